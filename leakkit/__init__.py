@@ -1,0 +1,37 @@
+"""Locate leaks in water networks from an EPANET model and SCADA exports."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# The public interface. Names load on first use, so that `leakkit --help` needs no numerical stack.
+_EXPORTS = {
+    "HydraulicError": "errors",
+    "LeakkitError": "errors",
+    "LeakkitWarning": "errors",
+    "NetworkError": "errors",
+    "OptionError": "errors",
+    "ScadaError": "errors",
+    "Network": "network",
+    "load": "network",
+    "Leak": "hydraulics",
+    "Run": "hydraulics",
+    "State": "hydraulics",
+    "run": "hydraulics",
+    "sensitivity": "hydraulics",
+    "solve": "hydraulics",
+    "Scada": "scada",
+    "read_scada": "scada",
+}
+__all__ = list(_EXPORTS)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _EXPORTS:
+        raise AttributeError(f"module 'leakkit' has no attribute {name!r}")
+    return getattr(import_module(f"leakkit.{_EXPORTS[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*_EXPORTS, "__version__"]

@@ -1,0 +1,55 @@
+"""Argument checks whose messages give the name, the range and the value received."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+from leakkit.errors import OptionError
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False) -> float:
+    """`value` as a finite float from `low` to `high`; `above` excludes `low` itself."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if real and low <= float(value) <= high and not (above and value == low):
+        return float(value)
+    raise OptionError(f"{name} must be a number{_span(low, high, above)}; got {value!r}.")
+
+
+def whole(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> int:
+    """`value` as an int from `low` to `high`."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and low <= int(value) <= high:
+        return int(value)
+    raise OptionError(f"{name} must be a whole number{_span(low, high, False)}; got {value!r}.")
+
+
+def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
+    """`value`, which must be one of `allowed`."""
+    allowed = list(allowed)
+    if isinstance(value, str) and value in allowed:
+        return value
+    raise OptionError(f"{name} must be one of {', '.join(allowed)}; got {value!r}.")
+
+
+def some(names: Iterable[object], most: int = 5) -> str:
+    """The first few of `names`, for a message."""
+    names = [str(name) for name in names]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence to append when `name` looks like a slip for one of `known`; otherwise empty."""
+    folded = {other.casefold(): other for other in known}
+    close = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.75)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def _span(low: float, high: float, above: bool) -> str:
+    bounds = []
+    if low > -math.inf:
+        bounds.append(f"{'above' if above else 'at least'} {low:g}")
+    if high < math.inf:
+        bounds.append(f"at most {high:g}")
+    return f" that is {' and '.join(bounds)}" if bounds else ""

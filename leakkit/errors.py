@@ -1,0 +1,31 @@
+"""The errors that a user can cause, and the warning for results to treat with care."""
+
+from collections.abc import Iterable
+
+
+class LeakkitError(Exception):
+    """Base of every error that a user can cause. `ids` holds the elements or columns at fault."""
+
+    def __init__(self, message: str, ids: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.ids = tuple(ids)
+
+
+class NetworkError(LeakkitError):
+    """The network file cannot be read, or describes no valid network."""
+
+
+class ScadaError(LeakkitError):
+    """Readings or another input table cannot be read, or not without a guess."""
+
+
+class OptionError(LeakkitError, ValueError):
+    """An argument is out of range or names something that does not exist."""
+
+
+class HydraulicError(LeakkitError):
+    """The hydraulic equations have no solution for what was asked."""
+
+
+class LeakkitWarning(UserWarning):
+    """A result was produced, but part of it is missing or doubtful."""
