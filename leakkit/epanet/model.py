@@ -1,0 +1,172 @@
+"""What EPANET read from a file, as read-only arrays in SI units. Indices count from 0; -1 means none."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from leakkit._types import Array
+from leakkit.epanet.units import Units
+
+# What a link is told to do is one number: a pump's speed, a valve's setting, or one of these two.
+OPEN = math.inf
+CLOSED = -math.inf
+DAY = 86400
+
+
+class _ReadOnly:
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes(_ReadOnly):
+    """Junctions come first. A reservoir's elevation is its head before any pattern."""
+
+    id: tuple[str, ...]
+    kind: Array
+    elevation: Array
+    level: Array  # of a tank at time 0
+    min_level: Array
+    max_level: Array
+    diameter: Array
+    can_overflow: Array
+    volume_curves: dict[int, Array]  # rows of (level, volume)
+    head_pattern: Array
+    emitter: Array  # m³/s at 1 m of pressure
+    xy: Array  # NaN where the file has none
+
+
+@dataclass(frozen=True, eq=False)
+class Links(_ReadOnly):
+    id: tuple[str, ...]
+    kind: Array
+    start: Array
+    end: Array
+    length: Array
+    diameter: Array
+    roughness: Array  # in m for Darcy-Weisbach
+    minor_loss: Array
+    setting: Array  # at time 0, before controls: OPEN, CLOSED or a value
+    running: Array  # the setting at which a closed pump or valve would work, as far as the file says
+    speed_pattern: Array
+    curves: dict[int, Array]  # rows of (flow, head), or percentages for a PCV; a constant-power pump has none
+    leak_area: Array  # mm² per 100 m of pipe
+    leak_expansion: Array  # mm² per 100 m of pipe and m of pressure
+    vertices: dict[int, Array]
+
+    @cached_property
+    def is_pipe(self) -> Array:
+        return np.isin(self.kind, ("pipe", "cv"))
+
+
+@dataclass(frozen=True, eq=False)
+class Demands(_ReadOnly):
+    """A row per demand category that is not zero. The multiplier and the default pattern are applied."""
+
+    node: Array
+    base: Array
+    pattern: Array
+    category: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Control:
+    """An enabled simple control. `trigger` is a head for "below" and "above", and seconds for "timer" and "clock"."""
+
+    index: int
+    kind: str
+    link: int
+    setting: float
+    node: int
+    trigger: float
+
+
+@dataclass(frozen=True)
+class Options:
+    head_loss: str
+    viscosity: float  # m²/s
+    emitter_exponent: float
+    emitter_backflow: bool
+    pressure_driven: bool
+    min_pressure: float
+    required_pressure: float
+    pressure_exponent: float
+    accuracy: float
+    trials: int
+
+
+@dataclass(frozen=True)
+class Times:
+    duration: int
+    step: int
+    pattern_step: int
+    pattern_start: int
+    report_step: int
+    start_clock: int
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    units: Units
+    nodes: Nodes
+    links: Links
+    demands: Demands
+    pattern_ids: tuple[str, ...]
+    patterns: tuple[Array, ...]
+    controls: tuple[Control, ...]
+    rule_actions: tuple[tuple[int, float], ...]  # each (link, setting) that some rule can order
+    options: Options
+    times: Times
+
+    @cached_property
+    def n_junctions(self) -> int:
+        return int((self.nodes.kind == "junction").sum())
+
+    @cached_property
+    def base_demands(self) -> sparse.csr_array:
+        """Junctions × patterns, with a last column for demands that have no pattern."""
+        columns = len(self.patterns) + 1
+        places = (self.demands.node, self.demands.pattern % columns)
+        return sparse.csr_array((self.demands.base, places), shape=(self.n_junctions, columns))
+
+    def factors(self, time: float | Array) -> Array:
+        """Each pattern's multiplier at `time` (s), along the last axis, with a final 1 that index -1 finds."""
+        period = (np.asarray(time) + self.times.pattern_start) // self.times.pattern_step
+        values, first, lengths = self._pattern_table
+        return values[first + period.astype(np.int64)[..., None] % lengths]
+
+    def demands_at(self, time: float | Array) -> Array:
+        """Each junction's demand at `time`, or a row of them for each of several times."""
+        return np.ascontiguousarray((self.base_demands @ self.factors(time).T).T)
+
+    def heads_at(self, time: float | Array) -> Array:
+        """The head of each reservoir at `time` and of each tank at its initial level, in the order of the nodes."""
+        nodes, fixed = self.nodes, slice(self.n_junctions, None)
+        return nodes.elevation[fixed] * self.factors(time)[..., nodes.head_pattern[fixed]] + nodes.level[fixed]
+
+    def speeds_at(self, time: float) -> dict[int, float]:
+        """The speed of each pump that follows a pattern."""
+        pumps = np.flatnonzero(self.links.speed_pattern >= 0)
+        return dict(zip(pumps.tolist(), self.factors(time)[self.links.speed_pattern[pumps]].tolist(), strict=True))
+
+    def scheduled(self, time: float) -> dict[int, float]:
+        """The setting that timed controls and speed patterns have last given to each of their links."""
+        fired = []
+        for control in self.controls:
+            if control.kind == "timer":
+                fired.append((control.trigger, control))
+            elif control.kind == "clock":
+                fired.append((time - (time + self.times.start_clock - control.trigger) % DAY, control))
+        fired.sort(key=lambda pair: pair[0])
+        return {control.link: control.setting for at, control in fired if 0 <= at <= time} | self.speeds_at(time)
+
+    @cached_property
+    def _pattern_table(self) -> tuple[Array, Array, Array]:
+        patterns = [*self.patterns, np.ones(1)]
+        lengths = np.array([len(pattern) for pattern in patterns])
+        return np.concatenate(patterns), np.cumsum(lengths) - lengths, lengths

@@ -1,0 +1,45 @@
+"""Loading a network from a file, a WNTR model or a built-in name."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from leakkit import _files
+from leakkit.epanet.deck import prepare
+from leakkit.epanet.project import Project
+from leakkit.epanet.reader import read_model
+from leakkit.errors import NetworkError
+from leakkit.network import builtin
+from leakkit.network.network import Network
+
+MAX_BYTES = 2**30
+
+
+def load(source: Any, *, encoding: str | None = None) -> Network:
+    """Read a network with EPANET 2.3.
+
+    Args:
+        source: The path of an .inp file, a WNTR model, or "Net3", "C-Town" or "L-Town".
+        encoding: The file's code page, such as "cp1250", if it is not Unicode and is guessed wrongly.
+    """
+    if isinstance(source, Network):
+        return source
+    if hasattr(source, "junction_name_list"):
+        from leakkit.network.bridge import from_wntr
+
+        return from_wntr(source)
+    if not isinstance(source, str | os.PathLike):
+        raise NetworkError(f"A network must be a path, a WNTR model or a built-in name; got {type(source).__name__}.")
+    path = name = os.fspath(source)
+    if not os.path.isfile(path) and (known := builtin.match(name)):  # noqa: PTH113  (Path raises on a long name)
+        name, path = known, str(builtin.path(known))
+    elif not os.path.lexists(path) and not Path(path).suffix:
+        raise NetworkError(f"{name}: no such file, and not a built-in network ({', '.join(builtin.NAMES)}).")
+    data = _files.read_bytes(path, limit=MAX_BYTES, error=NetworkError)
+    return from_text(_files.decode(data, name, encoding=encoding, error=NetworkError)[0], name)
+
+
+def from_text(text: str, name: str) -> Network:
+    deck = prepare(text, name)
+    with Project(deck) as project:
+        return Network(name, deck, read_model(project))

@@ -1,0 +1,113 @@
+"""A water network as EPANET read it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from leakkit._checks import suggest
+from leakkit._types import Array
+from leakkit.epanet.deck import Deck
+from leakkit.epanet.model import Model
+from leakkit.epanet.units import Units
+from leakkit.errors import OptionError
+from leakkit.network import graph
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """A network in SI units, from `leakkit.load`. It never changes, so threads and processes can share it.
+
+    `deck` and `model` are the package's own view of it and not part of the public interface.
+    """
+
+    name: str
+    deck: Deck
+    model: Model
+
+    def __repr__(self) -> str:
+        kinds = pd.Series([*self.model.nodes.kind, *self.model.links.kind]).value_counts(sort=False)
+        return f"<Network {self.name}: {', '.join(f'{count:,} {kind}' for kind, count in kinds.items())}>"
+
+    @property
+    def units(self) -> Units:
+        """The units of the file: `.flow`, `.pressure` and `.length`."""
+        return self.model.units
+
+    @property
+    def n_junctions(self) -> int:
+        return self.model.n_junctions
+
+    @cached_property
+    def node_ids(self) -> pd.Index:
+        """Junctions first, then reservoirs and tanks."""
+        return pd.Index(self.model.nodes.id, name="node")
+
+    @cached_property
+    def link_ids(self) -> pd.Index:
+        return pd.Index(self.model.links.id, name="link")
+
+    @cached_property
+    def junction_ids(self) -> pd.Index:
+        return self.node_ids[: self.n_junctions]
+
+    @cached_property
+    def pipe_ids(self) -> pd.Index:
+        return self.link_ids[self.model.links.is_pipe].rename("pipe")
+
+    @property
+    def nodes(self) -> pd.DataFrame:
+        """A new table of each node's kind, elevation (m) and coordinates."""
+        nodes = self.model.nodes
+        columns = {"kind": nodes.kind, "elevation": nodes.elevation, "x": nodes.xy[:, 0], "y": nodes.xy[:, 1]}
+        return pd.DataFrame(columns, self.node_ids, copy=True)
+
+    @property
+    def links(self) -> pd.DataFrame:
+        """A new table of each link's kind, start and end node, length (m), diameter (m) and roughness."""
+        links = self.model.links
+        columns = {"kind": links.kind, "start": self.node_ids[links.start], "end": self.node_ids[links.end]}
+        columns |= {name: getattr(links, name) for name in ("length", "diameter", "roughness")}
+        return pd.DataFrame(columns, self.link_ids, copy=True)
+
+    def demands_at(self, time: float | Array) -> Array:
+        """Each junction's demand (m³/s) at `time` (s), or a row of them for each of several times."""
+        return self.model.demands_at(time)
+
+    def distances(self, pipes: Iterable[str] | str, *, through_valves: bool = False) -> pd.DataFrame:
+        """Metres along pipes from the middle of each of `pipes` (rows) to the middle of every pipe (columns).
+
+        As in BattLeDIM, pumps and valves are not crossed, so some pipes are infinitely far apart;
+        `through_valves` crosses them at no length.
+        """
+        rows = self.find("pipe", [pipes] if isinstance(pipes, str) else pipes)
+        metres = graph.link_distances(self.model, rows, through_valves=through_valves)
+        return pd.DataFrame(metres[:, self.model.links.is_pipe], self.link_ids[rows], self.pipe_ids)
+
+    def zones(self, meters: Iterable[str] = ()) -> pd.Series:
+        """The number of each node's zone: the nodes that water can move among without passing one of `meters`."""
+        return pd.Series(graph.zones(self.model, self.find("link", meters)), self.node_ids, name="zone")
+
+    def to_wntr(self) -> Any:
+        """A new `wntr.network.WaterNetworkModel` of this network."""
+        from leakkit.network.bridge import to_wntr
+
+        return to_wntr(self)
+
+    def find(self, kind: str, ids: Iterable[Any]) -> Array:
+        """The positions of `ids` among the nodes or links. `kind` is "node", "link" or a narrower one, like "pipe"."""
+        names = [str(name) for name in ids]
+        is_node = kind in ("node", "junction", "reservoir", "tank")
+        known, kinds = (self.node_ids, self.model.nodes.kind) if is_node else (self.link_ids, self.model.links.kind)
+        found = known.get_indexer(names)
+        wrong = found < 0
+        if kind not in ("node", "link"):
+            wrong |= ~np.isin(kinds[found], ("pipe", "cv") if kind == "pipe" else kind)
+        if wrong.any():
+            at = int(wrong.argmax())
+            hint = suggest(names[at], known) if found[at] < 0 else f" It is a {kinds[found[at]]}."
+            raise OptionError(f"{self.name} has no {kind} {names[at]!r}.{hint}", np.array(names)[wrong].tolist())
+        return found

@@ -1,0 +1,84 @@
+"""What a sensor measures, and how its name says so."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from leakkit._checks import suggest
+from leakkit.errors import OptionError
+from leakkit.network.network import Network
+
+NODE_KINDS = ("pressure", "head", "level", "demand")
+LINK_KINDS = ("flow", "status", "setting")
+KINDS = NODE_KINDS + LINK_KINDS
+_USUAL = {"junction": "pressure", "tank": "level", "reservoir": "head"}
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """`index` is the element's position among the network's nodes or links."""
+
+    kind: str
+    element: str
+    index: int
+
+    @property
+    def label(self) -> str:
+        return f"{self.kind}:{self.element}"
+
+    @property
+    def on_link(self) -> bool:
+        return self.kind in LINK_KINDS
+
+
+def find_sensor(net: Network, name: str) -> Sensor:
+    """The sensor that "ID" or "kind:ID" names. Letter case matters only between IDs that differ in nothing else."""
+    prefix, colon, rest = name.partition(":")
+    kind = prefix.strip().lower()
+    readings: list[tuple[str | None, str]] = [(None, name)]
+    if colon and kind in KINDS:
+        readings.insert(0, (kind, rest))
+    for exact in (True, False):
+        for wanted, element in readings:
+            found = _matches(net, wanted, element if exact else element.strip(), exact)
+            if len(found) > 1:
+                labels = " or ".join(sensor.label for sensor in found)
+                raise OptionError(f"{name!r} names more than one element of {net.name}. Write {labels}.", [name])
+            if found:
+                return _checked(net, found[0])
+    wanted, element = readings[0]
+    what = "node or link" if wanted is None else "link" if wanted in LINK_KINDS else "node"
+    hint = suggest(element, [*net.node_ids, *net.link_ids])
+    raise OptionError(f"{net.name} has no {what} {element!r}.{hint}", [name])
+
+
+def find_sensors(net: Network, names: Iterable[str | Sensor] | str) -> list[Sensor]:
+    names = [names] if isinstance(names, str) else names
+    return [name if isinstance(name, Sensor) else find_sensor(net, str(name)) for name in names]
+
+
+def _matches(net: Network, kind: str | None, element: str, exact: bool) -> list[Sensor]:
+    found = []
+    for ids, kinds in ((net.node_ids, NODE_KINDS), (net.link_ids, LINK_KINDS)):
+        if kind is not None and kind not in kinds:
+            continue
+        if exact:
+            places = [ids.get_loc(element)] if element in ids else []
+        else:
+            places = (ids.str.casefold() == element.casefold()).nonzero()[0].tolist()
+        for index in places:
+            usual = "flow" if kinds is LINK_KINDS else _USUAL[net.model.nodes.kind[index]]
+            found.append(Sensor(kind or usual, ids[index], index))
+    return found
+
+
+def _checked(net: Network, sensor: Sensor) -> Sensor:
+    element = (net.model.links if sensor.on_link else net.model.nodes).kind[sensor.index]
+    impossible = {
+        "pressure": ("reservoir",),
+        "level": ("junction", "reservoir"),
+        "demand": ("tank", "reservoir"),
+        "setting": ("pipe", "cv", "gpv"),
+    }
+    if element in impossible.get(sensor.kind, ()):
+        raise OptionError(f"{sensor.element} is a {element}, which has no {sensor.kind}.", [sensor.element])
+    return sensor
