@@ -1,0 +1,103 @@
+"""Rows that cannot be used: no readable time, too many or too few cells, a last line that was cut."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from leakkit._checks import some
+from leakkit._types import Array
+from leakkit.errors import ScadaError
+from leakkit.scada.blocks import Block
+from leakkit.scada.grid import text
+from leakkit.scada.numbers import Numbers
+from leakkit.scada.times import NO_TIME, Stamps
+from leakkit.scada.traces import ALL_SENSORS, Ledger, counted
+
+
+def refuse_unnamed(block: Block, position: int) -> None:
+    """A column without a name may be empty, count the rows or hold remarks; numbers in it would be lost."""
+    column = block.column(position)
+    cells = [text(cell) for cell in pd.unique(column.to_numpy(dtype=object))]
+    numeric = [cell for cell in cells if re.fullmatch(r"[-+]?[\d.,]*\d", cell)]
+    if not numeric or (not any(block.header[:position]) and all(cell.isdecimal() for cell in numeric)):
+        return
+    at = next(at for at, cell in enumerate(column) if text(cell) == numeric[0])
+    beyond = block.grid.separator and not any(block.header[position:])
+    cause = "the row has more cells than the header has names" if beyond else f"column {position + 1} has no name"
+    if beyond and block.grid.separator == ",":
+        cause += ". Decimal commas need quotation marks, or semicolons between the cells"
+    raise ScadaError(f"{block.place(at)}: {cause}.")
+
+
+def usable_rows(
+    block: Block, stamps: Stamps, written: pd.Series, columns: dict[int, Numbers], ledger: Ledger, *, wide: bool
+) -> Array:
+    """The positions in the block of the rows to keep. `written` is the column that `stamps` came from."""
+    keep = stamps.wall != NO_TIME
+    if not keep.all():
+        has_values = np.any([~np.isnan(column.values) for column in columns.values()] or [keep], axis=0)
+        lost = np.flatnonzero(~keep)
+        cells = [text(cell) for cell in written.iloc[lost]]
+        like_times = np.array([bool(re.search(r"\d[-/.:]\d|^\d+$", cell)) for cell in cells])
+        serious = lost[has_values[lost] & (like_times | (np.array(cells) == ""))]
+        if not keep.any() or len(serious) > max(2, 0.1 * len(keep)):
+            at = serious[0] if len(serious) else lost[0]
+            raise ScadaError(
+                f"{block.place(at)}: {text(written.iloc[at])[:40]!r} cannot be read as a date and time "
+                f"({len(lost):,} of {counted(len(keep), 'row')}). Write times as 2024-01-31 13:45."
+            )
+        set_rows_aside(block, lost[has_values[lost] | like_times], "no readable time", ledger)
+    if block.grid.widths is not None and columns:
+        short = _short_rows(block, keep, columns, wide)
+        set_rows_aside(block, short, "cut short", ledger)
+        keep[short] = False
+        stamps.wall[short] = NO_TIME
+    return np.flatnonzero(keep)
+
+
+def set_rows_aside(block: Block, positions: Array, reason: str, ledger: Ledger) -> None:
+    if len(positions):
+        grid = block.grid
+        ledger.set_aside(ALL_SENSORS, f"row with {reason}".replace("with cut", "cut"), np.full(len(positions), NO_TIME), grid.source)
+        rows = some(np.sort(block.rows[positions]) + grid.first_row)
+        ledger.notes.append(
+            f"{grid.source}: set aside {grid.row_word}{'s' if len(positions) > 1 else ''} {rows}: {reason}."
+        )
+
+
+def _short_rows(block: Block, keep: Array, columns: dict[int, Numbers], wide: bool) -> Array:
+    """Some programs leave out empty cells at the end of a row. That is told from damage by the values."""
+    assert block.grid.widths is not None
+    widths = block.grid.widths[block.rows]
+    full = max(at for at, name in enumerate(block.header) if name or at in columns) + 1
+    short = keep & (widths < full)
+    damaged = np.zeros(len(keep), bool)
+    if wide and short.any() and (keep & ~short).any():
+        usual = {at: pd.Series(column.values[keep & ~short]).median() for at, column in columns.items()}
+        for width in np.unique(widths[short]):
+            rows = np.flatnonzero(short & (widths == width))
+            # Where a cell is missing earlier in the row, the last ones look like the columns further right.
+            tail = [at for at in columns if at < width and at + full - width in columns][-1:]
+            for at in tail:
+                values = columns[at].values[rows]
+                low, high = pd.Series(columns[at].values[keep & ~short]).quantile([0, 1])
+                strays = (values < low - (high - low)) | (values > high + (high - low))
+                damaged[rows] = strays & (np.abs(values - usual[at + full - width]) < np.abs(values - usual[at]))
+    if block.grid.open_end and keep[-1] and block.rows[-1] == len(block.grid) - 1:
+        damaged[-1] |= short[-1] and short.mean() < 0.5
+        damaged[-1] |= widths[-1] - 1 in columns and _last_cell_cut(block, widths[-1] - 1, wide)
+    return np.flatnonzero(damaged)
+
+
+def _last_cell_cut(block: Block, position: int, wide: bool) -> bool:
+    """Whether the file ends inside a number: before the decimal mark that the cells above all have."""
+    *above, last = (text(cell) for cell in block.grid.columns[position].iloc[block.rows[-13:]])
+    if not re.fullmatch(r"-?\d*[.,]?", last) or not last or len(above) < 3:
+        return False
+    if last[-1] in ".,-":
+        return True
+    whole_parts = [re.fullmatch(r"(-?\d+)[.,]\d+", cell) for cell in above]
+    if wide:
+        return last != "0" and all(part and len(part[1]) > len(last) for part in whole_parts[-3:])
+    return last != "0" and all(part and len(part[1]) > len(last) for part in whole_parts)

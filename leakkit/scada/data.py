@@ -1,0 +1,151 @@
+"""The readings of a network's sensors, ready for use."""
+
+import datetime as dt
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from leakkit._checks import number
+from leakkit.errors import OptionError, ScadaError
+from leakkit.network import Network
+from leakkit.network.sensors import KINDS, Sensor, find_sensor
+from leakkit.scada import units
+from leakkit.scada.align import align
+from leakkit.scada.names import Channel
+from leakkit.scada.times import NO_TIME, is_date, read_times
+from leakkit.scada.traces import Ledger
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scada:
+    """Sensor readings in SI units, as `read_scada` returns them.
+
+    Attributes:
+        readings: A row per time, in order, and a column per sensor ("pressure:n1"), with NaN for gaps. Pressures,
+            heads and levels are in m, flows and demands in m³/s, and a status is 0 or 1.
+        sensors: For each column its kind, element, tag, the unit in which it was written, and its accuracy
+            (a standard deviation in SI, or NaN).
+        set_aside: What was not used: sensor, reason, count, first, last and source.
+        notes: Sentences for the user on what was set aside or assumed.
+    """
+
+    readings: pd.DataFrame
+    sensors: pd.DataFrame
+    set_aside: pd.DataFrame
+    notes: tuple[str, ...] = ()
+    _offsets: pd.Series | None = field(default=None, kw_only=True)  # see zones.Axis
+    _date_order: str | None = field(default=None, kw_only=True)
+
+    def __repr__(self) -> str:
+        index = self.readings.index
+        kinds = ", ".join(f"{count} {kind}" for kind, count in self.sensors["kind"].value_counts(sort=False).items())
+        span = f" from {index[0]:%Y-%m-%d %H:%M} to {index[-1]:%Y-%m-%d %H:%M}" if len(index) else ""
+        return f"<Scada: {len(index):,} rows{span}; {kinds}; {self.set_aside['count'].sum():,} set aside>"
+
+    @classmethod
+    def from_si(
+        cls, readings: pd.DataFrame, net: Network, accuracy: Mapping[str, float] | pd.Series | None = None
+    ) -> "Scada":
+        """Wrap readings that are already in SI units, without cleaning them.
+
+        Args:
+            readings: Times in the index, and a column per sensor, named as "n1" or "flow:p227".
+            accuracy: Standard deviations in SI, by column, sensor label or kind.
+        """
+        index = readings.index
+        if not isinstance(index, pd.DatetimeIndex) or index.hasnans or not index.is_unique:
+            raise ScadaError("The readings need a DatetimeIndex with no missing or repeated time.")
+        given = {} if accuracy is None else dict(accuracy)
+        channels = []
+        for name in readings.columns:
+            sensor = find_sensor(net, str(name))
+            deviation = next((given[key] for key in (name, sensor.label, sensor.kind) if key in given), np.nan)
+            if not pd.isna(deviation):
+                number(f"The accuracy of {name}", deviation, 0)
+            channels.append(Channel(sensor, str(name), units.si_name(net, sensor), 1.0, True, float(deviation)))
+        labels = pd.Index([channel.sensor.label for channel in channels], name="sensor")
+        if labels.has_duplicates:
+            raise ScadaError(f"More than one column holds {labels[labels.duplicated()][0]}.")
+        sensors = sensor_frame(channels)
+        table = pd.DataFrame(readings.to_numpy(dtype=float), index.as_unit("us").rename("time"), labels, copy=True)
+        return cls(table[sensors.index].sort_index(), sensors, Ledger().table(index.tz))
+
+    def aligned(self) -> pd.DataFrame:
+        """The readings on common rows, for sensors with different steps or staggered stamps.
+
+        There is a row for each step of the pressure sensors (or, without them, the flow meters), over the time in
+        which they report. Their coarsest step counts, leaving the slowest quarter of them aside. Finer series are
+        sampled at the row, or averaged over the interval after or before it if that explains the coarse series
+        clearly better. Slower levels and heads are interpolated over up to three hours, statuses and settings
+        hold until they change, and any other reading goes to the nearest row. With one common step, this is
+        `readings` itself.
+        """
+        return align(self.readings, self.sensors["kind"].reindex(self.readings.columns).tolist())
+
+    def clock(self, index: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """The local wall-clock time of each of `index`, without a zone. Demand patterns follow it."""
+        index = pd.DatetimeIndex(index)
+        if index.tz is None:
+            return index
+        if self._offsets is None:
+            return index.tz_convert(self.readings.index.tz or index.tz).tz_localize(None)
+        utc = index.tz_convert(None)
+        since = np.searchsorted(self._offsets.index, utc.as_unit("us").asi8, side="right") - 1
+        return utc + self._offsets.to_numpy()[since.clip(min=0)].astype("timedelta64[us]")
+
+    def moment(self, value: str | dt.date | np.datetime64, name: str = "The time") -> pd.Timestamp:
+        """A user's time as one that compares with the index. Without an offset it is local wall-clock time.
+
+        `name` is the option that gave it, for messages.
+        """
+        stamp, zone = self._parse(value, name), self.readings.index.tz
+        if stamp.tz is not None:
+            if zone is None:
+                raise OptionError(
+                    f"{name} has an offset from UTC ({value}), but the readings' times have none. "
+                    "Leave the offset out, or give the readings' zone with --timezone (timezone=)."
+                )
+            return stamp.tz_convert(zone)
+        if zone is None:
+            return stamp
+        if self._offsets is None:
+            meant = {stamp.tz_localize(zone, ambiguous=summer, nonexistent="NaT") for summer in (True, False)} - {pd.NaT}
+        else:
+            tried = [(stamp - pd.Timedelta(int(ahead), "us")).tz_localize(zone) for ahead in self._offsets.unique()]
+            meant = {one for one in tried if self.clock(pd.DatetimeIndex([one]))[0] == stamp}
+        if len(meant) != 1:
+            cause = "repeats" if meant else "skips"
+            raise OptionError(f"{name} {value} lies in the hour that daylight saving {cause}. Add its offset, as +01:00.")
+        return meant.pop()
+
+    def _parse(self, value: Any, name: str) -> pd.Timestamp:
+        if isinstance(value, dt.date | np.datetime64) and not pd.isna(value):
+            return pd.Timestamp(value)
+        if isinstance(value, str):
+            try:
+                stamps = read_times(pd.Series([value], dtype=object), lambda _: name, self._date_order)
+            except ScadaError as cause:
+                raise OptionError(f"{cause} Or write the year first, as 2024-01-31 13:45.") from None
+            if stamps.wall[0] != NO_TIME and (is_date(value.strip()) or len(value.strip()) >= 8):
+                stamp = pd.Timestamp(int(stamps.wall[0]), unit="us")
+                if stamps.offset[0] == NO_TIME:
+                    return stamp
+                return stamp.tz_localize(dt.timezone(dt.timedelta(microseconds=int(stamps.offset[0]))))
+        raise OptionError(f"{name} must be a date and time such as '2024-01-31 13:45'; got {value!r}.")
+
+
+def canonical(sensor: Sensor) -> tuple[int, int]:
+    """Columns are ordered by kind, then as the network orders its elements."""
+    return KINDS.index(sensor.kind), sensor.index
+
+
+def sensor_frame(channels: Iterable[Channel]) -> pd.DataFrame:
+    ordered = sorted(channels, key=lambda channel: canonical(channel.sensor))
+    return pd.DataFrame(
+        [(one.sensor.kind, one.sensor.element, one.tag, one.unit, one.accuracy) for one in ordered],
+        index=pd.Index([one.sensor.label for one in ordered], name="sensor"),
+        columns=["kind", "element", "tag", "unit", "accuracy"],
+    )

@@ -1,0 +1,302 @@
+"""What the columns of a block mean: times, and either a sensor each (wide) or tags and values (long)."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from leakkit._checks import some
+from leakkit._types import Array
+from leakkit.errors import ScadaError
+from leakkit.scada import damage
+from leakkit.scada.blocks import Block
+from leakkit.scada.grid import text
+from leakkit.scada.names import Heading, Names
+from leakkit.scada.numbers import GAP, MARKED, NUMBER, STATE, TEXT, Cells, Numbers, read_numbers
+from leakkit.scada.spelling import is_bad_quality, kind_and_unit, kind_named, role, split_unit, unit_named
+from leakkit.scada.times import HOUR, NO_TIME, Stamps, has_clock, is_clock, is_date, join_clock, read_times
+from leakkit.scada.traces import Ledger, Trace, counted
+
+_QUALITY_OF = re.compile(r"(?i)(.+?)[ _.:(\[-]+(?:quality|qual|flag|qc|q)[)\]]?")
+
+
+@dataclass(frozen=True)
+class Options:
+    date_order: str | None
+    decimal: str | None
+    missing_words: frozenset[str]
+    encoding: str | None
+
+
+class NoTimesError(ScadaError):
+    """The table has no column of times, so it may be a sheet of remarks."""
+
+
+@dataclass
+class _Found:
+    """A run of values under one name, before the name is looked up."""
+
+    heading: Heading
+    stamps: Stamps
+    rows: Array
+    numbers: Numbers
+    bad: Array | None = None
+
+
+def read_block(block: Block, names: Names, options: Options, ledger: Ledger) -> list[Trace]:
+    sample = block.sample()
+    clocks = _time_columns(block, sample, names)
+    rest = [at for at in range(len(block.header)) if not any(at in group for group in clocks)]
+    rest = [at for at in rest if not (block.header[at] and names.is_ignored(block.header[at]))]
+    tag = _tag_column(block, sample, rest, names)
+    if tag is None:
+        found = _wide(block, clocks, rest, names, options, ledger)
+    else:
+        found = _long(block, clocks[0], tag, [at for at in rest if at != tag], sample, names, options, ledger)
+    found = [one for one in found if not names.is_ignored(one.heading.name)]
+    for one in found:
+        sorts = one.numbers.sorts
+        one.heading.states = bool((sorts == STATE).any() and not (one.numbers.values[sorts == NUMBER] > 2).any())
+    idle = [one for one in found if np.isnan(one.numbers.values).all() and not names.is_sensor(one.heading.name)]
+    if idle:
+        ledger.notes.append(f"{block.grid.source}: left out {some(o.heading.name for o in idle)}, with no readings.")
+    found = [one for one in found if not any(one is other for other in idle)]
+    channels = names.resolve([one.heading for one in found], block.titles, block.grid.source)
+    traces = []
+    for one, channel in zip(found, channels, strict=True):
+        sorts = one.numbers.sorts
+        faults = {
+            "text in place of a number": (sorts == TEXT) | ((sorts == STATE) & (channel.sensor.kind != "status")),
+            "marked as missing": sorts == MARKED,
+        }
+        if one.bad is not None:
+            faults["flagged as bad quality"] = one.bad & (sorts != GAP)
+        traces.append(Trace(channel, block.grid.source, one.stamps, one.rows, one.numbers.values, faults))
+    return traces
+
+
+def _most(cells: list[str], test: object) -> bool:
+    return callable(test) and bool(cells) and 2 * sum(bool(test(cell)) for cell in cells) >= len(cells)
+
+
+def _time_columns(block: Block, sample: list[list[str]], names: Names) -> list[tuple[int, ...]]:
+    """Each column of times, or pair of columns with the date and the time of day."""
+    roles = [None if names.is_sensor(name) else role(name) for name in block.header]
+    dates = [at for at, cells in enumerate(sample) if _most(cells, is_date)]
+    dates = [at for at in dates if not names.is_ignored(block.header[at])]
+    if not dates:
+        named = [at for at, name in enumerate(roles) if name in ("time", "date") and sample[at]]
+        dates = sorted(named, key=lambda at: roles[at] != "date")[:1]
+    if not dates and sample and not names.is_sensor(block.header[0]):
+        dates = [0] if _most(sample[0], re.compile(r"(\d{5}([.,]\d+)?|\d{10,19}(\.\d+)?)$").match) else []
+    if not dates:
+        sideways = sum(map(is_date, block.header + block.grid.rows(block.rows[:1])[0])) > 2
+        advice = "Times must run down a column, not along a row." if sideways else "Write them as 2024-01-31 13:45."
+        start = f" The first column begins with {sample[0][0][:40]!r}." if sample and sample[0] else ""
+        raise NoTimesError(f"{block.grid.source}: no column holds dates and times.{start} {advice}")
+    groups: list[tuple[int, ...]] = []
+    for at in dates:
+        daily = not any(has_clock(cell) and not re.search(r"[ T]00?:00(:00)?$", cell) for cell in sample[at])
+        free = [other for other in range(len(sample)) if other != at and not any(other in group for group in groups)]
+        of_day = [
+            other
+            for other in sorted(free, key=lambda other: (abs(other - at), other < at))
+            if _most(sample[other], is_clock)
+            or (roles[other] == "time" and _most(sample[other], re.compile(r"[\d.,]{1,20}$|1899-|0 days").match))
+        ]
+        groups.append((at, of_day[0]) if daily and of_day else (at,))
+    # Of a date column and a full stamp, the stamp says more.
+    timed = [group for group in groups if len(group) > 1 or any(map(has_clock, sample[group[0]]))]
+    return timed + [group for group in groups if group not in timed]
+
+
+def _stamps(block: Block, group: tuple[int, ...], options: Options, ledger: Ledger) -> tuple[Stamps, pd.Series]:
+    column = block.column(group[0]) if len(group) == 1 else join_clock(*map(block.column, group))
+    stamps = read_times(column, block.place, options.date_order)
+    heading = " ".join(f"{block.header[at]} {block.units[at]}" for at in group)
+    if zone := re.search(r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:([-+])(\d\d?)(?::?(\d\d))?)?", heading):
+        ahead = (int(zone[2] or 0) + int(zone[3] or 0) / 60) * (-HOUR if zone[1] == "-" else HOUR)
+        stamps.offset = np.where((stamps.offset == NO_TIME) & (stamps.wall != NO_TIME), int(ahead), stamps.offset)
+    ledger.notes += stamps.notes
+    return stamps, column
+
+
+def _tag_column(block: Block, sample: list[list[str]], rest: list[int], names: Names) -> int | None:
+    """The column that names a sensor in each row, if the table is long."""
+    if any(names.is_sensor(block.header[at]) and not role(block.header[at]) for at in rest):
+        return None
+
+    def known(at: int) -> float:
+        return sum(map(names.is_sensor, sample[at])) / max(len(sample[at]), 1)
+
+    named = [at for at in rest if role(block.header[at]) == "tag" and sample[at]]
+    if named and len(rest) > 1:
+        return max(named, key=known)
+    unnamed = [at for at in rest if role(block.header[at]) is None and known(at) >= 0.5]
+    return max(unnamed, key=known) if unnamed and len(rest) > 1 else None
+
+
+def _numbers(block: Block, cells: list[Cells], options: Options) -> list[Numbers]:
+    return read_numbers(
+        cells, block.place, decimal=options.decimal, separator=block.grid.separator, missing=options.missing_words
+    )
+
+
+def _wide(
+    block: Block, clocks: list[tuple[int, ...]], rest: list[int], names: Names, options: Options, ledger: Ledger
+) -> list[_Found]:
+    header, source = block.header, block.grid.source
+    if not any(header):
+        raise ScadaError(f"{block.place(0)}: the readings have no header row that names their sensors.")
+    qualities: dict[str, int] = {}
+    columns, skipped = [], []
+    for at in rest:
+        name, of = header[at], _QUALITY_OF.fullmatch(header[at])
+        if name and names.is_sensor(name):
+            columns.append(at)
+        elif of and any(of[1] in (other, split_unit(other)[0]) for other in header):
+            qualities[of[1]] = at
+        elif role(name) == "quality":
+            own = columns and sum(role(other) == "quality" for other in header) > 1
+            qualities[header[columns[-1]] if own else ""] = at
+        elif role(name) in ("time", "date", "remark"):
+            skipped.append(name)
+        elif not name or re.fullmatch(r"Unnamed: \d+", name):
+            damage.refuse_unnamed(block, at)
+        else:
+            columns.append(at)
+    cells = [Cells(block.column(at), small=names.is_small(header[at], block.units[at])) for at in columns]
+    numbers = dict(zip(columns, _numbers(block, cells, options), strict=True))
+    # Loggers' exports set side by side have a time column each; otherwise the first one serves all.
+    starts = sorted(clocks)
+    paired = all(any(a[0] < at < b[0] for at in columns) for a, b in zip(starts, starts[1:], strict=False))
+    paired = paired and bool(columns) and starts[0][0] < columns[0] and starts[-1][0] < columns[-1]
+    found = []
+    for position, group in enumerate(starts if paired else clocks[:1]):
+        end = starts[position + 1][0] if paired and position + 1 < len(starts) else len(header)
+        own_columns = [at for at in columns if not paired or group[0] < at < end]
+        stamps, written = _stamps(block, group, options, ledger)
+        rows = damage.usable_rows(block, stamps, written, {at: numbers[at] for at in own_columns}, ledger, wide=True)
+        for at in own_columns:
+            flags = next((qualities[key] for key in (header[at], split_unit(header[at])[0], "") if key in qualities), None)
+            bad = None if flags is None else _bad(block, flags, ledger)[rows]
+            heading = Heading(header[at], block.kinds[at], block.units[at])
+            found += _by_unit(_Found(heading, stamps, rows, _part(numbers[at], rows), bad), block, at)
+    skipped += [] if paired else [header[group[0]] for group in clocks[1:]]
+    if skipped:
+        ledger.notes.append(f"{source}: left out the column {some(filter(None, skipped)) or 'of further times'}.")
+    return found
+
+
+def _long(
+    block: Block,
+    clock: tuple[int, ...],
+    tag: int,
+    rest: list[int],
+    sample: list[list[str]],
+    names: Names,
+    options: Options,
+    ledger: Ledger,
+) -> list[_Found]:
+    header, source = block.header, block.grid.source
+    roles = {at: role(header[at]) for at in rest}
+    for at in rest:
+        if roles[at] in (None, "kind") and kind_and_unit(header[at])[0] is None:
+            roles[at] = "kind" if _most(sample[at], kind_named) else "unit" if _most(sample[at], unit_named) else None
+    values = [at for at in rest if roles[at] == "value"]
+    for at in rest:
+        # Beside a value, "status" is the reading's quality and not a pump's state.
+        if values and kind_named(header[at]) == "status":
+            roles[at] = "quality"
+    values = values or [at for at in rest if kind_and_unit(header[at])[0]]
+    if not values:
+        numeric = re.compile(r"[-+]?[\d.,]*\d").match
+        values = [at for at in rest if roles[at] is None and _most(sample[at], numeric)]
+        values = [at for at in values if header[at] or at > tag or len(values) == 1]
+    if not values or (len(values) > 1 and not all(kind_and_unit(header[at])[0] for at in values)):
+        listed = some(header[at] or f"column {at + 1}" for at in values)
+        cause = f"{listed} could each hold the readings" if values else "no column holds readings"
+        raise ScadaError(f"{source}: {cause}. Name one column 'value', and leave out others with --ignore (ignore=).")
+    for at in rest:
+        if any(header) and not header[at] and at > max(values):
+            damage.refuse_unnamed(block, at)
+    stamps, written = _stamps(block, clock, options, ledger)
+    described = [tag, *(next((at for at in rest if roles[at] == name), None) for name in ("kind", "unit"))]
+    codes, labels = _groups(block, described)
+    small = all(names.is_small(name, unit) for name, _, unit in labels if name)
+    numbers = _numbers(block, _long_cells(block, values, small), options)
+    rows = damage.usable_rows(block, stamps, written, dict(zip(values, numbers, strict=True)), ledger, wide=False)
+    flags = [_bad(block, at, ledger) for at in rest if roles[at] == "quality"]
+    bad = np.any(flags, axis=0) if flags else None
+    used = [*values, *described, *(at for at in rest if roles[at] == "quality")]
+    if skipped := [header[at] for at in rest if at not in used and header[at]]:
+        ledger.notes.append(f"{source}: left out the column {some(skipped)}.")
+    rows = rows[np.argsort(codes[rows], kind="stable")]
+    found = []
+    for own in np.split(rows, np.flatnonzero(np.diff(codes[rows])) + 1) if len(rows) else []:
+        name, kind, unit = labels[codes[own[0]]]
+        if not name:
+            damage.set_rows_aside(block, own, "no tag", ledger)
+            continue
+        for at, column in zip(values, numbers, strict=True):
+            column_kind, column_unit = kind_and_unit(header[at])
+            if kind and not kind_named(kind) and not names.is_ignored(kind):
+                name, kind = f"{name} {kind}", ""
+            heading = Heading(name, kind_named(kind) or column_kind, unit or column_unit or block.units[at])
+            if not (kind and names.is_ignored(kind)) and (len(values) == 1 or (column.sorts[own] != GAP).any()):
+                one = _Found(heading, stamps, own, _part(column, own), None if bad is None else bad[own])
+                found += _by_unit(one, block, at)
+    return found
+
+
+def _long_cells(block: Block, values: list[int], small: bool) -> list[Cells]:
+    return [Cells(block.column(at), small=small) for at in values]
+
+
+def _groups(block: Block, positions: list[int | None]) -> tuple[Array, list[tuple[str, ...]]]:
+    """A code for each row, and the texts in `positions` that each code stands for."""
+    codes = np.zeros(len(block.rows), np.int64)
+    labels: list[tuple[str, ...]] = [()]
+    for position in positions:
+        own, cells = (0, []) if position is None else pd.factorize(block.column(position).to_numpy(dtype=object))
+        merged, texts = pd.factorize(np.array([*map(text, cells), ""], dtype=object))
+        codes, pairs = pd.factorize(codes * len(texts) + merged[own])
+        labels = [(*labels[pair // len(texts)], texts[pair % len(texts)]) for pair in pairs]
+    return codes, labels
+
+
+def _part(numbers: Numbers, rows: Array) -> Numbers:
+    return Numbers(numbers.values[rows], numbers.sorts[rows], None if numbers.units is None else numbers.units[rows])
+
+
+def _by_unit(one: _Found, block: Block, position: int) -> list[_Found]:
+    """Split values that are written with their unit, as in "3.2 bar", by that unit."""
+    numbers = one.numbers
+    if numbers.units is not None:
+        units = pd.unique(numbers.units)
+        unknown = np.isin(numbers.units, [unit for unit in units if unit and not unit_named(unit)])
+        numbers.values[unknown], numbers.sorts[unknown] = np.nan, TEXT
+        units = [unit for unit in units if unit_named(unit)]
+        if len(units) > 1 or (units and unit_named(one.heading.unit) not in (None, unit_named(units[0]))):
+            raise ScadaError(f"{block.grid.source}: the readings of {one.heading.name} mix units ({some(units)}).")
+        one.heading.unit = units[0] if units else one.heading.unit
+    unread = one.rows[numbers.sorts == TEXT]
+    if 2 * len(unread) > np.sum(numbers.sorts != GAP):
+        cell = text(block.column(position).iloc[unread[0]])
+        if re.match(r"\W?\d", cell):
+            raise ScadaError(
+                f"{block.place(unread[0])}: {cell[:40]!r} under {one.heading.name} is not a number, nor are "
+                f"{counted(len(unread) - 1, 'other')}. Mend them, or leave them out with --ignore (ignore=).",
+                [one.heading.name],
+            )
+    return [one]
+
+
+def _bad(block: Block, position: int, ledger: Ledger) -> Array:
+    codes, labels = _groups(block, [position])
+    flags = [flag for (flag,) in labels]
+    verdicts = is_bad_quality(flags, np.bincount(codes), block.header[position])
+    if unknown := [flag for flag, verdict in zip(flags, verdicts, strict=True) if verdict is None]:
+        ledger.notes.append(f"{block.grid.source}: kept readings whose quality flag is not known ({some(unknown)}).")
+    return np.array([bool(verdict) for verdict in verdicts])[codes]

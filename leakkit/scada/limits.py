@@ -1,0 +1,25 @@
+"""Sizes above which a table is refused before memory is spent on it.
+
+Ten years of 1-minute rows are 5.3 million rows. Three years of 100 sensors are 160 million cells, or 1.1 GiB of CSV.
+"""
+
+from leakkit.errors import ScadaError
+
+FILE_BYTES = 2 * 2**30
+UNPACKED_BYTES = 4 * 2**30
+ROWS = 100_000_000
+COLUMNS = 50_000
+CELLS = 500_000_000
+SHEET_CELLS = 150_000_000
+# Sheets of readings pack to between a third and a thirtieth of their size.
+PACKING_RATIO = 200
+
+
+def check_shape(name: str, rows: int, columns: int, *, cells: int | None = None) -> None:
+    for count, limit, what in [
+        (rows, ROWS, "rows"),
+        (columns, COLUMNS, "columns"),
+        (rows * columns, cells or CELLS, "cells"),
+    ]:
+        if count > limit:
+            raise ScadaError(f"{name}: {count:,} {what} are more than the limit of {limit:,}.")

@@ -1,0 +1,89 @@
+"""Each sensor's readings from all tables as one series, whatever the order of files and rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from leakkit._checks import some
+from leakkit._types import Array
+from leakkit.errors import ScadaError
+from leakkit.scada.names import Channel
+from leakkit.scada.traces import Ledger, Trace, as_index
+from leakkit.scada.zones import Axis, hint_at_repeated_hour
+
+COPY = "repeats another reading of the same time"
+CONFLICT = "differs from another reading of the same time"
+# Two exports of one reading may be rounded differently.
+_AGREE = 2e-4
+
+
+@dataclass
+class Record:
+    """One sensor's readings in SI units, in order of time and without gaps."""
+
+    channel: Channel
+    source: str
+    times: Array
+    values: Array
+
+    @cached_property
+    def peak(self) -> float:
+        return float(np.abs(self.values).max(initial=0))
+
+    def set_aside(self, mask: Array, reason: str, ledger: Ledger) -> None:
+        if mask.any():
+            ledger.set_aside(self.channel.sensor.label, reason, self.times[mask], self.source)
+            self.times, self.values = self.times[~mask], self.values[~mask]
+
+
+def merge(traces: Sequence[Trace], axis: Axis, ledger: Ledger) -> list[Record]:
+    by_sensor: dict[str, list[Record]] = {}
+    for trace in traces:
+        by_sensor.setdefault(trace.channel.sensor.label, []).append(_usable(trace, axis, ledger))
+    records = []
+    for parts in by_sensor.values():
+        parts.sort(key=lambda part: (part.channel.tag, part.channel.unit, part.source))
+        times, values = np.concatenate([part.times for part in parts]), np.concatenate([part.values for part in parts])
+        channel = replace(parts[0].channel, accuracy=float(np.fmax.reduce([part.channel.accuracy for part in parts])))
+        record = Record(channel, some(dict.fromkeys(part.source for part in parts)), times, values)
+        if not (np.diff(times) > 0).all():
+            _settle_repeats(record, some(dict.fromkeys(part.channel.tag for part in parts)), axis, ledger)
+        records.append(record)
+        parts.clear()
+    return records
+
+
+def _usable(trace: Trace, axis: Axis, ledger: Ledger) -> Record:
+    times = axis.place(trace)
+    gone = np.zeros(len(times), bool)
+    for reason, mask in trace.faults.items():
+        ledger.set_aside(trace.channel.sensor.label, reason, times[mask & ~gone], trace.source)
+        gone |= mask
+    kept = ~gone & ~np.isnan(trace.values)
+    return Record(trace.channel, trace.source, times[kept], trace.values[kept] * trace.channel.factor)
+
+
+def _settle_repeats(record: Record, tags: str, axis: Axis, ledger: Ledger) -> None:
+    """Readings of one time that agree count once. If they disagree there is no telling which is right."""
+    order = np.lexsort((record.values, record.times))
+    times, values = record.times, record.values = record.times[order], record.values[order]
+    first = np.flatnonzero(np.concatenate([[True], np.diff(times) > 0]))
+    counts = np.diff(first, append=len(times))
+    low, high = values[first], values[first + counts - 1]
+    differ = high - low > _AGREE * np.median(np.abs(values))
+    if differ.sum() > max(len(first) / 2, 2):
+        at = int(np.argmax(differ))
+        when, factor = as_index(times[first[at : at + 1]], axis.zone)[0], record.channel.factor
+        raise ScadaError(
+            f"{record.source}: {record.channel.sensor.label} ({tags}) has different readings for the same time at "
+            f"{differ.sum():,} of {len(first):,} times, such as {low[at] / factor:g} and {high[at] / factor:g} at "
+            f"{when:%Y-%m-%d %H:%M}. If these are different quantities, head them kind:ID or map them with --sensors "
+            "(sensors=). Otherwise leave one out, or export the times in full.",
+            [record.channel.sensor.element],
+        )
+    if differ.any() and axis.zone is None:
+        hint_at_repeated_hour(times[first[differ]], ledger)
+    record.set_aside(np.repeat(differ, counts), CONFLICT, ledger)
+    record.set_aside(np.diff(record.times, prepend=record.times[:1] - 1) == 0, COPY, ledger)

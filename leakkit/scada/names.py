@@ -1,0 +1,271 @@
+"""From a column's heading or a row's tag to a sensor of the network, with its unit and accuracy."""
+
+import contextlib
+import fnmatch
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from leakkit._checks import some, suggest
+from leakkit.errors import OptionError, ScadaError
+from leakkit.network import Network
+from leakkit.network.sensors import KINDS, Sensor, find_sensor
+from leakkit.network.units import default_unit
+from leakkit.scada import units as unit_table
+from leakkit.scada.spelling import kind_and_unit, kind_named, split_unit, title_says, unit_named
+
+
+@dataclass
+class Heading:
+    """What a table says about one run of values."""
+
+    name: str
+    kind: str | None = None
+    unit: str = ""
+    states: bool = False  # the values are words such as ON and OFF
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A sensor as one table reports it."""
+
+    sensor: Sensor
+    tag: str
+    unit: str
+    factor: float  # to SI
+    stated: bool  # the unit was given, not assumed
+    accuracy: float = math.nan  # SI
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A row of the sensor table. Without a sensor, the tag is to be left out."""
+
+    sensor: Sensor | None
+    unit: str = ""
+    accuracy: float = math.nan  # in the unit of the readings
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """One way to read a heading."""
+
+    element: str
+    kind: str | None = None
+    unit: str = ""
+    entry: Entry | None = None
+
+
+class Elements:
+    """The IDs of a network, found whatever case or leading zeros a spreadsheet left them with."""
+
+    def __init__(self, net: Network) -> None:
+        self.net = net
+
+    @cached_property
+    def _loose(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for name in dict.fromkeys([*self.net.node_ids, *self.net.link_ids]):
+            found.setdefault(loosely(name), []).append(name)
+        return found
+
+    def like(self, name: str) -> list[str]:
+        if name in self.net.node_ids or name in self.net.link_ids:
+            return [name]
+        close = self._loose.get(loosely(name), [])
+        return [other for other in close if other.casefold() == name.casefold()] or close
+
+    def sensors(self, name: str, kind: str | None) -> list[Sensor]:
+        """Every sensor that an ID can mean. Without a kind: a junction's pressure, a tank's level, a link's flow."""
+        found = []
+        for element in self.like(name):
+            kinds = [kind] if kind else ["flow"] * (element in self.net.link_ids)
+            if not kind and element in self.net.node_ids:
+                node = self.net.model.nodes.kind[self.net.node_ids.get_loc(element)]
+                kinds.insert(0, {"junction": "pressure", "tank": "level"}.get(node, "head"))
+            for one in kinds:
+                with contextlib.suppress(OptionError):
+                    sensor = find_sensor(self.net, f"{one}:{element}")
+                    found += [sensor] * (sensor.element == element)
+        return found
+
+
+def loosely(name: str) -> str:
+    number = re.fullmatch(r"0*(\d+)(?:[.,]0+)?", name)
+    return number[1] if number else " ".join(name.casefold().split())
+
+
+class Names:
+    """Resolves headings. The sensor table comes first, then the network's IDs."""
+
+    def __init__(
+        self, elements: Elements, table: Mapping[str, Entry], units: Mapping[str, str], ignore: Sequence[str]
+    ) -> None:
+        self.elements, self.net, self.notes = elements, elements.net, list[str]()
+        self._table = dict(table)
+        self._loose_tags: dict[str, list[Entry]] = {}
+        for tag, entry in table.items():
+            self._loose_tags.setdefault(loosely(tag), []).append(entry)
+        self._units = {kind_named(key) or loosely(key): unit for key, unit in units.items()}
+        self._unused_units = {loosely(key): key for key in units if not kind_named(key)}
+        self._ignore = [pattern.strip().casefold() for pattern in ignore]
+        self._unused_ignores = dict(zip(self._ignore, ignore, strict=True))
+        self._readings: dict[str, _Reading | None] = {}
+
+    def is_sensor(self, name: str) -> bool:
+        return bool(name) and self._read(name) is not None
+
+    def is_ignored(self, name: str, *, heading: bool = True) -> bool:
+        reading = self._read(name) if name and heading else None
+        if reading and reading.entry and reading.entry.sensor is None:
+            return True
+        spellings = [name, split_unit(name)[0]]
+        if reading and self._ignore:
+            sensors = self._sensors(reading, reading.kind)
+            spellings += [reading.element, *(sensor.label for sensor in sensors if len(sensors) == 1)]
+        return self.matches_ignored(spellings)
+
+    def matches_ignored(self, spellings: Sequence[str]) -> bool:
+        folded = [spelling.casefold() for spelling in spellings if spelling]
+        hits = [one for one in self._ignore if one in folded or any(fnmatch.fnmatchcase(s, one) for s in folded)]
+        for pattern in hits:
+            self._unused_ignores.pop(pattern, None)
+        return bool(hits)
+
+    def is_small(self, name: str, unit: str) -> bool:
+        """Whether the readings stay below a thousand: pressures and levels in m, ft, bar or psi."""
+        reading = self._read(name)
+        sensors = self._sensors(reading, reading.kind) if reading else []
+        if reading is None or len(sensors) != 1 or sensors[0].kind not in ("pressure", "level"):
+            return False
+        given = [self._units.get(loosely(name)), unit, reading.unit, reading.entry and reading.entry.unit]
+        unit = next(filter(None, [*given, self._units.get(sensors[0].kind)]), default_unit(self.net, sensors[0])[0])
+        return unit_named(unit) in ("m", "ft", "bar", "psi", "MPa", "kgf/cm2")
+
+    def finish(self) -> None:
+        """Report the options that matched nothing, since each is probably a slip."""
+        if self._unused_units:
+            raise OptionError(
+                f"--unit (units=) names {some(self._unused_units.values())}, which is neither a column nor a kind "
+                f"({', '.join(KINDS)})."
+            )
+        if self._unused_ignores:
+            self.notes.append(f"Nothing matches --ignore {some(self._unused_ignores.values())}.")
+
+    def resolve(self, headings: Sequence[Heading], titles: Sequence[str], source: str) -> list[Channel]:
+        readings = [self._read(heading.name) for heading in headings]
+        if unknown := list(dict.fromkeys(h.name for h, reading in zip(headings, readings, strict=True) if not reading)):
+            known = [*self._table, *self.net.node_ids[:5000], *self.net.link_ids[:5000]]
+            raise ScadaError(
+                f"{source}: {some(map(repr, unknown))} {'is' if len(unknown) == 1 else 'are'} unknown: no element of "
+                f"{self.net.name} and no tag of a sensor table has such a name.{suggest(unknown[0], known)} Map tags "
+                "to elements with --sensors (sensors=), or leave them out with --ignore (ignore=).",
+                unknown,
+            )
+        pairs = [(h, replace(r, kind=r.kind or h.kind)) for h, r in zip(headings, readings, strict=True) if r]
+        kind, unit = self._title(titles, [r for h, r in pairs if not (r.kind or r.entry or h.states)], source)
+        return [self._channel(heading, reading, kind, unit, source) for heading, reading in pairs]
+
+    def _title(self, titles: Sequence[str], bare: list[_Reading], source: str) -> tuple[str | None, str]:
+        """The kind and unit that the table's name gives to bare IDs, if they can all be of that kind."""
+        for title in titles:
+            kind, unit, clear = title_says(title)
+            if kind is None or not all(self._sensors(reading, kind) for reading in bare):
+                continue
+            unusual = any(kind not in [sensor.kind for sensor in self._sensors(reading, None)] for reading in bare)
+            if unusual and not clear:
+                self.notes.append(
+                    f"{source}: although the name mentions {kind}, bare IDs were read as pressures, levels and flows. "
+                    f"Head the columns {kind}:ID if that is what they hold."
+                )
+                continue
+            if unusual:
+                self.notes.append(f"{source}: the columns were read as {kind} because of the name {title!r}.")
+            return kind, unit
+        return None, ""
+
+    def _sensors(self, reading: _Reading, kind: str | None) -> list[Sensor]:
+        if reading.entry:
+            return [reading.entry.sensor] if reading.entry.sensor else []
+        return self.elements.sensors(reading.element, kind)
+
+    def _channel(self, heading: Heading, reading: _Reading, kind: str | None, unit: str, source: str) -> Channel:
+        name, entry = heading.name, reading.entry or Entry(None)
+        where = f"{source}, {name!r}"
+        written = [one for one in (reading.unit, heading.unit, entry.unit) if re.search(r"[\w%]", one)]
+        sensor = self._sensor(heading, reading, kind, written[0] if written else "", where)
+        keys = [loosely(key) for key in (name, sensor.label, reading.element, sensor.element)]
+        for key in keys:
+            self._unused_units.pop(key, None)
+        chosen = next((self._units[key] for key in keys if key in self._units), None)
+        if sensor.kind == "status":
+            return Channel(sensor, name, "", 1.0, True, entry.accuracy)
+        if not chosen and len({unit_named(one) or one for one in written}) > 1:
+            raise ScadaError(
+                f"{where}: the unit is given as both {' and '.join(dict.fromkeys(written))}. "
+                f"Settle it with --unit {sensor.label}=UNIT (units=).",
+                [name],
+            )
+        given = [chosen, *written, self._units.get(sensor.kind), unit if sensor.kind == kind else ""]
+        stated = next(filter(None, given), "")
+        unit_name, factor = unit_table.conversion(self.net, sensor, stated, where)
+        scale = unit_table.conversion(self.net, sensor, entry.unit, where)[1] if entry.unit else factor
+        return Channel(sensor, name, unit_name, factor, bool(stated), entry.accuracy * scale)
+
+    def _sensor(self, heading: Heading, reading: _Reading, titled: str | None, unit: str, where: str) -> Sensor:
+        found = self._sensors(reading, reading.kind)
+        if not reading.kind and not reading.entry:
+            found = self._sensors(reading, "status" if heading.states else titled) or found
+            fitting = [sensor for sensor in found if unit_table.suits(sensor, unit)]
+            if not fitting and unit_named(unit) in unit_table.FLOWS and (fitting := self._sensors(reading, "demand")):
+                self.notes.append("Junctions with a unit of flow were read as metered demands.")
+            found = fitting or found
+        if len(found) == 1:
+            return found[0]
+        if not found:
+            cause = f"{reading.element} of {self.net.name} has no {reading.kind}"
+            raise ScadaError(f"{where}: {cause}. Mend the name, or leave it out with --ignore (ignore=).", [heading.name])
+        raise ScadaError(
+            f"{where}: the name is ambiguous. Write {' or '.join(sensor.label for sensor in found)} in its place, "
+            "or say which in a sensor table with --sensors (sensors=).",
+            [heading.name],
+        )
+
+    def _read(self, name: str) -> _Reading | None:
+        if name not in self._readings:
+            self._readings[name] = next(filter(None, map(self._known, _ways(name))), None)
+        return self._readings[name]
+
+    def _known(self, way: _Reading) -> _Reading | None:
+        close = self._loose_tags.get(loosely(way.element), [])
+        entry = self._table.get(way.element) or (close[0] if len(close) == 1 else None)
+        if entry and (way.kind is None or entry.sensor is None or entry.sensor.kind == way.kind):
+            return replace(way, entry=entry)
+        return way if self.elements.like(way.element) else None
+
+
+def _ways(name: str) -> Iterator[_Reading]:
+    """Ways to read a heading as an ID with a kind and a unit, the most literal first."""
+    yield _Reading(name)
+    if len(name) > 200:
+        return
+    rest, inside = split_unit(name)
+    stems = [_Reading(name)]
+    if inside and rest:
+        kind, unit = kind_and_unit(inside)
+        stems.append(_Reading(rest, kind, unit if kind else inside))
+        yield stems[-1]
+    for stem in stems:
+        for gap in re.finditer(r"\s*:\s*'?|[\s_./,-]+", stem.element):
+            left, right = stem.element[: gap.start()], stem.element[gap.end() :]
+            for element, words in ((right, left), (left, right)):
+                kind, unit = kind_and_unit(words)
+                if kind:
+                    yield _Reading(element, kind, unit or stem.unit)
+            if unit_named(right) and not stem.unit:
+                yield _Reading(left, None, right)
+                yield from (replace(way, unit=right) for way in _ways(left) if way.kind and not way.unit)
+    if inside and (kind_and_unit(rest)[0]):
+        yield _Reading(inside, *kind_and_unit(rest))

@@ -1,0 +1,199 @@
+"""`read_scada`: from exports to one table of readings in SI units."""
+
+import datetime as dt
+import numbers
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from leakkit._checks import choice, some
+from leakkit.errors import OptionError, ScadaError
+from leakkit.network import Network
+from leakkit.scada import limits, plausibility
+from leakkit.scada.blocks import find_blocks
+from leakkit.scada.cleaning import clean
+from leakkit.scada.data import Scada, canonical, sensor_frame
+from leakkit.scada.grid import Source, read_grids
+from leakkit.scada.layout import NoTimesError, Options, read_block
+from leakkit.scada.merge import Record, merge
+from leakkit.scada.names import Elements, Names
+from leakkit.scada.sensor_table import read_sensor_table
+from leakkit.scada.sentinels import mark_sentinels
+from leakkit.scada.spelling import unit_named
+from leakkit.scada.times import ORDERS, DateOrderError
+from leakkit.scada.traces import Ledger, Trace, as_index
+from leakkit.scada.zones import Axis, choose_axis, zone_named
+
+
+def read_scada(
+    paths: Source | Iterable[Source],
+    net: Network,
+    *,
+    sensors: Source | None = None,
+    units: Mapping[str, str] | None = None,
+    timezone: str | dt.tzinfo | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    missing: Iterable[float | str] = (),
+    ignore: Iterable[str] = (),
+) -> Scada:
+    """Read SCADA exports, wide or long, and set aside the readings that cannot be right.
+
+    Args:
+        paths: A CSV, TSV or xlsx file, a DataFrame, or a list of them. They may hold different sensors, have
+            different steps, or continue one another.
+        net: The network whose IDs name the columns: a junction means pressure, a tank level and a link flow,
+            unless written as "kind:ID".
+        sensors: A table with the columns tag, element and optionally kind, unit and accuracy.
+        units: Units by kind or by column, as {"flow": "L/s", "n1": "bar"}. Where neither this nor the table
+            states a unit it is the network file's, for a DataFrame too.
+        timezone: The utility's zone, such as "Europe/Nicosia". Times without an offset are in it.
+        date_order: "dmy", "mdy" or "ymd", for dates such as 05/10/2018.
+        decimal: "." or ",", for numbers such as 1,234.
+        encoding: The code page of files that are not Unicode.
+        missing: Further numbers or words that stand for no reading.
+        ignore: Columns, tags or sheets to leave out; * and ? are wildcards.
+
+    Raises:
+        ScadaError: A table cannot be read, or not without a guess. The message names the option that settles it.
+    """
+    if not isinstance(net, Network):
+        raise OptionError(f"net must be a network from leakkit.load; got {type(net).__name__}.")
+    sources, zone = _listed(paths), zone_named(timezone)
+    if not sources:
+        raise OptionError("No SCADA file was given.")
+    missing_numbers, missing_words = _missing(missing)
+    options = Options(
+        date_order if date_order is None else choice("--date-order (date_order=)", str(date_order).lower(), ORDERS),
+        decimal if decimal is None else choice("--decimal (decimal=)", decimal, ".,"),
+        missing_words,
+        encoding,
+    )
+    elements, ledger = Elements(net), Ledger()
+    table = {} if sensors is None else read_sensor_table(sensors, elements, encoding=encoding, decimal=decimal)
+    names = Names(elements, table, _units(units), [str(pattern) for pattern in _listed(ignore)])
+    traces = _read_all(sources, names, options, ledger)
+    names.finish()
+    ledger.notes += names.notes
+    axis = choose_axis(traces, zone, ledger)
+    mark_sentinels(traces, missing_numbers)
+    plausibility.check_units(traces, net, ledger)
+    records = merge(traces, axis, ledger)
+    clean(records, net, ledger)
+    order = options.date_order or _shared_order(traces)
+    return _assemble(records, axis, ledger, order, some(dict.fromkeys(trace.source for trace in traces)))
+
+
+def _listed(values: object) -> list:
+    if isinstance(values, str | bytes | os.PathLike | pd.DataFrame) or not isinstance(values, Iterable):
+        return [] if values is None else [values]
+    return [values] if isinstance(values, pd.Series) and values.index.dtype.kind == "M" else list(values)
+
+
+def _missing(markers: Iterable[float | str]) -> tuple[list[float], frozenset[str]]:
+    values, words = [], set()
+    for marker in _listed(markers):
+        if not isinstance(marker, str | numbers.Real):
+            raise OptionError(f"--missing (missing=) takes numbers and words; got {marker!r}.")
+        try:
+            values.append(float(str(marker).replace(",", ".")))
+        except ValueError:
+            words.add(str(marker).strip().casefold())
+    return values, frozenset(words)
+
+
+def _units(units: Mapping[str, str] | None) -> dict[str, str]:
+    if not isinstance(units, Mapping | None):
+        raise OptionError(f"units must map kinds or columns to units, as {{'flow': 'L/s'}}; got {units!r}.")
+    for key, unit in (units or {}).items():
+        if not isinstance(unit, str) or not unit_named(unit):
+            raise OptionError(f"--unit (units=) {key}={unit}: the unit is not known. Examples: m, bar, psi, L/s, m3/h.")
+    return {str(key).strip(): unit for key, unit in (units or {}).items()}
+
+
+def _shared_order(traces: list[Trace]) -> str | None:
+    orders = {trace.stamps.order for trace in traces} - {None}
+    return orders.pop() if len(orders) == 1 else None
+
+
+def _read_all(sources: list[Source], names: Names, options: Options, ledger: Ledger) -> list[Trace]:
+    """A file whose dates do not show their order, such as one day's export, takes that of the others."""
+    traces, undecided = [], []
+    for number, source in enumerate(sources, 1):
+        name = f"DataFrame {number}" if len(sources) > 1 else "the DataFrame"
+        own = Ledger()
+        try:
+            traces += _traces(source, name, names, options, own)
+        except DateOrderError as refusal:
+            undecided.append((source, name, refusal))
+        else:
+            ledger.entries += own.entries
+            ledger.notes += own.notes
+    order = _shared_order(traces)
+    for source, name, cause in undecided:
+        if order is None:
+            raise cause
+        traces += _traces(source, name, names, replace(options, date_order=order), ledger)
+        ledger.notes.append(f"Ambiguous dates were read {ORDERS[order]}, as in the other files; --date-order overrides that.")
+    return traces
+
+
+def _traces(source: Source, name: str, names: Names, options: Options, ledger: Ledger) -> list[Trace]:
+    """The readings of one file. A workbook may have sheets of remarks beside them, but must have readings."""
+    traces: list[Trace] = []
+    refusals: list[ScadaError] = []
+    tables = 0
+    for grid in read_grids(source, encoding=options.encoding, name=name):
+        ledger.notes += grid.notes
+        if grid.sheet is not None and not names.is_sensor(grid.sheet) and names.matches_ignored([grid.sheet]):
+            tables += 1
+            continue
+        for block in find_blocks(grid, names.is_sensor):
+            if not len(block.rows):
+                refusals.append(ScadaError(f"{grid.source}: there are no rows of readings."))
+                ledger.notes.append(str(refusals[-1]))
+                # A day on which a logger sent nothing does not spoil the other files.
+                tables += any(map(names.is_sensor, block.header))
+                continue
+            try:
+                traces += read_block(block, names, options, ledger)
+                tables += 1
+            except NoTimesError as refusal:
+                if grid.sheet is None or sum(map(names.is_sensor, block.header)) > 1:
+                    raise
+                refusals.append(refusal)
+                ledger.notes.append(f"{grid.source}: left out, because no column holds times.")
+    if not tables:
+        raise refusals[0] if refusals else ScadaError(f"{source}: there are no readings.")
+    return traces
+
+
+def _assemble(records: list[Record], axis: Axis, ledger: Ledger, order: str | None, sources: str) -> Scada:
+    if silent := [record.channel.tag for record in records if not len(record.times)]:
+        ledger.notes.append(f"Left out {some(silent)}, with no usable reading.")
+    records = sorted((record for record in records if len(record.times)), key=lambda r: canonical(r.channel.sensor))
+    set_aside = ledger.table(axis.zone)
+    notes = ledger.sentences(set_aside)
+    if not records:
+        raise ScadaError(f"{sources + ': t' if sources else 'T'}here are no usable readings. {' '.join(notes[:3])}".strip())
+    times = np.unique(np.concatenate(list(_distinct(record.times for record in records))))
+    limits.check_shape(f"{sources}, on one time axis", len(times), len(records))
+    values = np.full((len(times), len(records)), np.nan, order="F")
+    for column, record in zip(values.T, records, strict=True):
+        column[slice(None) if len(record.times) == len(times) else np.searchsorted(times, record.times)] = record.values
+    sensors = sensor_frame(record.channel for record in records)
+    readings = pd.DataFrame(values, as_index(times, axis.zone), sensors.index, copy=False)
+    return Scada(readings, sensors, set_aside, notes, _offsets=axis.offsets, _date_order=order)
+
+
+def _distinct(arrays: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Sensors of one table mostly share their times, which then need sorting only once."""
+    previous = None
+    for array in arrays:
+        if previous is None or not np.array_equal(array, previous):
+            yield array
+        previous = array

@@ -1,0 +1,66 @@
+"""The table that maps a utility's own tags to kind, element, unit and accuracy."""
+
+import math
+
+from leakkit._checks import suggest
+from leakkit.errors import ScadaError
+from leakkit.network.sensors import KINDS, Sensor
+from leakkit.scada import units
+from leakkit.scada.grid import Source
+from leakkit.scada.names import Elements, Entry
+from leakkit.scada.spelling import kind_named
+from leakkit.scada.tables import read_table
+
+_ALIASES = dict.fromkeys(["tag name", "tag id", "scada tag", "column", "sensor", "name"], "tag")
+_ALIASES |= dict.fromkeys(["element id", "node", "link", "id", "model id"], "element")
+_ALIASES |= dict.fromkeys(["type", "quantity", "sensor type"], "kind")
+_ALIASES |= {"units": "unit", "sigma": "accuracy", "sd": "accuracy", "std": "accuracy"}
+
+
+def read_sensor_table(source: Source, elements: Elements, *, encoding: str | None, decimal: str | None) -> dict[str, Entry]:
+    table = read_table(
+        source,
+        required=["element"],
+        text=["tag", "kind", "element", "unit"],
+        numbers=["accuracy"],
+        aliases=_ALIASES,
+        encoding=encoding,
+        decimal=decimal,
+        small=["accuracy"],
+    )
+    entries: dict[str, Entry] = {}
+    for place, row in zip(table.index, table.to_dict("records"), strict=True):
+        tag, unit, accuracy = row.get("tag") or row["element"], row.get("unit", ""), row.get("accuracy", math.nan)
+        if not tag:
+            continue
+        if accuracy <= 0 or math.isinf(accuracy):
+            raise ScadaError(f"{place}: the accuracy must be above 0; got {accuracy:g}.", [tag])
+        sensor = _sensor(row["element"], row.get("kind", ""), unit, elements, place)
+        if sensor and sensor.kind != "status":
+            units.conversion(elements.net, sensor, unit, place)
+        entry = Entry(sensor, unit, math.nan if math.isnan(accuracy) else accuracy)
+        if entries.setdefault(tag, entry) != entry:
+            raise ScadaError(f"{place}: the tag {tag!r} is listed twice, with different meanings.", [tag])
+    return entries
+
+
+def _sensor(element: str, kind: str, unit: str, elements: Elements, place: str) -> Sensor | None:
+    if kind.casefold() == "ignore":
+        return None
+    prefix, _, rest = element.partition(":")
+    if not kind and kind_named(prefix) and not elements.like(element):
+        kind, element = prefix, rest
+    if kind and not kind_named(kind):
+        raise ScadaError(f"{place}: the kind must be one of {', '.join(KINDS)} or ignore; got {kind!r}.")
+    net = elements.net
+    if not elements.like(element):
+        hint = suggest(element, [*net.node_ids[:5000], *net.link_ids[:5000]])
+        raise ScadaError(f"{place}: {net.name} has no element {element!r}.{hint}", [element])
+    found = elements.sensors(element, kind_named(kind))
+    found = [sensor for sensor in found if units.suits(sensor, unit)] or found
+    if not found:
+        raise ScadaError(f"{place}: {element} of {net.name} has no {kind_named(kind)}.", [element])
+    if len(found) > 1:
+        choices = " or ".join(sensor.label for sensor in found)
+        raise ScadaError(f"{place}: {element!r} could be {choices}; give the kind and the exact ID.", [element])
+    return found[0]

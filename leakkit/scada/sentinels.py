@@ -1,0 +1,51 @@
+"""Numbers that loggers write where they have no reading, such as -9999."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.scada.traces import Trace
+
+MARKED = "marked as missing"
+SENTINEL = "a code for no reading, such as -9999"
+
+_NINES = [float("9" * digits + tail) for digits in range(3, 11) for tail in ("", ".9", ".99", ".999", ".9999")]
+_REGISTERS = [32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1, 3276.7, 3276.8, 6553.5, 327.67, 327.68, 655.35]
+_CODES = np.array([*_NINES, *_REGISTERS, 999.25, 6999, 7999, 8888, 9998], dtype=float)
+_CODES = np.concatenate([_CODES, -_CODES, [-99, -99.9, -99.99]])
+_CODES = np.union1d(_CODES, _CODES.astype(np.float32))
+_HUGE = 1e15
+
+
+def mark_sentinels(traces: Sequence[Trace], missing: Sequence[float]) -> None:
+    """Add codes to the faults of each trace. They are told in the table's own unit, from all of a sensor's tables."""
+    alike: dict[tuple[str, str], list[Trace]] = {}
+    for trace in traces:
+        if missing:
+            trace.faults[MARKED] = trace.faults[MARKED] | np.isin(trace.values, missing)
+        alike.setdefault((trace.channel.sensor.label, trace.channel.unit), []).append(trace)
+    for group in alike.values():
+        codes = _codes(np.concatenate([trace.usable() for trace in group]), group[0].channel.sensor.kind)
+        for trace in group if len(codes) else []:
+            trace.faults[SENTINEL] = np.isin(trace.values, codes)
+
+
+def _codes(values: Array, kind: str) -> Array:
+    """The values that stand for no reading. A flow can pass through 999, so a code must stand apart."""
+    huge = np.abs(values) > _HUGE
+    suspect = (np.abs(values) >= 99) & ~huge
+    suspect[suspect] = np.isin(values[suspect], _CODES)
+    if kind not in ("flow", "demand"):
+        suspect |= values == -1
+    codes = np.unique(values[huge]).tolist()
+    others = values[~suspect & ~huge]
+    for code, count in zip(*np.unique(values[suspect], return_counts=True), strict=True):
+        if not len(others):
+            genuine = 0 < code < 1000 and kind != "level" and count <= 3
+        else:
+            margin = 0.1 * np.ptp(others) + 0.02 * abs(code)
+            near = np.sum(np.abs(others - code) <= 0.05 * abs(code))
+            genuine = others.min() - margin <= code <= others.max() + margin and count <= near + (abs(code) < 1000)
+        codes += [] if genuine else [code]
+    return np.array(codes)

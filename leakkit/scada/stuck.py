@@ -1,0 +1,126 @@
+"""Sensors that repeat one value while the water moves, told from those that are constant for a reason."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from leakkit._checks import some
+from leakkit._types import Array
+from leakkit.network import Network
+from leakkit.scada.merge import Record
+from leakkit.scada.times import DAY, HOUR
+from leakkit.scada.traces import Ledger
+
+STUCK = "stuck at one value"
+
+_FEWEST = 6  # equal readings in a row
+_SHORTEST = 2 * HOUR
+_LONG = 10 * HOUR  # longer than a quiet night
+_LIVELY = 5  # distinct values that show a sensor to be moving
+
+
+def set_stuck_aside(records: Sequence[Record], net: Network, ledger: Ledger) -> None:
+    watched = [r for r in records if r.channel.sensor.kind in ("pressure", "head", "level", "flow") and len(r.times)]
+    moving = [_moves(record.values) for record in watched]
+    dead = []
+    for record in watched:
+        times, values = record.times, record.values
+        if len(times) < _FEWEST or _is_regulated(record, net):
+            continue
+        if np.ptp(values) > 0:
+            record.set_aside(_frozen_runs(record, net), STUCK, ledger)
+        elif times[-1] - times[0] >= _LONG and 2 * sum(moving) >= len(moving):
+            if not _may_rest(record, values[0], net) and not _is_near_regulator(record, net):
+                record.set_aside(np.ones(len(times), bool), STUCK, ledger)
+            elif record.channel.sensor.kind != "level":
+                dead.append(record.channel.tag)
+    if dead:
+        ledger.notes.append(f"Kept {some(dead)}, although the reading never changes; --ignore (ignore=) leaves it out.")
+
+
+def _moves(values: Array) -> bool:
+    """Whether readings rise and fall. One step or a ramp in steady readings is a leak, not a sign of life."""
+    steps = np.diff(values)
+    return min(np.sum(steps > 0), np.sum(steps < 0)) >= 2 and len(np.unique(values[:100_000])) >= _LIVELY
+
+
+def _frozen_runs(record: Record, net: Network) -> Array:
+    times, values = record.times, record.values
+    frozen = np.zeros(len(values), bool)
+    edges = np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0)
+    starts, ends = edges[:-1], edges[1:]
+    long = (ends - starts >= _FEWEST) & (times[ends - 1] - times[starts] >= _SHORTEST)
+    if not long.any() or not _moves(values):
+        return frozen
+    starts, ends = starts[long], ends[long]
+    # A sensor freezes at any value, but a regulated one keeps coming back to the same.
+    _, which, recurrences = np.unique(values[starts], return_inverse=True, return_counts=True)
+    step = float(np.quantile(np.abs(np.diff(values[edges[:-1]])), 0.9))
+    span = float(values.min()), float(values.max())
+    for start, end, count in zip(starts, ends, recurrences[which], strict=True):
+        if count < 3 and not _may_rest(record, values[start], net) and _should_move(record, start, end, step, span):
+            frozen[start + (start > 0) : end] = True  # the first is the last true reading
+    return frozen
+
+
+def _should_move(record: Record, start: int, end: int, step: float, span: tuple[float, float]) -> bool:
+    """Whether the sensor moves at the same hours of other days or, if there are none, at all other times."""
+    times, values = record.times, record.values
+    duration, extreme = times[end - 1] - times[start], values[start] in span
+    if record.channel.sensor.kind == "level":
+        # A valve that shuts a tank off holds its level, which afterwards goes on from where it was.
+        resumes = end < len(values) and abs(values[end] - values[start]) <= 1.5 * step
+        if extreme or (resumes and duration < DAY):
+            return False
+    earlier = times[start] - DAY * np.arange(1, 4)
+    later = times[start] + DAY * (np.arange(1, 4) + duration // DAY)
+    opens = np.concatenate([earlier, later])
+    windows = zip(np.searchsorted(times, opens), np.searchsorted(times, opens + min(duration, DAY), "right"), strict=True)
+    enough = max(_FEWEST - 1, (end - start) * min(DAY / duration, 1) / 2)
+    seen = [len(np.unique(values[first:last])) for first, last in windows if last - first >= enough]
+    if seen:
+        return bool(np.median(seen) >= _LIVELY)
+    if duration >= _LONG:
+        return True
+    around = np.concatenate([values[max(start - 500, 0) : start], values[end : end + 500]])
+    return not extreme and len(around) >= _FEWEST and bool(np.mean(np.diff(around) == 0) < 0.05)
+
+
+def _may_rest(record: Record, value: float, net: Network) -> bool:
+    """No flow, and a tank that is full or empty, can last."""
+    sensor, nodes = record.channel.sensor, net.model.nodes
+    if sensor.kind == "flow":
+        return abs(value) <= max(1e-5, 0.02 * record.peak)
+    if sensor.kind == "pressure" or nodes.kind[sensor.index] != "tank":
+        return False
+    level = value - (nodes.elevation[sensor.index] if sensor.kind == "head" else 0)
+    low, high = nodes.min_level[sensor.index], nodes.max_level[sensor.index]
+    return not low + 0.05 * (high - low) < level < high - 0.05 * (high - low)
+
+
+def _is_regulated(record: Record, net: Network) -> bool:
+    """Whether the model itself holds this quantity constant."""
+    sensor, links = record.channel.sensor, net.model.links
+    if sensor.kind == "flow":
+        return bool(links.kind[sensor.index] == "fcv")
+    held = [links.end[links.kind == "prv"], links.start[links.kind == "psv"]]
+    return net.model.nodes.kind[sensor.index] == "reservoir" or sensor.index in np.concatenate(held)
+
+
+def _is_near_regulator(record: Record, net: Network) -> bool:
+    """Whether a few links away there is something that keeps this quantity within a sensor's resolution."""
+    sensor, links = record.channel.sensor, net.model.links
+    if sensor.kind == "level":
+        return False
+    near = np.zeros(len(net.node_ids), bool)
+    if sensor.kind == "flow":
+        steady = np.isin(links.kind, ["pump", "fcv"])
+        near[links.start[steady]] = near[links.end[steady]] = True
+        return bool(near[links.start[sensor.index]] or near[links.end[sensor.index]])
+    near[net.model.nodes.kind == "reservoir"] = True
+    near[links.end[links.kind == "prv"]] = near[links.start[links.kind == "psv"]] = True
+    pipes = links.is_pipe
+    for _ in range(3):
+        reached = pipes & (near[links.start] | near[links.end])
+        near[links.start[reached]] = near[links.end[reached]] = True
+    return bool(near[sensor.index])

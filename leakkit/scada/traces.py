@@ -1,0 +1,65 @@
+"""What passes between the steps of reading: one sensor's readings from one table, and the record of what was left out."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from leakkit._checks import some
+from leakkit._types import Array
+from leakkit.scada.names import Channel
+from leakkit.scada.times import NO_TIME, Stamps
+
+ALL_SENSORS = "all"
+
+
+@dataclass
+class Trace:
+    channel: Channel
+    source: str
+    stamps: Stamps  # of the whole table, shared by its traces
+    rows: Array  # this sensor's rows of that table, in the file's order
+    values: Array  # in the channel's unit
+    faults: dict[str, Array]  # by reason, a mask of the values that are not to be used
+
+    def usable(self) -> Array:
+        return self.values[~np.any([np.isnan(self.values), *self.faults.values()], axis=0)]
+
+
+@dataclass
+class Ledger:
+    """Everything that was set aside or assumed. Times are microseconds on the final axis."""
+
+    entries: list[tuple[str, str, int, int, int, str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def set_aside(self, sensor: str, reason: str, times: Array, source: str) -> None:
+        if len(times):
+            known = times[times != NO_TIME]
+            first, last = (known.min(), known.max()) if len(known) else (NO_TIME, NO_TIME)
+            self.entries.append((sensor, reason, len(times), first, last, source))
+
+    def table(self, zone: object) -> pd.DataFrame:
+        table = pd.DataFrame(sorted(self.entries), columns=["sensor", "reason", "count", "first", "last", "source"])
+        for name in ("first", "last"):
+            table[name] = as_index(table[name].to_numpy(dtype=np.int64), zone)
+        return table.astype({"count": np.int64})
+
+    def sentences(self, table: pd.DataFrame) -> tuple[str, ...]:
+        said = []
+        for reason, group in table[table["sensor"] != ALL_SENSORS].groupby("reason"):
+            count, first, last = group["count"].sum(), group["first"].min(), group["last"].max()
+            when = "" if pd.isna(first) else f", at {first:%Y-%m-%d %H:%M}"
+            if last > first:
+                when = f", between {first:%Y-%m-%d %H:%M} and {last:%Y-%m-%d %H:%M}"
+            said.append(f"Set aside {counted(count, 'reading')} of {some(group['sensor'].unique())}{when}: {reason}.")
+        return tuple(dict.fromkeys(said + self.notes))
+
+
+def as_index(times: Array, zone: object) -> pd.DatetimeIndex:
+    index = pd.DatetimeIndex(times.view("datetime64[us]"), name="time")
+    return index if zone is None else index.tz_localize("UTC").tz_convert(zone)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,54 @@
+"""The units in which each kind of sensor can report, and their factors to SI."""
+
+from leakkit.errors import ScadaError
+from leakkit.network import Network
+from leakkit.network.sensors import Sensor
+from leakkit.network.units import FLOW_UNITS, LENGTH_UNITS, default_unit, pressure_units, quantity
+from leakkit.scada.spelling import unit_named
+
+LENGTHS = LENGTH_UNITS | {"cm": 0.01, "mm": 0.001, "in": LENGTH_UNITS["ft"] / 12}
+FLOWS = FLOW_UNITS | {"L/h": 1e-3 / 3600, "L/d": 1e-3 / 86_400, "m3/min": 1 / 60}
+
+
+def factors(net: Network, sensor: Sensor) -> dict[str, float]:
+    """Every unit that the sensor can report in."""
+    measure = quantity(net, sensor)
+    if measure == "flow":
+        return FLOWS
+    if not measure:
+        link = net.model.links.kind[sensor.index] if sensor.kind == "setting" else ""
+        return {"": 1.0} | {"pump": {"%": 0.01}, "pcv": {"%": 1.0}}.get(link, {})
+    pressures = pressure_units(net.units.specific_gravity)
+    kpa = pressures["kPa"]
+    return LENGTHS | pressures | {"mbar": kpa / 10, "Pa": kpa / 1000, "MPa": kpa * 1000, "kgf/cm2": kpa * 98.0665}
+
+
+def si_name(net: Network, sensor: Sensor) -> str:
+    return next(name for name, factor in factors(net, sensor).items() if factor == 1)
+
+
+def suits(sensor: Sensor, unit: str) -> bool:
+    """Whether a unit, if it is a known one, measures what the sensor does."""
+    name = unit_named(unit)
+    if name is None or sensor.kind in ("status", "setting"):
+        return True
+    return (name in FLOWS) == (sensor.kind in ("flow", "demand"))
+
+
+def conversion(net: Network, sensor: Sensor, unit: str, where: str) -> tuple[str, float]:
+    """The usual name of a unit and its factor to SI. An empty unit is the network file's."""
+    if not unit:
+        return default_unit(net, sensor)
+    known, name = factors(net, sensor), unit_named(unit)
+    if name in known:
+        return name, known[name]
+    advice = f"Give one of {', '.join(filter(None, known))} with --unit {sensor.label}=UNIT (units=)"
+    if name == "%" and sensor.kind == "level":
+        advice = "The model does not say which depths 0% and 100% are, so give the level in m or ft"
+    elif not any(known):
+        advice = "It has none"
+    raise ScadaError(
+        f"{where}: {unit!r} is not a unit of the {sensor.kind} of {sensor.element}. {advice}, or leave the sensor "
+        "out with --ignore (ignore=).",
+        [sensor.element],
+    )

@@ -1,0 +1,156 @@
+"""One time axis for all tables: time zones, offsets and the two daylight-saving hours."""
+
+import datetime as dt
+import re
+import zoneinfo
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from leakkit._checks import suggest
+from leakkit._types import Array
+from leakkit.errors import OptionError, ScadaError
+from leakkit.scada.times import HOUR, NO_TIME, Stamps
+from leakkit.scada.traces import Ledger, Trace, as_index
+
+SKIPPED = "stamped in the hour that daylight saving skips"
+REPEATED = "stamped in the hour that daylight saving repeats, with nothing to show which of the two"
+
+
+def zone_named(name: str | dt.tzinfo | None) -> dt.tzinfo | None:
+    if name is None or isinstance(name, dt.tzinfo):
+        return name
+    wanted = str(name).strip().replace(" ", "_").casefold()
+    if wanted in ("utc", "z", "gmt"):
+        return dt.UTC
+    if fixed := re.fullmatch(r"(?:utc|gmt)?([-+])(0?\d|1[0-4])(?::?([0-5]\d))?", wanted):
+        ahead = dt.timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0))
+        return dt.timezone(ahead if fixed[1] == "+" else -ahead)
+    known = {zone.casefold(): zone for zone in zoneinfo.available_timezones()}
+    if wanted in known:
+        return zoneinfo.ZoneInfo(known[wanted])
+    raise OptionError(
+        f"--timezone (timezone=) must name a zone such as Europe/Nicosia, or an offset such as +02:00; got {name!r}."
+        + suggest(str(name), sorted(known.values()))
+    )
+
+
+@dataclass
+class Axis:
+    """Times are UTC if there is a zone, and the wall clock if there is none."""
+
+    zone: dt.tzinfo | None
+    # Where only offsets are known and they change: the UTC time from which each holds.
+    offsets: pd.Series | None = None
+
+    def __post_init__(self) -> None:
+        self._placed: dict[int, tuple[Array, Array]] = {}
+
+    def place(self, trace: Trace) -> Array:
+        """The time of each reading. Readings in a skipped or undecided hour are added to the trace's faults."""
+        if self.zone is None:
+            return trace.stamps.wall[trace.rows]
+        if id(trace.stamps) not in self._placed:
+            self._placed[id(trace.stamps)] = _instants(trace.stamps, self.zone)
+        early, late = (times[trace.rows] for times in self._placed[id(trace.stamps)])
+        trace.faults[SKIPPED] = early == NO_TIME
+        twice = early != late
+        if twice.any():
+            second, undecided = _passes(trace.stamps.wall[trace.rows], twice, trace.values)
+            trace.faults[REPEATED] = undecided
+            return np.where(second, late, early)
+        return early
+
+
+def choose_axis(traces: Sequence[Trace], zone: dt.tzinfo | None, ledger: Ledger) -> Axis:
+    if zone is not None:
+        return Axis(zone)
+    tables = {id(trace.stamps): (trace.source, trace.stamps) for trace in traces}.values()
+    stated = [source for source, stamps in tables if (stamps.offset != NO_TIME).any()]
+    local = [source for source, stamps in tables if ((stamps.offset == NO_TIME) & (stamps.wall != NO_TIME)).any()]
+    if not stated:
+        return Axis(None)
+    if local:
+        raise ScadaError(
+            f"{stated[0]} has times with an offset from UTC, and {local[0]} has times without one. "
+            "Give the zone of the latter with --timezone (timezone=), such as Europe/Nicosia."
+        )
+    zones = {str(stamps.zone): stamps.zone for _, stamps in tables if stamps.zone and str(stamps.zone) != "UTC"}
+    if len(zones) == 1:
+        return Axis(zones.popitem()[1])
+    series = []
+    for _, stamps in tables:
+        known = stamps.wall != NO_TIME
+        series.append(pd.Series(stamps.offset[known], (stamps.wall - stamps.offset)[known]))
+    # A table in UTC says nothing about the local clock.
+    series = [offsets for offsets in series if offsets.any()]
+    if not series:
+        ledger.notes.append(
+            "The times are in UTC, so demand patterns follow UTC; --timezone (timezone=) gives the local clock."
+        )
+        return Axis(dt.UTC)
+    offsets = pd.concat(series).groupby(level=0).max()
+    changes = offsets[offsets.diff() != 0]
+    if len(changes) == 1:
+        return Axis(dt.timezone(dt.timedelta(microseconds=int(changes.iloc[0]))))
+    if len(changes) > 3 + 4 * (offsets.index[-1] - offsets.index[0]) / (365 * 24 * HOUR):
+        ledger.notes.append(
+            "The offsets from UTC keep changing, so demand patterns follow the commonest; --timezone (timezone=) "
+            "gives the local clock."
+        )
+        return Axis(dt.timezone(dt.timedelta(microseconds=int(offsets.mode().iloc[0]))))
+    return Axis(dt.UTC, changes)
+
+
+def _instants(stamps: Stamps, zone: dt.tzinfo) -> tuple[Array, Array]:
+    """The earlier and the later UTC time that each stamp can mean."""
+    wall = as_index(stamps.wall, None)
+    one, other = (
+        wall.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT").asi8 for summer in (True, False)
+    )
+    stated = (stamps.offset != NO_TIME) & (stamps.wall != NO_TIME)
+    utc = stamps.wall - stamps.offset
+    return np.where(stated, utc, np.minimum(one, other)), np.where(stated, utc, np.maximum(one, other))
+
+
+def _passes(wall: Array, twice: Array, values: Array) -> tuple[Array, Array]:
+    """Which readings belong to the second pass through a repeated hour, and for which that cannot be told.
+
+    Only the order of the rows tells, so it counts only in a table that otherwise runs forwards or backwards.
+    """
+    second, undecided = np.zeros(len(wall), bool), twice.copy()
+    steps = np.diff(wall[~twice])
+    forwards, backwards = np.sum(steps > 0), np.sum(steps < 0)
+    ordered = min(forwards, backwards) <= 0.05 * len(steps)
+    days = wall // (24 * HOUR)
+    for day in np.unique(days[twice]):
+        rows = np.flatnonzero(twice & (days == day))[:: -1 if backwards > forwards else 1]
+        times = wall[rows]
+        turns = np.flatnonzero(np.diff(times) <= 0)
+        distinct, first, counts = np.unique(times, return_index=True, return_counts=True)
+        together = np.all(np.abs(np.diff(rows)) == 1)
+        if ordered and together and len(turns) == 1:
+            second[rows[turns[0] + 1 :]], undecided[rows] = True, False
+        elif (counts == 2).all():
+            # Sorting by the stamp has mixed the two passes. Equal values need no telling apart.
+            later = np.delete(np.arange(len(rows)), first)
+            later = later[np.argsort(times[later])]
+            same = values[rows[first]] == values[rows[later]]
+            second[rows[later]] = True
+            undecided[rows] = ~same[np.searchsorted(distinct, times)]
+    return second, undecided
+
+
+def hint_at_repeated_hour(times: Array, ledger: Ledger) -> None:
+    """Say so if conflicting local stamps fill no more than one night hour of an autumn weekend."""
+    index = as_index(np.unique(times), None)
+    likely = index[(index.day_of_week >= 5) & index.month.isin([3, 4, 9, 10, 11]) & ((index.hour < 4) | (index.hour == 23))]
+    for day in likely.normalize().unique():
+        that_day = index[index.normalize() == day]
+        if that_day[-1] - that_day[0] <= pd.Timedelta(hours=1):
+            ledger.notes.append(
+                f"The stamps that repeat on {day:%Y-%m-%d} look like the end of daylight saving; "
+                "--timezone (timezone=) keeps both hours."
+            )
