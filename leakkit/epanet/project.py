@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.epanet.codes import Count
+from leakkit.epanet.codes import LINK_KINDS, Count, Option
 from leakkit.epanet.deck import Deck
 from leakkit.epanet.library import library
 from leakkit.errors import HydraulicError, NetworkError
@@ -22,6 +22,7 @@ from leakkit.errors import HydraulicError, NetworkError
 _opening = threading.Lock()  # EN_open keeps parser state in globals
 _TYPES: dict[str, Any] = {"i": ctypes.c_int, "l": ctypes.c_long, "d": ctypes.c_double}
 _MOST_ERRORS = 10
+_SINGULAR = 110
 
 
 class Project:
@@ -81,14 +82,27 @@ class Project:
         absent = self._library.EN_getcoord(self._handle, node + 1, ctypes.byref(x), ctypes.byref(y))
         return (np.nan, np.nan) if absent else (x.value, y.value)
 
-    def balance(self) -> bool:
-        """Solve the present time step, and say whether the equations were met."""
+    def balance(self, accuracy: float, trials: int, frozen: int = 0) -> bool:
+        """Solve the present time step, with `frozen` more trials at fixed statuses. Say whether it converged."""
+        for option, value in ((Option.ACCURACY, accuracy), (Option.TRIALS, trials), (Option.UNBALANCED, frozen)):
+            self.call("setoption", option, float(value))
         code = self._library.EN_runH(self._handle, ctypes.byref(ctypes.c_long()))
-        if code == 110:  # a singular matrix
+        if code == _SINGULAR:
             return False
         self._check(code)
-        # Other warnings hide the one for an unbalanced system, so look at the error itself.
-        return bool(self.get("getstatistic", "d", 1) <= self.get("getoption", "d", 1))
+        # Other warnings hide the one for an unbalanced system, so count the trials.
+        used, error = (self.get("getstatistic", "d", what) for what in (0, 1))
+        return bool(used <= trials + frozen and error <= accuracy)
+
+    def add_pipe(self, name: str, start: int, end: int) -> int:
+        """Add a pipe of EPANET's default size between two nodes, and return its index."""
+        ends = [ctypes.create_string_buffer(256) for _ in range(2)]
+        for node, text in zip((start, end), ends, strict=True):
+            self.call("getnodeid", node + 1, text)
+        return int(self.get("addlink", "i", name, LINK_KINDS.index("pipe"), *ends)) - 1
+
+    def try_set_node(self, what: int, index: int, value: float) -> bool:
+        return not self._library.EN_setnodevalue(self._handle, index + 1, what, value)
 
     def _values(self, name: str, what: int, count: int) -> Array:
         values = np.empty(count)
@@ -128,6 +142,7 @@ def _open(text: str, report: str) -> tuple[ctypes.c_void_p, int]:
 
 def _delete(handle: ctypes.c_void_p) -> None:
     library().EN_closeH(handle)
+    library().EN_close(handle)  # deleting alone leaves the report of a refused file open
     library().EN_deleteproject(handle)
     handle.value = None
 

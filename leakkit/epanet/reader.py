@@ -91,7 +91,9 @@ def _links(project: Project, units: Units, options: Options) -> Links:
     value = project.links(Link.INITIAL_SETTING) * [units.setting_si(one) for one in kind.tolist()]
     running = np.where(np.isin(kind, ("pipe", "cv", "gpv")), OPEN, value)
     running[(kind == "pump") & (value <= 0)] = 1.0
-    curves = (project.links(Link.PUMP_CURVE) + project.links(Link.GPV_CURVE) + project.links(Link.PCV_CURVE)).astype(int)
+    curves = (project.links(Link.PUMP_CURVE) + project.links(Link.GPV_CURVE) + project.links(Link.PCV_CURVE)).astype(
+        int
+    )
     scale = (units.flow_si, units.length_si)
     return Links(
         id=tuple(project.get("getlinkid", "s", number) for number in numbers),
@@ -105,7 +107,9 @@ def _links(project: Project, units: Units, options: Options) -> Links:
         setting=np.select([status == 0, kind == "pump", status == 1], [CLOSED, value, OPEN], running),
         running=running,
         speed_pattern=project.links(Link.PATTERN).astype(int) - 1,
-        curves={int(k): _curve(project, curves[k]) * (1 if kind[k] == "pcv" else scale) for k in np.flatnonzero(curves)},
+        curves={
+            int(k): _curve(project, curves[k]) * (1 if kind[k] == "pcv" else scale) for k in np.flatnonzero(curves)
+        },
         leak_area=project.links(Link.LEAK_AREA) / units.length_si,
         leak_expansion=project.links(Link.LEAK_EXPANSION) / units.length_si,
         vertices={
@@ -190,7 +194,9 @@ def _check_finite(model: Model, name: str) -> None:
         for node, base in zip(model.demands.node, model.demands.base, strict=True)
         if not np.isfinite(base)
     ]
-    checks += [(f"pattern {id_}", "multiplier", one) for id_, one in zip(model.pattern_ids, model.patterns, strict=True)]
+    checks += [
+        (f"pattern {id_}", "multiplier", one) for id_, one in zip(model.pattern_ids, model.patterns, strict=True)
+    ]
     checks += [(f"link {links.id[link]}", "curve", curve) for link, curve in links.curves.items()]
     for what, table, columns in (
         ("node", nodes, ("elevation", "level", "min_level", "max_level", "diameter", "emitter")),

@@ -1,0 +1,252 @@
+"""An EPANET project whose demands, heads and settings are set from outside, in SI and by the model's indices.
+
+Demand, head and speed patterns are taken off the project, so that every value can be overridden in one way.
+Controls and rules stay with EPANET.
+"""
+
+from collections.abc import Container, Mapping
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.epanet import codes
+from leakkit.epanet.codes import Link, Node, Option, Status, Time
+from leakkit.epanet.deck import Deck
+from leakkit.epanet.model import CLOSED, OPEN, Model
+from leakkit.epanet.project import Project
+from leakkit.epanet.reader import roughness_si
+
+_FOREVER = 2**31 - 2**20  # seconds that fit a C long everywhere
+_HALVED = (Link.LENGTH, Link.MINOR_LOSS)
+_COPIED = (Link.DIAMETER, Link.ROUGHNESS, *_HALVED)
+
+
+class Session:
+    def __init__(self, deck: Deck, model: Model) -> None:
+        self.project = Project(deck)
+        self._model, self._units, self._junctions = model, model.units, model.n_junctions
+        self._prefix = next(f"~{n}+" for n in range(len(deck.text)) if f"~{n}+" not in deck.text)
+        self._pipes = {Link.ROUGHNESS: model.links.roughness, Link.DIAMETER: model.links.diameter}
+        self._heads = (model.nodes.elevation + model.nodes.level)[self._junctions :]
+        self._is_tank = model.nodes.kind[self._junctions :] == "tank"
+        self._setting_si = np.array([model.units.setting_si(kind) for kind in model.links.kind.tolist()])
+        self._is_pump = model.links.kind == "pump"
+        self._has_setting = ~model.links.is_pipe & (model.links.kind != "gpv")
+        self._is_cv = model.links.kind == "cv"
+        self._split: dict[int, float] = {}
+        self._whole: dict[int, list[float]] = {}
+        self._outlets: list[int] = []
+        self._stubs: list[int] = []
+        self._emitting = np.empty(0, dtype=int)
+        self._exponent = model.options.emitter_exponent
+        self._disabled: dict[int, list[float]] = {}
+        self._demand = np.zeros(self._junctions)
+        self._extra = np.zeros(self._junctions)
+        self._is_solving = True
+        self._drop_patterns()
+
+    def node(self, index: int) -> int:
+        """The project's index of a model node. Added junctions come before the tanks and reservoirs."""
+        return index if index < self._junctions else index + len(self._split) + len(self._stubs)
+
+    def midpoint(self, link: int) -> int:
+        return self._junctions + list(self._split).index(link)
+
+    def set_pipes(self, roughness: Array | None, diameter: Array | None) -> None:
+        links = self._model.links
+        for what, wanted, unit in (
+            (Link.ROUGHNESS, links.roughness if roughness is None else roughness, self._roughness_si),
+            (Link.DIAMETER, links.diameter if diameter is None else diameter, self._units.diameter_si),
+        ):
+            changed = np.flatnonzero(wanted != self._pipes[what])
+            if len(changed):
+                self.split({})
+                self.project.set_links(what, changed, wanted[changed] / unit)
+                self._pipes[what] = wanted.copy()
+
+    def split(self, elevations: dict[int, float]) -> None:
+        """Cut these pipes, and no others, in half at a new junction of the given elevation."""
+        if elevations == self._split:
+            return
+        project, links = self.project, self._model.links
+        self._set_stubs([])
+        self._stop()
+        for link in reversed(list(self._split)):
+            project.call("setlinknodes", link + 1, *(self.node(end[link]) + 1 for end in (links.start, links.end)))
+            for what, value in zip(_HALVED, self._whole.pop(link), strict=True):
+                project.set_links(what, link, value)
+            self._remove_last()
+            del self._split[link]
+        for link, elevation in elevations.items():
+            values = {what: project.get("getlinkvalue", "d", link + 1, what) for what in _COPIED}
+            self._whole[link] = [values[what] for what in _HALVED]
+            middle, half = self._add(self.node(links.end[link]), elevation)
+            self._split[link] = elevation
+            project.call("setlinknodes", link + 1, self.node(links.start[link]) + 1, middle + 1)
+            for what, value in values.items():
+                project.set_links(what, [link, half], value / 2 if what in _HALVED else value)
+            project.set_links(Link.LEAK_AREA, half, links.leak_area[link] * self._units.length_si)
+            project.set_links(Link.LEAK_EXPANSION, half, links.leak_expansion[link] * self._units.length_si)
+
+    def set_outlets(self, nodes: list[int]) -> None:
+        """Name the project's nodes at which `set_demands` takes fixed outflows; tanks and reservoirs ignore theirs."""
+        real = self._junctions + len(self._split)
+        self._outlets = [node if node < real else -1 for node in nodes]
+        if self._model.options.pressure_driven:
+            # Low pressure would cut a demand, so each outflow leaves at the foot of a deep stub.
+            self._set_stubs(sorted(set(self._outlets) - {-1}))
+            self._outlets = [node if node < 0 else real + self._stubs.index(node) for node in self._outlets]
+
+    def set_demands(self, demand: Array, outflows: Array) -> None:
+        """Set each junction's demand, and a fixed outflow at each outlet."""
+        size = self._junctions + len(self._split) + len(self._stubs)
+        extra = np.zeros(size + 1)
+        np.add.at(extra, self._outlets, outflows)
+        total = extra[:size].copy()
+        total[: self._junctions] += demand
+        changed = np.flatnonzero(total != self._demand)
+        self.project.set_demands(changed, total[changed] / self._units.flow_si)
+        self._demand, self._extra = total, extra[: self._junctions]
+
+    def set_emitters(self, nodes: Array, coefficients: Array, exponent: float) -> None:
+        """Make these the only emitters. Only for a model that has none of its own."""
+        if not len(self._emitting) and not coefficients.any():
+            return
+        self._clear_emitters()
+        if exponent and exponent != self._exponent:
+            self.project.call("setoption", Option.EMITTER_EXPONENT, float(exponent))
+            self._exponent = exponent
+        self.project.call("setoption", Option.EMITTER_BACKFLOW, 0.0)
+        totals = np.bincount(nodes, coefficients)
+        self._emitting = np.flatnonzero(totals)
+        unit = self._units.emitter_si(self._exponent)
+        self.project.set_nodes(Node.EMITTER, self._emitting, totals[self._emitting] / unit)
+
+    def set_reservoirs(self, heads: Array) -> None:
+        for at in np.flatnonzero((heads != self._heads) & ~self._is_tank):
+            self.project.set_nodes(Node.LEVEL, self.node(self._junctions + at), heads[at] / self._units.length_si)
+            self._heads[at] = heads[at]
+
+    def set_tanks(self, heads: Array) -> None:
+        """Set the heads at which tanks start, within their limits."""
+        nodes, metre = self._model.nodes, self._units.length_si
+        for at in np.flatnonzero((heads != self._heads) & self._is_tank):
+            node = self._junctions + at
+            low, high = nodes.min_level[node], nodes.max_level[node]
+            level = min(max(heads[at] - nodes.elevation[node], low), high)
+            # A tank is full or empty only at its limit to the last bit, and EPANET refuses a bit more.
+            inward = 1 if level < low + 1e-9 else -1 if level > high - 1e-9 else 0
+            level = {1: low, -1: high, 0: level}[inward]
+            bit = np.spacing(abs(nodes.elevation[node]) + high) / 4
+            tries = (level + inward * step * bit for step in range(-40, 400))
+            any(self.project.try_set_node(Node.LEVEL, self.node(node), float(one / metre)) for one in tries)
+            self._heads[at] = heads[at]
+
+    def hold(self, links: Container[int]) -> None:
+        """Switch off the controls of these links, and switch all others on."""
+        for control in self._model.controls:
+            number, wanted = control.index + 1, control.link in links
+            if wanted == (number in self._disabled):
+                continue
+            if wanted:
+                self._disabled[number] = self.project.get("getcontrol", "iidid", number)
+            saved = self._disabled[number] if wanted else self._disabled.pop(number)
+            if 0 <= control.node < self._junctions:
+                # EPANET obeys a disabled control on a junction's pressure unless it loses its link.
+                self.project.call("setcontrol", number, saved[0], 0 if wanted else saved[1], *saved[2:])
+            self.project.call("setcontrolenabled", number, int(not wanted))
+
+    def restart(self, time: float, settings: Mapping[int, float], *, warm: bool) -> None:
+        if not self._is_solving:
+            self.project.call("openH")
+            self._is_solving, warm = True, False
+        self.project.call("initH", 0 if warm else codes.FRESH_FLOWS)
+        self.project.call("settimeparam", Time.NOW, int(time))
+        self.set_links(settings)
+
+    def set_links(self, settings: Mapping[int, float]) -> None:
+        for link, setting in settings.items():
+            if np.isfinite(setting):
+                self.project.set_links(Link.SETTING, link, setting / self._setting_si[link])
+            elif not self._is_cv[link]:
+                self.project.set_links(Link.STATUS, link, setting == OPEN)
+
+    def advance(self, until: float) -> float:
+        now = self.project.get("gettimeparam", "l", Time.NOW)
+        self.project.call("settimeparam", Time.STEP, max(1, min(self._model.times.step, int(until) - now)))
+        return float(now + self.project.get("nextH", "l"))
+
+    def pressures(self, nodes: Array) -> Array:
+        """At junctions of the project, added ones too."""
+        head, elevation = (
+            np.array([self.project.get("getnodevalue", "d", node + 1, what) for node in nodes])
+            for what in (Node.HEAD, Node.ELEVATION)
+        )
+        return (head - elevation) * self._units.length_si
+
+    def results(self) -> tuple[Array, Array, Array, Array, Array]:
+        """Head, flow, outflow less the outlets', status and setting, for the model's own nodes and links."""
+        project, units, count = self.project, self._units, len(self._is_pump)
+        added = slice(self._junctions, self.node(self._junctions))
+        head = np.delete(project.nodes(Node.HEAD), added) * units.length_si
+        outflow = np.delete(project.nodes(Node.OUTFLOW), added) * units.flow_si
+        outflow[: self._junctions] -= self._extra
+        status = project.links(Link.STATE)[:count].astype(np.int8)
+        value = project.links(Link.SETTING)[:count] * self._setting_si
+        # A valve that is fixed open or closed has no setting, which EPANET gives as 0.
+        is_set = self._has_setting & ((value != 0) | (status == Status.ACTIVE))
+        is_set &= ~(self._is_pump & (status == Status.CLOSED))
+        setting = np.where(is_set, value, np.where((status == Status.CLOSED) & ~self._is_cv, CLOSED, OPEN))
+        return head, project.links(Link.FLOW)[:count] * units.flow_si, outflow, status, setting
+
+    @property
+    def _roughness_si(self) -> float:
+        return roughness_si(self._units, self._model.options)
+
+    def _drop_patterns(self) -> None:
+        project, model = self.project, self._model
+        project.call("setoption", Option.DEFAULT_PATTERN, 0.0)
+        project.call("setoption", Option.DEMAND_MULTIPLIER, 1.0)
+        project.call("settimeparam", Time.DURATION, _FOREVER)
+        for number in range(1, self._junctions + 1):
+            for category in range(project.get("getnumdemands", "i", number), 0, -1):
+                project.call("deletedemand", number, category)
+            project.call("adddemand", number, 0.0, "", "")
+        project.set_nodes(Node.PATTERN, np.flatnonzero(model.nodes.head_pattern >= 0), 0)
+        project.set_links(Link.PATTERN, np.flatnonzero(model.links.speed_pattern >= 0), 0)
+
+    def _set_stubs(self, parents: list[int]) -> None:
+        if parents == self._stubs:
+            return
+        self._stop()
+        while self._stubs:
+            self._remove_last()
+            self._stubs.pop()
+        for parent in parents:
+            ground = self.project.get("getnodevalue", "d", parent + 1, Node.ELEVATION) * self._units.length_si
+            _, stub = self._add(parent, ground - 300)
+            self.project.set_links(Link.DIAMETER, stub, 0.5 / self._units.diameter_si)
+            self._stubs.append(parent)
+
+    def _add(self, neighbour: int, elevation: float) -> tuple[int, int]:
+        """Add a junction, and a pipe from it to the project's node `neighbour`. Return their indices."""
+        project, name = self.project, f"{self._prefix}{len(self._demand)}"
+        node = project.get("addnode", "i", name, 0) - 1
+        project.set_nodes(Node.ELEVATION, node, elevation / self._units.length_si)
+        self._demand = np.append(self._demand, 0.0)
+        return node, project.add_pipe(name, node, neighbour + (neighbour >= node))
+
+    def _remove_last(self) -> None:
+        self.project.call("deletelink", self.project.count(codes.Count.LINKS), 0)
+        self.project.call("deletenode", len(self._demand), 0)
+        self._demand = self._demand[:-1]
+
+    def _clear_emitters(self) -> None:
+        self.project.set_nodes(Node.EMITTER, self._emitting, 0)
+        self._emitting = self._emitting[:0]
+
+    def _stop(self) -> None:
+        """EPANET changes a network's shape only while its solver is closed."""
+        self._clear_emitters()
+        self.project.call("closeH")
+        self._is_solving = False

@@ -1,0 +1,144 @@
+"""Solving scenarios with EPANET."""
+
+import threading
+import weakref
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.epanet.codes import Status
+from leakkit.epanet.model import CLOSED
+from leakkit.epanet.session import Session
+from leakkit.errors import HydraulicError, OptionError
+from leakkit.hydraulics.scenario import Outflow, Scenario, Solution, midpoint_elevation
+from leakkit.network import Network, graph
+
+# Differences need more than a file's usual accuracy, but rounding keeps some networks from the tightest.
+_ACCURACIES = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
+_TRIALS = 40
+_local = threading.local()
+
+
+def engine(net: Network) -> "Engine":
+    """This thread's engine for `net`, kept as long as the network is."""
+    engines = _local.__dict__.setdefault("engines", weakref.WeakKeyDictionary())
+    if net not in engines:
+        engines[net] = Engine(net)
+    return engines[net]
+
+
+class Engine:
+    """EPANET held in memory. `solve` gives a snapshot; `begin`, `step` and `advance` make an extended period."""
+
+    def __init__(self, net: Network) -> None:
+        self._name, self._model = net.name, net.model
+        self._session = Session(net.deck, net.model)
+        self._has_emitters = bool(net.model.nodes.emitter.any())
+        self._cut_off = (b"", np.empty(0, dtype=bool))
+
+    def solve(self, scenario: Scenario, *, accuracy: float = 1e-6, warm: bool = False) -> Solution:
+        """Solve one snapshot, or raise HydraulicError.
+
+        `warm` starts from the last flows. That is faster, but the last digits then depend on what came before.
+        """
+        self.begin(scenario, warm=warm)
+        return self.step(scenario, accuracy=accuracy)
+
+    def begin(self, scenario: Scenario, *, warm: bool = False) -> None:
+        """Set pipes, leak sites, tank levels and link settings."""
+        model, session = self._model, self._session
+        held = {**scenario.held, **dict.fromkeys(scenario.flow, CLOSED)}
+        for link in held:
+            if model.links.kind[link] == "cv":
+                name = model.links.id[link]
+                raise OptionError(f"Pipe {name} has a check valve, so only the water opens and closes it.", [name])
+        split = sorted({leak.link for leak in scenario.leaks if leak.link >= 0})
+        session.set_pipes(scenario.roughness, scenario.diameter)
+        session.split({link: float(midpoint_elevation(model, link)) for link in split})
+        session.set_outlets(self._outlets(scenario).tolist())
+        session.set_tanks(model.heads_at(scenario.time) if scenario.head is None else scenario.head)
+        session.hold(held)
+        session.restart(scenario.time, {**model.scheduled(scenario.time), **scenario.initial, **held}, warm=warm)
+
+    def step(self, scenario: Scenario, *, accuracy: float = 1e-6) -> Solution:
+        """Solve at the present time. Only demands, reservoir heads and leak sizes may differ from `begin`."""
+        model, session, time = self._model, self._session, scenario.time
+        demand = model.demands_at(time) if scenario.demand is None else scenario.demand
+        session.set_reservoirs(model.heads_at(time) if scenario.head is None else scenario.head)
+        fixed = {**scenario.held, **scenario.flow}
+        session.set_links({pump: speed for pump, speed in model.speeds_at(time).items() if pump not in fixed})
+        leak_flow = self._balance_leaks(scenario, demand, accuracy)
+        head, flow, outflow, status, setting = session.results()
+        for leak, lost in zip(scenario.leaks, leak_flow, strict=True):
+            if leak.node >= 0 and leak.coefficient and self._native(scenario.leaks):
+                outflow[leak.node] -= lost - leak.flow
+        for link, imposed in scenario.flow.items():
+            flow[link] = imposed
+            for node, inflow in ((model.links.start[link], -imposed), (model.links.end[link], imposed)):
+                outflow[node] += inflow if node >= model.n_junctions else 0.0
+        is_open = status > Status.CLOSED
+        if self._cut_off[0] != is_open.tobytes():
+            self._cut_off = (is_open.tobytes(), graph.cut_off(model, is_open))
+        filled = replace(scenario, demand=demand, head=head[model.n_junctions :].copy())
+        return Solution(filled, head, flow, outflow, status, setting, leak_flow, self._cut_off[1])
+
+    def advance(self, until: float) -> float:
+        """Move on to EPANET's next event, or to `until` if that is sooner, and return the new time."""
+        return self._session.advance(until)
+
+    def _outlets(self, scenario: Scenario) -> Array:
+        """The session's node for each leak, then for each end of each imposed flow."""
+        links, session = self._model.links, self._session
+        nodes = [leak.node if leak.link < 0 else session.midpoint(leak.link) for leak in scenario.leaks]
+        ends = [session.node(end) for link in scenario.flow for end in (links.start[link], links.end[link])]
+        return np.array(nodes + ends, dtype=int)
+
+    def _native(self, leaks: tuple[Outflow, ...]) -> bool:
+        """EPANET has one exponent and one rule on backflow for all emitters."""
+        return not self._has_emitters and len({leak.exponent for leak in leaks if leak.coefficient}) <= 1
+
+    def _balance_leaks(self, scenario: Scenario, demand: Array, accuracy: float) -> Array:
+        session, leaks = self._session, scenario.leaks
+        sites = self._outlets(scenario)[: len(leaks)]
+        flow, coefficient, exponent = (
+            np.array([getattr(leak, name) for leak in leaks]) for name in ("flow", "coefficient", "exponent")
+        )
+        imposed = [sign * value for value in scenario.flow.values() for sign in (1, -1)]
+
+        def emitted(guess: Array) -> Array:
+            session.set_demands(demand, np.concatenate([flow + guess, imposed]))
+            self._balance(accuracy, scenario.time)
+            return coefficient * np.maximum(session.pressures(sites), 0) ** exponent if coefficient.any() else guess
+
+        guess = np.zeros(len(leaks))
+        if self._native(leaks):
+            if not self._has_emitters:
+                session.set_emitters(sites, coefficient, exponent[coefficient > 0].max(initial=0))
+            return flow + emitted(guess)
+        if not self._has_emitters:
+            session.set_emitters(sites[:0], guess[:0], 0)
+        # Broyden's method on the outflows of the emitters that EPANET cannot hold.
+        slope, gap = np.eye(len(leaks)), guess - emitted(guess)
+        for _ in range(100):
+            if (np.abs(gap) <= 1e-9 + 1e-6 * guess).all():
+                return flow + guess
+            change = np.maximum(guess - np.linalg.lstsq(slope, gap)[0], guess / 4) - guess
+            guess = guess + change
+            gap, before = guess - emitted(guess), gap
+            slope += np.outer(gap - before - slope @ change, change) / max(change @ change, 1e-300)
+        raise HydraulicError(f"{self._name}: the leaks' outflows do not settle at {scenario.time:g} s.")
+
+    def _balance(self, accuracy: float, time: float) -> None:
+        options = self._model.options
+        for tried in _ACCURACIES:
+            if tried >= accuracy and self._session.project.balance(tried, _TRIALS):
+                return
+        if not self._session.project.balance(max(options.accuracy, 1e-3), max(options.trials, 200), frozen=20):
+            raise HydraulicError(f"{self._name}: EPANET finds no balanced solution at {time:g} s.")
+
+
+def carried_settings(solution: Solution, links: Array) -> Mapping[int, float]:
+    """The settings of `links` in a solution, to start another scenario from."""
+    return dict(zip(links.tolist(), solution.setting[links].tolist(), strict=True))

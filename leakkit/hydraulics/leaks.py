@@ -1,0 +1,92 @@
+"""Leaks as users describe them."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from leakkit._checks import number
+from leakkit.errors import OptionError
+from leakkit.hydraulics.scenario import Outflow
+from leakkit.network import Network
+
+_DISCHARGE = 0.75  # the usual coefficient for a hole in a pipe, also BattLeDIM's and WNTR's
+_GRAVITY = 9.81
+
+
+@dataclass(frozen=True, kw_only=True)
+class Leak:
+    """A leak at the middle of `pipe` or at `junction`. Its size is one of `flow`, `coefficient` and `diameter`.
+
+    Attributes:
+        flow: A fixed outflow (m³/s).
+        coefficient: An emitter that loses coefficient × pressure^exponent (m³/s, with pressure in m).
+            It never draws water in.
+        diameter: A round hole (m) with a discharge coefficient of 0.75.
+        start, end: When it opens and when it is repaired, in seconds of model time.
+        peak: When it reaches its size, having grown linearly from nothing at `start`. None makes it abrupt.
+    """
+
+    pipe: str | None = None
+    junction: str | None = None
+    flow: float | None = None
+    coefficient: float | None = None
+    diameter: float | None = None
+    exponent: float = 0.5
+    start: float = 0.0
+    peak: float | None = None
+    end: float | None = None
+
+    def __post_init__(self) -> None:
+        if (self.pipe is None) == (self.junction is None):
+            raise OptionError("A leak needs one of pipe and junction.")
+        sizes = [name for name in ("flow", "coefficient", "diameter") if getattr(self, name) is not None]
+        if len(sizes) != 1:
+            raise OptionError("A leak needs one of flow, coefficient and diameter.")
+        number(f"A leak's {sizes[0]}", getattr(self, sizes[0]), 0)
+        number("A leak's exponent", self.exponent, 0, 3, above=True)
+        if self.diameter is not None and self.exponent != 0.5:
+            raise OptionError("A hole's exponent is 0.5. Give a coefficient to use another.")
+        number("A leak's start", self.start)
+        for name in ("peak", "end"):
+            if getattr(self, name) is not None:
+                number(f"A leak's {name}", getattr(self, name), self.start)
+
+    @property
+    def _site(self) -> str:
+        return str(self.junction if self.pipe is None else self.pipe)
+
+
+class LeakSet:
+    """Leaks placed in a network."""
+
+    def __init__(self, net: Network, leaks: Leak | Iterable[Leak]) -> None:
+        self.leaks = [leaks] if isinstance(leaks, Leak) else list(leaks)
+        if not all(isinstance(leak, Leak) for leak in self.leaks):
+            raise OptionError(f"leaks must be Leak objects, such as Leak(pipe='p1', flow=0.005); got {leaks!r}.")
+        self.names = [leak._site for leak in self.leaks]
+        self._sites = [
+            (-1, int(net.find("pipe", [leak.pipe])[0]))
+            if leak.junction is None
+            else (int(net.find("junction", [leak.junction])[0]), -1)
+            for leak in self.leaks
+        ]
+
+    def at(self, time: float) -> tuple[Outflow, ...]:
+        """Every leak's outflow at `time`, with size 0 for those that are not running."""
+        outflows = []
+        for leak, (node, link) in zip(self.leaks, self._sites, strict=True):
+            share = _grown(leak, time)
+            hole = math.pi / 4 * ((leak.diameter or 0.0) * share) ** 2
+            coefficient = (leak.coefficient or 0.0) * share + _DISCHARGE * hole * math.sqrt(2 * _GRAVITY)
+            outflows.append(Outflow(node, link, (leak.flow or 0.0) * share, coefficient, leak.exponent))
+        return tuple(outflows)
+
+    def changes(self) -> list[float]:
+        """The times at which a leak opens or is repaired."""
+        return [time for leak in self.leaks for time in (leak.start, leak.end) if time is not None]
+
+
+def _grown(leak: Leak, time: float) -> float:
+    if time < leak.start or (leak.end is not None and time >= leak.end):
+        return 0.0
+    return 1.0 if leak.peak is None or time >= leak.peak else (time - leak.start) / (leak.peak - leak.start)

@@ -1,0 +1,76 @@
+"""One hydraulic problem and its solution, by index and in SI, as the package's own code passes them around."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.epanet.codes import Status
+from leakkit.epanet.model import Model
+from leakkit.network.sensors import Sensor
+
+
+@dataclass(frozen=True)
+class Outflow:
+    """A leak at junction `node` or at the middle of pipe `link`, losing flow + coefficient × pressure^exponent.
+
+    A leaky pipe is two halves. The first keeps the pipe's status, check valve and controls, and its flow is the
+    one reported.
+    """
+
+    node: int = -1
+    link: int = -1
+    flow: float = 0.0
+    coefficient: float = 0.0
+    exponent: float = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """What differs from the model at `time`. Settings are values, OPEN or CLOSED (see `epanet.model`)."""
+
+    time: float = 0.0
+    demand: Array | None = None  # each junction's whole demand
+    head: Array | None = None  # of each reservoir and tank, in the order of the nodes
+    initial: Mapping[int, float] = field(default_factory=dict)  # link settings that controls may change
+    held: Mapping[int, float] = field(default_factory=dict)  # link settings that they may not
+    flow: Mapping[int, float] = field(default_factory=dict)  # links replaced by a known flow between their ends
+    roughness: Array | None = None  # of every link
+    diameter: Array | None = None
+    leaks: tuple[Outflow, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A solved scenario, whose `demand` and `head` are filled in."""
+
+    scenario: Scenario
+    head: Array  # meaningless where `cut_off`
+    flow: Array
+    outflow: Array  # demand met, emitters and background leakage, but not `leaks`; net inflow of a tank
+    status: Array  # codes.Status; a link with an imposed flow is CLOSED
+    setting: Array  # after controls
+    leak_flow: Array
+    cut_off: Array  # nodes with no open path to a tank or reservoir
+
+    @property
+    def is_open(self) -> Array:
+        return self.status > Status.CLOSED
+
+
+def midpoint_elevation(model: Model, link: int | Array) -> Array:
+    """The mean of the ends' elevations. A reservoir's is a water level, not the ground, so the other end counts."""
+    ends = np.array([model.links.start[link], model.links.end[link]])
+    height, is_water = model.nodes.elevation[ends], model.nodes.kind[ends] == "reservoir"
+    return np.where(is_water, height[::-1], height).mean(axis=0)
+
+
+def read(model: Model, solution: Solution, sensors: Sequence[Sensor]) -> Array:
+    """What exact sensors show. A cut-off node gives NaN."""
+    head = np.where(solution.cut_off, np.nan, solution.head)
+    pressure = head - model.nodes.elevation
+    setting = np.where(np.isfinite(solution.setting), solution.setting, np.where(model.links.kind == "pump", 0, np.nan))
+    values = {"pressure": pressure, "level": pressure, "head": head, "demand": solution.outflow}
+    values |= {"flow": solution.flow, "status": solution.is_open, "setting": setting}
+    return np.array([values[sensor.kind][sensor.index] for sensor in sensors], dtype=float)

@@ -1,0 +1,175 @@
+"""The state of a network at one time."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from leakkit._checks import choice, number, some
+from leakkit._types import Array
+from leakkit.epanet.model import CLOSED, OPEN
+from leakkit.errors import LeakkitWarning, OptionError
+from leakkit.hydraulics.engine import carried_settings, engine
+from leakkit.hydraulics.leaks import Leak, LeakSet
+from leakkit.hydraulics.scenario import Scenario, Solution
+from leakkit.hydraulics.stepping import MAX_TIME, steps
+from leakkit.network import Network, graph, load
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class State:
+    """A solved snapshot, as Series by ID in SI units.
+
+    Attributes:
+        head, pressure: In m, and NaN at nodes that closed links cut off from every source. A tank's pressure is
+            its level.
+        demand: What leaves at each node, emitters and background leakage included, but not `leaks`. For a tank or
+            reservoir it is the net inflow.
+        flow: From each link's start node to its end. In a pipe with a leak it is the flow at the start node.
+        status: Whether each link is open.
+        leaks: The outflow of each leak that was given, by its pipe or junction.
+    """
+
+    time: float
+    head: pd.Series
+    pressure: pd.Series
+    demand: pd.Series
+    flow: pd.Series
+    status: pd.Series
+    leaks: pd.Series
+
+    def __repr__(self) -> str:
+        span = f"{self.pressure.min():.1f} to {self.pressure.max():.1f} m"
+        return f"<State at {self.time:g} s: {len(self.head):,} nodes, pressure {span}>"
+
+
+def solve(
+    net: Network,
+    time: float = 0,
+    *,
+    levels: Mapping[str, float] | None = None,
+    statuses: Mapping[str, Any] | None = None,
+    settings: Mapping[str, float] | None = None,
+    demands: Mapping[str, float] | pd.Series | None = None,
+    leaks: Leak | Iterable[Leak] = (),
+) -> State:
+    """Solve the network at `time` (s) with EPANET.
+
+    Tanks and controlled links are as a run of the model from time 0 leaves them, without `leaks`. What is given
+    here replaces that, and controls do not change it.
+
+    Args:
+        levels: The level of tanks, or the head of reservoirs (m).
+        statuses: "open" or "closed" (or True or False) by link. An open valve is wide open; "active" lets it work.
+        settings: The speed of pumps and the setting of valves (m, m³/s, a loss coefficient or percent open).
+        demands: The whole demand of some or all junctions (m³/s).
+    """
+    net, placed = load(net), LeakSet(load(net), leaks)
+    scenario = scenario_at(net, time, levels=levels, statuses=statuses, settings=settings, demands=demands)
+    solution = engine(net).solve(replace(scenario, leaks=placed.at(time)))
+    warn_cut_off(net, solution.cut_off)
+    head, pressure = heads_and_pressures(net, solution)
+    return State(
+        float(time),
+        pd.Series(head, net.node_ids, name="head"),
+        pd.Series(pressure, net.node_ids, name="pressure"),
+        pd.Series(solution.outflow, net.node_ids, name="demand"),
+        pd.Series(solution.flow, net.link_ids, name="flow"),
+        pd.Series(solution.is_open, net.link_ids, name="status"),
+        pd.Series(solution.leak_flow, placed.names, name="leaks"),
+    )
+
+
+def scenario_at(
+    net: Network,
+    time: float = 0,
+    *,
+    levels: Mapping[str, float] | None = None,
+    statuses: Mapping[str, Any] | None = None,
+    settings: Mapping[str, float] | None = None,
+    demands: Mapping[str, float] | pd.Series | None = None,
+) -> Scenario:
+    """The scenario that the arguments of `solve` describe."""
+    time, model = number("time", time, 0, MAX_TIME), net.model
+    held = link_settings(net, time, statuses, settings)
+    head, initial = model.heads_at(time), {}
+    has_memory = (model.nodes.kind == "tank").any() or model.controls or model.rule_actions
+    if time >= 1 and has_memory:
+        (reached,) = steps(net, np.array([time]), Scenario())
+        head, initial = reached.head[model.n_junctions :].copy(), carried_settings(reached, graph.switched(model))
+    demand = model.demands_at(time)
+    for name, value in _items(demands):
+        demand[net.find("junction", [name])[0]] = number(f"The demand of {name}", value)
+    return Scenario(time, demand, with_levels(net, head, levels), initial, held)
+
+
+def with_levels(net: Network, head: Array, levels: Mapping[str, float] | None) -> Array:
+    """The heads of reservoirs and tanks, with the user's levels put in."""
+    nodes, head = net.model.nodes, head.copy()
+    for name, value in _items(levels):
+        node = net.find("node", [name])[0]
+        if nodes.kind[node] == "junction":
+            raise OptionError(f"{name} is a junction, which has no level.", [name])
+        if nodes.kind[node] == "reservoir":
+            head[node - net.n_junctions] = number(f"The head of {name}", value)
+        else:
+            low, high = round(nodes.min_level[node], 9), round(nodes.max_level[node], 9)
+            level = number(f"The level of {name}", round(number(f"The level of {name}", value), 9), low, high)
+            head[node - net.n_junctions] = nodes.elevation[node] + level
+    return head
+
+
+def link_settings(
+    net: Network, time: float, statuses: Mapping[str, Any] | None, settings: Mapping[str, float] | None
+) -> dict[int, float]:
+    links, held = net.model.links, {}
+    for name, value in _items(statuses):
+        link = int(net.find("link", [name])[0])
+        word = value.lower() if isinstance(value, str) else {1: "open", 0: "closed"}.get(value, value)
+        word = choice(f"The status of {name}", word, ("open", "closed", "active"))
+        if word == "closed" or (word == "open" and links.kind[link] != "pump"):
+            held[link] = OPEN if word == "open" else CLOSED
+        else:
+            held[link] = running_setting(net, link, time)
+    for name, value in _items(settings):
+        link = int(net.find("link", [name])[0])
+        if links.kind[link] in ("pipe", "cv", "gpv"):
+            raise OptionError(f"{name} is a {links.kind[link]}, which has no setting.", [name])
+        low = -np.inf if links.kind[link] in ("prv", "psv") else 0
+        value = number(f"The setting of {name}", value, low)
+        held[link] = CLOSED if held.get(link) == CLOSED else value
+    return held
+
+
+def running_setting(net: Network, link: int, time: float) -> float:
+    """The setting at which a link works when all that is known is that it is not closed."""
+    model = net.model
+    ordered = [setting for other, setting in model.rule_actions if other == link]
+    ordered += [control.setting for control in model.controls if control.link == link]
+    scheduled = model.scheduled(time).get(link, CLOSED)
+    for setting in (scheduled, model.links.setting[link], *ordered):
+        if setting != CLOSED and (setting > 0 or model.links.kind[link] != "pump"):
+            return float(setting)
+    return float(model.links.running[link])
+
+
+def heads_and_pressures(net: Network, solution: Solution) -> tuple[Array, Array]:
+    head = np.where(solution.cut_off, np.nan, solution.head)
+    return head, np.where(net.model.nodes.kind == "reservoir", 0.0, head - net.model.nodes.elevation)
+
+
+def warn_cut_off(net: Network, cut_off: Array) -> None:
+    if cut_off.any():
+        message = (
+            f"{net.name}: closed links cut off {some(net.node_ids[cut_off])} from every source; heads there are NaN."
+        )
+        warnings.warn(message, LeakkitWarning, stacklevel=3)
+
+
+def _items(values: Any) -> Iterable[tuple[str, Any]]:
+    if values is not None and not hasattr(values, "items"):
+        raise OptionError(f"Expected a mapping from IDs to values; got {type(values).__name__}.")
+    return () if values is None else values.items()
