@@ -55,14 +55,14 @@ def decode(data: bytes, name: str, *, encoding: str | None, error: type[LeakkitE
     guessed = None
     try:
         text = data.decode(codec or "utf-8")
-    except LookupError:
-        raise OptionError(f"encoding must name a codec such as cp1250; got {encoding!r}.") from None
     except UnicodeDecodeError as cause:
         if codec:
             line = data[: cause.start].count(b"\n") + 1
             raise error(f"{name}, line {line}: the text is not valid {codec}.") from None
         guessed = _code_page(data)
         text = data.decode(guessed, errors="replace")
+    except (LookupError, TypeError, ValueError):
+        raise OptionError(f"--encoding (encoding=) must name a codec such as cp1250; got {encoding!r}.") from None
     # DOS editors end a file with Ctrl-Z, and some loggers pad it with zeros.
     text = text.rstrip("\x1a\0")
     if "\0" in text:

@@ -23,8 +23,9 @@ def align(readings: pd.DataFrame, kinds: list[str]) -> pd.DataFrame:
     present = ~np.isnan(values)
     steps = np.array([_step(times[mask]) for mask in present.T])
     leaders = next((at for group in _LEADERS if len(at := np.flatnonzero(np.isin(kinds, group) & (steps > 0)))), None)
-    if leaders is None:
-        return readings
+    if leaders is None:  # a single poll, whose answers may have come in one by one
+        together = len(times) > 1 and times[-1] - times[0] <= 300 * SECOND
+        return readings.bfill().iloc[:1] if together else readings
     # The slowest quarter, and at least one sensor, may have rows without a reading.
     ranked = np.sort(steps[leaders])
     step = int(ranked[max(len(ranked) - 1 - max(len(ranked) // 4, 1), 0)])

@@ -3,11 +3,13 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
+from leakkit.errors import ScadaError
 from leakkit.scada.grid import Grid
 from leakkit.scada.spelling import kind_named, role, unit_named
 from leakkit.scada.times import is_clock, is_date
@@ -47,6 +49,7 @@ def find_blocks(grid: Grid, is_sensor: Callable[[str], bool]) -> list[Block]:
     if not len(rows):
         return []
     head = grid.rows(rows[:20])
+    _refuse_sideways(grid, head, is_sensor)
     top = _header_row(head, is_sensor, whole=len(rows) <= 20)
     if top is None:
         head = grid.rows(rows[:_TOP])
@@ -68,6 +71,12 @@ def find_blocks(grid: Grid, is_sensor: Callable[[str], bool]) -> list[Block]:
         _block(grid, names, part, head[max(top - 2, 0) : top] if names == header else [], titles)
         for names, part in parts
     ]
+
+
+def _refuse_sideways(grid: Grid, head: list[list[str]], is_sensor: Callable[[str], bool]) -> None:
+    for row, below in pairwise(head):
+        if sum(map(is_date, row[1:8])) > 2 and is_sensor(below[0]) and not any(map(is_date, below[:8])):
+            raise ScadaError(f"{grid.source}: times must run down a column, not along a row.")
 
 
 def _is_data(row: list[str]) -> bool:
@@ -133,7 +142,9 @@ def _block(grid: Grid, header: list[str], rows: Array, above: list[list[str]], t
             break
         below.append(row)
     # A title such as "Unit,bar" stands over the first sensor by chance, so a row above must cover them all.
-    above = [row for row in above if all(cell or not name or role(name) for cell, name in zip(row, header, strict=True))]
+    above = [
+        row for row in above if all(cell or not name or role(name) for cell, name in zip(row, header, strict=True))
+    ]
     for row in above + below:
         if _only(row, kind_named):
             kinds = [kind_named(cell) for cell in row]

@@ -59,7 +59,9 @@ def usable_rows(
 def set_rows_aside(block: Block, positions: Array, reason: str, ledger: Ledger) -> None:
     if len(positions):
         grid = block.grid
-        ledger.set_aside(ALL_SENSORS, f"row with {reason}".replace("with cut", "cut"), np.full(len(positions), NO_TIME), grid.source)
+        ledger.set_aside(
+            ALL_SENSORS, f"row with {reason}".replace("with cut", "cut"), np.full(len(positions), NO_TIME), grid.source
+        )
         rows = some(np.sort(block.rows[positions]) + grid.first_row)
         ledger.notes.append(
             f"{grid.source}: set aside {grid.row_word}{'s' if len(positions) > 1 else ''} {rows}: {reason}."

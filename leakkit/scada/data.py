@@ -112,13 +112,17 @@ class Scada:
         if zone is None:
             return stamp
         if self._offsets is None:
-            meant = {stamp.tz_localize(zone, ambiguous=summer, nonexistent="NaT") for summer in (True, False)} - {pd.NaT}
+            meant = {stamp.tz_localize(zone, ambiguous=summer, nonexistent="NaT") for summer in (True, False)} - {
+                pd.NaT
+            }
         else:
             tried = [(stamp - pd.Timedelta(int(ahead), "us")).tz_localize(zone) for ahead in self._offsets.unique()]
             meant = {one for one in tried if self.clock(pd.DatetimeIndex([one]))[0] == stamp}
         if len(meant) != 1:
             cause = "repeats" if meant else "skips"
-            raise OptionError(f"{name} {value} lies in the hour that daylight saving {cause}. Add its offset, as +01:00.")
+            raise OptionError(
+                f"{name} {value} lies in the hour that daylight saving {cause}. Add its offset, as +01:00."
+            )
         return meant.pop()
 
     def _parse(self, value: Any, name: str) -> pd.Timestamp:

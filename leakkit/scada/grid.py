@@ -144,6 +144,11 @@ def _from_text(content: str, name: str, stem: str) -> Grid:
         lines, separator = _blank_delimited(lines), "\t"
     widths = np.array([(_QUOTED.sub("", line) if '"' in line else line).count(separator) + 1 for line in lines])
     limits.check_shape(name, len(lines), int(widths.max()))
+    if len(lines) * widths.max() > max(50 * widths.sum(), limits.SPARSE_CELLS):
+        raise ScadaError(
+            f"{name}, line {widths.argmax() + 1}: the line has {widths.max():,} cells, which would leave the table "
+            f"mostly empty; other lines have {np.median(widths):,.0f}."
+        )
     columns = _split(lines, separator, int(widths.max()), name)
     if len(columns[0]) != len(lines):
         _refuse_runaway_quote(columns, separator, int(np.median(widths)), name)

@@ -1,6 +1,7 @@
 """What the columns of a block mean: times, and either a sensor each (wide) or tags and values (long)."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,8 +77,8 @@ def read_block(block: Block, names: Names, options: Options, ledger: Ledger) -> 
     return traces
 
 
-def _most(cells: list[str], test: object) -> bool:
-    return callable(test) and bool(cells) and 2 * sum(bool(test(cell)) for cell in cells) >= len(cells)
+def _most(cells: list[str], test: Callable[[str], object]) -> bool:
+    return bool(cells) and 2 * sum(bool(test(cell)) for cell in cells) >= len(cells)
 
 
 def _time_columns(block: Block, sample: list[list[str]], names: Names) -> list[tuple[int, ...]]:
@@ -91,7 +92,7 @@ def _time_columns(block: Block, sample: list[list[str]], names: Names) -> list[t
     if not dates and sample and not names.is_sensor(block.header[0]):
         dates = [0] if _most(sample[0], re.compile(r"(\d{5}([.,]\d+)?|\d{10,19}(\.\d+)?)$").match) else []
     if not dates:
-        sideways = sum(map(is_date, block.header + block.grid.rows(block.rows[:1])[0])) > 2
+        sideways = sum(map(is_date, block.header)) > 2
         advice = "Times must run down a column, not along a row." if sideways else "Write them as 2024-01-31 13:45."
         start = f" The first column begins with {sample[0][0][:40]!r}." if sample and sample[0] else ""
         raise NoTimesError(f"{block.grid.source}: no column holds dates and times.{start} {advice}")
@@ -179,14 +180,26 @@ def _wide(
         stamps, written = _stamps(block, group, options, ledger)
         rows = damage.usable_rows(block, stamps, written, {at: numbers[at] for at in own_columns}, ledger, wide=True)
         for at in own_columns:
-            flags = next((qualities[key] for key in (header[at], split_unit(header[at])[0], "") if key in qualities), None)
+            flags = next(
+                (qualities[key] for key in (header[at], split_unit(header[at])[0], "") if key in qualities), None
+            )
             bad = None if flags is None else _bad(block, flags, ledger)[rows]
-            heading = Heading(header[at], block.kinds[at], block.units[at])
+            heading = _heading(block, at, names)
             found += _by_unit(_Found(heading, stamps, rows, _part(numbers[at], rows), bad), block, at)
     skipped += [] if paired else [header[group[0]] for group in clocks[1:]]
     if skipped:
         ledger.notes.append(f"{source}: left out the column {some(filter(None, skipped)) or 'of further times'}.")
     return found
+
+
+def _heading(block: Block, position: int, names: Names) -> Heading:
+    """A logger's own file or sheet is named after it, and its column only says "Value" or "Pressure (bar)"."""
+    name = block.header[position]
+    kind, unit = kind_and_unit(name)
+    if (kind or role(name) == "value") and not names.is_sensor(name):
+        for title in filter(names.is_sensor, map(str.strip, block.titles)):
+            return Heading(title, kind, unit or block.units[position])
+    return Heading(name, block.kinds[position], block.units[position])
 
 
 def _long(
@@ -225,7 +238,7 @@ def _long(
     described = [tag, *(next((at for at in rest if roles[at] == name), None) for name in ("kind", "unit"))]
     codes, labels = _groups(block, described)
     small = all(names.is_small(name, unit) for name, _, unit in labels if name)
-    numbers = _numbers(block, _long_cells(block, values, small), options)
+    numbers = _numbers(block, [Cells(block.column(at), small=small) for at in values], options)
     rows = damage.usable_rows(block, stamps, written, dict(zip(values, numbers, strict=True)), ledger, wide=False)
     flags = [_bad(block, at, ledger) for at in rest if roles[at] == "quality"]
     bad = np.any(flags, axis=0) if flags else None
@@ -248,10 +261,6 @@ def _long(
                 one = _Found(heading, stamps, own, _part(column, own), None if bad is None else bad[own])
                 found += _by_unit(one, block, at)
     return found
-
-
-def _long_cells(block: Block, values: list[int], small: bool) -> list[Cells]:
-    return [Cells(block.column(at), small=small) for at in values]
 
 
 def _groups(block: Block, positions: list[int | None]) -> tuple[Array, list[tuple[str, ...]]]:

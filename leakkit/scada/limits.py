@@ -11,6 +11,8 @@ ROWS = 100_000_000
 COLUMNS = 50_000
 CELLS = 500_000_000
 SHEET_CELLS = 150_000_000
+# A table that is nearly all empty space is no export, and gets less room.
+SPARSE_CELLS = 15_000_000
 # Sheets of readings pack to between a third and a thirtieth of their size.
 PACKING_RATIO = 200
 

@@ -37,6 +37,7 @@ class Channel:
     factor: float  # to SI
     stated: bool  # the unit was given, not assumed
     accuracy: float = math.nan  # SI
+    titled: bool = False  # only the name of the file or sheet gave the kind
 
 
 @dataclass(frozen=True)
@@ -212,7 +213,8 @@ class Names:
         stated = next(filter(None, given), "")
         unit_name, factor = unit_table.conversion(self.net, sensor, stated, where)
         scale = unit_table.conversion(self.net, sensor, entry.unit, where)[1] if entry.unit else factor
-        return Channel(sensor, name, unit_name, factor, bool(stated), entry.accuracy * scale)
+        titled = sensor.kind == kind and sensor not in self._sensors(reading, reading.kind)
+        return Channel(sensor, name, unit_name, factor, bool(stated), entry.accuracy * scale, titled)
 
     def _sensor(self, heading: Heading, reading: _Reading, titled: str | None, unit: str, where: str) -> Sensor:
         found = self._sensors(reading, reading.kind)
@@ -226,7 +228,9 @@ class Names:
             return found[0]
         if not found:
             cause = f"{reading.element} of {self.net.name} has no {reading.kind}"
-            raise ScadaError(f"{where}: {cause}. Mend the name, or leave it out with --ignore (ignore=).", [heading.name])
+            raise ScadaError(
+                f"{where}: {cause}. Mend the name, or leave it out with --ignore (ignore=).", [heading.name]
+            )
         raise ScadaError(
             f"{where}: the name is ambiguous. Write {' or '.join(sensor.label for sensor in found)} in its place, "
             "or say which in a sensor table with --sensors (sensors=).",

@@ -46,8 +46,8 @@ def check_units(traces: Sequence[Trace], net: Network, ledger: Ledger) -> None:
     for trace in traces:
         channel, values = trace.channel, trace.usable()
         values = values[values != 0]
-        if len(values) and channel.sensor.kind in ("pressure", "level", "flow", "demand"):
-            size = np.median(values if channel.sensor.kind == "pressure" else np.abs(values)) * channel.factor
+        if len(values) and channel.sensor.kind in ("pressure", "head", "level", "flow", "demand"):
+            size = np.median(np.abs(values) if channel.sensor.kind == "flow" else values) * channel.factor
             key = (trace.source, channel.sensor.kind, channel.unit, channel.stated)
             groups.setdefault(key, []).append(_Doubt(trace, float(size), bounds.of(channel.sensor)))
     for group in groups.values():
@@ -58,6 +58,8 @@ def check_units(traces: Sequence[Trace], net: Network, ledger: Ledger) -> None:
 def _judge(group: list[_Doubt], net: Network, ledger: Ledger) -> None:
     """`group` holds the sensors of one kind and unit in one table."""
     kind = group[0].trace.channel.sensor.kind
+    if kind == "head" and group[0].trace.channel.titled:
+        _refuse_pressures_named_head(group, net)
     odd = [one for one in group if one.size > 0 and not one.range.low <= one.size <= one.range.high]
     most = len(odd) >= 0.8 * len(group)
     impossible = [one for one in odd if one.size > one.range.ceiling]
@@ -66,7 +68,7 @@ def _judge(group: list[_Doubt], net: Network, ledger: Ledger) -> None:
     low = [one for one in odd if one.size < one.range.low]
     if kind in ("flow", "demand") and not most and not impossible:
         return  # single meters often differ from the model by this much
-    if impossible or (kind == "pressure" and most and len(low) > 1):
+    if impossible or (most and (group[0].trace.channel.titled or (kind == "pressure" and len(low) > 1))):
         suspects = odd if most else impossible
         # One sensor that is frozen at a wild value is a fault, which cleaning deals with.
         frozen = not most and all(len(v := one.trace.usable()) > 5 and np.ptp(v) == 0 for one in suspects)
@@ -75,6 +77,17 @@ def _judge(group: list[_Doubt], net: Network, ledger: Ledger) -> None:
             raise ScadaError(_message(suspects, net, whole=most or suspects is group), tags)
     if odd:
         ledger.notes.append(_message(odd, net, whole=most))
+
+
+def _refuse_pressures_named_head(group: list[_Doubt], net: Network) -> None:
+    """Gauges are often said to read "head". The name must not decide if the readings are closer to pressures."""
+    nodes = [one.trace.channel.sensor.index for one in group]
+    below = np.array([one.range.typical - one.size for one in group])
+    if np.mean(np.abs(below - net.model.nodes.elevation[nodes]) < np.abs(below) / 2) > 0.5:
+        raise ScadaError(
+            f"{group[0].trace.source}: the name says head, but the readings look like pressures. "
+            "Write pressure:ID or head:ID in the header, or rename the table."
+        )
 
 
 def _message(odd: list[_Doubt], net: Network, *, whole: bool) -> str:
@@ -89,6 +102,8 @@ def _message(odd: list[_Doubt], net: Network, *, whole: bool) -> str:
     fitting = _fitting_units(odd, net)
     if fitting:
         text += f" It looks like {' or '.join(fitting)}."
+    if channel.titled:
+        text += f" Only the table's name says {kind}: if these are pressures, rename it or write pressure:ID."
     if kind in ("pressure", "level") and all(_is_head(one, net) for one in odd):
         text += f" If it is a head, write head:{channel.sensor.element}."
     return (
@@ -148,6 +163,11 @@ class _Bounds:
             ceiling = 1.2 * max(ceiling, 0) + 15 if np.isfinite(ceiling) else max(_HIGHEST, 1.2 * lowest)
             high = min(1.2 * max(highest, 0) + 5, ceiling)
             return _Range(lowest, 0.15 * lowest if lowest > 15 else 0, high, ceiling)
+        if sensor.kind == "head":
+            lowest, _, ceiling = (heads[at] for heads in self._heads)
+            ground = nodes.elevation[at]
+            floor = min(lowest, ground + 0.15 * (lowest - ground)) - 5 if np.isfinite(lowest) else ground - 5
+            return _Range(lowest, floor, ceiling + 0.2 * abs(ceiling) + 15, np.inf)
         total = self._peak_demands.sum()
         if sensor.kind == "demand":
             own = self._peak_demands[at]
@@ -157,8 +177,8 @@ class _Bounds:
             known = rated > 0
             return _Range(rated / 2, rated / 200 if known else 0, 5 * rated if known else np.inf, np.inf)
         area = np.pi / 4 * links.diameter[at] ** 2
-        # Between 0.1 mm/s and 10 m/s, unless the network's demand says that the diameter is only nominal.
-        low, high = min(1e-4 * area, 1e-3 * total), max(10 * area, 2 * total)
+        # Between 1 mm/s and 10 m/s, unless the network's demand says that the diameter is only nominal.
+        low, high = min(1e-3 * area, 1e-3 * total), max(10 * area, 2 * total)
         return _Range(0.5 * area, low, high, max(30 * area, 10 * total))
 
     @cached_property

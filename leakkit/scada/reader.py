@@ -22,7 +22,7 @@ from leakkit.scada.merge import Record, merge
 from leakkit.scada.names import Elements, Names
 from leakkit.scada.sensor_table import read_sensor_table
 from leakkit.scada.sentinels import mark_sentinels
-from leakkit.scada.spelling import unit_named
+from leakkit.scada.spelling import role, unit_named
 from leakkit.scada.times import ORDERS, DateOrderError
 from leakkit.scada.traces import Ledger, Trace, as_index
 from leakkit.scada.zones import Axis, choose_axis, zone_named
@@ -138,7 +138,9 @@ def _read_all(sources: list[Source], names: Names, options: Options, ledger: Led
         if order is None:
             raise cause
         traces += _traces(source, name, names, replace(options, date_order=order), ledger)
-        ledger.notes.append(f"Ambiguous dates were read {ORDERS[order]}, as in the other files; --date-order overrides that.")
+        ledger.notes.append(
+            f"Ambiguous dates were read {ORDERS[order]}, as in the other files; --date-order overrides that."
+        )
     return traces
 
 
@@ -157,7 +159,7 @@ def _traces(source: Source, name: str, names: Names, options: Options, ledger: L
                 refusals.append(ScadaError(f"{grid.source}: there are no rows of readings."))
                 ledger.notes.append(str(refusals[-1]))
                 # A day on which a logger sent nothing does not spoil the other files.
-                tables += any(map(names.is_sensor, block.header))
+                tables += any(role(name) or names.is_sensor(name) for name in block.header)
                 continue
             try:
                 traces += read_block(block, names, options, ledger)
@@ -179,7 +181,9 @@ def _assemble(records: list[Record], axis: Axis, ledger: Ledger, order: str | No
     set_aside = ledger.table(axis.zone)
     notes = ledger.sentences(set_aside)
     if not records:
-        raise ScadaError(f"{sources + ': t' if sources else 'T'}here are no usable readings. {' '.join(notes[:3])}".strip())
+        raise ScadaError(
+            f"{sources + ': t' if sources else 'T'}here are no usable readings. {' '.join(notes[:3])}".strip()
+        )
     times = np.unique(np.concatenate(list(_distinct(record.times for record in records))))
     limits.check_shape(f"{sources}, on one time axis", len(times), len(records))
     values = np.full((len(times), len(records)), np.nan, order="F")

@@ -17,7 +17,9 @@ _ALIASES |= dict.fromkeys(["type", "quantity", "sensor type"], "kind")
 _ALIASES |= {"units": "unit", "sigma": "accuracy", "sd": "accuracy", "std": "accuracy"}
 
 
-def read_sensor_table(source: Source, elements: Elements, *, encoding: str | None, decimal: str | None) -> dict[str, Entry]:
+def read_sensor_table(
+    source: Source, elements: Elements, *, encoding: str | None, decimal: str | None
+) -> dict[str, Entry]:
     table = read_table(
         source,
         required=["element"],

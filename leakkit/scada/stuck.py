@@ -6,7 +6,7 @@ import numpy as np
 
 from leakkit._checks import some
 from leakkit._types import Array
-from leakkit.network import Network
+from leakkit.network import Network, graph
 from leakkit.scada.merge import Record
 from leakkit.scada.times import DAY, HOUR
 from leakkit.scada.traces import Ledger
@@ -17,6 +17,7 @@ _FEWEST = 6  # equal readings in a row
 _SHORTEST = 2 * HOUR
 _LONG = 10 * HOUR  # longer than a quiet night
 _LIVELY = 5  # distinct values that show a sensor to be moving
+_CALM = 0.1  # m: a pressure or level that moves less than this can hide in a sensor's resolution
 
 
 def set_stuck_aside(records: Sequence[Record], net: Network, ledger: Ledger) -> None:
@@ -49,7 +50,9 @@ def _frozen_runs(record: Record, net: Network) -> Array:
     frozen = np.zeros(len(values), bool)
     edges = np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0)
     starts, ends = edges[:-1], edges[1:]
-    long = (ends - starts >= _FEWEST) & (times[ends - 1] - times[starts] >= _SHORTEST)
+    # A coarse sensor repeats itself often, and then needs a longer run to be suspect.
+    fewest = max(_FEWEST, 4 * np.quantile(ends - starts, 0.9, method="lower"))
+    long = (ends - starts >= fewest) & (times[ends - 1] - times[starts] >= _SHORTEST)
     if not long.any() or not _moves(values):
         return frozen
     starts, ends = starts[long], ends[long]
@@ -70,20 +73,26 @@ def _should_move(record: Record, start: int, end: int, step: float, span: tuple[
     if record.channel.sensor.kind == "level":
         # A valve that shuts a tank off holds its level, which afterwards goes on from where it was.
         resumes = end < len(values) and abs(values[end] - values[start]) <= 1.5 * step
-        if extreme or (resumes and duration < DAY):
+        if values[start] == span[1] or (resumes and duration < DAY):
             return False
+    # On a quiet night a pressure creeps up to its highest value, and a flow down to its lowest.
+    if extreme and duration < _LONG and (start == 0 or abs(values[start] - values[start - 1]) <= 1.5 * step):
+        return False
+    least = 0.02 * record.peak if record.channel.sensor.kind == "flow" else _CALM / (3 if duration >= _LONG else 1)
     earlier = times[start] - DAY * np.arange(1, 4)
     later = times[start] + DAY * (np.arange(1, 4) + duration // DAY)
     opens = np.concatenate([earlier, later])
-    windows = zip(np.searchsorted(times, opens), np.searchsorted(times, opens + min(duration, DAY), "right"), strict=True)
+    windows = zip(
+        np.searchsorted(times, opens), np.searchsorted(times, opens + min(duration, DAY), "right"), strict=True
+    )
     enough = max(_FEWEST - 1, (end - start) * min(DAY / duration, 1) / 2)
-    seen = [len(np.unique(values[first:last])) for first, last in windows if last - first >= enough]
+    seen = [np.unique(values[first:last]) for first, last in windows if last - first >= enough]
     if seen:
-        return bool(np.median(seen) >= _LIVELY)
+        return 2 * sum(len(day) >= _LIVELY and np.ptp(day) >= least for day in seen) > len(seen)
     if duration >= _LONG:
-        return True
-    around = np.concatenate([values[max(start - 500, 0) : start], values[end : end + 500]])
-    return not extreme and len(around) >= _FEWEST and bool(np.mean(np.diff(around) == 0) < 0.05)
+        return span[1] - span[0] >= least
+    steps = np.abs(np.diff(np.concatenate([values[max(start - 500, 0) : start], values[end : end + 500]])))
+    return len(steps) >= _FEWEST and bool(np.mean(steps == 0) < 0.05 and np.median(steps) * (end - start) >= least)
 
 
 def _may_rest(record: Record, value: float, net: Network) -> bool:
@@ -119,8 +128,11 @@ def _is_near_regulator(record: Record, net: Network) -> bool:
         return bool(near[links.start[sensor.index]] or near[links.end[sensor.index]])
     near[net.model.nodes.kind == "reservoir"] = True
     near[links.end[links.kind == "prv"]] = near[links.start[links.kind == "psv"]] = True
-    pipes = links.is_pipe
+    zone = graph.components(net.model, links.is_pipe)
+    own = zone == zone[sensor.index]
+    if near[own].any() and own.mean() <= 0.1:  # a small district loses little head
+        return True
     for _ in range(3):
-        reached = pipes & (near[links.start] | near[links.end])
+        reached = links.is_pipe & (near[links.start] | near[links.end])
         near[links.start[reached]] = near[links.end[reached]] = True
     return bool(near[sensor.index])

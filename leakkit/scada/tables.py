@@ -51,7 +51,8 @@ def read_table(
     grid, header, rows = max(tables, key=lambda table: sum(name in table[1] for name in known.values()))
     if absent := [name for name in required if name not in header]:
         raise ScadaError(
-            f"{grid.source}: no column is named {some(absent)}; found {some(filter(None, header), 8) or 'none'}.", absent
+            f"{grid.source}: no column is named {some(absent)}; found {some(filter(None, header), 8) or 'none'}.",
+            absent,
         )
     if twice := [name for name, count in Counter(header).items() if name and count > 1]:
         raise ScadaError(f"{grid.source}: more than one column is named {some(twice)}.", twice)
@@ -98,14 +99,15 @@ def _header(grid: Grid, known: dict[str, str], others: dict[str, str]) -> tuple[
     scores = [(len(set(named(row)) & set(known.values())), sum(map(bool, row)) >= usual - 1) for row in cells[:100]]
     top = max(range(len(scores)), key=lambda at: (*scores[at], sum(map(bool, cells[at])) > 1))
     body = [
-        at
-        for at in range(top + 1, len(rows))
-        if cells[at] != cells[top] and not re.match(r"#(\s|$)", cells[at][0]) and not _footer(cells, at, usual)
+        at for at in range(top + 1, len(rows)) if cells[at] != cells[top] and not re.match(r"#(\s|$)", cells[at][0])
     ]
+    while body and sum(map(bool, cells[top])) > 1 and _is_footer(grid, rows, cells, body[-1]):
+        body.pop()
     return named(cells[top]), rows[body]
 
 
-def _footer(cells: list[list[str]], at: int, usual: float) -> bool:
-    """A remark under the table: a lone cell of several words where rows have several cells."""
+def _is_footer(grid: Grid, rows: np.ndarray, cells: list[list[str]], at: int) -> bool:
+    """A remark under the table: a lone cell of several words, after an empty row or with no separator."""
     filled = [cell for cell in cells[at] if cell]
-    return usual > 1 and at >= len(cells) - 3 and len(filled) == 1 and " " in filled[0]
+    apart = rows[at] > rows[at - 1] + 1 or (grid.widths is not None and grid.widths[rows[at]] == 1)
+    return bool(apart) and len(filled) == 1 and " " in filled[0]

@@ -171,7 +171,7 @@ def read_times(column: pd.Series, place: Callable[[int], str], order: str | None
 
 
 def _written(cell: object) -> str:
-    if type(cell) is dt.datetime and cell.microsecond and not 2000 < cell.microsecond < 998_000:
+    if type(cell) is dt.datetime and cell.microsecond and not 20_000 < cell.microsecond < 980_000:
         # A spreadsheet keeps times as fractions of a day, which miss the second by a little.
         cell = (cell + dt.timedelta(seconds=0.5)).replace(microsecond=0)
     return text(cell)

@@ -78,9 +78,8 @@ def _check_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) 
                 letters.update(columns)
                 rows = max(rows, *map(int, set(numbers)))
                 width = max(map(_column_number, letters))
-                # A sheet that is nearly all empty space gets a tenth of the room.
                 sparse = rows * width > 10 * member.file_size
-                limits.check_shape(name, rows, width, cells=limits.SHEET_CELLS // (10 if sparse else 1))
+                limits.check_shape(name, rows, width, cells=limits.SPARSE_CELLS if sparse else limits.SHEET_CELLS)
 
 
 def _column_number(letters: bytes) -> int:

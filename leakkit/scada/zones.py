@@ -146,7 +146,9 @@ def _passes(wall: Array, twice: Array, values: Array) -> tuple[Array, Array]:
 def hint_at_repeated_hour(times: Array, ledger: Ledger) -> None:
     """Say so if conflicting local stamps fill no more than one night hour of an autumn weekend."""
     index = as_index(np.unique(times), None)
-    likely = index[(index.day_of_week >= 5) & index.month.isin([3, 4, 9, 10, 11]) & ((index.hour < 4) | (index.hour == 23))]
+    likely = index[
+        (index.day_of_week >= 5) & index.month.isin([3, 4, 9, 10, 11]) & ((index.hour < 4) | (index.hour == 23))
+    ]
     for day in likely.normalize().unique():
         that_day = index[index.normalize() == day]
         if that_day[-1] - that_day[0] <= pd.Timedelta(hours=1):

@@ -15,7 +15,9 @@ def test_encodings(read, same, table, encoding):
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(("sep", "decimal"), [(",", "."), (",", ","), (";", ","), (";", "."), ("\t", ","), ("|", "."), (" ", ".")])
+@pytest.mark.parametrize(
+    ("sep", "decimal"), [(",", "."), (",", ","), (";", ","), (";", "."), ("\t", ","), ("|", "."), (" ", ".")]
+)
 def test_separators_and_line_ends(read, same, table, long, sep, decimal, end):
     same(read(table.to_csv(sep=sep, decimal=decimal, lineterminator=end)))
     same(read(long.to_csv(sep=sep, decimal=decimal, lineterminator=end, index=False)))

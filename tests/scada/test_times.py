@@ -123,7 +123,7 @@ def test_daylight_saving_with_offsets_alone(read, table):
 
 def test_the_repeated_hour_without_a_zone_is_set_aside(read, table):
     scada = read(through(table, "2018-10-27 20:00")[1].to_csv())
-    assert len(scada.readings) == 70
+    assert scada.readings["flow:p227"].count() == 70
     assert any("daylight saving; --timezone" in note for note in scada.notes)
 
 
