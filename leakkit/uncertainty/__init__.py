@@ -1,0 +1,1 @@
+"""Demand realisations, states conditioned on readings, the error model and synthetic scenarios."""
