@@ -23,6 +23,8 @@ _EXPORTS = {
     "solve": "hydraulics",
     "Scada": "scada",
     "read_scada": "scada",
+    "Simulation": "uncertainty.synthetic",
+    "simulate": "uncertainty.synthetic",
 }
 __all__ = list(_EXPORTS)
 
