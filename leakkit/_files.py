@@ -3,6 +3,7 @@
 import codecs
 import json
 import os
+import re
 import secrets
 import stat
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ _MARKS = [
 ]
 _CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"]
 _CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950", "cp850", "cp866"]
+_STRAY = re.compile("[\udc80-\udcff]")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -59,14 +61,14 @@ def decode(data: bytes, name: str, *, encoding: str | None, error: type[LeakkitE
         if codec:
             line = data[: cause.start].count(b"\n") + 1
             raise error(f"{name}, line {line}: the text is not valid {codec}.") from None
-        guessed = _code_page(data)
-        text = data.decode(guessed, errors="replace")
+        text, guessed = _guess(data)
     except (LookupError, TypeError, ValueError):
         raise OptionError(f"--encoding (encoding=) must name a codec such as cp1250; got {encoding!r}.") from None
     # DOS editors end a file with Ctrl-Z, and some loggers pad it with zeros.
     text = text.rstrip("\x1a\0")
     if "\0" in text:
-        raise error(f"{name}: this is not a text file.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise error(f"{name}, line {line}: there is a zero byte, so this is damaged or not a text file.")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n"), guessed
 
 
@@ -77,6 +79,18 @@ def _wide_codec(data: bytes) -> str | None:
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
+
+
+def _guess(data: bytes) -> tuple[str, str]:
+    """Text that is not valid UTF-8 is in a code page, or is UTF-8 into which a few letters of one were pasted."""
+    head = data[: 2**22].decode("utf-8", errors="surrogateescape")
+    strays = len(_STRAY.findall(head))
+    if len(re.findall(r"[^\x00-\x7f]", head)) > 3 * strays:
+        text = data.decode("utf-8", errors="surrogateescape")
+        mended = _STRAY.sub(lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+        return mended, "UTF-8 mixed with cp1252"
+    page = _code_page(data)
+    return data.decode(page, errors="replace"), page
 
 
 def _code_page(data: bytes) -> str:

@@ -60,3 +60,7 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     _files.write_csv(tmp_path / "a.csv", table)
     assert (tmp_path / "a.csv").read_text() == "'=pipe,flow\n'=1+1,-1.5\n'@x,2\np1,3\n"
     pd.testing.assert_frame_equal(table, before)
+
+
+def test_a_letter_of_a_code_page_pasted_into_utf8():
+    assert decode("Mühlweg;Füllstand;Größe;".encode() + b"S\xfcd")[0] == "Mühlweg;Füllstand;Größe;Süd"

@@ -22,7 +22,8 @@ def align(readings: pd.DataFrame, kinds: list[str]) -> pd.DataFrame:
     values = readings.to_numpy()
     present = ~np.isnan(values)
     steps = np.array([_step(times[mask]) for mask in present.T])
-    leaders = next((at for group in _LEADERS if len(at := np.flatnonzero(np.isin(kinds, group) & (steps > 0)))), None)
+    groups = (np.flatnonzero(np.isin(kinds, group) & (steps > 0)) for group in _LEADERS)
+    leaders = next((group for group in groups if len(group)), None)
     if leaders is None:  # a single poll, whose answers may have come in one by one
         together = len(times) > 1 and times[-1] - times[0] <= 300 * SECOND
         return readings.bfill().iloc[:1] if together else readings

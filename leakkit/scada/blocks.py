@@ -84,7 +84,8 @@ def _is_data(row: list[str]) -> bool:
     if len(filled) < 2:
         return False
     if is_date(row[0]) or is_clock(row[0]) or _NUMBER.fullmatch(row[0]):
-        return True
+        # A header can start with a numeric ID.
+        return any(map(is_date, filled)) or not any(role(cell) in ("time", "date") for cell in filled)
     dated = any(is_date(cell) or re.fullmatch(r"\d{10,}|\d{5}[.,]\d+", cell) for cell in filled[:6] + filled[-1:])
     return dated and any(_NUMBER.fullmatch(cell) for cell in filled[1:] + filled[:1])
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from leakkit._types import Array
+from leakkit.errors import ScadaError
 from leakkit.network import Network
 from leakkit.scada.merge import Record
 from leakkit.scada.stuck import set_stuck_aside
@@ -45,6 +46,12 @@ def _impossible(record: Record, net: Network) -> Array:
         high = _FASTEST * np.pi / 4 * links.diameter[sensor.index] ** 2
         low = -high
     wrong = (values < low) | (values > high)
+    if sensor.kind == "status" and wrong.sum() > max(0.05 * len(wrong), 2):
+        raise ScadaError(
+            f"{record.source}: a status must be 0 or OFF for closed and 1 or ON for open, but {record.channel.tag} "
+            f"is often {values[wrong][0]:g}. Recode it, or leave that value out with --missing (missing=).",
+            [record.channel.tag],
+        )
     # If most readings are out of bounds, the model's tank or pipe may be what is wrong.
     return wrong if sensor.kind in ("status", "pressure") or 2 * wrong.sum() < len(wrong) else np.zeros_like(wrong)
 

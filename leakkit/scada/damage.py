@@ -47,7 +47,7 @@ def usable_rows(
                 f"{block.place(at)}: {text(written.iloc[at])[:40]!r} cannot be read as a date and time "
                 f"({len(lost):,} of {counted(len(keep), 'row')}). Write times as 2024-01-31 13:45."
             )
-        set_rows_aside(block, lost[has_values[lost] | like_times], "no readable time", ledger)
+        set_rows_aside(block, lost[has_values[lost] | like_times], "without a readable time", ledger)
     if block.grid.widths is not None and columns:
         short = _short_rows(block, keep, columns, wide)
         set_rows_aside(block, short, "cut short", ledger)
@@ -59,9 +59,7 @@ def usable_rows(
 def set_rows_aside(block: Block, positions: Array, reason: str, ledger: Ledger) -> None:
     if len(positions):
         grid = block.grid
-        ledger.set_aside(
-            ALL_SENSORS, f"row with {reason}".replace("with cut", "cut"), np.full(len(positions), NO_TIME), grid.source
-        )
+        ledger.set_aside(ALL_SENSORS, f"row {reason}", np.full(len(positions), NO_TIME), grid.source)
         rows = some(np.sort(block.rows[positions]) + grid.first_row)
         ledger.notes.append(
             f"{grid.source}: set aside {grid.row_word}{'s' if len(positions) > 1 else ''} {rows}: {reason}."

@@ -6,6 +6,7 @@ import os
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from operator import methodcaller
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -57,12 +58,18 @@ class Grid:
         """The positions of the rows that hold anything."""
         empty = np.arange(len(self))
         for column in self.columns:
-            cells = column.iloc[empty]
-            blank = cells.isna().to_numpy()
-            if cells.dtype.kind == "O":
-                blank = blank | np.array([isinstance(c, str) and not c.strip() for c in cells.tolist()], bool)
-            empty = empty[blank]
+            if len(empty):
+                empty = empty[_blanks(column.iloc[empty])]
         return np.delete(np.arange(len(self)), empty)
+
+
+def _blanks(cells: pd.Series) -> Array:
+    if pd.api.types.infer_dtype(cells, skipna=False) == "string":
+        return ~np.fromiter(map(bool, map(str.strip, cells.tolist())), bool, len(cells))
+    blank = cells.isna().to_numpy()
+    if cells.dtype.kind != "O":
+        return blank
+    return blank | np.array([isinstance(cell, str) and not cell.strip() for cell in cells.tolist()], bool)
 
 
 def text(cell: Any) -> str:
@@ -72,6 +79,8 @@ def text(cell: Any) -> str:
             return ""
         return str(int(cell)) if isinstance(cell, float | np.floating) and cell.is_integer() else str(cell)
     cell = (cell if cell.isascii() else cell.translate(_INVISIBLE)).strip()
+    if cell[:1] not in "='\"":
+        return cell
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
     if len(cell) > 1 and cell[0] == cell[-1] and cell[0] in "'\"":
@@ -136,13 +145,16 @@ def _from_text(content: str, name: str, stem: str) -> Grid:
     open_end = bool(lines[-1].strip())
     if not open_end:
         lines.pop()
+    for end in (0, -1):  # a table copied from a document with its code fence
+        lines[end] = "" if lines[end].startswith("```") else lines[end]
     declared = re.fullmatch(r'(?i)"?sep=(.)"?\W*', lines[0])
     if declared:
         lines[0] = ""
     separator = declared[1] if declared and declared[1].isascii() else _separator(lines)
     if separator is None:
         lines, separator = _blank_delimited(lines), "\t"
-    widths = np.array([(_QUOTED.sub("", line) if '"' in line else line).count(separator) + 1 for line in lines])
+    unquoted = (_QUOTED.sub("", line) for line in lines) if '"' in content else lines
+    widths = np.fromiter(map(methodcaller("count", separator), unquoted), np.int64, len(lines)) + 1
     limits.check_shape(name, len(lines), int(widths.max()))
     if len(lines) * widths.max() > max(50 * widths.sum(), limits.SPARSE_CELLS):
         raise ScadaError(

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -150,8 +151,38 @@ def _wide(
     header, source = block.header, block.grid.source
     if not any(header):
         raise ScadaError(f"{block.place(0)}: the readings have no header row that names their sensors.")
+    columns, qualities, skipped = _sort_wide(block, rest, names)
+    cells = [Cells(block.column(at), small=names.is_small(header[at], block.units[at])) for at in columns]
+    numbers = dict(zip(columns, _numbers(block, cells, options), strict=True))
+    # Loggers' exports set side by side have a time column each; otherwise the first one serves all.
+    starts = sorted(clocks)
+    paired = all(any(a[0] < at < b[0] for at in columns) for a, b in pairwise(starts))
+    paired = paired and bool(columns) and starts[0][0] < columns[0] and starts[-1][0] < columns[-1]
+    found = []
+    for position, group in enumerate(starts if paired else clocks[:1]):
+        end = starts[position + 1][0] if paired and position + 1 < len(starts) else len(header)
+        own_columns = [at for at in columns if not paired or group[0] < at < end]
+        stamps, written = _stamps(block, group, options, ledger)
+        rows = damage.usable_rows(block, stamps, written, {at: numbers[at] for at in own_columns}, ledger, wide=True)
+        for at in own_columns:
+            flags = next(
+                (qualities[key] for key in (header[at], split_unit(header[at])[0], "") if key in qualities), None
+            )
+            bad = None if flags is None else _bad(block, flags, ledger)[rows]
+            heading = _heading(block, at, names)
+            found.append(_take_unit(_Found(heading, stamps, rows, _part(numbers[at], rows), bad), block, at))
+    skipped += [] if paired else [header[group[0]] for group in clocks[1:]]
+    if skipped:
+        ledger.notes.append(f"{source}: left out the column {some(filter(None, skipped)) or 'of further times'}.")
+    return found
+
+
+def _sort_wide(block: Block, rest: list[int], names: Names) -> tuple[list[int], dict[str, int], list[str]]:
+    """The columns of readings, those of quality flags by what they qualify, and the names of those left out."""
+    header = block.header
     qualities: dict[str, int] = {}
-    columns, skipped = [], []
+    columns: list[int] = []
+    skipped = []
     for at in rest:
         name, of = header[at], _QUALITY_OF.fullmatch(header[at])
         if name and names.is_sensor(name):
@@ -167,29 +198,7 @@ def _wide(
             damage.refuse_unnamed(block, at)
         else:
             columns.append(at)
-    cells = [Cells(block.column(at), small=names.is_small(header[at], block.units[at])) for at in columns]
-    numbers = dict(zip(columns, _numbers(block, cells, options), strict=True))
-    # Loggers' exports set side by side have a time column each; otherwise the first one serves all.
-    starts = sorted(clocks)
-    paired = all(any(a[0] < at < b[0] for at in columns) for a, b in zip(starts, starts[1:], strict=False))
-    paired = paired and bool(columns) and starts[0][0] < columns[0] and starts[-1][0] < columns[-1]
-    found = []
-    for position, group in enumerate(starts if paired else clocks[:1]):
-        end = starts[position + 1][0] if paired and position + 1 < len(starts) else len(header)
-        own_columns = [at for at in columns if not paired or group[0] < at < end]
-        stamps, written = _stamps(block, group, options, ledger)
-        rows = damage.usable_rows(block, stamps, written, {at: numbers[at] for at in own_columns}, ledger, wide=True)
-        for at in own_columns:
-            flags = next(
-                (qualities[key] for key in (header[at], split_unit(header[at])[0], "") if key in qualities), None
-            )
-            bad = None if flags is None else _bad(block, flags, ledger)[rows]
-            heading = _heading(block, at, names)
-            found += _by_unit(_Found(heading, stamps, rows, _part(numbers[at], rows), bad), block, at)
-    skipped += [] if paired else [header[group[0]] for group in clocks[1:]]
-    if skipped:
-        ledger.notes.append(f"{source}: left out the column {some(filter(None, skipped)) or 'of further times'}.")
-    return found
+    return columns, qualities, skipped
 
 
 def _heading(block: Block, position: int, names: Names) -> Heading:
@@ -213,6 +222,49 @@ def _long(
     ledger: Ledger,
 ) -> list[_Found]:
     header, source = block.header, block.grid.source
+    values, roles = _sort_long(block, tag, rest, sample)
+    stamps, written = _stamps(block, clock, options, ledger)
+    described = [tag, *(next((at for at in rest if roles[at] == name), None) for name in ("kind", "unit"))]
+    codes, labels = _groups(block, described)
+    cells = [Cells(block.column(at)) for at in values]
+    if len(values) == 1:  # pressures and levels, which never reach a thousand, show the decimal mark
+        small = np.array(
+            [
+                kind_named(kind) in (None, "pressure", "level") and names.is_small(name, unit)
+                for name, kind, unit in labels
+            ]
+        )
+        cells.append(Cells(block.column(values[0]).iloc[np.flatnonzero(small[codes])[:1000]], small=True))
+    numbers = _numbers(block, cells, options)[: len(values)]
+    rows = damage.usable_rows(block, stamps, written, dict(zip(values, numbers, strict=True)), ledger, wide=False)
+    flags = [_bad(block, at, ledger) for at in rest if roles[at] == "quality"]
+    bad = np.any(flags, axis=0) if flags else None
+    used = [*values, *described, *(at for at in rest if roles[at] == "quality")]
+    if skipped := [header[at] for at in rest if at not in used and header[at]]:
+        ledger.notes.append(f"{source}: left out the column {some(skipped)}.")
+    rows = rows[np.argsort(codes[rows], kind="stable")]
+    found = []
+    for own in np.split(rows, np.flatnonzero(np.diff(codes[rows])) + 1) if len(rows) else []:
+        name, kind, unit = labels[codes[own[0]]]
+        if not name:
+            damage.set_rows_aside(block, own, "without a tag", ledger)
+            continue
+        for at, column in zip(values, numbers, strict=True):
+            column_kind, column_unit = kind_and_unit(header[at])
+            if kind and not kind_named(kind) and not names.is_ignored(kind):
+                name, kind = f"{name} {kind}", ""
+            heading = Heading(name, kind_named(kind) or column_kind, unit or column_unit or block.units[at])
+            if not (kind and names.is_ignored(kind)) and (len(values) == 1 or (column.sorts[own] != GAP).any()):
+                one = _Found(heading, stamps, own, _part(column, own), None if bad is None else bad[own])
+                found.append(_take_unit(one, block, at))
+    return found
+
+
+def _sort_long(
+    block: Block, tag: int, rest: list[int], sample: list[list[str]]
+) -> tuple[list[int], dict[int, str | None]]:
+    """The columns of readings, and the role of each column."""
+    header, source = block.header, block.grid.source
     roles = {at: role(header[at]) for at in rest}
     for at in rest:
         if roles[at] in (None, "kind") and kind_and_unit(header[at])[0] is None:
@@ -234,33 +286,7 @@ def _long(
     for at in rest:
         if any(header) and not header[at] and at > max(values):
             damage.refuse_unnamed(block, at)
-    stamps, written = _stamps(block, clock, options, ledger)
-    described = [tag, *(next((at for at in rest if roles[at] == name), None) for name in ("kind", "unit"))]
-    codes, labels = _groups(block, described)
-    small = all(names.is_small(name, unit) for name, _, unit in labels if name)
-    numbers = _numbers(block, [Cells(block.column(at), small=small) for at in values], options)
-    rows = damage.usable_rows(block, stamps, written, dict(zip(values, numbers, strict=True)), ledger, wide=False)
-    flags = [_bad(block, at, ledger) for at in rest if roles[at] == "quality"]
-    bad = np.any(flags, axis=0) if flags else None
-    used = [*values, *described, *(at for at in rest if roles[at] == "quality")]
-    if skipped := [header[at] for at in rest if at not in used and header[at]]:
-        ledger.notes.append(f"{source}: left out the column {some(skipped)}.")
-    rows = rows[np.argsort(codes[rows], kind="stable")]
-    found = []
-    for own in np.split(rows, np.flatnonzero(np.diff(codes[rows])) + 1) if len(rows) else []:
-        name, kind, unit = labels[codes[own[0]]]
-        if not name:
-            damage.set_rows_aside(block, own, "no tag", ledger)
-            continue
-        for at, column in zip(values, numbers, strict=True):
-            column_kind, column_unit = kind_and_unit(header[at])
-            if kind and not kind_named(kind) and not names.is_ignored(kind):
-                name, kind = f"{name} {kind}", ""
-            heading = Heading(name, kind_named(kind) or column_kind, unit or column_unit or block.units[at])
-            if not (kind and names.is_ignored(kind)) and (len(values) == 1 or (column.sorts[own] != GAP).any()):
-                one = _Found(heading, stamps, own, _part(column, own), None if bad is None else bad[own])
-                found += _by_unit(one, block, at)
-    return found
+    return values, roles
 
 
 def _groups(block: Block, positions: list[int | None]) -> tuple[Array, list[tuple[str, ...]]]:
@@ -279,8 +305,8 @@ def _part(numbers: Numbers, rows: Array) -> Numbers:
     return Numbers(numbers.values[rows], numbers.sorts[rows], None if numbers.units is None else numbers.units[rows])
 
 
-def _by_unit(one: _Found, block: Block, position: int) -> list[_Found]:
-    """Split values that are written with their unit, as in "3.2 bar", by that unit."""
+def _take_unit(one: _Found, block: Block, position: int) -> _Found:
+    """Take the unit from cells such as "3.2 bar", and refuse a series whose numbers mostly cannot be read."""
     numbers = one.numbers
     if numbers.units is not None:
         units = pd.unique(numbers.units)
@@ -295,11 +321,11 @@ def _by_unit(one: _Found, block: Block, position: int) -> list[_Found]:
         cell = text(block.column(position).iloc[unread[0]])
         if re.match(r"\W?\d", cell):
             raise ScadaError(
-                f"{block.place(unread[0])}: {cell[:40]!r} under {one.heading.name} is not a number, nor are "
-                f"{counted(len(unread) - 1, 'other')}. Mend them, or leave them out with --ignore (ignore=).",
+                f"{block.place(unread[0])}: {cell[:40]!r} under {one.heading.name} is not a number "
+                f"({counted(len(unread), 'such cell')}). Mend them, or leave them out with --ignore (ignore=).",
                 [one.heading.name],
             )
-    return [one]
+    return one
 
 
 def _bad(block: Block, position: int, ledger: Ledger) -> Array:

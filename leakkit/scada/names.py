@@ -4,6 +4,7 @@ import contextlib
 import fnmatch
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,10 +12,10 @@ from functools import cached_property
 from leakkit._checks import some, suggest
 from leakkit.errors import OptionError, ScadaError
 from leakkit.network import Network
-from leakkit.network.sensors import KINDS, Sensor, find_sensor
+from leakkit.network.sensors import KINDS, LINK_KINDS, Sensor, find_sensor
 from leakkit.network.units import default_unit
 from leakkit.scada import units as unit_table
-from leakkit.scada.spelling import kind_and_unit, kind_named, split_unit, title_says, unit_named
+from leakkit.scada.spelling import is_above_datum, kind_and_unit, kind_named, split_unit, title_says, unit_named
 
 
 @dataclass
@@ -87,15 +88,16 @@ class Elements:
                 node = self.net.model.nodes.kind[self.net.node_ids.get_loc(element)]
                 kinds.insert(0, {"junction": "pressure", "tank": "level"}.get(node, "head"))
             for one in kinds:
-                with contextlib.suppress(OptionError):
-                    sensor = find_sensor(self.net, f"{one}:{element}")
-                    found += [sensor] * (sensor.element == element)
+                # Asking first spares find_sensor its slow search for a similar ID.
+                if element in (self.net.link_ids if one in LINK_KINDS else self.net.node_ids):
+                    with contextlib.suppress(OptionError):
+                        found.append(find_sensor(self.net, f"{one}:{element}"))
         return found
 
 
 def loosely(name: str) -> str:
     number = re.fullmatch(r"0*(\d+)(?:[.,]0+)?", name)
-    return number[1] if number else " ".join(name.casefold().split())
+    return number[1] if number else re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
 class Names:
@@ -141,7 +143,7 @@ class Names:
         sensors = self._sensors(reading, reading.kind) if reading else []
         if reading is None or len(sensors) != 1 or sensors[0].kind not in ("pressure", "level"):
             return False
-        given = [self._units.get(loosely(name)), unit, reading.unit, reading.entry and reading.entry.unit]
+        given = [self._units.get(loosely(name)), unit, reading.unit, reading.entry.unit if reading.entry else ""]
         unit = next(filter(None, [*given, self._units.get(sensors[0].kind)]), default_unit(self.net, sensors[0])[0])
         return unit_named(unit) in ("m", "ft", "bar", "psi", "MPa", "kgf/cm2")
 
@@ -159,10 +161,11 @@ class Names:
         readings = [self._read(heading.name) for heading in headings]
         if unknown := list(dict.fromkeys(h.name for h, reading in zip(headings, readings, strict=True) if not reading)):
             known = [*self._table, *self.net.node_ids[:5000], *self.net.link_ids[:5000]]
+            garbled = "" if "".join(unknown).isascii() else " If the letters are garbled, give --encoding (encoding=)."
             raise ScadaError(
                 f"{source}: {some(map(repr, unknown))} {'is' if len(unknown) == 1 else 'are'} unknown: no element of "
                 f"{self.net.name} and no tag of a sensor table has such a name.{suggest(unknown[0], known)} Map tags "
-                "to elements with --sensors (sensors=), or leave them out with --ignore (ignore=).",
+                f"to elements with --sensors (sensors=), or leave them out with --ignore (ignore=).{garbled}",
                 unknown,
             )
         pairs = [(h, replace(r, kind=r.kind or h.kind)) for h, r in zip(headings, readings, strict=True) if r]
@@ -218,7 +221,9 @@ class Names:
 
     def _sensor(self, heading: Heading, reading: _Reading, titled: str | None, unit: str, where: str) -> Sensor:
         found = self._sensors(reading, reading.kind)
-        if not reading.kind and not reading.entry:
+        if not reading.entry and reading.kind in (None, "pressure", "level") and is_above_datum(unit):
+            found = self._sensors(reading, "head")
+        elif not reading.kind and not reading.entry:
             found = self._sensors(reading, "status" if heading.states else titled) or found
             fitting = [sensor for sensor in found if unit_table.suits(sensor, unit)]
             if not fitting and unit_named(unit) in unit_table.FLOWS and (fitting := self._sensors(reading, "demand")):

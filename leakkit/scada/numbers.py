@@ -15,10 +15,11 @@ from leakkit.scada.grid import text
 
 NUMBER, GAP, TEXT, STATE, MARKED = range(5)
 
-_GAPS = {"", "nan", "na", "<na>", "none", "null", "nat"}
+_GAPS = {"", "nan", "na", "n/a", "<na>", "none", "null", "nat"}
 _STATES = dict.fromkeys(["on", "open", "opened", "true", "running", "run", "active", "yes", "started"], 1.0)
 _STATES |= dict.fromkeys(["off", "closed", "close", "shut", "false", "stopped", "stop", "inactive", "no"], 0.0)
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_FULL_WIDTH = {0xFEE0 + code: code for code in b"0123456789+-.,"}
 _SPACED = re.compile(r"[-+]?\d{1,3}(?:[ ']\d{3})+(?:[.,]\d*)?")
 _WITH_UNIT = re.compile(r"([-+]?[\d.,]*\d) ?([^\W\d_][^\s]{0,8}|%)")
 
@@ -88,7 +89,7 @@ class Cells:
 
 
 def _tidy(cell: str) -> str:
-    cell = text(cell).translate(_SIGNS).removeprefix("'")
+    cell = text(cell).translate(_SIGNS).removeprefix("'").translate(_FULL_WIDTH)
     if re.fullmatch(r"[\d.,]+-|\([\d.,]+\)", cell):
         cell = "-" + cell.strip("()-")
     return re.sub("[ ']", "", cell) if _SPACED.fullmatch(cell) else cell

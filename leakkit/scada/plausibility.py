@@ -19,8 +19,8 @@ from leakkit.scada.times import HOUR
 from leakkit.scada.traces import Ledger, Trace
 
 _HIGHEST = 400.0  # m of pressure, where pumps give no bound
-_USUAL = {"m", "bar", "psi", "kPa", "mbar", "Pa", "MPa", "ft", "cm", "mm", "L/s", "m3/h", "L/h", "L/min", "m3/d"}
-_USUAL |= {"gpm", "m3/s"}
+_USUAL = {"pressure": "m bar psi kPa ft mbar MPa Pa", "head": "m ft", "level": "m ft cm mm"}
+_USUAL |= dict.fromkeys(["flow", "demand"], "L/s m3/h L/h L/min m3/d gpm m3/s")
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def check_units(traces: Sequence[Trace], net: Network, ledger: Ledger) -> None:
     for trace in traces:
         channel, values = trace.channel, trace.usable()
         values = values[values != 0]
-        if len(values) and channel.sensor.kind in ("pressure", "head", "level", "flow", "demand"):
+        if len(values) and channel.sensor.kind in _USUAL:
             size = np.median(np.abs(values) if channel.sensor.kind == "flow" else values) * channel.factor
             key = (trace.source, channel.sensor.kind, channel.unit, channel.stated)
             groups.setdefault(key, []).append(_Doubt(trace, float(size), bounds.of(channel.sensor)))
@@ -121,8 +121,11 @@ def _fitting_units(odd: list[_Doubt], net: Network) -> list[str]:
     misfits = {}
     for name, factor in units.factors(net, channel.sensor).items():
         sizes = raw * factor
-        suited = name in _USUAL and (channel.sensor.kind != "level" or name in units.LENGTHS)
-        if suited and name != channel.unit and np.mean((sizes >= low) & (sizes <= high)) >= 0.8:
+        if (
+            name in _USUAL[channel.sensor.kind].split()
+            and name != channel.unit
+            and np.mean((sizes >= low) & (sizes <= high)) >= 0.8
+        ):
             misfits[name] = abs(np.log(np.median(sizes[known] / typical[known]))) if known.any() else 0.0
     best = sorted(misfits, key=misfits.__getitem__)
     return [name for name in best if misfits[name] <= misfits[best[0]] + 0.3][:3]
@@ -160,14 +163,14 @@ class _Bounds:
             return _Range(0.6 * top, 0, 1.3 * top + 0.5, 2 * top + 2)
         if sensor.kind == "pressure":
             lowest, highest, ceiling = (heads[at] - nodes.elevation[at] for heads in self._heads)
-            ceiling = 1.2 * max(ceiling, 0) + 15 if np.isfinite(ceiling) else max(_HIGHEST, 1.2 * lowest)
-            high = min(1.2 * max(highest, 0) + 5, ceiling)
-            return _Range(lowest, 0.15 * lowest if lowest > 15 else 0, high, ceiling)
+            ceiling = 1.2 * max(ceiling, 0) + 15
+            high = min(1.2 * max(highest, 0) + 5, ceiling, max(_HIGHEST, 1.2 * lowest))
+            return _Range(lowest, 0.15 * lowest if lowest > 15 and not self._is_strained else 0, high, ceiling)
         if sensor.kind == "head":
             lowest, _, ceiling = (heads[at] for heads in self._heads)
             ground = nodes.elevation[at]
             floor = min(lowest, ground + 0.15 * (lowest - ground)) - 5 if np.isfinite(lowest) else ground - 5
-            return _Range(lowest, floor, ceiling + 0.2 * abs(ceiling) + 15, np.inf)
+            return _Range(lowest, -np.inf if self._is_strained else floor, ceiling + 0.2 * abs(ceiling) + 15, np.inf)
         total = self._peak_demands.sum()
         if sensor.kind == "demand":
             own = self._peak_demands[at]
@@ -186,6 +189,14 @@ class _Bounds:
         return np.abs(self.model.demands_at(np.arange(0, 24, 2) * 3600)).max(axis=0)
 
     @cached_property
+    def _is_strained(self) -> bool:
+        """Whether the pipes from the sources are so narrow that most of the pressure may be lost on the way."""
+        links = self.model.links
+        feeding = np.maximum(links.start, links.end) >= self.model.n_junctions
+        area = np.pi / 4 * np.sum(links.diameter[feeding] ** 2)
+        return bool(links.is_pipe[feeding].all() and self._peak_demands.sum() > 3 * area)
+
+    @cached_property
     def _heads(self) -> tuple[Array, Array, Array]:
         """For each node: the lowest and the highest head that feeds its pressure zone, and the highest possible."""
         model, nodes, links = self.model, self.model.nodes, self.model.links
@@ -199,7 +210,7 @@ class _Bounds:
         ceiling = np.full(len(zone), -np.inf)
         np.maximum.at(ceiling, zone[sources], high)
         ceiling[zone[inflows]] = np.inf
-        lifts = [1.5 * links.curves[pump][:, 1].max() if pump in links.curves else 1e4 for pump in pumps]
+        lifts = [1.5 * links.curves[pump][:, 1].max() if pump in links.curves else 1e4 for pump in pumps.tolist()]
         for _ in range(min(len(pumps), 20)):
             np.maximum.at(ceiling, zone[links.end[pumps]], ceiling[zone[links.start[pumps]]] + lifts)
         ceiling = np.where(np.abs(ceiling) < 1e4, ceiling, np.inf)[zone]

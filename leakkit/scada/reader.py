@@ -74,7 +74,7 @@ def read_scada(
         encoding,
     )
     elements, ledger = Elements(net), Ledger()
-    table = {} if sensors is None else read_sensor_table(sensors, elements, encoding=encoding, decimal=decimal)
+    table = {} if sensors is None else read_sensor_table(sensors, elements, ledger, encoding=encoding, decimal=decimal)
     names = Names(elements, table, _units(units), [str(pattern) for pattern in _listed(ignore)])
     traces = _read_all(sources, names, options, ledger)
     names.finish()
@@ -89,7 +89,7 @@ def read_scada(
 
 
 def _listed(values: object) -> list:
-    if isinstance(values, str | bytes | os.PathLike | pd.DataFrame) or not isinstance(values, Iterable):
+    if isinstance(values, str | bytes | os.PathLike | pd.DataFrame | Mapping) or not isinstance(values, Iterable):
         return [] if values is None else [values]
     return [values] if isinstance(values, pd.Series) and values.index.dtype.kind == "M" else list(values)
 
@@ -181,9 +181,8 @@ def _assemble(records: list[Record], axis: Axis, ledger: Ledger, order: str | No
     set_aside = ledger.table(axis.zone)
     notes = ledger.sentences(set_aside)
     if not records:
-        raise ScadaError(
-            f"{sources + ': t' if sources else 'T'}here are no usable readings. {' '.join(notes[:3])}".strip()
-        )
+        start = [f"{sources}: there are no usable readings."] if sources else []
+        raise ScadaError(" ".join([*start, *notes[:3]]) or "There are no readings but those that --ignore leaves out.")
     times = np.unique(np.concatenate(list(_distinct(record.times for record in records))))
     limits.check_shape(f"{sources}, on one time axis", len(times), len(records))
     values = np.full((len(times), len(records)), np.nan, order="F")

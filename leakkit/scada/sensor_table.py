@@ -2,23 +2,25 @@
 
 import math
 
-from leakkit._checks import suggest
+from leakkit._checks import some, suggest
 from leakkit.errors import ScadaError
 from leakkit.network.sensors import KINDS, Sensor
 from leakkit.scada import units
 from leakkit.scada.grid import Source
 from leakkit.scada.names import Elements, Entry
-from leakkit.scada.spelling import kind_named
+from leakkit.scada.spelling import is_above_datum, kind_named
 from leakkit.scada.tables import read_table
+from leakkit.scada.traces import Ledger
 
 _ALIASES = dict.fromkeys(["tag name", "tag id", "scada tag", "column", "sensor", "name"], "tag")
 _ALIASES |= dict.fromkeys(["element id", "node", "link", "id", "model id"], "element")
 _ALIASES |= dict.fromkeys(["type", "quantity", "sensor type"], "kind")
-_ALIASES |= {"units": "unit", "sigma": "accuracy", "sd": "accuracy", "std": "accuracy"}
+_ALIASES |= dict.fromkeys(["units", "uom", "eng units", "engineering units"], "unit")
+_ALIASES |= {"sigma": "accuracy", "sd": "accuracy", "std": "accuracy"}
 
 
 def read_sensor_table(
-    source: Source, elements: Elements, *, encoding: str | None, decimal: str | None
+    source: Source, elements: Elements, ledger: Ledger, *, encoding: str | None, decimal: str | None
 ) -> dict[str, Entry]:
     table = read_table(
         source,
@@ -30,6 +32,10 @@ def read_sensor_table(
         decimal=decimal,
         small=["accuracy"],
     )
+    if unused := [name for name in table if name not in ("tag", "kind", "element", "unit", "accuracy")]:
+        ledger.notes.append(
+            f"The sensor table's column {some(unused)} is not used; only tag, kind, element, unit and accuracy are."
+        )
     entries: dict[str, Entry] = {}
     for place, row in zip(table.index, table.to_dict("records"), strict=True):
         tag, unit, accuracy = row.get("tag") or row["element"], row.get("unit", ""), row.get("accuracy", math.nan)
@@ -55,9 +61,13 @@ def _sensor(element: str, kind: str, unit: str, elements: Elements, place: str) 
     if kind and not kind_named(kind):
         raise ScadaError(f"{place}: the kind must be one of {', '.join(KINDS)} or ignore; got {kind!r}.")
     net = elements.net
+    if not element:
+        raise ScadaError(f"{place}: the row names no element. To leave a tag out, give it the kind 'ignore'.")
     if not elements.like(element):
         hint = suggest(element, [*net.node_ids[:5000], *net.link_ids[:5000]])
         raise ScadaError(f"{place}: {net.name} has no element {element!r}.{hint}", [element])
+    if is_above_datum(unit) and kind_named(kind) in (None, "pressure", "level"):
+        kind = "head"
     found = elements.sensors(element, kind_named(kind))
     found = [sensor for sensor in found if units.suits(sensor, unit)] or found
     if not found:

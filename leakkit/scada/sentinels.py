@@ -45,7 +45,10 @@ def _codes(values: Array, kind: str) -> Array:
             genuine = 0 < code < 1000 and kind != "level" and count <= 3
         else:
             margin = 0.1 * np.ptp(others) + 0.02 * abs(code)
-            near = np.sum(np.abs(others - code) <= 0.05 * abs(code))
+            # Nor does a true reading come up much more often than the values around it.
+            near = 3 * np.unique(others[np.abs(others - code) <= 0.05 * abs(code)], return_counts=True)[1].max(
+                initial=0
+            )
             genuine = others.min() - margin <= code <= others.max() + margin and count <= near + (abs(code) < 1000)
         codes += [] if genuine else [code]
     return np.array(codes)

@@ -90,6 +90,11 @@ def kind_named(word: str) -> str | None:
     return _KINDS.get(_bare(word))
 
 
+def is_above_datum(unit: str) -> bool:
+    """Metres above a datum, which make a reading a head."""
+    return _bare(unit) in ("masl", "maod", "mad")
+
+
 def role(heading: str) -> str | None:
     """What a column is for, if its heading says so: time, date, tag, value, unit, quality, kind or remark."""
     name = split_unit(heading)[0]

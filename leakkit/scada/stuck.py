@@ -42,7 +42,7 @@ def set_stuck_aside(records: Sequence[Record], net: Network, ledger: Ledger) -> 
 def _moves(values: Array) -> bool:
     """Whether readings rise and fall. One step or a ramp in steady readings is a leak, not a sign of life."""
     steps = np.diff(values)
-    return min(np.sum(steps > 0), np.sum(steps < 0)) >= 2 and len(np.unique(values[:100_000])) >= _LIVELY
+    return int(min(np.sum(steps > 0), np.sum(steps < 0))) >= 2 and len(np.unique(values[:100_000])) >= _LIVELY
 
 
 def _frozen_runs(record: Record, net: Network) -> Array:

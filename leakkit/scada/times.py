@@ -44,6 +44,7 @@ _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, 
 _ZONES |= {"eest": 3, "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "jst": 9}
 _ZONES |= {"aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
 _ZEROS = str.maketrans("123456789", "0" * 9)
+_BARE = re.compile(r"\d+([.,]\d+)?")
 _WORD = r"[^\W\d_]"
 _DATES = [
     r"(?P<year>0000) ?[-/. 年년] ?(?P<month>00?) ?[-/. 月월] ?(?P<day>00?)[.日일]?",
@@ -103,11 +104,11 @@ def _shape(cell: str) -> str:
 
 def is_date(cell: str) -> bool:
     """Whether a text is a date, with or without a time of day. Bare digits do not count."""
-    return not re.fullmatch(r"\d+([.,]\d+)?", cell) and _match(_shape(cell)) is not None
+    return len(cell) >= 6 and not _BARE.fullmatch(cell) and _match(_shape(cell)) is not None
 
 
 def is_clock(cell: str) -> bool:
-    return len(cell) < 40 and re.fullmatch(_COLONS, _shape(cell), re.I) is not None
+    return ":" in cell and len(cell) < 40 and re.fullmatch(_COLONS, _shape(cell), re.I) is not None
 
 
 def has_clock(cell: str) -> bool:

@@ -1,4 +1,4 @@
-"""What passes between the steps of reading: one sensor's readings from one table, and the record of what was left out."""
+"""One sensor's readings from one table, and the record of what was left out."""
 
 from dataclasses import dataclass, field
 

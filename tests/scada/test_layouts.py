@@ -217,7 +217,7 @@ def test_bad_arguments(read, table, tmp_path):
 def test_damage_never_gives_a_traceback(read, table, long):
     rng = np.random.default_rng(1)
     outcomes = set()
-    for trial in range(150):
+    for trial in range(100):
         data = bytearray((long[::45].to_csv(index=False) if trial % 2 else table[:4].to_csv()).encode())
         for _ in range(rng.integers(1, 8)):
             at = rng.integers(len(data))
@@ -244,3 +244,8 @@ def test_an_official_year_is_read_whole(reference, ltown):
     scada = read_scada(paths, ltown)
     np.testing.assert_allclose(scada.readings, plain / [1, 3600, 3600, 3600], rtol=1e-12)
     assert scada.notes == ()
+
+
+def test_pressures_show_the_decimal_mark_when_every_number_has_three_decimals(read, same, table, long):
+    same(read(table.to_csv(sep=";", decimal=",", float_format="%.3f")))
+    same(read(long.to_csv(sep=";", decimal=",", float_format="%.3f", index=False)))

@@ -120,8 +120,8 @@ def test_headings_that_cannot_be_right(read, table, heading, message):
 
 def test_sensor_table(read, write, same, table, long):
     sensors = write(
-        "Tag list\n\nTAG;Kind;Element;Unit;Accuracy\nPT-001;pressure;n1;bar;0,005\npt-002;;N105;;\nPT-003;Pressure;n288;m;0,1\n"
-        "LT-01;level;T1;cm;\nFT-01;flow;p227;;1,8\nTT-9;ignore;;;\nPT-404;pressure;n4;m;\n",
+        "Tag list\n\nTAG;Kind;Element;Unit;Accuracy\nPT-001;pressure;n1;bar;0,005\npt-002;;N105;;\n"
+        "PT-003;Pressure;n288;m;0,1\nLT-01;level;T1;cm;\nFT-01;flow;p227;;1,8\nTT-9;ignore;;;\nPT-404;pressure;n4;m;\n",
         "sensors.csv",
     )
     tagged = table.assign(n1=table["n1"] / BAR, T1=table["T1"] * 100, **{"TT-9": 12.5}).rename(columns=TAGS)
@@ -156,3 +156,27 @@ def test_from_si(ltown, expected):
     assert repr(scada).startswith("<Scada: 72 rows from 2018-10-12 00:00")
     with pytest.raises(ScadaError, match="DatetimeIndex"):
         Scada.from_si(expected.reset_index(drop=True), ltown)
+
+
+def test_tags_match_however_they_were_typed(read, write):
+    sensors = write("tag,element,street\nMu\u0308hlweg 1,n1,x\n", "sensors.csv")
+    scada = read("time,MÜHLWEG_1,Pump 1\n2018-10-12 00:00,２８．５,36\n", sensors=sensors)
+    assert scada.readings.iloc[0].to_dict() == pytest.approx({"pressure:n1": 28.5, "flow:PUMP_1": 0.01})
+    assert "street is not used" in scada.notes[0]
+
+
+def test_statuses_in_another_code_are_refused(read, table):
+    with pytest.raises(ScadaError, match="often 2"):
+        read(table.assign(**{"status:PUMP_1": [1, 2] * 36}))
+
+
+def test_metres_above_datum_are_heads(read):
+    assert list(read("time,n1 (mAOD),T1 level (m asl)\n2018-10-12 00:00,101.5,102\n").readings) == [
+        "head:n1",
+        "head:T1",
+    ]
+
+
+def test_a_header_that_starts_with_a_numeric_id(net3, write):
+    scada = read_scada(write("15,35,time\n41,58,2018-10-12 00:00\n"), net3)
+    assert list(scada.readings) == ["pressure:15", "pressure:35"]

@@ -1,6 +1,7 @@
+import pandas as pd
 import pytest
 
-from leakkit import ScadaError
+from leakkit import ScadaError, load, read_scada, run, solve
 
 PRESSURES = ["n1", "n105", "n288"]
 
@@ -10,7 +11,7 @@ PRESSURES = ["n1", "n105", "n288"]
     [
         (PRESSURES, 0.0980665, "pressure=bar"),
         (PRESSURES, 9.80665, "pressure=kPa"),
-        (PRESSURES, 98.0665, "pressure=(mbar|cm)"),
+        (PRESSURES, 98.0665, "pressure=mbar"),
         (["n105"], 9.80665, "pressure:n105=kPa"),
         (["T1"], 100, "level=cm"),
         (["p227"], 1000, "flow=L/h"),
@@ -54,3 +55,27 @@ def test_litres_an_hour_taken_for_cubic_metres(read, ltown, table):
 def test_a_unit_that_changes_between_files_is_noted(read, table):
     later = table[24:].assign(p227=table["p227"] / 3.6)
     assert "differ in flow" in read([table[:24], later]).notes[0]
+
+
+@pytest.mark.parametrize("name", ["net3", "ltown", "ctown"])
+def test_what_epanet_computes_is_read_whole(request, name):
+    net = request.getfixturevalue(name)
+    result, kinds = run(net, 36 * 3600, step=3600), net.nodes["kind"]
+    tanks, pumps = kinds.index[kinds == "tank"], net.link_ids[net.links["kind"] == "pump"]
+    parts = {
+        "pressure": result.pressure[net.junction_ids[5::20]] / net.units.pressure_si,
+        "level": result.pressure[tanks] / net.units.length_si,
+        "flow": result.flow[net.link_ids[::30].union(pumps)] / net.units.flow_si,
+    }
+    frame = pd.concat([part.add_prefix(f"{kind}:") for kind, part in parts.items()], axis=1).round(2)
+    scada = read_scada(frame.set_axis(pd.Timestamp("2024-01-01") + pd.to_timedelta(frame.index, "s")), net)
+    assert scada.readings.count().sum() == frame.size
+    assert not any("--unit" in note for note in scada.notes)
+
+
+def test_low_pressures_behind_a_narrow_main_are_right(write, table):
+    text = "[JUNCTIONS]\nA 0 50\nB 0 50\n[RESERVOIRS]\nR 100\n[PIPES]\n1 R A 520 150 130\n2 A B 10 150 130\n"
+    net = load(write(text + "[OPTIONS]\nUnits LPS\n", "narrow.inp"))
+    pressures = solve(net).pressure[["A", "B"]]
+    assert pressures.between(0, 15).all()
+    assert read_scada(table[:1][[]].assign(**pressures), net).notes == ()

@@ -75,7 +75,7 @@ def test_daily_files_share_the_order_that_one_proves(read, write, same, table):
 
 
 def test_orders_that_contradict_are_refused(read, table):
-    with pytest.raises(ScadaError, match="line 26.*no date with the month first"):
+    with pytest.raises(ScadaError, match=r"line 26.*no date with the month first"):
         read(table.to_csv(date_format="%d/%m/%Y %H:%M"), date_order="mdy")
     with pytest.raises(ScadaError, match="--date-order"):
         read("time,n1\n13/10/2018 00:00,28.1\n10/14/2018 00:00,28.2\n")
