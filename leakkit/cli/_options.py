@@ -1,0 +1,161 @@
+"""Arguments and options that commands share.
+
+A command's parameter whose type is a dataclass, such as `reading: Reading`, stands for an option per field.
+"""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from leakkit.errors import OptionError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from leakkit.network import Network
+    from leakkit.scada import Scada
+
+NetworkName = Annotated[str, Argument(metavar="NETWORK", help="An EPANET .inp file, or Net3, C-Town or L-Town.")]
+ScadaFiles = Annotated[list[str], Argument(metavar="SCADA...", help="CSV, TSV or xlsx exports.")]
+OptionalScadaFiles = Annotated[list[str] | None, Argument(metavar="[SCADA]...", help="CSV, TSV or xlsx exports.")]
+Encoding = Annotated[
+    str | None, Option("--encoding", metavar="CODEC", help="The code page of files that are not Unicode, as cp1250.")
+]
+Json = Annotated[bool, Option("--json", help="Print JSON and nothing else.")]
+Out = Annotated[Path | None, Option("--out", metavar="DIR", help="Write files into this folder.")]
+Seed = Annotated[int, Option("--seed", metavar="N", min=0, help="The same seed gives the same result.")]
+Jobs = Annotated[int, Option("--jobs", metavar="N", help="Cores to use; -1 means all.")]
+SensorNames = Annotated[
+    list[str] | None,
+    Option("--sensor", metavar="[KIND:]ID", help="A sensor, as n1 or flow:p227. Repeat it, or separate with commas."),
+]
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """How to read a network and its SCADA exports."""
+
+    sensors: Annotated[
+        str | None, Option("--sensors", metavar="FILE", help="A table of tag, element, kind, unit and accuracy.")
+    ] = None
+    unit: Annotated[
+        list[str] | None,
+        Option("--unit", metavar="KIND=UNIT", help="The unit of a kind or a column, as flow=L/s or n1=bar."),
+    ] = None
+    timezone: Annotated[
+        str | None, Option("--timezone", metavar="ZONE", help="The utility's time zone, as Europe/Nicosia.")
+    ] = None
+    date_order: Annotated[
+        str | None, Option("--date-order", metavar="dmy|mdy|ymd", help="How to read a date such as 05/10/2018.")
+    ] = None
+    decimal: Annotated[str | None, Option("--decimal", metavar=".|,", help="The decimal mark.")] = None
+    encoding: Encoding = None
+    missing: Annotated[
+        list[str] | None, Option("--missing", metavar="VALUE", help="A number or word that stands for no reading.")
+    ] = None
+    ignore: Annotated[
+        list[str] | None, Option("--ignore", metavar="COLUMN", help="A column, tag or sheet to leave out; * is wild.")
+    ] = None
+    pattern_origin: Annotated[
+        str | None,
+        Option("--pattern-origin", metavar="TIME", help="When the model's time 0 was, if not on a Monday."),
+    ] = None
+
+    def network(self, name: str) -> "Network":
+        return load_network(name, self.encoding)
+
+    def scada(self, paths: Iterable[str], net: "Network", *, tell: bool = True) -> "Scada":
+        """The readings. `tell` puts the notes on what was set aside or assumed on standard error."""
+        from leakkit.cli import _output
+        from leakkit.scada import read_scada
+
+        scada = read_scada(
+            list(paths),
+            net,
+            sensors=self.sensors,
+            units=pairs("--unit", self.unit, "flow=L/s"),
+            timezone=self.timezone,
+            date_order=self.date_order,
+            decimal=self.decimal,
+            encoding=self.encoding,
+            missing=self.missing or (),
+            ignore=self.ignore or (),
+        )
+        for note in scada.notes if tell else ():
+            _output.tell(f"Note: {note}")
+        return scada
+
+    def origin(self, scada: "Scada") -> "pd.Timestamp | None":
+        """--pattern-origin as a wall-clock time, for `model_seconds`."""
+        import pandas as pd
+
+        if self.pattern_origin is None:
+            return None
+        return scada.clock(pd.DatetimeIndex([scada.moment(self.pattern_origin, "--pattern-origin")]))[0]
+
+
+def load_network(name: str, encoding: str | None = None) -> "Network":
+    """--encoding is mostly meant for the exports, so a network that is valid UTF-8 is read as that."""
+    from leakkit.network import load
+
+    return load(name, encoding=None if encoding and _is_utf8(name) else encoding)
+
+
+def _is_utf8(name: str) -> bool:
+    try:
+        if Path(name).is_file():  # a pipe can be read only once
+            with Path(name).open(encoding="utf-8") as file:
+                while file.read(2**20):
+                    pass
+            return True
+    except (OSError, ValueError):
+        pass
+    return False
+
+
+def pairs(option: str, given: Iterable[str] | None, example: str) -> dict[str, str]:
+    """The values of a repeated NAME=VALUE option."""
+    found: dict[str, str] = {}
+    for text in given or ():
+        name, _, value = (part.strip() for part in text.rpartition("="))
+        if not name or not value:
+            raise OptionError(f"{option} takes a name and a value, as {example}; got {text!r}.")
+        if found.setdefault(name, value) != value:
+            raise OptionError(f"{option} gives {name} twice, as {found[name]} and {value}.")
+    return found
+
+
+def listed(net: "Network", given: Iterable[str] | None) -> list[str]:
+    """The names in a repeated option. Commas separate them, except in an ID that has one."""
+
+    def is_one(text: str) -> bool:
+        return any(name in net.node_ids or name in net.link_ids for name in (text, text.partition(":")[2]))
+
+    return [name.strip() for text in given or () for name in ([text] if is_one(text) else text.split(",")) if name]
+
+
+def expanded(command: Callable[..., None]) -> Callable[..., None]:
+    """`command` as Typer must see it: with the fields of each dataclass parameter in that parameter's place."""
+    groups: dict[str, Any] = {}
+    flat = []
+    for parameter in inspect.signature(command).parameters.values():
+        if dataclasses.is_dataclass(parameter.annotation):
+            groups[parameter.name] = parameter.annotation
+        else:
+            flat.append(parameter)
+    flat += [field for group in groups.values() for field in inspect.signature(group).parameters.values()]
+
+    @functools.wraps(command)
+    def run(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
+        command(**values)
+
+    run.__signature__ = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in flat])  # type: ignore[attr-defined]
+    run.__annotations__ = {one.name: one.annotation for one in flat}
+    return run

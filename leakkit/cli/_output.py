@@ -1,0 +1,95 @@
+"""Printing results. Everything is plain text, so no ID is ever read as markup or as a terminal's control code."""
+
+import datetime as dt
+import json
+import math
+import numbers
+import os
+import re
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from leakkit.errors import OptionError
+
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def say(*lines: str) -> None:
+    """Print lines of the result."""
+    print(_visible("\n".join(lines)))
+
+
+def tell(text: str) -> None:
+    """Print what is not the result, on standard error."""
+    print(_visible(text), file=sys.stderr)
+
+
+def print_json(content: Any) -> None:
+    print(json.dumps(plain(content), indent=2, allow_nan=False))
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's types: ISO 8601 times, null for NaN and infinity, and a list of records for a DataFrame."""
+    import numpy as np
+    import pandas as pd
+
+    if isinstance(value, pd.DataFrame):
+        return plain(value.to_dict("records"))
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, str | os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Iterable):
+        return [plain(item) for item in value]
+    if pd.isna(value):
+        return None
+    if isinstance(value, dt.date | np.datetime64):
+        return pd.Timestamp(value).isoformat()
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_table(columns: Mapping[str, str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print aligned columns. `columns` maps each heading to a format such as ".1f", or to "" for text."""
+    from rich.cells import cell_len
+
+    formats = list(columns.values())
+    lines = [list(columns), *([_cell(*pair) for pair in zip(row, formats, strict=True)] for row in rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
+        cells = [gap + cell if form else cell + gap for cell, gap, form in zip(line, gaps, formats, strict=True)]
+        print(("  " + "  ".join(cells)).rstrip())
+
+
+def out_files(out: Path | None, names: Iterable[str], inputs: Iterable[str | Path | None]) -> list[Path]:
+    """The paths of `names` under --out, or none without it. Call it before the work, as it refuses a bad folder."""
+    if out is None:
+        return []
+    try:
+        nearest = next(folder for folder in (out, *out.absolute().parents) if os.path.lexists(folder))
+        if not nearest.is_dir():
+            raise OptionError(f"--out {out}: {nearest} is not a folder.")
+        if not os.access(nearest, os.W_OK | os.X_OK):
+            raise OptionError(f"--out {out}: {nearest} cannot be written to.")
+        paths, given = [out / name for name in names], [one for one in inputs if one and os.path.exists(one)]  # noqa: PTH110
+        for path in paths:
+            if path.exists() and any(path.samefile(one) for one in given):
+                raise OptionError(f"--out {out} would write over the input {path}. Choose another folder.")
+    except OSError as cause:
+        raise OptionError(f"--out {out}: cannot be written ({cause.strerror or cause}).") from None
+    return paths
+
+
+def _cell(value: Any, form: str) -> str:
+    if value is None or value != value:
+        return "-"
+    if isinstance(value, dt.datetime):
+        return f"{value:%Y-%m-%d %H:%M}"
+    return format(value, form) if isinstance(value, numbers.Real) else _visible(str(value)).replace("\n", " ")
+
+
+def _visible(text: str) -> str:
+    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text)

@@ -1,0 +1,125 @@
+"""`leakkit check`."""
+
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+from leakkit._checks import some
+from leakkit.cli._options import Json, NetworkName, OptionalScadaFiles, Reading
+from leakkit.cli._output import plain, print_json, print_table, say
+
+if TYPE_CHECKING:
+    from leakkit.network import Network
+    from leakkit.scada import Scada
+    from leakkit.uncertainty.checkup import NetworkCheck, ScadaCheck
+
+_MOST_LISTED = 60
+
+
+def check(network: NetworkName, reading: Reading, scada: OptionalScadaFiles = None, as_json: Json = False) -> None:
+    """Report on a network and its data, without locating anything."""
+    from leakkit.uncertainty.checkup import check_network, check_scada
+
+    net = reading.network(network)
+    data = reading.scada(scada, net, tell=False) if scada else None
+    found = check_network(net)
+    report: dict[str, Any] = {"network": _network(net, found), "scada": None, "findings": list(found.findings)}
+    if data is not None:
+        compared = check_scada(net, data, reading.origin(data))
+        report["scada"] = _scada(net, data, compared)
+        report["findings"] += compared.findings
+    if as_json:
+        print_json(report)
+        return
+    _print_network(plain(report["network"]))
+    if data is not None:
+        _print_scada(plain(report["scada"]))
+    say(
+        "",
+        "To look into:" if report["findings"] else "Nothing looks wrong.",
+        *(f"  {one}" for one in report["findings"]),
+    )
+
+
+def _network(net: "Network", found: "NetworkCheck") -> dict[str, Any]:
+    model = net.model
+    return {
+        "name": net.name,
+        "elements": Counter([*model.nodes.kind.tolist(), *model.links.kind.tolist()]),
+        "length_m": model.links.length[model.links.is_pipe].sum(),
+        "units": {"flow": net.units.flow, "pressure": net.units.pressure, "length": net.units.length},
+        "head_loss": model.options.head_loss,
+        "demand_lps": found.demand.sum() * 1e3,
+        "min_pressure_m": found.lowest.min(),
+        "max_pressure_m": found.highest.max(),
+        "cut_off": found.cut_off,
+        "negative_pressure": found.negative,
+    }
+
+
+def _scada(net: "Network", data: "Scada", compared: "ScadaCheck") -> dict[str, Any]:
+    from leakkit.network.columns import file_unit
+    from leakkit.network.sensors import find_sensor
+    from leakkit.uncertainty.checkup import usual_step
+
+    sensors = []
+    for label, one in compared.sensors.iterrows():
+        suffix, scale = file_unit(net, find_sensor(net, str(label)))
+        named = {"sensor": label, **one[["kind", "element", "tag", "unit", "readings"]], "step_s": one["step"]}
+        sensors.append(named | {name + suffix: one[name] * scale for name in ("measured", "modelled", "rms")})
+    times = data.readings.index
+    return {
+        "rows": len(times),
+        "first": times[0],
+        "last": times[-1],
+        "step_s": usual_step(times),
+        "sensors": sensors,
+        "zones": compared.zones.rename(columns={"length": "length_m"}),
+        "set_aside": data.set_aside,
+        "notes": data.notes,
+    }
+
+
+def _print_network(network: dict[str, Any]) -> None:
+    units = network["units"]
+    say(
+        f"{network['name']}: {_counted(network['elements'])}",
+        f"  {network['length_m'] / 1e3:,.1f} km of pipe; head loss by {network['head_loss']}.",
+        f"  The file gives flows in {units['flow']}, pressures in {units['pressure']} and levels in {units['length']}.",
+    )
+    if network["min_pressure_m"] is not None:
+        span = f"{network['min_pressure_m']:.1f} to {network['max_pressure_m']:.1f} m"
+        say(
+            f"  On the model's first day the mean demand is {network['demand_lps']:,.1f} L/s, and pressures are {span}."
+        )
+
+
+def _print_scada(scada: dict[str, Any]) -> None:
+    step = f", every {scada['step_s'] / 60:g} min" if scada["step_s"] else ""
+    kinds = ", ".join(f"{count} {kind}" for kind, count in Counter(one["kind"] for one in scada["sensors"]).items())
+    say("", f"Readings: {scada['rows']:,} rows from {scada['first']} to {scada['last']}{step}; {kinds}.")
+    say(*[f"  {note}" for note in scada["notes"]] or ["  Nothing was set aside."], "")
+    rows = []
+    for one in scada["sensors"][:_MOST_LISTED]:
+        suffix = next(suffix for suffix in ("_m", "_lps", "") if f"measured{suffix}" in one)
+        values = [one[name + suffix] for name in ("measured", "modelled", "rms")]
+        rows.append((one["sensor"], one["unit"], one["readings"], *values, {"_m": "m", "_lps": "L/s", "": ""}[suffix]))
+    means = {"Measured": ".2f", "Modelled": ".2f", "RMS error": ".3f"}
+    print_table({"Sensor": "", "Read as": "", "Readings": ",", **means, "": ""}, rows)
+    _print_rest(scada["sensors"], "sensors")
+    say("", "Metered zones:")
+    rows = [
+        (zone["junctions"], zone["length_m"] / 1e3, some(zone["meters"]) or None, some(zone["unmetered"]) or None)
+        for zone in scada["zones"][:_MOST_LISTED]
+    ]
+    print_table({"Junctions": ",", "Pipe (km)": ",.1f", "Meters": "", "Unmetered sources": ""}, rows)
+    _print_rest(scada["zones"], "zones")
+
+
+def _print_rest(items: list[Any], name: str) -> None:
+    if len(items) > _MOST_LISTED:
+        say(f"  And {len(items) - _MOST_LISTED:,} more {name}; --json lists all.")
+
+
+def _counted(elements: dict[str, int]) -> str:
+    names = {kind: kind.upper() if len(kind) == 3 else {"cv": "check valve"}.get(kind, kind) for kind in elements}
+    return ", ".join(f"{count:,} {names[kind]}{'s' * (count != 1)}" for kind, count in elements.items())
