@@ -21,11 +21,14 @@ class Node(IntEnum):
     OUTFLOW = 9
     HEAD = 10
     DIAMETER = 17
+    MIN_VOLUME = 18
     VOLUME_CURVE = 19
     MIN_LEVEL = 20
     MAX_LEVEL = 21
     CAN_OVERFLOW = 26
     EMITTER_FLOW = 29
+    LEAKAGE_FLOW = 30
+    DEMAND_FLOW = 31
 
 
 class Link(IntEnum):
@@ -40,6 +43,7 @@ class Link(IntEnum):
     SETTING = 12
     PATTERN = 15
     STATE = 16
+    PUMP_POWER = 18
     PUMP_CURVE = 19
     GPV_CURVE = 24
     PCV_CURVE = 25
@@ -53,6 +57,7 @@ class Time(IntEnum):
     PATTERN_STEP = 3
     PATTERN_START = 4
     REPORT_STEP = 5
+    RULE_STEP = 7
     START_CLOCK = 10
     NOW = 11
 
@@ -66,6 +71,8 @@ class Option(IntEnum):
     SPECIFIC_GRAVITY = 12
     VISCOSITY = 13
     UNBALANCED = 14
+    CHECK_FREQUENCY = 15
+    MAX_CHECK = 16
     DAMP_LIMIT = 17
     DEFAULT_PATTERN = 23
     EMITTER_BACKFLOW = 24
@@ -89,5 +96,10 @@ NODE_KINDS = ("junction", "reservoir", "tank")
 LINK_KINDS = ("cv", "pipe", "pump", "prv", "psv", "pbv", "fcv", "tcv", "gpv", "pcv")
 CONTROL_KINDS = ("below", "above", "timer", "clock")
 HEAD_LOSS_LAWS = ("hazen-williams", "darcy-weisbach", "chezy-manning")
+RULE_NODE, RULE_LINK = 6, 7  # what a premise is about; anything else is the system
+RULE_OR = 3
+RULE_VARIABLES: tuple[str, ...] = ("demand", "head", "head", "level", "pressure", "flow", "status", "setting", "power")
+RULE_VARIABLES += ("time", "clocktime", "filltime", "draintime")
+RULE_RELATIONS = ("=", "<>", "<=", ">=", "<", ">")
 FRESH_FLOWS = 10  # for EN_initH: start from default flows and save nothing
 SET_OPEN = 1e10  # a control's setting when it opens a link; the negative closes it

@@ -1,22 +1,28 @@
 """Rewriting an input file into plain lines that EPANET reads without losing anything.
 
 EPANET drops all but 40 words of a line, misreads quotes, counts an ID's length in bytes, reads "1 200" with a
-non-breaking space as 1, and lets a file name other files to overwrite.
+non-breaking space as 1, and lets a file name other files to overwrite. Some damaged lines make it crash.
 """
 
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from leakkit.errors import NetworkError
+from leakkit._checks import some
+from leakkit.errors import LeakkitWarning, NetworkError
 
 MAX_NODES = 2_000_000
 MAX_LINKS = 4_000_000
 
 _ID_LENGTH = 31
 _WORDS = 40
-_TOKEN = re.compile(r'"([^"]*)"?|([^ \t]+)')
+_LONGEST_WORD, _LONGEST_LINE = 100, 900  # within EPANET's buffers for a message and for a line
+TOKEN = re.compile(r'"([^"]*)"?|([^ \t]+)')
+_TOO_MANY_COLONS = re.compile(r"[^:]*(:+[^:]+){3}")
+_COMPLETE = {"[PIPES]": 6, "[PUMPS]": 3, "[VALVES]": 6}  # words; EPANET skips a shorter line or invents its values
 _NUMBER_THEN_SIGN = re.compile(r"[-+]?[0-9.]+([eE][-+]?[0-9]+)?[^\x00-\x7f]+")
+_NAMES_FILE = re.compile(r"(HYDR\S* (USE|SAVE)|MAP|VERI)", re.IGNORECASE)
 _UNUSED = ("[TITLE", "[LABELS", "[BACKDROP")
 _LIMITS = (
     ("nodes", MAX_NODES, ("[JUNCTIONS", "[RESERVOIRS", "[TANKS")),
@@ -39,16 +45,32 @@ class Deck:
 
     def numbered(self) -> str:
         """`text` with each line's number in `source` as its comment, so that EPANET's errors give it back."""
-        return "".join(f"{line.partition(';')[0]} ;line {n}\n" for n, line in _Rewriter(self.source).lines())
+        return "".join(f"{line.partition(';')[0]} ;line {n}\n" for n, line in self._lines())
+
+    def rule_line(self, rule: str, clause: str) -> int:
+        """The line in `source` of a clause of a rule, which is all that EPANET tells about an error there."""
+        inside = False
+        for number, line in self._lines():
+            words = line.split()
+            inside = inside or (line[:4].upper() == "RULE" and words[-1][:_ID_LENGTH] == rule)
+            if inside and words == clause.split():
+                return number
+        return 0
+
+    def _lines(self) -> Iterator[tuple[int, str]]:
+        return _Rewriter(self.source, self.name).lines()
 
 
 def prepare(source: str, name: str) -> Deck:
     if source.count("\n") > MAX_NODES:
         _check_size(source, name)
-    rewriter = _Rewriter(source)
+    rewriter = _Rewriter(source, name)
     text = "".join(f"{line}\n" for _, line in rewriter.lines())
     if not text:
         raise NetworkError(f"{name}: this is not an EPANET input file; it has no section such as [JUNCTIONS].")
+    if rewriter.short:
+        message = f"{name}, line {some(rewriter.short)}: a link lacks values; EPANET leaves it out or takes defaults."
+        warnings.warn(message, LeakkitWarning, stacklevel=4)
     aliases = {alias: word for word, alias in rewriter.aliases.items()}
     return Deck(name, source, "\n".join(rewriter.title), text, aliases)
 
@@ -61,9 +83,15 @@ def _check_size(source: str, name: str) -> None:
             raise NetworkError(f"{name}: the network has {rows:,} {what}; the limit is {limit:,}.")
 
 
+def _clipped(comment: str) -> str:
+    return comment.strip().encode()[:_ID_LENGTH].decode(errors="ignore")
+
+
 class _Rewriter:
-    def __init__(self, source: str) -> None:
-        self.source = source
+    def __init__(self, source: str, name: str) -> None:
+        self.source, self.name = source, name
+        self.short: list[int] = []
+        self.has_rule = False
         self.title: list[str] = []
         self.aliases: dict[str, str] = {}
         self.prefix = next(prefix for n in range(len(source) + 1) if (prefix := f"~{n}~") not in source)
@@ -74,31 +102,52 @@ class _Rewriter:
             data, _, comment = line.partition(";")
             data = data.strip(" \t")
             if data.startswith("["):
-                section = data.upper()
+                section = data.split()[0][:20].upper()
                 if section.startswith("[END"):
                     return
-                yield number, data.split()[0][:80]
+                yield number, data.split()[0][:20]
             elif section.startswith("[TITLE") and data:
                 self.title.append(line.strip())
-            elif data and section and not section.startswith(_UNUSED):
+            elif data and section and not section.startswith(_UNUSED) and not data.isspace():
                 for row in self._rows(data, section):
+                    self._check(row, section, number)
                     # A demand's comment is its category.
-                    yield number, f"{row} ;{comment.strip()[:60]}" if section.startswith("[DEMANDS") else row
+                    yield number, f"{row} ;{_clipped(comment)}" if section.startswith("[DEMANDS") else row
 
     def _rows(self, data: str, section: str) -> list[str]:
-        if section.startswith("[OPTIONS") and re.match(r"HYDR\S*\s+(USE|SAVE)", data, re.IGNORECASE):
-            return []
-        if len(data) < 2 * _WORDS and data.isascii() and '"' not in data:
+        if len(data) < 2 * _WORDS and data.isascii() and '"' not in data and not section.startswith("[OPTIONS"):
             return [data]
-        words = [self._plain(quoted or bare) for quoted, bare in _TOKEN.findall(data) if quoted or bare]
+        words = [self._plain(quoted or bare) for quoted, bare in TOKEN.findall(data) if quoted or bare]
+        if not words or (section.startswith("[OPTIONS") and _NAMES_FILE.match(" ".join(words))):
+            return []
         if section.startswith("[PATTERNS") and len(words) > 1:
             return [" ".join(words[:1] + words[at : at + 24]) for at in range(1, len(words), 24)]
-        if section.startswith("[REPORT"):
-            words = words[:20]  # a long list of nodes for a report that is never written
+        if section.startswith(("[REPORT", "[TAGS")):  # neither is ever used
+            words = [word[:_ID_LENGTH] for word in words[:20]]
         return [" ".join(words)]
 
+    def _check(self, row: str, section: str, number: int) -> None:
+        """Refuse what EPANET would crash on, or refuse without saying where."""
+        words, fault = row.split() or [""], ""
+        if len(row) > _LONGEST_WORD and (len(row) > _LONGEST_LINE or max(map(len, words)) > _LONGEST_WORD):
+            fault = "the line or a word in it is too long"
+        elif len(words) < _COMPLETE.get(section, 0):
+            self.short.append(number)
+        elif section.startswith(("[PATTERNS", "[CURVES")) and len(words[0]) > _ID_LENGTH:
+            fault = f"an ID may have at most {_ID_LENGTH} characters"
+        elif section.startswith(("[TIMES", "[CONTROLS", "[RULES")):
+            is_timed = section.startswith("[TIMES") or any(word.upper().startswith(("TIME", "CLOCK")) for word in words)
+            if is_timed and any(map(_TOO_MANY_COLONS.match, words[-2:] + words[4:6])):
+                fault = "a time has at most hours, minutes and seconds"
+            elif section.startswith("[RULES") and (not self.has_rule or words[0].upper().startswith("RULE")):
+                self.has_rule = len(words) == 2 and words[0].upper().startswith("RULE")
+                fault = "" if self.has_rule else "a rule starts with the word RULE and a name without spaces"
+        if fault:
+            quoted = " ".join(self.source.split("\n", number)[number - 1].split())[:120]
+            raise NetworkError(f"{self.name}, line {number} in {section}: {fault}: {quoted}")
+
     def _plain(self, word: str) -> str:
-        if word.isascii() and not set(word) & set(' \t"'):
+        if word.isascii() and not set(word) & set(' \t"') and not word.startswith("["):
             return word
         if _NUMBER_THEN_SIGN.fullmatch(word) and len(word.encode()) <= _ID_LENGTH:
             return word

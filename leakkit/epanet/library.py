@@ -38,6 +38,21 @@ def library() -> ctypes.CDLL:
         raise LeakkitError(f"{path}: the EPANET library cannot be loaded ({cause}). {advice}") from None
     if version.value < 20300:
         raise LeakkitError(f"{path}: this is EPANET version {version.value}, which is too old. {advice}")
-    for name in ("EN_setbasedemand", "EN_setlinkvalue", "EN_setnodevalue"):
+    for name in ("EN_setlinkvalue", "EN_setnodevalue"):
         getattr(loaded, name).argtypes = [ctypes.c_void_p, ctypes.c_int, ctypes.c_int, ctypes.c_double]
     return loaded
+
+
+@cache
+def quick_library() -> ctypes.PyDLL:
+    """The same library, for calls so short that releasing the interpreter lock would cost more than they do."""
+    return ctypes.PyDLL(library()._name)
+
+
+def c_path(path: str | Path) -> bytes:
+    """A path in an existing folder, as C's fopen wants it. On Windows that is in the system's code page."""
+    if sys.platform == "win32" and not str(path).isascii():
+        short = ctypes.create_unicode_buffer(1024)
+        ctypes.windll.kernel32.GetShortPathNameW(str(Path(path).parent), short, len(short))
+        return str(Path(short.value, Path(path).name) if short.value else path).encode("mbcs", "replace")
+    return os.fsencode(path)

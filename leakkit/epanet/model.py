@@ -22,6 +22,10 @@ class _ReadOnly:
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
 
 @dataclass(frozen=True, eq=False)
 class Nodes(_ReadOnly):
@@ -98,6 +102,7 @@ class Options:
     pressure_exponent: float
     accuracy: float
     trials: int
+    demand_multiplier: float = 1.0  # already in the base demands
 
 
 @dataclass(frozen=True)
@@ -108,6 +113,7 @@ class Times:
     pattern_start: int
     report_step: int
     start_clock: int
+    rule_step: int = 360
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +158,8 @@ class Model:
     def speeds_at(self, time: float) -> dict[int, float]:
         """The speed of each pump that follows a pattern."""
         pumps = np.flatnonzero(self.links.speed_pattern >= 0)
+        if not len(pumps):
+            return {}
         return dict(zip(pumps.tolist(), self.factors(time)[self.links.speed_pattern[pumps]].tolist(), strict=True))
 
     def scheduled(self, time: float) -> dict[int, float]:

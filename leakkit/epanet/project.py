@@ -7,6 +7,7 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Iterable
+from functools import cached_property
 from itertools import repeat
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.epanet.codes import LINK_KINDS, Count, Option
 from leakkit.epanet.deck import Deck
-from leakkit.epanet.library import library
+from leakkit.epanet.library import c_path, library, quick_library
 from leakkit.errors import HydraulicError, NetworkError
 
 _opening = threading.Lock()  # EN_open keeps parser state in globals
@@ -31,7 +32,8 @@ class Project:
     def __init__(self, deck: Deck) -> None:
         self.deck = deck
         self._library = library()
-        self._handle, code = _open(deck.text, os.devnull)
+        self._limits: dict[Option, float] = {}
+        self._handle, code = _open(deck.text.encode(), os.devnull)
         self.close = weakref.finalize(self, _delete, self._handle)
         if code:
             raise _explain(deck, code)
@@ -50,7 +52,7 @@ class Project:
 
     def get(self, name: str, types: str, *arguments: Any) -> Any:
         """Call `EN_<name>` and return its outputs, of `types` i (int), l (long), d (double) or s (text)."""
-        outputs = [ctypes.create_string_buffer(256) if kind == "s" else _TYPES[kind]() for kind in types]
+        outputs = _outputs(types)
         self.call(name, *arguments, *map(ctypes.byref, outputs))
         values = [
             self.deck.restore(output.value.decode(errors="replace")) if kind == "s" else output.value
@@ -58,14 +60,26 @@ class Project:
         ]
         return values[0] if len(values) == 1 else values
 
+    def each(self, name: str, types: str, *columns: Iterable[int]) -> list[Any]:
+        """`get` for each row of whole-number arguments, several times faster."""
+        function, handle = getattr(quick_library(), f"EN_{name}"), self._handle
+        outputs = _outputs(types)
+        pointers, first = [ctypes.byref(output) for output in outputs], outputs[0]
+        values = []
+        for row in zip(*columns, strict=False):
+            if code := function(handle, *row, *pointers):
+                self._check(code)
+            values.append(first.value if len(types) == 1 else [output.value for output in outputs])
+        return [self.deck.restore(value.decode(errors="replace")) for value in values] if types == "s" else values
+
     def count(self, what: Count) -> int:
         return int(self.get("getcount", "i", what))
 
-    def nodes(self, what: int) -> Array:
-        return self._values("getnodevalues", what, self.count(Count.NODES))
+    def nodes(self, what: int, indices: Array | None = None) -> Array:
+        return self._values("getnodevalue", what, Count.NODES, indices)
 
-    def links(self, what: int) -> Array:
-        return self._values("getlinkvalues", what, self.count(Count.LINKS))
+    def links(self, what: int, indices: Array | None = None) -> Array:
+        return self._values("getlinkvalue", what, Count.LINKS, indices)
 
     def set_nodes(self, what: int, indices: Any, values: Any) -> None:
         self._set(self._library.EN_setnodevalue, what, indices, values)
@@ -74,8 +88,12 @@ class Project:
         self._set(self._library.EN_setlinkvalue, what, indices, values)
 
     def set_demands(self, indices: Any, values: Any) -> None:
-        """Set each junction's first demand category."""
-        self._set(self._library.EN_setbasedemand, 1, indices, values)
+        """Set each junction's first demand category. This runs for every junction at every step."""
+        indices, (buffer, cells) = np.atleast_1d(indices), self._doubles
+        for at in range(0, len(indices), len(buffer)):
+            numbers = (indices[at : at + len(buffer)] + 1).tolist()
+            buffer[: len(numbers)] = values[at : at + len(buffer)]
+            self._check(max(map(quick_library().EN_setbasedemand, repeat(self._handle), numbers, repeat(1), cells)))
 
     def coordinates(self, node: int) -> tuple[float, float]:
         x, y = ctypes.c_double(), ctypes.c_double()
@@ -85,13 +103,15 @@ class Project:
     def balance(self, accuracy: float, trials: int, frozen: int = 0) -> bool:
         """Solve the present time step, with `frozen` more trials at fixed statuses. Say whether it converged."""
         for option, value in ((Option.ACCURACY, accuracy), (Option.TRIALS, trials), (Option.UNBALANCED, frozen)):
-            self.call("setoption", option, float(value))
+            if self._limits.get(option) != value:
+                self.call("setoption", option, float(value))
+                self._limits[option] = value
         code = self._library.EN_runH(self._handle, ctypes.byref(ctypes.c_long()))
         if code == _SINGULAR:
             return False
         self._check(code)
         # Other warnings hide the one for an unbalanced system, so count the trials.
-        used, error = (self.get("getstatistic", "d", what) for what in (0, 1))
+        used, error = self.each("getstatistic", "d", (0, 1))
         return bool(used <= trials + frozen and error <= accuracy)
 
     def add_pipe(self, name: str, start: int, end: int) -> int:
@@ -104,10 +124,18 @@ class Project:
     def try_set_node(self, what: int, index: int, value: float) -> bool:
         return not self._library.EN_setnodevalue(self._handle, index + 1, what, value)
 
-    def _values(self, name: str, what: int, count: int) -> Array:
-        values = np.empty(count)
-        self.call(name, what, ctypes.c_void_p(values.ctypes.data))
-        return values
+    @cached_property
+    def _doubles(self) -> tuple[Array, list[ctypes.c_double]]:
+        """An array and a C view of each of its cells, which ctypes passes on without converting anything."""
+        buffer = np.empty(1024)
+        return buffer, [ctypes.c_double.from_buffer(buffer, at * 8) for at in range(len(buffer))]  # type: ignore[arg-type]
+
+    def _values(self, name: str, what: int, among: Count, indices: Array | None) -> Array:
+        if indices is not None and len(indices) < 30:
+            return np.array(self.each(name, "d", (indices + 1).tolist(), repeat(int(what))), dtype=float)
+        values = np.empty(self.each("getcount", "i", [int(among)])[0])
+        self._check(getattr(self._library, f"EN_{name}s")(self._handle, int(what), ctypes.c_void_p(values.ctypes.data)))
+        return values if indices is None else values[indices]
 
     def _set(self, function: Any, what: int, indices: Any, values: Any) -> None:
         rows = (np.atleast_1d(indices).astype(int) + 1).tolist()
@@ -120,6 +148,17 @@ class Project:
         return code
 
 
+def refusal(content: bytes) -> str | None:
+    """Why plain EPANET refuses a file of exactly these bytes, or None if it opens it."""
+    handle, code = _open(content, os.devnull)
+    _delete(handle)
+    return _message(code) if code else None
+
+
+def _outputs(types: str) -> list[Any]:
+    return [ctypes.create_string_buffer(256) if kind == "s" else _TYPES[kind]() for kind in types]
+
+
 def _to_c(value: Any) -> Any:
     if isinstance(value, float):
         return ctypes.c_double(value)
@@ -128,15 +167,19 @@ def _to_c(value: Any) -> Any:
     return ctypes.c_long(int(value)) if isinstance(value, int | np.integer) else value
 
 
-def _open(text: str, report: str) -> tuple[ctypes.c_void_p, int]:
+def _open(content: bytes, report: str) -> tuple[ctypes.c_void_p, int]:
     """A project with its hydraulics open, which is when EPANET checks the network as a whole."""
     handle = ctypes.c_void_p()
-    with tempfile.TemporaryDirectory(prefix="leakkit-") as folder, _opening:
-        path = Path(folder, "network.inp")
-        path.write_bytes(text.encode())
-        code = library().EN_createproject(ctypes.byref(handle))
-        code = code or library().EN_open(handle, os.fsencode(path), os.fsencode(report), b"")
-        code = code if code > 100 else library().EN_openH(handle)
+    try:
+        with tempfile.TemporaryDirectory(prefix="leakkit-") as folder:
+            path = Path(folder, "network.inp")
+            path.write_bytes(content)
+            with _opening:
+                code = library().EN_createproject(ctypes.byref(handle))
+                code = code or library().EN_open(handle, c_path(path), c_path(report), b"")
+    except OSError as cause:
+        raise NetworkError(f"EPANET needs a temporary file, which cannot be written ({cause}). Set TMPDIR.") from None
+    code = code if code > 100 else library().EN_openH(handle)
     return handle, code if code > 100 else 0
 
 
@@ -157,7 +200,7 @@ def _explain(deck: Deck, code: int) -> NetworkError:
     """Open the file again with a report, and turn that into causes with the user's own lines and IDs."""
     with tempfile.TemporaryDirectory(prefix="leakkit-") as folder:
         path = Path(folder, "report.txt")
-        _delete(_open(deck.numbered(), str(path))[0])
+        _delete(_open(deck.numbered().encode(), str(path))[0])
         report = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
     found = list(_causes(report, deck)) or [(f"{deck.name}: {_message(code)}.", "")]
     lines = [line for line, _ in found[:_MOST_ERRORS]]
@@ -169,14 +212,20 @@ def _explain(deck: Deck, code: int) -> NetworkError:
 def _causes(report: str, deck: Deck) -> Iterable[tuple[str, str]]:
     source = deck.source.split("\n")
     for code, cause, rest in re.findall(r"Error (\d+): *(.*)\n((?:(?!.*Error \d+:).*\n)*)", report):
-        if code in ("200", "233") and "ID" not in cause:
+        if code in ("110", "200", "233") and "ID" not in cause:
             continue  # summaries of the errors before them
-        cause, _, section = cause.strip(" :").partition(" in [")
+        cause, in_rule, rule = cause.strip(" :").partition(" in following line of ")
+        cause, _, section = cause.partition(" in [")
         words = [deck.restore(word) for word in cause.split()]
-        cause = f"{' '.join(words)} (EPANET error {code})"
-        if place := re.search(r";line (\d+)", rest):
-            quoted = " ".join(source[int(place[1]) - 1].split())[:120]
+        cause, culprit = f"{' '.join(words)} (EPANET error {code})", words[-1]
+        place = re.search(r";line (\d+)", rest)
+        number = int(place[1]) if place else 0
+        if in_rule:
+            section, culprit = "RULES", deck.restore(rule.split()[-1])
+            number = deck.rule_line(rule.split()[-1], rest.partition("\n")[0])
+        if number:
+            quoted = " ".join(source[number - 1].split())[:120]
             where = f" in [{section.partition(']')[0]}]" if section else ""
-            yield f"{deck.name}, line {place[1]}{where}: {cause}: {quoted}", words[-1]
+            yield f"{deck.name}, line {number}{where}: {cause}: {quoted}", culprit
         else:
-            yield f"{deck.name}: {cause}.", words[-1] if code not in ("223", "224") else ""
+            yield f"{deck.name}: {cause}.", culprit if code not in ("223", "224") else ""

@@ -4,7 +4,8 @@ Demand, head and speed patterns are taken off the project, so that every value c
 Controls and rules stay with EPANET.
 """
 
-from collections.abc import Container, Mapping
+import math
+from collections.abc import Container, Iterator, Mapping
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from leakkit.epanet.deck import Deck
 from leakkit.epanet.model import CLOSED, OPEN, Model
 from leakkit.epanet.project import Project
 from leakkit.epanet.reader import roughness_si
+from leakkit.errors import OptionError
 
 _FOREVER = 2**31 - 2**20  # seconds that fit a C long everywhere
 _HALVED = (Link.LENGTH, Link.MINOR_LOSS)
@@ -43,6 +45,11 @@ class Session:
         self._demand = np.zeros(self._junctions)
         self._extra = np.zeros(self._junctions)
         self._is_solving = True
+        self._adjustable = np.flatnonzero(self._has_setting)
+        self._fixed = np.arange(self._junctions, len(model.nodes.id))
+        self._has_emitters = bool(model.nodes.emitter.any())
+        self._has_leakage = bool(model.links.leak_area.any() or model.links.leak_expansion.any())
+        self._premises = list(_premises_on(self.project, self._junctions))
         self._drop_patterns()
 
     def node(self, index: int) -> int:
@@ -59,6 +66,10 @@ class Session:
             (Link.DIAMETER, links.diameter if diameter is None else diameter, self._units.diameter_si),
         ):
             changed = np.flatnonzero(wanted != self._pipes[what])
+            wrong = changed[~(np.isfinite(wanted[changed]) & (wanted[changed] > 0))]
+            if len(wrong):
+                name, value = links.id[wrong[0]], wanted[wrong[0]]
+                raise OptionError(f"The {what.name.lower()} of {name} must be above 0; got {value:g}.", [name])
             if len(changed):
                 self.split({})
                 self.project.set_links(what, changed, wanted[changed] / unit)
@@ -101,7 +112,8 @@ class Session:
         """Set each junction's demand, and a fixed outflow at each outlet."""
         size = self._junctions + len(self._split) + len(self._stubs)
         extra = np.zeros(size + 1)
-        np.add.at(extra, self._outlets, outflows)
+        if self._outlets:
+            np.add.at(extra, self._outlets, outflows)
         total = extra[:size].copy()
         total[: self._junctions] += demand
         changed = np.flatnonzero(total != self._demand)
@@ -166,7 +178,7 @@ class Session:
 
     def set_links(self, settings: Mapping[int, float]) -> None:
         for link, setting in settings.items():
-            if np.isfinite(setting):
+            if math.isfinite(setting):
                 self.project.set_links(Link.SETTING, link, setting / self._setting_si[link])
             elif not self._is_cv[link]:
                 self.project.set_links(Link.STATUS, link, setting == OPEN)
@@ -178,26 +190,39 @@ class Session:
 
     def pressures(self, nodes: Array) -> Array:
         """At junctions of the project, added ones too."""
-        head, elevation = (
-            np.array([self.project.get("getnodevalue", "d", node + 1, what) for node in nodes])
-            for what in (Node.HEAD, Node.ELEVATION)
-        )
-        return (head - elevation) * self._units.length_si
+        return (self.project.nodes(Node.HEAD, nodes) - self.project.nodes(Node.ELEVATION, nodes)) * self._units.length_si
 
     def results(self) -> tuple[Array, Array, Array, Array, Array]:
-        """Head, flow, outflow less the outlets', status and setting, for the model's own nodes and links."""
-        project, units, count = self.project, self._units, len(self._is_pump)
-        added = slice(self._junctions, self.node(self._junctions))
-        head = np.delete(project.nodes(Node.HEAD), added) * units.length_si
-        outflow = np.delete(project.nodes(Node.OUTFLOW), added) * units.flow_si
-        outflow[: self._junctions] -= self._extra
-        status = project.links(Link.STATE)[:count].astype(np.int8)
-        value = project.links(Link.SETTING)[:count] * self._setting_si
+        """Head, flow, outflow less the leaks', status and setting, for the model's own nodes and links."""
+        project, count = self.project, len(self._is_pump)
+        fixed = self._fixed + len(self._split) + len(self._stubs)
+        head = project.nodes(Node.HEAD)
+        head = np.concatenate([head[: self._junctions], head[fixed]]) * self._units.length_si
+        outflow = np.concatenate([self._outflows(), project.nodes(Node.OUTFLOW, fixed) * self._units.flow_si])
+        status = project.links(Link.STATE).astype(np.int8)
+        setting = self._settings(status[:count])
+        for half, link in enumerate(self._split, count):
+            status[link] = min(status[link], status[half])  # a tank at the far end can shut the second half
+        return head, project.links(Link.FLOW)[:count] * self._units.flow_si, outflow, status[:count], setting
+
+    def _outflows(self) -> Array:
+        """Summed from its parts, because EPANET's total keeps the flow of an emitter that was taken away."""
+        is_met = not self._model.options.pressure_driven
+        outflow = (self._demand[: self._junctions] if is_met else 0.0) - self._extra
+        parts = {Node.DEMAND_FLOW: not is_met, Node.EMITTER_FLOW: self._has_emitters, Node.LEAKAGE_FLOW: self._has_leakage}
+        for what, counts in parts.items():
+            if counts:
+                outflow += self.project.nodes(what)[: self._junctions] * self._units.flow_si
+        return outflow
+
+    def _settings(self, status: Array) -> Array:
+        setting = np.where((status == int(Status.CLOSED)) & ~self._is_cv, CLOSED, OPEN)
+        links = self._adjustable
+        value, state = self.project.links(Link.SETTING, links) * self._setting_si[links], status[links]
         # A valve that is fixed open or closed has no setting, which EPANET gives as 0.
-        is_set = self._has_setting & ((value != 0) | (status == Status.ACTIVE))
-        is_set &= ~(self._is_pump & (status == Status.CLOSED))
-        setting = np.where(is_set, value, np.where((status == Status.CLOSED) & ~self._is_cv, CLOSED, OPEN))
-        return head, project.links(Link.FLOW)[:count] * units.flow_si, outflow, status, setting
+        is_set = ((value != 0) | (state >= int(Status.ACTIVE))) & ~(self._is_pump[links] & (setting[links] == CLOSED))
+        setting[links[is_set]] = value[is_set]
+        return setting
 
     @property
     def _roughness_si(self) -> float:
@@ -208,10 +233,14 @@ class Session:
         project.call("setoption", Option.DEFAULT_PATTERN, 0.0)
         project.call("setoption", Option.DEMAND_MULTIPLIER, 1.0)
         project.call("settimeparam", Time.DURATION, _FOREVER)
-        for number in range(1, self._junctions + 1):
-            for category in range(project.get("getnumdemands", "i", number), 0, -1):
+        if model.times.rule_step == 0:  # a tenth of a step under 10 s, by which EPANET would divide
+            project.call("settimeparam", Time.RULE_STEP, 1)
+        for number, count in enumerate(project.each("getnumdemands", "i", range(1, self._junctions + 1)), 1):
+            for category in range(count, 1, -1):
                 project.call("deletedemand", number, category)
-            project.call("adddemand", number, 0.0, "", "")
+        junctions = np.arange(self._junctions)
+        project.set_nodes(Node.PATTERN, junctions, 0)
+        project.set_demands(junctions, self._demand)
         project.set_nodes(Node.PATTERN, np.flatnonzero(model.nodes.head_pattern >= 0), 0)
         project.set_links(Link.PATTERN, np.flatnonzero(model.links.speed_pattern >= 0), 0)
 
@@ -234,6 +263,9 @@ class Session:
         node = project.get("addnode", "i", name, 0) - 1
         project.set_nodes(Node.ELEVATION, node, elevation / self._units.length_si)
         self._demand = np.append(self._demand, 0.0)
+        # EPANET moves the tanks up by one, but leaves the rules on the first of them pointing at the new junction.
+        for rule, premise, tank in self._premises:
+            project.call("setpremiseindex", rule, premise, tank + len(self._demand) - self._junctions)
         return node, project.add_pipe(name, node, neighbour + (neighbour >= node))
 
     def _remove_last(self) -> None:
@@ -250,3 +282,12 @@ class Session:
         self._clear_emitters()
         self.project.call("closeH")
         self._is_solving = False
+
+
+def _premises_on(project: Project, junctions: int) -> Iterator[tuple[int, int, int]]:
+    """The toolkit's numbers of rule, premise and node for each premise about a tank or reservoir."""
+    for rule in range(1, project.count(codes.Count.RULES) + 1):
+        for premise in range(1, project.get("getrule", "iiid", rule)[0] + 1):
+            _, about, node, *_ = project.get("getpremise", "iiiiiid", rule, premise)
+            if about == codes.RULE_NODE and node > junctions:
+                yield rule, premise, node

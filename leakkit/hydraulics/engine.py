@@ -37,6 +37,9 @@ class Engine:
         self._session = Session(net.deck, net.model)
         self._has_emitters = bool(net.model.nodes.emitter.any())
         self._cut_off = (b"", np.empty(0, dtype=bool))
+        self._ruled = {link for link, _ in net.model.rule_actions}
+        self._sites = np.empty(0, dtype=int)
+        self._balanced = False
 
     def solve(self, scenario: Scenario, *, accuracy: float = 1e-6, warm: bool = False) -> Solution:
         """Solve one snapshot, or raise HydraulicError.
@@ -49,7 +52,7 @@ class Engine:
     def begin(self, scenario: Scenario, *, warm: bool = False) -> None:
         """Set pipes, leak sites, tank levels and link settings."""
         model, session = self._model, self._session
-        held = {**scenario.held, **dict.fromkeys(scenario.flow, CLOSED)}
+        held = _held(scenario)
         for link in held:
             if model.links.kind[link] == "cv":
                 name = model.links.id[link]
@@ -57,28 +60,30 @@ class Engine:
         split = sorted({leak.link for leak in scenario.leaks if leak.link >= 0})
         session.set_pipes(scenario.roughness, scenario.diameter)
         session.split({link: float(midpoint_elevation(model, link)) for link in split})
-        session.set_outlets(self._outlets(scenario).tolist())
+        outlets = self._outlets(scenario)
+        session.set_outlets(outlets.tolist())
+        self._sites = outlets[: len(scenario.leaks)]
         session.set_tanks(model.heads_at(scenario.time) if scenario.head is None else scenario.head)
         session.hold(held)
-        session.restart(scenario.time, {**model.scheduled(scenario.time), **scenario.initial, **held}, warm=warm)
+        settings = {**model.scheduled(scenario.time), **scenario.initial, **held}
+        session.restart(scenario.time, settings, warm=warm and self._balanced)
 
     def step(self, scenario: Scenario, *, accuracy: float = 1e-6) -> Solution:
         """Solve at the present time. Only demands, reservoir heads and leak sizes may differ from `begin`."""
         model, session, time = self._model, self._session, scenario.time
         demand = model.demands_at(time) if scenario.demand is None else scenario.demand
         session.set_reservoirs(model.heads_at(time) if scenario.head is None else scenario.head)
-        fixed = {**scenario.held, **scenario.flow}
-        session.set_links({pump: speed for pump, speed in model.speeds_at(time).items() if pump not in fixed})
+        held = _held(scenario)
+        # Rules cannot be switched off for one link alone, so what they did to a held link is undone.
+        session.set_links({pump: speed for pump, speed in model.speeds_at(time).items() if pump not in held})
+        session.set_links({link: setting for link, setting in held.items() if link in self._ruled})
         leak_flow = self._balance_leaks(scenario, demand, accuracy)
         head, flow, outflow, status, setting = session.results()
-        for leak, lost in zip(scenario.leaks, leak_flow, strict=True):
-            if leak.node >= 0 and leak.coefficient and self._native(scenario.leaks):
-                outflow[leak.node] -= lost - leak.flow
         for link, imposed in scenario.flow.items():
             flow[link] = imposed
             for node, inflow in ((model.links.start[link], -imposed), (model.links.end[link], imposed)):
                 outflow[node] += inflow if node >= model.n_junctions else 0.0
-        is_open = status > Status.CLOSED
+        is_open = status > int(Status.CLOSED)
         if self._cut_off[0] != is_open.tobytes():
             self._cut_off = (is_open.tobytes(), graph.cut_off(model, is_open))
         filled = replace(scenario, demand=demand, head=head[model.n_junctions :].copy())
@@ -101,7 +106,7 @@ class Engine:
 
     def _balance_leaks(self, scenario: Scenario, demand: Array, accuracy: float) -> Array:
         session, leaks = self._session, scenario.leaks
-        sites = self._outlets(scenario)[: len(leaks)]
+        sites = self._sites
         flow, coefficient, exponent = (
             np.array([getattr(leak, name) for leak in leaks]) for name in ("flow", "coefficient", "exponent")
         )
@@ -131,12 +136,16 @@ class Engine:
         raise HydraulicError(f"{self._name}: the leaks' outflows do not settle at {scenario.time:g} s.")
 
     def _balance(self, accuracy: float, time: float) -> None:
-        options = self._model.options
-        for tried in _ACCURACIES:
-            if tried >= accuracy and self._session.project.balance(tried, _TRIALS):
-                return
-        if not self._session.project.balance(max(options.accuracy, 1e-3), max(options.trials, 200), frozen=20):
+        options, balance = self._model.options, self._session.project.balance
+        self._balanced = any(balance(tried, _TRIALS) for tried in _ACCURACIES if tried >= accuracy) or balance(
+            max(options.accuracy, 1e-3), min(max(options.trials, 200), 2000), frozen=20
+        )
+        if not self._balanced:
             raise HydraulicError(f"{self._name}: EPANET finds no balanced solution at {time:g} s.")
+
+
+def _held(scenario: Scenario) -> dict[int, float]:
+    return {**scenario.held, **dict.fromkeys(scenario.flow, CLOSED)}
 
 
 def carried_settings(solution: Solution, links: Array) -> Mapping[int, float]:

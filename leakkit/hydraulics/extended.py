@@ -53,12 +53,14 @@ def run(
     net = load(net)
     model, placed = net.model, LeakSet(net, leaks)
     duration = number("duration", model.times.duration if duration is None else duration, 0, MAX_TIME)
-    step = int(number("step", model.times.report_step if step is None else step, 1))
+    step = number("step", model.times.report_step if step is None else step, 1)
+    if step % 1:
+        raise OptionError(f"step must be a whole number of seconds; got {step!r}.")
     at_nodes = np.arange(len(net.node_ids)) if nodes is None else net.find("node", nodes)
     at_links = np.arange(len(net.link_ids)) if links is None else net.find("link", links)
     if (duration // step + 1) * (1 + 3 * len(at_nodes) + len(at_links)) > _MOST_VALUES:
         raise OptionError(f"The run would hold over {_MOST_VALUES:,} values. Give a longer step, or nodes and links.")
-    times = pd.RangeIndex(0, int(duration) + 1, step, name="time")
+    times = pd.RangeIndex(0, int(duration) + 1, int(step), name="time")
     columns = [net.node_ids[at_nodes]] * 3 + [net.link_ids[at_links]] * 2 + [pd.Index(placed.names)]
     tables = [np.empty((len(times), len(ids)), bool if at == 4 else float) for at, ids in enumerate(columns)]
     first = Scenario(head=with_levels(net, model.heads_at(0), levels))

@@ -60,7 +60,7 @@ class LeakSet:
     """Leaks placed in a network."""
 
     def __init__(self, net: Network, leaks: Leak | Iterable[Leak]) -> None:
-        self.leaks = [leaks] if isinstance(leaks, Leak) else list(leaks)
+        self.leaks = list(leaks) if isinstance(leaks, Iterable) else [leaks]
         if not all(isinstance(leak, Leak) for leak in self.leaks):
             raise OptionError(f"leaks must be Leak objects, such as Leak(pipe='p1', flow=0.005); got {leaks!r}.")
         self.names = [leak._site for leak in self.leaks]

@@ -18,6 +18,8 @@ from leakkit.hydraulics.scenario import Scenario, Solution
 from leakkit.hydraulics.stepping import MAX_TIME, steps
 from leakkit.network import Network, graph, load
 
+_WORDS: dict[Any, str] = {1: "open", 0: "closed"}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class State:
@@ -67,7 +69,8 @@ def solve(
         settings: The speed of pumps and the setting of valves (m, m³/s, a loss coefficient or percent open).
         demands: The whole demand of some or all junctions (m³/s).
     """
-    net, placed = load(net), LeakSet(load(net), leaks)
+    net = load(net)
+    placed = LeakSet(net, leaks)
     scenario = scenario_at(net, time, levels=levels, statuses=statuses, settings=settings, demands=demands)
     solution = engine(net).solve(replace(scenario, leaks=placed.at(time)))
     warn_cut_off(net, solution.cut_off)
@@ -101,8 +104,9 @@ def scenario_at(
         (reached,) = steps(net, np.array([time]), Scenario())
         head, initial = reached.head[model.n_junctions :].copy(), carried_settings(reached, graph.switched(model))
     demand = model.demands_at(time)
-    for name, value in _items(demands):
-        demand[net.find("junction", [name])[0]] = number(f"The demand of {name}", value)
+    given = list(_items(demands))
+    junctions = net.find("junction", [name for name, _ in given])
+    demand[junctions] = [number(f"The demand of {name}", value) for name, value in given]
     return Scenario(time, demand, with_levels(net, head, levels), initial, held)
 
 
@@ -128,7 +132,7 @@ def link_settings(
     links, held = net.model.links, {}
     for name, value in _items(statuses):
         link = int(net.find("link", [name])[0])
-        word = value.lower() if isinstance(value, str) else {1: "open", 0: "closed"}.get(value, value)
+        word = value.lower() if isinstance(value, str) else _WORDS.get(value, value) if np.isscalar(value) else value
         word = choice(f"The status of {name}", word, ("open", "closed", "active"))
         if word == "closed" or (word == "open" and links.kind[link] != "pump"):
             held[link] = OPEN if word == "open" else CLOSED

@@ -83,7 +83,7 @@ class Network:
         As in BattLeDIM, pumps and valves are not crossed, so some pipes are infinitely far apart;
         `through_valves` crosses them at no length.
         """
-        rows = self.find("pipe", [pipes] if isinstance(pipes, str) else pipes)
+        rows = self.find("pipe", pipes)
         metres = graph.link_distances(self.model, rows, through_valves=through_valves)
         return pd.DataFrame(metres[:, self.model.links.is_pipe], self.link_ids[rows], self.pipe_ids)
 
@@ -99,7 +99,7 @@ class Network:
 
     def find(self, kind: str, ids: Iterable[Any]) -> Array:
         """The positions of `ids` among the nodes or links. `kind` is "node", "link" or a narrower one, like "pipe"."""
-        names = [str(name) for name in ids]
+        names = [ids] if isinstance(ids, str) else [str(name) for name in ids]
         is_node = kind in ("node", "junction", "reservoir", "tank")
         known, kinds = (self.node_ids, self.model.nodes.kind) if is_node else (self.link_ids, self.model.links.kind)
         found = known.get_indexer(names)

@@ -1,0 +1,226 @@
+"""Writing a network's own input file again with some values changed, and every other line as the user wrote it."""
+
+import re
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from leakkit._checks import choice, number
+from leakkit._files import atomic
+from leakkit._types import PathLike
+from leakkit.epanet.deck import TOKEN
+from leakkit.epanet.project import refusal
+from leakkit.epanet.reader import roughness_si
+from leakkit.errors import LeakkitWarning, OptionError
+from leakkit.network.network import Network
+
+_Categories = Sequence[tuple[float, str | None]]
+_PER_LINE = 6
+_MOST_WORDS = 40  # EPANET drops the rest of a line
+_NEW_ID = re.compile(r"[!#-:<-Z\\-~][!-:<-~]{0,30}")
+
+
+def edited_text(
+    net: Network,
+    *,
+    roughness: Mapping[str, float] | None = None,
+    diameters: Mapping[str, float] | None = None,
+    demands: Mapping[str, float | _Categories] | None = None,
+    patterns: Mapping[str, Iterable[float]] | None = None,
+    statuses: Mapping[str, str | bool | float] | None = None,
+) -> str:
+    """The text of the network's file with these changes, each a mapping or Series by ID, in SI units.
+
+    Args:
+        roughness: By pipe, as in `net.links` (m for Darcy-Weisbach).
+        diameters: By pipe or valve (m).
+        demands: By junction, base demands (m³/s) with the file's demand multiplier in them. One number is the
+            total, which the junction's categories share as before. A list of (base, pattern ID) replaces them;
+            None as the ID means the file's default pattern.
+        patterns: Multipliers, for patterns old or new.
+        statuses: By link, at time 0: "open" or "closed" (or True or False), "active", or a speed or valve setting.
+    """
+    editor = _Editor(net)
+    editor.set_sizes("roughness", _given(roughness))
+    editor.set_sizes("diameter", _given(diameters))
+    editor.set_patterns(_given(patterns))
+    editor.set_demands(_given(demands), {*net.model.pattern_ids, *_given(patterns)})
+    editor.set_statuses(_given(statuses))
+    return editor.text()
+
+
+def write_inp(net: Network, path: PathLike, *, encoding: str = "utf-8", **changes: Any) -> None:
+    """Write `edited_text(net, **changes)` to `path`, and warn if plain EPANET would refuse that file."""
+    try:
+        content = edited_text(net, **changes).encode(encoding)
+    except (LookupError, UnicodeEncodeError) as cause:
+        raise OptionError(f"{path}: cannot be written as {encoding} ({cause}).") from None
+    with atomic(path) as partial:
+        partial.write_bytes(content)
+    if reason := refusal(content):
+        message = f"{path}: plain EPANET refuses this file ({reason}). Its IDs hold 31 bytes, and few may have spaces."
+        warnings.warn(message, LeakkitWarning, stacklevel=2)
+
+
+@dataclass(eq=False)
+class _Line:
+    text: str
+    section: str
+    words: list[str]
+
+    def put(self, place: int, word: str) -> None:
+        """Replace the word at `place`, or add it as the next one. Spacing and comment stay."""
+        spans = [match.span() for match in TOKEN.finditer(self.text.partition(";")[0])]
+        start, end = spans[place] if place < len(spans) else (spans[-1][1],) * 2
+        self.text = self.text[:start] + (word if place < len(spans) else f" {word}") + self.text[end:]
+        self.words[place : place + 1] = [word]
+
+
+class _Editor:
+    def __init__(self, net: Network) -> None:
+        self._net, self._model = net, net.model
+        self._lines = list(_parse(net.deck.source))
+        self._added: dict[str, list[str]] = {"[PATTERNS]": [], "[DEMANDS]": [], "[STATUS]": []}
+        self._dropped: set[_Line] = set()
+        self._by_id: dict[tuple[str, str], list[_Line]] = {}
+        for line in self._lines:
+            if line.words:
+                self._by_id.setdefault((line.section, line.words[0]), []).append(line)
+
+    def text(self) -> str:
+        end = next((at for at, line in enumerate(self._lines) if line.section == "[END]"), len(self._lines))
+        added = [row for section, rows in self._added.items() if rows for row in (section, *rows, "")]
+        before = [row for line in self._lines[:end] if line not in self._dropped for row in _safe(line)]
+        return "\n".join([*map(_padded, before + added), *(line.text for line in self._lines[end:])])
+
+    def set_sizes(self, what: str, values: dict[str, Any]) -> None:
+        links, units = self._model.links, self._model.units
+        rough_unit = roughness_si(units, self._model.options)
+        for name, link in zip(values, self._net.find("pipe" if what == "roughness" else "link", values), strict=True):
+            value = number(f"The {what} of {name}", values[name], 0, above=True)
+            if links.kind[link] == "pump":
+                raise OptionError(f"{name} is a pump, which has no diameter.", [name])
+            if value == getattr(links, what)[link]:
+                continue
+            if not links.is_pipe[link]:
+                self._by_id["[VALVES]", name][0].put(3, _text(value / units.diameter_si))
+                continue
+            line = self._by_id["[PIPES]", name][0]
+            defaults = (links.length[link] / units.length_si, links.diameter[link] / units.diameter_si)
+            for place, default in enumerate(defaults, 3):
+                if len(line.words) == place:
+                    line.put(place, _text(default))
+            place, unit = (5, rough_unit) if what == "roughness" else (4, units.diameter_si)
+            line.put(place, _text(value / unit))
+
+    def set_patterns(self, patterns: dict[str, Any]) -> None:
+        for name, given in patterns.items():
+            is_list = isinstance(given, Iterable)
+            values = [_text(number(f"A multiplier of pattern {name}", one)) for one in (given if is_list else [given])]
+            if not values:
+                raise OptionError(f"Pattern {name} needs at least one multiplier.", [name])
+            if name not in self._model.pattern_ids and not _NEW_ID.fullmatch(name):
+                raise OptionError(f"A new pattern's ID is up to 31 ASCII characters, without spaces; got {name!r}.")
+            old, rows = self._by_id.get(("[PATTERNS]", name), []), _pattern_rows(name, values)
+            self._dropped.update(old[1:])
+            if old:
+                old[0].text, old[0].words = "\n".join(rows), []
+            else:
+                self._added["[PATTERNS]"] += rows
+
+    def set_demands(self, demands: dict[str, Any], patterns: set[str]) -> None:
+        model = self._model
+        unit = model.units.flow_si * model.options.demand_multiplier
+        totals = np.bincount(model.demands.node, model.demands.base, model.n_junctions)
+        for name, node in zip(demands, self._net.find("junction", demands), strict=True):
+            junction, listed = self._by_id["[JUNCTIONS]", name][0], self._by_id.get(("[DEMANDS]", name), [])
+            if isinstance(demands[name], list | tuple):
+                self._dropped.update(listed)
+                for base, pattern in demands[name] or [(0.0, None)]:
+                    if pattern is not None and pattern not in patterns:
+                        raise OptionError(f"{self._net.name} has no pattern {pattern!r}.", [pattern])
+                    base = number(f"The demand of {name}", base) / unit
+                    self._added["[DEMANDS]"].append(f" {_quoted(name)} {_text(base)} {_quoted(pattern or '')}".rstrip())
+                continue
+            total = number(f"The demand of {name}", demands[name])
+            if total == totals[node]:
+                continue
+            # Lines under [DEMANDS] take the place of the demand under [JUNCTIONS].
+            for at, line in enumerate(listed):
+                share = _value(line.words[1]) * unit / totals[node] if totals[node] else float(at == 0)
+                line.put(1, _text(share * total / unit))
+            if not listed:
+                if len(junction.words) == 1:
+                    junction.put(1, "0")
+                junction.put(2, _text(total / unit))
+
+    def set_statuses(self, statuses: dict[str, Any]) -> None:
+        links = self._model.links
+        for name, link in zip(statuses, self._net.find("link", statuses), strict=True):
+            kind, value = links.kind[link], statuses[name]
+            if kind == "cv":
+                raise OptionError(f"Pipe {name} has a check valve, so only the water opens and closes it.", [name])
+            if isinstance(value, bool | np.bool_):
+                value = "open" if value else "closed"
+            if isinstance(value, str) or kind in ("pipe", "gpv"):
+                value = choice(f"The status of {name}", str(value).lower(), ("open", "closed", "active"))
+            if value == "active" or (value == "open" and kind == "pump"):  # OPEN would reset a pump's speed
+                value = "open" if kind in ("pipe", "gpv") else links.running[link]
+            if not isinstance(value, str):
+                value = _text(number(f"The setting of {name}", value, 0) / self._model.units.setting_si(kind))
+            self._dropped.update(line for line in self._by_id.get(("[STATUS]", name), []) if len(line.words) == 2)
+            self._added["[STATUS]"].append(f" {_quoted(name)} {value.upper()}")
+
+
+def _parse(source: str) -> Iterator[_Line]:
+    section = ""
+    for text in source.split("\n"):
+        data = text.partition(";")[0].strip(" \t")
+        if data.startswith("[") and section != "[END]":
+            section = "[END]" if data.upper().startswith("[END") else data.upper().partition("]")[0] + "]"
+        is_data = not data.startswith("[") and section not in ("", "[TITLE]", "[LABELS]", "[END]")
+        yield _Line(text, section, [quoted or bare for quoted, bare in TOKEN.findall(data)] if is_data else [])
+
+
+def _safe(line: _Line) -> list[str]:
+    """The line, or what must stand in its place for plain EPANET to read the network as leakkit does."""
+    if line.section == "[PATTERNS]" and len(line.words) > _MOST_WORDS:
+        return _pattern_rows(line.words[0], line.words[1:])
+    if line.section == "[OPTIONS]" and re.match(r"HYDR\S* USE", " ".join(line.words), re.IGNORECASE):
+        return [f";{line.text}"]  # saved results of the network as it was
+    return [""] if line.text.strip(" \t").isspace() else line.text.split("\n")
+
+
+def _padded(text: str) -> str:
+    """After a quoted word EPANET miscounts what is left of a line, and reads on into the comment or stops short."""
+    data, _, comment = text.partition(";")
+    if '"' not in data or comment.startswith("  "):
+        return text
+    spaces = " " * sum(len(quoted) + 2 for quoted, _ in TOKEN.findall(data) if quoted)
+    return data + " " * data.count('"') + f";{spaces}{comment}"
+
+
+def _given(values: Any) -> dict[str, Any]:
+    if values is not None and not hasattr(values, "items"):
+        raise OptionError(f"Expected a mapping from IDs to values; got {type(values).__name__}.")
+    return {} if values is None else {str(name): value for name, value in values.items()}
+
+
+def _pattern_rows(name: str, values: list[str]) -> list[str]:
+    return [" ".join(["", _quoted(name), *values[at : at + _PER_LINE]]) for at in range(0, len(values), _PER_LINE)]
+
+
+def _quoted(name: str) -> str:
+    return f'"{name}"' if set(name) & set(" \t") else name
+
+
+def _text(value: float) -> str:
+    return f"{value:.12g}"
+
+
+def _value(word: str) -> float:
+    """EPANET reads a number up to the first sign outside ASCII."""
+    return float(re.split(r"[^\x00-\x7f]", word)[0] or 0)
