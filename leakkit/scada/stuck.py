@@ -1,6 +1,7 @@
 """Sensors that repeat one value while the water moves, told from those that are constant for a reason."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,15 @@ _SHORTEST = 2 * HOUR
 _LONG = 10 * HOUR  # longer than a quiet night
 _LIVELY = 5  # distinct values that show a sensor to be moving
 _CALM = 0.1  # m: a pressure or level that moves less than this can hide in a sensor's resolution
+
+
+class _Habit(NamedTuple):
+    """How a sensor behaves over all its readings."""
+
+    resolution: float
+    step: float  # a large but ordinary change between two readings
+    lowest: float
+    highest: float
 
 
 def set_stuck_aside(records: Sequence[Record], net: Network, ledger: Ledger) -> None:
@@ -58,27 +68,36 @@ def _frozen_runs(record: Record, net: Network) -> Array:
     starts, ends = starts[long], ends[long]
     # A sensor freezes at any value, but a regulated one keeps coming back to the same.
     _, which, recurrences = np.unique(values[starts], return_inverse=True, return_counts=True)
-    step = float(np.quantile(np.abs(np.diff(values[edges[:-1]])), 0.9))
-    span = float(values.min()), float(values.max())
+    steps = np.abs(np.diff(values[edges[:-1]]))
+    habit = _Habit(steps.min(), np.quantile(steps, 0.9), values.min(), values.max())
     for start, end, count in zip(starts, ends, recurrences[which], strict=True):
-        if count < 3 and not _may_rest(record, values[start], net) and _should_move(record, start, end, step, span):
+        natural = count >= 3 or _may_rest(record, values[start], net) or _is_plateau(record, start, end, habit)
+        if not natural and _should_move(record, start, end, habit):
             frozen[start + (start > 0) : end] = True  # the first is the last true reading
     return frozen
 
 
-def _should_move(record: Record, start: int, end: int, step: float, span: tuple[float, float]) -> bool:
+def _is_plateau(record: Record, start: int, end: int, habit: _Habit) -> bool:
+    """Whether the readings glide into and out of a run of equal values. A sensor that comes unstuck jumps."""
+    values = record.values
+    value, duration = values[start], record.times[end - 1] - record.times[start]
+    into = abs(value - values[start - 1]) if start else 0.0
+    out = abs(value - values[end]) if end < len(values) else np.nan
+    if record.channel.sensor.kind == "level":  # a valve can shut a tank off
+        return bool(value == habit.highest or (out <= 1.5 * habit.step and duration < DAY))
+    if max(into, out) <= 1.5 * habit.resolution and end < len(values) and duration < DAY:
+        return True
+    # On a quiet night a pressure creeps up to its highest value, and a flow down to its lowest.
+    return bool(value in (habit.lowest, habit.highest) and duration < _LONG and into <= 1.5 * habit.step)
+
+
+def _should_move(record: Record, start: int, end: int, habit: _Habit) -> bool:
     """Whether the sensor moves at the same hours of other days or, if there are none, at all other times."""
     times, values = record.times, record.values
-    duration, extreme = times[end - 1] - times[start], values[start] in span
-    if record.channel.sensor.kind == "level":
-        # A valve that shuts a tank off holds its level, which afterwards goes on from where it was.
-        resumes = end < len(values) and abs(values[end] - values[start]) <= 1.5 * step
-        if values[start] == span[1] or (resumes and duration < DAY):
-            return False
-    # On a quiet night a pressure creeps up to its highest value, and a flow down to its lowest.
-    if extreme and duration < _LONG and (start == 0 or abs(values[start] - values[start - 1]) <= 1.5 * step):
-        return False
+    duration = times[end - 1] - times[start]
     least = 0.02 * record.peak if record.channel.sensor.kind == "flow" else _CALM / (3 if duration >= _LONG else 1)
+    if duration < DAY:
+        least = max(least, 8 * habit.resolution)
     earlier = times[start] - DAY * np.arange(1, 4)
     later = times[start] + DAY * (np.arange(1, 4) + duration // DAY)
     opens = np.concatenate([earlier, later])
@@ -90,7 +109,7 @@ def _should_move(record: Record, start: int, end: int, step: float, span: tuple[
     if seen:
         return 2 * sum(len(day) >= _LIVELY and np.ptp(day) >= least for day in seen) > len(seen)
     if duration >= _LONG:
-        return span[1] - span[0] >= least
+        return habit.highest - habit.lowest >= least
     steps = np.abs(np.diff(np.concatenate([values[max(start - 500, 0) : start], values[end : end + 500]])))
     return len(steps) >= _FEWEST and bool(np.mean(steps == 0) < 0.05 and np.median(steps) * (end - start) >= least)
 
@@ -117,7 +136,7 @@ def _is_regulated(record: Record, net: Network) -> bool:
 
 
 def _is_near_regulator(record: Record, net: Network) -> bool:
-    """Whether a few links away there is something that keeps this quantity within a sensor's resolution."""
+    """Whether something close by keeps this quantity within a sensor's resolution."""
     sensor, links = record.channel.sensor, net.model.links
     if sensor.kind == "level":
         return False
@@ -130,9 +149,7 @@ def _is_near_regulator(record: Record, net: Network) -> bool:
     near[links.end[links.kind == "prv"]] = near[links.start[links.kind == "psv"]] = True
     zone = graph.components(net.model, links.is_pipe)
     own = zone == zone[sensor.index]
-    if near[own].any() and own.mean() <= 0.1:  # a small district loses little head
-        return True
-    for _ in range(3):
-        reached = links.is_pipe & (near[links.start] | near[links.end])
-        near[links.start[reached]] = near[links.end[reached]] = True
-    return bool(near[sensor.index])
+    # A small district loses little head, and so does a single pipe.
+    touching = links.is_pipe & ((links.start == sensor.index) | (links.end == sensor.index))
+    beside = near[links.start[touching]].any() or near[links.end[touching]].any()
+    return bool(beside or (near[own].any() and own.mean() <= 0.1))

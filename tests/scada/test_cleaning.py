@@ -148,3 +148,13 @@ def test_official_pressures_rounded_to_a_decimetre_are_kept(reference, ltown):
     for path in sorted((reference / "battledim" / "windows").glob("*.csv")):
         for decimals in (1, 2):
             assert_whole(read_scada(pd.read_csv(path).round(decimals), ltown))
+
+
+def test_a_plateau_on_one_day_only_is_kept(read):
+    hours = np.arange(3 * 288) / 12
+    pressure = 50 + 0.3 * np.sin(hours * np.pi / 12)
+    pressure[276:324] = np.linspace(49.925, 49.934, 48)
+    frame = pd.DataFrame({"n105": pressure.round(2)}, pd.date_range("2018-10-12", periods=864, freq="5min"))
+    frame.iloc[324:] = (50 + 0.3 * np.sin((hours[324:] - 3.85) * np.pi / 12)).round(2)[:, None]
+    assert frame["n105"].iloc[276:324].nunique() <= 2
+    assert_whole(read(frame))
