@@ -23,6 +23,8 @@ _EXPORTS = {
     "solve": "hydraulics",
     "Scada": "scada",
     "read_scada": "scada",
+    "Location": "localisation",
+    "locate": "localisation",
     "Simulation": "uncertainty.synthetic",
     "simulate": "uncertainty.synthetic",
 }

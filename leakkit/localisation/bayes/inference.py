@@ -1,0 +1,115 @@
+"""Fitting errors and leaks in turn, and weighing each number of leaks against one fewer."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from leakkit._checks import number
+from leakkit._progress import progress
+from leakkit._types import Array
+from leakkit.errors import HydraulicError
+from leakkit.localisation.bayes.contrast import Contrast
+from leakkit.localisation.bayes.posterior import Posterior, posterior
+from leakkit.localisation.bayes.sizes import SizePrior
+from leakkit.localisation.bayes.verdict import Verdict, judge
+from leakkit.localisation.problem import Combinations, Problem, Ranking
+from leakkit.uncertainty.fit import Emitter, Fit
+
+_MOVES = 3  # times that the fitted leaks may move to better pipes
+_CLOSE_SECOND = 0.2  # fitted leaks stay where they are if they are at least this likely beside the best
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    """The posterior for one number of leaks."""
+
+    posterior: Posterior
+    log_odds: float  # against one leak fewer
+    verdict: Verdict
+
+
+def rank(problem: Problem, *, exponent: float = 0.5) -> Ranking:
+    """`exponent` is that of the pressure in a leak's outflow; 0 makes the outflow fixed."""
+    fit = Fit(problem.conditions, problem.suspect, exponent=number("exponent", exponent, 0, 2.5))
+    found: list[Explanation] = []
+    with progress("Locating", problem.leaks + 1) as advance:
+        for rounds in (0, 3):
+            fit.step(rounds)
+        advance(1)
+        while len(found) < problem.leaks and not (problem.fewer and found and found[-1].log_odds < -3):
+            found.append(add_leak(fit, problem.prior, len(fit.leaks)))
+            advance(1)
+    counts = special.softmax(np.cumsum([0, *(one.log_odds for one in found)]) + _log_count_prior(len(found)))
+    best = found[int(np.argmax(counts[1:]))] if problem.fewer else found[-1]
+    return _ranking(best, len(problem.prior), counts, problem.fewer)
+
+
+def add_leak(fit: Fit, prior: Array, movable: int = 0) -> Explanation:
+    """Give `fit` one more leak where it explains most. Its last `movable` leaks may move to make room."""
+    sizes, first = SizePrior.of(fit.model.customers.total), len(fit.leaks) - movable
+    fixed, before = fit.leaks[:first], fit.leaks[first:]
+    # So far the shifts have stood in for the missing leak.
+    fit.slow_scales = {name: value for name, value in fit.slow_scales.items() if name not in fit.linear.slow.shifts}
+    unused = np.where(np.isin(np.arange(len(prior)), [leak.link for leak in before]), 0, prior)
+    found = posterior(Contrast(fit, []), 1, unused, sizes, refits=32)
+    if not np.isfinite(found.log_weight[0]):
+        raise HydraulicError(f"{fit.conditions.net.name}: no candidate pipe has any pressure to leak with.")
+    fit.set_leaks((*fit.leaks, *_emitters(found, fit)))
+    also = np.array([[leak.link for leak in before] + [link] for link in found.links[:8, 0]])
+    for move in range(_MOVES):
+        for _ in range(1 if move else 2):
+            fit.step()
+        contrast = Contrast(fit, range(first, len(fit.leaks)))
+        found = posterior(contrast, movable + 1, prior, sizes, refits=128, also=also)
+        at = found.rank_of([leak.link for leak in contrast.anchors])
+        if at is not None and found.probability[at] >= _CLOSE_SECOND * found.probability[0]:
+            break
+        also = found.links[:8]
+        if move < _MOVES - 1:
+            fit.set_leaks((*fixed, *_emitters(found, fit)))
+    return Explanation(found, _log_odds(fit, contrast, found, prior, sizes), judge(contrast, found))
+
+
+def _emitters(found: Posterior, fit: Fit) -> tuple[Emitter, ...]:
+    pairs = zip(found.links[0].tolist(), found.coefficients[0].tolist(), strict=True)
+    return tuple(Emitter(link, coefficient, fit.suspect.astype(float)) for link, coefficient in pairs)
+
+
+def _log_odds(fit: Fit, contrast: Contrast, found: Posterior, prior: Array, sizes: SizePrior) -> float:
+    """The scales were learnt with all the leaks in, so one leak fewer gets the scales that suit it, too."""
+    count = found.links.shape[1]
+    if count == 1:
+        return found.log_evidence - max(contrast.evidence(contrast.bare), contrast.relearnt_evidence([]))
+    fewer = posterior(contrast, count - 1, prior, sizes, refits=32)
+    gain = contrast.relearnt_evidence(_emitters(fewer, fit)) - contrast.evidence(fewer.residual)
+    return found.log_evidence - fewer.log_evidence - max(gain, 0)
+
+
+def _log_count_prior(most: int) -> Array:
+    """Even odds on there being no leak, and each further leak a third as likely as the last."""
+    return np.r_[0, special.log_softmax(-np.log(3) * np.arange(most))]
+
+
+def _ranking(best: Explanation, links: int, counts: Array, fewer: bool) -> Ranking:
+    found, verdict = best.posterior, best.verdict
+    sets, weights = found.links, np.repeat(found.probability, found.links.shape[1])
+    probability = np.bincount(sets.ravel(), weights, links)
+    score, flow = np.full(links, -np.inf), np.full(links, np.nan)
+    np.logaddexp.at(score, sets.ravel(), np.repeat(special.log_softmax(found.log_weight), sets.shape[1]))
+    # Each pipe gets its flow in the best set that holds it.
+    flow[sets[::-1].ravel()] = found.flows[::-1].ravel()
+    leak_probability = float(1 - counts[0]) * (1 - verdict.sensor_fault)
+    return Ranking(
+        score=score,
+        probability=probability.clip(0, 1),
+        flow=np.where(np.isfinite(score), flow, np.nan),
+        leak_probability=leak_probability,
+        combinations=Combinations(sets, found.flows, found.probability) if sets.shape[1] > 1 else None,
+        counts=counts if fewer else None,
+        explained=verdict.explained,
+        misfit=verdict.misfit,
+        readings=verdict.readings,
+        warnings=verdict.warnings,
+        details=verdict.details,
+    )

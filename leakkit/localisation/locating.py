@@ -1,0 +1,96 @@
+"""`locate`: from readings to a ranking of pipes, by any of the methods."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from importlib import import_module
+from typing import Any
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from leakkit._checks import choice, number, whole
+from leakkit.errors import OptionError, ScadaError
+from leakkit.localisation.priors import link_prior
+from leakkit.localisation.problem import Problem, Ranking
+from leakkit.localisation.result import Location, candidate_table, combination_table, search_area
+from leakkit.localisation.window import split_rows
+from leakkit.network import Network, load
+from leakkit.network.calendar import Moment
+from leakkit.scada import Scada
+from leakkit.uncertainty.conditions import condition
+
+# Each is a module of this package with a function `rank(problem, **options) -> Ranking`.
+METHODS = ("bayes", "angle", "regularised", "poulakis", "evidence")
+_MOST_LEAKS = 6
+
+
+def locate(
+    net: Network,
+    scada: Scada,
+    *,
+    since: Moment | None = None,
+    until: Moment | None = None,
+    method: str = "bayes",
+    leaks: int | str = 1,
+    max_leaks: int = 3,
+    level: float = 0.9,
+    pipes: Iterable[str] | None = None,
+    prior: Any = None,
+    origin: Moment | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> Location:
+    """Rank the pipes of `net` by how likely they are to hold a leak.
+
+    Args:
+        since, until: When the leak runs. All other rows are the reference, in which this leak is absent.
+        method: One of "bayes", "angle", "regularised", "poulakis" and "evidence"; see docs/methods.md.
+        leaks: How many leaks run at once, or "auto" to weigh every number from 0 to `max_leaks`.
+        level: The probability with which the search area holds the leak.
+        pipes: The only pipes that can leak.
+        prior: "length", weights by pipe ID, or the path of a table of them. By default all pipes are equal.
+        origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
+        options: Those of the method.
+    """
+    net, rank = load(net), _method(method, options)
+    level, weights = number("level", level, 0, 1, above=True), link_prior(net, pipes, prior)
+    fewer = isinstance(leaks, str) and leaks == "auto"
+    most = min(_MOST_LEAKS, int((weights > 0).sum()))
+    count = min(whole("max_leaks", max_leaks, 1, _MOST_LEAKS), most) if fewer else whole("leaks", leaks, 1, most)
+    conditions = condition(net, scada, origin=origin)
+    if not conditions.gauges:
+        raise ScadaError("Locating a leak needs a pressure sensor or a flow meter, and these readings have neither.")
+    keep, suspect, notes = split_rows(scada, conditions.index, since, until)
+    conditions, suspect = conditions[keep], suspect[keep]
+    # The matrices are small: more threads only slow them down and change the last digits.
+    with threadpool_limits(1, "blas"):
+        ranking = rank(Problem(conditions, suspect, weights, count, fewer, whole("seed", seed, 0)), **options)
+    candidates = candidate_table(net, ranking, weights)
+    return Location(
+        net=net,
+        method=method,
+        since=conditions.index[suspect][0],
+        until=conditions.index[suspect][-1],
+        suspect_rows=int(suspect.sum()),
+        reference_rows=int((~suspect).sum()),
+        sensors=tuple(scada.readings.columns),
+        leak_probability=ranking.leak_probability,
+        candidates=candidates,
+        search_area=search_area(net, ranking, candidates, level),
+        combinations=combination_table(net, ranking),
+        counts=None if ranking.counts is None else pd.Series(ranking.counts, name="probability").rename_axis("leaks"),
+        explained=ranking.explained,
+        misfit=ranking.misfit,
+        readings=ranking.readings,
+        warnings=ranking.warnings,
+        notes=(*scada.notes, *conditions.notes, *notes, *ranking.notes),
+        details=ranking.details,
+    )
+
+
+def _method(name: str, options: dict[str, Any]) -> Callable[..., Ranking]:
+    rank = import_module(f"leakkit.localisation.{choice('method', name, METHODS)}").rank
+    known = list(inspect.signature(rank).parameters)[1:]
+    for option in options.keys() - known:
+        raise OptionError(f"The {name} method has no option {option!r}. It has: {', '.join(known) or 'none'}.")
+    return rank

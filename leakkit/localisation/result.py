@@ -1,0 +1,111 @@
+"""The answer of `locate`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from leakkit._types import Array
+from leakkit.localisation.problem import Ranking
+from leakkit.network import Network
+
+
+@dataclass(frozen=True)
+class SearchArea:
+    """The likeliest pipes, which together hold the leak with probability `level`, and their length (m).
+
+    With several leaks they hold all of them. `level` is None for a method that gives no probabilities.
+    """
+
+    level: float | None
+    pipes: tuple[str, ...]
+    length: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Location:
+    """Where to look. What a method does not give is None, or NaN in a table.
+
+    Attributes:
+        leak_probability: That there is a new leak at all, from even odds before the data.
+        candidates: By pipe, best first: the `probability` that it leaks, given that there is a leak; its `flow`
+            (m³/s) if it does; and the method's own `score`, by which it is ranked.
+        combinations: For several leaks, the likeliest sets: `pipes`, `flows` and `probability`.
+        counts: With `leaks="auto"`, the probability of each number of leaks.
+        explained: The share of the change in the readings that the best explanation accounts for.
+        misfit: What it leaves, as a multiple of what noise would leave. About 1 is a good fit.
+        readings: By sensor, the mean change from the reference that was `measured`, the change that the best
+            explanation gives (`modelled`), and the sensor's `noise`, in SI units.
+        warnings: Reasons to doubt the answer.
+        notes: What was assumed or set aside.
+        details: Figures of the method's own.
+    """
+
+    net: Network
+    method: str
+    since: pd.Timestamp
+    until: pd.Timestamp
+    suspect_rows: int
+    reference_rows: int
+    sensors: tuple[str, ...]
+    leak_probability: float | None
+    candidates: pd.DataFrame
+    search_area: SearchArea | None
+    combinations: pd.DataFrame | None
+    counts: pd.Series | None
+    explained: float | None
+    misfit: float | None
+    readings: pd.DataFrame | None
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    details: Mapping[str, Any]
+
+    @property
+    def best(self) -> str:
+        """The likeliest pipe."""
+        return str(self.candidates.index[0])
+
+    def __repr__(self) -> str:
+        parts = [f"best pipe {self.best}"]
+        if self.leak_probability is not None:
+            parts.insert(0, f"leak probability {self.leak_probability:.2f}")
+        if self.search_area is not None:
+            parts.append(f"search {len(self.search_area.pipes):,} pipes, {self.search_area.length:,.0f} m")
+        return f"<Location by {self.method}: {'; '.join(parts)}{'; see .warnings' if self.warnings else ''}>"
+
+
+def candidate_table(net: Network, ranking: Ranking, prior: Array) -> pd.DataFrame:
+    links = np.flatnonzero(prior > 0)
+    links = links[np.argsort(-np.nan_to_num(ranking.score[links], nan=-np.inf), kind="stable")]
+    columns = {"probability": ranking.probability, "flow": ranking.flow, "score": ranking.score}
+    table = {name: np.full(len(links), np.nan) if one is None else one[links] for name, one in columns.items()}
+    return pd.DataFrame(table, net.link_ids[links].rename("pipe"))
+
+
+def search_area(net: Network, ranking: Ranking, candidates: pd.DataFrame, level: float) -> SearchArea | None:
+    order = net.link_ids.get_indexer(candidates.index)
+    if ranking.combinations is not None:
+        rank = np.zeros(len(net.link_ids), dtype=int)
+        rank[order] = np.arange(len(order))
+        gained = np.bincount(rank[ranking.combinations.links].max(axis=1), ranking.combinations.probability)
+    elif ranking.probability is not None:
+        gained = ranking.probability[order]
+    elif ranking.area is not None:
+        return _area(net, None, order[np.isin(order, ranking.area)])
+    else:
+        return None
+    return _area(net, level, order[: np.searchsorted(np.cumsum(gained), level - 1e-12) + 1])
+
+
+def combination_table(net: Network, ranking: Ranking, most: int = 1000) -> pd.DataFrame | None:
+    if (sets := ranking.combinations) is None:
+        return None
+    pipes = [tuple(net.link_ids[links]) for links in sets.links[:most]]
+    flows = [tuple(one) for one in sets.flows[:most].tolist()]
+    return pd.DataFrame({"pipes": pipes, "flows": flows, "probability": sets.probability[:most]})
+
+
+def _area(net: Network, level: float | None, links: Array) -> SearchArea:
+    return SearchArea(level, tuple(net.link_ids[links]), float(net.model.links.length[links].sum()))

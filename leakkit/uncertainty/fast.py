@@ -1,0 +1,118 @@
+"""Fast errors: what differs from row to row, such as demand noise and sensor noise."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.uncertainty.scales import nudged
+
+_ROWS_TO_LEARN_FROM = 400
+_CELLS_AT_ONCE = 512
+_FLOOR = -6.0  # a twentieth of the expected deviation
+_OUTLIER = 2.5  # times the median row's χ², with more room when a row has few readings
+
+
+@dataclass(frozen=True, eq=False)
+class FastErrors:
+    """The covariance of a row's readings in each state, up to scales.
+
+    Single errors (a sensor's noise, a class's demand) have a scale each. Pooled ones (the noise of all junctions of
+    a kind) share one.
+    """
+
+    single: Array  # states × gauges × errors, for an error of 1
+    deviation: Array  # states × errors, as expected
+    guessed: Array  # the deviation of each error in rows that do not measure it
+    pooled: Array  # states × pools × gauges × gauges, as expected
+
+    def covariance(self, state: Array, unknown: Array, log_variance: Array) -> tuple[Array, Array]:
+        """For each of some rows: the covariance, and the variance of each single error."""
+        scale, count = np.exp(log_variance), self.single.shape[-1]
+        variance = np.where(unknown, self.guessed**2, self.deviation[state] ** 2 * scale[:count])
+        single = self.single[state]
+        pooled = np.einsum("p,spij->sij", scale[count:], self.pooled)[state]
+        return (single * variance[:, None]) @ single.transpose(0, 2, 1) + pooled, variance
+
+
+class Rows:
+    """Residuals of rows, with those that share a state and their gaps handled together as a cell."""
+
+    def __init__(self, state: Array, seen: Array, unknown: Array) -> None:
+        self.state, self.seen, self.unknown = state, seen, unknown
+        keys = np.c_[state.astype(">u4")[:, None].view(np.uint8), np.packbits(np.c_[seen, unknown], axis=1)]
+        keys = np.ascontiguousarray(keys).view(f"V{keys.shape[1]}").ravel()
+        _, self._first, cell = np.unique(keys, return_index=True, return_inverse=True)
+        self._members = np.split(np.argsort(cell, kind="stable"), np.cumsum(np.bincount(cell))[:-1])
+
+    def cells(self, errors: FastErrors, log_variance: Array) -> Iterator[tuple[int, Array, Array, Array]]:
+        """Each cell's state, rows, precision (0 for gaps) and variances of single errors."""
+        for start in range(0, len(self._first), _CELLS_AT_ONCE):
+            rows = self._first[start : start + _CELLS_AT_ONCE]
+            covariance, variance = errors.covariance(self.state[rows], self.unknown[rows], log_variance)
+            precision = _inverse(covariance, self.seen[rows])
+            yield from zip(self.state[rows], self._members[start:], precision, variance, strict=False)
+
+    def information(
+        self, errors: FastErrors, log_variance: Array, residual: Array, weight: Array
+    ) -> tuple[Array, Array]:
+        """For each state, the sum of its rows' precisions and of their precision-weighted residuals."""
+        states, gauges = errors.single.shape[:2]
+        total, pull = np.zeros((states, gauges, gauges)), np.zeros((states, gauges))
+        for state, rows, precision, _ in self.cells(errors, log_variance):
+            total[state] += weight[rows].sum() * precision
+            pull[state] += precision @ (weight[rows] @ residual[rows])
+        return total, pull
+
+    def estimates(self, errors: FastErrors, log_variance: Array, residual: Array) -> tuple[Array, Array]:
+        """The most probable single errors of each row, and its χ²."""
+        single, chi2 = np.zeros(self.unknown.shape), np.zeros(len(residual))
+        for state, rows, precision, variance in self.cells(errors, log_variance):
+            pull = residual[rows] @ precision
+            single[rows], chi2[rows] = pull @ errors.single[state] * variance, (pull * residual[rows]).sum(axis=1)
+        return single, chi2
+
+    def learn(
+        self, errors: FastErrors, log_variance: Array, residual: Array, weight: Array, family: Array, free: float
+    ) -> Array:
+        """Better log variances. `free` is the share of the rows' variance that slow errors have not absorbed."""
+        rows = np.unique(np.linspace(0, len(residual) - 1, _ROWS_TO_LEARN_FROM).astype(int))
+        state, unknown, count = self.state[rows], self.unknown[rows], errors.single.shape[-1]
+        single, counted = errors.single[state], np.minimum(weight[rows], 1.0)
+        for _ in range(4):
+            covariance, variance = errors.covariance(state, unknown, log_variance)
+            precision = _inverse(covariance, self.seen[rows])
+            pull = np.einsum("tij,tj->ti", precision, residual[rows])
+            variance = variance * ~unknown * counted[:, None]
+            by_state = np.eye(len(errors.pooled))[state].T * counted
+            sums = [by_state @ one.reshape(len(rows), -1) for one in (pull[:, :, None] * pull[:, None], precision)]
+            pooled = errors.pooled.reshape(*errors.pooled.shape[:2], sums[0].shape[1])
+            used, expected = (np.einsum("spk,sk->p", pooled, one) * np.exp(log_variance[count:]) for one in sums)
+            used = np.r_[(np.einsum("ti,tik->tk", pull, single) ** 2 * variance).sum(axis=0), used]
+            expected = np.r_[(((precision @ single) * single).sum(axis=1) * variance).sum(axis=0), expected]
+            # One of a family is drawn toward the rest, and the family toward what was expected.
+            members = np.bincount(family)[family]
+            centre = np.bincount(family, log_variance)[family] / (members + 0.15) * (members > 2)
+            spread = np.where(members > 2, 1.2, 2.5)
+            log_variance = nudged(log_variance, used, expected * free, centre, spread).clip(_FLOOR, 16)
+        return log_variance
+
+
+def robust_weights(chi2: Array, counts: Array, period: Array) -> Array:
+    """Weights that fade out the rows that fit far worse than the others of their period."""
+    weight, level = np.ones(len(chi2)), chi2 / np.maximum(counts, 1)
+    for one in np.unique(period):
+        rows = (period == one) & (counts > 0)
+        if rows.sum() >= 4:
+            limit = np.median(level[rows]) * (_OUTLIER + 20 / counts[rows]) + 0.05
+            weight[rows] = np.minimum(1, limit / np.maximum(level[rows], 1e-300)) ** 2
+    return weight
+
+
+def _inverse(covariance: Array, seen: Array) -> Array:
+    both = seen[:, :, None] & seen[:, None, :]
+    size = np.sqrt(np.einsum("tii->ti", covariance))
+    scale = both / (size[:, :, None] * size[:, None, :])
+    ridge = np.eye(seen.shape[1]) * np.where(seen, 1e-12, 1.0)[:, None]
+    return np.linalg.inv(covariance * scale + ridge) * scale
