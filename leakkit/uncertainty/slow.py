@@ -52,7 +52,7 @@ class Groups:
     def of(self, values: Array, states: Array | slice = slice(None)) -> Array:
         """From `states` × gauges × k to (groups · gauges) × k. Other states count as 0."""
         weighed = self.weigh[states] @ values
-        return (self._member[:, states] @ weighed.reshape(len(weighed), -1)).reshape(-1, values.shape[-1])
+        return (self._member[:, states] @ weighed.reshape(len(weighed), -1)).reshape(self.seen.size, values.shape[-1])
 
     def design(self, weighed: Array, weights: Array) -> Array:
         """A source's columns, from its channel after `weigh`."""
