@@ -25,6 +25,8 @@ _EXPORTS = {
     "read_scada": "scada",
     "Location": "localisation",
     "locate": "localisation",
+    "Detection": "detection",
+    "detect": "detection",
     "Simulation": "uncertainty.synthetic",
     "simulate": "uncertainty.synthetic",
 }

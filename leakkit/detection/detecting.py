@@ -1,0 +1,68 @@
+"""`detect`: from readings to alarms, by any of the methods."""
+
+import inspect
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from leakkit._checks import choice, number, whole
+from leakkit.detection.problem import Findings, Problem
+from leakkit.detection.result import Detection, event_tables
+from leakkit.errors import OptionError, ScadaError
+from leakkit.network import Network, load
+from leakkit.network.calendar import Moment
+from leakkit.scada import Scada
+
+# Each is a module of this package with a function `find(problem, **options) -> Findings`.
+METHODS = ("sequential", "threshold", "sign")
+
+
+def detect(
+    net: Network,
+    scada: Scada,
+    *,
+    method: str = "sequential",
+    false_alarms: float = 1.0,
+    origin: Moment | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> Detection:
+    """Find when leaks began in `scada`.
+
+    Args:
+        method: "sequential", "threshold" or "sign"; see docs/detection.md.
+        false_alarms: How many alarms a year to accept, over all sensors together, while no leak begins.
+        origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
+        options: Those of the method.
+    """
+    net, find = load(net), _method(method, options)
+    rate = number("false_alarms", false_alarms, 0, 365, above=True)
+    if not isinstance(scada, Scada):
+        raise OptionError(f"scada must be what leakkit.read_scada returns; got {type(scada).__name__}.")
+    readings = scada.readings.dropna(how="all")
+    if readings.empty:
+        raise ScadaError("There are no readings to use.")
+    # The matrices are small: more threads only slow them down and change the last digits.
+    with threadpool_limits(1, "blas"):
+        found = find(Problem(net, scada, rate, origin, whole("seed", seed, 0)), **options)
+    return Detection(
+        net=net,
+        method=method,
+        since=readings.index[0],
+        until=readings.index[-1],
+        sensors=tuple(readings.columns),
+        **event_tables(found.events, readings.index),
+        evidence=found.evidence,
+        notes=(*scada.notes, *found.notes),
+        details=found.details,
+    )
+
+
+def _method(name: str, options: dict[str, Any]) -> Callable[..., Findings]:
+    find = import_module(f"leakkit.detection.{choice('method', name, METHODS)}").find
+    known = list(inspect.signature(find).parameters)[1:]
+    for option in sorted(options.keys() - known):
+        raise OptionError(f"The {name} method has no option {option!r}. It has: {', '.join(known) or 'none'}.")
+    return find
