@@ -2,9 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
 
 from leakkit._types import Array
+from leakkit.epanet.model import Model
 from leakkit.hydraulics.scenario import Outflow, Scenario
+
+_TABLES = ("demand", "head", "roughness", "diameter")
+_LEAKS = ("leak_node", "leak_link", "leak_flow", "leak_coefficient")
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,11 +19,12 @@ class Changes:
     """S scenarios around a base solution. None keeps the base's value, and arrays have a row per scenario.
 
     Attributes:
-        demand, head, roughness, diameter: Of every junction, fixed node and link.
+        demand, head, roughness, diameter: Of every junction, fixed node and link. A single row serves all.
         flow: New values of the flows that the base imposes.
         setting: New pump speeds and valve settings, which controls do not change.
         leak_node, leak_link: S × K sites of leaks that are added to the base's; -1 means none.
         leak_flow, leak_coefficient: S × K. A leak loses flow + coefficient × pressure^leak_exponent.
+        leak_exponent: One number, or S × K.
         rows: If given, everything but the leaks has G rows, and scenario s uses row `rows[s]`.
     """
 
@@ -30,42 +38,101 @@ class Changes:
     leak_link: Array | None = None
     leak_flow: Array | None = None
     leak_coefficient: Array | None = None
-    leak_exponent: float = 0.5
+    leak_exponent: float | Array = 0.5
     rows: Array | None = None
 
-    @property
-    def _leaks(self) -> list[Array]:
-        leaks = (self.leak_node, self.leak_link, self.leak_flow, self.leak_coefficient)
-        return [values for values in leaks if values is not None]
+    def __post_init__(self) -> None:
+        for name in (*_TABLES, *_LEAKS, "rows"):
+            if (values := getattr(self, name)) is not None:
+                kind = np.int64 if name in ("leak_node", "leak_link", "rows") else float
+                object.__setattr__(self, name, np.asarray(values, dtype=kind))
+        for name in ("flow", "setting"):
+            columns = {int(link): np.asarray(one, dtype=float).ravel() for link, one in getattr(self, name).items()}
+            object.__setattr__(self, name, columns)
+
+    def __len__(self) -> int:
+        if self.rows is not None:
+            return len(self.rows)
+        leaks = self._present(_LEAKS)
+        return len(leaks[0]) if leaks else self.n_lines
 
     @property
-    def _shared(self) -> list[Array]:
-        shared = (self.demand, self.head, self.roughness, self.diameter, *self.flow.values(), *self.setting.values())
-        return [values for values in shared if values is not None]
+    def n_lines(self) -> int:
+        """The rows of everything but the leaks."""
+        return next((len(values) for values in self._shared if len(values) != 1), 1)
 
     @property
     def n_leaks(self) -> int:
-        return self._leaks[0].shape[1] if self._leaks else 0
+        return next((values.shape[1] for values in self._present(_LEAKS)), 0)
 
-    def __len__(self) -> int:
-        return len(self.rows) if self.rows is not None else max(map(len, self._leaks + self._shared), default=1)
+    @property
+    def only_demand(self) -> bool:
+        return not (self.flow or self.setting or self._present((*_TABLES[1:], *_LEAKS)))
+
+    def check(self, model: Model, base: Scenario) -> None:
+        """Compiled code trusts these shapes and indices."""
+        n_links, lines = len(model.links.id), self.n_lines
+        widths = (model.n_junctions, len(model.nodes.id) - model.n_junctions, n_links, n_links)
+        node, link = self.leak_node, self.leak_link
+        is_right = {
+            name: values is None or values.shape[1:] == (width,)
+            for name, width, values in zip(_TABLES, widths, map(vars(self).get, _TABLES), strict=True)
+        } | {
+            "the number of rows": all(len(values) in (1, lines) for values in self._shared)
+            and (self.rows is not None or lines in (1, len(self))),
+            "rows": self.rows is None or ((self.rows >= 0) & (self.rows < lines)).all(),
+            "the leaks' shapes": all(values.shape == (len(self), self.n_leaks) for values in self._present(_LEAKS)),
+            "leak_node": node is None or (node < model.n_junctions).all(),
+            "leak_link": link is None or model.links.is_pipe[link[link >= 0]].all(),
+            "flow": self.flow.keys() <= base.flow.keys(),
+        }
+        if wrong := [name for name, right in is_right.items() if not right]:
+            raise ValueError(f"These changes do not fit the network or each other: {', '.join(wrong)}.")
+
+    def lines(self, which: Array) -> Array:
+        return which if self.rows is None else self.rows[which]
+
+    def without_leaks(self) -> "Changes":
+        """A scenario for each line."""
+        return replace(self, leak_node=None, leak_link=None, leak_flow=None, leak_coefficient=None, rows=None)
+
+    def leak_sites(self, which: Array) -> tuple[Array, Array]:
+        """The node and the pipe of each added leak. One or both are -1."""
+        none = np.full((len(which), self.n_leaks), -1)
+        link = none if self.leak_link is None else np.maximum(self.leak_link[which], -1)
+        return none if self.leak_node is None else np.where(link < 0, self.leak_node[which], -1), link
+
+    def leak_sizes(self, which: Array) -> tuple[Array, Array, Array]:
+        """The flow, coefficient and exponent of each added leak. An unused one has no size."""
+        is_used = np.maximum(*self.leak_sites(which)) >= 0
+        flow, coefficient = (
+            np.where(is_used, 0.0 if sizes is None else sizes[which], 0.0)
+            for sizes in (self.leak_flow, self.leak_coefficient)
+        )
+        return flow, coefficient, np.broadcast_to(self.leak_exponent, (len(self), self.n_leaks))[which].astype(float)
 
     def scenario(self, base: Scenario, index: int) -> Scenario:
-        """One scenario, for EPANET. Its last `n_leaks` leaks are the added ones; an unused one loses nothing."""
-        row = index if self.rows is None else self.rows[index]
-        names = ("demand", "head", "roughness", "diameter")
-        arrays = {name: values[row] for name in names if (values := getattr(self, name)) is not None}
+        """One scenario, for EPANET. Its last `n_leaks` leaks are the added ones."""
+        which = np.array([index])
+        line = self.lines(which)[0]
+
+        def own(values: Array) -> Any:
+            return values[min(line, len(values) - 1)]
+
+        columns = (*self.leak_sites(which), *self.leak_sizes(which)) if self.n_leaks else ()
+        leaks = zip(*(one[0].tolist() for one in columns), strict=True)
         return replace(
             base,
-            **arrays,
-            held={**base.held, **{link: float(values[row]) for link, values in self.setting.items()}},
-            flow={**base.flow, **{link: float(values[row]) for link, values in self.flow.items()}},
-            leaks=base.leaks + tuple(self._leak(index, slot) for slot in range(self.n_leaks)),
+            **{name: own(values) for name in _TABLES if (values := getattr(self, name)) is not None},
+            held={**base.held, **{link: float(own(values)) for link, values in self.setting.items()}},
+            flow={**base.flow, **{link: float(own(values)) for link, values in self.flow.items()}},
+            leaks=base.leaks
+            + tuple(Outflow(max(node, 0) if link < 0 else -1, link, *size) for node, link, *size in leaks),
         )
 
-    def _leak(self, index: int, slot: int) -> Outflow:
-        node, link = (-1 if sites is None else int(sites[index, slot]) for sites in (self.leak_node, self.leak_link))
-        if node < 0 and link < 0:
-            return Outflow(node=0, exponent=self.leak_exponent)
-        flow, size = (0.0 if one is None else float(one[index, slot]) for one in (self.leak_flow, self.leak_coefficient))
-        return Outflow(-1 if link >= 0 else node, link, flow, size, self.leak_exponent)
+    @property
+    def _shared(self) -> list[Array]:
+        return [*self._present(_TABLES), *self.flow.values(), *self.setting.values()]
+
+    def _present(self, names: tuple[str, ...]) -> list[Array]:
+        return [values for name in names if (values := getattr(self, name)) is not None]

@@ -3,36 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from leakkit._types import Array
+from leakkit.errors import HydraulicError
 from leakkit.hydraulics.changes import Changes
+from leakkit.hydraulics.derivatives import Curvature, Gradient, Slopes, fill_gradient, second_derivatives
+from leakkit.hydraulics.dispatch import Job, check_law
+from leakkit.hydraulics.kernel.system import Sites, System
+from leakkit.hydraulics.kernel.tables import UNBALANCED
+from leakkit.hydraulics.probes import sensor_probes
 from leakkit.hydraulics.scenario import Solution
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
 
-__all__ = ["Changes", "Gradient", "Response", "linearise", "respond"]
-
-
-@dataclass(frozen=True, eq=False)
-class Gradient:
-    """Derivatives of m readings at fixed statuses. From `respond`, each array has a leading axis of scenarios.
-
-    Attributes:
-        outflow: m × nodes, against an outflow at the node; 0 at tanks, reservoirs and cut-off nodes.
-        midpoint: m × links, against an outflow at the middle of the pipe; 0 for pumps and valves.
-        resistance: m × links, against the logarithm of the pipe's resistance to friction.
-        head: m × fixed nodes.
-        setting: m × links, against a pump's speed or a valve's setting.
-        flow: m × imposed flows, in the order of `scenario.flow`.
-        midpoint_pressure: Of each link, which turns an outflow into an emitter coefficient. NaN if it is cut off.
-    """
-
-    outflow: Array
-    midpoint: Array
-    resistance: Array
-    head: Array
-    setting: Array
-    flow: Array
-    midpoint_pressure: Array
+__all__ = ["Changes", "Curvature", "Gradient", "Response", "curvature", "linearise", "respond"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +43,36 @@ def respond(
     engine: str = "kernel",
     n_jobs: int = 1,
 ) -> Response:
-    """Solve each of `changes` to `base`."""
-    raise NotImplementedError
+    """Solve each of `changes` to `base`. `law` is None for the network's own, "cheng" or "quadratic"."""
+    wanted = [sensor_probes(net.model, sensors)]
+    job = Job(net, base.scenario, changes, wanted, law=law, sensors=sensors if gradient else None, at_leaks=True)
+    job.run(base, engine, n_jobs)
+    failed = np.zeros(len(changes), dtype=bool)
+    failed[list(job.causes)] = True
+    return Response(job.tables[0], job.leak_flow, job.leak_pressure, failed, job.by_epanet, job.gradient)
 
 
 def linearise(net: Network, solution: Solution, sensors: Sequence[Sensor], *, law: str | None = None) -> Gradient:
-    """The derivatives of the readings in one solution."""
-    raise NotImplementedError
+    """The derivatives of the readings in one solution. With another `law`, it is solved again in the same statuses."""
+    system, slopes = _slopes(net, solution, law)
+    gradient = Gradient.blank(net, 1, len(sensors), len(solution.scenario.flow))
+    fill_gradient(gradient, system, sensors, np.zeros(1, dtype=np.int64), slopes)
+    return Gradient(*(values[0] for values in vars(gradient).values()))
+
+
+def curvature(net: Network, solution: Solution, sensors: Sequence[Sensor], *, law: str | None = None) -> Curvature:
+    """The second derivatives of the readings against the outflow of a leak at each junction and on each pipe."""
+    system, slopes = _slopes(net, solution, law)
+    return second_derivatives(system, sensors, slopes)
+
+
+def _slopes(net: Network, solution: Solution, law: str | None) -> tuple[System, Slopes]:
+    law, only = check_law(net, law), np.zeros(1, dtype=np.int64)
+    system = System(net, solution, Changes(), Sites.everywhere(net), law)
+    given, rows = system.given(only)[0], np.concatenate(Slopes.rows(system))
+    outcome, details = system.solve(only, given, rows)
+    if outcome[0] == UNBALANCED:
+        if law:
+            raise HydraulicError(f"{net.name}: the {law} law has no solution in the statuses that EPANET finds.")
+        details = system.solve(only, given, rows, steps=0)[1]
+    return system, Slopes.unpack(system, details)

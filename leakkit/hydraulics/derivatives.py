@@ -1,0 +1,259 @@
+"""First and second derivatives of readings, from adjoint solves on a system that keeps every node and midpoint."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.hydraulics.kernel import tables
+from leakkit.hydraulics.kernel.compiled import kernel, work_space
+from leakkit.hydraulics.kernel.system import System, joined, pick
+from leakkit.hydraulics.kernel.tables import CONDUCTANCE, FLOW, OUTLET_ROWS
+from leakkit.network import Network
+from leakkit.network.sensors import Sensor
+
+_STEP = 1e-4  # relative, for differences of closed formulas
+_BLOCK = 256  # edges whose derivatives are held at once
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient:
+    """Derivatives of m readings at fixed statuses. From `respond`, each array has a leading axis of scenarios.
+
+    They are NaN for a sensor that is cut off, and in a scenario that failed.
+
+    Attributes:
+        outflow: m × nodes, against an outflow at the node; 0 at tanks, reservoirs and cut-off nodes.
+        midpoint: m × links, against an outflow at the middle of the pipe; 0 for pumps and valves.
+        resistance: m × links, against the logarithm of the pipe's resistance to friction.
+        head: m × fixed nodes.
+        setting: m × links, against a pump's speed or a valve's setting.
+        flow: m × imposed flows, in the order of `scenario.flow`.
+        midpoint_pressure: Of each pipe, which turns an outflow into an emitter coefficient. NaN if it is cut off,
+            and for pumps and valves.
+    """
+
+    outflow: Array
+    midpoint: Array
+    resistance: Array
+    head: Array
+    setting: Array
+    flow: Array
+    midpoint_pressure: Array
+
+    @classmethod
+    def blank(cls, net: Network, scenarios: int, sensors: int, imposed: int) -> "Gradient":
+        nodes, links = len(net.model.nodes.id), len(net.model.links.id)
+        widths = (nodes, links, links, nodes - net.n_junctions, links, imposed)
+        return cls(*(np.zeros((scenarios, sensors, width)) for width in widths), np.zeros((scenarios, links)))
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """Second derivatives of m readings against the outflow of one leak, laid out like a `Gradient`'s first ones."""
+
+    outflow: Array
+    midpoint: Array
+
+
+class Slopes(NamedTuple):
+    """What the kernel leaves behind of each solved scenario."""
+
+    flow: Array  # by edge
+    head: Array
+    conductance: Array
+    loss: Array  # by pipe
+    minor: Array
+    outlet_conductance: Array
+
+    @staticmethod
+    def rows(system: System) -> list[Array]:
+        at, graph = system.rows, system.plan.graph
+        edges, pipes = np.arange(len(graph.edges)), np.arange(len(graph.pipes))
+        heads, outlets = at.head + np.arange(len(graph.kept)), np.arange(at.outlets, at.end, OUTLET_ROWS) + CONDUCTANCE
+        return [at.edge_flow + edges, heads, at.conductance + edges, at.loss + pipes, at.minor + pipes, outlets]
+
+    @classmethod
+    def unpack(cls, system: System, details: Array) -> "Slopes":
+        return cls(*np.split(details, np.cumsum([len(rows) for rows in cls.rows(system)[:-1]]), axis=1))
+
+
+def leak_flow_rows(system: System) -> Array:
+    return np.arange(system.rows.outlets, system.rows.end, OUTLET_ROWS)[len(system.outlets) :] + FLOW
+
+
+def fill_gradient(into: Gradient, system: System, sensors: Sequence[Sensor], which: Array, slopes: Slopes) -> None:
+    """Fill in the scenarios `which`."""
+    model, at, plan, count = system.model, system.rows, system.plan, len(sensors)
+    pipes, fixed = len(plan.graph.pipes), np.arange(model.n_junctions, len(model.nodes.id))
+    flow = slopes.flow[:, :pipes]
+    friction = slopes.loss - slopes.minor * flow * abs(flow)
+    gains = at.misfit + pipes + np.arange(len(system.devices))
+    for pin in plan.graph.pins:
+        gains[pin["device"]] = at.surplus + pin["node"]
+    picks = [*_outflow_picks(system), pick(at.flow + np.arange(len(model.links.id)))]
+    picks.append(pick(np.concatenate([at.surplus + fixed, gains])))
+    first, last = which.min(), which.max() + 1
+    rest = np.empty((last - first, count, len(picks[-1])))
+    results = [*(one[first:last] for one in (into.outflow, into.midpoint, into.resistance)), rest]
+    _adjoint(system, which, slopes, friction, _seeds(system, sensors), picks, results, which - first)
+
+    into.head[which], gain = np.split(rest[which - first], [len(fixed)], axis=2)
+    imposed, lines = list(system.solution.scenario.flow), system.changes.lines(which)
+    for index, device in enumerate(system.devices):
+        if device.link in imposed and plan.devices[index] == device.link:
+            rate = 1 / slopes.conductance[:, pipes + index]
+            into.flow[which, :, imposed.index(device.link)] = gain[:, :, index] * rate[:, None]
+        elif math.isfinite(device.setting) and device.kind != tables.SHUT:
+            into.setting[which, :, device.link] = gain[:, :, index] * _gain(system, index, lines, slopes)[:, None]
+    pressure = np.where(system.cut_off, np.nan, slopes.head - plan.elevation)
+    into.midpoint_pressure[which] = np.where(plan.midpoint < 0, np.nan, pressure[:, plan.midpoint])
+    for index, sensor in enumerate(sensors):
+        if sensor.kind == "setting":
+            into.setting[which, index, sensor.index] = math.isfinite(system.setting[sensor.index])
+        elif sensor.kind == "demand" or (not sensor.on_link and system.cut_off[sensor.index]):
+            scale = _demand_slope(system, slopes, sensor.index)[:, None] if sensor.kind == "demand" else np.nan
+            for values in (into.outflow, into.midpoint, into.resistance, into.head, into.setting, into.flow):
+                values[which, index] *= scale
+
+
+def second_derivatives(system: System, sensors: Sequence[Sensor], slopes: Slopes) -> Curvature:
+    """Of the one scenario in `slopes`.
+
+    Differentiating the equations twice gives the same linear system again, driven by each link's h''·(dq/dθ)² as an
+    extra head loss and by each outlet's q''·(dp/dθ)² as an extra outflow.
+    """
+    at, graph, outlets = system.rows, system.plan.graph, system.outlets
+    edges, nodes = np.arange(len(graph.edges)), outlets["node"].astype(int)
+    picks = [pick(at.misfit + edges), pick(at.head + nodes)]
+    gain, price = _single(system, slopes, _seeds(system, sensors), picks)
+    bend = _outlet_curvature(system, slopes)
+    weights = np.hstack([-gain * _loss_curvature(system, slopes), price * bend])
+    for index, sensor in enumerate(sensors):
+        if sensor.kind == "demand":
+            weights[index] *= _demand_slope(system, slopes, sensor.index)
+            weights[index, len(edges) :] += bend * ((nodes == sensor.index) & (outlets["is_leak"] == 0))
+    causes, picks = np.concatenate([at.edge_flow + edges, at.load + nodes]), _outflow_picks(system)
+    totals = [np.zeros((len(sensors), len(one))) for one in picks]
+    counted = np.flatnonzero(weights.any(axis=0))
+    for block in np.array_split(counted, len(counted) // _BLOCK + 1):
+        firsts = _single(system, slopes, [[(row, 1.0)] for row in causes[block].tolist()], picks)
+        for total, first in zip(totals, firsts, strict=True):
+            total += weights[:, block] @ first**2
+    for total in totals:
+        total[[one.kind in ("pressure", "head") and system.cut_off[one.index] for one in sensors]] = np.nan
+    return Curvature(*totals)
+
+
+def _outflow_picks(system: System) -> list[Array]:
+    model, midpoint = system.model, system.plan.midpoint
+    rows = np.where(system.cut_off, -1, system.rows.head + np.arange(len(system.cut_off)))
+    rows[model.n_junctions : len(model.nodes.id)] = -1
+    return [pick(rows[: len(model.nodes.id)]), pick(np.where(midpoint < 0, -1, rows[midpoint]))]
+
+
+def _seeds(system: System, sensors: Sequence[Sensor]) -> list[list[tuple[int, float]]]:
+    """Each reading as a weighted sum of rows. A demand counts as its node's head until it is scaled."""
+    at, graph, seeds = system.rows, system.plan.graph, []
+    position = np.full(len(system.status), -1)
+    position[graph.pipes["link"]] = np.arange(len(graph.pipes))
+    for sensor in sensors:
+        device = system.device_of.get(sensor.index, -1)
+        if sensor.kind != "flow":
+            seeds.append([] if sensor.on_link else [(at.load + sensor.index, 1.0)])
+        elif device < 0:
+            seeds.append([(at.edge_flow + position[sensor.index], graph.pipes["sign"][position[sensor.index]])])
+        elif system.devices[device].kind == tables.PINNING:
+            (valve,) = graph.pins[graph.pins["device"] == device]
+            served = [valve["node"]]
+            for pin in graph.pins[::-1]:
+                served += [pin["node"]] if pin["other"] in served else []
+            seeds.append([(at.outflow + node, valve["sign"]) for node in served])
+        else:
+            carries = system.devices[device].kind != tables.SHUT or sensor.index in system.solution.scenario.flow
+            seeds.append([(at.edge_flow + len(graph.pipes) + device, 1.0)] if carries else [])
+    return seeds
+
+
+def _adjoint(
+    system: System,
+    which: Array,
+    slopes: Slopes,
+    weight: Array,
+    seeds: list[list[tuple[int, float]]],
+    picks: list[Array],
+    results: list[Array],
+    places: Array,
+) -> None:
+    nodes = np.tile(system.outlets["node"].astype(int), (len(which), 1))
+    drain = np.zeros(slopes.head.shape)
+    if slopes.outlet_conductance.size:
+        nodes = np.hstack([nodes, system.leak_sites(which)])
+        np.add.at(drain, (np.arange(len(which))[:, None], nodes), slopes.outlet_conductance)
+    flat = [one.reshape(one.shape[0] * one.shape[1], one.shape[2]) for one in results]
+    kernel()[1](
+        work_space(system.rows.end),
+        system.rows,
+        system.plan.graph,
+        np.ascontiguousarray(slopes.conductance),
+        drain,
+        np.ascontiguousarray(weight),
+        np.array([(value, index, row) for index, terms in enumerate(seeds) for row, value in terms], tables.SEED),
+        len(seeds),
+        places,
+        joined(picks),
+        (*flat, *[np.empty((0, 0))] * (4 - len(flat))),
+    )
+
+
+def _single(system: System, slopes: Slopes, seeds: list[list[tuple[int, float]]], picks: list[Array]) -> list[Array]:
+    results, only = [np.empty((1, len(seeds), len(one))) for one in picks], np.zeros(1, dtype=np.int64)
+    _adjoint(system, only, slopes, slopes.loss, seeds, picks, results, only)
+    return [one[0] for one in results]
+
+
+def _gain(system: System, index: int, lines: Array, slopes: Slopes) -> Array:
+    """The head that a device gains for each unit of its setting, at a steady flow. For a set head it is 1."""
+    device, edge = system.devices[index], len(system.plan.graph.pipes) + index
+    setting, diameter, _ = system.device_inputs(index, lines)
+    flow, ends = slopes.flow[:, edge], system.plan.graph.edges[edge]
+    if device.kind == tables.PINNING:
+        return np.ones(len(flow))
+    if device.kind == tables.LINEAR:
+        return 1 / slopes.conductance[:, edge]
+    if device.element == "pump":
+        # By the affinity laws a pump's lift is speed² × a function of flow/speed.
+        lift = slopes.head[:, ends["end"]] - slopes.head[:, ends["start"]]
+        return (2 * lift + flow / slopes.conductance[:, edge]) / setting
+    if device.element == "pbv":
+        return -1.0 * (device.minor_loss(system.model, setting, diameter) * flow**2 <= setting)
+    step = _STEP * np.maximum(abs(setting), 1e-3)
+    less, more = (device.minor_loss(system.model, setting + one, diameter) for one in (-step, step))
+    return (less - more) / (2 * step) * flow * abs(flow)
+
+
+def _demand_slope(system: System, slopes: Slopes, node: int) -> Array:
+    outlets = system.outlets
+    return slopes.outlet_conductance[:, np.flatnonzero((outlets["node"] == node) & (outlets["is_leak"] == 0))].sum(
+        axis=1
+    )
+
+
+def _loss_curvature(system: System, slopes: Slopes) -> Array:
+    """h'' of each edge, from the kernel's own slopes on either side of its flow. At no flow it counts as 0."""
+    only, rows = np.zeros(1, dtype=np.int64), Slopes.rows(system)[2]
+    starts = (np.hstack([slopes.flow * (1 + one), slopes.head]) for one in (-_STEP, _STEP))
+    less, more = (system.solve(only, system.given(only)[0], rows, start=start, steps=0)[1][0] for start in starts)
+    flow = slopes.flow[0]
+    counts = (abs(flow) > 1e-9) & (less > 0)
+    return np.divide(less - more, less * more * 2 * _STEP * flow, out=np.zeros(len(flow)), where=counts)
+
+
+def _outlet_curvature(system: System, slopes: Slopes) -> Array:
+    outlets = system.outlets
+    pressure = slopes.head[0, outlets["node"]] - outlets["elevation"]
+    growth = (outlets["exponent"] - 1) * slopes.outlet_conductance[0]
+    return np.divide(growth, pressure, out=np.zeros(len(outlets)), where=abs(pressure) > 1e-6)

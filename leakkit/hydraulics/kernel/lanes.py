@@ -1,0 +1,268 @@
+"""A Numba type for one number in each of several scenarios, whose arithmetic is the processor's vector arithmetic.
+
+Lanes never mix, so a scenario's result does not depend on its neighbours.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from leakkit.hydraulics.kernel.tables import LANES, SPARE
+
+Lanes: TypeAlias = Any
+
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+routine: Any = numba.njit(**_OPTIONS)
+inline: Any = numba.njit(forceinline=True, **_OPTIONS)
+
+_INDEX, _WORD = ir.IntType(32), ir.IntType(64)
+_REALS, _WORDS, _FLAGS = (ir.VectorType(one, LANES) for one in (ir.DoubleType(), _WORD, ir.IntType(1)))
+_FOUR = ir.VectorType(ir.DoubleType(), 4)
+_FUSED = ("contract",)
+
+
+class _Vector(types.Type):
+    pass
+
+
+_lanes, _mask = _Vector("lanes"), _Vector("lane_mask")
+
+
+@register_model(_Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Vector) -> None:
+        super().__init__(manager, kind, _REALS if kind == _lanes else _FLAGS)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(order)), list(order)))
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if isinstance(kind, _Vector):
+        return value
+    one = builder.insert_element(_REALS(ir.Undefined), context.cast(builder, value, kind, types.float64), _INDEX(0))
+    return _shuffle(builder, one, one, [0] * LANES)
+
+
+def _define(function: Any, count: int, result: Any, emit: Callable[..., Any]) -> None:
+    """Teach Numba `function` of lanes. A plain number stands for itself in every lane."""
+
+    def typer(*kinds: Any) -> Any:
+        return result if any(isinstance(kind, _Vector) for kind in kinds) else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *(_spread(context, builder, *pair) for pair in zip(values, signature.args, strict=True)))
+
+    type_callable(function)(lambda _: (lambda a: typer(a)) if count == 1 else (lambda a, b: typer(a, b)))
+    mixed = [(_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)]
+    for kinds in [(_Vector,)] if count == 1 else mixed:
+        lower_builtin(function, *kinds)(lower)
+
+
+def _method(name: str, *before: str, **options: Any) -> Callable[..., Any]:
+    return lambda builder, *values: getattr(builder, name)(*before, *values, **options)
+
+
+def _unary(name: str) -> Callable[..., Any]:
+    kind = ir.FunctionType(_REALS, [_REALS])
+    return lambda b, x: b.call(cgutils.get_or_insert_function(b.module, kind, f"llvm.{name}.v{LANES}f64"), [x])
+
+
+for _name, _code in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    for _prefix in ("", "i"):
+        _define(getattr(operator, _prefix + _name), 2, _lanes, _method(_code, flags=_FUSED))
+for _name, _code in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "==")):
+    _define(getattr(operator, _name), 2, _mask, _method("fcmp_ordered", _code))
+for _name, _code in (("and_", "and_"), ("iand", "and_"), ("or_", "or_")):
+    _define(getattr(operator, _name), 2, _mask, _method(_code))
+_define(operator.invert, 1, _mask, _method("not_"))
+_define(operator.neg, 1, _lanes, _method("fneg"))
+_define(abs, 1, _lanes, _unary("fabs"))
+
+
+def _primitive(result: Any, emit: Callable[..., Any], *kinds: Any) -> Any:
+    """The signature and code of an intrinsic whose arguments are lanes, or numbers that stand for lanes."""
+
+    def code(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return emit(builder, *(_spread(context, builder, *pair) for pair in zip(values, kinds, strict=True)))
+
+    return result(*kinds), code
+
+
+@intrinsic
+def every(_: Any, value: Any) -> Any:
+    """The same number in every lane."""
+    return _primitive(_lanes, lambda _, x: x, value)
+
+
+@intrinsic
+def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
+    return _primitive(_lanes, _method("select"), mask, yes, no)
+
+
+@intrinsic
+def at_least(_: Any, value: Any, low: Any) -> Any:
+    """NaN stays NaN."""
+    return _primitive(_lanes, lambda b, x, y: b.select(b.fcmp_ordered(">", y, x), y, x), value, low)
+
+
+@intrinsic
+def at_most(_: Any, value: Any, high: Any) -> Any:
+    return _primitive(_lanes, lambda b, x, y: b.select(b.fcmp_ordered("<", y, x), y, x), value, high)
+
+
+@intrinsic
+def any_lane(_: Any, mask: Any) -> Any:
+    bits = ir.IntType(LANES)
+    return _primitive(types.boolean, lambda b, x: b.icmp_unsigned("!=", b.bitcast(x, bits), bits(0)), mask)
+
+
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    return _primitive(_lanes, _unary("sqrt"), value)
+
+
+def _on_bits(*steps: tuple[str, int]) -> Callable[..., Any]:
+    def emit(builder: Any, value: Any) -> Any:
+        bits = builder.bitcast(value, _WORDS)
+        for name, operand in steps:
+            bits = getattr(builder, name)(bits, _WORDS([operand] * LANES))
+        return builder.bitcast(bits, _REALS)
+
+    return emit
+
+
+@intrinsic
+def mantissa(_: Any, value: Any) -> Any:
+    """From 1 up to 2."""
+    return _primitive(_lanes, _on_bits(("and_", 2**52 - 1), ("or_", 1023 << 52)), value)
+
+
+@intrinsic
+def exponent_bits(_: Any, value: Any) -> Any:
+    """2⁵² + 1023 + the binary exponent of a positive number."""
+    return _primitive(_lanes, _on_bits(("lshr", 52), ("or_", 1075 << 52)), value)
+
+
+@intrinsic
+def from_exponent_bits(_: Any, value: Any) -> Any:
+    """The power of two that has these `exponent_bits`."""
+    return _primitive(_lanes, _on_bits(("shl", 52)), value)
+
+
+@intrinsic
+def polynomial(_: Any, value: Any, coefficients: Any) -> Any:
+    """Coefficients start with the constant. Even and odd terms are summed apart, so that neither waits."""
+
+    def code(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        def horner(x: Any, terms: list[Any]) -> Any:
+            if len(terms) == 1:
+                return terms[0]
+            return builder.fadd(builder.fmul(horner(x, terms[1:]), x, flags=_FUSED), terms[0], flags=_FUSED)
+
+        terms = [_spread(context, builder, one, types.float64) for one in cgutils.unpack_tuple(builder, values[1])]
+        square = builder.fmul(values[0], values[0])
+        return horner(values[0], [horner(square, terms[::2]), horner(square, terms[1::2])])
+
+    return _lanes(value, coefficients), code
+
+
+def _row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    row = context.cast(builder, values[1], signature.args[1], types.int64)
+    return builder.gep(builder.bitcast(data, _REALS.as_pointer()), [row])
+
+
+@intrinsic
+def get(_: Any, work: Any, row: Any) -> Any:
+    return _lanes(work, row), lambda *call: call[1].load(_row(*call), align=8)
+
+
+@intrinsic
+def put(_: Any, work: Any, row: Any, value: Any) -> Any:
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(_spread(context, builder, values[2], value), _row(context, builder, signature, values), align=8)
+
+    return types.none(work, row, value), code
+
+
+@inline
+def add(work: Any, row: int, value: Lanes) -> None:
+    put(work, row, get(work, row) + value)
+
+
+@routine
+def get_each(work: Any, rows: Lanes) -> Lanes:
+    """Like `get`, where each lane has a row of its own."""
+    for lane in range(LANES):
+        work[SPARE, lane] = work[int(lane_of(rows, lane)), lane]
+    return get(work, SPARE)
+
+
+@intrinsic
+def lane_of(_: Any, value: Any, lane: Any) -> Any:
+    return types.float64(value, lane), lambda _, builder, __, values: builder.extract_element(*values)
+
+
+@routine
+def add_each(work: Any, rows: Lanes, value: Lanes) -> None:
+    for lane in range(LANES):
+        work[int(lane_of(rows, lane)), lane] += lane_of(value, lane)
+
+
+def _cells(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> list[Any]:
+    """For arguments (table, lines, column): the address of that column in each lane's line."""
+    table = context.make_array(signature.args[0])(context, builder, values[0])
+    down, across = cgutils.unpack_tuple(builder, table.strides)
+    start = builder.gep(builder.bitcast(table.data, cgutils.voidptr_t), [builder.mul(values[2], across)])
+    lines = [builder.fptosi(builder.extract_element(values[1], _INDEX(lane)), _WORD) for lane in range(LANES)]
+    return [builder.bitcast(builder.gep(start, [builder.mul(line, down)]), kind.as_pointer()) for line in lines]
+
+
+def _transposed(builder: Any, four: list[Any]) -> list[Any]:
+    pairs = [
+        [_shuffle(builder, *four[at : at + 2], (odd, 4 + odd, 2 + odd, 6 + odd)) for at in (0, 2)] for odd in (0, 1)
+    ]
+    return [_shuffle(builder, *pairs[odd], (at, at + 1, at + 4, at + 5)) for at in (0, 2) for odd in (0, 1)]
+
+
+@intrinsic
+def read_column(_: Any, table: Any, lines: Any, column: Any) -> Any:
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = _REALS(ir.Undefined)
+        for lane, cell in enumerate(_cells(context, builder, signature, values, ir.DoubleType())):
+            result = builder.insert_element(result, builder.load(cell, align=1), _INDEX(lane))
+        return result
+
+    return _lanes(table, lines, types.int64), code
+
+
+@intrinsic
+def write_column(_: Any, table: Any, lines: Any, column: Any, value: Any) -> Any:
+    """Where lanes share a line, the first of them counts."""
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        cells = _cells(context, builder, signature, values, ir.DoubleType())
+        for lane in reversed(range(LANES)):
+            builder.store(builder.extract_element(values[3], _INDEX(lane)), cells[lane])
+
+    return types.none(table, lines, types.int64, value), code
+
+
+@intrinsic
+def write_four_columns(_: Any, table: Any, lines: Any, column: Any, four: Any) -> Any:
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        cells, columns = _cells(context, builder, signature, values, _FOUR), cgutils.unpack_tuple(builder, values[3])
+        for first in reversed(range(0, LANES, 4)):
+            lines = _transposed(builder, [_shuffle(builder, one, one, range(first, first + 4)) for one in columns])
+            for lane in reversed(range(4)):
+                builder.store(lines[lane], cells[first + lane], align=8)
+
+    return types.none(table, lines, types.int64, four), code

@@ -1,0 +1,341 @@
+"""Newton's method on the flows of edges and the heads of kept nodes."""
+
+from leakkit._types import Array
+from leakkit.hydraulics.kernel.elimination import factorise, substitute
+from leakkit.hydraulics.kernel.fittings import device_loss, linearise_outlet
+from leakkit.hydraulics.kernel.friction import pipe_loss, size_pipes
+from leakkit.hydraulics.kernel.lanes import (
+    Lanes,
+    add,
+    add_each,
+    any_lane,
+    at_least,
+    at_most,
+    every,
+    get,
+    get_each,
+    inline,
+    lane_of,
+    put,
+    routine,
+    where,
+)
+from leakkit.hydraulics.kernel.tables import (
+    COEFFICIENT,
+    CONDUCTANCE,
+    DEVICE_ROWS,
+    ELEVATION,
+    EXPONENT,
+    FLOW,
+    IMPOSED,
+    LANES,
+    LEAK_ROWS,
+    MOST,
+    NEXT,
+    OUTLET_ROWS,
+    PINNING,
+    PRESSURE,
+    QUADRATIC,
+    SHUT,
+    SITE,
+    SIZE,
+    SOLVED,
+    SPARE,
+    SWITCHED,
+    TARGET,
+    UNBALANCED,
+    Constants,
+    Elements,
+    Graph,
+    Rows,
+)
+from leakkit.hydraulics.kernel.transfer import read_table, write_table
+
+_HEAD_TOLERANCE = 1e-6  # m, on each edge
+_FLOW_TOLERANCE = 1e-6  # m³/s, which decides where there is next to no head loss
+_LEAST_SLOPE = 1e-6
+
+
+def solve(
+    work: Array,
+    at: Rows,
+    constants: Constants,
+    graph: Graph,
+    elements: Elements,
+    demand: Array,
+    roughness: Array,
+    diameter: Array,
+    start: Array,
+    given: Array,
+    lines: Array,
+    places: Array,
+    picks: Array,
+    tables: tuple[Array, ...],
+    details: Array,
+    outcome: Array,
+) -> None:
+    """Scenario s reads line `lines[s]` of the four shared tables, and fills line `places[s]` of each of `tables`.
+
+    In `given`, `details` and `outcome` it has line s.
+    """
+    for first in range(0, len(lines), LANES):
+        own, line = _numbers(work, lines, first, True), _numbers(work, lines, first, False)
+        if first == 0 or len(roughness) > 1 or len(diameter) > 1:
+            read_table(work, at.roughness, roughness, line)
+            read_table(work, at.diameter, diameter, line)
+            size_pipes(work, at, constants, graph.pipes, elements.spans)
+        read_table(work, at.outflow, demand, line)
+        read_table(work, at.edge_flow, start, line)
+        read_table(work, at.given, given, own)
+        _set_heads(work, at, constants.junctions, len(graph.edges), graph.kept, graph.pins)
+        total = _set_outflows(work, at, constants.junctions, elements.outlets)
+        _gather_loads(work, at, graph.pipes, graph.edges, len(elements.devices))
+        is_balanced = _balance(work, at, constants, graph, elements) & (abs(total) < 1e100)
+        _fill_pipes(work, at, constants, graph.pipes, graph.edges, len(elements.devices))
+        _fill_outflows(work, at, constants.junctions, graph.edges, graph.pins, elements.devices, elements.outlets)
+        code = where(is_balanced, where(_statuses_hold(work, elements.conditions), SOLVED, SWITCHED), UNBALANCED)
+        for lane in range(min(LANES, len(lines) - first)):
+            outcome[first + lane] = lane_of(code, lane)
+        place, used = _numbers(work, places, first, False), write_table(work, picks, 0, details, own)
+        for table in tables:
+            used = write_table(work, picks, used, table, place)
+
+
+@routine
+def _numbers(work: Array, values: Array, first: int, positions: bool) -> Lanes:
+    """The next values, or their positions. Lanes past the end repeat the last."""
+    for lane in range(LANES):
+        position = min(first + lane, len(values) - 1)
+        work[SPARE, lane] = position if positions else values[position]
+    return get(work, SPARE)
+
+
+@routine
+def _set_heads(work: Array, at: Rows, junctions: int, edges: int, kept: Array, pins: Array) -> None:
+    for index in range(len(kept)):
+        put(work, at.head + kept[index], get(work, at.edge_flow + edges + index))
+    for index in range(at.devices - at.given):
+        put(work, at.head + junctions + index, get(work, at.given + index))
+    for pin in pins:
+        put(work, at.head + pin.node, get(work, at.devices + DEVICE_ROWS * pin.device + TARGET))
+
+
+@routine
+def _set_outflows(work: Array, at: Rows, junctions: int, outlets: Array) -> Lanes:
+    """Share the demands between fixed loads and outlets. Return their total."""
+    total = every(0.0)
+    for node in range(junctions):
+        total += get(work, at.outflow + node)
+        put(work, at.load + node, get(work, at.outflow + node))
+    for node in range(junctions, at.outflow - at.head):
+        put(work, at.load + node, 0.0)
+    for index in range(len(outlets)):
+        outlet, rows = outlets[index], at.outlets + OUTLET_ROWS * index
+        coefficient, most = every(outlet.coefficient), every(1e100)
+        if outlet.is_demand:
+            most = at_least(get(work, at.outflow + outlet.node), 0.0)
+            coefficient *= most
+            add(work, at.outflow + outlet.node, -most)
+            add(work, at.load + outlet.node, -most)
+        put(work, rows + FLOW, 0.0)
+        put(work, rows + COEFFICIENT, coefficient)
+        put(work, rows + MOST, most)
+    for index in range((at.additions - at.leaks) // LEAK_ROWS):
+        rows = at.outlets + OUTLET_ROWS * (len(outlets) + index)
+        put(work, rows + FLOW, 0.0)
+        put(work, rows + COEFFICIENT, get(work, at.leaks + LEAK_ROWS * index + SIZE))
+        put(work, rows + MOST, 1e100)
+    for row in range(at.additions, at.outlets, 2):
+        add_each(work, get(work, row), get(work, row + 1))
+    return total
+
+
+@routine
+def _gather_loads(work: Array, at: Rows, pipes: Array, edges: Array, devices: int) -> None:
+    """Move the loads of branches to their roots, and those inside a chain to its end."""
+    chains = len(edges) - devices
+    for index in range(edges[chains - 1].last if chains else 0, len(pipes)):
+        add(work, at.load + pipes[index].source, get(work, at.load + pipes[index].node))
+    for edge in edges[:chains]:
+        drawn = every(0.0)
+        for index in range(edge.first, edge.last - 1):
+            put(work, at.drawn + index, drawn)
+            drawn += get(work, at.load + pipes[index].node)
+        put(work, at.drawn + edge.last - 1, drawn)
+        add(work, at.load + edge.end, drawn)
+
+
+@routine
+def _balance(work: Array, at: Rows, constants: Constants, graph: Graph, elements: Elements) -> Lanes:
+    """Return the lanes that converge. Each stops moving when it does, whatever the others still need."""
+    is_done = every(0.0) > 0.0
+    for step in range(constants.steps + 1):
+        for node in graph.kept:
+            put(work, at.surplus + node, -get(work, at.load + node))
+            put(work, at.ground + node, 0.0)
+        fits = _linearise_edges(work, at, constants, graph.edges, elements.devices, elements.segments)
+        fits &= _linearise_outlets(work, at, elements.outlets, constants.slope_unit)
+        if step >= 2:  # the first step balances the nodes, and the second what rounding left of that
+            is_done = is_done | fits
+        if step == constants.steps or not any_lane(~is_done):
+            break
+        for pin in graph.pins:
+            add(work, at.surplus + pin.other, get(work, at.surplus + pin.node))
+        factorise(work, at, graph.edges, graph.pivots, graph.neighbours, graph.targets)
+        substitute(work, at, graph.pivots, graph.neighbours, False)
+        _move(work, at, graph.edges, graph.kept, graph.known, elements.outlets, is_done)
+    return is_done
+
+
+@routine
+def _linearise_edges(
+    work: Array, at: Rows, constants: Constants, edges: Array, devices: Array, segments: Array
+) -> Lanes:
+    """Return the lanes in which every head loss matches the heads at its ends."""
+    fits, chains = every(0.0) == 0.0, len(edges) - len(devices)
+    law = QUADRATIC if constants.fitted else constants.law
+    for index in range(chains):
+        flow, loss, slope = get(work, at.edge_flow + index), every(0.0), every(0.0)
+        for pipe in range(edges[index].first, edges[index].last):
+            one, its_slope = pipe_loss(work, at, law, constants.has_minor, pipe, flow - get(work, at.drawn + pipe))
+            put(work, at.loss + pipe, one)
+            loss, slope = loss + one, slope + its_slope
+        fits &= _tangent(work, at, index, edges[index].start, edges[index].end, loss, slope)
+    for index in range(chains, len(edges)):
+        device, rows = devices[index - chains], at.devices + DEVICE_ROWS * (index - chains)
+        if device.kind == PINNING:
+            put(work, at.edge_flow + index, 0.0)
+            put(work, at.conductance + index, 0.0)
+            put(work, at.misfit + index, 0.0)
+        else:
+            loss, slope = device_loss(work, rows, device, segments, get(work, at.edge_flow + index))
+            fits &= _tangent(work, at, index, edges[index].start, edges[index].end, loss, slope)
+    return fits
+
+
+@inline
+def _tangent(work: Array, at: Rows, edge: int, start: int, end: int, loss: Lanes, slope: Lanes) -> Lanes:
+    head, slope = get(work, at.head + start), at_least(slope, _LEAST_SLOPE)
+    misfit, conductance = head - get(work, at.head + end) - loss, 1.0 / slope
+    expected = get(work, at.edge_flow + edge) + conductance * misfit
+    put(work, at.conductance + edge, conductance)
+    put(work, at.misfit + edge, misfit)
+    add(work, at.surplus + start, -expected)
+    add(work, at.surplus + end, expected)
+    rounding = 1e-13 * abs(head) + 1e-14 * slope
+    return abs(misfit) <= at_most(_FLOW_TOLERANCE * slope, _HEAD_TOLERANCE) + rounding
+
+
+@routine
+def _linearise_outlets(work: Array, at: Rows, outlets: Array, unit: float) -> Lanes:
+    fits = every(0.0) == 0.0
+    for index in range(len(outlets)):
+        outlet, rows = outlets[index], at.outlets + OUTLET_ROWS * index
+        pressure = get(work, at.head + outlet.node) - outlet.elevation
+        exponent = outlet.exponent
+        fits &= linearise_outlet(work, rows, pressure, every(exponent), exponent == 0.5, outlet.least, unit)
+        add(work, at.surplus + outlet.node, -get(work, rows + NEXT))
+        add(work, at.ground + outlet.node, get(work, rows + CONDUCTANCE))
+    for index in range((at.additions - at.leaks) // LEAK_ROWS):
+        leak, rows = at.leaks + LEAK_ROWS * index, at.outlets + OUTLET_ROWS * (len(outlets) + index)
+        site = get(work, leak + SITE)
+        pressure = get_each(work, at.head + site) - get(work, leak + ELEVATION)
+        fits &= linearise_outlet(work, rows, pressure, get(work, leak + EXPONENT), len(outlets) < 0, unit * 0, unit)
+        add_each(work, at.surplus + site, -get(work, rows + NEXT))
+        add_each(work, at.ground + site, get(work, rows + CONDUCTANCE))
+    return fits
+
+
+@routine
+def _move(work: Array, at: Rows, edges: Array, kept: Array, known: Array, outlets: Array, is_done: Lanes) -> None:
+    for node in known:
+        put(work, at.surplus + node, 0.0)
+    for node in kept:
+        add(work, at.head + node, where(is_done, 0.0, get(work, at.surplus + node)))
+    for index in range(len(edges)):
+        gain = get(work, at.surplus + edges[index].start) - get(work, at.surplus + edges[index].end)
+        change = get(work, at.conductance + index) * (get(work, at.misfit + index) + gain)
+        add(work, at.edge_flow + index, where(is_done, 0.0, change))
+    for index in range((at.end - at.outlets) // OUTLET_ROWS):
+        rows = at.outlets + OUTLET_ROWS * index
+        if index < len(outlets):
+            rise = get(work, at.surplus + outlets[index].node)
+        else:
+            rise = get_each(work, at.surplus + get(work, at.leaks + LEAK_ROWS * (index - len(outlets)) + SITE))
+        conductance = get(work, rows + CONDUCTANCE)
+        flow = get(work, rows + NEXT) + where(conductance > 0.0, conductance * rise, 0.0)
+        put(work, rows + FLOW, where(is_done, get(work, rows + FLOW), flow))
+
+
+@routine
+def _fill_pipes(work: Array, at: Rows, constants: Constants, pipes: Array, edges: Array, devices: int) -> None:
+    """The flow of every pipe, and the heads inside chains and along branches."""
+    chains, law = len(edges) - devices, QUADRATIC if constants.fitted else constants.law
+    for chain in range(chains):
+        edge = edges[chain]
+        flow, head = get(work, at.edge_flow + chain), get(work, at.head + edge.start)
+        for index in range(edge.first, edge.last):
+            put(work, at.flow + pipes[index].link, pipes[index].sign * (flow - get(work, at.drawn + index)))
+            if index + 1 < edge.last:
+                head -= get(work, at.loss + index)
+                put(work, at.head + pipes[index].node, head)
+    first = edges[chains - 1].last if chains else 0
+    for index in range(len(pipes) - 1, first - 1, -1):
+        pipe = pipes[index]
+        flow = get(work, at.load + pipe.node)
+        loss, _ = pipe_loss(work, at, law, constants.has_minor, index, flow)
+        put(work, at.flow + pipe.link, pipe.sign * flow)
+        put(work, at.head + pipe.node, get(work, at.head + pipe.source) - loss)
+
+
+@routine
+def _fill_outflows(
+    work: Array, at: Rows, junctions: int, edges: Array, pins: Array, devices: Array, outlets: Array
+) -> None:
+    """The flow of every device, and what leaves at each node. `load` becomes what the node still lacks."""
+    chains = len(edges) - len(devices)
+    for index in range((at.end - at.outlets) // OUTLET_ROWS):
+        flow = get(work, at.outlets + OUTLET_ROWS * index + FLOW)
+        if index >= len(outlets):
+            leak = at.leaks + LEAK_ROWS * (index - len(outlets))
+            pressure = get_each(work, at.head + get(work, leak + SITE)) - get(work, leak + ELEVATION)
+            put(work, at.outlets + OUTLET_ROWS * index + PRESSURE, pressure)
+            add_each(work, at.load + get(work, leak + SITE), flow)
+        else:
+            add(work, at.load + outlets[index].node, flow)
+            if not outlets[index].is_leak:
+                add(work, at.outflow + outlets[index].node, flow)
+    for index in range(len(edges)):
+        _carry(work, at, edges[index].start, edges[index].end, get(work, at.edge_flow + index))
+    for pin in pins:
+        edge, flow = edges[chains + pin.device], pin.sign * get(work, at.load + pin.node)
+        put(work, at.edge_flow + chains + pin.device, flow)
+        _carry(work, at, edge.start, edge.end, flow)
+    for index in range(len(devices)):
+        edge, flow = edges[chains + index], get(work, at.edge_flow + chains + index)
+        shown = get(work, at.devices + DEVICE_ROWS * index + IMPOSED) if devices[index].kind == SHUT else flow
+        put(work, at.flow + devices[index].link, shown)
+        _carry(work, at, edge.start, edge.end, shown - flow)
+    for node in range(junctions, junctions + at.devices - at.given):
+        put(work, at.outflow + node, -get(work, at.load + node))
+
+
+@inline
+def _carry(work: Array, at: Rows, start: int, end: int, flow: Lanes) -> None:
+    add(work, at.load + start, flow)
+    add(work, at.load + end, -flow)
+
+
+@routine
+def _statuses_hold(work: Array, conditions: Array) -> Lanes:
+    hold = every(0.0) == 0.0
+    for pair in range(len(conditions) // 2):
+        hold &= _holds(work, conditions, 2 * pair) | _holds(work, conditions, 2 * pair + 1)
+    return hold
+
+
+@inline
+def _holds(work: Array, conditions: Array, index: int) -> Lanes:
+    one = conditions[index]
+    loss = get(work, one.minor) * get(work, one.flow) * get(work, one.flow)
+    return get(work, one.high) - get(work, one.low) - loss + one.margin >= 0.0

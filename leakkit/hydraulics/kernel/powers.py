@@ -1,0 +1,54 @@
+"""Powers and logarithms of lanes, as polynomials: the C library's take one number at a time."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from leakkit._types import Array
+from leakkit.hydraulics.kernel.lanes import (
+    Lanes,
+    at_least,
+    at_most,
+    exponent_bits,
+    from_exponent_bits,
+    inline,
+    mantissa,
+    polynomial,
+    routine,
+)
+
+
+def _fit(function: Callable[[Array], Array], degree: int, low: float, high: float) -> tuple[float, ...]:
+    return tuple(Chebyshev.interpolate(function, degree, domain=(low, high)).convert(kind=Polynomial).coef.tolist())
+
+
+_BIAS = 2.0**52 + 1023  # adding it rounds to a whole number
+_ROOT_2, _LN_2 = math.sqrt(2), math.log(2)
+_ARTANH = tuple(2 / odd for odd in range(1, 19, 2))
+_EXP = tuple(_LN_2**term / math.factorial(term) for term in range(13))
+_SHORT_EXP = _fit(np.exp2, 6, -0.5, 0.5)
+_MANTISSA_POWER = _fit(lambda x: x**0.852, 7, 1, 2)
+
+
+@routine
+def log(x: Lanes) -> Lanes:
+    ratio = (mantissa(x) - _ROOT_2) / (mantissa(x) + _ROOT_2)
+    return (exponent_bits(x) - _BIAS + 0.5) * _LN_2 + ratio * polynomial(ratio * ratio, _ARTANH)
+
+
+@routine
+def exp(x: Lanes) -> Lanes:
+    twos = at_most(at_least(x * (1 / _LN_2), -300.0), 300.0)
+    bits = twos + _BIAS
+    return polynomial(twos - (bits - _BIAS), _EXP) * from_exponent_bits(bits)
+
+
+@inline
+def hazen_power(x: Lanes) -> Lanes:
+    """x^0.852 to eight digits."""
+    twos = (exponent_bits(x) - _BIAS) * 0.852
+    bits = twos + _BIAS
+    whole = from_exponent_bits(bits) * polynomial(mantissa(x), _MANTISSA_POWER)
+    return whole * polynomial(twos - (bits - _BIAS), _SHORT_EXP)
