@@ -21,6 +21,10 @@ _EXPORTS = {
     "run": "hydraulics",
     "sensitivity": "hydraulics",
     "solve": "hydraulics",
+    "Batch": "hydraulics",
+    "solve_batch": "hydraulics",
+    "Comparison": "hydraulics",
+    "compare_with_epanet": "hydraulics",
     "Scada": "scada",
     "read_scada": "scada",
     "Location": "localisation",
@@ -29,6 +33,9 @@ _EXPORTS = {
     "detect": "detection",
     "Simulation": "uncertainty.synthetic",
     "simulate": "uncertainty.synthetic",
+    "MonteCarlo": "uncertainty.montecarlo_result",
+    "montecarlo": "uncertainty.montecarlo",
+    "sample_demands": "uncertainty.demands",
 }
 __all__ = list(_EXPORTS)
 

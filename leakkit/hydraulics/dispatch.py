@@ -1,6 +1,6 @@
 """Solving many scenarios: by the kernel where a solved state's statuses hold, and by EPANET where they do not."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -73,15 +73,19 @@ class Job:
         self.leak_flow, self.leak_pressure = np.full((2, count, changes.n_leaks), np.nan)
         self.by_epanet = np.zeros(count, dtype=bool)
         self.causes: dict[int, str] = {}
+        self.cut_off = np.zeros(len(net.model.nodes.id), dtype=bool)  # in any scenario
         self.gradient = None if sensors is None else Gradient.blank(net, count, len(sensors), len(scenario.flow))
         self._sites = self._choose_sites()
         self._advance: Callable[[int], None] = lambda _: None
 
-    def run(self, base: Solution | None, engine: str = "kernel", n_jobs: int = 1) -> "Job":
-        """`base` is the solution of the scenario, if it has one."""
+    def run(self, base: Solution | None, engine: str, n_jobs: int, refused: Mapping[int, str] | None = None) -> None:
+        """`base` is the solution of the scenario, if it has one. `refused` scenarios fail, with the given causes."""
         n_jobs, left = threads(n_jobs), np.arange(len(self.changes))
         if choice("engine", engine, ENGINES) == "epanet" and self.law:
             raise OptionError(f"EPANET does not have the {self.law} law; use engine='kernel'.")
+        if refused:
+            self.causes.update(refused)
+            left = np.setdiff1d(left, list(refused))
         if engine == "kernel" and base is not None and len(left):
             system = System(self.net, base, self.changes, self._sites, self.law)
             is_long = len(left) * len(self.net.model.links.id) > _QUIET
@@ -89,7 +93,6 @@ class Job:
         parts = np.array_split(left, max(min(n_jobs, len(left) // _WORTH_A_THREAD), 1))
         self._watch("EPANET", len(left) * (len(left) > 100), lambda: _each(self._hand_back, parts, n_jobs))
         self._blank(np.array(sorted(self.causes), dtype=int))
-        return self
 
     def _watch(self, label: str, total: int, work: Callable[[], Any]) -> Any:
         self._advance = lambda _: None
@@ -145,6 +148,7 @@ class Job:
         tasks = n_jobs * (len(which) * len(system.status) // (_TASK * n_jobs) + 1)
         left = np.sort(np.concatenate(_each(solve, np.array_split(which, tasks), n_jobs)))
         self._copy_settings(which)
+        self.cut_off[system.solution.cut_off & (len(left) < len(which))] = True
         return left
 
     def _details(self, system: System) -> Array:
@@ -174,15 +178,16 @@ class Job:
 
     def _hand_back(self, which: Array) -> None:
         for index in which.tolist():
-            self.by_epanet[index] = True
             try:
                 self._by_epanet(index)
+                self.by_epanet[index] = True
             except LeakkitError as error:
                 self.causes[index] = str(error)
             self._advance(1)
 
     def _by_epanet(self, index: int) -> None:
         solution, added = _solve(self.net, self.changes.scenario(self.scenario, index)), self.changes.n_leaks
+        self.cut_off[solution.cut_off] = True
         state = probes.state_vector(self.net.model, solution)
         for table, columns in zip(self.tables, self.wanted, strict=True):
             table[index] = state[columns]

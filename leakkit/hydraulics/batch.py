@@ -1,0 +1,109 @@
+"""Many snapshots of one network."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from leakkit._types import Array
+from leakkit.errors import HydraulicError, LeakkitWarning
+from leakkit.hydraulics import engine as epanet
+from leakkit.hydraulics.dispatch import Job
+from leakkit.hydraulics.leaks import Leak
+from leakkit.hydraulics.probes import probes
+from leakkit.hydraulics.snapshot import warn_cut_off
+from leakkit.hydraulics.variations import Variations
+from leakkit.network import Network, load
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Batch:
+    """Solved snapshots, as DataFrames with a row per scenario, in SI units.
+
+    Attributes:
+        head, pressure, demand, flow: As in a `State`. The row of a failed scenario is NaN.
+        leaks: The outflow of each scenario's first, second, ... leak.
+        by_epanet: Whether EPANET had to solve the scenario. Its sum is how many it did.
+        failures: The cause, for each scenario that has no solution.
+    """
+
+    head: pd.DataFrame
+    pressure: pd.DataFrame
+    demand: pd.DataFrame
+    flow: pd.DataFrame
+    leaks: pd.DataFrame
+    by_epanet: pd.Series
+    failures: pd.Series
+
+    def __repr__(self) -> str:
+        counts = f"{self.by_epanet.sum():,} by EPANET, {len(self.failures):,} failed"
+        return f"<Batch of {len(self.head):,} scenarios: {counts}>"
+
+
+def solve_batch(
+    net: Network,
+    demands: pd.DataFrame | Array | None = None,
+    n_jobs: int = 1,
+    *,
+    roughness: pd.DataFrame | Array | None = None,
+    diameters: pd.DataFrame | Array | None = None,
+    leaks: Leak | Sequence[Leak | Iterable[Leak] | None] | None = None,
+    levels: pd.DataFrame | Mapping[str, float] | None = None,
+    settings: pd.DataFrame | Mapping[str, float] | None = None,
+    statuses: Mapping[str, Any] | None = None,
+    time: float = 0,
+    nodes: Iterable[str] | None = None,
+    links: Iterable[str] | None = None,
+    law: str | None = None,
+    engine: str = "kernel",
+) -> Batch:
+    """Solve many variations of the snapshot that `solve` gives at `time`.
+
+    Each table has a row per scenario. A DataFrame names its columns by ID, and the elements that it leaves out keep
+    their values. A mapping or a Series applies to every scenario.
+
+    Args:
+        demands: Each junction's whole demand (m³/s). An array has the columns `net.junction_ids`.
+        n_jobs: The number of threads, or -1 for one per core. It does not change the result.
+        roughness, diameters: In the units of `net.links`. An array has the columns `net.pipe_ids`.
+        leaks: For each scenario a `Leak`, several, or None.
+        levels, settings, statuses: As for `solve`.
+        nodes, links: The IDs to give results for. The default is all.
+        law: "cheng" or "quadratic" in place of the network's own head-loss formula.
+        engine: "kernel" hands EPANET only the scenarios in which a status changes or that do not converge.
+            "epanet" hands it all of them.
+    """
+    net = load(net)
+    given = Variations(net, time, demands, roughness, diameters, leaks, levels, settings, statuses)
+    (at_nodes, node_ids), (at_links, link_ids) = _chosen(net, "node", nodes), _chosen(net, "link", links)
+    wanted = [probes(net.model, kind, at_nodes) for kind in ("head", "pressure", "demand")]
+    job = Job(net, given.scenario, given.changes, [*wanted, probes(net.model, "flow", at_links)], law=law)
+    try:
+        base = epanet.engine(net).solve(given.scenario)
+    except HydraulicError:
+        base = None
+    job.run(base, engine, n_jobs, refused=given.refused)
+
+    index, failed = given.index, sorted(job.causes)
+    failures = pd.Series([job.causes[row] for row in failed], index[failed], dtype=str, name="cause")
+    if failed:
+        message = f"{len(failed):,} of {len(index):,} scenarios failed; see .failures. The first: {failures.iloc[0]}"
+        warnings.warn(message, LeakkitWarning, stacklevel=2)
+    warn_cut_off(net, job.cut_off & (np.bincount(at_nodes, minlength=len(job.cut_off)) > 0))
+    columns = (node_ids, node_ids, node_ids, link_ids, pd.RangeIndex(given.changes.n_leaks, name="leak"))
+    head, pressure, demand, flow, lost = (
+        pd.DataFrame(table, index, ids, copy=False)
+        for table, ids in zip((*job.tables, job.leak_flow), columns, strict=True)
+    )
+    return Batch(head, pressure, demand, flow, lost, pd.Series(job.by_epanet, index, name="by_epanet"), failures)
+
+
+def _chosen(net: Network, kind: str, names: Iterable[str] | None) -> tuple[Array, pd.Index]:
+    ids = net.node_ids if kind == "node" else net.link_ids
+    if names is None:
+        return np.arange(len(ids)), ids
+    found = net.find(kind, [names] if np.isscalar(names) else names)
+    return found, ids[found]

@@ -1,0 +1,87 @@
+"""How far the kernel's solutions are from EPANET's."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from leakkit._checks import number, whole
+from leakkit._progress import progress
+from leakkit._types import Array
+from leakkit.errors import HydraulicError, LeakkitWarning
+from leakkit.hydraulics.batch import solve_batch
+from leakkit.hydraulics.engine import engine
+from leakkit.hydraulics.variations import Variations
+from leakkit.network import Network, load
+
+_ACCURACY = 1e-8
+_CHUNK = 256
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """The largest differences from EPANET, over the scenarios that both solved.
+
+    Attributes:
+        head: In m, by node. NaN for a node that was always cut off.
+        flow: In m³/s, by link.
+        scenarios: How many were compared.
+        by_epanet: How many of those the kernel handed to EPANET.
+        failed: How many more had no solution.
+    """
+
+    head: pd.Series
+    flow: pd.Series
+    scenarios: int
+    by_epanet: int
+    failed: int
+
+    def __repr__(self) -> str:
+        largest = f"heads within {1e3 * self.head.max():.2g} mm, flows within {1e3 * self.flow.max():.2g} L/s"
+        return f"<Comparison of {self.scenarios:,} scenarios ({self.by_epanet:,} by EPANET): {largest}>"
+
+
+def compare_with_epanet(
+    net: Network,
+    demands: pd.DataFrame | Array | None = None,
+    *,
+    scenarios: int = 100,
+    demand_cv: float = 0.3,
+    seed: int = 0,
+    time: float = 0,
+    law: str | None = None,
+) -> Comparison:
+    """Solve a batch, and each of its scenarios again with EPANET at its tightest accuracy.
+
+    Args:
+        demands: As for `solve_batch`. Without it, `scenarios` rows are drawn around the demands at `time`,
+            independently, with the coefficient of variation `demand_cv`.
+        law: The batch's head-loss law. EPANET keeps the network's own, so this shows what the other law changes.
+    """
+    net = load(net)
+    given = Variations(net, time, demands, None, None, None, None, None, None)
+    table = given.changes.demand
+    if table is None:
+        noise = np.random.default_rng(whole("seed", seed, 0)).standard_normal(
+            (whole("scenarios", scenarios, 1), net.n_junctions)
+        )
+        table = np.maximum(1 + number("demand_cv", demand_cv, 0) * noise, 0) * np.asarray(given.scenario.demand)
+    head, flow = np.full(len(net.node_ids), np.nan), np.full(len(net.link_ids), np.nan)
+    compared = by_epanet = 0
+    with progress("Comparing", len(table)) as advance, warnings.catch_warnings():
+        warnings.simplefilter("ignore", LeakkitWarning)
+        for first in range(0, len(table), _CHUNK):
+            batch = solve_batch(net, table[first : first + _CHUNK], time=time, law=law)
+            heads, flows = batch.head.to_numpy(), batch.flow.to_numpy()
+            for row in batch.head.index.difference(batch.failures.index):
+                advance(1)
+                try:
+                    exact = engine(net).solve(replace(given.scenario, demand=table[first + row]), accuracy=_ACCURACY)
+                except HydraulicError:
+                    continue
+                gap = np.where(np.isnan(heads[row]) != exact.cut_off, np.inf, abs(heads[row] - exact.head))
+                head, flow = np.fmax(head, gap), np.fmax(flow, abs(flows[row] - exact.flow))
+                compared, by_epanet = compared + 1, by_epanet + int(batch.by_epanet[row])
+    series = pd.Series(head, net.node_ids, name="head"), pd.Series(flow, net.link_ids, name="flow")
+    return Comparison(*series, compared, by_epanet, len(table) - compared)

@@ -1,0 +1,131 @@
+"""How readings change with leaks and with the resistance of pipes."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from leakkit._checks import choice, number, whole
+from leakkit._progress import progress
+from leakkit._types import Array
+from leakkit.epanet.codes import Link
+from leakkit.errors import OptionError
+from leakkit.hydraulics.dispatch import check_law
+from leakkit.hydraulics.engine import Engine, engine
+from leakkit.hydraulics.leaks import Leak, LeakSet
+from leakkit.hydraulics.response import curvature, linearise
+from leakkit.hydraulics.scenario import Outflow, Scenario, Solution, read
+from leakkit.hydraulics.snapshot import scenario_at, warn_cut_off
+from leakkit.network import Network, load
+from leakkit.network.sensors import Sensor, find_sensors
+
+# Small enough for a straight line, and large enough to stand out from EPANET's rounding.
+_STEPS = {"outflow": 1e-5, "midpoint": 1e-5, "resistance": 1e-2}
+_ACCURACY = 1e-8
+
+
+def sensitivity(
+    net: Network,
+    sensors: Iterable[str] | str,
+    *,
+    against: str = "outflow",
+    order: int = 1,
+    method: str = "adjoint",
+    step: float | None = None,
+    law: str | None = None,
+    time: float = 0,
+    levels: Mapping[str, float] | None = None,
+    statuses: Mapping[str, Any] | None = None,
+    settings: Mapping[str, float] | None = None,
+    demands: Mapping[str, float] | pd.Series | None = None,
+    leaks: Leak | Iterable[Leak] = (),
+) -> pd.DataFrame:
+    """The derivative of each sensor's reading (rows, in m or m³/s) in the snapshot that `solve` gives.
+
+    It is NaN for sensors and leak sites that closed links cut off.
+
+    Args:
+        sensors: IDs, or "kind:ID". A junction means its pressure, and a link its flow.
+        against: "outflow" (m³/s) at each junction, outflow at each pipe's "midpoint", or the natural logarithm of
+            each pipe's "resistance" to friction.
+        order: 2 gives second derivatives against an outflow.
+        method: "adjoint" is exact while no status changes. "differences" solves EPANET again for each column.
+        step: For "differences", the size of a one-sided step, such as a leak of 0.0016 m³/s. Without it the step is
+            small and taken to both sides.
+        law: "cheng" or "quadratic" in place of the network's own head-loss formula.
+        time, levels, statuses, settings, demands, leaks: As for `solve`.
+    """
+    net = load(net)
+    names = [sensors] if isinstance(sensors, str) or not isinstance(sensors, Iterable) else list(sensors)
+    found, law = find_sensors(net, names), check_law(net, law)
+    _check_options(against, order, method, step, law)
+    scenario = scenario_at(net, time, levels=levels, statuses=statuses, settings=settings, demands=demands)
+    solution = engine(net).solve(replace(scenario, leaks=LeakSet(net, leaks).at(time)))
+    warn_cut_off(net, solution.cut_off)
+    links = net.model.links
+    if against == "outflow":
+        columns, ids, is_void = np.arange(net.n_junctions), net.junction_ids, solution.cut_off
+    else:
+        columns, ids = np.flatnonzero(links.is_pipe), net.pipe_ids
+        is_void = solution.cut_off[links.end] & (against == "midpoint")
+    if method == "adjoint":
+        values = getattr((linearise if order == 1 else curvature)(net, solution, found, law=law), against)[:, columns]
+    else:
+        values = differences(net, solution, found, against, columns, step)
+    values[:, is_void[columns]] = np.nan
+    labels = [name.label if isinstance(name, Sensor) else str(name) for name in names]
+    return pd.DataFrame(values, pd.Index(labels, name="sensor"), ids, copy=False)
+
+
+def differences(
+    net: Network, solution: Solution, sensors: Sequence[Sensor], against: str, columns: Array, step: float | None
+) -> Array:
+    """Sensors × `columns`, by solving EPANET with each junction or pipe changed in turn."""
+    solver, values = _Nudged(net), np.empty((len(sensors), len(columns)))
+    high, low = (_STEPS[against], -_STEPS[against]) if step is None else (step, 0.0)
+
+    def readings(column: int, size: float) -> Array:
+        return read(net.model, solver.solve_nudged(solution.scenario, against, column, size), sensors)
+
+    # Splitting a pipe moves its background leakage, so a midpoint needs a reference of its own.
+    shared = readings(columns[0], 0.0) if low == 0 and against != "midpoint" and len(columns) else None
+    with progress("Differences", len(columns)) as advance:
+        for at, column in enumerate(columns.tolist()):
+            values[:, at] = readings(column, high) - (readings(column, low) if shared is None else shared)
+            advance(1)
+    return values / (high - low)
+
+
+class _Nudged(Engine):
+    def solve_nudged(self, scenario: Scenario, against: str, index: int, size: float) -> Solution:
+        if against != "resistance":
+            leak = Outflow(node=index, flow=size) if against == "outflow" else Outflow(link=index, flow=size)
+            return self.solve(replace(scenario, leaks=(*scenario.leaks, leak)), accuracy=_ACCURACY)
+        self._stretch(index, np.exp(size))
+        try:
+            return self.solve(scenario, accuracy=_ACCURACY)
+        finally:
+            self._stretch(index, 1.0)
+
+    def _stretch(self, pipe: int, factor: float) -> None:
+        """Under every law friction grows with length. The pipe's background leakage stays as it is."""
+        links, metre, project = self._model.links, self._model.units.length_si, self._session.project
+        self._session.split({})
+        project.set_links(Link.LENGTH, pipe, links.length[pipe] * factor / metre)
+        project.set_links(Link.LEAK_AREA, pipe, links.leak_area[pipe] / factor * metre)
+        project.set_links(Link.LEAK_EXPANSION, pipe, links.leak_expansion[pipe] / factor * metre)
+
+
+def _check_options(against: str, order: int, method: str, step: float | None, law: str | None) -> None:
+    choice("against", against, _STEPS)
+    is_adjoint = choice("method", method, ("adjoint", "differences")) == "adjoint"
+    if whole("order", order, 1, 2) == 2 and (against == "resistance" or not is_adjoint):
+        raise OptionError("Second derivatives are against an outflow or a midpoint, by method='adjoint'.")
+    if step is not None and is_adjoint:
+        raise OptionError("step is for method='differences'.")
+    if step is not None:
+        number("step", step, 0, 10, above=True)
+    if law and not is_adjoint:
+        raise OptionError(f"EPANET does not have the {law} law; use method='adjoint'.")
