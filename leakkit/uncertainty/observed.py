@@ -58,4 +58,21 @@ def observed_scenario(net: Network, sensors: Sequence[Sensor], row: Array, unmea
     for sensor, value in zip(sensors, row, strict=True):
         if sensor.kind == "setting" and np.isfinite(value) and held.get(sensor.index) != CLOSED:
             held[sensor.index] = float(value)
+    held = _companions(net, held) | held
     return replace(unmeasured, head=np.where(np.isnan(measured), usual, measured), held=held)
+
+
+def _companions(net: Network, known: dict[int, float]) -> dict[int, float]:
+    """A link that is switched at the very levels at which a known one is, such as a pump's bypass, follows that one."""
+    orders: dict[int, dict[tuple[str, int, float], float]] = {}
+    for control in net.model.controls:
+        if control.node >= 0:
+            orders.setdefault(control.link, {})[control.kind, control.node, control.trigger] = control.setting
+    inferred = {}
+    for leader in sorted(known.keys() & orders.keys()):
+        shut = (CLOSED, 0) if net.model.links.kind[leader] == "pump" else (CLOSED,)
+        fired = [trigger for trigger, setting in orders[leader].items() if (setting in shut) == (known[leader] in shut)]
+        for link, own in orders.items():
+            if len(fired) == 1 and len(own) > 1 and own.keys() == orders[leader].keys():
+                inferred[link] = own[fired[0]]
+    return inferred

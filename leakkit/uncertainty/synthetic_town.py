@@ -75,7 +75,7 @@ class Town:
         mismatch, random = self._mismatch, self._random
         day = (clock.normalize() - clock[0].normalize()).days.to_numpy()
         factor = _around_one(mismatch.daily_cv, random["day"].standard_normal(day[-1] + 1))[day]
-        of_year = clock.dayofyear.to_numpy() + clock.hour.to_numpy() / 24
+        of_year = clock.day_of_year.to_numpy() + clock.hour.to_numpy() / 24
         factor *= 1 + mismatch.season * np.cos(2 * np.pi * (of_year - _PEAK_DAY) / 365.25)
         if mismatch.town_cv:
             factor *= _around_one(mismatch.town_cv, _wander(random["town"], len(clock), step / _TOWN_MEMORY))

@@ -1,0 +1,121 @@
+"""`leakkit montecarlo`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from leakkit._checks import number
+from leakkit.cli import _output
+from leakkit.cli._leaks import parse_leak
+from leakkit.cli._options import Jobs, Json, NetworkName, OptionalScadaFiles, Out, Reading, Seed, SensorNames, listed
+from leakkit.errors import OptionError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from leakkit.uncertainty.montecarlo_result import MonteCarlo
+
+_MOST_LISTED = 40
+
+
+def montecarlo(
+    network: NetworkName,
+    reading: Reading,
+    scada: OptionalScadaFiles = None,
+    count: Annotated[int, Option(metavar="N", help="The number of scenarios.")] = 1000,
+    sensor: SensorNames = None,
+    time_h: Annotated[float, Option(metavar="HOURS", help="The model time of the snapshot, or of the start.")] = 0.0,
+    duration_h: Annotated[float, Option(metavar="HOURS", help="Make each scenario an extended-period run.")] = 0.0,
+    step_min: Annotated[float, Option(metavar="MINUTES", help="How long each draw of demands holds.")] = 60.0,
+    leak: Annotated[
+        list[str] | None,
+        Option(metavar="KEY=VALUE,...", help="A leak in every scenario, as pipe=p158,flow_lps=5; see simulate."),
+    ] = None,
+    demand_cv: Annotated[float, Option(metavar="SHARE", help="Each demand's coefficient of variation.")] = 0.3,
+    correlation: Annotated[float, Option(metavar="SHARE", help="The correlation between all demands.")] = 0.0,
+    correlation_length_m: Annotated[
+        float | None, Option(metavar="M", help="Correlate demands by their distance along pipes.")
+    ] = None,
+    groups: Annotated[
+        str | None, Option(metavar="FILE", help="A table of junction and group. A group's demands move as one.")
+    ] = None,
+    at: Annotated[
+        str | None, Option(metavar="TIME", help="The start of the step of SCADA to match. By default the last step.")
+    ] = None,
+    level_tolerance: Annotated[
+        float, Option(metavar="SHARE", help="How closely tank levels must match, as a share of their range.")
+    ] = 0.01,
+    seed: Seed = 0,
+    jobs: Jobs = 1,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Solve many scenarios with random demands.
+
+    With SCADA, demands are conditioned on one step of it. With --out, the same command resumes a run that was stopped.
+    """
+    import leakkit
+    from leakkit.uncertainty.montecarlo_result import TABLES, summary_table
+    from leakkit.uncertainty.montecarlo_store import RECORD
+
+    files = _output.out_files(out, (*TABLES, RECORD), [network, *(scada or ()), reading.sensors, groups])
+    net = reading.network(network)
+    data = reading.scada(scada, net) if scada else None
+    result = leakkit.montecarlo(
+        net,
+        count,
+        sensors=listed(net, sensor) or (None if data is None else data.readings.columns),
+        time=round(3600 * number("--time-h", time_h, 0)),
+        duration=round(3600 * number("--duration-h", duration_h, 0)),
+        step=round(60 * number("--step-min", step_min, 1 / 60)),
+        leaks=[parse_leak(text) for text in leak or ()],
+        demand_cv=demand_cv,
+        correlation=correlation,
+        correlation_length=correlation_length_m,
+        groups=None if groups is None else _groups(groups, reading),
+        scada=data,
+        at=at,
+        level_tolerance=level_tolerance,
+        pattern_origin=reading.pattern_origin if data is None else reading.origin(data),
+        seed=seed,
+        out=out,
+        n_jobs=jobs,
+        scheduler=scheduler,
+    )
+    if out is not None:
+        result.save(out)
+    if as_json:
+        counts = {name: getattr(result, name) for name in ("count", "failed", "acceptance", "rejected")}
+        _output.print_json({**counts, "summary": summary_table(result), "files": files})
+    else:
+        _print(result, summary_table(result), files)
+
+
+def _groups(path: str, reading: Reading) -> "pd.Series":
+    from leakkit.scada.tables import read_table
+
+    names, aliases = ["junction", "group"], {"node": "junction", "id": "junction", "zone": "group"}
+    table = read_table(path, required=names, text=names, aliases=aliases, encoding=reading.encoding)
+    if table.empty:
+        raise OptionError(f"{path}: the table names no junction.")
+    return table[table["group"] != ""].set_index("junction")["group"]
+
+
+def _print(result: "MonteCarlo", table: "pd.DataFrame", files: list[Path]) -> None:
+    _output.say(f"Solved {result.count - len(result.failed):,} of {result.count:,} scenarios.")
+    if len(result.rejected):
+        causes = ", ".join(f"{count:,} for {cause}" for cause, count in result.rejected.items() if count)
+        _output.say(
+            f"{result.acceptance:.1%} of the realisations agreed with the readings. Rejected: {causes or 'none'}."
+        )
+    if "time_s" in table:
+        table = table[table["time_s"] == table["time_s"].max()]
+        _output.say(f"At the end, {table['time_s'].max() / 3600:g} h:")
+    columns = {"Sensor": "", **dict.fromkeys(("Mean", "Std", "5%", "Median", "95%"), ".3f")}
+    _output.print_table(columns, table[["sensor", "mean", "std", "p05", "median", "p95"]][:_MOST_LISTED].to_numpy())
+    if len(table) > _MOST_LISTED:
+        _output.say(f"  And {len(table) - _MOST_LISTED:,} more; --json and --out give all.")
+    if files:
+        _output.say(f"Wrote {files[0]} and {files[1]}.")

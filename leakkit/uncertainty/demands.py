@@ -1,0 +1,189 @@
+"""Random demands around the model's, optionally with known totals.
+
+Junction j draws nominal × (1 + cv × z), where z is standard normal and correlated between junctions, as in chapter 4
+of Jahanpour's thesis on leak detection under demand uncertainty. A draw below zero counts as zero.
+"""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from leakkit._checks import number, whole
+from leakkit._types import Array
+from leakkit.errors import OptionError
+from leakkit.hydraulics.stepping import MAX_TIME
+from leakkit.network import Network, graph, load
+
+USUAL_CV = 0.3  # the thesis's, after Filion et al. 2007
+_LANDMARKS = 1500  # junctions whose correlation by distance is exact; in a larger network the rest follow them
+_MOST_VALUES = 10**9
+
+Spread = float | Mapping[str, float] | pd.Series
+Groups = Mapping[str, Hashable] | pd.Series
+
+
+def sample_demands(
+    net: Network,
+    count: int,
+    *,
+    time: float = 0,
+    demand_cv: Spread = USUAL_CV,
+    correlation: float = 0.0,
+    correlation_length: float | None = None,
+    groups: Groups | None = None,
+    total: float | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Random demands (m³/s) around the model's at `time` (s): a row per scenario, ready for `solve_batch`.
+
+    No demand is negative, and a junction without demand gets none. A supply (a negative demand) does not vary.
+
+    Args:
+        demand_cv: The coefficient of variation, for all junctions or by junction (0 for those not named).
+        correlation: The share of the variance that all junctions have in common.
+        correlation_length: Correlate the rest by exp(-distance along pipes / this many metres).
+        groups: A label by junction. Those with the same label move as one; those without, each on its own.
+        total: Condition every row on this sum of all demands (m³/s).
+    """
+    net = load(net)
+    noise = DemandNoise.of(net, demand_cv, correlation, correlation_length, groups)
+    count = whole("count", count, 1, _MOST_VALUES // max(net.n_junctions, 1))
+    nominal = net.demands_at(number("time", time, 0, MAX_TIME))
+    demand = noise.draw(nominal, count, np.random.default_rng(whole("seed", seed, 0)))
+    if total is not None:
+        known = Totals(noise, nominal, np.zeros(net.n_junctions, dtype=int), 1)
+        demand, matched = known.impose(demand, np.full((count, 1), number("total", total)))
+        if not matched.all():
+            raise OptionError(f"The demands that vary at {time:g} s cannot bring the total to {total:g} m³/s.")
+    return pd.DataFrame(demand, pd.RangeIndex(count, name="scenario"), net.junction_ids, copy=False)
+
+
+@dataclass(frozen=True, eq=False)
+class DemandNoise:
+    """z = own × e + shared @ f, with e and f independent standard normals, so that each z has variance 1."""
+
+    cv: Array
+    own: Array
+    shared: Array | sparse.csr_array
+
+    @classmethod
+    def of(
+        cls,
+        net: Network,
+        cv: Spread = USUAL_CV,
+        correlation: float = 0.0,
+        length: float | None = None,
+        groups: Groups | None = None,
+    ) -> "DemandNoise":
+        if length is not None and groups is not None:
+            raise OptionError("Give correlation_length or groups, not both.")
+        common = number("correlation", correlation, 0, 1)
+        if length is not None:
+            local = _by_distance(net, number("correlation_length", length, 0, above=True))
+        else:
+            local = _by_group(net, {} if groups is None else groups)
+        own = np.sqrt((1 - common) * np.maximum(1 - (local * local).sum(axis=1), 0))
+        parts = [local * math.sqrt(1 - common), np.full((net.n_junctions, int(common > 0)), math.sqrt(common))]
+        shared = np.hstack(parts) if length is not None else sparse.csr_array(sparse.hstack(parts))
+        return cls(_by_junction(net, cv), own, shared)
+
+    @property
+    def n_normals(self) -> int:
+        return sum(self.shared.shape)
+
+    def factors(self, normals: Array) -> Array:
+        """1 + cv × z for each row of `n_normals` standard normals. It may be negative."""
+        size = len(self.own)
+        factors = normals[:, :size] * (self.own * self.cv)
+        if self.shared.shape[1]:
+            factors += (self.shared @ normals[:, size:].T).T * self.cv
+        factors += 1
+        return factors
+
+    def draw(self, nominal: Array, count: int, random: np.random.Generator) -> Array:
+        return varied(nominal, self.factors(random.standard_normal((count, self.n_normals))))
+
+    def covariance_times(self, nominal: Array, columns: Array) -> Array:
+        """The covariance of the demands, times a matrix with a row per junction."""
+        deviation = (self.cv * np.maximum(nominal, 0))[:, None]
+        scaled = deviation * columns
+        return deviation * (self.own[:, None] ** 2 * scaled + self.shared @ (self.shared.T @ scaled))
+
+
+def varied(nominal: Array, factors: Array) -> Array:
+    demand = np.maximum(factors, 0)
+    demand *= nominal
+    return np.where(nominal < 0, nominal, demand) if nominal.min(initial=0) < 0 else demand
+
+
+class Totals:
+    """Conditions draws on the sums of sets of junctions. `member` is each junction's set, or -1 for none.
+
+    A Gaussian draw moved along the covariance until its sums match is distributed exactly as the draws that match
+    by chance. So large consumers take up more of a difference than their share, unless demands are correlated.
+    """
+
+    def __init__(self, noise: DemandNoise, nominal: Array, member: Array, n_sets: int) -> None:
+        self._member = member
+        self._sets = (member[:, None] == np.arange(n_sets)).astype(float)
+        self._free = (noise.cv * nominal > 0) & (member >= 0)
+        self._floor = np.where(nominal < 0, -np.inf, 0.0)
+        across = noise.covariance_times(nominal, self._sets)
+        among = self._sets.T @ across
+        # As correlations, so that one house's meter does not vanish beside a town's total.
+        scale = np.sqrt(np.where(np.diag(among) > 0, np.diag(among), 1))
+        self._gain = (np.linalg.pinv(among / np.outer(scale, scale), 1e-10, True) / np.outer(scale, scale)) @ across.T
+
+    def impose(self, demand: Array, totals: Array) -> tuple[Array, Array]:
+        """The demands with these sums (a row for each row of `demand`), and whether each row could reach them."""
+        demand = np.maximum(demand + (totals - demand @ self._sets) @ self._gain, self._floor)
+        gap = totals - demand @ self._sets
+        slack = 1e-9 * np.abs(totals) + 1e-13
+        rows = np.flatnonzero((np.abs(gap) > slack).any(axis=1))
+        if len(rows):
+            # Zeros, or groups that span several sets, have left a gap, which the set's customers share in proportion.
+            free = (demand[rows] * self._free) @ self._sets
+            stretch = np.maximum(np.divide(gap[rows], free, out=np.zeros_like(free), where=free > 0), -1)
+            demand[rows] *= 1 + stretch[:, self._member] * self._free
+            gap[rows] = totals[rows] - demand[rows] @ self._sets
+        return demand, (np.abs(gap) <= slack).all(axis=1)
+
+
+def _by_junction(net: Network, cv: Spread) -> Array:
+    if not isinstance(cv, Mapping | pd.Series):
+        return np.full(net.n_junctions, number("demand_cv", cv, 0))
+    values = np.zeros(net.n_junctions)
+    values[net.find("junction", cv.keys())] = [number(f"The demand_cv of {name}", one, 0) for name, one in cv.items()]
+    return values
+
+
+def _by_group(net: Network, groups: Groups) -> sparse.csr_array:
+    if not isinstance(groups, Mapping | pd.Series):
+        raise OptionError(f"groups must map junctions to labels; got {type(groups).__name__}.")
+    junctions = net.find("junction", groups.keys())
+    if len(repeated := net.junction_ids[junctions][pd.Index(junctions).duplicated()]):
+        raise OptionError(f"groups names {repeated[0]} more than once.", repeated)
+    codes, labels = pd.factorize(pd.Series([label for _, label in groups.items()], dtype=object))
+    places = (junctions[codes >= 0], codes[codes >= 0])
+    return sparse.csr_array((np.ones(len(places[0])), places), shape=(net.n_junctions, len(labels)))
+
+
+def _by_distance(net: Network, length: float) -> Array:
+    """A square root of the correlation matrix. In a looped network that is only nearly a valid one."""
+    demands = net.model.demands
+    sites = np.unique(demands.node[demands.base != 0])
+    if len(sites) > _LANDMARKS:
+        sites = np.sort(np.random.default_rng(0).choice(sites, _LANDMARKS, replace=False))
+    if not len(sites):
+        return np.zeros((net.n_junctions, 0))
+    metres = graph.node_distances(net.model, sites, through_valves=True)[:, : net.n_junctions]
+    related = np.exp(-metres.T / length)
+    values, vectors = np.linalg.eigh(related[sites])
+    kept = values > max(-values[0] * (len(sites) == _LANDMARKS), 1e-9 * values[-1])
+    # The symmetric root is unique, so a seed gives the same demands whichever eigenvectors LAPACK picks.
+    root = related @ (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
+    return root / np.maximum(np.linalg.norm(root, axis=1), 1)[:, None]
