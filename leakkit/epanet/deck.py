@@ -19,10 +19,11 @@ _ID_LENGTH = 31
 _WORDS = 40
 _LONGEST_WORD, _LONGEST_LINE = 100, 900  # within EPANET's buffers for a message and for a line
 TOKEN = re.compile(r'"([^"]*)"?|([^ \t]+)')
-_TOO_MANY_COLONS = re.compile(r"[^:]*(:+[^:]+){3}")
+_PAST_SECONDS = re.compile(r"(?<!\S)(:*[^:\s]+(?::+[^:\s]+){2}):\S*")  # EPANET ignores them, and overruns an array
 _COMPLETE = {"[PIPES]": 6, "[PUMPS]": 3, "[VALVES]": 6}  # words; EPANET skips a shorter line or invents its values
 _NUMBER_THEN_SIGN = re.compile(r"[-+]?[0-9.]+([eE][-+]?[0-9]+)?[^\x00-\x7f]+")
-_NAMES_FILE = re.compile(r"(HYDR\S* (USE|SAVE)|MAP|VERI)", re.IGNORECASE)
+# Options that name other files, and a trace node, of which EPANET loses track when junctions are added.
+_DROPPED = re.compile(r"HYDR\S* (USE|SAVE)|MAP|VERI|QUAL", re.IGNORECASE)
 _UNUSED = ("[TITLE", "[LABELS", "[BACKDROP")
 _LIMITS = (
     ("nodes", MAX_NODES, ("[JUNCTIONS", "[RESERVOIRS", "[TANKS")),
@@ -83,6 +84,14 @@ def _check_size(source: str, name: str) -> None:
             raise NetworkError(f"{name}: the network has {rows:,} {what}; the limit is {limit:,}.")
 
 
+def _trimmed_times(row: str, section: str) -> str:
+    if not section.startswith(("[TIMES", "[CONTROLS", "[RULES")):
+        return row
+    keyword = re.search(r"\s(TIME|CLOCKTIME)\S*\s", row, re.IGNORECASE)
+    start = 0 if section.startswith("[TIMES") else keyword.end() if keyword else len(row)
+    return row[:start] + _PAST_SECONDS.sub(r"\1", row[start:])
+
+
 def _clipped(comment: str) -> str:
     return comment.strip().encode()[:_ID_LENGTH].decode(errors="ignore")
 
@@ -110,6 +119,7 @@ class _Rewriter:
                 self.title.append(line.strip())
             elif data and section and not section.startswith(_UNUSED) and not data.isspace():
                 for row in self._rows(data, section):
+                    row = _trimmed_times(row, section) if row.count(":") > 2 else row
                     self._check(row, section, number)
                     # A demand's comment is its category.
                     yield number, f"{row} ;{_clipped(comment)}" if section.startswith("[DEMANDS") else row
@@ -118,7 +128,7 @@ class _Rewriter:
         if len(data) < 2 * _WORDS and data.isascii() and '"' not in data and not section.startswith("[OPTIONS"):
             return [data]
         words = [self._plain(quoted or bare) for quoted, bare in TOKEN.findall(data) if quoted or bare]
-        if not words or (section.startswith("[OPTIONS") and _NAMES_FILE.match(" ".join(words))):
+        if not words or (section.startswith("[OPTIONS") and _DROPPED.match(" ".join(words))):
             return []
         if section.startswith("[PATTERNS") and len(words) > 1:
             return [" ".join(words[:1] + words[at : at + 24]) for at in range(1, len(words), 24)]
@@ -129,19 +139,20 @@ class _Rewriter:
     def _check(self, row: str, section: str, number: int) -> None:
         """Refuse what EPANET would crash on, or refuse without saying where."""
         words, fault = row.split() or [""], ""
-        if len(row) > _LONGEST_WORD and (len(row) > _LONGEST_LINE or max(map(len, words)) > _LONGEST_WORD):
+        size = len(row.encode())
+        if size > _LONGEST_WORD and (size > _LONGEST_LINE or max(map(len, row.encode().split())) > _LONGEST_WORD):
             fault = "the line or a word in it is too long"
         elif len(words) < _COMPLETE.get(section, 0):
             self.short.append(number)
         elif section.startswith(("[PATTERNS", "[CURVES")) and len(words[0]) > _ID_LENGTH:
             fault = f"an ID may have at most {_ID_LENGTH} characters"
-        elif section.startswith(("[TIMES", "[CONTROLS", "[RULES")):
-            is_timed = section.startswith("[TIMES") or any(word.upper().startswith(("TIME", "CLOCK")) for word in words)
-            if is_timed and any(map(_TOO_MANY_COLONS.match, words[-2:] + words[4:6])):
-                fault = "a time has at most hours, minutes and seconds"
-            elif section.startswith("[RULES") and (not self.has_rule or words[0].upper().startswith("RULE")):
-                self.has_rule = len(words) == 2 and words[0].upper().startswith("RULE")
-                fault = "" if self.has_rule else "a rule starts with the word RULE and a name without spaces"
+        elif (section.startswith("[SOURCES") and len(words) == 2 and words[1][0].isalpha()) or (
+            section.startswith("[RULES") and len(words) == 1 and words[0].upper().startswith("PRIORITY")
+        ):
+            fault = "a value is missing"
+        elif section.startswith("[RULES") and (not self.has_rule or words[0].upper().startswith("RULE")):
+            self.has_rule = len(words) == 2 and words[0].upper().startswith("RULE")
+            fault = "" if self.has_rule else "a rule starts with the word RULE and a name without spaces"
         if fault:
             quoted = " ".join(self.source.split("\n", number)[number - 1].split())[:120]
             raise NetworkError(f"{self.name}, line {number} in {section}: {fault}: {quoted}")
@@ -149,6 +160,7 @@ class _Rewriter:
     def _plain(self, word: str) -> str:
         if word.isascii() and not set(word) & set(' \t"') and not word.startswith("["):
             return word
-        if _NUMBER_THEN_SIGN.fullmatch(word) and len(word.encode()) <= _ID_LENGTH:
+        size = len(word.encode())
+        if size > _LONGEST_WORD or (_NUMBER_THEN_SIGN.fullmatch(word) and size <= _ID_LENGTH):
             return word
         return self.aliases.setdefault(word, f"{self.prefix}{len(self.aliases)}~")

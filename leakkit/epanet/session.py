@@ -190,7 +190,9 @@ class Session:
 
     def pressures(self, nodes: Array) -> Array:
         """At junctions of the project, added ones too."""
-        return (self.project.nodes(Node.HEAD, nodes) - self.project.nodes(Node.ELEVATION, nodes)) * self._units.length_si
+        return (
+            self.project.nodes(Node.HEAD, nodes) - self.project.nodes(Node.ELEVATION, nodes)
+        ) * self._units.length_si
 
     def results(self) -> tuple[Array, Array, Array, Array, Array]:
         """Head, flow, outflow less the leaks', status and setting, for the model's own nodes and links."""
@@ -209,7 +211,11 @@ class Session:
         """Summed from its parts, because EPANET's total keeps the flow of an emitter that was taken away."""
         is_met = not self._model.options.pressure_driven
         outflow = (self._demand[: self._junctions] if is_met else 0.0) - self._extra
-        parts = {Node.DEMAND_FLOW: not is_met, Node.EMITTER_FLOW: self._has_emitters, Node.LEAKAGE_FLOW: self._has_leakage}
+        parts = {
+            Node.DEMAND_FLOW: not is_met,
+            Node.EMITTER_FLOW: self._has_emitters,
+            Node.LEAKAGE_FLOW: self._has_leakage,
+        }
         for what, counts in parts.items():
             if counts:
                 outflow += self.project.nodes(what)[: self._junctions] * self._units.flow_si

@@ -34,7 +34,9 @@ class Engine:
 
     def __init__(self, net: Network) -> None:
         self._name, self._model = net.name, net.model
+        self._deck = net.deck
         self._session = Session(net.deck, net.model)
+        self._is_sound = True  # False while the session is half changed, as after Ctrl-C
         self._has_emitters = bool(net.model.nodes.emitter.any())
         self._cut_off = (b"", np.empty(0, dtype=bool))
         self._ruled = {link for link, _ in net.model.rule_actions}
@@ -51,6 +53,8 @@ class Engine:
 
     def begin(self, scenario: Scenario, *, warm: bool = False) -> None:
         """Set pipes, leak sites, tank levels and link settings."""
+        if not self._is_sound:
+            self._session, self._is_sound, self._balanced = Session(self._deck, self._model), True, False
         model, session = self._model, self._session
         held = _held(scenario)
         for link in held:
@@ -58,6 +62,7 @@ class Engine:
                 name = model.links.id[link]
                 raise OptionError(f"Pipe {name} has a check valve, so only the water opens and closes it.", [name])
         split = sorted({leak.link for leak in scenario.leaks if leak.link >= 0})
+        self._is_sound = False
         session.set_pipes(scenario.roughness, scenario.diameter)
         session.split({link: float(midpoint_elevation(model, link)) for link in split})
         outlets = self._outlets(scenario)
@@ -67,17 +72,20 @@ class Engine:
         session.hold(held)
         settings = {**model.scheduled(scenario.time), **scenario.initial, **held}
         session.restart(scenario.time, settings, warm=warm and self._balanced)
+        self._is_sound = True
 
     def step(self, scenario: Scenario, *, accuracy: float = 1e-6) -> Solution:
         """Solve at the present time. Only demands, reservoir heads and leak sizes may differ from `begin`."""
         model, session, time = self._model, self._session, scenario.time
         demand = model.demands_at(time) if scenario.demand is None else scenario.demand
+        self._is_sound = False
         session.set_reservoirs(model.heads_at(time) if scenario.head is None else scenario.head)
         held = _held(scenario)
         # Rules cannot be switched off for one link alone, so what they did to a held link is undone.
         session.set_links({pump: speed for pump, speed in model.speeds_at(time).items() if pump not in held})
         session.set_links({link: setting for link, setting in held.items() if link in self._ruled})
         leak_flow = self._balance_leaks(scenario, demand, accuracy)
+        self._is_sound = True
         head, flow, outflow, status, setting = session.results()
         for link, imposed in scenario.flow.items():
             flow[link] = imposed
@@ -141,6 +149,7 @@ class Engine:
             max(options.accuracy, 1e-3), min(max(options.trials, 200), 2000), frozen=20
         )
         if not self._balanced:
+            self._is_sound = True
             raise HydraulicError(f"{self._name}: EPANET finds no balanced solution at {time:g} s.")
 
 

@@ -1,16 +1,19 @@
 """Extended-period runs."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import number
+from leakkit._checks import number, some
 from leakkit._progress import progress
-from leakkit.errors import OptionError
+from leakkit._types import Array
+from leakkit.epanet.model import Model
+from leakkit.errors import LeakkitWarning, OptionError
 from leakkit.hydraulics.leaks import Leak, LeakSet
-from leakkit.hydraulics.scenario import Scenario
+from leakkit.hydraulics.scenario import Scenario, Solution
 from leakkit.hydraulics.snapshot import heads_and_pressures, warn_cut_off, with_levels
 from leakkit.hydraulics.stepping import MAX_TIME, steps
 from leakkit.network import Network, load
@@ -65,6 +68,7 @@ def run(
     tables = [np.empty((len(times), len(ids)), bool if at == 4 else float) for at, ids in enumerate(columns)]
     first = Scenario(head=with_levels(net, model.heads_at(0), levels))
     cut_off = np.zeros(len(net.node_ids), dtype=bool)
+    tanks, spilt = np.flatnonzero((model.nodes.kind == "tank") & ~model.nodes.can_overflow), set()
     with progress("Running", len(times)) as advance:
         for row, solution in enumerate(steps(net, times.to_numpy(), first, leaks=placed)):
             values = [one[at_nodes] for one in (*heads_and_pressures(net, solution), solution.outflow)]
@@ -72,6 +76,18 @@ def run(
             for table, value in zip(tables, values, strict=True):
                 table[row] = value
             cut_off[at_nodes] |= solution.cut_off[at_nodes]
+            spilt.update(_spilling(model, solution, tanks))
             advance(1)
     warn_cut_off(net, cut_off)
+    if spilt:
+        message = f"{net.name}: EPANET lets water into tank {some(net.node_ids[sorted(spilt)])} when it is full."
+        warnings.warn(
+            f"{message} That water is lost; a control on the inlet prevents it.", LeakkitWarning, stacklevel=2
+        )
     return Run(*(pd.DataFrame(table, times, ids, copy=False) for table, ids in zip(tables, columns, strict=True)))
+
+
+def _spilling(model: Model, solution: Solution, tanks: Array) -> list[int]:
+    """EPANET does not shut a tank that has filled when rounding leaves its head one bit short of the top."""
+    top = model.nodes.elevation[tanks] + model.nodes.max_level[tanks]
+    return tanks[(solution.head[tanks] > top - 1e-9) & (solution.outflow[tanks] > 1e-6)].tolist()

@@ -94,7 +94,7 @@ class _Editor:
         end = next((at for at, line in enumerate(self._lines) if line.section == "[END]"), len(self._lines))
         added = [row for section, rows in self._added.items() if rows for row in (section, *rows, "")]
         before = [row for line in self._lines[:end] if line not in self._dropped for row in _safe(line)]
-        return "\n".join([*map(_padded, before + added), *(line.text for line in self._lines[end:])])
+        return "\n".join([*before, *map(_padded, added), *(line.text for line in self._lines[end:])])
 
     def set_sizes(self, what: str, values: dict[str, Any]) -> None:
         links, units = self._model.links, self._model.units
@@ -127,7 +127,7 @@ class _Editor:
             old, rows = self._by_id.get(("[PATTERNS]", name), []), _pattern_rows(name, values)
             self._dropped.update(old[1:])
             if old:
-                old[0].text, old[0].words = "\n".join(rows), []
+                old[0].text, old[0].words = "\n".join(rows), [name]
             else:
                 self._added["[PATTERNS]"] += rows
 
@@ -188,10 +188,12 @@ def _parse(source: str) -> Iterator[_Line]:
 def _safe(line: _Line) -> list[str]:
     """The line, or what must stand in its place for plain EPANET to read the network as leakkit does."""
     if line.section == "[PATTERNS]" and len(line.words) > _MOST_WORDS:
-        return _pattern_rows(line.words[0], line.words[1:])
+        return [_padded(row) for row in _pattern_rows(line.words[0], line.words[1:])]
     if line.section == "[OPTIONS]" and re.match(r"HYDR\S* USE", " ".join(line.words), re.IGNORECASE):
         return [f";{line.text}"]  # saved results of the network as it was
-    return [""] if line.text.strip(" \t").isspace() else line.text.split("\n")
+    if line.text.strip(" \t").isspace():
+        return [""]
+    return [_padded(row) if line.words else row for row in line.text.split("\n")]
 
 
 def _padded(text: str) -> str:

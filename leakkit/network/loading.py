@@ -1,14 +1,17 @@
 """Loading a network from a file, a WNTR model or a built-in name."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 from leakkit import _files
+from leakkit._checks import some
 from leakkit.epanet.deck import prepare
+from leakkit.epanet.power import metric_power
 from leakkit.epanet.project import Project
 from leakkit.epanet.reader import read_model
-from leakkit.errors import NetworkError
+from leakkit.errors import LeakkitWarning, NetworkError
 from leakkit.network import builtin
 from leakkit.network.network import Network
 
@@ -36,10 +39,20 @@ def load(source: Any, *, encoding: str | None = None) -> Network:
     elif not os.path.lexists(path) and not Path(path).suffix:
         raise NetworkError(f"{name}: no such file, and not a built-in network ({', '.join(builtin.NAMES)}).")
     data = _files.read_bytes(path, limit=MAX_BYTES, error=NetworkError)
-    return from_text(_files.decode(data, name, encoding=encoding, error=NetworkError)[0], name)
+    net = from_text(_files.decode(data, name, encoding=encoding, error=NetworkError)[0], name)
+    _warn_of_power(net)
+    return net
 
 
 def from_text(text: str, name: str) -> Network:
     deck = prepare(text, name)
     with Project(deck) as project:
         return Network(name, deck, read_model(project))
+
+
+def _warn_of_power(net: Network) -> None:
+    links = net.model.links
+    pumps = [links.id[at] for at in (links.kind == "pump").nonzero()[0] if at not in links.curves]
+    if pumps and not net.units.customary and abs(metric_power()[0] - 1) > 0.01:
+        message = f"{net.name}: this EPANET runs pump {some(pumps)} at {metric_power()[0]:.2f} times its POWER in kW."
+        warnings.warn(f"{message} Give it a head curve, or divide its power by that.", LeakkitWarning, stacklevel=3)

@@ -192,7 +192,9 @@ class ModelBuilder:
             self.notes.append(f"WNTR has nothing like a premise of rule {rule.name}, so the rule is left out.")
         elif groups and (rule.then or rule.otherwise):
             condition = reduce(controls.AndCondition, [reduce(controls.OrCondition, group) for group in groups])
-            then, otherwise = ([self._action(*one, in_rule=True) for one in acts] for acts in (rule.then, rule.otherwise))
+            then, otherwise = (
+                [self._action(*one, in_rule=True) for one in acts] for acts in (rule.then, rule.otherwise)
+            )
             ranks = sorted({other.priority for other in self._extras.rules})
             priority = rule.priority if all(rank % 1 == 0 <= rank for rank in ranks) else ranks.index(rule.priority)
             self._wn.add_control(name, controls.Rule(condition, then, otherwise, int(priority), name))

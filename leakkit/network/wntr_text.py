@@ -12,6 +12,7 @@ from wntr.network import Link, LinkStatus, controls
 
 from leakkit._checks import some
 from leakkit.epanet.model import DAY
+from leakkit.epanet.power import metric_power
 from leakkit.errors import NetworkError
 
 _Rows = Iterator[tuple[Any, ...]]
@@ -121,7 +122,10 @@ class TextWriter:
             if pump.pump_type == "HEAD":
                 drive: tuple[str, Any] = ("HEAD", self._curve(pump.pump_curve_name, "Flow", "Length"))
             else:
-                drive = ("POWER", self._to("Power", pump.power))
+                drive = (
+                    "POWER",
+                    self._to("Power", pump.power) / (1 if self._units.is_traditional else metric_power()[0]),
+                )
             pattern = pump.speed_timeseries.pattern
             yield *_ends(pump), *drive, "SPEED", pump.base_speed, "" if pattern is None else f"PATTERN {pattern.name}"
 
@@ -269,7 +273,9 @@ class TextWriter:
         if variable == "status":
             value = LinkStatus(int(value)).name.upper().replace("OPENED", "OPEN")
         else:
-            value = self._setting(source, value) if variable == "setting" else self._to(_VARIABLE_UNITS[variable], value)
+            value = (
+                self._setting(source, value) if variable == "setting" else self._to(_VARIABLE_UNITS[variable], value)
+            )
         kind = "LINK" if isinstance(source, Link) else "NODE"
         return [[(kind, source.name, variable.upper(), condition._relation.symbol, value)]]
 

@@ -1,0 +1,23 @@
+"""EPANET 2.3.5 converts a metric pump's kW to horsepower twice, so it delivers 1.34 times its rating.
+
+The library is asked rather than assumed to, since another build may not.
+"""
+
+from functools import cache
+
+from leakkit.epanet.codes import FRESH_FLOWS, Link, Node
+from leakkit.epanet.deck import prepare
+from leakkit.epanet.project import Project
+
+_TRIAL = "[JUNCTIONS]\nJ 0 10\n[RESERVOIRS]\nR 0\n[PUMPS]\nP R J POWER 1\n[OPTIONS]\nUnits LPS"
+_WEIGHT = 745.7 / (8.814 * 0.3048 * 0.028317)  # N/m³ of water, by EPANET's constants
+
+
+@cache
+def metric_power() -> tuple[float, float]:
+    """The kW that a pump delivers for each kW in a metric file, and for each unit that the toolkit reports."""
+    with Project(prepare(_TRIAL, "pump")) as project:
+        project.call("initH", FRESH_FLOWS)
+        project.balance(1e-8, 100)
+        delivered = float(_WEIGHT * 0.01 * project.nodes(Node.HEAD)[0] / 1e3)
+        return delivered, delivered / float(project.links(Link.PUMP_POWER)[0])
