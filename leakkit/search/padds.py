@@ -1,0 +1,154 @@
+"""Pareto archived dynamically dimensioned search, for whole-number variables and two objectives to minimise.
+
+The search is that of Asadzadeh and Tolson 2013, with the discrete step of Tolson et al. 2009.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from leakkit._checks import choice, whole
+from leakkit._progress import progress
+from leakkit._types import Array
+from leakkit.search.pareto import front_rows, hull_contributions, hypervolume_contributions
+
+# From solutions × variables to solutions × 2 objectives, and by how much each breaks the constraints (0 if not).
+Evaluate = Callable[[Array], tuple[Array, Array]]
+SELECTIONS = {"hull": hull_contributions, "hypervolume": hypervolume_contributions}
+
+_STEP = 0.2  # of a variable's range
+_EFFECTIVE_SHARE = 0.99
+_FURTHER_STEPS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Front:
+    """The feasible solutions that none found dominates, by ascending first objective.
+
+    Attributes:
+        effective_size: The largest, over the search, of the fewest solutions that had 99% of the chance of selection.
+    """
+
+    solutions: Array
+    objectives: Array
+    evaluations: int
+    effective_size: int
+
+
+def padds(
+    evaluate: Evaluate,
+    options: Array,
+    budget: int,
+    *,
+    selection: str = "hull",
+    chains: int = 1,
+    start: Array | None = None,
+    revisit: bool = True,
+    seed: int = 0,
+) -> Front:
+    """Search with at most `budget` evaluations. Variable j takes the values 0 to `options[j]` - 1.
+
+    Args:
+        selection: Choose the solution to perturb by its contribution to the convex "hull" or the "hypervolume".
+        chains: Searches that share the archive and are evaluated in one call. The published method has 1.
+        start: The first solutions. By default they are random: 0.5% of the budget, and at least 5.
+        revisit: False steps on from a solution that was evaluated before, which pays in a small space.
+    """
+    options, random = np.asarray(options, dtype=np.int64), np.random.default_rng(whole("seed", seed, 0))
+    budget, chains = whole("budget", budget, 1), whole("chains", chains, 1)
+    archive = _Archive(len(options), SELECTIONS[choice("selection", selection, SELECTIONS)])
+    if start is None:
+        start = random.integers(options, size=(max(budget // 200, 5), len(options)))
+    start = np.asarray(start, dtype=np.int64)[:budget]
+    archive.offer(start, *evaluate(start))
+    seen = None if revisit else {one.tobytes() for one in start}
+    done, total, parents = 0, budget - len(start), start[:0]
+    with progress("Searching", total) as advance:
+        while done < total:
+            count = min(chains, total - done)
+            parents = np.concatenate([parents[:count], archive.select(max(count - len(parents), 0), random)])
+            share = 1 - math.log(done + 1) / math.log(max(total, 2))
+            tried = perturb(parents, options, share, random)
+            if seen is not None:
+                _step_on(tried, options, seen, random)
+            parents = tried[archive.offer(tried, *evaluate(tried))]
+            done += count
+            advance(count)
+    size = len(archive.solutions) if archive.violation == 0 else 0
+    return Front(archive.solutions[:size], archive.objectives[:size], budget, archive.effective_size)
+
+
+def perturb(parents: Array, options: Array, share: float, random: np.random.Generator) -> Array:
+    """Change each variable with probability `share`, and at least one in each row."""
+    children, free = parents.copy(), np.flatnonzero(options > 1)
+    if not len(free):
+        return children
+    picked = random.random((len(parents), len(free))) < share
+    idle = np.flatnonzero(~picked.any(axis=1))
+    picked[idle, random.integers(len(free), size=len(idle))] = True
+    rows, columns = picked.nonzero()
+    columns = free[columns]
+    old, top = parents[rows, columns], options[columns] - 1
+    moved = old + _STEP * top * random.standard_normal(len(old))
+    inside = np.clip(moved, -0.5, top + 0.5)
+    reflected = np.where(random.random(len(old)) < 0.5, 2 * inside - moved, inside)
+    new = np.clip(np.rint(reflected), 0, top).astype(np.int64)
+    other = (random.random(len(old)) * top).astype(np.int64)
+    children[rows, columns] = np.where(new == old, other + (other >= old), new)
+    return children
+
+
+def _step_on(tried: Array, options: Array, seen: set[bytes], random: np.random.Generator) -> None:
+    for row in tried:
+        for _ in range(_FURTHER_STEPS):
+            if row.tobytes() not in seen:
+                break
+            row[:] = perturb(row[None], options, 0.0, random)[0]
+        seen.add(row.tobytes())
+
+
+class _Archive:
+    """Every solution not dominated so far. Until one is feasible, it holds the one that is nearest to being so."""
+
+    def __init__(self, n_variables: int, contributions: Callable[[Array], Array]) -> None:
+        self.solutions, self.objectives = np.empty((0, n_variables), dtype=np.int64), np.empty((0, 2))
+        self.violation, self.effective_size = math.inf, 0
+        self._contributions = contributions
+        self._wheel: Array | None = None
+
+    def offer(self, solutions: Array, objectives: Array, violation: Array) -> Array:
+        """Return the rows that entered the archive."""
+        violation = np.where(np.isfinite(objectives).all(axis=1) & ~np.isnan(violation), violation, np.inf)
+        rows = np.flatnonzero(violation <= 0)
+        if not len(rows):
+            best = violation.argmin(keepdims=True)
+            if violation[best[0]] > self.violation:
+                return rows
+            self.solutions, self.objectives, self.violation = solutions[best], objectives[best], violation[best[0]]
+            return best
+        if self.violation > 0:
+            self.solutions, self.objectives, self.violation = self.solutions[:0], self.objectives[:0], 0.0
+        else:
+            cheaper = np.searchsorted(self.objectives[:, 0], objectives[rows, 0], "right") - 1
+            rows = rows[(cheaper < 0) | (objectives[rows, 1] < self.objectives[cheaper, 1])]
+            if not len(rows):
+                return rows
+        size, points = len(self.objectives), np.concatenate([self.objectives, objectives[rows]])
+        kept = front_rows(points)
+        self.solutions, self.objectives = np.concatenate([self.solutions, solutions[rows]])[kept], points[kept]
+        self._wheel = None
+        return rows[kept[kept >= size] - size]
+
+    def select(self, count: int, random: np.random.Generator) -> Array:
+        """By roulette wheel."""
+        if not count:
+            return self.solutions[:0]
+        if self._wheel is None:
+            weights = self._contributions(self.objectives)
+            self._wheel = np.cumsum(weights)
+            largest_first = np.cumsum(np.sort(weights)[::-1])
+            size = int(np.searchsorted(largest_first, _EFFECTIVE_SHARE * largest_first[-1])) + 1
+            self.effective_size = max(self.effective_size, size)
+        return self.solutions[np.searchsorted(self._wheel[:-1], random.random(count) * self._wheel[-1], "right")]
