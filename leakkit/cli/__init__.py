@@ -20,6 +20,7 @@ COMMANDS = [
     "detect",
     "check",
     "simulate",
+    "sensitivity",
     "montecarlo",
 ]
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141

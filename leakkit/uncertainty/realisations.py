@@ -133,26 +133,31 @@ class _Source:
         self._nominal = model.base_demands @ model.factors(times).mean(axis=0)
         is_read = np.isfinite(observed.metered[step])
         meters, self._metered = observed.meters[is_read], observed.metered[step, is_read]
-        # A meter may show use where the model has none, and a set needs some demand to vary.
+        # A meter may show use where the model has none.
         self._nominal[meters] = np.where(
-            self._nominal[meters] * noise.cv[meters] * self._metered > 0, self._nominal[meters], self._metered
+            self._nominal[meters] * self._metered > 0, self._nominal[meters], self._metered
         )
         varies = noise.cv * self._nominal > 0
-        varies[meters] = False
+        self._is_fixed = ~varies[meters]
+        self._fixed_meters, varies[meters] = meters[self._is_fixed], False
         can_vary = np.bincount(zone, varies, observed.totals.shape[1]) > 0
-        self.zones = np.flatnonzero(np.isfinite(observed.totals[step]) & can_vary)
-        self._rest = (observed.totals[step] - np.bincount(zone[meters], self._metered, len(can_vary)))[self.zones]
-        member = np.where(np.isin(zone, self.zones), np.searchsorted(self.zones, zone), -1)
-        member[meters] = len(self.zones) + np.arange(len(meters))
-        self._totals = Totals(noise, self._nominal, member, len(self.zones) + len(meters))
+        self._zones = np.flatnonzero(np.isfinite(observed.totals[step]) & can_vary)
+        self._rest = (observed.totals[step] - np.bincount(zone[meters], self._metered, len(can_vary)))[self._zones]
+        self._meter_columns = len(can_vary) + np.flatnonzero(is_read)
+        self._meter_zones = 1.0 * (zone[meters, None] == self._zones)
+        member = np.where(np.isin(zone, self._zones), np.searchsorted(self._zones, zone), -1)
+        member[meters] = len(self._zones) + np.arange(len(meters))
+        self._totals = Totals(noise, self._nominal, member, len(self._zones) + len(meters))
 
     def draw(self, count: int) -> Array:
         return self._noise.draw(self._nominal, count, self._random)
 
     def match(self, drawn: Array, lost: Array) -> tuple[Array, Array]:
-        """Demands that leave room for what each zone loses in other ways."""
-        metered = np.broadcast_to(self._metered, (len(drawn), len(self._metered)))
-        return self._totals.impose(drawn, np.hstack([self._rest - lost[:, self.zones], metered]))
+        """Demands that leave room for what is `lost` in other ways: in each zone, then behind each customer meter."""
+        behind = lost[:, self._meter_columns]
+        rest = self._rest - lost[:, self._zones] + behind @ self._meter_zones
+        drawn[:, self._fixed_meters] = (self._metered - behind)[:, self._is_fixed]
+        return self._totals.impose(drawn, np.hstack([rest, self._metered - behind]))
 
 
 class _Trial:
@@ -178,11 +183,13 @@ class _Trial:
         self._cuts = np.cumsum([len(sensors), len(observed.starts.links)])
         leaky = model.nodes.emitter.any() or model.links.leak_area.any() or model.links.leak_expansion.any()
         self._outlets = _outlets(net) if leaky or model.options.pressure_driven else []
-        zones = np.arange(observed.totals.shape[1])
+        zones = np.arange(observed.totals.shape[1] + len(observed.meters))
         # A meter reads at the start of its pipe, so a leak in that pipe belongs to the zone at its end.
         sites = np.array([leak.node if leak.link < 0 else model.links.end[leak.link] for leak in leaks], dtype=int)
         self._leak_zones = 1.0 * (observed.zone[sites, None] == zones)
         self._outlet_zones = 1.0 * (observed.zone[: len(self._outlets), None] == zones)
+        if self._outlets:
+            self._outlet_zones[observed.meters, zones[observed.totals.shape[1] :]] = 1
 
     def run(self, draws: list[tuple[_Source, int]]) -> tuple[Array, Array, list[Array]]:
         """For each draw its place in CAUSES or _KEPT, the element at fault, and the tables of `Realisations`."""
@@ -208,7 +215,8 @@ class _Trial:
         """What depends on pressure is known only from a solution, so the demands are matched again until it settles."""
         drawn = [source.draw(number) for source, number in draws]
         lost = np.tile(np.array([leak.flow for leak in self._leaks]) @ self._leak_zones, (len(steps), 1))
-        cuts, totals = np.cumsum([number for _, number in draws])[:-1], self._observed.totals[steps]
+        cuts = np.cumsum([number for _, number in draws])[:-1]
+        totals = np.hstack([self._observed.totals, self._observed.metered])[steps]
         for _ in range(_BALANCING_ROUNDS):
             parts = zip(draws, drawn, np.split(lost, cuts), strict=True)
             matches = [source.match(one, loss) for (source, _), one, loss in parts]

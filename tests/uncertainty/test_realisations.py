@@ -22,10 +22,10 @@ def observed(net, sensors, **options):
 @pytest.mark.parametrize(
     "leak", [Leak(pipe="bc", flow=0.002), Leak(pipe="in", flow=0.002), Leak(junction="c", diameter=0.012)]
 )
-@pytest.mark.parametrize("extra", ["", "[EMITTERS]\ne 0.2\n", "Demand Model PDA\nRequired Pressure 70\n"])
+@pytest.mark.parametrize("extra", ["", "[EMITTERS]\ne 0.2\nb 0.1\n", "Demand Model PDA\nRequired Pressure 70\n"])
 def test_each_zones_total_is_matched_with_its_losses(leak, extra):
     net = town(LOOP, extra)
-    scada = observed(net, ["in", "de", "demand:b"], leaks=leak)
+    scada = observed(net, ["in", "de", "demand:b", "demand:a"], leaks=leak)
     found = montecarlo(net, 50, sensors=["in", "de", *DEMANDS], scada=scada, leaks=leak)
     for name in ("flow:in", "flow:de", "demand:b"):
         np.testing.assert_allclose(found.readings[name], scada.readings[name].iloc[0], rtol=1e-4)
@@ -83,6 +83,7 @@ def test_readings_that_cannot_be_matched_say_why(column, values, message):
         montecarlo(net, 10, scada=Scada.from_si(table, net))
 
 
+@pytest.mark.filterwarnings("ignore:town. the simulated pressure")
 def test_negative_pressures_are_rejected():
     net = town(LOOP.replace("e 1 2", "e 59.85 2"))
     found = montecarlo(net, 200, sensors=["e"], scada=observed(net, ["in"], demand_cv=0))

@@ -1,0 +1,90 @@
+"""`leakkit sensitivity`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from leakkit._checks import number
+from leakkit.cli import _output
+from leakkit.cli._options import Encoding, Json, NetworkName, Out, SensorNames, listed, load_network
+from leakkit.errors import OptionError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_VALUES = 10**8
+_MOST_LISTED = 40
+
+
+def sensitivity(
+    network: NetworkName,
+    sensor: SensorNames = None,
+    against: Annotated[
+        str,
+        Option(
+            metavar="outflow|midpoint|resistance",
+            help="An outflow at each junction or at each pipe's middle, or the logarithm of each pipe's resistance.",
+        ),
+    ] = "outflow",
+    time_h: Annotated[float, Option(metavar="HOURS", help="The model time.")] = 0.0,
+    method: Annotated[
+        str, Option(metavar="adjoint|differences", help="Exact derivatives, or an EPANET solution for each column.")
+    ] = "adjoint",
+    leak_lps: Annotated[
+        float | None, Option(metavar="Q", help="The size of the leak, for --method differences.")
+    ] = None,
+    law: Annotated[str | None, Option(metavar="cheng|quadratic", help="Another head-loss law.")] = None,
+    encoding: Encoding = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Tabulate how readings change with a leak at each place.
+
+    Without --sensor, the readings are the pressures at all junctions.
+    """
+    import leakkit
+    from leakkit._files import write_csv
+    from leakkit.network.columns import column_name, file_unit
+    from leakkit.network.sensors import find_sensors
+
+    if leak_lps is not None and (method != "differences" or against == "resistance"):
+        raise OptionError("--leak-lps is for --method differences, against an outflow or a midpoint.")
+    files, net = _output.out_files(out, ["sensitivity.csv"], [network]), load_network(network, encoding)
+    names = listed(net, sensor) or [f"pressure:{name}" for name in net.junction_ids]
+    sensors = list(dict.fromkeys(find_sensors(net, names)))
+    if len(sensors) * len(net.link_ids) > _MOST_VALUES:
+        raise OptionError(
+            f"{len(sensors):,} sensors are too many for one table of {net.name}. Name some with --sensor."
+        )
+    matrix = leakkit.sensitivity(
+        net,
+        [one.label for one in sensors],
+        against=against,
+        method=method,
+        step=None if leak_lps is None else number("--leak-lps", leak_lps, 0, 10_000, above=True) / 1e3,
+        law=law,
+        time=round(3600 * number("--time-h", time_h, 0)),
+    )
+    per, size = ("log_resistance", 1.0) if against == "resistance" else ("lps", 1e-3)
+    table = matrix.T * [file_unit(net, one)[1] * size for one in sensors]
+    table.columns = [column_name(net, one).replace(":", f"_per_{per}:", 1) for one in sensors]
+    table.index = table.index.rename("junction" if against == "outflow" else "pipe")
+    for file in files:
+        write_csv(file, table.reset_index())
+    if as_json:
+        named = {"against": against, "sensors": table.columns, "elements": table.index}
+        _output.print_json({**named, "values": table.to_numpy().T, "files": files})
+        return
+    _print(table)
+    _output.say(f"Wrote {files[0]}." if files else "--out and --json give the whole table.")
+
+
+def _print(table: "pd.DataFrame") -> None:
+    _output.say(f"{table.shape[1]:,} sensors against {len(table):,} {table.index.name}s.")
+    rows = []
+    for name, column in table.iloc[:, :_MOST_LISTED].items():
+        most = column.abs().idxmax() if column.notna().any() else None
+        rows.append((name, column.median(), column.get(most), most))
+    _output.print_table({"Sensor": "", "Median": ".3g", "Largest": ".3g", "At": ""}, rows)
+    if table.shape[1] > _MOST_LISTED:
+        _output.say(f"  And {table.shape[1] - _MOST_LISTED:,} more.")
