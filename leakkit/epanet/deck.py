@@ -24,6 +24,7 @@ _COMPLETE = {"[PIPES]": 6, "[PUMPS]": 3, "[VALVES]": 6}  # words; EPANET skips a
 _NUMBER_THEN_SIGN = re.compile(r"[-+]?[0-9.]+([eE][-+]?[0-9]+)?[^\x00-\x7f]+")
 # Options that name other files, and a trace node, of which EPANET loses track when junctions are added.
 _DROPPED = re.compile(r"HYDR\S* (USE|SAVE)|MAP|VERI|QUAL", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?[^\x00-\x7f]*")
 _UNUSED = ("[TITLE", "[LABELS", "[BACKDROP")
 _LIMITS = (
     ("nodes", MAX_NODES, ("[JUNCTIONS", "[RESERVOIRS", "[TANKS")),
@@ -146,6 +147,8 @@ class _Rewriter:
             self.short.append(number)
         elif section.startswith(("[PATTERNS", "[CURVES")) and len(words[0]) > _ID_LENGTH:
             fault = f"an ID may have at most {_ID_LENGTH} characters"
+        elif section.startswith("[CURVES") and (len(words) < 3 or not all(map(_NUMBER.fullmatch, words[1:3]))):
+            fault = "a point of a curve is an ID and two numbers"
         elif (section.startswith("[SOURCES") and len(words) == 2 and words[1][0].isalpha()) or (
             section.startswith("[RULES") and len(words) == 1 and words[0].upper().startswith("PRIORITY")
         ):

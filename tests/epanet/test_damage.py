@@ -46,6 +46,7 @@ def damaged(text, rng):
         ("IF TANK T LEVEL BELOW 2", "IF TANK X LEVEL BELOW 2"),
         ("THEN PUMP P STATUS IS OPEN", "THEN PUMP P OPEN"),
         ("PRIORITY 2", "PRIORITY"),
+        ("lift 35 45", "lift 35"),
         ("Units LPS", "Units litres"),
     ],
 )
