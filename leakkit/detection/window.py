@@ -1,0 +1,47 @@
+"""The evidence for a leak in a fixed set of rows, from the model alone, for when there is no history to learn from."""
+
+import numpy as np
+from scipy import special
+
+from leakkit._types import Array
+
+
+def log_odds(score: Array, information: Array, size: Array | float) -> Array:
+    """The log Bayes factor of a positive size, half-normal with scale `size`, against none.
+
+    `score` and `information` are s'C⁻¹r and s'C⁻¹s for the signature s, the residual r and its covariance C.
+    """
+    gain = 1 + information * np.square(size)
+    z = score * size / np.sqrt(gain)
+    return z**2 / 2 + special.log_ndtr(z) + np.log(2 / np.sqrt(gain))
+
+
+def window_evidence(
+    residuals: Array, signatures: Array, covariance: Array, *, size: float, shared: Array | None = None
+) -> Array:
+    """The log Bayes factor of one leak anywhere, in all rows, against none. Leading axes are separate scenarios.
+
+    Args:
+        residuals: Rows × gauges: the readings less those expected without a leak, with NaN for gaps.
+        signatures: Rows × gauges × sites: what 1 m³/s lost at each site adds, on the same conditions.
+        covariance: Rows × gauges × gauges, of the errors that differ from row to row.
+        size: A usual leak (m³/s).
+        shared: Rows × gauges × causes: the effect of each unit normal error that all rows share.
+    """
+    seen = np.isfinite(residuals)
+    both = seen[..., :, None] & seen[..., None, :]
+    lower = np.linalg.cholesky(np.where(both, covariance, np.eye(seen.shape[-1])))
+    whiten = np.linalg.inv(lower) * both
+
+    def stacked(values: Array) -> Array:
+        white = whiten @ values
+        return white.reshape(*white.shape[:-3], -1, white.shape[-1])
+
+    residual, signature = stacked(np.nan_to_num(residuals)[..., None]), stacked(signatures)
+    weighed = signature
+    if shared is not None:
+        directions, spread, _ = np.linalg.svd(stacked(shared), full_matrices=False)
+        absorbed = (spread**2 / (1 + spread**2))[..., None] * (directions.swapaxes(-1, -2) @ signature)
+        weighed = signature - directions @ absorbed
+    odds = log_odds((weighed * residual).sum(axis=-2), (weighed * signature).sum(axis=-2), size)
+    return special.logsumexp(odds, axis=-1) - np.log(odds.shape[-1])
