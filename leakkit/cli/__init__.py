@@ -18,6 +18,7 @@ from leakkit.errors import LeakkitError, LeakkitWarning
 # In the order of `--help`. Each is a function of that name in a module of that name.
 COMMANDS = [
     "detect",
+    "place",
     "check",
     "simulate",
     "sensitivity",

@@ -1,0 +1,182 @@
+"""`leakkit place`."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from leakkit.cli import _output
+from leakkit.cli._options import Encoding, Json, NetworkName, Out, Seed, listed, load_network, pairs
+from leakkit.errors import OptionError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from leakkit.network import Network
+    from leakkit.placement import Placement
+
+_FILES = ("placement.json", "layout.csv", "curve.csv", "front.csv")
+_LIST_BYTES = 2**24
+
+
+def _names(flag: str, metavar: str, text: str) -> Any:
+    return Option(flag, metavar=metavar, help=f"{text} Repeat it, separate with commas, or give @FILE with one a line.")
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Where sensors may go, where they are, and where leaks matter."""
+
+    candidate: Annotated[list[str] | None, _names("--candidate", "[KIND:]ID", "Choose only among these.")] = None
+    forbid: Annotated[list[str] | None, _names("--forbid", "[KIND:]ID", "A site that cannot take a sensor.")] = None
+    installed: Annotated[list[str] | None, _names("--installed", "[KIND:]ID", "A sensor that is there.")] = None
+    watch: Annotated[list[str] | None, _names("--watch", "ID", "A pipe or junction of the area to watch.")] = None
+
+    @property
+    def files(self) -> list[str]:
+        return [text[1:] for given in vars(self).values() for text in given or () if text.startswith("@")]
+
+
+def place(
+    network: NetworkName,
+    sites: Sites,
+    count: Annotated[int | None, Option(metavar="N", help="How many new sensors to place.")] = None,
+    method: Annotated[
+        str, Option(metavar="M", help="distance, structural, expansion, entropy or detection.")
+    ] = "distance",
+    leak_lps: Annotated[float, Option(metavar="Q", help="The leak to design for, in L/s.")] = 3.0,
+    demand_cv: Annotated[float, Option(metavar="C", help="Noise of each junction's demand, as a share.")] = 0.2,
+    noise_m: Annotated[float, Option(metavar="S", help="Noise of a pressure reading, in m.")] = 0.01,
+    kinds: Annotated[str | None, Option(metavar="KIND,...", help="pressure (the default), flow, or both.")] = None,
+    cost: Annotated[
+        list[str] | None, Option(metavar="KIND=COST", help="The cost of a kind or a site, as flow=5; others cost 1.")
+    ] = None,
+    budget: Annotated[float | None, Option(metavar="COST", help="The most that the new sensors may cost.")] = None,
+    option: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="An option of the method, as direction=backward.")
+    ] = None,
+    score: Annotated[
+        bool, Option("--score", help="Score the layout on every objective. Without --count, score --installed.")
+    ] = False,
+    seed: Seed = 0,
+    out: Out = None,
+    encoding: Encoding = None,
+    as_json: Json = False,
+) -> None:
+    """Choose where the next sensors should go, or score a layout."""
+    from leakkit._checks import number
+    from leakkit.placement import placing
+
+    files = _output.out_files(out, _FILES, [network, *sites.files])
+    net, options = load_network(network, encoding), _values("--option", option, "direction=backward")
+    candidates, forbidden, installed, watch = (_read(net, given, encoding) for given in vars(sites).values())
+    leak_flow = number("--leak-lps", leak_lps, 0, 1000, above=True) / 1e3
+    shared: dict[str, Any] = {"watch": watch, "leak_flow": leak_flow, "demand_cv": demand_cv, "noise_m": noise_m}
+    shared["seed"] = seed
+    for name in options.keys() & {*shared, *placing.ARGUMENTS}:
+        raise OptionError(f"--option {name} is not an option of a method; see leakkit place --help.")
+    content = {"network": net.name, "leak_lps": leak_lps, "demand_cv": demand_cv, "noise_m": noise_m, "sensors": []}
+    found, scores, layout = None, None, installed or []
+    if count is not None or budget is not None or not score:
+        found = placing.place(
+            net,
+            count,
+            method=method,
+            kinds=None if kinds is None else [kind.strip() for kind in kinds.split(",")],
+            candidates=candidates,
+            forbidden=forbidden or (),
+            installed=layout,
+            costs=_values("--cost", cost, "flow=5"),
+            budget=budget,
+            **shared,
+            **options,
+        )
+        content |= _content(found)
+        layout, options = [*layout, *found.sensors.index], placing.scoring_options(method, options)
+    if score:
+        content["scores"] = scores = placing.score_layout(net, layout, **shared, **options)
+    written = _write(files, content, found) if files else []
+    if as_json:
+        _output.print_json(content)
+        return
+    if found is not None:
+        _show(found, leak_lps)
+    if scores is not None:
+        _output.print_table({"Objective": "", "Score": ",.6g"}, scores.items())
+    if written:
+        _output.say(f"Wrote {', '.join(map(str, written))}.")
+
+
+def _read(net: "Network", given: list[str] | None, encoding: str | None) -> list[str] | None:
+    from leakkit._files import decode, read_bytes
+
+    if not given:
+        return None
+    names = []
+    for text in given:
+        if text.startswith("@") and text not in net.node_ids and text not in net.link_ids:
+            data = read_bytes(text[1:], limit=_LIST_BYTES, error=OptionError)
+            lines = decode(data, text[1:], encoding=encoding, error=OptionError)[0].splitlines()
+            names += listed(net, [line.strip() for line in lines])
+        else:
+            names += listed(net, [text])
+    return names
+
+
+def _values(flag: str, given: list[str] | None, example: str) -> dict[str, Any]:
+    """Numbers, true, false and [lists] are read as in JSON. Anything else is text."""
+
+    def value(text: str) -> Any:
+        try:
+            return json.loads(text)
+        except (ValueError, RecursionError):
+            return text
+
+    return {name: value(text) for name, text in pairs(flag, given, example).items()}
+
+
+def _content(found: "Placement") -> dict[str, Any]:
+    return {
+        "method": found.method,
+        "sensors": found.sensors,
+        "installed": found.installed,
+        "objective": found.objective,
+        "figures": found.figures,
+        "curve": found.curve.reset_index(),
+        "one_more": found.one_more,
+        "front": found.front,
+        "notes": found.notes,
+        "details": found.details,
+    }
+
+
+def _write(files: list[Path], content: dict[str, Any], found: "Placement | None") -> list[Path]:
+    from leakkit._files import write_csv, write_json
+
+    write_json(files[0], _output.plain(content))
+    tables = [] if found is None else [found.sensors, found.curve.reset_index(), found.front]
+    present = [(path, table) for path, table in zip(files[1:], tables, strict=False) if table is not None]
+    for path, table in present:
+        write_csv(path, _flat(table))
+    return [files[0], *(path for path, _ in present)]
+
+
+def _flat(table: "pd.DataFrame") -> "pd.DataFrame":
+    return table.assign(sensors=table["sensors"].map(" ".join)) if "sensors" in table else table
+
+
+def _show(found: "Placement", leak_lps: float) -> None:
+    beside = f", beside {len(found.installed)} installed" if len(found.installed) else ""
+    _output.say(f"New sensors on {found.net.name} by {found.method}, for leaks of {leak_lps:g} L/s{beside}:")
+    _output.print_table({"Kind": "", "Element": "", "Cost": ",.6g"}, found.sensors.itertuples(index=False))
+    _output.say("Against the number of new sensors:")
+    figures = list(found.figures.index)
+    _output.print_table({"Sensors": "d", **dict.fromkeys(figures, ",.6g")}, found.curve[figures].itertuples())
+    if found.one_more is not None:
+        before, after = found.figures.iloc[0], found.one_more[found.objective]
+        site = found.one_more["sensors"][-1]
+        _output.say(f"One more, at {site}, would take {found.objective} from {before:,.6g} to {after:,.6g}.")
+    for note in found.notes:
+        _output.tell(f"Note: {note}")

@@ -1,0 +1,53 @@
+"""What every placement method is given, and what it gives back."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from leakkit._types import Array
+from leakkit.network import Network
+from leakkit.network.sensors import Sensor
+from leakkit.search.subsets import Limits
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    net: Network
+    candidates: tuple[Sensor, ...]  # pressure sensors and flow meters that are neither forbidden nor installed
+    installed: tuple[Sensor, ...]  # of any kind
+    limits: Limits  # how many candidates may be taken, what each costs, and the budget
+    pipes: Array  # the links to watch
+    junctions: Array  # the same area, for methods that put leaks at junctions
+    leak_flow: float
+    demand_cv: float
+    noise_m: float
+    seed: int
+
+    @property
+    def measuring(self) -> tuple[Sensor, ...]:
+        """The installed sensors that read a junction's pressure or a link's flow."""
+        at_junction = (one for one in self.installed if one.on_link or one.index < self.net.n_junctions)
+        return tuple(one for one in at_junction if one.kind in ("pressure", "head", "flow"))
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A layout, as positions in `Problem.candidates`, and its figures together with the installed sensors."""
+
+    layout: Sequence[int]
+    figures: Mapping[str, float]  # the first is the objective; names carry their unit and are unique among methods
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """See `Placement` for the meanings."""
+
+    best: Step
+    curve: Sequence[Step]  # at most one for each number of new sensors, in rising order
+    one_more: Step | None = None
+    front: pd.DataFrame | None = None
+    by_pipe: pd.Series | None = None
+    notes: tuple[str, ...] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)  # fit for JSON

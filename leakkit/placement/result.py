@@ -1,0 +1,83 @@
+"""The answer of `place`."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from leakkit.network import Network
+from leakkit.network.sensors import Sensor
+from leakkit.placement.problem import Choice, Problem, Step
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Placement:
+    """Where the new sensors go. Every figure counts the installed sensors too. What a method does not give is None.
+
+    Attributes:
+        sensors: The new sensors by label ("pressure:n1"), with their `kind`, `element` and `cost`.
+        installed: The `kind` and `element` of those that were there before.
+        watched: The pipes on which leaks were assumed.
+        figures: What the layout achieves. The first is the method's objective.
+        curve: By the number of new sensors: the same figures, the `cost`, and the labels of those `sensors`.
+        one_more: Such a row for one sensor more than was asked for.
+        front: The layouts that trade one figure against another.
+        by_pipe: The objective for a leak on each watched pipe, for a map.
+        notes: What was assumed or could not be met.
+        details: Figures of the method's own.
+    """
+
+    net: Network
+    method: str
+    sensors: pd.DataFrame
+    installed: pd.DataFrame
+    watched: tuple[str, ...]
+    figures: pd.Series
+    curve: pd.DataFrame
+    one_more: pd.Series | None
+    front: pd.DataFrame | None
+    by_pipe: pd.Series | None
+    notes: tuple[str, ...]
+    details: Mapping[str, Any]
+
+    @property
+    def objective(self) -> str:
+        """The name of the figure that the method optimises."""
+        return str(self.figures.index[0])
+
+    def __repr__(self) -> str:
+        return (
+            f"<Placement by {self.method}: {len(self.sensors)} sensors; {self.objective} {self.figures.iloc[0]:,.6g}>"
+        )
+
+
+def placement(problem: Problem, method: str, choice: Choice, notes: Iterable[str]) -> Placement:
+    layout = list(choice.best.layout)
+    return Placement(
+        net=problem.net,
+        method=method,
+        sensors=_table([problem.candidates[at] for at in layout]).assign(cost=problem.limits.costs[layout]),
+        installed=_table(problem.installed),
+        watched=tuple(problem.net.link_ids[problem.pipes]),
+        figures=pd.Series(choice.best.figures, dtype=float),
+        curve=pd.DataFrame(
+            [_row(problem, step) for step in choice.curve],
+            pd.Index([len(step.layout) for step in choice.curve], name="count"),
+        ),
+        one_more=None if choice.one_more is None else pd.Series(_row(problem, choice.one_more)),
+        front=choice.front,
+        by_pipe=choice.by_pipe,
+        notes=(*notes, *choice.notes),
+        details=choice.details,
+    )
+
+
+def _table(sensors: Iterable[Sensor]) -> pd.DataFrame:
+    rows = {one.label: (one.kind, one.element) for one in sensors}
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="sensor"), ["kind", "element"])
+
+
+def _row(problem: Problem, step: Step) -> dict[str, Any]:
+    cost = float(problem.limits.costs[list(step.layout)].sum())
+    return {**step.figures, "cost": cost, "sensors": tuple(problem.candidates[at].label for at in step.layout)}

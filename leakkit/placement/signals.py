@@ -1,0 +1,82 @@
+"""What sensors would show of leaks, in a few states of the model's first day."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.epanet.model import DAY
+from leakkit.errors import HydraulicError
+from leakkit.hydraulics.engine import carried_settings, engine
+from leakkit.hydraulics.response import Changes, respond
+from leakkit.hydraulics.scenario import Scenario, Solution
+from leakkit.hydraulics.stepping import steps
+from leakkit.network import Network, graph
+from leakkit.network.sensors import Sensor
+from leakkit.placement.problem import Problem
+
+_VALUES_AT_ONCE = 4_000_000
+_LEAST_NOISE_M = 1e-4  # the hydraulics are solved no closer
+
+
+def day_states(net: Network, count: int) -> list[Solution]:
+    """Up to `count` hours that each stand for as much of the day, from low demand to high.
+
+    Whatever controls operate stays as it is in that hour, since SCADA would know of a change.
+    """
+    hours: list[Solution] = []
+    try:
+        for solution in steps(net, np.arange(0, DAY, 3600), Scenario()):
+            hours.append(solution)
+    except HydraulicError:
+        if not hours:
+            raise
+    totals = [np.sum(one.scenario.demand) for one in hours]  # type: ignore[arg-type]
+    parts = np.array_split(np.argsort(totals, kind="stable"), min(count, len(hours)))
+    switched = graph.switched(net.model)
+    switched = switched[net.model.links.kind[switched] != "cv"]
+    middles = [hours[part[len(part) // 2]] for part in parts]
+    return [engine(net).solve(replace(one.scenario, held=carried_settings(one, switched))) for one in middles]
+
+
+def busy_state(net: Network) -> Solution:
+    """The middle of the busiest quarter of the day, when leaks show best in pressures."""
+    return day_states(net, 4)[-1]
+
+
+def leak_signals(
+    net: Network, state: Solution, sensors: Sequence[Sensor], places: Array, flow: float, *, at_junctions: bool = False
+) -> Array:
+    """Leaks × sensors: the change that `flow` lost from each pipe or junction makes. 0 where there is no solution."""
+    result, size = np.zeros((len(places), len(sensors)), np.float32), max(1, _VALUES_AT_ONCE // len(sensors))
+    for start in range(0, len(places), size):
+        sites = np.r_[-1, places[start : start + size]][:, None]
+        where = {"leak_node" if at_junctions else "leak_link": sites}
+        changes = Changes(leak_flow=np.full(sites.shape, flow), **where)  # type: ignore[arg-type]
+        readings = respond(net, state, changes, sensors).readings
+        result[start : start + size] = np.nan_to_num(readings[1:] - readings[0])
+    return result
+
+
+def sensor_noise(problem: Problem, states: Sequence[Solution], sensors: Sequence[Sensor]) -> Array:
+    """The standard deviation of one reading: the user's for pressures, and what `locate` expects for flows."""
+    model = problem.net.model
+    least = 0.01 * np.abs(model.demands.base).sum() or 1e-4
+    flow, inflow = (
+        np.maximum(np.sqrt(np.mean([getattr(state, name) ** 2 for state in states], axis=0)), least)
+        for name in ("flow", "outflow")
+    )
+    by_kind = {"flow": 0.01 * flow, "demand": 0.1 * inflow}
+    pressure = max(problem.noise_m, _LEAST_NOISE_M)
+    return np.array([by_kind[one.kind][one.index] if one.kind in by_kind else pressure for one in sensors])
+
+
+def some_of(items: Array, most: int, seed: int) -> Array:
+    """All of `items`, or `most` of them drawn at random."""
+    return items if len(items) <= most else np.sort(np.random.default_rng(seed).choice(items, most, replace=False))
+
+
+def finite(metres: Array) -> Array:
+    """Parts that no pipe joins count as far apart as any two places are."""
+    return np.minimum(metres, metres[np.isfinite(metres)].max(initial=1.0))
