@@ -1,0 +1,222 @@
+"""Localisation methods side by side on simulated leaks."""
+
+import hashlib
+import json
+import threading
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+
+from leakkit import __version__, _files
+from leakkit._checks import choice, suggest, whole
+from leakkit._progress import progress
+from leakkit._types import PathLike
+from leakkit.epanet.model import DAY
+from leakkit.errors import HydraulicError, OptionError, ScadaError
+from leakkit.evaluation.metrics import METRICS, assess, performance_profile, unanswered
+from leakkit.hydraulics.dispatch import threads
+from leakkit.localisation import METHODS, locate
+from leakkit.network import Network, load
+from leakkit.uncertainty.synthetic_cases import Case, Cases
+from leakkit.uncertainty.synthetic_town import Mismatch
+
+_VERSION = 1
+_NEAR = 300.0  # m, as in BattLeDIM
+_HIGHER_IS_BETTER = ("focus", "covered", "leak_probability")
+_local = threading.local()
+
+Methods = Iterable[str] | Mapping[str, Mapping[str, Any]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Each method's answers to the same simulated cases.
+
+    Attributes:
+        cases: A row per `case` and `method`: the true `pipes` and `flows`, the metrics of `assess`, the CPU
+            `seconds`, and the `error` if the method failed, which counts as the worst answer.
+    """
+
+    net: Network
+    cases: pd.DataFrame
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """A row per method. `exact`, `within_300_m` (of every leak) and `coverage` are shares of the cases."""
+        leaky = self.cases["farthest"].notna()
+        table = self.cases.assign(
+            exact=(self.cases["farthest"] == 0).astype(float).where(leaky),
+            near=(self.cases["farthest"] <= _NEAR).astype(float).where(leaky),
+        )
+        return table.groupby("method", sort=False).agg(
+            cases=("case", "size"),
+            failed=("error", "count"),
+            exact=("exact", "mean"),
+            within_300_m=("near", "mean"),
+            mean_distance=("distance", "mean"),
+            median_distance=("distance", "median"),
+            median_pipes_away=("pipes_away", "median"),
+            focus=("focus", "mean"),
+            coverage=("covered", "mean"),
+            median_area_length=("area_length", "median"),
+            seconds=("seconds", "mean"),
+        )
+
+    def profile(self, metric: str = "distance", thresholds: Iterable[float] | None = None) -> pd.DataFrame:
+        """By threshold and method, the share of cases in which `metric` is that good or better."""
+        values = self.cases[choice("metric", metric, METRICS)]
+        values = values.abs() if metric == "flow_error" else values
+        levels = np.unique(values.dropna()) if thresholds is None else list(thresholds)
+        at_most, methods = metric not in _HIGHER_IS_BETTER, values.groupby(self.cases["method"], sort=False)
+        return pd.DataFrame({name: performance_profile(own, levels, at_most=at_most) for name, own in methods})
+
+    def __repr__(self) -> str:
+        methods = ", ".join(self.cases["method"].unique())
+        return f"<Comparison of {methods} on {self.cases['case'].nunique():,} simulated cases; see .summary>"
+
+
+@dataclass(frozen=True, eq=False)
+class _Study:
+    net: Network
+    settings: dict[str, Any]  # the arguments of `Cases`
+    methods: dict[str, dict[str, Any]]
+    key: str
+    folder: Path | None
+
+    def cases(self) -> Cases:
+        """Each worker keeps its open EPANET project from one case to the next."""
+        if getattr(_local, "key", None) != self.key:
+            _local.cases, _local.key = Cases(self.net, **self.settings), self.key
+        return _local.cases
+
+    def file(self, label: str, number: int) -> Path | None:
+        options = self.methods[label]
+        name = f"{options['method']}-{_digest(self.key, options)}"
+        return None if self.folder is None else self.folder / name / f"{number}.json"
+
+
+def compare(
+    net: Network,
+    methods: Methods = METHODS,
+    *,
+    flows: Iterable[float | tuple[float, float]],
+    count: int = 100,
+    sensors: int | Iterable[str] | None = None,
+    pipes: Iterable[str] | None = None,
+    reference: float = DAY,
+    duration: float = DAY,
+    step: float = 3600,
+    exponent: float = 0.5,
+    seed: int = 0,
+    n_jobs: int = 1,
+    folder: PathLike | None = None,
+    **errors: Any,
+) -> Comparison:
+    """Simulate `count` cases, each on its own true network and at its own hour of the week, and locate their leaks.
+
+    Args:
+        methods: Their names, or for each label the keywords of `locate`: {"l1": {"method": "regularised", ...}}.
+        flows: For each simultaneous leak its flow, or the range from which that is drawn (m³/s). Empty for no leak.
+        sensors: As in `simulate`.
+        pipes: Where leaks may be. By default in any pipe under pressure.
+        reference, duration, step: The seconds before the leaks open, after that, and between rows.
+        exponent: That of the pressure in a leak's outflow; 0 fixes the outflow.
+        n_jobs: Processes, or -1 for one on each core. The result does not depend on it.
+        folder: Keeps each answer, so that a study can be resumed or given more cases or methods.
+        errors: How the true network differs from `net`, as in `simulate`: `demand_cv=0.2` and so on.
+    """
+    net, count, known = load(net), whole("count", count, 1), [field.name for field in fields(Mismatch)]
+    for name in errors.keys() - known:
+        raise OptionError(f"There is no option {name!r}.{suggest(name, known)}")
+    if not isinstance(flows, Iterable) or isinstance(flows, str):
+        raise OptionError(f"flows must be a list with a flow or a range for each leak; got {flows!r}.")
+    settings = {"flows": list(flows), "sensors": _listed(sensors), "pipes": _listed(pipes), "reference": reference}
+    settings |= {"duration": duration, "step": step, "exponent": exponent, "seed": seed}
+    settings["mismatch"] = Mismatch(**{name: _listed(value) for name, value in errors.items()})
+    key = _digest(_VERSION, __version__, net.deck.text, settings)
+    study = _Study(
+        net, settings, _labelled(methods, len(settings["flows"])), key, None if folder is None else Path(folder)
+    )
+    rows = []
+    try:
+        study.cases()
+        with progress("Comparing", count) as advance:
+            parallel = joblib.Parallel(threads(n_jobs), batch_size=1, return_as="generator")
+            for found in parallel(joblib.delayed(_answers)(study, number) for number in range(count)):
+                rows += found
+                advance(1)
+    finally:
+        vars(_local).clear()
+    table = pd.DataFrame(rows).astype(dict.fromkeys(METRICS, float))
+    return Comparison(net, table.assign(**{name: table[name].map(tuple) for name in ("pipes", "flows", "best")}))
+
+
+def _listed(value: Any) -> Any:
+    return (value,) if isinstance(value, str) else tuple(value) if isinstance(value, Iterable) else value
+
+
+def _labelled(methods: Methods, leaks: int) -> dict[str, dict[str, Any]]:
+    given = methods if isinstance(methods, Mapping) else {name: {} for name in _listed(methods)}
+    if not given or not all(isinstance(options, Mapping) for options in given.values()):
+        raise OptionError("methods must name at least one method, or give the keywords of locate for each label.")
+    found = {str(label): {"method": label, "leaks": max(leaks, 1), **options} for label, options in given.items()}
+    for options in found.values():
+        choice("method", options["method"], METHODS)
+        if options.get("pipes") is not None:
+            options["pipes"] = _listed(options["pipes"])
+        for name in options.keys() & {"since", "until"}:
+            raise OptionError(f"A method cannot be given {name}: each case has its own.")
+    return found
+
+
+def _digest(*content: Any) -> str:
+    def plain(value: Any) -> Any:
+        return (
+            value.to_dict()
+            if isinstance(value, pd.Series)
+            else value.tolist()
+            if hasattr(value, "tolist")
+            else repr(value)
+        )
+
+    return hashlib.sha256(json.dumps(content, sort_keys=True, default=plain).encode()).hexdigest()[:16]
+
+
+def _answers(study: _Study, number: int) -> list[dict[str, Any]]:
+    rows, case = [], None
+    for label, options in study.methods.items():
+        path = study.file(label, number)
+        if (row := _stored(path)) is None:
+            case = case or study.cases()[number]
+            row = _answer(study.cases().net, case, options)
+            if path is not None:
+                _files.write_json(path, {"format": "leakkit comparison", "version": _VERSION, "answer": row})
+        rows.append({"case": number, "method": label, **row})
+    return rows
+
+
+def _stored(path: Path | None) -> dict[str, Any] | None:
+    """A missing or damaged file is worked out again."""
+    try:
+        content = json.loads(path.read_bytes()) if path else {}
+        names = ("pipes", "flows", "best", *METRICS, "seconds", "error")
+        return {name: content["answer"][name] for name in names} if content["version"] == _VERSION else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def _answer(net: Network, case: Case, options: dict[str, Any]) -> dict[str, Any]:
+    start, error = time.process_time(), None
+    try:
+        metrics = assess(locate(net, case.scada, since=case.since, **options), case.pipes, case.flows)
+    except (HydraulicError, ScadaError) as cause:
+        metrics, error = unanswered(net, case.pipes), str(cause)
+    numbers = {name: metrics[name] if np.isfinite(metrics[name]) else None for name in METRICS}
+    truth = {"pipes": case.pipes, "flows": case.flows, "best": metrics["best"]}
+    return {**truth, **numbers, "seconds": time.process_time() - start, "error": error}

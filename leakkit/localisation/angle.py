@@ -1,0 +1,67 @@
+"""The sensitivity-matrix method (Casillas et al. 2013, as in Blocher et al. 2021). See docs/methods.md."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from leakkit._checks import number
+from leakkit._types import Array
+from leakkit.localisation.problem import Problem, Ranking
+from leakkit.localisation.published.report import by_link, judged, one_leak_only
+from leakkit.localisation.published.residuals import residuals
+from leakkit.localisation.published.signatures import Signatures
+from leakkit.localisation.published.sizes import linear_fit, likely_flow
+
+_VALUES_AT_ONCE = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Angles:
+    """By candidate: the mean angle in radians, the attribute from 0 to 1, and the effect per unit of flow."""
+
+    mean: Array
+    attribute: Array
+    secants: Array
+
+
+def rank(problem: Problem, *, leak_lps: float | None = None, match_totals: bool = True) -> Ranking:
+    """`leak_lps` is the leak from which the sensitivities are taken; by default the size that fits the readings."""
+    one_leak_only(problem, "angle")
+    flow = None if leak_lps is None else number("leak_lps", leak_lps, 0, above=True) / 1e3
+    signatures = Signatures(residuals(problem, match_totals))
+    links = signatures.can_leak(np.flatnonzero(problem.prior))
+    flow = flow or likely_flow(signatures, links)
+    found = angles(signatures, links, problem.prior[links], flow)
+    flows, best = linear_fit(signatures, found.secants)[0], int(found.attribute.argmax())
+    ranking = Ranking(
+        score=by_link(problem, links, found.attribute, 0.0),
+        flow=by_link(problem, links, flows),
+        details={"leak_lps": flow * 1e3, "angle_deg": float(np.degrees(found.mean[best]))},
+    )
+    return judged(ranking, signatures, found.secants[best] * flows[best])
+
+
+def angles(signatures: Signatures, links: Array, prior: Array, flow: float) -> Angles:
+    secants = signatures.secants(links, flow)
+    mean = mean_angles(signatures, secants)
+    # With m sensors a pipe's likelihood goes as its angle to the power 1 − m, so this ranks by prior × likelihood.
+    sensors = max(signatures.count / len(signatures.state), 2)
+    weighted = mean * (prior / prior.max()) ** (-1 / (sensors - 1))
+    span = np.ptp(weighted)
+    return Angles(mean, (weighted.max() - weighted) / span if span > 1e-9 else np.ones(len(links)), secants)
+
+
+def mean_angles(signatures: Signatures, secants: Array) -> Array:
+    """Between each row's residual and each candidate's effect, over the sensors that the row has."""
+    total, used = np.zeros(len(secants)), np.flatnonzero(signatures.weight.any(axis=1))
+    for at in range(signatures.states):
+        own = used[signatures.state[used] == at]
+        for rows in np.array_split(own, len(own) * len(secants) // _VALUES_AT_ONCE + 1):
+            weight, values = signatures.weight[rows], signatures.values[rows]
+            # A leak that moves no sensor has no direction, whatever the solver's last digits say.
+            squares = weight @ (secants[:, at] ** 2).T
+            squares[squares < 1e-12 * squares.max(axis=1, keepdims=True, initial=0)] = np.inf
+            lengths = np.sqrt(squares) * np.sqrt((weight * values**2).sum(axis=1, keepdims=True) + 1e-300)
+            cosine = (weight * values) @ secants[:, at].T / np.maximum(lengths, 1e-300)
+            total += np.arccos(cosine.clip(-1, 1)).sum(axis=0)
+    return total / len(used)

@@ -1,0 +1,46 @@
+"""What every published method checks first, and says of its answer at the end."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.errors import OptionError
+from leakkit.localisation.problem import Problem, Ranking
+from leakkit.localisation.published.signatures import Signatures
+
+TOO_SURE = (
+    "These probabilities take every error as independent, which a model's errors are not, so they are too sure. "
+    "The bayes method allows for that."
+)
+_POOR = 0.8  # share of the mean change that an explanation must account for
+
+
+def one_leak_only(problem: Problem, method: str, reason: str = "assumes exactly one leak") -> None:
+    if problem.leaks > 1 or problem.fewer:
+        asked, others = ("'auto'", "bayes") if problem.fewer else (problem.leaks, "bayes or poulakis")
+        raise OptionError(f"The {method} method {reason}, so --leaks (leaks=) cannot be {asked}. Use {others}.")
+
+
+def by_link(problem: Problem, links: Array, values: Array, rest: float = np.nan) -> Array:
+    full = np.full(len(problem.prior), rest)
+    full[links] = values
+    return full
+
+
+def judged(ranking: Ranking, signatures: Signatures, effect: Array) -> Ranking:
+    """`ranking` with how well `effect`, its best explanation, fits."""
+    effect, is_learnt = np.nan_to_num(effect), signatures.found.is_learnt
+    variance = float(signatures.misfit(signatures.weighed(effect))) / max(signatures.count, 1)
+    table = signatures.table(effect, 1.0 if is_learnt else max(variance**0.5, 1e-12))
+    change, left = (((table["measured"] - one) / table["noise"]).pow(2).sum() for one in (0, table["modelled"]))
+    explained = float(np.clip(1 - left / change, 0, 1)) if change else 0.0
+    warnings = []
+    if signatures.count < 2 * signatures.weight.any(axis=1).sum():
+        warnings.append("With fewer than two independent readings in a row, pipes can hardly be told apart.")
+    if is_learnt and change < 0.5 * len(table):
+        warnings.append("The readings changed by less than their usual scatter, so there may be no leak to locate.")
+    elif explained < _POOR:
+        warnings.append(f"The best answer explains only {explained:.0%} of the change in the readings.")
+    misfit = variance**0.5 if is_learnt else None
+    return replace(ranking, explained=explained, misfit=misfit, readings=table, warnings=(*ranking.warnings, *warnings))

@@ -1,0 +1,176 @@
+"""The readings less the model, once zone totals are matched and the reference rows' residual is taken off."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from leakkit._types import Array
+from leakkit.errors import HydraulicError, OptionError, ScadaError
+from leakkit.localisation.problem import Problem
+from leakkit.localisation.published.totals import MeteredZones, metered_zones
+from leakkit.uncertainty.conditions import Conditions, Points
+from leakkit.uncertainty.grouping import group, standardised
+from leakkit.uncertainty.prediction import Predictor
+
+_PRESSURE_ERROR = 0.01  # m; only the ratios of these errors matter
+_FLOW_ERROR = 0.01  # of a usual flow
+_TOTAL_ERROR = 0.05  # of a zone's consumption, which drifts from day to day by more than one day shows
+_LEAST_ERROR = 0.1  # of the nominal one, however calm the reference rows are
+_LEAST_READING = 0.01  # of a usual one, for errors that are proportional to it
+_ENOUGH = 4  # reference rows from which the sensors' errors are learnt
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """The suspect rows. The columns are the pressure sensors and flow meters, and then each metered zone's total.
+
+    The other columns are those of a model that consumes the measured totals, so that a leak shows once as a
+    larger total, and once as demand that has moved within its zone.
+    """
+
+    conditions: Conditions  # with estimates for the inputs that were not measured
+    zones: MeteredZones
+    sensors: Array  # the gauges that are columns
+    excess: Array  # rows × zones: what was added to the model's demand
+    values: Array  # rows × columns, with NaN for gaps
+    error: Array  # their standard deviations, but for one common factor
+    is_learnt: bool  # whether that factor is 1
+
+    @property
+    def labels(self) -> pd.Index:
+        return pd.Index([*self.conditions.labels[self.sensors], *self.zones.names], name="sensor")
+
+
+def residuals(problem: Problem, match_totals: bool, *, proportional: bool = False) -> Residuals:
+    """With `proportional`, a reading's error is in proportion to it. Otherwise it is the same in every row."""
+    if not isinstance(match_totals, bool | np.bool_):
+        raise OptionError(f"match_totals must be true or false; got {match_totals!r}.")
+    conditions, suspect = problem.conditions, problem.suspect
+    zones = metered_zones(conditions, suspect, wanted=match_totals)
+    sensors = np.flatnonzero(np.isin(conditions.kinds, ("pressure", "flow")))
+    conditions, excess, left = _matched(conditions, suspect, zones)
+    if np.isnan(left[suspect]).all() and np.isfinite(conditions.observed[suspect]).any():
+        raise HydraulicError(f"{conditions.net.name}: the model has no solution for any row in which the leak runs.")
+    is_known = np.isfinite(zones.excess(conditions, left))
+    left[~is_known @ (zones.signs != 0)] = np.nan
+    values = np.c_[left[:, sensors], np.where(is_known, excess, np.nan)]
+    totals = conditions.points.factors @ (zones.junctions @ conditions.net.model.base_demands).T + excess
+    error = _nominal_errors(conditions, sensors, totals, proportional)
+    if not suspect.all():
+        state = operating_state(conditions, excess)
+        values -= np.column_stack(
+            [_usual(one, state[:, : state.shape[1] * (at < len(sensors))], ~suspect) for at, one in enumerate(values.T)]
+            or [np.zeros((len(values), 0))]
+        )
+    if np.isnan(values[suspect]).all():
+        where = "while the leak runs" if suspect.all() else "both while the leak runs and in the reference rows"
+        raise ScadaError(f"This method needs a pressure sensor, or a flow meter on a pipe, with readings {where}.")
+    if is_learnt := (~suspect).sum() >= _ENOUGH:
+        kinds = np.r_[conditions.kinds[sensors], ["total"] * len(zones)]
+        error *= _learnt_factors(values[~suspect] / error[~suspect], kinds)
+    return Residuals(conditions[suspect], zones, sensors, excess[suspect], values[suspect], error[suspect], is_learnt)
+
+
+def operating_state(conditions: Conditions, excess: Array) -> Array:
+    """Rows × standardised features that set the flows in the network: its load, the inputs and the regime."""
+    points = conditions.points
+    load = points.factors @ conditions.net.model.base_demands.sum(axis=0) + excess.sum(axis=1)
+    weights = [0.3 if one.kind == "head" else 1.0 for one in conditions.inputs]
+    columns = [2 * standardised(load[:, None]), standardised(points.meters) / max(points.meters.shape[1], 1) ** 0.5]
+    columns += [weight * standardised(one[:, None]) for weight, one in zip(weights, points.inputs.T, strict=True)]
+    return np.hstack([*columns, standardised(1.0 * (points.regime[:, None] == np.unique(points.regime)[:20]))])
+
+
+def demands(conditions: Conditions, zones: MeteredZones, points: Points, excess: Array) -> Array:
+    demand = conditions.demands(points)
+    return demand + zones.spread(conditions, demand, excess)
+
+
+def _matched(conditions: Conditions, suspect: Array, zones: MeteredZones) -> tuple[Conditions, Array, Array]:
+    """The conditions with unknown inputs estimated, each zone's excess, and the residual of every gauge."""
+    predict, excess = Predictor(conditions), np.zeros((len(conditions), len(zones)))
+    guess, left = conditions.points.inputs, np.empty(conditions.observed.shape)
+    for remaining in range(6 if conditions.unknown.any() else 2 if len(zones) else 0, -1, -1):
+        for rows in predict.chunks(len(conditions)):
+            points = conditions.points[rows]
+            modelled = predict(points, demand=demands(conditions, zones, points, excess[rows])).readings
+            left[rows] = conditions.observed[rows] - modelled
+        if not remaining:
+            break
+        step = zones.excess(conditions, left)
+        for period in (suspect, ~suspect):
+            wanted = pd.DataFrame((excess + step)[period])
+            excess[period] = wanted.fillna(wanted.mean()).fillna(0).to_numpy()
+        if conditions.unknown.any() and (remaining < 6 or not len(zones)):
+            inputs = _estimated_inputs(predict, conditions, left, guess)
+            conditions = replace(conditions, points=replace(conditions.points, inputs=inputs))
+    return conditions, excess, left
+
+
+def _estimated_inputs(predict: Predictor, conditions: Conditions, left: Array, guess: Array) -> Array:
+    """A Gauss-Newton step on the levels, flows and settings that a row does not give."""
+    rows, inputs = np.flatnonzero(conditions.unknown.any(axis=1)), conditions.points.inputs.copy()
+    some, spread = conditions[rows], np.array([one.spread for one in conditions.inputs])
+    state = group(operating_state(some, np.zeros((len(rows), 0))), some.points.regime, 16)
+    slopes = predict(some.points.mean(state), slopes=True).slopes
+    assert slopes is not None
+    # Errors of the size that an uncalibrated model has, so that a guess is not bent to fit them.
+    error = np.array([0.2 if gauge.kind == "pressure" else 0.1 * gauge.size for gauge in conditions.gauges])
+    for label, slope in enumerate(slopes.inputs):
+        own = rows[state == label]
+        weight, free = np.isfinite(left[own]) / error, conditions.unknown[own] * spread
+        design = weight[:, :, None] * slope * free[:, None]
+        target = weight * (np.nan_to_num(left[own]) + (inputs[own] - guess[own]) @ slope.T)
+        normal = design.mT @ design + np.eye(len(spread))
+        inputs[own] = guess[own] + free * np.linalg.solve(normal, design.mT @ target[:, :, None])[:, :, 0]
+    return inputs.clip([one.low for one in conditions.inputs], [one.high for one in conditions.inputs])
+
+
+def _nominal_errors(conditions: Conditions, sensors: Array, totals: Array, proportional: bool) -> Array:
+    gauges = [conditions.gauges[at] for at in sensors]
+    usual_flow = np.median([gauge.size for gauge in gauges if gauge.kind == "flow"] or [1.0])
+    usual_total = np.abs(totals).mean(axis=0) + 1e-6
+    is_flow = conditions.kinds[sensors] == "flow"
+    if proportional:
+        size = np.abs(np.nan_to_num(np.c_[conditions.observed[:, sensors], totals]))
+        size = np.maximum(
+            size, np.r_[np.where(is_flow, _LEAST_READING * usual_flow, 1.0), _LEAST_READING * usual_total]
+        )
+        if len(conditions) < _ENOUGH:
+            return size
+        return size * np.r_[np.where(is_flow, _FLOW_ERROR, _PRESSURE_ERROR / 50), [_TOTAL_ERROR] * totals.shape[1]]
+    stated = [conditions.accuracy.get((gauge.terms[0][0].kind, gauge.terms[0][0].index), np.nan) for gauge in gauges]
+    nominal = np.where(np.isnan(stated), np.where(is_flow, _FLOW_ERROR * usual_flow, _PRESSURE_ERROR), stated)
+    return np.tile(np.r_[nominal, _TOTAL_ERROR * usual_total], (len(conditions), 1))
+
+
+def _usual(residual: Array, state: Array, reference: Array) -> Array:
+    """One column's residual without the leak, in every row: a ridge regression on the reference rows' state.
+
+    Leave-one-out errors choose the penalty, and the largest gives the mean. The reference rows get their
+    leave-one-out values, so that what is left of them is an honest measure of the noise.
+    """
+    rows = np.flatnonzero(reference & np.isfinite(residual))
+    if len(rows) < 2:
+        return np.full(len(residual), residual[rows[0]] if len(rows) else np.nan)
+    state = state - state[rows].mean(axis=0)
+    mean, known = residual[rows].mean(), state[rows]
+    left, values, right = np.linalg.svd(known, full_matrices=False)
+    penalties = np.array([np.inf, 100, 30, 10, 3, 1])[: 6 if len(rows) >= 2 * _ENOUGH else 1]
+    shrink, along = values**2 / (values**2 + penalties[:, None]), (residual[rows] - mean) @ left
+    errors = (residual[rows] - mean - (shrink * along) @ left.T) / (1 - 1 / len(rows) - shrink @ left.T**2)
+    best = int(np.argmin((errors**2).sum(axis=1)))
+    usual = mean + state @ (right.T @ (values / (values**2 + penalties[best]) * along))
+    usual[rows] = residual[rows] - errors[best]
+    return usual
+
+
+def _learnt_factors(scaled: Array, kinds: Array) -> Array:
+    """Each column's scatter in the reference rows, drawn toward that of its kind by as much as two rows would."""
+    count, squares = np.isfinite(scaled).sum(axis=0), np.nansum(scaled**2, axis=0)
+    variance = np.ones(len(kinds))
+    for kind in np.unique(kinds[count > 1]):
+        own = (kinds == kind) & (count > 1)
+        variance[kinds == kind] = np.median(squares[own] / count[own])
+    return np.sqrt((squares + 2 * variance) / (count + 2) + np.where(kinds == "total", 1, _LEAST_ERROR**2))

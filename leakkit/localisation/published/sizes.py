@@ -1,0 +1,78 @@
+"""The leak flows that fit the residuals best."""
+
+import numpy as np
+
+from leakkit._progress import progress
+from leakkit._types import Array
+from leakkit.localisation.published.signatures import Signatures
+
+_WORK = 3e6  # links × scenarios in one step of a refit
+_LEAST_REFITS = 24
+_MOST_STEPS = 12
+_NUDGE = 1e-3  # of a flow, for its slope
+
+
+def linear_fit(signatures: Signatures, per_flow: Array) -> tuple[Array, Array]:
+    """For single leaks whose effect is `per_flow` × flow: each one's best flow, and the misfit that it leaves."""
+    columns = signatures.weighed(per_flow)
+    flows = (columns @ signatures.target / np.maximum((columns**2).sum(axis=1), 1e-300)).clip(0, signatures.most)
+    return flows, signatures.misfit(columns * flows[:, None])
+
+
+def likely_flow(signatures: Signatures, links: Array) -> float:
+    """The size of the single leak that fits best."""
+    flows, misfit = linear_fit(signatures, signatures.tangents(links))
+    near = np.argsort(misfit, kind="stable")[:8]
+    flows, misfit = refit(signatures, links[near, None], flows[near, None], steps=3)
+    return float(max(flows[misfit.argmin(), 0], 10 * signatures.least))
+
+
+def affordable(signatures: Signatures, solves: int) -> int:
+    """How many candidates get `solves` solutions in every state."""
+    return max(int(_WORK / (len(signatures.net.link_ids) * signatures.states * solves)), _LEAST_REFITS)
+
+
+def bounded_solve(gram: Array, pull: Array, most: float) -> Array:
+    """Least squares for many sets at once. Flows that come out below 0 or above `most` are held there in turn."""
+    eye, rows = np.eye(pull.shape[1]), np.arange(len(pull))
+    gram = gram + eye * (1e-12 * np.trace(gram, axis1=1, axis2=2)[:, None, None] + 1e-300)
+    flows, free = np.zeros(pull.shape), np.ones(pull.shape, dtype=bool)
+    while len(rows):
+        own, held = free[rows], np.where(free[rows], 0, flows[rows])
+        rest = np.where(own, pull[rows] - (gram[rows] @ held[:, :, None])[:, :, 0], held)
+        found = np.linalg.solve(np.where(own[:, :, None] & own[:, None], gram[rows], eye), rest[:, :, None])[:, :, 0]
+        flows[rows] = found.clip(0, most)
+        beyond = np.abs(found - flows[rows]) * own
+        beyond = np.where((found < 0).any(axis=1, keepdims=True), beyond * (found < 0), beyond)
+        rows, worst = rows[beyond.any(axis=1)], beyond[beyond.any(axis=1)].argmax(axis=1)
+        free[rows, worst] = False
+    return flows
+
+
+def refit(signatures: Signatures, links: Array, flows: Array, *, steps: int = _MOST_STEPS) -> tuple[Array, Array]:
+    """Gauss-Newton steps on the non-linear hydraulics, for sets × leaks. Returns their flows and misfits."""
+    best, misfit = np.zeros(flows.shape), np.full(len(links), float(signatures.misfit(0 * signatures.target)))
+    trial, going, eye = flows.copy(), np.arange(len(links)), np.eye(links.shape[1])
+    with progress("Fitting leak sizes", steps) as advance:
+        for step in range(steps):
+            nudge = _NUDGE * np.maximum(trial[going], 100 * signatures.least)
+            tried = np.concatenate([trial[going][None], trial[going] + eye[:, None] * nudge])
+            effect = signatures.effects(np.tile(links[going], (len(tried), 1)), tried.reshape(-1, len(eye)))
+            effect = signatures.weighed(effect).reshape(len(tried), len(going), -1)
+            now = signatures.misfit(effect[0])
+            is_better = now <= misfit[going]
+            best[going[is_better]], misfit[going[is_better]] = trial[going[is_better]], now[is_better]
+            slopes = np.nan_to_num((effect[1:] - effect[0]).transpose(1, 0, 2)) / nudge[:, :, None]
+            gram = slopes @ slopes.mT
+            pull = slopes @ np.nan_to_num(signatures.target - effect[0])[:, :, None] + gram @ trial[going][:, :, None]
+            onward = bounded_solve(gram, pull[:, :, 0], signatures.most)
+            is_sound = (is_better | (step == 0)) & np.isfinite(effect).all(axis=(0, 2))
+            move = np.where(is_sound[:, None], onward, (trial[going] + best[going]) / 2) - trial[going]
+            gain = np.einsum("si,sij,sj->s", move, gram, move)
+            trial[going] += move
+            # A gain of this share changes a set's probability by a tenth of a percent.
+            is_done = (gain < 2e-3 * now / max(signatures.count, 1000)) | (np.abs(move) < 1e-4 * nudge).all(axis=1)
+            advance(1)
+            if not len(going := going[~is_done]):
+                break
+    return best, misfit
