@@ -49,7 +49,7 @@ def _numbers(model: Model) -> Iterator[tuple[str, str, str, Array | float]]:
         for column in columns:
             for at in np.flatnonzero(~np.isfinite(getattr(table, column))):
                 yield element, table.id[at], column.replace("_", " "), math.nan
-    for link in np.flatnonzero(~np.isfinite(links.running) & ~links.is_pipe & (links.kind != "gpv")):
+    for link in np.flatnonzero(~np.isfinite(links.running) & ~links.is_pipe & (links.kind != "gpv")).tolist():
         yield "link", links.id[link], "setting", math.nan
     orders = [*model.rule_actions, *((control.link, control.setting) for control in model.controls)]
     orders += [(control.link, control.trigger * 0) for control in model.controls]

@@ -135,14 +135,14 @@ class Session:
         self.project.set_nodes(Node.EMITTER, self._emitting, totals[self._emitting] / unit)
 
     def set_reservoirs(self, heads: Array) -> None:
-        for at in np.flatnonzero((heads != self._heads) & ~self._is_tank):
+        for at in np.flatnonzero((heads != self._heads) & ~self._is_tank).tolist():
             self.project.set_nodes(Node.LEVEL, self.node(self._junctions + at), heads[at] / self._units.length_si)
             self._heads[at] = heads[at]
 
     def set_tanks(self, heads: Array) -> None:
         """Set the heads at which tanks start, within their limits."""
         nodes, metre = self._model.nodes, self._units.length_si
-        for at in np.flatnonzero((heads != self._heads) & self._is_tank):
+        for at in np.flatnonzero((heads != self._heads) & self._is_tank).tolist():
             node = self._junctions + at
             low, high = nodes.min_level[node], nodes.max_level[node]
             level = min(max(heads[at] - nodes.elevation[node], low), high)

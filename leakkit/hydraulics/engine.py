@@ -140,7 +140,7 @@ class Engine:
             change = np.maximum(guess - np.linalg.lstsq(slope, gap)[0], guess / 4) - guess
             guess = guess + change
             gap, before = guess - emitted(guess), gap
-            slope += np.outer(gap - before - slope @ change, change) / max(change @ change, 1e-300)
+            slope += np.outer(gap - before - slope @ change, change) / max(float(change @ change), 1e-300)
         raise HydraulicError(f"{self._name}: the leaks' outflows do not settle at {scenario.time:g} s.")
 
     def _balance(self, accuracy: float, time: float) -> None:

@@ -4,7 +4,7 @@ Values go into the model's own file units by WNTR's own conversions, so that a m
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from wntr.epanet.util import FlowUnits, HydParam, from_si
@@ -45,7 +45,7 @@ class TextWriter:
                 raise NetworkError(f"{self.name}: EPANET cannot hold the ID {id_!r}.", [id_])
         self._take_leaks()
         ordered = list(self._controls())
-        sections = {
+        sections: dict[str, Iterable[tuple[Any, ...]]] = {
             "TITLE": [(" ".join(str(line).split()).lstrip("["),) for line in wn.title or ()],
             "JUNCTIONS": [(name, self._to("Length", one.elevation)) for name, one in wn.junctions()],
             "RESERVOIRS": [(name, *self._series("Length", one.head_timeseries)) for name, one in wn.reservoirs()],

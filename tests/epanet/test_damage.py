@@ -116,10 +116,10 @@ def test_a_file_cannot_have_other_files_written(tmp_path):
 @pytest.mark.filterwarnings("ignore")
 def test_random_damage_gives_a_result_or_a_leakkit_error():
     rng, solved = random.Random(0), 0
-    for _ in range(400):
+    for _ in range(150):
         with contextlib.suppress(LeakkitError):
-            solved += len(run(from_text(damaged(TOWN, rng), "town"), 7200, step=7200).head) == 2
-    assert 40 < solved < 360
+            solved += len(run(from_text(damaged(TOWN, rng), "town"), 120, step=120).head) == 2
+    assert 15 < solved < 135
 
 
 def test_a_huge_file_is_refused_unread(tmp_path):

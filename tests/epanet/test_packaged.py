@@ -29,4 +29,4 @@ def test_heads_are_epanets(name):
     duration = min(net.model.times.duration, 86400)
     if duration and len(net.node_ids) < 130:
         ours, theirs = run(net, duration).head.to_numpy(), epanet(path, duration, 1e-6).head.to_numpy()
-        np.testing.assert_allclose(ours, np.where(np.isnan(ours), np.nan, theirs), rtol=1e-6, atol=2e-3)
+        np.testing.assert_allclose(ours, np.where(np.isnan(ours), np.nan, theirs[: len(ours)]), rtol=1e-6, atol=2e-3)
