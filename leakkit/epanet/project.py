@@ -65,7 +65,7 @@ class Project:
         function, handle = getattr(quick_library(), f"EN_{name}"), self._handle
         outputs = _outputs(types)
         pointers, first = [ctypes.byref(output) for output in outputs], outputs[0]
-        values = []
+        values: list[Any] = []
         for row in zip(*columns, strict=False):
             if code := function(handle, *row, *pointers):
                 self._check(code)
