@@ -149,7 +149,7 @@ def _observed(net: Network, scada: Scada, at: Moment | None, step: int, origin: 
     if not np.isfinite(observed.totals[0, observed.zone[: net.n_junctions]]).all():
         message = (
             f"The total demand at {moment} is not known in every zone, so it is not matched there. That needs the flow "
-            "of each source and the level of each tank, and rows within the step if a metered pump switches."
+            "of each source and the level of each tank, and rows within the step if a pump switches."
         )
         warnings.warn(message, LeakkitWarning, stacklevel=3)
     return observed

@@ -15,7 +15,7 @@ from leakkit.hydraulics.scenario import Outflow
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
 from leakkit.uncertainty.demands import DemandNoise, Totals
-from leakkit.uncertainty.observed_steps import ObservedSteps
+from leakkit.uncertainty.observed_steps import ObservedSteps, outlets
 from leakkit.uncertainty.runs import Traces, run_many, same_leaks
 from leakkit.uncertainty.storage import Storage
 
@@ -182,7 +182,7 @@ class _Trial:
         ]
         self._cuts = np.cumsum([len(sensors), len(observed.starts.links)])
         leaky = model.nodes.emitter.any() or model.links.leak_area.any() or model.links.leak_expansion.any()
-        self._outlets = _outlets(net) if leaky or model.options.pressure_driven else []
+        self._outlets = outlets(net) if leaky or model.options.pressure_driven else []
         zones = np.arange(observed.totals.shape[1] + len(observed.meters))
         # A meter reads at the start of its pipe, so a leak in that pipe belongs to the zone at its end.
         sites = np.array([leak.node if leak.link < 0 else model.links.end[leak.link] for leak in leaks], dtype=int)
@@ -236,8 +236,3 @@ class _Trial:
             return replace(same_leaks(self._leaks, len(runs)), demand=demand[runs])
 
         return run_many(self._net, self._observed.starts.take(steps), np.array(reports), loading, sensors)
-
-
-def _outlets(net: Network) -> list[Sensor]:
-    """Sensors for all that leaves at each junction."""
-    return [Sensor("demand", name, at) for at, name in enumerate(net.junction_ids)]

@@ -21,6 +21,7 @@ from leakkit.uncertainty.run_controls import Controls, is_simple
 
 # Given some runs, the row of the last report that each has reached, and its time: their demands and leaks.
 Loading = Callable[[Array, Array, Array], Changes]
+_MOST_BASES = 500
 _STALE = 0.1  # the share of a group that goes to EPANET before it gets a new state to start from
 
 
@@ -184,7 +185,9 @@ class _Stepper:
         """Solve the runs in groups whose links are set alike, and whose tanks are full or empty alike."""
         readings, leak_flow = (np.full((len(time), width), np.nan) for width in (len(self._asked), changes.n_leaks))
         failed, groups = np.ones(len(time), dtype=bool), dict[bytes, list[int]]()
-        states = np.ascontiguousarray(np.hstack([setting, limit]))
+        # Whether such a tank shuts its pipes turns on the demand, and so on the hour.
+        hour = limit.any(axis=1) * (time // 3600)
+        states = np.ascontiguousarray(np.column_stack([setting, limit, hour]))
         for run, key in enumerate(states.view(f"V{states.shape[1] * 8}")[:, 0].tolist()):
             groups.setdefault(key, []).append(run)
         for key, members in groups.items():
@@ -206,7 +209,7 @@ class _Stepper:
         if key not in self._bases:
             return None
         answer = respond(self._net, self._bases[key], changes, self._asked)
-        if answer.by_epanet.mean() > _STALE:
+        if answer.by_epanet.mean() > _STALE or len(self._bases) > _MOST_BASES:
             del self._bases[key]
         return answer
 

@@ -1,6 +1,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -12,7 +13,7 @@ import pytest
 
 import leakkit
 from leakkit import Leak, LeakkitWarning, OptionError, montecarlo
-from leakkit.uncertainty import montecarlo_jobs, runs
+from leakkit.uncertainty import montecarlo_jobs, montecarlo_workers, runs
 from tests.uncertainty.towns import LOOP, PUMPED, SWITCHED, town
 
 
@@ -180,3 +181,12 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(net3, tmp_path):
         killer.join()
     assert left[0] > 0
     assert found.readings.equals(expected)
+
+
+def test_a_scheduler_that_does_not_answer_is_named(loop, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(montecarlo_workers, "_CONNECT_SECONDS", 0.3)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        with pytest.raises(OptionError, match="No Dask scheduler answers"):
+            montecarlo(loop, 5, scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")

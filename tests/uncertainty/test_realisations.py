@@ -8,6 +8,7 @@ from leakkit.network.sensors import find_sensors
 from leakkit.uncertainty.demands import DemandNoise
 from leakkit.uncertainty.observed_steps import observe_steps
 from leakkit.uncertainty.realisations import realise
+from leakkit.uncertainty.synthetic_sensors import default_sensors
 from tests.uncertainty.towns import EXACT, LOOP, PUMPED, SWITCHED, town
 
 DEMANDS = [f"demand:{name}" for name in "bcde"]
@@ -56,6 +57,18 @@ def test_the_true_pressure_has_a_uniform_rank_among_the_realisations():
     ranks = (found.readings[:, :, 0] < scada.readings["pressure:b"].to_numpy()[:-1, None]).mean(axis=1)
     assert matched.mean() > 0.98
     assert stats.kstest(ranks[matched], "uniform").pvalue > 0.01
+
+
+def test_totals_from_hourly_rows_are_true_or_unknown_while_pumps_switch(ctown):
+    names = default_sensors(ctown, 0)
+    table = observed(ctown, names + [f"demand:{name}" for name in ctown.junction_ids], duration=13 * 3600).readings
+    steps = observe_steps(ctown, Scada.from_si(table[names], ctown), table.index[:-1], 3600)
+    zone = steps.zone[: ctown.n_junctions]
+    true = table.filter(like="demand").T.groupby(zone).sum().T.to_numpy()[:-1]
+    found = steps.totals[:, np.unique(zone)]
+    assert np.isfinite(found).mean() > 0.6
+    np.testing.assert_allclose(found[np.isfinite(found)], true[np.isfinite(found)], rtol=0.02, atol=1e-6)
+    assert (realise(ctown, steps, DemandNoise.of(ctown), 5, []).accepted >= 5).all()
 
 
 def test_a_bypass_follows_its_measured_pump(net3):

@@ -1,0 +1,91 @@
+"""Monte Carlo: the memory of a million L-Town scenarios, and the speed of runs and of conditioning.
+
+python benchmarks/montecarlo.py memory [--count N]
+python benchmarks/montecarlo.py speed [NETWORK...]
+"""
+
+import argparse
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import leakkit
+from leakkit.hydraulics.changes import Changes
+from leakkit.hydraulics.scenario import Scenario
+from leakkit.uncertainty.demands import DemandNoise
+from leakkit.uncertainty.observed_steps import observe_steps
+from leakkit.uncertainty.realisations import realise
+from leakkit.uncertainty.runs import Starts, run_many
+from leakkit.uncertainty.synthetic_sensors import chosen_sensors, default_sensors
+
+LIMIT_MB = 1000
+RUNS, STEPS, PER_STEP = 256, 48, 200
+
+
+def memory(count: int) -> bool:
+    """The whole command in a process of its own, tables included."""
+    sensors = ",".join(default_sensors(leakkit.load("L-Town"), 33)[:33])
+    command = [sys.executable, "-m", "leakkit", "montecarlo", "L-Town", "--count", str(count), "--sensor", sensors]
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run([*command, "--out", folder], check=True, stdout=subprocess.DEVNULL)
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
+    peak = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    seconds = used.ru_utime + used.ru_stime
+    print(f"{count:,} L-Town scenarios at 33 sensors: {peak:.0f} MB (limit {LIMIT_MB}), {seconds:.0f} s of CPU")
+    return peak < LIMIT_MB
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.process_time()
+    return work(), time.process_time() - start
+
+
+def speed(name: str) -> None:
+    net = leakkit.load(name)
+    sensors, reports = chosen_sensors(net, None), np.arange(25) * 3600
+    leakkit.montecarlo(net, 1)
+    factors = np.random.default_rng(0).normal(1, 0.3, (RUNS, len(reports), net.n_junctions)).clip(0)
+
+    def loading(runs: np.ndarray, rows: np.ndarray, now: np.ndarray) -> Changes:
+        return Changes(demand=net.demands_at(now) * factors[runs, rows])
+
+    starts = Starts.of(net, [Scenario()] * RUNS)
+    ours, fast = timed(lambda: run_many(net, starts, reports, loading, sensors))
+    theirs, slow = timed(lambda: run_many(net, starts.take(np.arange(8)), reports, loading, sensors, on_epanet=True))
+    print(
+        f"{name}: a day's run takes {fast / RUNS * 1e3:.1f} ms, {slow / 8 / (fast / RUNS):.0f} times less than stepping "
+        f"EPANET; tank levels differ by at most {np.abs(ours.head[:8] - theirs.head).max() * 1e3:.1f} mm"
+    )
+    exact = dict.fromkeys(["diameter_error", "roughness_error", "demand_error", "noise_m", "flow_noise"], 0)
+    scada = leakkit.simulate(net, duration=(STEPS + 1) * 3600, step=3600, demand_cv=0.3, decimals=None, **exact).scada
+    found, seconds = timed(
+        lambda: realise(
+            net, observe_steps(net, scada, scada.readings.index[:-1], 3600), DemandNoise.of(net), PER_STEP, sensors
+        )
+    )
+    print(
+        f"  conditioned on {STEPS} simulated hours: {(found.accepted >= PER_STEP).sum()} matched, median acceptance "
+        f"{np.median(found.accepted / found.tried):.0%}, {seconds / found.tried.sum() * 1e6:.0f} µs a realisation tried"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=["memory", "speed"])
+    parser.add_argument("networks", nargs="*", default=["Net3", "C-Town", "L-Town"])
+    parser.add_argument("--count", type=int, default=1_000_000)
+    options = parser.parse_args()
+    if options.what == "memory":
+        sys.exit(0 if memory(options.count) else 1)
+    for name in options.networks:
+        speed(name)
+
+
+if __name__ == "__main__":
+    main()
