@@ -17,6 +17,8 @@ from leakkit.errors import LeakkitError, LeakkitWarning
 
 # In the order of `--help`. Each is a function of that name in a module of that name.
 COMMANDS = [
+    "demo",
+    "locate",
     "detect",
     "place",
     "check",

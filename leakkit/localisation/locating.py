@@ -18,10 +18,15 @@ from leakkit.network import Network, load
 from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
 from leakkit.uncertainty.conditions import condition
+from leakkit.uncertainty.sanity import doubts
 
 # Each is a module of this package with a function `rank(problem, **options) -> Ranking`.
 METHODS = ("bayes", "angle", "regularised", "poulakis", "evidence")
 _MOST_LEAKS = 6
+_NO_REFERENCE = (
+    "Without reference rows, an old leak or an error in the model, such as a valve that is shut, looks like a "
+    "new leak. Give rows without the leak too, and --since or --until."
+)
 
 
 def locate(
@@ -62,6 +67,7 @@ def locate(
         raise ScadaError("Locating a leak needs a pressure sensor or a flow meter, and these readings have neither.")
     keep, suspect, notes = split_rows(scada, conditions.index, since, until)
     conditions, suspect = conditions[keep], suspect[keep]
+    doubtful = doubts(conditions, scada, origin) + (_NO_REFERENCE,) * bool(suspect.all())
     # The matrices are small: more threads only slow them down and change the last digits.
     with threadpool_limits(1, "blas"):
         ranking = rank(Problem(conditions, suspect, weights, count, fewer, whole("seed", seed, 0)), **options)
@@ -82,7 +88,7 @@ def locate(
         explained=ranking.explained,
         misfit=ranking.misfit,
         readings=ranking.readings,
-        warnings=ranking.warnings,
+        warnings=(*doubtful, *ranking.warnings),
         notes=(*scada.notes, *conditions.notes, *notes, *ranking.notes),
         details=ranking.details,
     )

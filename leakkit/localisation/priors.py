@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from leakkit._checks import number
-from leakkit._types import Array
+from leakkit._types import Array, PathLike
 from leakkit.errors import OptionError
 from leakkit.network import Network
+from leakkit.scada.tables import read_table
 
 
 def link_prior(net: Network, pipes: Iterable[str] | None, prior: Any) -> Array:
@@ -20,7 +21,7 @@ def link_prior(net: Network, pipes: Iterable[str] | None, prior: Any) -> Array:
     if isinstance(prior, str) and prior == "length":
         weights *= links.length
     elif prior is not None:
-        weights *= _weights(net, read_weights(net, prior) if isinstance(prior, str | os.PathLike) else prior)
+        weights *= _weights(net, _read_weights(prior) if isinstance(prior, str | os.PathLike) else prior)
     if pipes is not None:
         weights *= np.isin(np.arange(len(weights)), net.find("pipe", [pipes] if isinstance(pipes, str) else pipes))
     if not weights.any():
@@ -39,5 +40,10 @@ def _weights(net: Network, given: Any) -> Array:
     return weights
 
 
-def read_weights(net: Network, path: Any) -> pd.Series:
-    raise NotImplementedError
+def _read_weights(path: PathLike) -> pd.Series:
+    """A table of pipe and weight. A pipe on several rows, as in a list of bursts, gets their sum."""
+    names = {"id": "pipe", "link": "pipe", "pipe id": "pipe", "prior": "weight", "probability": "weight"}
+    table = read_table(path, required=("pipe", "weight"), text=("pipe",), numbers=("weight",), aliases=names)
+    for place, row in table.iterrows():
+        number(f"{place}: the weight of {row['pipe']}", row["weight"], 0)
+    return table.groupby("pipe")["weight"].sum()

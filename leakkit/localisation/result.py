@@ -67,6 +67,29 @@ class Location:
         """The likeliest pipe."""
         return str(self.candidates.index[0])
 
+    @property
+    def answer(self) -> str:
+        """The result in a sentence or two."""
+        chance, area = self.leak_probability, self.search_area
+        if chance is not None and chance < 0.5:
+            return f"No new leak shows in these readings (probability {percent(chance)})."
+        if self.combinations is None:
+            pipes, flows, share = [self.best], [self.candidates["flow"].iloc[0]], self.candidates["probability"].iloc[0]
+        else:
+            pipes, flows, share = self.combinations.iloc[0][["pipes", "flows", "probability"]]
+        facts = [f"probability {percent(share)}"] if share == share else []
+        facts += (
+            [f"about {' and '.join(f'{1e3 * flow:.1f}' for flow in flows)} L/s"] if np.isfinite(flows).all() else []
+        )
+        where = f"pipe is {pipes[0]}" if len(pipes) == 1 else f"pipes are {' and '.join(pipes)}"
+        text = f"The likeliest {where}" + (f" ({', '.join(facts)})." if facts else ".")
+        if chance is not None:
+            text = f"The probability of a leak is {percent(chance)}. {text}"
+        if area is not None:
+            size = f"{len(area.pipes):,} pipe{'s' * (len(area.pipes) != 1)}, {area.length:,.0f} m"
+            text += f" Search {size}" + ("." if area.level is None else f", for a {area.level:.0%} chance.")
+        return text + (" But see the warnings." if self.warnings else "")
+
     def __repr__(self) -> str:
         parts = [f"best pipe {self.best}"]
         if self.leak_probability is not None:
@@ -74,6 +97,11 @@ class Location:
         if self.search_area is not None:
             parts.append(f"search {len(self.search_area.pipes):,} pipes, {self.search_area.length:,.0f} m")
         return f"<Location by {self.method}: {'; '.join(parts)}{'; see .warnings' if self.warnings else ''}>"
+
+
+def percent(probability: float) -> str:
+    """Never 0% or 100%, which no readings can prove."""
+    return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
 
 
 def candidate_table(net: Network, ranking: Ranking, prior: Array) -> pd.DataFrame:

@@ -37,8 +37,4 @@ def split_rows(scada: Scada, index: pd.DatetimeIndex, since: Any, until: Any) ->
             if keep[row] and index[row] == end and suspect.sum() > 1 and start != end:
                 suspect[row] = False
     notes = [f"The row at {time} was left out, as the leak may run for only part of it." for time in index[~keep]]
-    if suspect[keep].all():
-        notes.append(
-            "There are no reference rows, so errors in the model cannot be cancelled. Give --since or --until."
-        )
     return keep, suspect, tuple(notes)

@@ -36,6 +36,7 @@ class Scada:
     sensors: pd.DataFrame
     set_aside: pd.DataFrame
     notes: tuple[str, ...] = ()
+    _assumed: frozenset[str] = field(default=frozenset(), kw_only=True)  # sensors whose unit nobody gave
     _offsets: pd.Series | None = field(default=None, kw_only=True)  # see zones.Axis
     _date_order: str | None = field(default=None, kw_only=True)
 
@@ -72,6 +73,11 @@ class Scada:
         sensors = sensor_frame(channels)
         table = pd.DataFrame(readings.to_numpy(dtype=float), index.as_unit("us").rename("time"), labels, copy=True)
         return cls(table[sensors.index].sort_index(), sensors, Ledger().table(index.tz))
+
+    @property
+    def stated_units(self) -> set[str]:
+        """The sensors whose unit was given, and not taken from the network file."""
+        return set(self.sensors.index) - self._assumed
 
     def aligned(self) -> pd.DataFrame:
         """The readings on common rows, for sensors with different steps or staggered stamps.

@@ -190,7 +190,8 @@ def _assemble(records: list[Record], axis: Axis, ledger: Ledger, order: str | No
         column[slice(None) if len(record.times) == len(times) else np.searchsorted(times, record.times)] = record.values
     sensors = sensor_frame(record.channel for record in records)
     readings = pd.DataFrame(values, as_index(times, axis.zone), sensors.index, copy=False)
-    return Scada(readings, sensors, set_aside, notes, _offsets=axis.offsets, _date_order=order)
+    assumed = frozenset(record.channel.sensor.label for record in records if not record.channel.stated)
+    return Scada(readings, sensors, set_aside, notes, _assumed=assumed, _offsets=axis.offsets, _date_order=order)
 
 
 def _distinct(arrays: Iterable[np.ndarray]) -> Iterator[np.ndarray]:

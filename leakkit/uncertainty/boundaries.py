@@ -38,6 +38,7 @@ class Input:
     size: float  # a usual flow or setting
     low: float = -np.inf
     high: float = np.inf
+    is_measured: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,14 +92,15 @@ def _heads(model: Model, measured: Measured, time: Array) -> tuple[list[Input], 
         unknown = np.full(len(time), nodes.kind[node] == "tank") if head is None else np.isnan(head)
         if nodes.kind[node] == "reservoir":
             values = nominal[:, node - first] if head is None else filled(head, time)
-            inputs.append(Input("head", node, values, unknown, 0.5, 1.0))
+            inputs.append(Input("head", node, values, unknown, 0.5, 1.0, is_measured=head is not None))
             continue
         low, high = nodes.elevation[node] + (nodes.min_level[node], nodes.max_level[node])
         values = np.full(len(time), (low + high) / 2) if head is None else filled(head, time)
         for side, limit in ((1, high), (-1, low)):
             near = side * (limit - values) < _AT_LIMIT
             at_limit[near & (np.roll(near, 1) | np.roll(near, -1)) & ~unknown, node - first] = side
-        inputs.append(Input("head", node, values, unknown, (high - low) / 3, 1.0, low + _INSIDE, high - _INSIDE))
+        limits = (low + _INSIDE, high - _INSIDE)
+        inputs.append(Input("head", node, values, unknown, (high - low) / 3, 1.0, *limits, head is not None))
     return inputs, at_limit
 
 
@@ -165,7 +167,7 @@ def _imposed(model: Model, link: int, flow: Array | None, size: float, time: Arr
     low = 0.0 if model.links.kind[link] in ("pump", "prv", "psv") else -np.inf
     if flow is None:
         return Input("flow", link, np.full(len(time), size / 2 * (low == 0)), np.ones(len(time), bool), size, size)
-    return Input("flow", link, filled(flow, time).clip(low), np.isnan(flow), size / 2, size)
+    return Input("flow", link, filled(flow, time).clip(low), np.isnan(flow), size / 2, size, is_measured=True)
 
 
 def _command(

@@ -93,7 +93,7 @@ class Fit:
         if not self.slow:
             model.widen_offsets(residual, seen, self.suspect)
         applied = [source for source in self._sources if source.name in model.APPLIED]
-        residual += self._effect(applied, channels)[self.state] + self._row_effect(channels)
+        residual += self._effect(applied, channels)[self.state] + self.row_effect(channels)
         fast = model.fast(channels, sizes)
         if not len(self.fast_scales):
             self.fast_scales = np.zeros(fast.single.shape[-1] + fast.pooled.shape[1])
@@ -123,6 +123,10 @@ class Fit:
         """The fitted change in each cause of a source, for each state."""
         source = next((source for source in self._sources if source.name == name), None)
         return np.zeros((1, 1)) if source is None else source.weights * self.slow[name]
+
+    def effect_of_shifts(self) -> Array:
+        """States × gauges: the fitted change in the suspect rows that is no leak."""
+        return self._effect([source for source in self._sources if source.is_shift], self.linear.channels)
 
     def _solve_rows(self) -> Array:
         readings = np.empty(self.conditions.observed.shape)
@@ -165,11 +169,12 @@ class Fit:
             effect += (channels[channel] @ amounts[:, :, None])[:, :, 0]
         return effect
 
-    def _row_effect(self, channels: dict[str, Array]) -> Array:
+    def row_effect(self, channels: dict[str, Array]) -> Array:
+        """Rows × gauges: the linear effect of each row's own errors of inputs or classes."""
         effect = np.zeros(self.left.shape)
-        for channel, amounts in (("input", self.row_inputs), ("class", self.row_classes)):
+        for name, amounts in (("input", self.row_inputs), ("class", self.row_classes)):
             for cause in range(amounts.shape[1]):
-                effect += channels[channel][self.state, :, cause] * amounts[:, cause, None]
+                effect += channels[name][self.state, :, cause] * amounts[:, cause, None]
         return effect
 
     def _resize_leaks(self) -> None:

@@ -26,6 +26,7 @@ class Source:
     scale: str = ""  # the scale that it shares with others; by default its own
     spread: float = 1.5  # of the prior on that scale's log variance; 0 fixes it
     is_shift: bool = False  # a change from the reference rows to the suspect ones that is no new leak
+    floor: float = -9.0  # of the log variance
 
 
 class Groups:
@@ -71,6 +72,7 @@ class SlowErrors:
         weighed = {name: groups.weigh @ channels[name] for name in {source.channel for source in sources}}
         self.designs = {one.name: groups.design(weighed[one.channel], one.weights) for one in sources}
         self.spread = {NOISE: 1.0} | {one.scale or one.name: one.spread for one in sources}
+        self._floor = {NOISE: 0.0} | {one.scale or one.name: one.floor for one in sources}
         self.shifts = list(dict.fromkeys(one.scale or one.name for one in sources if one.is_shift))
         size = groups.seen.size
         self._seen, self._parts = groups.seen, np.zeros((len(self.spread), size, size))
@@ -101,8 +103,8 @@ class SlowErrors:
             pull = precision @ residual
             used, expected = np.array([np.outer(pull, pull).ravel(), precision.ravel()]) @ parts.T * np.exp(values)
             used, expected = np.maximum(used, 0), np.maximum(expected, 0)
-            values[free] = nudged(values[free], used[free], expected[free], 0.0, spread[free]).clip(-9, 16)
-            values[0] = max(values[0], 0.0)
+            values[free] = nudged(values[free], used[free], expected[free], 0.0, spread[free])
+            values = values.clip(list(self._floor.values()), 16)
         return dict(zip(names, values.tolist(), strict=True))
 
     def log_prior(self, log_variance: Mapping[str, float]) -> float:

@@ -3,6 +3,8 @@
 A channel holds the derivatives of the gauges against one sort of cause, for each state.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from leakkit._types import Array
@@ -77,7 +79,9 @@ class ErrorModel:
         ]
         if self.suspect.all():
             # Without reference rows, old leaks are the rival explanation of a new one.
-            sources.append(Source("background", "outflow", scales.BACKGROUND / 3 * everywhere, is_shift=True))
+            sources.append(Source("background", "outflow", scales.BACKGROUND * everywhere, is_shift=True))
+            # Nor can the errors' sizes be told from a leak, so none is taken to be much smaller than expected.
+            sources = [replace(source, floor=-1.5) for source in sources]
         else:
             sources.append(Source("background", "outflow", scales.BACKGROUND * everywhere, spread=2.0))
         if self.suspect.any() and not self.suspect.all():

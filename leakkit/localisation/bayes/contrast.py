@@ -63,7 +63,7 @@ class Contrast:
     def yields(self, links: Array) -> Array:
         """The mean outflow of a unit emitter in each of `links`; 0 where there is no pressure."""
         pressure = self.linear.slopes.midpoint_pressure[self.states][:, links]
-        return self._mean((pressure > 0) * np.maximum(pressure, 0) ** self.fit.exponent)
+        return self.mean((pressure > 0) * np.maximum(pressure, 0) ** self.fit.exponent)
 
     def linear_bare(self) -> Array:
         """`bare` as the slopes at the fitted leaks see it, which is the better start for leaks near those."""
@@ -95,7 +95,7 @@ class Contrast:
             np.isnan(fitted), 0, solved.readings.reshape(len(states), count, -1).transpose(0, 2, 1) - fitted
         )
         flows = np.nan_to_num(solved.leak_flow[:, : links.shape[1]]).reshape(len(states), count, links.shape[1])
-        return change, self._mean(flows)
+        return change, self.mean(flows)
 
     def evidence(self, residual: Array) -> float:
         """The log likelihood of one residual."""
@@ -113,6 +113,7 @@ class Contrast:
         gain = slow.log_prior(scales) - slow.log_prior(self.scales)
         return float(-0.5 * white @ white - np.log(factor.diagonal()).sum() + gain)
 
-    def _mean(self, values: Array) -> Array:
+    def mean(self, values: Array) -> Array:
+        """Over the suspect rows, of values with a first axis of their states."""
         rows = np.bincount(self.fit.state)[self.states]
         return np.tensordot(rows / rows.sum(), values, 1)

@@ -1,6 +1,6 @@
 """Fitting errors and leaks in turn, and weighing each number of leaks against one fewer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -12,11 +12,15 @@ from leakkit.errors import HydraulicError
 from leakkit.localisation.bayes.contrast import Contrast
 from leakkit.localisation.bayes.posterior import Posterior, posterior
 from leakkit.localisation.bayes.sizes import SizePrior
-from leakkit.localisation.bayes.verdict import Verdict, judge
+from leakkit.localisation.bayes.verdict import Verdict, judge, sensor_jump
 from leakkit.localisation.problem import Combinations, Problem, Ranking
 from leakkit.uncertainty.fit import Emitter, Fit
 
+DEBUG: list = []
 _MOVES = 3  # times that the fitted leaks may move to better pipes
+_DECISIVE = 50.0  # log odds that no change of scales overturns
+_JUMP = 0.05  # the chance that a sensor jumps just when a leak is suspected
+_POOR_MISFIT, _POOR_SHARE = 3.0, 0.95
 _CLOSE_SECOND = 0.2  # fitted leaks stay where they are if they are at least this likely beside the best
 
 
@@ -27,12 +31,14 @@ class Explanation:
     posterior: Posterior
     log_odds: float  # against one leak fewer
     verdict: Verdict
+    jumped: str | None  # a sensor whose jump would explain the change about as well
 
 
 def rank(problem: Problem, *, exponent: float = 0.5) -> Ranking:
     """`exponent` is that of the pressure in a leak's outflow; 0 makes the outflow fixed."""
     fit = Fit(problem.conditions, problem.suspect, exponent=number("exponent", exponent, 0, 2.5))
     found: list[Explanation] = []
+    DEBUG[:] = [fit]
     with progress("Locating", problem.leaks + 1) as advance:
         for rounds in (0, 3):
             fit.step(rounds)
@@ -42,7 +48,11 @@ def rank(problem: Problem, *, exponent: float = 0.5) -> Ranking:
             advance(1)
     counts = special.softmax(np.cumsum([0, *(one.log_odds for one in found)]) + _log_count_prior(len(found)))
     best = found[int(np.argmax(counts[1:]))] if problem.fewer else found[-1]
-    return _ranking(best, len(problem.prior), counts, problem.fewer)
+    if not problem.fewer:
+        # The question is then whether there is any leak, and a given number of them has no prior against it.
+        counts = special.softmax([0, np.cumsum([one.log_odds for one in found]).max()])
+    warnings = _warnings(found[0], best, 1 - counts[0])
+    return replace(_ranking(best, len(problem.prior), counts, problem.fewer), warnings=warnings)
 
 
 def add_leak(fit: Fit, prior: Array, movable: int = 0) -> Explanation:
@@ -68,7 +78,8 @@ def add_leak(fit: Fit, prior: Array, movable: int = 0) -> Explanation:
         also = found.links[:8]
         if move < _MOVES - 1:
             fit.set_leaks((*fixed, *_emitters(found, fit)))
-    return Explanation(found, _log_odds(fit, contrast, found, prior, sizes), judge(contrast, found))
+    log_odds, jumped = _log_odds(fit, contrast, found, prior, sizes)
+    return Explanation(found, log_odds, judge(contrast, found), jumped)
 
 
 def _emitters(found: Posterior, fit: Fit) -> tuple[Emitter, ...]:
@@ -76,14 +87,39 @@ def _emitters(found: Posterior, fit: Fit) -> tuple[Emitter, ...]:
     return tuple(Emitter(link, coefficient, fit.suspect.astype(float)) for link, coefficient in pairs)
 
 
-def _log_odds(fit: Fit, contrast: Contrast, found: Posterior, prior: Array, sizes: SizePrior) -> float:
-    """The scales were learnt with all the leaks in, so one leak fewer gets the scales that suit it, too."""
-    count = found.links.shape[1]
+def _log_odds(
+    fit: Fit, contrast: Contrast, found: Posterior, prior: Array, sizes: SizePrior
+) -> tuple[float, str | None]:
+    """The log odds against one leak fewer, and the sensor that may have jumped instead."""
+    count, jumped = found.links.shape[1], None
     if count == 1:
-        return found.log_evidence - max(contrast.evidence(contrast.bare), contrast.relearnt_evidence([]))
-    fewer = posterior(contrast, count - 1, prior, sizes, refits=32)
-    gain = contrast.relearnt_evidence(_emitters(fewer, fit)) - contrast.evidence(fewer.residual)
-    return found.log_evidence - fewer.log_evidence - max(gain, 0)
+        rivals, residual, rival = (), contrast.bare, contrast.evidence(contrast.bare)
+    else:
+        fewer = posterior(contrast, count - 1, prior, sizes, refits=32)
+        rivals, residual, rival = _emitters(fewer, fit), fewer.residual, fewer.log_evidence
+    if found.log_evidence - rival < _DECISIVE:
+        # The scales were learnt with all the leaks in, so the rival gets those that suit it, too.
+        gain = contrast.relearnt_evidence(rivals) - contrast.evidence(residual)
+        rival += max(gain - contrast.relearnt_evidence(_emitters(found, fit)) + contrast.evidence(found.residual), 0)
+    if count == 1 and not fit.suspect.all():
+        jump, sensor = sensor_jump(contrast)
+        jump += np.log(_JUMP)
+        jumped = sensor if jump > max(rival, found.log_evidence - 2) else None
+        rival = np.logaddexp(rival + np.log(1 - _JUMP), jump)
+    return float(found.log_evidence - rival), jumped
+
+
+def _warnings(first: Explanation, best: Explanation, leak_probability: float) -> tuple[str, ...]:
+    warnings, verdict = [], best.verdict
+    if first.jumped and (best is first or leak_probability < 0.9):
+        warnings.append(f"A jump in {first.jumped} alone would explain the change too. Check that sensor first.")
+    elif verdict.misfit > _POOR_MISFIT and verdict.explained < _POOR_SHARE:
+        warnings.append(
+            f"Nothing fits well: the best explanation leaves {1 - verdict.explained:.0%} of the change unexplained, "
+            f"{verdict.misfit:.0f} times the noise. There may be more leaks (try --leaks auto), a valve that was "
+            "operated, a faulty sensor, or a wrong --since or --until. Do not dig on this answer alone."
+        )
+    return tuple(warnings)
 
 
 def _log_count_prior(most: int) -> Array:
@@ -99,17 +135,15 @@ def _ranking(best: Explanation, links: int, counts: Array, fewer: bool) -> Ranki
     np.logaddexp.at(score, sets.ravel(), np.repeat(special.log_softmax(found.log_weight), sets.shape[1]))
     # Each pipe gets its flow in the best set that holds it.
     flow[sets[::-1].ravel()] = found.flows[::-1].ravel()
-    leak_probability = float(1 - counts[0]) * (1 - verdict.sensor_fault)
     return Ranking(
         score=score,
         probability=probability.clip(0, 1),
         flow=np.where(np.isfinite(score), flow, np.nan),
-        leak_probability=leak_probability,
+        leak_probability=float(1 - counts[0]),
         combinations=Combinations(sets, found.flows, found.probability) if sets.shape[1] > 1 else None,
         counts=counts if fewer else None,
         explained=verdict.explained,
         misfit=verdict.misfit,
         readings=verdict.readings,
-        warnings=verdict.warnings,
-        details=verdict.details,
+        details={},
     )

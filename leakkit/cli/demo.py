@@ -1,0 +1,36 @@
+"""`leakkit demo`."""
+
+from leakkit.cli import _output, locate
+from leakkit.cli._options import Json, Out, Seed
+
+_FLOW = 0.005  # m³/s
+_PRESSURE_SENSORS = 33  # as many as the town has
+
+
+def demo(seed: Seed = 0, out: Out = None, as_json: Json = False) -> None:
+    """Simulate a leak in L-Town and locate it. Each --seed picks another pipe."""
+    from leakkit import localisation, network
+    from leakkit.uncertainty import synthetic
+    from leakkit.uncertainty.synthetic_cases import Cases
+
+    files = _output.out_files(out, (*synthetic.FILES, *locate.FILES), [])
+    net = network.load("L-Town")
+    case = Cases(net, [_FLOW], sensors=_PRESSURE_SENSORS, step=900, mean_over=3600, seed=seed)[0]
+    (pipe,), (flow,) = case.pipes, case.flows
+    if not as_json:
+        _output.say(
+            f"Simulated two days of {len(case.scada.sensors)} sensors in an L-Town whose pipes and demands differ from "
+            f"the model's.\nOn {case.since:%Y-%m-%d %H:%M} a leak of {1e3 * flow:.1f} L/s opens in pipe {pipe}.\n"
+        )
+    found = localisation.locate(net, case.scada, since=case.since)
+    distance = net.distances(pipe, through_valves=True).iloc[0][found.best]
+    if out is not None:
+        case.simulation.save(out)
+        locate.save(found, out)
+    if as_json:
+        truth = {"pipe": pipe, "start": case.since, "flow_lps": 1e3 * flow, "distance_m": distance}
+        _output.print_json({"truth": truth} | locate.summary(found))
+    else:
+        locate.show(found, files)
+        _output.say(f"The best pipe is {f'{distance:,.0f} m from' if distance else 'the one with'} the simulated leak.")
+    locate.tell(found)

@@ -1,0 +1,160 @@
+"""`leakkit locate`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from leakkit.cli import _output
+from leakkit.cli._options import Json, NetworkName, Out, Reading, ScadaFiles, Seed, listed, pairs
+from leakkit.errors import OptionError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from leakkit.localisation import Location
+
+FILES = ("candidates.csv",)
+_SHOWN = 8
+
+
+def locate(
+    network: NetworkName,
+    scada: ScadaFiles,
+    reading: Reading,
+    since: Annotated[str | None, Option(metavar="TIME", help="When the leak started.")] = None,
+    until: Annotated[str | None, Option(metavar="TIME", help="When it was repaired.")] = None,
+    method: Annotated[str, Option(metavar="NAME", help="bayes, angle, regularised, poulakis or evidence.")] = "bayes",
+    leaks: Annotated[str, Option(metavar="K|auto", help="How many leaks run at once.")] = "1",
+    max_leaks: Annotated[int, Option(metavar="K", help="The most that --leaks auto tries.")] = 3,
+    level: Annotated[float, Option(metavar="P", help="The probability that the search area holds the leak.")] = 0.9,
+    pipe: Annotated[
+        list[str] | None, Option(metavar="ID", help="The only pipes that can leak. Repeat it, or separate with commas.")
+    ] = None,
+    prior: Annotated[
+        str | None, Option(metavar="length|FILE", help="Weigh pipes by length, or by a table of pipe and weight.")
+    ] = None,
+    option: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="An option of the method, in SI units.")
+    ] = None,
+    seed: Seed = 0,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Rank the pipes to search for a leak that runs from --since to --until. Other rows are the reference."""
+    from leakkit import localisation
+
+    files = _output.out_files(out, FILES, [network, *scada, reading.sensors, prior])
+    net = reading.network(network)
+    readings = reading.scada(scada, net, tell=False)
+    if leaks != "auto" and not leaks.isdecimal():
+        raise OptionError(f"--leaks must be a whole number or auto; got {leaks!r}.")
+    shared: dict[str, Any] = {"since": since, "until": until, "method": method, "max_leaks": max_leaks, "level": level}
+    shared |= {"leaks": leaks if leaks == "auto" else int(leaks), "pipes": listed(net, pipe) if pipe else None}
+    shared |= {"prior": prior, "origin": reading.origin(readings), "seed": seed}
+    own = {name.replace("-", "_"): _value(text) for name, text in pairs("--option", option, "exponent=1").items()}
+    for name in own.keys() & {*shared, "net", "scada"}:
+        raise OptionError(f"--option is for a method's own options, and {name} is none of those.")
+    found = localisation.locate(net, readings, **shared, **own)
+    if out is not None:
+        save(found, out)
+    if as_json:
+        _output.print_json(summary(found))
+    else:
+        show(found, files)
+    tell(found)
+
+
+def save(found: "Location", out: Path) -> None:
+    from leakkit import _files
+
+    _files.write_csv(out / "candidates.csv", _candidates(found))
+
+
+def summary(found: "Location") -> dict[str, Any]:
+    """The result as `--json` prints it."""
+    area, sets = found.search_area, found.combinations
+    return {
+        "network": found.net.name,
+        "method": found.method,
+        "since": found.since,
+        "until": found.until,
+        "suspect_rows": found.suspect_rows,
+        "reference_rows": found.reference_rows,
+        "leak_probability": found.leak_probability,
+        "search_area": {
+            "level": area and area.level,
+            "pipes": area and area.pipes,
+            "length_m": area and area.length,
+        },
+        "explained": found.explained,
+        "misfit": found.misfit,
+        "warnings": found.warnings,
+        "notes": found.notes,
+        "count_probabilities": None if found.counts is None else found.counts.tolist(),
+        "details": found.details,
+        "candidates": _candidates(found),
+        "combinations": None
+        if sets is None
+        else [
+            {"pipes": one.pipes, "probability": one.probability, "flows_lps": [1e3 * flow for flow in one.flows]}
+            for one in sets.itertuples()
+        ],
+    }
+
+
+def show(found: "Location", files: list[Path]) -> None:
+    _output.say(found.answer)
+    if found.counts is not None:
+        _output.say("Number of leaks: " + ", ".join(f"{count} at {p:.0%}" for count, p in found.counts.items()) + ".")
+    if found.leak_probability is None or found.leak_probability >= 0.05:
+        _output.say("")
+        _show_best(found)
+    if found.explained is not None and found.misfit is not None and (found.leak_probability or 0) >= 0.5:
+        _output.say(
+            "", f"It explains {found.explained:.1%} of the change and leaves {found.misfit:.1f} times the noise."
+        )
+    _output.say(
+        f"Method {found.method}, on {found.suspect_rows:,} suspect and {found.reference_rows:,} reference rows."
+    )
+    if files:
+        _output.say(f"Wrote {', '.join(map(str, files))}.")
+
+
+def tell(found: "Location") -> None:
+    for kind, texts in (("Note", found.notes), ("Warning", found.warnings)):
+        for text in texts:
+            _output.tell(f"{kind}: {text}")
+
+
+def _show_best(found: "Location") -> None:
+    if found.combinations is not None:
+        rows = [
+            (" + ".join(one.pipes), one.probability, " + ".join(f"{1e3 * flow:.1f}" for flow in one.flows))
+            for one in found.combinations.head(_SHOWN).itertuples()
+        ]
+        _output.print_table({"Pipes": "", "Probability": ".1%", "Flows (L/s)": ""}, rows)
+        return
+    best = _candidates(found).head(_SHOWN)
+    rated = best["probability"].notna().any()
+    best = best[(best["probability"] >= 0.001) | (best.index < 3)] if rated else best
+    columns = {"Pipe": "", **({"Probability": ".1%"} if rated else {"Score": ".3g"}), "Flow (L/s)": ".2f"}
+    values = best[["pipe", "probability" if rated else "score", "flow_lps", "length_m"]]
+    _output.print_table(columns | {"Length (m)": ",.0f"}, values.itertuples(index=False))
+
+
+def _candidates(found: "Location") -> "pd.DataFrame":
+    table = found.candidates.assign(
+        flow=1e3 * found.candidates["flow"],
+        length_m=found.net.links["length"],
+        in_search_area=found.candidates.index.isin(found.search_area.pipes if found.search_area else ()),
+    )
+    return table.rename(columns={"flow": "flow_lps"}).reset_index()
+
+
+def _value(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError:
+        return text
