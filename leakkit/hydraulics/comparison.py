@@ -1,6 +1,7 @@
 """How far the kernel's solutions are from EPANET's."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,10 +13,11 @@ from leakkit._types import Array
 from leakkit.errors import HydraulicError, LeakkitWarning
 from leakkit.hydraulics.batch import solve_batch
 from leakkit.hydraulics.engine import engine
+from leakkit.hydraulics.scenario import Scenario, Solution
 from leakkit.hydraulics.variations import Variations
 from leakkit.network import Network, load
 
-_ACCURACY = 1e-8
+_ACCURACIES = (1e-8, 1e-6)
 _CHUNK = 256
 
 
@@ -76,12 +78,18 @@ def compare_with_epanet(
             heads, flows = batch.head.to_numpy(), batch.flow.to_numpy()
             for row in batch.head.index.difference(batch.failures.index):
                 advance(1)
-                try:
-                    exact = engine(net).solve(replace(given.scenario, demand=table[first + row]), accuracy=_ACCURACY)
-                except HydraulicError:
+                exact = _tightest(net, replace(given.scenario, demand=table[first + row]))
+                if exact is None:
                     continue
                 gap = np.where(np.isnan(heads[row]) != exact.cut_off, np.inf, abs(heads[row] - exact.head))
                 head, flow = np.fmax(head, gap), np.fmax(flow, abs(flows[row] - exact.flow))
                 compared, by_epanet = compared + 1, by_epanet + int(batch.by_epanet[row])
     series = pd.Series(head, net.node_ids, name="head"), pd.Series(flow, net.link_ids, name="flow")
     return Comparison(*series, compared, by_epanet, len(table) - compared)
+
+
+def _tightest(net: Network, scenario: Scenario) -> Solution | None:
+    for accuracy in _ACCURACIES:
+        with suppress(HydraulicError):
+            return engine(net).solve(scenario, accuracy=accuracy)
+    return None

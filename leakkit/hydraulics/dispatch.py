@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -224,7 +225,11 @@ def _solve(net: Network, scenario: Scenario) -> Solution:
         if values is not None and not (is_finite := np.isfinite(values)).all():
             name = names[is_finite.argmin()]
             raise OptionError(f"The {what} of {name} is not a finite number.", [name])
-    return engine(net).solve(scenario)
+    solution = engine(net).solve(scenario)
+    # One more step squares the error, at a fraction of the cost of asking for an accuracy that may be out of reach.
+    with suppress(HydraulicError):
+        return engine(net).step(scenario)
+    return solution
 
 
 def _each(function: Callable[[Array], Any], parts: Iterable[Array], n_jobs: int) -> list[Any]:

@@ -81,6 +81,8 @@ def device_in(model: Model, solution: Solution, link: int, status: int, setting:
         # EPANET's units of power depend on how the file was read, but its solution says what it took them for.
         lift = solution.head[model.links.end[link]] - solution.head[model.links.start[link]]
         power = lift * solution.flow[link] / setting**3 if setting > 0 else 0.0
+        if status > Status.CLOSED and not 0 < lift < _BIG * FOOT / model.units.cfs_si * solution.flow[link]:
+            status = Status.TANK_CLOSED  # with next to no flow it counts as a closed link
         kind, shape = POWER, {"factor": power, "exponent": -1.0}
     elif element == "gpv" and curve is not None:
         least = _SMALL * FOOT / model.units.cfs_si

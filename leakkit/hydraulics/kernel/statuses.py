@@ -126,7 +126,8 @@ def _stays_shut(
     model: Model, at: Rows, device: Device, cause: tuple[int, bool] | None, ends: tuple[int, int]
 ) -> Iterator[Clause]:
     if cause is None:
-        yield (_NEVER,)
+        # EPANET also shuts a constant-power pump that has no flow, until 100 ft of head push water through it.
+        yield (_above(ends[1], ends[0], 100 * FOOT) if device.element == "pump" else _NEVER,)
         return
     tank, is_full = cause
     head, limit = at.head + tank, _limit(model, *cause)

@@ -257,8 +257,8 @@ class System:
         return np.concatenate([leading["sign"] * flow[leading["link"]], flow[self.plan.devices], head])[None]
 
     def _add_leaks(self, table: Array, which: Array) -> Array:
-        """Fill in the added leaks, and return the scenarios in which one has no valid size."""
-        changes, at, count = self.changes, self.rows, self.changes.n_leaks
+        """Fill in the added leaks, and return the scenarios that are for EPANET."""
+        changes, at = self.changes, self.rows
         sites = self.leak_sites(which)
         flow, size, exponent = changes.leak_sizes(which)
         node = np.where(sites < 0, self.model.n_junctions, sites)  # an unused leak is one of no size at a fixed node
@@ -270,7 +270,9 @@ class System:
             rows, values = np.hstack([rows, moved[0]]), np.hstack([values, moved[1]])
         first = at.additions - at.given
         table[:, first : first + 2 * rows.shape[1]] = np.stack([rows, values], axis=2).reshape(len(which), -1)
-        return ((size < 0) | (exponent <= 0)).reshape(-1, count).any(axis=1)
+        # What a cut-off leak draws through closed links depends on how EPANET holds it beside other outlets.
+        is_stranded = self.cut_off[node] & (flow != 0) & (self.outlets["is_leak"] == 0).any()
+        return ((size < 0) | (exponent <= 0) | is_stranded).any(axis=1)
 
     def _moved_leakage(self, pipes: Array) -> tuple[Array, Array]:
         """Splitting a pipe moves part of its background leakage to the middle."""
