@@ -1,6 +1,17 @@
 """How good an answer is: metrics, and comparisons of methods on simulated leaks."""
 
-from leakkit.evaluation.comparison import Comparison, compare
+from leakkit.evaluation.comparison import MethodComparison, compare
 from leakkit.evaluation.metrics import assess, distance, focus, performance_profile, pipes_away
+from leakkit.evaluation.thresholds import SmallestLeak, smallest_leak
 
-__all__ = ["Comparison", "assess", "compare", "distance", "focus", "performance_profile", "pipes_away"]
+__all__ = [
+    "MethodComparison",
+    "SmallestLeak",
+    "assess",
+    "compare",
+    "distance",
+    "focus",
+    "performance_profile",
+    "pipes_away",
+    "smallest_leak",
+]

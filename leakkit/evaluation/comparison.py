@@ -35,7 +35,7 @@ Methods = Iterable[str] | Mapping[str, Mapping[str, Any]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class MethodComparison:
     """Each method's answers to the same simulated cases.
 
     Attributes:
@@ -78,7 +78,7 @@ class Comparison:
 
     def __repr__(self) -> str:
         methods = ", ".join(self.cases["method"].unique())
-        return f"<Comparison of {methods} on {self.cases['case'].nunique():,} simulated cases; see .summary>"
+        return f"<MethodComparison of {methods} on {self.cases['case'].nunique():,} simulated cases; see .summary>"
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +117,7 @@ def compare(
     n_jobs: int = 1,
     folder: PathLike | None = None,
     **errors: Any,
-) -> Comparison:
+) -> MethodComparison:
     """Simulate `count` cases, each on its own true network and at its own hour of the week, and locate their leaks.
 
     Args:
@@ -154,7 +154,7 @@ def compare(
     finally:
         vars(_local).clear()
     table = pd.DataFrame(rows).astype(dict.fromkeys(METRICS, float))
-    return Comparison(net, table.assign(**{name: table[name].map(tuple) for name in ("pipes", "flows", "best")}))
+    return MethodComparison(net, table.assign(**{name: table[name].map(tuple) for name in ("pipes", "flows", "best")}))
 
 
 def _listed(value: Any) -> Any:

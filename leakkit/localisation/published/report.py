@@ -1,11 +1,10 @@
-"""What every published method checks first, and says of its answer at the end."""
+"""What every published method says of its answer."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.errors import OptionError
 from leakkit.localisation.problem import Problem, Ranking
 from leakkit.localisation.published.signatures import Signatures
 
@@ -14,12 +13,6 @@ TOO_SURE = (
     "The bayes method allows for that."
 )
 _POOR = 0.8  # share of the mean change that an explanation must account for
-
-
-def one_leak_only(problem: Problem, method: str, reason: str = "assumes exactly one leak") -> None:
-    if problem.leaks > 1 or problem.fewer:
-        asked, others = ("'auto'", "bayes") if problem.fewer else (problem.leaks, "bayes or poulakis")
-        raise OptionError(f"The {method} method {reason}, so --leaks (leaks=) cannot be {asked}. Use {others}.")
 
 
 def by_link(problem: Problem, links: Array, values: Array, rest: float = np.nan) -> Array:

@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.errors import HydraulicError, OptionError, ScadaError
+from leakkit.errors import HydraulicError, ScadaError
+from leakkit.hydraulics.dispatch import check_law
 from leakkit.localisation.problem import Problem
+from leakkit.localisation.published.options import flag
 from leakkit.localisation.published.totals import MeteredZones, metered_zones
 from leakkit.uncertainty.conditions import Conditions, Points
 from leakkit.uncertainty.grouping import group, standardised
 from leakkit.uncertainty.prediction import Predictor
 
 _PRESSURE_ERROR = 0.01  # m; only the ratios of these errors matter
+_PRESSURE_SHARE = 2e-4  # the same as a share of the reading
 _FLOW_ERROR = 0.01  # of a usual flow
 _TOTAL_ERROR = 0.05  # of a zone's consumption, which drifts from day to day by more than one day shows
 _LEAST_ERROR = 0.1  # of the nominal one, however calm the reference rows are
@@ -36,27 +39,30 @@ class Residuals:
     values: Array  # rows × columns, with NaN for gaps
     error: Array  # their standard deviations, but for one common factor
     is_learnt: bool  # whether that factor is 1
+    law: str | None
 
     @property
     def labels(self) -> pd.Index:
         return pd.Index([*self.conditions.labels[self.sensors], *self.zones.names], name="sensor")
 
 
-def residuals(problem: Problem, match_totals: bool, *, proportional: bool = False) -> Residuals:
+def residuals(problem: Problem, match_totals: bool, *, proportional: bool = False, law: str | None = None) -> Residuals:
     """With `proportional`, a reading's error is in proportion to it. Otherwise it is the same in every row."""
-    if not isinstance(match_totals, bool | np.bool_):
-        raise OptionError(f"match_totals must be true or false; got {match_totals!r}.")
-    conditions, suspect = problem.conditions, problem.suspect
-    zones = metered_zones(conditions, suspect, wanted=match_totals)
+    conditions, suspect, law = problem.conditions, problem.suspect, check_law(problem.conditions.net, law)
+    zones = metered_zones(conditions, suspect, wanted=flag("match_totals", match_totals))
     sensors = np.flatnonzero(np.isin(conditions.kinds, ("pressure", "flow")))
-    conditions, excess, left = _matched(conditions, suspect, zones)
+    conditions, excess, left = _matched(Predictor(conditions, law), suspect, zones)
     if np.isnan(left[suspect]).all() and np.isfinite(conditions.observed[suspect]).any():
         raise HydraulicError(f"{conditions.net.name}: the model has no solution for any row in which the leak runs.")
     is_known = np.isfinite(zones.excess(conditions, left))
     left[~is_known @ (zones.signs != 0)] = np.nan
     values = np.c_[left[:, sensors], np.where(is_known, excess, np.nan)]
     totals = conditions.points.factors @ (zones.junctions @ conditions.net.model.base_demands).T + excess
-    error = _nominal_errors(conditions, sensors, totals, proportional)
+    totals = np.maximum(totals, _LEAST_READING * np.abs(totals).mean(axis=0) + 1e-6)
+    if proportional:
+        error = _proportional_errors(conditions, sensors, totals, not suspect.all())
+    else:
+        error = _equal_errors(conditions, sensors, totals)
     if not suspect.all():
         state = operating_state(conditions, excess)
         values -= np.column_stack(
@@ -69,7 +75,9 @@ def residuals(problem: Problem, match_totals: bool, *, proportional: bool = Fals
     if is_learnt := (~suspect).sum() >= _ENOUGH:
         kinds = np.r_[conditions.kinds[sensors], ["total"] * len(zones)]
         error *= _learnt_factors(values[~suspect] / error[~suspect], kinds)
-    return Residuals(conditions[suspect], zones, sensors, excess[suspect], values[suspect], error[suspect], is_learnt)
+    return Residuals(
+        conditions[suspect], zones, sensors, excess[suspect], values[suspect], error[suspect], is_learnt, law
+    )
 
 
 def operating_state(conditions: Conditions, excess: Array) -> Array:
@@ -87,9 +95,9 @@ def demands(conditions: Conditions, zones: MeteredZones, points: Points, excess:
     return demand + zones.spread(conditions, demand, excess)
 
 
-def _matched(conditions: Conditions, suspect: Array, zones: MeteredZones) -> tuple[Conditions, Array, Array]:
+def _matched(predict: Predictor, suspect: Array, zones: MeteredZones) -> tuple[Conditions, Array, Array]:
     """The conditions with unknown inputs estimated, each zone's excess, and the residual of every gauge."""
-    predict, excess = Predictor(conditions), np.zeros((len(conditions), len(zones)))
+    conditions, excess = predict.conditions, np.zeros((len(suspect), len(zones)))
     guess, left = conditions.points.inputs, np.empty(conditions.observed.shape)
     for remaining in range(6 if conditions.unknown.any() else 2 if len(zones) else 0, -1, -1):
         for rows in predict.chunks(len(conditions)):
@@ -127,22 +135,25 @@ def _estimated_inputs(predict: Predictor, conditions: Conditions, left: Array, g
     return inputs.clip([one.low for one in conditions.inputs], [one.high for one in conditions.inputs])
 
 
-def _nominal_errors(conditions: Conditions, sensors: Array, totals: Array, proportional: bool) -> Array:
-    gauges = [conditions.gauges[at] for at in sensors]
-    usual_flow = np.median([gauge.size for gauge in gauges if gauge.kind == "flow"] or [1.0])
-    usual_total = np.abs(totals).mean(axis=0) + 1e-6
+def _equal_errors(conditions: Conditions, sensors: Array, totals: Array) -> Array:
+    """Each sensor's stated accuracy, or else one error for all pressures and one for all flows."""
+    keys = [(sensor.kind, sensor.index) for sensor in (conditions.gauges[at].terms[0][0] for at in sensors)]
+    usual = np.where(conditions.kinds[sensors] == "flow", _FLOW_ERROR * _usual_flow(conditions), _PRESSURE_ERROR)
+    errors = [conditions.accuracy.get(key, error) for key, error in zip(keys, usual, strict=True)]
+    return np.tile(np.r_[errors, _TOTAL_ERROR * totals.mean(axis=0)], (len(conditions), 1))
+
+
+def _proportional_errors(conditions: Conditions, sensors: Array, totals: Array, has_reference: bool) -> Array:
+    """The readings themselves. A change from the reference is far more exact for a pressure than for a flow."""
     is_flow = conditions.kinds[sensors] == "flow"
-    if proportional:
-        size = np.abs(np.nan_to_num(np.c_[conditions.observed[:, sensors], totals]))
-        size = np.maximum(
-            size, np.r_[np.where(is_flow, _LEAST_READING * usual_flow, 1.0), _LEAST_READING * usual_total]
-        )
-        if len(conditions) < _ENOUGH:
-            return size
-        return size * np.r_[np.where(is_flow, _FLOW_ERROR, _PRESSURE_ERROR / 50), [_TOTAL_ERROR] * totals.shape[1]]
-    stated = [conditions.accuracy.get((gauge.terms[0][0].kind, gauge.terms[0][0].index), np.nan) for gauge in gauges]
-    nominal = np.where(np.isnan(stated), np.where(is_flow, _FLOW_ERROR * usual_flow, _PRESSURE_ERROR), stated)
-    return np.tile(np.r_[nominal, _TOTAL_ERROR * usual_total], (len(conditions), 1))
+    least = np.where(is_flow, _LEAST_READING * _usual_flow(conditions), 1.0)
+    size = np.c_[np.fmax(np.abs(conditions.observed[:, sensors]), least), totals]
+    shares = np.r_[np.where(is_flow, _FLOW_ERROR, _PRESSURE_SHARE), [_TOTAL_ERROR] * totals.shape[1]]
+    return size * shares if has_reference else size
+
+
+def _usual_flow(conditions: Conditions) -> float:
+    return float(np.median([gauge.size for gauge in conditions.gauges if gauge.kind == "flow"] or [1.0]))
 
 
 def _usual(residual: Array, state: Array, reference: Array) -> Array:

@@ -19,11 +19,11 @@ _LEAST_SHARE = 1e-4  # of the network's demand: the smallest leak that is simula
 
 @dataclass(frozen=True, eq=False)
 class Emitters:
-    """The effect of emitters at junctions (states × columns), its slopes against each, and their outflows."""
+    """The effect of emitters at junctions (states × columns), its slopes against each, and their outflows per unit."""
 
     effect: Array
     slopes: Array
-    flows: Array  # states × emitters
+    rates: Array  # states × emitters
 
 
 class Signatures:
@@ -32,7 +32,7 @@ class Signatures:
     For any effect, the sum over all rows of ((residual − effect) / error)² is `scatter` + |`target` − `weighed`|².
     """
 
-    def __init__(self, found: Residuals, *, law: str | None = None) -> None:
+    def __init__(self, found: Residuals) -> None:
         self.found, self.net, self._zones = found, found.conditions.net, found.zones
         conditions = found.conditions
         self.state = group(operating_state(conditions, found.excess), conditions.points.regime, _STATES)
@@ -40,7 +40,7 @@ class Signatures:
         self._points = conditions.points.mean(self.state)
         self._demand = demands(conditions, found.zones, self._points, mean @ found.excess)
         # Each state has its own EPANET solution, so that few scenarios differ from it in a status.
-        self._predict = [Predictor(conditions, law) for _ in range(len(self._points))]
+        self._predict = [Predictor(conditions, found.law) for _ in range(len(self._points))]
         plain = [
             predict(self._points[at : at + 1], demand=self._demand[at : at + 1], slopes=True)
             for at, predict in enumerate(self._predict)
@@ -60,6 +60,7 @@ class Signatures:
         self.target = self.weighed(self._means(self.values))
         self.scatter = max(float((self.weight * self.values**2).sum() - self.target @ self.target), 0)
         self.scatter *= self.scatter > 1e-13 * (self.target @ self.target)
+        self.least_misfit = 1e-16 * (self.target @ self.target) + 1e-30  # exact readings leave none
         self.most = float(np.maximum(self._demand, 0).sum(axis=1).max()) or 1.0  # no leak is larger
         self.least = _LEAST_SHARE * self.most
         self.count = self._independent_readings()
@@ -73,7 +74,11 @@ class Signatures:
         return (effect * self._root).reshape(*effect.shape[:-2], self._root.size)
 
     def misfit(self, weighed: Array) -> Array:
-        return self.scatter + ((self.target - weighed) ** 2).sum(axis=-1)
+        return np.maximum(self.scatter + ((self.target - weighed) ** 2).sum(axis=-1), self.least_misfit)
+
+    def log_likelihood(self, misfit: Array) -> Array:
+        """With the errors' common factor integrated out under a flat prior, but for a constant."""
+        return -max(self.count - 1, 1) / 2 * np.log(np.maximum(misfit, self.least_misfit))
 
     def can_leak(self, links: Array) -> Array:
         """Those of `links` that are connected to a source in some state."""
@@ -118,9 +123,9 @@ class Signatures:
             assert solved.slopes is not None
             rate = np.nan_to_num(solved.leak_flow[0] / sizes[0])
             slopes = self._columns(at, solved.slopes.outflow[0][:, nodes].T, slopes=solved.slopes) * rate[:, None]
-            parts.append((self._change(at, solved.readings, lost, solved.slopes)[0], slopes, rate * coefficients))
-        effect, slopes, flows = (np.array(one) for one in zip(*parts, strict=True))
-        return Emitters(effect, slopes.transpose(1, 0, 2), flows)
+            parts.append((self._change(at, solved.readings, lost, solved.slopes)[0], slopes, rate))
+        effect, slopes, rates = (np.array(one) for one in zip(*parts, strict=True))
+        return Emitters(effect, slopes.transpose(1, 0, 2), rates)
 
     def table(self, effect: Array, factor: float) -> pd.DataFrame:
         """By column, the mean residual, the mean of one `effect`, and the error if its common factor is `factor`."""
@@ -131,9 +136,15 @@ class Signatures:
 
     def _solve(self, at: int, leaks: Leaks, lost: Array, label: Array) -> Array:
         """`lost` has a row for each distinct loss of the zones, and `label` names each scenario's."""
+        # The state itself goes last, so that the batch always holds a scenario in the statuses of its base.
+        lost, label = np.pad(lost, ((0, 1), (0, 0))), np.r_[label, len(lost)]
+        link, flow = (
+            np.pad(leaks.link, ((0, 1), (0, 0)), constant_values=-1),
+            np.pad(leaks.coefficient, ((0, 1), (0, 0))),
+        )
         points = self._points[np.full(len(lost), at)]
-        readings = self._predict[at](points, demand=self._less(at, lost), leaks=leaks, rows=label).readings
-        return self._change(at, readings, lost[label])
+        solved = self._predict[at](points, demand=self._less(at, lost), leaks=Leaks(link, flow, 0), rows=label)
+        return self._change(at, solved.readings, lost[label])[:-1]
 
     def _less(self, at: int, lost: Array) -> Array:
         return self._demand[at] - lost @ self._shares(at)

@@ -1,15 +1,71 @@
 """The leak flows that fit the residuals best."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from leakkit._progress import progress
 from leakkit._types import Array
+from leakkit.errors import HydraulicError
 from leakkit.localisation.published.signatures import Signatures
+from leakkit.search.beam import best_subsets
 
 _WORK = 3e6  # links × scenarios in one step of a refit
 _LEAST_REFITS = 24
 _MOST_STEPS = 12
 _NUDGE = 1e-3  # of a flow, for its slope
+_GRAM_LINKS = 3000  # up to which the products of all pairs of signatures are kept
+_VALUES_AT_ONCE = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Sets of leaks (sets × leaks) with their best flows. Those not refitted have a linear fit."""
+
+    links: Array
+    flows: Array
+    misfit: Array
+    is_refitted: Array
+
+
+def fit_sets(signatures: Signatures, prior: Array, size: int) -> Fitted:
+    """Screen sets of `size` candidates linearly, and refit as many of the best as is cheap: all, in a small network."""
+    links = signatures.can_leak(np.flatnonzero(prior))
+    if len(links) < size:
+        raise HydraulicError(f"{signatures.net.name}: only {len(links)} candidate pipes have pressure to leak with.")
+    screen = _Screen(signatures, signatures.secants(links, likely_flow(signatures, links) / size))
+    log_prior = np.log(prior[links])
+
+    def score(sets: Array) -> Array:
+        return signatures.log_likelihood(screen(sets)[1]) + log_prior[sets].sum(axis=1)
+
+    sets = best_subsets(score, len(links), size)[0]
+    flows, misfit = screen(sets)
+    count = affordable(signatures, size + 1)
+    flows[:count], misfit[:count] = refit(signatures, links[sets[:count]], flows[:count])
+    # An unchecked set must not pass the checked ones by an error of the linearisation.
+    misfit[count:] = np.maximum(misfit[count:], np.median(misfit[:count]))
+    return Fitted(links[sets], flows, misfit, np.arange(len(sets)) < count)
+
+
+class _Screen:
+    """The best flows and the misfit of sets of leaks whose effects add up."""
+
+    def __init__(self, signatures: Signatures, per_flow: Array) -> None:
+        self._signatures, self._columns = signatures, signatures.weighed(per_flow)
+        self._pull = self._columns @ signatures.target
+        self._gram = self._columns @ self._columns.T if len(per_flow) <= _GRAM_LINKS else None
+
+    def __call__(self, sets: Array) -> tuple[Array, Array]:
+        if self._gram is None:
+            parts = np.array_split(sets, sets.size * self._columns.shape[1] // _VALUES_AT_ONCE + 1)
+            gram = np.concatenate([(own := self._columns[part]) @ own.mT for part in parts])
+        else:
+            gram = self._gram[sets[:, :, None], sets[:, None]]
+        pull, signatures = self._pull[sets], self._signatures
+        flows = bounded_solve(gram, pull, signatures.most)
+        gain = ((2 * pull - (gram @ flows[:, :, None])[:, :, 0]) * flows).sum(axis=1)
+        return flows, np.maximum(signatures.misfit(0 * signatures.target) - gain, signatures.least_misfit)
 
 
 def linear_fit(signatures: Signatures, per_flow: Array) -> tuple[Array, Array]:

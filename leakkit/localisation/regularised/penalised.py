@@ -1,0 +1,61 @@
+"""Non-negative least squares with a penalty, for far more unknowns than there are independent readings."""
+
+import numpy as np
+from scipy import optimize
+
+from leakkit._types import Array
+
+_MOST_STEPS = 200
+
+
+class Penalised:
+    """Minimises |target − c · columns|² + penalty × Σ c^`power` over c ≥ 0. `columns` has a row for each c."""
+
+    def __init__(self, columns: Array, power: int) -> None:
+        values, vectors = np.linalg.eigh(columns.T @ columns)
+        self.largest = max(float(values[-1]), 1e-300)
+        self._basis, self._power = vectors[:, values >= 1e-12 * values[-1]], power
+        self._columns = columns @ self._basis
+
+    def unit(self, target: Array) -> float:
+        """The penalty for ρ = 1. With ℓ2 it halves the best-seen pattern of leaks; with ℓ1 it leaves no leak."""
+        if self._power == 2:
+            return self.largest
+        return max(2 * float((self._columns @ (target @ self._basis)).max()), 1e-300)
+
+    def solve(self, target: Array, penalty: float) -> Array:
+        target = target @ self._basis
+        if not (size := np.linalg.norm(target)) or not self._columns.any():
+            return np.zeros(len(self._columns))
+        columns, factor = self._columns / self.largest**0.5, size / self.largest**0.5
+        if self._power == 2:
+            return _ridge(columns, target / size, penalty / self.largest) * factor
+        return _lasso(columns, target / size, penalty * factor / size**2) * factor
+
+
+def _ridge(columns: Array, target: Array, penalty: float) -> Array:
+    """Newton steps on the dual, which has an unknown for each reading: c = max(columns · dual, 0)."""
+    eye = np.eye(len(target))
+
+    def cost(dual: Array) -> float:
+        return float((np.maximum(columns @ dual, 0) ** 2).sum() + penalty * dual @ dual - 2 * target @ dual)
+
+    dual = np.zeros(len(target))
+    for _ in range(_MOST_STEPS):
+        active = columns @ dual >= 0
+        onward = np.linalg.solve(columns[active].T @ columns[active] + penalty * eye, target)
+        if ((columns @ onward >= 0) == active).all():
+            return np.maximum(columns @ onward, 0)
+        step, now = onward - dual, cost(dual)
+        while cost(dual + step) >= now:
+            if np.abs(step := step / 2).max() <= 1e-13 * np.abs(onward).max():
+                return np.maximum(columns @ dual, 0)
+        dual = dual + step
+    return np.maximum(columns @ dual, 0)
+
+
+def _lasso(columns: Array, target: Array, penalty: float) -> Array:
+    """For small ε, (ε·Σc + penalty/2ε)² is penalty × Σc and a constant: one more row for plain NNLS."""
+    small = 1e-4 * penalty**0.5
+    design = np.vstack([columns.T, np.full(len(columns), small)])
+    return optimize.nnls(design, np.r_[target, -penalty / (2 * small)], maxiter=50 * len(columns) + 100)[0]
