@@ -59,8 +59,8 @@ def speed(name: str) -> None:
     ours, fast = timed(lambda: run_many(net, starts, reports, loading, sensors))
     theirs, slow = timed(lambda: run_many(net, starts.take(np.arange(8)), reports, loading, sensors, on_epanet=True))
     print(
-        f"{name}: a day's run takes {fast / RUNS * 1e3:.1f} ms, {slow / 8 / (fast / RUNS):.0f} times less than stepping "
-        f"EPANET; tank levels differ by at most {np.abs(ours.head[:8] - theirs.head).max() * 1e3:.1f} mm"
+        f"{name}: a day's run takes {fast / RUNS * 1e3:.1f} ms, {slow / 8 / (fast / RUNS):.0f} times less than "
+        f"stepping EPANET; tank levels differ by at most {np.abs(ours.head[:8] - theirs.head).max() * 1e3:.1f} mm"
     )
     exact = dict.fromkeys(["diameter_error", "roughness_error", "demand_error", "noise_m", "flow_noise"], 0)
     scada = leakkit.simulate(net, duration=(STEPS + 1) * 3600, step=3600, demand_cv=0.3, decimals=None, **exact).scada

@@ -7,6 +7,7 @@ of Jahanpour's thesis on leak detection under demand uncertainty. A draw below z
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,8 +23,8 @@ USUAL_CV = 0.3  # the thesis's, after Filion et al. 2007
 _LANDMARKS = 1500  # junctions whose correlation by distance is exact; in a larger network the rest follow them
 _MOST_VALUES = 10**9
 
-Spread = float | Mapping[str, float] | pd.Series
-Groups = Mapping[str, Hashable] | pd.Series
+Spread: TypeAlias = float | Mapping[str, float] | pd.Series
+Groups: TypeAlias = Mapping[str, Hashable] | pd.Series
 
 
 def sample_demands(

@@ -29,7 +29,7 @@ def observed_heads(net: Network, sensors: Sequence[Sensor], row: Array) -> Array
 def observed_statuses(net: Network, sensors: Sequence[Sensor], row: Array) -> dict[int, bool]:
     """Whether each link is open, from its status, or else from the flow of a pump or a link that controls switch."""
     links, switched = net.model.links, set(graph.switched(net.model).tolist())
-    from_flow, stated = {}, {}
+    from_flow, stated = dict[int, bool](), dict[int, bool]()
     for sensor, value in zip(sensors, row, strict=True):
         link = sensor.index
         if not sensor.on_link or not np.isfinite(value):

@@ -6,6 +6,7 @@ the observed state ends with the observed statuses and tank levels, and no custo
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -198,7 +199,7 @@ class _Trial:
         traces = self._traces(steps, demand, [0, self._observed.seconds], self._asked)
         readings, is_open, pressure = np.split(traces.readings, self._cuts, axis=2)
         net, observed = self._net, self._observed
-        faults = [
+        faults: list[tuple[Any, Any]] = [
             (~matched[:, None], [""]),
             (traces.failed[:, None], [""]),
             (np.abs(is_open[:, 1] - observed.end_open[steps]) > 0.5, net.link_ids[observed.starts.links]),

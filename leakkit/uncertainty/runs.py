@@ -108,7 +108,7 @@ def same_leaks(leaks: Sequence[Outflow], count: int) -> Changes:
 def some_of(changes: Changes, rows: Array) -> Changes:
     """These scenarios of `changes`, whose arrays each have a row per scenario."""
     values = {field.name: getattr(changes, field.name) for field in fields(changes)}
-    return replace(changes, **{name: one[rows] for name, one in values.items() if isinstance(one, np.ndarray)})
+    return Changes(**{name: one[rows] if isinstance(one, np.ndarray) else one for name, one in values.items()})  # type: ignore[arg-type]
 
 
 class _Stepper:

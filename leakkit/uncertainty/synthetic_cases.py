@@ -1,6 +1,5 @@
 """Many independent simulated leaks, on which methods are compared."""
 
-import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -81,7 +80,10 @@ class Cases:
         random = np.random.default_rng(seed)
         period = replace(self._period, start=self._period.start + pd.Timedelta(hours=int(random.integers(7 * 24))))
         pipes = random.choice(self._pipes, len(self._ranges), replace=False)
-        leaks = [self._leak(pipe, random.uniform(*ends)) for pipe, ends in zip(pipes, self._ranges, strict=True)]
+        leaks = [
+            self._leak(pipe, random.uniform(min(ends), max(ends)))
+            for pipe, ends in zip(pipes, self._ranges, strict=True)
+        ]
         made = run_town(self._stepped, self.sensors, leaks, period, self._mismatch, seed, engine=self._engine)
         since = period.start + pd.Timedelta(seconds=self._reference)
         return Case(number, made.scada, since, tuple(made.leaks["pipe"]), tuple(made.leaks["flow"]), made)
@@ -99,9 +101,10 @@ class Cases:
 
 def _with_step(net: Network, step: int) -> Network:
     """The network with no stops between steps but those for controls and tanks."""
-    # EPANET loses track of a trace node when a pipe is split, and then cannot join the pipe again.
-    text = re.sub(r"(?im)^QUAL\S*\s+TRACE\s.*\n", "", net.deck.text)
-    text += f"[TIMES]\nHYDRAULIC TIMESTEP {step} SECONDS\nPATTERN TIMESTEP 1000 DAYS\nREPORT TIMESTEP 1000 DAYS\n"
+    text = (
+        net.deck.text
+        + f"[TIMES]\nHYDRAULIC TIMESTEP {step} SECONDS\nPATTERN TIMESTEP 1000 DAYS\nREPORT TIMESTEP 1000 DAYS\n"
+    )
     model = replace(net.model, times=replace(net.model.times, step=step))
     return replace(net, deck=replace(net.deck, text=text), model=model)
 
