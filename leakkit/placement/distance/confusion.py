@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.placement._compiled import compiled
 from leakkit.placement.distance.evidence import STATES, Evidence
+from leakkit.search.compiled import compiled
 
 SIZE_PRECISION = 1.0  # a leak's size is known to within about itself
 _WIDTH = 3.0  # the weight starts to fall as exp(-χ² / _WIDTH), and has a heavier tail
@@ -38,7 +38,8 @@ class Confusion:
         self._everyone = np.tile(np.arange(pipes), (watched, 1))
         self._weights = np.tile(evidence.stands_for, (watched, 1))
         self._add = compiled(
-            _add_distances, "void(f8[:,:,::1], f8[:,::1], i8[:,::1], f8[:,::1], f8[:,::1], f8[:,::1], f8[::1])"
+            _add_distances,
+            "void(f8[:,:,::1], f8[:,::1], f8[:,::1], i8[:,::1], f8[:,::1], f8[:,::1], f8[:,::1], f8[::1])",
         )
 
     def value(self, layout: Sequence[int]) -> float:
@@ -92,7 +93,7 @@ class Confusion:
                 (evidence.signal[:, block] - overlap @ known.signal) / deviation[..., None]
             ).transpose(2, 0, 1)
             power = known.power[:, None] + np.einsum("ptc,ptc->pc", new, new)
-            self._add(new, power, *pairs, totals[start : start + _BLOCK])
+            self._add(new, power, 1 / np.sqrt(power), *pairs, totals[start : start + _BLOCK])
         return totals / len(self._weights)
 
 
@@ -103,11 +104,12 @@ def _weight(known: _Known) -> Array:
     weight += 1 + known.power[: len(weight), None] / (8 * _WIDTH)
     for _ in range(3):
         weight *= weight
-    return np.reciprocal(weight, out=weight)
+    # A pipe that shows strongly explains a signal over a narrower range of sizes, and is the less likely for it.
+    return np.divide(1 / np.sqrt(known.power), weight, out=weight)
 
 
 def _add_distances(
-    new: Array, power: Array, rivals: Array, gram: Array, weights: Array, metres: Array, totals: Array
+    new: Array, power: Array, ease: Array, rivals: Array, gram: Array, weights: Array, metres: Array, totals: Array
 ) -> None:
     """Add each leak's mean distance to the total of each site. The weight is that of `_weight`; `new` has 4 states."""
     sites = len(totals)
@@ -122,7 +124,7 @@ def _add_distances(
                 weight = 8 * _WIDTH * power[j, c] / ((8 * _WIDTH + power[i, c]) * power[j, c] - product * product)
                 weight *= weight
                 weight *= weight
-                weight *= weight * share
+                weight *= weight * share * ease[j, c]
                 far[c] += weight * distance
                 all_told[c] += weight
         for c in range(sites):

@@ -70,7 +70,8 @@ class Trials:
         power = (signal**2).sum(axis=0) + SIZE_PRECISION
         templates = np.vstack([signal, np.full(len(power), SIZE_PRECISION)]) / np.sqrt(power)
         seen = np.vstack([seen, np.ones(seen.shape[1])]).T
-        found = np.concatenate([(part @ templates).argmax(axis=1) for part in np.array_split(seen, 24)])
+        fits = (np.maximum(part @ templates, 0) for part in np.array_split(seen, 48))
+        found = np.concatenate([(fit * fit - np.log(power)).argmax(axis=1) for fit in fits])
         return self._known.metres[self._leaks, found.reshape(self._repeats, -1)]
 
     def _error(self, site: int) -> Array:

@@ -1,0 +1,5 @@
+"""Placement for the most information on a leak's size, averaged over the pipes of an area."""
+
+from leakkit.placement.entropy.design import choose, score
+
+__all__ = ["choose", "score"]

@@ -1,0 +1,138 @@
+"""Sequential placement on the information that readings give."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from leakkit._checks import choice, number, whole
+from leakkit._progress import progress
+from leakkit._types import Array
+from leakkit.errors import OptionError
+from leakkit.placement.entropy.estimates import TRIALS, Asymptotic, Sampling
+from leakkit.placement.entropy.samples import Groups, Prior
+from leakkit.placement.problem import Choice, Problem, Step
+from leakkit.placement.signals import busy_state, some_of
+from leakkit.search.subsets import Limits, backward, forward
+
+_MOST_PIPES = 1000
+_SAMPLES = 1000  # the thesis's
+_USUAL_VALUES, _MOST_VALUES = 15_000_000, 300_000_000  # readings of all sites, pipes and samples
+_DEMAND_DRAWS = 8  # for the sampling estimate
+
+
+def choose(
+    problem: Problem,
+    *,
+    estimate: str = "asymptotic",
+    integration: str = "montecarlo",
+    covariance: str = "constant",
+    error: float = 0.01,
+    size_cv: float = 0.2,
+    groups: Groups = "independent",
+    samples: int | None = None,
+    direction: str = "forward",
+    worst: bool = False,
+) -> Choice:
+    """Maximise the information on the size of a leak whose pipe is known, averaged over the watched pipes.
+
+    Args:
+        estimate: "asymptotic" or "sampling".
+        integration: Over leak size and demands: "montecarlo", "sparse" (a grid), or "nominal" for none.
+        covariance: Whether a reading's error is a share of its mean ("constant") or of itself ("proportional").
+        error: That share. Pressures also have `noise_m`.
+        size_cv: The standard deviation of the leak's size, as a share of `leak_flow`.
+        groups: Of junctions whose demands vary as one: "independent", "together", or lists of IDs.
+        samples: For Monte Carlo. By default 1,000, or fewer in a large network.
+        direction: "forward" adds the best sensor each time; "backward" starts from all and drops the least useful.
+        worst: Look for the least information instead.
+    """
+    choice("direction", direction, ("forward", "backward"))
+    if not isinstance(worst, bool | np.bool_):
+        raise OptionError(f"worst must be true or false; got {worst!r}.")
+    own, notes = _estimator(problem, estimate, integration, covariance, error, size_cv, groups, samples)
+    limits, sign, everywhere = problem.limits, -1 if worst else 1, len(problem.candidates)
+    installed = list(range(everywhere, everywhere + len(problem.measuring)))
+
+    def value(layout: Sequence[int]) -> float:
+        return sign * own.value([*installed, *layout])
+
+    def extend(layout: Sequence[int], sites: Array) -> Array:
+        return sign * own.changed([*installed, *layout], sites, 1)
+
+    def shrink(layout: Sequence[int]) -> Array:
+        return sign * own.changed([*installed, *layout], np.array(layout), -1)
+
+    def step(layout: Sequence[int]) -> Step:
+        return Step(layout, _figures(sign * value(layout)))
+
+    with progress(
+        "Placing sensors", everywhere if direction == "backward" else limits.most * (1 + limits.trades)
+    ) as tick:
+        if direction == "backward":
+            layout = _affordable(backward(shrink, range(everywhere), tick=tick), limits)
+        else:
+            ways = (False, True) if limits.trades else (False,)
+            layout = min((forward(value, extend, limits, thrifty=way, tick=tick) for way in ways), key=value)
+    curve = [step(layout[:size]) for size in range(0 if installed else 1, len(layout) + 1)]
+    further = forward(value, extend, Limits(len(layout) + 1, limits.costs), start=layout)
+    return Choice(curve[-1], curve, step(further) if len(further) > len(layout) else None, notes=notes)
+
+
+def score(
+    problem: Problem,
+    *,
+    estimate: str = "asymptotic",
+    integration: str = "montecarlo",
+    covariance: str = "constant",
+    error: float = 0.01,
+    size_cv: float = 0.2,
+    groups: Groups = "independent",
+    samples: int | None = None,
+) -> dict[str, float]:
+    own = _estimator(problem, estimate, integration, covariance, error, size_cv, groups, samples)[0]
+    return _figures(own.value(range(len(problem.measuring))))
+
+
+def _figures(value: float) -> dict[str, float]:
+    return {"information_nats": -value}
+
+
+def _affordable(ranked: list[int], limits: Limits) -> list[int]:
+    layout: list[int] = []
+    for site in ranked:
+        layout += [site] if site in limits.open_to(layout) else []
+    return layout
+
+
+def _estimator(
+    problem: Problem,
+    estimate: str,
+    integration: str,
+    covariance: str,
+    error: float,
+    size_cv: float,
+    groups: Groups,
+    samples: int | None,
+) -> tuple[Asymptotic | Sampling, tuple[str, ...]]:
+    is_sampled = choice("estimate", estimate, ("asymptotic", "sampling")) == "sampling"
+    is_constant = choice("covariance", covariance, ("constant", "proportional")) == "constant"
+    if choice("integration", integration, ("montecarlo", "sparse", "nominal")) != "montecarlo" and is_sampled:
+        raise OptionError(f"The sampling estimate needs integration=montecarlo; got {integration!r}.")
+    net, error = problem.net, number("error", error, 0, 1)
+    prior = Prior(problem, busy_state(net), number("size_cv", size_cv, 0, 1, above=True), groups)
+    sensors, pipes = (*problem.candidates, *problem.measuring), some_of(problem.pipes, _MOST_PIPES, problem.seed)
+    # The number does not depend on the sensors, so that a layout has the same figure wherever it is scored.
+    usual = np.clip(_USUAL_VALUES // (len(pipes) * (net.n_junctions + len(net.link_ids))), 4, _SAMPLES)
+    count = whole("samples", samples, 2, 100_000) if samples is not None else _SAMPLES if is_sampled else int(usual)
+    demands = (_DEMAND_DRAWS if prior.groups else 1) if is_sampled else 0
+    points = {"montecarlo": count * max(demands, 1), "sparse": 2 * prior.groups + 3, "nominal": 1}[integration]
+    work = points * max(len(pipes) * len(sensors), net.n_junctions) * (TRIALS // 10 if is_sampled else 1)
+    if work > _MOST_VALUES:
+        raise OptionError(
+            f"{points:,} samples of {len(pipes):,} pipes at {len(sensors):,} sites are too many for the {estimate} "
+            "estimate. Watch a smaller area, list fewer candidates, or ask for fewer samples or groups of demand."
+        )
+    drawn = prior.monte_carlo(count, demands) if integration == "montecarlo" else getattr(prior, integration)()
+    notes = [f"The figures are for {len(pipes):,} of the {len(problem.pipes):,} pipes, drawn at random."]
+    own = (Sampling if is_sampled else Asymptotic)(prior, sensors, pipes, drawn, error, is_constant)
+    return own, tuple(notes[: len(pipes) < len(problem.pipes)])

@@ -1,0 +1,102 @@
+"""Two estimates of the mutual information between readings and a leak's size. Values are its negative, in nats."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from leakkit._progress import progress
+from leakkit._types import Array
+from leakkit.network.sensors import Sensor
+from leakkit.placement.entropy.samples import Prior, Samples
+
+_STEP = 0.02  # of the nominal leak, for derivatives
+_VALUES_AT_ONCE = 2_000_000
+TRIALS = 100  # of the samples of each pipe are taken as the truth
+
+
+class Asymptotic:
+    """For a normal posterior: half the logarithm of its precision over the prior's, to which each sensor adds."""
+
+    def __init__(
+        self, prior: Prior, sensors: Sequence[Sensor], pipes: Array, samples: Samples, share: float, constant: bool
+    ) -> None:
+        self._weight = np.tile(samples.weight, len(pipes)) / len(pipes)
+        self._gain = np.empty((len(sensors), len(self._weight)), dtype=np.float32)
+        step, done = _STEP * prior.problem.leak_flow, 0
+        with progress("Solving leaks", len(pipes)) as tick:
+            for some in np.array_split(pipes, min(self._gain.size // _VALUES_AT_ONCE + 1, len(pipes))):
+                less, more = (prior.readings(sensors, some, samples, side * step / 2) for side in (-1, 1))
+                errors = prior.errors(sensors, (less + more) / 2, samples.weight, share, constant)
+                gain = np.nan_to_num((more - less) / step * prior.deviation / errors).reshape(-1, len(sensors)) ** 2
+                self._gain[:, done : (done := done + len(gain))] = gain.T
+                tick(len(some))
+
+    def value(self, layout: Sequence[int]) -> float:
+        return float(-np.log1p(self._total(layout)) @ self._weight / 2)
+
+    def changed(self, layout: Sequence[int], sites: Array, sign: int) -> Array:
+        """The value with each of `sites` added (`sign` 1) or taken away (-1)."""
+        total, found = self._total(layout), []
+        scale, weight = (sign / (1 + total)).astype(np.float32), self._weight.astype(np.float32)
+        for some in np.array_split(sites, min(len(sites) * len(total) // 200_000 + 1, len(sites))):
+            ratio = self._gain[some] * scale
+            # Single precision cannot take a sensor away from a total that is nearly all its own.
+            lost = np.flatnonzero(ratio.min(axis=1) < -0.999) if sign < 0 else []
+            ratio[lost] = 0
+            change = (np.log1p(ratio) @ weight).astype(float)
+            for at in lost:
+                change[at] = np.log(np.maximum(1 + total - self._gain[some[at]], 1) / (1 + total)) @ self._weight
+            found.append(change)
+        return -(np.log1p(total) @ self._weight + np.concatenate(found)) / 2
+
+    def _total(self, layout: Sequence[int]) -> Array:
+        return self._gain[list(layout)].sum(axis=0, dtype=float)
+
+
+class Sampling:
+    """With no assumption on the posterior: how much likelier simulated readings are under their own size than any."""
+
+    def __init__(
+        self, prior: Prior, sensors: Sequence[Sensor], pipes: Array, samples: Samples, share: float, constant: bool
+    ) -> None:
+        readings = prior.readings(sensors, pipes, samples)
+        errors = np.broadcast_to(prior.errors(sensors, readings, samples.weight, share, constant), readings.shape)
+        # Sensors × (pipe and demands) × sizes. A sensor with a gap among the sizes says nothing about them.
+        shape = (-1, len(samples.flow) // len(samples.demand), len(sensors))
+        readings, errors = (np.ascontiguousarray(one.reshape(shape).transpose(2, 0, 1)) for one in (readings, errors))
+        gaps = np.isnan(readings).any(axis=2)
+        readings[gaps], errors[gaps] = 0.0, 1.0
+        self._readings, self._errors = readings - readings[..., :1], errors
+        truths = self._readings[..., :TRIALS]
+        noise = [
+            np.random.default_rng([prior.problem.seed, 6, one.on_link, one.index]).standard_normal(truths.shape[1:])
+            for one in sensors
+        ]
+        self._measured = truths + errors[..., :TRIALS] * noise
+
+    def value(self, layout: Sequence[int]) -> float:
+        return float(np.mean([_information(self._log_likelihood(layout, case)) for case in self._cases]))
+
+    def changed(self, layout: Sequence[int], sites: Array, sign: int) -> Array:
+        total = np.zeros(len(sites))
+        for case in self._cases:
+            before = self._log_likelihood(layout, case)
+            total += [_information(before + sign * self._log_likelihood([site], case)) for site in sites.tolist()]
+        return total / len(self._cases)
+
+    @property
+    def _cases(self) -> range:
+        return range(self._readings.shape[1])
+
+    def _log_likelihood(self, layout: Sequence[int], case: int) -> Array:
+        """Truths × sizes."""
+        measured, model, errors = (one[list(layout), case] for one in (self._measured, self._readings, self._errors))
+        left = np.vstack([measured**2, measured, np.ones((1, measured.shape[1]))])
+        rest = -(np.log(errors) + (model / errors) ** 2 / 2).sum(axis=0)
+        return left.T @ np.vstack([-0.5 / errors**2, model / errors**2, rest])
+
+
+def _information(log_likelihood: Array) -> float:
+    top = log_likelihood.max(axis=1)
+    relative = np.maximum(log_likelihood - top[:, None], -60, dtype=np.float32)
+    return float(np.mean(top + np.log(np.exp(relative, out=relative).mean(axis=1)) - log_likelihood.diagonal()))

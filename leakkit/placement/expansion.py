@@ -1,0 +1,214 @@
+"""Placement for the leak expansion distance (Sarrate, Nejjari and Blesa, section 3.3).
+
+A leak's expansion set holds the leaks whose signals are within an angle of its own, and its expansion distance is
+that of the farthest of them. A leak that no sensor responds to at all could be anywhere, so its set holds every leak.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from leakkit._checks import choice, number
+from leakkit._types import Array
+from leakkit.errors import OptionError
+from leakkit.network import Network, graph
+from leakkit.placement import reduction
+from leakkit.placement.problem import Choice, Problem
+from leakkit.placement.signals import finite
+from leakkit.search.compiled import compiled
+from leakkit.search.subsets import Limits, every_subset
+
+_ANGLES = (10, 20, 30, 40, 50, 60)  # the paper's
+_SIGNATURE = "f8[::1](f8[:,::1], i8[:,::1], f8[:,::1], b1[::1], f8, f8[:,::1], f8[::1], f8, f8)"
+
+
+def choose(
+    problem: Problem,
+    *,
+    angles: Iterable[float] = _ANGLES,
+    threshold: float = 1.0,
+    metric: str = "map",
+    search: str = "auto",
+    reduce_to: int = 25,
+) -> Choice:
+    """Detect as many leaks as possible, and then minimise the expansion distance, averaged over leaks and angles.
+
+    Args:
+        angles: In degrees.
+        threshold: The least signal that counts as detected, as a multiple of the sensor's noise.
+        metric: "map" for straight lines, as in the paper, or "pipes" for the way along them.
+        search, reduce_to: As for `structural`.
+    """
+    own, signal, notes = _expansion(problem, angles, threshold, metric)
+    objective = reduction.Objective(own.value, own.extend, own.exact, own.figures)
+    found = reduction.find(problem, objective, lambda: signal, search, reduce_to)
+    if missed := 1 - found.best.figures["detectable"]:
+        notes.append(f"These sensors do not detect {missed:.1%} of the leaks; no layout that was tried detects more.")
+    return replace(found, notes=(*found.notes, *notes))
+
+
+def score(
+    problem: Problem, *, angles: Iterable[float] = _ANGLES, threshold: float = 1.0, metric: str = "map"
+) -> dict[str, float]:
+    return _expansion(problem, angles, threshold, metric)[0].figures([])
+
+
+def _expansion(
+    problem: Problem, angles: Iterable[float], threshold: float, metric: str
+) -> tuple["Expansion", Array, list[str]]:
+    angles = [number("An angle", one, 0, 90, above=True) for one in (angles if np.iterable(angles) else [angles])]
+    if not angles:
+        raise OptionError("angles must hold at least one angle.")
+    threshold, net, notes = number("threshold", threshold, 0), problem.net, []
+    leaks, signal = reduction.sensitivities(problem)
+    if len(leaks) < len(problem.junctions):
+        notes.append(
+            f"The figures are for {len(leaks):,} of the {len(problem.junctions):,} junctions, drawn at random."
+        )
+    metres = straight_lines(net, leaks) if choice("metric", metric, ("map", "pipes")) == "map" else None
+    if metres is None:
+        notes += ["The network lacks coordinates, so distances are along pipes."] if metric == "map" else []
+        metres = finite(graph.node_distances(net.model, leaks, through_valves=True)[:, leaks])
+    return Expansion(signal, len(problem.candidates), metres, angles, threshold), signal, notes
+
+
+def straight_lines(net: Network, junctions: Array) -> Array | None:
+    """Metres between junctions. A map has no unit, so it is scaled to make the median pipe as long as it is drawn."""
+    xy, links = net.model.nodes.xy, net.model.links
+    drawn = np.linalg.norm(xy[links.start] - xy[links.end], axis=1)
+    shown = links.is_pipe & (drawn > 0)
+    if not shown.any() or np.isnan(xy[junctions]).any():
+        return None
+    return cdist(xy[junctions], xy[junctions]) * np.median(links.length[shown] / drawn[shown])
+
+
+class Expansion:
+    """`signal` is sensors × leaks. Its first `candidates` rows can be chosen, and the rest are installed."""
+
+    def __init__(
+        self, signal: Array, candidates: int, metres: Array, angles: Sequence[float], threshold: float
+    ) -> None:
+        order = _outskirts_first(metres)
+        self._signal, self._metres = (np.ascontiguousarray(one[:, order]) for one in (signal, metres[order]))
+        self._installed, self._threshold = list(range(candidates, len(signal))), threshold
+        self._cosines, self._penalty = np.cos(np.radians(angles)), metres.max() + 1.0
+        self._values = compiled(_values, _SIGNATURE)
+
+    def value(self, layout: Sequence[int]) -> float:
+        """The distance, and more than any distance for each leak that is not detected."""
+        return float(self._with(layout, np.zeros((1, 0), dtype=np.int64))[0])
+
+    def extend(self, layout: Sequence[int], sites: Array) -> Array:
+        return self._with(layout, sites[:, None])
+
+    def exact(self, sites: Array, limits: Limits, start: list[int]) -> list[int]:
+        best, lowest = start, self.value(sites[start].tolist())
+        for layouts in every_subset(limits, limits.count):
+            values = self._with([], sites[layouts], lowest)
+            if values.min(initial=np.inf) < lowest:
+                best, lowest = layouts[values.argmin()].tolist(), values.min()
+        return best
+
+    def figures(self, layout: Sequence[int]) -> dict[str, float]:
+        signal = self._signal[[*self._installed, *layout]]
+        length, leaks = np.linalg.norm(signal, axis=0), len(self._metres)
+        unit = signal / np.where(length > 0, length, 1)
+        cosine = unit.T @ unit
+        cosine[length == 0] = 1
+        np.fill_diagonal(cosine, 1)
+        sets = [cosine > least for least in self._cosines]
+        correlated = np.mean([(within | within.T).sum() - leaks for within in sets])
+        return {
+            "expansion_distance_m": float(np.mean([(self._metres * within).max(axis=1) for within in sets])),
+            "correlated_pairs_percent": 100 * float(correlated) / (leaks * (leaks - 1)) if leaks > 1 else np.nan,
+            "detectable": float((np.abs(signal) >= self._threshold).any(axis=0).mean()),
+        }
+
+    def _with(self, layout: Sequence[int], additions: Array, ceiling: float = np.inf) -> Array:
+        """The value of `layout` with each row of `additions`, or infinity where it is above one that came before."""
+        fixed = self._signal[[*self._installed, *layout]]
+        seen = (np.abs(fixed) >= self._threshold).any(axis=0)
+        additions = np.ascontiguousarray(additions, dtype=np.int64)
+        return self._values(
+            self._signal,
+            additions,
+            fixed.T @ fixed,
+            seen,
+            self._threshold,
+            self._metres,
+            self._cosines,
+            self._penalty,
+            ceiling,
+        )
+
+
+def _outskirts_first(metres: Array) -> Array:
+    """An order in which each leak is the farthest from all before it."""
+    nearest, order = metres.max(axis=0) * 2 + 1, []
+    for _ in range(len(metres)):
+        order.append(int(nearest.argmax()))
+        nearest = np.minimum(nearest, metres[order[-1]])
+        nearest[order[-1]] = -1
+    return np.array(order)
+
+
+def _values(
+    signal: Array,
+    layouts: Array,
+    gram: Array,
+    seen: Array,
+    threshold: float,
+    metres: Array,
+    cosines: Array,
+    penalty: float,
+    ceiling: float,
+) -> Array:
+    """Leaks join the others' sets one at a time, so a layout's value only grows, and most are dropped after a few."""
+    leaks, values = len(metres), np.full(len(layouts), np.inf)
+    scale, cosine, strongest = np.empty(leaks), np.empty(leaks), np.empty(leaks)
+    farthest, widest, own = np.empty((len(cosines), leaks)), np.zeros(leaks), np.empty(leaks)
+    for i in range(leaks):
+        own[i] = gram[i, i]
+        for j in range(leaks):
+            widest[j] = max(widest[j], metres[i, j])
+    for at in range(len(layouts)):
+        for j in range(leaks):
+            scale[j], strongest[j] = own[j], 0.0
+        for sensor in layouts[at]:
+            for j in range(leaks):
+                scale[j] += signal[sensor, j] ** 2
+                strongest[j] = max(strongest[j], abs(signal[sensor, j]))
+        missed = 0
+        for j in range(leaks):
+            missed += (not seen[j]) & (strongest[j] < threshold)
+        if missed * penalty > ceiling:
+            continue
+        for j in range(leaks):
+            scale[j] = 1 / np.sqrt(scale[j]) if scale[j] > 0 else 0.0
+        for angle in range(len(cosines)):
+            for j in range(leaks):
+                farthest[angle, j] = 0.0 if scale[j] > 0 else widest[j]
+        check = 4
+        for i in range(leaks):
+            for j in range(leaks):
+                cosine[j] = gram[i, j]
+            for sensor in layouts[at]:
+                first = signal[sensor, i]
+                for j in range(leaks):
+                    cosine[j] += first * signal[sensor, j]
+            first = scale[i]
+            for j in range(leaks):
+                cosine[j] *= first * scale[j]
+            for angle in range(len(cosines)):
+                least = cosines[angle]
+                for j in range(leaks):
+                    farthest[angle, j] = max(farthest[angle, j], metres[i, j] * (cosine[j] > least))
+            if i + 1 in (check, leaks):
+                check, value = check + check // 2, missed * penalty + farthest.mean()
+                if value > ceiling:
+                    break
+                if i + 1 == leaks:
+                    values[at] = ceiling = value
+    return values

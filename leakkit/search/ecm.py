@@ -1,0 +1,83 @@
+"""Evidential c-means (Masson and Denoeux, 2008): clustering in which a point may belong to a set of clusters."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from leakkit._types import Array
+
+_ALL_SETS_UP_TO = 6  # clusters; beyond it only singletons, pairs and the whole set
+_ROUNDS = 200
+_SETTLED = 1e-5  # relative change of the cost
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    centres: Array
+    sets: Array  # non-empty sets × clusters, True for a member
+    mass: Array  # points × sets; what is missing from 1 is the mass of being an outlier
+    cost: float
+
+    @property
+    def plausibility(self) -> Array:
+        """Points × clusters."""
+        return self.mass @ self.sets
+
+    @property
+    def validity(self) -> float:
+        """From 0, if every point is in one cluster for certain, to 1. NaN for a single cluster."""
+        most = np.log(self.sets.shape[1])
+        vague = self.mass @ np.log(self.sets.sum(axis=1)) + (1 - self.mass.sum(axis=1)) * most
+        return float(vague.mean() / most) if most else np.nan
+
+
+def evidential_c_means(
+    points: Array,
+    clusters: int,
+    *,
+    alpha: float = 1,
+    beta: float = 2,
+    delta: float = 10,
+    starts: int = 3,
+    seed: int = 0,
+) -> Partition:
+    """The partition of least cost from several starts.
+
+    `alpha` penalises large sets, `beta` makes masses softer, and `delta` is the distance of an outlier.
+    """
+    random, sets = np.random.default_rng(seed), _sets(clusters)
+    found = [_settle(points, _spread(points, clusters, random), sets, alpha, beta, delta) for _ in range(starts)]
+    return min(found, key=lambda partition: partition.cost)
+
+
+def _sets(clusters: int) -> Array:
+    sizes = range(1, clusters + 1) if clusters <= _ALL_SETS_UP_TO else (1, 2, clusters)
+    members = (one for size in sizes for one in itertools.combinations(range(clusters), size))
+    return np.array([np.isin(range(clusters), one) for one in members])
+
+
+def _spread(points: Array, clusters: int, random: np.random.Generator) -> Array:
+    """Points as first centres, each drawn by its squared distance from those before it."""
+    nearest, centres = np.full(len(points), 1e300 / len(points)), []
+    for _ in range(clusters):
+        centres.append(points[random.choice(len(points), p=nearest / nearest.sum())])
+        nearest = np.minimum(nearest, ((points - centres[-1]) ** 2).sum(axis=1) + 1e-300)
+    return np.array(centres)
+
+
+def _settle(points: Array, centres: Array, sets: Array, alpha: float, beta: float, delta: float) -> Partition:
+    size, norms, before = sets.sum(axis=1).astype(float), (points**2).sum(axis=1), np.inf
+    mean = sets / size[:, None]
+    for _ in range(_ROUNDS):
+        squared = norms[:, None] - 2 * (points @ centres.T) @ mean.T + ((mean @ centres) ** 2).sum(axis=1)
+        apart = size**alpha * np.maximum(squared, 1e-12)
+        weight = apart ** (-1 / (beta - 1))
+        mass = weight / (weight.sum(axis=1, keepdims=True) + delta ** (-2 / (beta - 1)))
+        soft, outlier = mass**beta, np.maximum(1 - mass.sum(axis=1), 0)
+        found = Partition(centres, sets, mass, float((soft * apart).sum() + delta**2 * (outlier**beta).sum()))
+        if before - found.cost <= _SETTLED * found.cost:
+            break
+        coupling = sets.T * (size ** (alpha - 2) * soft.sum(axis=0)) @ sets
+        centres, before = np.linalg.lstsq(coupling, (soft * size ** (alpha - 1) @ sets).T @ points)[0], found.cost
+    return found
