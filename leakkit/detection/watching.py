@@ -1,0 +1,127 @@
+"""The hourly round: scan the windows, and turn what stands out into one event for each change."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.detection.baseline import Baseline
+from leakkit.detection.changes import Changes, Window
+from leakkit.detection.conditioning import Channels
+from leakkit.detection.scanning import LASTING, SCANS, Cause, Onset, Scan, likeliest, onset, weigh
+from leakkit.detection.signatures import Signatures
+from leakkit.detection.tracks import Attribution, Track, allowing_growth, plausible
+
+_DAY, _WEEK = 24, 168
+_REFERENCE = 12  # hours that must precede a change
+_SHARP = 6.0  # log odds of a step over a ramp at which a change is surely sudden
+_RARER = 2.0  # log odds that a change other than a leak needs beyond the threshold
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """A change to report."""
+
+    cause: int
+    start: int  # hour
+    size: float
+    growing: bool
+    channel: int  # that shows it best
+
+
+@dataclass(eq=False)
+class Watch:
+    pipes: int
+    breaks: list[int] = field(default_factory=list)  # hours at which something changed suddenly
+    blanks: list[int] = field(default_factory=list)  # hours that are not to be used
+    tracks: list[Track] = field(default_factory=list)
+    evidence: list[float] = field(default_factory=lambda: [0.0] * len(SCANS))  # the latest of each scan
+
+    def usable(self, rows: Channels) -> Channels:
+        return rows[np.isfinite(rows.values).any(axis=1) & ~np.isin(rows.number, self.blanks)]
+
+    def round(self, history: Channels, baseline: Baseline, model: Signatures, threshold: float) -> Sighting | None:
+        """Test the last hour of `history`."""
+        now = int(history.number[-1])
+        for at, scan in enumerate(SCANS):
+            if now % scan.every:
+                continue
+            rows = self.usable(history[-scan.length :])
+            ages = np.array([age for age in scan.ages if (rows.number <= now - age).sum() >= self._least(scan, age)])
+            if not len(ages) or rows.number[-1] <= now - scan.every:
+                continue
+            window = Window(rows, now, self.breaks, baseline, model, slow=scan.slow)
+            plain = window.changes(window.ramps(ages) if scan.slow else window.steps(ages), ages)
+            tracks = [track for track in self.tracks if track.growing and track.until > now - scan.length]
+            if scan.slow:
+                shares = Attribution(plain, model, tracks)
+                changes = shares.rest
+            else:
+                changes = allowing_growth(plain, model, tracks, ages + _DAY)
+            evidence = weigh(changes, model, ages, self.pipes)
+            self.evidence[at] = evidence.leak
+            if max(evidence.leak, evidence.other - _RARER) > threshold:
+                best = [evidence.shape]
+                return self._explain(window, plain[best], changes[best], int(ages[best][0]), model, now, threshold)
+            if scan.slow:
+                shares.follow(now, ages, self.pipes)
+                if at == 1:
+                    for track, size in zip(tracks, shares.sizes[-1], strict=True):
+                        track.rate = max(abs(float(size)) / int(ages[-1]), track.rate * (1 - scan.every / _WEEK))
+        return None
+
+    def forget(self, before: int) -> None:
+        self.breaks, self.blanks = ([hour for hour in hours if hour >= before] for hours in (self.breaks, self.blanks))
+        self.tracks = [track for track in self.tracks if track.until >= before]
+
+    @staticmethod
+    def _least(scan: Scan, age: int) -> float:
+        return age / 2 + _DAY if scan.slow else _REFERENCE
+
+    def _explain(
+        self, window: Window, plain: Changes, seen: Changes, span: int, model: Signatures, now: int, threshold: float
+    ) -> Sighting | None:
+        cause = likeliest(seen, model, self.pipes)
+        found = onset(window, seen, span, model, cause)
+        start = now + 1 - found.age
+        if found.shape == "pulse":
+            self.blanks += range(start, start + found.length)
+            return None
+        if found.age < LASTING:
+            return None
+        if not window.slow and self._is_known(plain, found, span, model, now, threshold):
+            return None
+        if found.shape == "step":
+            self.breaks.append(start)
+            self.blanks += [start - 1, start]  # it began at some time within these
+        self._track(cause, found, now)
+        if cause.sign < 0 and cause.index < self.pipes and found.shape == "ramp":
+            return None  # losses that fall slowly are no repair
+        channel = int((np.abs(plain.size[0]) / np.sqrt(plain.covariance[0].diagonal())).argmax())
+        return Sighting(cause.index, start, found.size, found.shape == "ramp", channel)
+
+    def _is_known(self, plain: Changes, found: Onset, span: int, model: Signatures, now: int, limit: float) -> bool:
+        """Whether the change is an earlier one that grows faster, or more slowly, than it did."""
+        start = now + 1 - found.age
+        tracks = [one for one in self.tracks if one.until > now - SCANS[0].length * one.growing]
+        if found.margin > _SHARP:
+            tracks = [one for one in tracks if start < one.detected + _DAY / 2 and one.sign * found.size > 0]
+        if not tracks:
+            return False
+        shares = Attribution(plain, model, tracks)
+        left = weigh(shares.rest, model, np.array([span]), self.pipes)
+        if max(left.leak, left.other - _RARER) > limit - 2:
+            return False
+        for track, size, strength in zip(tracks, shares.sizes[0], shares.strengths[0], strict=True):
+            if track.growing or strength:
+                track.rate, track.growing = max(track.rate, abs(float(size)) / (span + _DAY) / 2), True
+            if strength:
+                track.until = max(track.until, now)
+        return True
+
+    def _track(self, cause: Cause, found: Onset, now: int) -> None:
+        growing = found.margin < _SHARP and (found.shape == "ramp" or cause.sign > 0)
+        until = now + (_WEEK if growing else 2 * _DAY)
+        rate = abs(found.size) / (found.age + _DAY) * (found.shape == "ramp")
+        causes: tuple[Array, Array] = plausible(cause.odds)
+        self.tracks.append(Track(now + 1 - found.age, now, until, cause.sign, *causes, cause.strength, rate, growing))
