@@ -25,6 +25,8 @@ COMMANDS = [
     "simulate",
     "sensitivity",
     "montecarlo",
+    "score",
+    "experiment",
 ]
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 

@@ -1,11 +1,13 @@
 """How good an answer is: metrics, and comparisons of methods on simulated leaks."""
 
+from leakkit.evaluation.battledim import Score, score
 from leakkit.evaluation.comparison import MethodComparison, compare
 from leakkit.evaluation.metrics import assess, distance, focus, performance_profile, pipes_away
 from leakkit.evaluation.thresholds import SmallestLeak, smallest_leak
 
 __all__ = [
     "MethodComparison",
+    "Score",
     "SmallestLeak",
     "assess",
     "compare",
@@ -13,5 +15,6 @@ __all__ = [
     "focus",
     "performance_profile",
     "pipes_away",
+    "score",
     "smallest_leak",
 ]

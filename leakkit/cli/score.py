@@ -1,0 +1,92 @@
+"""`leakkit score`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from leakkit.cli import _output
+from leakkit.cli._options import Encoding, Json, NetworkName, Out, load_network
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from leakkit.evaluation import Score
+
+FILES = ("scored_reports.csv", "scored_leaks.csv")
+LEAK_LIST = "The true leaks: pipe, start, end, peak and diameter_m or flow_lps."
+LeakFlows = Annotated[
+    str | None, Option(metavar="FILE", help="The true leaks' flows by time. Otherwise they follow from the sizes.")
+]
+Since = Annotated[str | None, Option(metavar="TIME", help="The start of the period to score.")]
+Until = Annotated[str | None, Option(metavar="TIME", help="Its end.")]
+_UNITS = {"distance": "distance_m", "saved": "saved_m3", "volume": "volume_m3"}
+
+
+def score(
+    network: NetworkName,
+    reports: Annotated[str, Argument(metavar="REPORTS", help="A table of pipe and time, or the JSON of monitor.")],
+    leaks: Annotated[str, Argument(metavar="LEAKS", help=LEAK_LIST)],
+    leak_flows: LeakFlows = None,
+    since: Since = None,
+    until: Until = None,
+    date_order: Annotated[
+        str | None, Option(metavar="dmy|mdy|ymd", help="How to read a date such as 05/10/2018.")
+    ] = None,
+    encoding: Encoding = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Score leak reports against the true leaks by the BattLeDIM rule."""
+    from leakkit import evaluation
+
+    files = _output.out_files(out, FILES, [network, reports, leaks, leak_flows])
+    result = evaluation.score(
+        load_network(network, encoding),
+        reports,
+        leaks,
+        leak_flows=leak_flows,
+        since=since,
+        until=until,
+        date_order=date_order,
+        encoding=encoding,
+    )
+    present(result, files, as_json)
+
+
+def present(result: "Score", files: list[Path], as_json: bool) -> None:
+    from leakkit import _files
+
+    for path, table in zip(files, (result.reports, result.leaks), strict=False):
+        _files.write_csv(path, _for_files(table))
+    if as_json:
+        _output.print_json(_summary(result))
+        return
+    _output.say(f"{result}.", f"Scored from {result.since:%Y-%m-%d %H:%M} to {result.until:%Y-%m-%d %H:%M}.")
+    if len(result.reports):
+        _output.say("")
+        columns = {"Pipe": "", "Reported": "", "Outcome": "", "Leak": "", "Distance (m)": ",.0f", "EUR": ",.0f"}
+        _output.print_table(columns, result.reports.drop(columns="saved").itertuples(index=False))
+    if len(missed := result.leaks["pipe"][~result.leaks["found"]]):
+        _output.say("", f"Not found: {', '.join(missed)}.")
+    if files:
+        _output.say(f"Wrote {', '.join(map(str, files))}.")
+
+
+def _summary(result: "Score") -> dict[str, Any]:
+    return {
+        "euros": result.euros,
+        "perfect_euros": result.perfect,
+        "hits": result.hits,
+        "false_reports": result.false_reports,
+        "repeats": result.repeats,
+        "since": result.since,
+        "until": result.until,
+        "reports": _for_files(result.reports),
+        "leaks": _for_files(result.leaks),
+    }
+
+
+def _for_files(table: "pd.DataFrame") -> "pd.DataFrame":
+    times = table.select_dtypes(["datetime", "datetimetz"])
+    return table.assign(**{name: _output.plain(list(times[name])) for name in times}).rename(columns=_UNITS)

@@ -1,0 +1,169 @@
+"""The tables that a score is made from: reports, the true leaks, and what those lost."""
+
+import json
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from leakkit import _files
+from leakkit._checks import choice, number
+from leakkit.errors import OptionError, ScadaError
+from leakkit.network import Network
+from leakkit.scada.grid import text
+from leakkit.scada.tables import read_table
+from leakkit.scada.times import NO_TIME, ORDERS, read_times
+
+_PIPE = dict.fromkeys(("link", "link id", "pipe id", "id"), "pipe")
+_REPORT = _PIPE | dict.fromkeys(("time", "timestamp", "report time", "start time"), "reported")
+_LEAK = _PIPE | {"start time": "start", "end time": "end", "peak time": "peak", "leak diameter (m)": "diameter_m"}
+# Each column that can give a leak's size: what it gives, and its unit in SI.
+_SIZES = {
+    "diameter_m": ("diameter", 1.0),
+    "diameter_mm": ("diameter", 1e-3),
+    "flow_lps": ("flow", 1e-3),
+    "diameter": ("diameter", 1.0),
+    "flow": ("flow", 1.0),
+}
+_LPS = "leak_lps:"
+
+
+@dataclass(eq=False)
+class Tables:
+    """Reads the tables of one score. Times with an offset become UTC, and cannot be mixed with those without."""
+
+    net: Network
+    date_order: str | None = None
+    encoding: str | None = None
+    _first: dict[bool, str] = field(default_factory=dict)  # the first place that has an offset, and that has none
+
+    def __post_init__(self) -> None:
+        if self.date_order is not None:
+            choice("--date-order (date_order=)", self.date_order, ORDERS)
+
+    def reports(self, source: Any) -> pd.DataFrame:
+        """The pipe and the time `reported` of each report."""
+        if not isinstance(source, str | os.PathLike | pd.DataFrame):
+            source = getattr(source, "leaks", None) if hasattr(source, "leaks") else _pairs(source)
+        table = self._table(source, ("pipe", "reported"), (), _REPORT)
+        return pd.DataFrame({"pipe": self._pipes(table), "reported": self._times(table, "reported")})
+
+    def leaks(self, source: Any) -> pd.DataFrame:
+        """Each leak's pipe, start, peak and end (NaT if never repaired), and its diameter or flow if those are given."""
+        # A file's columns have their unit in the name; Python's are SI.
+        sizes = [name for name in _SIZES if isinstance(source, pd.DataFrame) or "_" in name]
+        table = self._table(source, ("pipe", "start"), ("end", "peak"), _LEAK, sizes)
+        leaks = pd.DataFrame({"pipe": self._pipes(table), "start": self._times(table, "start")})
+        for name in ("peak", "end"):
+            given = name in table and (table[name] != "").any()
+            leaks[name] = self._times(table, name, gaps=True) if given else leaks["start"].where(leaks.index < 0)
+            for place in table.index[leaks[name] < leaks["start"]]:
+                raise ScadaError(f"{place}: the leak's {name} is before its start.")
+        leaks = leaks.assign(peak=leaks["peak"].fillna(leaks["start"]), diameter=np.nan, flow=np.nan)
+        for name in (name for name in sizes if name in table):
+            size, unit = _SIZES[name]
+            for place, value in table[name].dropna().items():
+                number(f"{place}: {name}", value, 0, (5 if size == "diameter" else np.inf) / unit)
+            leaks[size] = leaks[size].fillna(pd.Series(table[name].to_numpy(dtype=float) * unit))
+        return leaks
+
+    def flows(self, source: Any) -> pd.DataFrame:
+        """Leak flows (m³/s) by time. A file's are in the network's unit, unless named as `simulate` names them."""
+        if isinstance(source, pd.DataFrame):
+            if not isinstance(source.index, pd.DatetimeIndex):
+                raise OptionError("leak_flows needs times as its index, and a column for each leak.")
+            flows = source.set_axis([str(name) for name in source.columns], axis=1)
+            flows.index = self._times(pd.DataFrame({"time": source.index}, ["leak_flows"] * len(source)), "time")
+            name = "leak_flows"
+        else:
+            table = read_table(
+                source, required=("time",), text=("time",), aliases={"timestamp": "time"}, encoding=self.encoding
+            )
+            flows, name = table.drop(columns="time").set_axis(self._times(table, "time")), os.fspath(source)
+        for column, kind in flows.dtypes.items():
+            if kind.kind not in "fiu" or not np.isfinite(flows[column].to_numpy(dtype=float)).all():
+                raise ScadaError(f"{name}: {column} must hold a number in every row.", [str(column)])
+        if len(flows) < 2 or not flows.index.is_unique:
+            raise ScadaError(f"{name}: leak flows need at least two rows, and no time may be repeated.")
+        if not isinstance(source, pd.DataFrame):
+            flows = flows * [1e-3 if column.startswith(_LPS) else self.net.units.flow_si for column in flows]
+        return flows.rename(columns=lambda column: column.removeprefix(_LPS)).sort_index()
+
+    def moment(self, name: str, value: Any) -> pd.Timestamp | None:
+        return None if value is None else self._times(pd.DataFrame({"the time": [text(value)]}, [name]), "the time")[0]
+
+    def _table(
+        self, source: Any, required: tuple[str, ...], more: tuple[str, ...], aliases: dict, numbers: Iterable[str] = ()
+    ) -> pd.DataFrame:
+        name = None
+        if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".json":
+            name, source = os.fspath(source), _json_leaks(source, required)
+        elif isinstance(source, pd.DataFrame) and "pipe" not in source and source.index.name == "pipe":
+            source = source.reset_index()
+        if isinstance(source, pd.DataFrame):
+            if not len(source):
+                return pd.DataFrame(columns=list(required))
+            source = source.map(lambda cell: str(cell) if pd.api.types.is_list_like(cell) else cell)
+        try:
+            return read_table(
+                source,
+                required=required,
+                text=(*required, *more),
+                numbers=tuple(numbers),
+                small=tuple(numbers),
+                aliases=aliases,
+                encoding=self.encoding,
+            ).rename(index=lambda place: place.replace("the DataFrame", name or "the DataFrame"))
+        except ScadaError as cause:
+            raise ScadaError(str(cause).replace("the DataFrame", name or "the DataFrame"), cause.ids) from None
+
+    def _pipes(self, table: pd.DataFrame) -> list[str]:
+        for place, pipe in table["pipe"][~table["pipe"].isin(self.net.pipe_ids)].items():
+            try:
+                self.net.find("pipe", [pipe])
+            except OptionError as cause:
+                raise ScadaError(f"{place}: {cause if pipe else 'the row names no pipe.'}", [pipe]) from None
+        return table["pipe"].tolist()
+
+    def _times(self, table: pd.DataFrame, name: str, *, gaps: bool = False) -> pd.DatetimeIndex:
+        if not len(table):
+            return pd.DatetimeIndex([], dtype="datetime64[us]")
+        places, cells = table.index, table[name]
+        stamps = read_times(cells, lambda row: places[row], self.date_order)
+        known, zoned = stamps.wall != NO_TIME, stamps.offset != NO_TIME
+        for row in np.flatnonzero(~known):
+            if not gaps or cells.iloc[row]:
+                raise ScadaError(f"{places[row]}: {name} must be a date and time; got {cells.iloc[row]!r}.")
+        for has_offset in np.unique(zoned[known]).tolist():
+            self._first.setdefault(has_offset, places[np.argmax(known & (zoned == has_offset))])
+        if len(self._first) > 1:
+            raise ScadaError(
+                f"{self._first[True]} has a time with an offset from UTC, but {self._first[False]} has none. "
+                "Give all times with an offset, or all without."
+            )
+        instants = stamps.wall - np.where(known & zoned, stamps.offset, 0)
+        index = pd.DatetimeIndex(instants.astype("datetime64[us]")).where(known)
+        return index.tz_localize("UTC") if True in self._first else index
+
+
+def _pairs(reports: Any) -> pd.DataFrame:
+    pairs = list(reports) if isinstance(reports, Iterable) else [reports]
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        raise OptionError("reports must be a file, a DataFrame, the result of monitor, or pairs of pipe and time.")
+    return pd.DataFrame(pairs, columns=["pipe", "reported"], dtype=object)
+
+
+def _json_leaks(path: str | os.PathLike, required: tuple[str, ...]) -> pd.DataFrame:
+    """The `leaks` that `monitor --json` prints and that `simulate` writes in truth.json."""
+    data = _files.read_bytes(path, limit=2**28, error=ScadaError)
+    try:
+        leaks = json.loads(_files.decode(data, os.fspath(path), encoding=None, error=ScadaError)[0])["leaks"]
+        if isinstance(leaks, list) and all(isinstance(leak, dict) for leak in leaks):
+            return pd.DataFrame(leaks, dtype=object)
+    except (ValueError, TypeError, KeyError, RecursionError):
+        pass
+    raise ScadaError(f"{path}: this is not JSON with a list `leaks`, each with {' and '.join(required)}.")
