@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from leakkit.cli import _output
+from leakkit.cli._nightly import MethodOptions, print_sensors
 from leakkit.cli._options import Json, NetworkName, Out, Reading, ScadaFiles, Seed
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ def detect(
     network: NetworkName,
     scada: ScadaFiles,
     reading: Reading,
+    options: MethodOptions,
     method: Annotated[str, Option(metavar="NAME", help="sequential, threshold or sign.")] = "sequential",
     false_alarms: Annotated[float, Option(metavar="N", help="False alarms to accept in a year.")] = 1.0,
     seed: Seed = 0,
@@ -30,9 +32,9 @@ def detect(
 
     files = _output.out_files(out, _FILES, [network, *scada, reading.sensors])
     net = reading.network(network)
-    data = reading.scada(scada, net)
+    data, own = reading.scada(scada, net), options.of(method, net, reading)
     found = detection.detect(
-        net, data, method=method, false_alarms=false_alarms, origin=reading.origin(data), seed=seed
+        net, data, method=method, false_alarms=false_alarms, origin=reading.origin(data), seed=seed, **own
     )
     for note in found.notes[len(data.notes) :]:
         _output.tell(f"Note: {note}")
@@ -58,6 +60,7 @@ def _report(found: "Detection") -> dict[str, Any]:
         "events": _in_litres(found.events),
         "repairs": _in_litres(found.repairs),
         "faults": found.faults,
+        "by_sensor": found.details["sensors"].reset_index() if "sensors" in found.details else None,
         "notes": found.notes,
     }
 
@@ -85,6 +88,8 @@ def _print(found: "Detection") -> None:
             change = table["growing"].astype(object).map({True: "gradual", False: "sudden"})
             rows = zip(table["start"], table["detected"], table["flow"] * 1e3, change, table["sensor"], strict=True)
             _output.print_table(columns, rows)
+    if "sensors" in found.details:
+        print_sensors(found.details["sensors"])
     if len(found.faults):
         _output.say("", "Sensor faults:")
         _output.print_table({"Sensor": "", "Fault": "", "Start": "", "Detected": ""}, found.faults.to_numpy())

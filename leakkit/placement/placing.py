@@ -22,7 +22,7 @@ from leakkit.uncertainty.scales import DEMAND_NOISE
 
 # Each is a module of this package with two functions: `choose(problem, **options) -> Choice`, and
 # `score(problem, **options) -> dict[str, float]`, which gives the same figures for the installed sensors alone.
-METHODS = ("distance", "structural", "expansion", "entropy")
+METHODS = ("distance", "structural", "expansion", "entropy", "detection")
 
 _LEAK_FLOW = 0.003  # m³/s: a burst that may run for weeks without showing at the surface
 _NOISE_M = 0.01

@@ -1,0 +1,132 @@
+"""`leakkit experiment`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from leakkit._checks import number
+from leakkit.cli import _output
+from leakkit.cli._nightly import parse_hours
+from leakkit.cli._options import Encoding, Jobs, Json, Out, listed, load_network
+from leakkit.errors import OptionError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from leakkit.detection.experiment import Experiment
+
+
+@dataclass(frozen=True)
+class Design:
+    """What to simulate. None leaves the default of `run_experiment`."""
+
+    leak_lps: Annotated[float | None, Option(metavar="Q", help="Each leak's fixed outflow [3].")] = None
+    coefficient_lps: Annotated[
+        float | None, Option(metavar="C", help="Or make each leak an emitter that loses C L/s at 1 m.")
+    ] = None
+    per_site: Annotated[int | None, Option(metavar="N", help="Scenarios for each junction that leaks [10].")] = None
+    no_leak: Annotated[int | None, Option(metavar="N", help="Scenarios without a leak [1000].")] = None
+    nights: Annotated[int | None, Option(metavar="N", help="The most nights of a schedule [9].")] = None
+    demand_cv: Annotated[float | None, Option(metavar="SHARE", help="Each demand's hourly variation [0.3].")] = None
+    noise_m: Annotated[float | None, Option(metavar="S", help="Noise of a pressure reading, in m [0].")] = None
+    realisations: Annotated[int | None, Option(metavar="N", help="In each no-leak distribution [150].")] = None
+    level_tolerance: Annotated[
+        float | None, Option(metavar="SHARE", help="How closely tank levels must match, of their range [0.01].")
+    ] = None
+    seed: Annotated[int | None, Option(metavar="N", help="The same seed gives the same result [0].")] = None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def arguments(self) -> dict[str, Any]:
+        given = self.given
+        if self.coefficient_lps is None:
+            given["leak_flow"] = number("--leak-lps", given.pop("leak_lps", 3.0), 0, 10_000, above=True) / 1e3
+        elif self.leak_lps is None:
+            size = given.pop("coefficient_lps")
+            given["leak_coefficient"] = number("--coefficient-lps", size, 0, 1000, above=True) / 1e3
+        else:
+            raise OptionError("Give --leak-lps or --coefficient-lps, not both.")
+        return given
+
+
+def experiment(
+    source: Annotated[
+        str, Argument(metavar="NETWORK|FILE", help="A network to simulate, or the .npz file of a stored experiment.")
+    ],
+    design: Design,
+    sensor: Annotated[
+        list[str] | None, Option(metavar="ID,...", help="The junctions with a pressure sensor. By default all.")
+    ] = None,
+    site: Annotated[list[str] | None, Option(metavar="ID,...", help="The junctions that leak. By default all.")] = None,
+    hours: Annotated[str | None, Option(metavar="FROM-TO", help="The hours of the night [1-6].")] = None,
+    interval: Annotated[
+        list[int] | None, Option(metavar="HOURS", help="An interval between pairs to judge [1, 2 and 3].")
+    ] = None,
+    significance: Annotated[float, Option(metavar="LEVEL", help="Of each sensor's test.")] = 0.01,
+    jobs: Jobs = 1,
+    out: Out = None,
+    encoding: Encoding = None,
+    as_json: Json = False,
+) -> None:
+    """Find the sign test's false positives and missed leaks by simulation.
+
+    With --out the scenarios are stored. Give that file in place of the network to judge other sensors and schedules.
+    """
+    from leakkit._checks import whole
+    from leakkit._files import write_csv
+    from leakkit.detection.experiment import read_experiment, run_experiment
+
+    is_stored = Path(source).suffix.lower() == ".npz"
+    files = _output.out_files(out, ["schedules.csv", *([] if is_stored else ["experiment.npz"])], [source])
+    night: dict[str, Any] = {} if hours is None else {"hours": parse_hours(hours)}
+    number("--significance", significance, 0, 1, above=True)
+    intervals = [whole("--interval", one, 1, 24) for one in interval or (1, 2, 3)]
+    if is_stored:
+        for name in design.given:
+            raise OptionError(f"--{name.replace('_', '-')} is fixed in a stored experiment. Give a network instead.")
+        found = read_experiment(source)
+        sensors, sites = _split(sensor, found.sensors), _split(site, found.scenarios["site"])
+    else:
+        net = load_network(source, encoding)
+        sensors, sites = listed(net, sensor) or None, listed(net, site) or None
+        found = run_experiment(net, sensors=sensors, sites=sites, n_jobs=jobs, **night, **design.arguments())
+        sites = None
+        if files:
+            found.save(files[1])
+    table = found.schedules(sensors, intervals=intervals, significance=significance, sites=sites, **night)
+    if files:
+        write_csv(files[0], table)
+    _report(found, table, sensors or list(found.sensors), significance, files, as_json)
+
+
+def _split(given: list[str] | None, known: "pd.Index | pd.Series") -> list[str] | None:
+    whole_names = set(known)
+    parts = (part for text in given or () for part in ([text] if text in whole_names else text.split(",")))
+    return [part.strip() for part in parts if part.strip()] or None
+
+
+def _report(
+    found: "Experiment", table: "pd.DataFrame", sensors: list[str], level: float, files: list[Path], as_json: bool
+) -> None:
+    leaking = found.scenarios["site"] != ""
+    counts = {"leak_scenarios": int(leaking.sum()), "no_leak_scenarios": int((~leaking).sum())}
+    if as_json:
+        flow = found.scenarios["leak_flow"][leaking].mean() * 1e3
+        content = {"network": found.network, **counts, "mean_leak_lps": flow, "sensors": sensors}
+        _output.print_json({**content, "significance": level, "schedules": table, "files": files})
+        return
+    _output.say(
+        f"{found.network}: {counts['leak_scenarios']:,} simulated scenarios with a leak and "
+        f"{counts['no_leak_scenarios']:,} without. The sign test on {len(sensors):,} sensors at level {level:g}:"
+    )
+    verdict = (
+        table["non_dominated"].map({True: "non-dominated", False: ""}).mask(table["nearest_ideal"], "nearest ideal")
+    )
+    columns = {"Interval (h)": "d", "Nights": "d", "Pairs": "d", "False positives": ".3f", "False negatives": ".3f"}
+    _output.print_table({**columns, "": ""}, table.iloc[:, :5].assign(verdict=verdict).itertuples(index=False))
+    if files:
+        _output.say(f"Wrote {' and '.join(map(str, files))}.")
