@@ -16,6 +16,7 @@ from leakkit.network import Network
 from leakkit.network.sensors import Sensor
 
 _STEP = 1e-4  # relative, for differences of closed formulas
+_NO_FLOW = 3e-7  # m³/s, above what seeps through EPANET's closed links
 _BLOCK = 256  # edges whose derivatives are held at once
 
 
@@ -248,7 +249,7 @@ def _loss_curvature(system: System, slopes: Slopes) -> Array:
     starts = (np.hstack([slopes.flow * (1 + one), slopes.head]) for one in (-_STEP, _STEP))
     less, more = (system.solve(only, system.given(only)[0], rows, start=start, steps=0)[1][0] for start in starts)
     flow = slopes.flow[0]
-    counts = (abs(flow) > 1e-9) & (less > 0)
+    counts = (abs(flow) > _NO_FLOW) & (less > 0)
     return np.divide(less - more, less * more * 2 * _STEP * flow, out=np.zeros(len(flow)), where=counts)
 
 

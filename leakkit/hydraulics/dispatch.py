@@ -1,5 +1,6 @@
 """Solving many scenarios: by the kernel where a solved state's statuses hold, and by EPANET where they do not."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -41,11 +42,11 @@ def check_law(net: Network, law: str | None) -> str | None:
 def threads(n_jobs: int) -> int:
     if whole("n_jobs", n_jobs) == 0:
         raise OptionError("n_jobs must be a number of cores, or -1 for all of them; got 0.")
-    if n_jobs == 1:
-        return 1
-    from joblib import cpu_count
+    if n_jobs > 0:
+        return min(n_jobs, 4 * (os.cpu_count() or 1))
+    from joblib import cpu_count  # it knows a container's limits
 
-    return min(n_jobs, 4 * cpu_count()) if n_jobs > 0 else max(cpu_count() + 1 + n_jobs, 1)
+    return max(cpu_count() + 1 + n_jobs, 1)
 
 
 class Job:

@@ -52,23 +52,30 @@ def respond(
     return Response(job.tables[0], job.leak_flow, job.leak_pressure, failed, job.by_epanet, job.gradient)
 
 
-def linearise(net: Network, solution: Solution, sensors: Sequence[Sensor], *, law: str | None = None) -> Gradient:
-    """The derivatives of the readings in one solution. With another `law`, it is solved again in the same statuses."""
-    system, slopes = _slopes(net, solution, law)
+def linearise(
+    net: Network, solution: Solution, sensors: Sequence[Sensor], *, law: str | None = None, midpoints: bool = True
+) -> Gradient:
+    """The derivatives of the readings in one solution. With another `law`, it is solved again in the same statuses.
+
+    Leaving out the `midpoints` halves the work.
+    """
+    system, slopes = _slopes(net, solution, law, midpoints)
     gradient = Gradient.blank(net, 1, len(sensors), len(solution.scenario.flow))
     fill_gradient(gradient, system, sensors, np.zeros(1, dtype=np.int64), slopes)
     return Gradient(*(values[0] for values in vars(gradient).values()))
 
 
-def curvature(net: Network, solution: Solution, sensors: Sequence[Sensor], *, law: str | None = None) -> Curvature:
+def curvature(
+    net: Network, solution: Solution, sensors: Sequence[Sensor], *, law: str | None = None, midpoints: bool = True
+) -> Curvature:
     """The second derivatives of the readings against the outflow of a leak at each junction and on each pipe."""
-    system, slopes = _slopes(net, solution, law)
+    system, slopes = _slopes(net, solution, law, midpoints)
     return second_derivatives(system, sensors, slopes)
 
 
-def _slopes(net: Network, solution: Solution, law: str | None) -> tuple[System, Slopes]:
+def _slopes(net: Network, solution: Solution, law: str | None, midpoints: bool) -> tuple[System, Slopes]:
     law, only = check_law(net, law), np.zeros(1, dtype=np.int64)
-    system = System(net, solution, Changes(), Sites.everywhere(net), law)
+    system = System(net, solution, Changes(), Sites.everywhere(net, midpoints), law)
     given, rows = system.given(only)[0], np.concatenate(Slopes.rows(system))
     outcome, details = system.solve(only, given, rows)
     if outcome[0] == UNBALANCED:

@@ -71,7 +71,8 @@ def sensitivity(
         columns, ids = np.flatnonzero(links.is_pipe), net.pipe_ids
         is_void = solution.cut_off[links.end] & (against == "midpoint")
     if method == "adjoint":
-        values = getattr((linearise if order == 1 else curvature)(net, solution, found, law=law), against)[:, columns]
+        derive = linearise if order == 1 else curvature
+        values = getattr(derive(net, solution, found, law=law, midpoints=against == "midpoint"), against)[:, columns]
     else:
         values = differences(net, solution, found, against, columns, step)
     values[:, is_void[columns]] = np.nan

@@ -80,6 +80,8 @@ class Variations:
         if columns is not usual and len(np.unique(columns)) < len(columns):
             twice = pd.Index(names)[pd.Index(columns).duplicated()]
             raise OptionError(f"{name} has more than one column for {some(twice)}.", map(str, twice))
+        if name == "diameters" and len(pumps := net.link_ids[columns[net.model.links.kind[columns] == "pump"]]):
+            raise OptionError(f"{pumps[0]} is a pump, which has no diameter.", pumps)
         table = _numbers(name, values)
         if table.ndim not in (1, 2) or table.shape[-1] != len(columns):
             element = "junction" if kind == "junction" else "pipe"

@@ -4,6 +4,7 @@ import hashlib
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib import resources
 from types import FunctionType
@@ -69,6 +70,7 @@ def _load() -> tuple[Callable[..., None], Callable[..., None]]:
 
 def _compile(function: Any, signature: tuple[Any, ...]) -> Callable[..., None]:
     import numba
+    from numba.core.caching import FunctionCache
 
     # Numba names a cache after its function and watches only that one's file, so the name vouches for the others.
     sources = b"".join((resources.files(__package__) / f"{name}.py").read_bytes() for name in _SOURCES)
@@ -79,5 +81,8 @@ def _compile(function: Any, signature: tuple[Any, ...]) -> Callable[..., None]:
         return numba.njit(signature, cache=True, **options)(named)
     except numba.core.errors.NumbaError:
         raise
-    except Exception:  # no folder can be written, the disk is full, or the cache is damaged
-        return numba.njit(signature, **options)(named)
+    except Exception:  # Numba has no error of its own for a damaged cache, or for having nowhere to write
+        with suppress(OSError, RuntimeError):
+            FunctionCache(named).flush()
+            return numba.njit(signature, cache=True, **options)(named)
+    return numba.njit(signature, **options)(named)

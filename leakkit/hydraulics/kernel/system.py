@@ -40,8 +40,8 @@ class Sites:
     emit: bool
 
     @classmethod
-    def everywhere(cls, net: Network) -> "Sites":
-        return cls(np.flatnonzero(net.model.links.is_pipe), np.arange(net.n_junctions), True)
+    def everywhere(cls, net: Network, midpoints: bool = True) -> "Sites":
+        return cls(np.flatnonzero(net.model.links.is_pipe & midpoints), np.arange(net.n_junctions), True)
 
 
 class System:
