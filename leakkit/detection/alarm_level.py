@@ -4,7 +4,7 @@ import numpy as np
 
 _DAYS = 365.25
 _UPPER, _LOWER = 0.15, 0.5  # shares of days that exceed the two levels that are read from the past
-_EXPECTED = 3.0  # the evidence that the upper share exceeds when the noise is just as it was learnt
+_EXPECTED = 4.0  # the evidence that the upper share exceeds when the noise is just as it was learnt
 _TRUST = 20  # days of the past that weigh as much as that expectation
 _TRUST_IN_SLOPE = 100
 

@@ -70,6 +70,7 @@ def learn(rows: Channels, breaks: Sequence[int], layout: Layout, model: Signatur
     drift, sudden, features = _hats(rows.number), steps(rows, breaks), baseline.features(rows)
     design = np.c_[drift, drift * features[:, :1].sum(axis=1, keepdims=True), features, scaled_steps(sudden, features)]
     lower = np.linalg.cholesky(model.noise)
+    floor = np.linalg.solve(lower, np.diag(np.sqrt(model.floor)))
     for _ in range(2):
         weights, shapes, habit = baseline.weights(rows), baseline.shapes(rows), baseline.habit[rows.week_hour]
         left = np.empty_like(rows.values)
@@ -79,13 +80,17 @@ def learn(rows: Channels, breaks: Sequence[int], layout: Layout, model: Signatur
             left[:, gauges + zone] = residuals(own, rows.values[:, gauges + zone, None], weights[:, 1 + zone])[:, 0]
         baseline.habit, left = _habit(left + habit, rows.week_hour, weights[:, np.r_[[0] * gauges, 1 : zones + 1]])
         white = np.linalg.solve(lower, np.nan_to_num(left[:, :gauges]).T).T
-        _weigh_hours(baseline, rows, np.c_[_distances(white), left[:, gauges:] ** 2], np.c_[rows.load, shapes / size])
+        _weigh_hours(
+            baseline, rows, np.c_[_distances(white, floor), left[:, gauges:] ** 2], np.c_[rows.load, shapes / size]
+        )
     slow = drift.shape[1] + sudden.shape[1]
     weights = baseline.weights(rows)
-    baseline.noise[:, :gauges, :gauges] = (
-        lower @ _gauge_noise(rows, white, weights[:, 0], design.shape[1], slow) @ lower.T
-    )
+    leaks = np.linalg.solve(lower, model.mean[:gauges, model.sites])
+    relative = _gauge_noise(rows, white, weights[:, 0], (leaks, floor), design.shape[1], slow)
+    baseline.noise[:, :gauges, :gauges] = lower @ relative @ lower.T
     baseline.noise[:, gauges:, gauges:] = _zone_noise(rows, left[:, gauges:], weights[:, 1:], size, slow)
+    # The first days have not yet shown all the states that the network can be in.
+    baseline.noise[:, :gauges, :gauges] *= 1 + _WEEK / len(rows)
     return baseline
 
 
@@ -129,8 +134,8 @@ def _habit(values: Array, week_hour: Array, weights: Array) -> tuple[Array, Arra
     return habit, outside
 
 
-def _distances(white: Array) -> Array:
-    covariance = white.T @ white / len(white)
+def _distances(white: Array, floor: Array) -> Array:
+    covariance = white.T @ white / len(white) + floor @ floor.T
     ridge = (np.median(covariance.diagonal()) + 1e-12) * (white.shape[1] / len(white) + 0.01)
     return (white @ np.linalg.inv(covariance + ridge * np.eye(len(covariance))) * white).sum(axis=1)
 
@@ -152,6 +157,8 @@ def _weigh_hours(baseline: Baseline, rows: Channels, squares: Array, loads: Arra
     near = member + (np.roll(member, 1, axis=0) + np.roll(member, -1, axis=0)) / 2
     variance = (near @ (squares * calm) / level + 10 * expected / expected.mean(axis=0)) / (near @ calm + 10)
     baseline.variance, baseline.blurring = variance.clip(0.1), slope / level
+    # A switch disturbs a few gauges, so it matters more to those than to all together.
+    baseline.blurring[0] *= max(1, (rows.values.shape[1] - rows.blur.shape[1]) / 3)
 
 
 def _blocks(rows: Channels, values: Array, weights: Array, span: int) -> Array:
@@ -166,26 +173,37 @@ def _doubt(freedom: float) -> float:
     return float(np.expm1(_SURE**2 / freedom) * freedom / _SURE**2)
 
 
-def _gauge_noise(rows: Channels, white: Array, weight: Array, fitted: int, slow: int) -> Array:
+def _gauge_noise(
+    rows: Channels, white: Array, weight: Array, known: tuple[Array, Array], fitted: int, slow: int
+) -> Array:
     """Relative to the model's. Each span starts from the one before it, and needs many blocks to change its shape."""
-    size, found = white.shape[1], []
-    prior = np.eye(size)
+    size, found, prior = white.shape[1], [], np.eye(white.shape[1])
     for span in SPANS:
         blocks = _blocks(rows, white, weight[:, None], span)
         freedom = len(blocks) - slow - (fitted - slow) / span
-        if freedom >= 1:
-            lower = np.linalg.cholesky(prior)
-            blocks = np.linalg.solve(lower, blocks.T).T
-            length = np.linalg.norm(blocks, axis=1)
-            blocks *= np.minimum(1, (2 + 4 / np.sqrt(size)) * np.median(length) / (length + 1e-300))[:, None]
-            sample = blocks.T @ blocks / freedom
-            level = max(np.median(sample.diagonal()), 1e-4 if span == 1 else 0.5) ** (freedom / (freedom + 2))
-            blend = (freedom * sample + (size + 2) * level * np.eye(size)) / (freedom + size + 2)
-            prior = lower @ blend @ lower.T
-        else:
-            prior = prior * 2
-        found.append(prior * _doubt(max(freedom, 0) + 12))
+        if freedom < 2:
+            prior = 2 * prior
+            found.append(2 * found[-1] if found else prior)
+            continue
+        lower = np.linalg.cholesky(prior)
+        blocks, (sites, floor) = np.linalg.solve(lower, blocks.T).T, (np.linalg.solve(lower, one) for one in known)
+        length = np.linalg.norm(blocks, axis=1)
+        blocks *= np.minimum(1, (2 + 4 / np.sqrt(size)) * np.median(length) / (length + 1e-300))[:, None]
+        sample, mass = blocks.T @ blocks / freedom, freedom + size + 2
+        level = max(np.median(sample.diagonal()), 1e-4 if span == 1 else 0.8) ** (freedom / (freedom + 2))
+        blend = (freedom * sample + (size + 2) * level * np.eye(size)) / mass
+        blend += floor @ floor.T * (span == 1)
+        prior = lower @ blend @ lower.T
+        found.append(prior * _optimism(blocks, sites, np.linalg.inv(blend), freedom, mass) * _doubt(2 * freedom + 6))
     return np.array(found)
+
+
+def _optimism(blocks: Array, sites: Array, precision: Array, freedom: float, mass: float) -> float:
+    """How much noisier a leak's test is on a block that was left out than the learnt covariance says."""
+    pulled = blocks @ precision
+    leverage = ((pulled * blocks).sum(axis=1) / mass).clip(max=0.9)
+    met = ((pulled @ sites / (1 - leverage[:, None])) ** 2).sum(axis=0) / freedom
+    return max(float(np.mean(met / ((precision @ sites * sites).sum(axis=0) + 1e-300))), 1.0)
 
 
 def _zone_noise(rows: Channels, left: Array, weights: Array, size: Array, slow: int) -> Array:

@@ -56,7 +56,8 @@ class Window:
         self._size = np.maximum(self._shapes.mean(axis=0), 0.01 * model.total)
         # In the first days a trend would take all that there is to compare with.
         trend = time ** np.arange(1 if slow or self.age[0] < 96 else 2)
-        self._design = np.c_[trend, features, scaled_steps(sudden, features)]
+        tilts = (trend[:, :, None] * features[:, None, :2]).reshape(len(rows), -1)
+        self._design = np.c_[trend, tilts, features[:, 2:], scaled_steps(sudden, features)]
         self._own, self._season = np.c_[trend, sudden], time ** np.arange(3) if slow else trend
         self._weights = baseline.weights(rows)
 

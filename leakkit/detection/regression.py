@@ -9,10 +9,11 @@ _RIDGE = 1e-6
 
 def _normal(design: Array, values: Array, weight: Array) -> tuple[Array, Array, Array, Array]:
     """For each pattern of gaps its weights, weighted design and inverse normal matrix; and each series' pattern."""
-    seen = np.isfinite(values.T)
-    patterns: dict[bytes, int] = {}
-    which = np.array([patterns.setdefault(one.tobytes(), len(patterns)) for one in seen], dtype=int)
-    weights = seen[np.unique(which, return_index=True)[1]] * weight
+    seen, weights, which = np.isfinite(values.T), weight[None], np.zeros(values.shape[1], dtype=int)
+    if not seen.all():
+        patterns: dict[bytes, int] = {}
+        which = np.array([patterns.setdefault(one.tobytes(), len(patterns)) for one in seen], dtype=int)
+        weights = seen[np.unique(which, return_index=True)[1]] * weight
     weighed = design.T * weights[:, None]
     return weights, weighed, np.linalg.inv(weighed @ design + _RIDGE * np.eye(design.shape[1])), which
 

@@ -27,8 +27,8 @@ class Scan:
 
 
 SCANS = (
-    Scan(8 * 24, 1, (4, 7, 12, 20, 32, 48), False),
-    Scan(21 * 24, 6, (48, 96, 192), True),
+    Scan(8 * 24, 3, (4, 7, 12, 20, 32, 48), False),
+    Scan(21 * 24, 12, (48, 96, 192), True),
     Scan(63 * 24, 24, (14 * 24, 28 * 24), True),
 )
 
@@ -61,8 +61,7 @@ def weigh(changes: Changes, model: Signatures, ages: Array, pipes: int) -> Evide
     """A Shiryaev-Roberts sum: while nothing changes, it exceeds a large A about once in A hours."""
     sites = len(model.sites)
     score, information = changes.fits(changes.signatures(model, np.r_[model.sites, pipes : model.mean.shape[1]]))
-    size = _USUAL / np.sqrt(information)
-    size[:, :sites] = size[:, :sites].clip(max=model.total / 2)
+    size = (_USUAL / np.sqrt(information)).clip(max=model.total / 2)
     onsets = np.log(np.diff(ages, prepend=0).clip(max=_MOST_ONSETS))[:, None]
     leak = log_odds(score[:, :sites], information[:, :sites], size[:, :sites]) + onsets - np.log(sites)
     score[:, sites:] = -np.abs(score[:, sites:])
@@ -74,7 +73,7 @@ def weigh(changes: Changes, model: Signatures, ages: Array, pipes: int) -> Evide
 def likeliest(changes: Changes, model: Signatures, pipes: int) -> Cause:
     """For one shape of change. An instrument that a leak can mimic is taken for a leak."""
     score, information = (one[0] for one in changes.fits(changes.signatures(model, slice(None))))
-    odds = score**2 / (information + (np.arange(len(score)) < pipes) * (2 / model.total) ** 2) / 2
+    odds = score**2 / (information + (2 / model.total) ** 2) / 2
     leak, instrument = int(odds[:pipes].argmax()), pipes + int(odds[pipes:].argmax())
     effect = changes.signatures(model, np.array([leak]))[..., 0] * score[leak] / information[leak]
     loose, sign = changes.widened(misfit(effect, model)), float(np.sign(score[leak]))
@@ -106,4 +105,10 @@ def onset(window: Window, seen: Changes, span: int, model: Signatures, cause: Ca
     margin, best = float(step.max() - ramp.max(initial=0)), int(odds[: len(ages) + len(ramps)].argmax())
     if pulse.max() > odds[best]:
         return Onset("pulse", *pulses[pulse.argmax()].tolist(), 0.0, 0.0)  # type: ignore[call-arg]
-    return Onset("step" if margin > 0 else "ramp", int(np.r_[ages, ramps][best]), 0, float(sizes[best]), margin)
+    # For the size, a water balance is worth more than pressures that rest on the model.
+    effect = signature * sizes[best] * (np.arange(len(signature)) < len(model.noise))
+    doubt = changes.covariance[best] + misfit(effect[None], model)[0] + np.outer(effect, effect) / 4
+    weights = np.linalg.solve(doubt + seen.covariance[0], signature)
+    size = changes.size[best] @ weights / (weights @ signature)
+    size = size if size * sizes[best] > 0 else sizes[best]
+    return Onset("step" if margin > 0 else "ramp", int(np.r_[ages, ramps][best]), 0, float(size), margin)

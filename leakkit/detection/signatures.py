@@ -11,19 +11,22 @@ from leakkit.uncertainty import scales
 
 _SAMPLE = 16  # hours at which slopes are taken
 _MOST_SITES = 160
+_REACH = 20.0  # m: an error of a head that is as unlikely as a leak of all the demand
+_QUIETEST = 0.05  # of the noise that is expected of a pressure sensor
 _ALIKE = 0.995  # cosine above which two sites need only one test
 _DETERMINED = 0.3  # the most of its prior variance that the readings may leave in a balanced zone's total
 
 
 @dataclass(eq=False)
 class Signatures:
-    """The causes are a leak of 1 m³/s on each pipe, and then an error of 1 in each of `instruments`."""
+    """The causes are a leak of 1 m³/s on each pipe, and then an error of like size in each of `instruments`."""
 
     mean: Array  # channels × causes
     slope: Array  # against the load
     loads: Array  # the lowest, mean and highest that were sampled
     sites: Array  # pipes whose leaks look different from each other
     noise: Array  # gauges × gauges
+    floor: Array  # the least variance of each gauge, which also covers what the scaling of demands has taken out
     is_pressure: Array  # by channel
     sensor: Array  # the one behind each channel, or that weighs most in it
     total: float  # the network's mean demand
@@ -81,7 +84,9 @@ def survey(setup: Setup, layout: Layout, history: Hours) -> Signatures | None:
     leaves = np.eye(layout.gauges) - slopes.jacobian @ forward
     split = np.concatenate([leaves, forward[:, layout.balanced]], axis=1)
     is_pipe = setup.net.model.links.is_pipe
-    effects = (split @ np.concatenate([slopes.given.midpoint[..., is_pipe], slopes.offsets(setup)], axis=-1))[solved]
+    reach = np.array([1.0 if label.startswith("flow:") else _REACH / problems.total for label in instruments(setup)])
+    offsets = slopes.offsets(setup) * reach
+    effects = (split @ np.concatenate([slopes.given.midpoint[..., is_pipe], offsets], axis=-1))[solved]
     load = (problems.pattern + change[:, :zones]).sum(axis=1) + problems.conditions.points.meters.sum(axis=1)
     load = load[solved] / problems.total
     slope = np.tensordot(load - load.mean(), effects, 1) / (len(load) * (load.var() + 1e-3))
@@ -98,6 +103,7 @@ def survey(setup: Setup, layout: Layout, history: Hours) -> Signatures | None:
         np.array([load.min(), load.mean(), load.max()]),
         sites,
         noise,
+        (own * np.where(problems.conditions.kinds == "pressure", _QUIETEST, 1.0)) ** 2,
         np.r_[problems.conditions.kinds == "pressure", np.zeros(len(layout.balanced), dtype=bool)],
         np.r_[columns, columns[weight.argmax(axis=1)]],
         float(problems.total),

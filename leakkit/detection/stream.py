@@ -176,10 +176,10 @@ class Detector:
             memory.channels = memory.layout and channels(setup, memory.layout, memory.hours)
         if not memory.layout or not memory.channels:
             return
-        if not memory.signatures or now - memory.signatures.made >= min(2 * _WEEK, len(hours) / 2):
+        if not memory.signatures or now - memory.signatures.made >= min(3 * _WEEK, len(hours) * 0.75):
             memory.signatures = survey(setup, memory.layout, hours) or memory.signatures
-        young = len(hours) < 4 * _DAY
-        if memory.signatures and (young or not memory.baseline or now % (_DAY * (1 + len(hours) // 600)) == 0):
+        young = len(hours) < 3 * _DAY
+        if memory.signatures and (young or not memory.baseline or now % (_DAY * (1 + len(hours) // 500)) == 0):
             # The latest hours may hold a leak that is yet to be found.
             rows = memory.watch.usable(memory.channels[past][: -min(_DAY, len(hours) // 8)])
             if len(rows) >= _FIRST_LESSON - 2:

@@ -10,9 +10,11 @@ from leakkit._types import Array
 from leakkit.detection.changes import Changes
 from leakkit.detection.signatures import Signatures
 
-_SIGNATURE_ERROR = 0.12  # of a leak's effect on a channel, as a share of it
-_SHARED_ERROR = 0.04  # and as a share of its typical effect on all pressures
+_SIGNATURE_ERROR = 0.15  # of a leak's effect on a channel, as a share of it
+_SHARED_ERROR = 0.06  # and as a share of its typical effect on all pressures
 _SHOWN = 3.0  # standard deviations at which a track counts as still growing
+_FEWEST_PLACES = 8
+_PAUSE = 72  # hours without growth after which more of it is another leak
 _CLEARER = 1.3  # how much stronger a sighting must be to revise where the leak is
 
 
@@ -27,6 +29,7 @@ class Track:
     strength: float  # of the clearest sighting, in standard deviations
     rate: float  # how fast it may be growing, per hour
     growing: bool
+    jump: float  # its size, if it came suddenly
 
     def directions(self, changes: Changes, model: Signatures) -> tuple[Array, Array]:
         """For each shape of change, the mean signature, and its covariance for not knowing the place."""
@@ -48,7 +51,11 @@ def misfit(effect: Array, model: Signatures) -> Array:
 
 def plausible(odds: Array) -> tuple[Array, Array]:
     """The causes that are not ruled out, and their log probabilities."""
-    causes = np.flatnonzero(odds > odds.max() - 12)
+    odds = odds - odds.max()
+    # The model cannot tell neighbours apart as surely as the noise alone suggests.
+    while np.exp(odds).sum() < min(_FEWEST_PLACES, 1 + np.isfinite(odds).sum() / 50) - 0.5:
+        odds = 0.7 * odds
+    causes = np.flatnonzero(odds > -8)
     return causes, odds[causes] - special.logsumexp(odds[causes])
 
 
@@ -64,6 +71,17 @@ def allowing_growth(changes: Changes, model: Signatures, tracks: Sequence[Track]
         mean, spread = track.directions(changes, model)
         shape = mean[:, :, None] * mean[:, None] + spread + misfit(mean, model)
         changes = changes.widened(shape * ((track.rate * hours) ** 2)[:, None, None])
+    return changes
+
+
+def allowing_steps(changes: Changes, model: Signatures, tracks: Sequence[Track], now: int, ages: Array) -> Changes:
+    """With room for what the regressors leave of a sudden change, whose effect is not linear in the state."""
+    gauges = np.arange(len(model.mean)) < len(model.noise)
+    for track in tracks:
+        effect = track.directions(changes, model)[0] * track.jump * gauges
+        left = misfit(effect, model) + _SIGNATURE_ERROR**2 * effect[:, :, None] * effect[:, None]
+        fading = 1 / (1 + (now - track.start) / 72) / (ages / 24).clip(1)
+        changes = changes.widened(left * fading[:, None, None])
     return changes
 
 
@@ -88,7 +106,10 @@ class Attribution:
         )
         self.sizes = room * (pull * signatures).sum(axis=1)
         squares = (self.sizes**2).T[:, :, None, None]
-        self._own = [one + square * spread for one, square, spread in zip(freed, squares, spreads, strict=True)]
+        self._own = [
+            (4 * square + 25e-6 * wide[:, at, None, None]) * mean[:, :, None] * mean[:, None] + square * spread
+            for at, (mean, square, spread) in enumerate(zip(means, squares, spreads, strict=True))
+        ]
         errors = sum(square * misfit(mean, model) for square, mean in zip(squares, means, strict=True))
         self._base = changes.widened(np.asarray(errors))
         self.rest = self._base.widened(np.sum(self._own, axis=0))
@@ -97,14 +118,14 @@ class Attribution:
         """Note which tracks still grow, and place them better when they show more clearly."""
         for at, track in enumerate(self.tracks):
             shown = self.strengths[:, at] > 0
-            if not shown.any():
+            if not shown.any() or track.until < now - _PAUSE - ages[0]:
                 continue
             track.until = max(track.until, now - int(ages[shown].min()))
             best = int(self.strengths[:, at].argmax())
             if self.strengths[best, at] > _CLEARER * track.strength and track.causes[0] < pipes:
                 others = [one for other, one in enumerate(self._own) if other != at]
                 odds = site_odds(self._base.widened(np.sum(others, axis=0))[[best]], self._model, track.sign, pipes)
-                before = np.full(pipes, track.odds.max() - 16)
+                before = np.full(pipes, track.odds.max() - 10)
                 before[track.causes] = track.odds
                 track.causes, track.odds = plausible((odds + before) / 2)
                 track.strength = float(self.strengths[best, at])

@@ -4,13 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from leakkit._types import Array
 from leakkit.detection.baseline import Baseline
 from leakkit.detection.changes import Changes, Window
 from leakkit.detection.conditioning import Channels
 from leakkit.detection.scanning import LASTING, SCANS, Cause, Onset, Scan, likeliest, onset, weigh
 from leakkit.detection.signatures import Signatures
-from leakkit.detection.tracks import Attribution, Track, allowing_growth, plausible
+from leakkit.detection.tracks import Attribution, Track, allowing_growth, allowing_steps, plausible
 
 _DAY, _WEEK = 24, 168
 _REFERENCE = 12  # hours that must precede a change
@@ -44,7 +43,7 @@ class Watch:
         """Test the last hour of `history`."""
         now = int(history.number[-1])
         for at, scan in enumerate(SCANS):
-            if now % scan.every:
+            if now % scan.every and (scan.slow or self.evidence[at] < threshold):
                 continue
             rows = self.usable(history[-scan.length :])
             ages = np.array([age for age in scan.ages if (rows.number <= now - age).sum() >= self._least(scan, age)])
@@ -52,6 +51,8 @@ class Watch:
                 continue
             window = Window(rows, now, self.breaks, baseline, model, slow=scan.slow)
             plain = window.changes(window.ramps(ages) if scan.slow else window.steps(ages), ages)
+            sudden = [track for track in self.tracks if track.jump and track.start > now - scan.length]
+            plain = allowing_steps(plain, model, sudden, now, ages)
             tracks = [track for track in self.tracks if track.growing and track.until > now - scan.length]
             if scan.slow:
                 shares = Attribution(plain, model, tracks)
@@ -123,5 +124,5 @@ class Watch:
         growing = found.margin < _SHARP and (found.shape == "ramp" or cause.sign > 0)
         until = now + (_WEEK if growing else 2 * _DAY)
         rate = abs(found.size) / (found.age + _DAY) * (found.shape == "ramp")
-        causes: tuple[Array, Array] = plausible(cause.odds)
-        self.tracks.append(Track(now + 1 - found.age, now, until, cause.sign, *causes, cause.strength, rate, growing))
+        start, jump, (causes, odds) = now + 1 - found.age, found.size * (found.shape == "step"), plausible(cause.odds)
+        self.tracks.append(Track(start, now, until, cause.sign, causes, odds, cause.strength, rate, growing, jump))
