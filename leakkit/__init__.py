@@ -46,6 +46,8 @@ _EXPORTS = {
     "MonteCarlo": "uncertainty.montecarlo_result",
     "montecarlo": "uncertainty.montecarlo",
     "sample_demands": "uncertainty.demands",
+    "write_geojson": "report",
+    "write_report": "report",
 }
 __all__ = list(_EXPORTS)
 

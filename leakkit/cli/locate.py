@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from leakkit.cli import _output
+from leakkit.cli import _output, _report
 from leakkit.cli._options import Json, NetworkName, Out, Reading, ScadaFiles, Seed, listed, pairs
 from leakkit.errors import OptionError
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from leakkit.localisation import Location
 
-FILES = ("candidates.csv",)
+FILES = ("candidates.csv", "candidates.geojson", _report.PAGE)
 _SHOWN = 8
 
 
@@ -40,6 +40,7 @@ def locate(
     ] = None,
     seed: Seed = 0,
     out: Out = None,
+    crs: _report.Crs = None,
     as_json: Json = False,
 ) -> None:
     """Rank the pipes to search for a leak that runs from --since to --until. Other rows are the reference."""
@@ -47,6 +48,7 @@ def locate(
 
     files = _output.out_files(out, FILES, [network, *scada, reading.sensors, prior])
     net = reading.network(network)
+    _report.check_crs(crs, net, out)
     readings = reading.scada(scada, net, tell=False)
     if leaks != "auto" and not leaks.isdecimal():
         raise OptionError(f"--leaks must be a whole number or auto; got {leaks!r}.")
@@ -58,7 +60,7 @@ def locate(
         raise OptionError(f"--option is for a method's own options, and {name} is none of those.")
     found = localisation.locate(net, readings, **shared, **own)
     if out is not None:
-        save(found, out)
+        save(found, out, crs)
     if as_json:
         _output.print_json(summary(found))
     else:
@@ -66,10 +68,11 @@ def locate(
     tell(found)
 
 
-def save(found: "Location", out: Path) -> None:
+def save(found: "Location", out: Path, crs: str | None = None) -> None:
     from leakkit import _files
 
     _files.write_csv(out / "candidates.csv", _candidates(found))
+    _report.save(found, out, "candidates.geojson", crs)
 
 
 def summary(found: "Location") -> dict[str, Any]:
@@ -145,12 +148,9 @@ def _show_best(found: "Location") -> None:
 
 
 def _candidates(found: "Location") -> "pd.DataFrame":
-    table = found.candidates.assign(
-        flow=1e3 * found.candidates["flow"],
-        length_m=found.net.links["length"],
-        in_search_area=found.candidates.index.isin(found.search_area.pipes if found.search_area else ()),
-    )
-    return table.rename(columns={"flow": "flow_lps"}).reset_index()
+    from leakkit.report.views.location import candidate_rows
+
+    return candidate_rows(found)
 
 
 def _value(text: str) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.localisation.problem import Ranking
 from leakkit.network import Network
@@ -25,7 +26,7 @@ class SearchArea:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Location:
+class Location(Shown):
     """Where to look. What a method does not give is None, or NaN in a table.
 
     Attributes:
@@ -87,7 +88,7 @@ class Location:
             text = f"The probability of a leak is {percent(chance)}. {text}"
         if area is not None:
             size = f"{len(area.pipes):,} pipe{'s' * (len(area.pipes) != 1)}, {area.length:,.0f} m"
-            text += f" Search {size}" + ("." if area.level is None else f", for a {area.level:.0%} chance.")
+            text += f" Search {size}" + ("." if area.level is None else f", for a chance of {percent(area.level)}.")
         return text + (" But see the warnings." if self.warnings else "")
 
     def __repr__(self) -> str:

@@ -1,0 +1,64 @@
+"""Results as pages, maps, plots and GeoJSON."""
+
+from typing import TYPE_CHECKING, Any
+
+from leakkit import _files
+from leakkit._types import PathLike
+from leakkit.errors import OptionError
+from leakkit.report import geojson, html_page
+from leakkit.report.views import page_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["write_geojson", "write_report"]
+
+
+def write_report(result: Any, path: PathLike, *, crs: str | int | None = None) -> None:
+    """Write `result` as one HTML file that opens offline.
+
+    Args:
+        crs: The system of the model's coordinates, as "EPSG:32636". Tables then give latitude and longitude.
+    """
+    page = page_of(result)
+    earth = None if crs is None or page.net is None else geojson.on_earth(page.net, crs)
+    _write(path, html_page.report_html(page, earth))
+
+
+def write_geojson(result: Any, path: PathLike, *, crs: str | int | None = None) -> None:
+    """Write the pipes or sensors of `result` as GeoJSON, in L/s and m.
+
+    Args:
+        crs: The system of the model's coordinates, which are then converted to longitude and latitude.
+    """
+    page = page_of(result)
+    if page.net is None or page.features is None:
+        raise OptionError(f"A {type(result).__name__} has no pipes or sensors to write as GeoJSON.")
+    _write(path, geojson.collection(page.net, page.features, crs))
+
+
+def plot(result: Any, what: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    from leakkit.report import axes
+
+    page = page_of(result)
+    figures = {**page.figures, **page.extra}
+    name = next(iter(figures), "") if what is None else str(what)
+    if name in figures:
+        return axes.draw(figures[name], ax)
+    known = f"A {type(result).__name__} can plot {', '.join(map(repr, figures)) or 'nothing'}"
+    if page.by_sensor is None:
+        raise OptionError(f"{known}; got {what!r}." + " Give axes as ax=." * hasattr(what, "plot"))
+    try:
+        figure = page.by_sensor(name)
+    except OptionError as error:
+        raise OptionError(f"{error} {known}, or a sensor.", error.ids) from None
+    return axes.draw(figure, ax)
+
+
+def notebook_html(result: Any) -> str:
+    return html_page.notebook_html(page_of(result))
+
+
+def _write(path: PathLike, text: str) -> None:
+    with _files.atomic(path) as partial:
+        partial.write_text(text, encoding="utf-8", newline="\n")

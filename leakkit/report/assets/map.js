@@ -1,0 +1,371 @@
+"use strict";
+// Draws the map of a report from the data that html_map.py writes. A "place" is a node, or after the nodes a link.
+// A view is the point in the middle of a panel, and pixels per unit: { x, y, scale }.
+
+const SETTLE_MS = 120;  // a crowded map is moved as a picture, and drawn afresh after this pause
+const CROWDED = 2500;  // links in view
+const FONT = "12px system-ui, sans-serif";
+
+class Network {
+  constructor(data) {
+    Object.assign(this, data);
+    this.nodeCount = this.ids.length - this.counts.length;
+    this.first = [0];
+    for (const count of this.counts) this.first.push(this.first.at(-1) + 2 * count);
+    this.links = this.counts.map((_, link) => this.nodeCount + link);
+    this.bounds = new Float64Array(4 * this.ids.length);
+    this.ids.forEach((_, place) => this.bounds.set(boxOf(this.path(place)), 4 * place));
+    this.marked = this.layers.filter((layer) => !isStroked(layer)).flatMap((layer) => layer.places);
+  }
+
+  centre(place) {
+    return this.centres.slice(2 * place, 2 * place + 2);
+  }
+
+  path(place) {
+    const link = place - this.nodeCount;
+    return link < 0 ? this.centre(place) : this.points.slice(this.first[link], this.first[link + 1]);
+  }
+
+  within(places, [left, bottom, right, top]) {
+    const b = this.bounds;
+    return places.filter((p) => b[4 * p] <= right && b[4 * p + 1] <= top && b[4 * p + 2] >= left && b[4 * p + 3] >= bottom);
+  }
+
+  // A symbol wins over a node, and a node over a link, but each only from closer by.
+  nearest(x, y, reach) {
+    const box = [x - reach, y - reach, x + reach, y + reach];
+    const toCentre = (place) => Math.hypot(this.centres[2 * place] - x, this.centres[2 * place + 1] - y);
+    const links = this.within(this.links, box);
+    const nodes = this.usualLength > 2 * reach ? this.within([...Array(this.nodeCount).keys()], box) : [];
+    return closest(this.within(this.marked, box), toCentre, 0.6 * reach)
+      ?? closest(nodes, toCentre, 0.4 * reach)
+      ?? closest(links, (place) => distanceToPath(this.path(place), x, y), reach);
+  }
+
+  describe(place) {
+    const kind = this.kinds[this.kindOf[place]], link = place - this.nodeCount;
+    const size = kind === "Pipe" && `${this.metres[link].toLocaleString("en")} m, ${this.millimetres[link]} mm`;
+    return [`${kind} ${this.ids[place]}`, size, this.tips[place]].filter(Boolean).join("\n");
+  }
+
+  // Links come first, as a crew looks for pipes.
+  find(text) {
+    const exact = this.ids.lastIndexOf(text);
+    return exact >= 0 ? exact : this.ids.map((id) => id.toLowerCase()).lastIndexOf(text.toLowerCase());
+  }
+}
+
+function isStroked(layer) {
+  return layer.shape === "line" || layer.shape === "outline";
+}
+
+function boxOf(path) {
+  const box = [Infinity, Infinity, -Infinity, -Infinity];
+  path.forEach((value, at) => {
+    box[at % 2] = Math.min(box[at % 2], value);
+    box[2 + at % 2] = Math.max(box[2 + at % 2], value);
+  });
+  return box;
+}
+
+function closest(places, distance, reach) {
+  let best = null;
+  for (const place of places) {
+    const apart = distance(place);
+    if (apart <= reach) [best, reach] = [place, apart];
+  }
+  return best;
+}
+
+function distanceToPath(path, x, y) {
+  let least = Infinity;
+  for (let at = 0; at + 3 < path.length; at += 2) {
+    const dx = path[at + 2] - path[at], dy = path[at + 3] - path[at + 1], px = x - path[at], py = y - path[at + 1];
+    const share = Math.max(0, Math.min(1, (px * dx + py * dy) / (dx * dx + dy * dy || 1)));
+    least = Math.min(least, Math.hypot(px - share * dx, py - share * dy));
+  }
+  return least;
+}
+
+// Draws one view on one canvas, in CSS pixels.
+class Painter {
+  constructor(canvas, net, view, { width, height, ratio }) {
+    Object.assign(this, { net, view, width, height, pen: canvas.getContext("2d") });
+    const wanted = [Math.round(width * ratio), Math.round(height * ratio)];
+    if (canvas.width !== wanted[0] || canvas.height !== wanted[1]) [canvas.width, canvas.height] = wanted;
+    this.pen.setTransform(ratio, 0, 0, ratio, 0, 0);
+    Object.assign(this.pen, { fillStyle: "#fff", lineCap: "round", lineJoin: "round", font: FONT });
+    this.pen.fillRect(0, 0, width, height);
+    this.box = boxIn(view, width + 40, height + 40);
+  }
+
+  pixel(x, y) {
+    return [this.width / 2 + (x - this.view.x) * this.view.scale, this.height / 2 - (y - this.view.y) * this.view.scale];
+  }
+
+  // Returns how many links are in view.
+  everything() {
+    const { net } = this, links = net.within(net.links, this.box), upwards = [...net.layers].reverse();
+    const room = net.usualLength * this.view.scale;  // pixels along a usual link
+    const thin = Math.max(0.5, Math.min(1, room / 12));
+    for (const layer of upwards.filter((one) => one.shape === "outline")) {
+      this.stroke(layer.places, layer.colour, layer.size * Math.min(1.4, Math.max(0.7, room / 30)) + 2.5);
+      this.stroke(layer.places, net.colours.area, layer.size * Math.min(1.4, Math.max(0.7, room / 30)));
+    }
+    this.stroke(links, net.colours.pipe, links.length > CROWDED ? 0.8 : room > 25 ? 2 : 1.2);
+    for (const layer of upwards.filter((one) => one.shape === "line")) {
+      this.stroke(layer.places, layer.colour, layer.size * (layer.places.length > 100 ? 0.7 * thin : 1));
+    }
+    if (room > 25) this.marks({ places: [...Array(net.nodeCount).keys()], shape: "dot", colour: "#7d8791", size: 4 });
+    for (const layer of upwards.filter((one) => !isStroked(one))) this.marks(layer);
+    this.labels(room > 60 && links.length < 150 ? links : []);
+    if (net.metresPerUnit) this.scaleBar();
+    return links.length;
+  }
+
+  stroke(places, colour, width) {
+    const { pen, net } = this;
+    Object.assign(pen, { strokeStyle: colour, lineWidth: width });
+    // One stroke for each link: a single path of thousands is far slower to fill.
+    for (const place of net.within(places, this.box)) {
+      const path = net.path(place);
+      pen.beginPath();
+      pen.moveTo(...this.pixel(path[0], path[1]));
+      for (let at = 0; at < path.length; at += 2) pen.lineTo(...this.pixel(path[at], path[at + 1]));
+      pen.stroke();
+    }
+  }
+
+  marks({ places, shape, colour, size }) {
+    const { pen, net } = this, radius = size / 2;
+    Object.assign(pen, { fillStyle: colour, strokeStyle: "#fff", lineWidth: 2 });
+    for (const place of net.within(places, this.box)) {
+      const [x, y] = this.pixel(...net.centre(place));
+      pen.beginPath();
+      if (shape in net.shapes) for (const [dx, dy] of net.shapes[shape]) pen.lineTo(x + radius * dx, y - radius * dy);
+      else pen.arc(x, y, radius, 0, 2 * Math.PI);
+      pen.closePath();
+      if (shape !== "dot") pen.stroke();
+      pen.fill();
+    }
+  }
+
+  // The map's own labels first, then the IDs of `others`, each only where no earlier one is in the way.
+  labels(others) {
+    const { net } = this, taken = [], named = new Set(net.labels.map(([place]) => place));
+    const rest = others.filter((place) => !named.has(place)).map((place) => [place, net.ids[place]]);
+    for (const [place, text] of [...net.labels, ...rest]) {
+      const [x, y] = this.pixel(...net.centre(place));
+      if (x < 0 || y < 0 || x > this.width || y > this.height) continue;
+      this.pen.font = named.has(place) ? `bold ${FONT}` : FONT;
+      const width = this.pen.measureText(text).width, left = x + 9 + width < this.width ? x + 9 : x - 9 - width;
+      const top = Math.max(y - 8, 14);
+      if (taken.some(([a, b, c]) => left < a + c + 8 && a < left + width + 8 && Math.abs(top - b) < 18)) continue;
+      taken.push([left, top, width]);
+      this.write(text, left, top, named.has(place) ? net.colours.ink : "#59636e");
+    }
+  }
+
+  write(text, x, y, colour) {
+    Object.assign(this.pen, { fillStyle: colour, strokeStyle: "#fff", lineWidth: 3.5 });
+    this.pen.strokeText(text, x, y);
+    this.pen.fillText(text, x, y);
+  }
+
+  scaleBar() {
+    const perPixel = this.net.metresPerUnit / this.view.scale, power = 10 ** Math.floor(Math.log10(110 * perPixel));
+    const metres = power * [5, 2, 1].find((factor) => factor * power <= 110.001 * perPixel);
+    this.pen.font = FONT;
+    this.write(metres >= 1000 ? `${metres / 1000} km` : `${+metres.toPrecision(1)} m`, 10, this.height - 16, this.net.colours.ink);
+    this.pen.fillRect(10, this.height - 11, metres / perPixel, 2);
+  }
+
+  frame([left, bottom, right, top]) {
+    const [x, y] = this.pixel(left, top), [farX, farY] = this.pixel(right, bottom);
+    Object.assign(this.pen, { strokeStyle: this.net.colours.ink, lineWidth: 1 });
+    this.pen.setLineDash([4, 4]);
+    this.pen.strokeRect(x, y, farX - x, farY - y);
+    this.pen.setLineDash([]);
+  }
+}
+
+function boxIn({ x, y, scale }, width, height) {
+  return [x - width / 2 / scale, y - height / 2 / scale, x + width / 2 / scale, y + height / 2 / scale];
+}
+
+class Panel {
+  constructor(element, net) {
+    Object.assign(this, { element, net, canvas: element.querySelector("canvas"), tip: element.querySelector(".tip") });
+    Object.assign(this, { still: document.createElement("canvas"), pointed: null, fingers: new Map() });
+    this.home = net.boxes[element.dataset.view];  // kept in view on a resize, until the reader moves the map
+    this.listen();
+  }
+
+  resize(width, height, ratio) {
+    if (!width || !height) return;
+    const before = this.size;
+    this.size = { width, height, ratio };
+    this.view = this.home ? this.fit(this.home) : { ...this.view, scale: this.view.scale * width / before.width };
+    this.redraw();
+  }
+
+  fit([left, bottom, right, top]) {
+    const scale = Math.min((this.size.width - 40) / (right - left || 1), (this.size.height - 50) / (top - bottom || 1));
+    return { x: (left + right) / 2, y: (bottom + top) / 2, scale: Math.max(scale, 1e-12) };
+  }
+
+  redraw() {
+    this.stillView = this.view;
+    this.isCrowded = new Painter(this.still, this.net, this.view, this.size).everything() > CROWDED;
+    this.paint();
+  }
+
+  paint() {
+    if (!this.size) return;
+    const painter = new Painter(this.canvas, this.net, this.view, this.size), { width, height } = this.size;
+    const [left, , , top] = boxIn(this.stillView, width, height), growth = this.view.scale / this.stillView.scale;
+    painter.pen.drawImage(this.still, ...painter.pixel(left, top), width * growth, height * growth);
+    if (this.detail?.size) painter.frame(boxIn(this.detail.view, this.detail.size.width, this.detail.size.height));
+    if (this.pointed !== null) {
+      painter.pen.globalAlpha = 0.55;
+      if (this.pointed >= this.net.nodeCount) painter.stroke([this.pointed], this.net.colours.pointed, 12);
+      else painter.marks({ places: [this.pointed], shape: "dot", colour: this.net.colours.pointed, size: 18 });
+      painter.pen.globalAlpha = 1;
+    }
+    this.canvas.dataset.at = JSON.stringify(this.view);
+    this.overview?.paint();
+  }
+
+  move(view, home = null) {
+    Object.assign(this, { view, home, pointed: null });
+    this.tip.hidden = true;
+    clearTimeout(this.settling);
+    if (this.isCrowded) this.settling = setTimeout(() => this.redraw(), SETTLE_MS);
+    this.frame ??= requestAnimationFrame(() => {
+      this.frame = null;
+      if (this.isCrowded) this.paint();
+      else this.redraw();
+    });
+  }
+
+  at([x, y]) {
+    const { view, size } = this;
+    return [view.x + (x - size.width / 2) / view.scale, view.y - (y - size.height / 2) / view.scale];
+  }
+
+  // What lay under the pixel `from` comes to lie under `to`.
+  zoom(factor, from = [this.size.width / 2, this.size.height / 2], to = from) {
+    const whole = this.fit(this.net.boxes.whole).scale, [x, y] = this.at(from);
+    const scale = Math.max(whole / 4, Math.min(this.view.scale * factor, Math.max(8 * whole, 4000 / this.net.usualLength)));
+    this.move({ x: x - (to[0] - this.size.width / 2) / scale, y: y + (to[1] - this.size.height / 2) / scale, scale });
+  }
+
+  show(place) {
+    const margin = 2 * this.net.usualLength, [x, y] = this.net.centre(place);
+    const box = this.net.bounds.slice(4 * place, 4 * place + 4).map((edge, at) => edge + (at < 2 ? -margin : margin));
+    this.move({ ...this.fit(box), x, y });
+    this.point(place, [this.size.width / 2, this.size.height / 2]);
+  }
+
+  point(place, [x, y] = []) {
+    const { tip, size } = this, isNew = place !== this.pointed;
+    this.pointed = place;
+    tip.hidden = place === null;
+    if (place !== null) {
+      tip.textContent = this.net.describe(place);
+      tip.style.left = `${Math.max(0, Math.min(x + 14, size.width - tip.offsetWidth - 2))}px`;
+      tip.style.top = `${y + 18 + tip.offsetHeight < size.height ? y + 18 : y - 14 - tip.offsetHeight}px`;
+    }
+    if (isNew) this.paint();
+  }
+
+  pointAt(pixel, event) {
+    const reach = (event.pointerType === "touch" ? 18 : 10) / this.view.scale;
+    this.point(this.net.nearest(...this.at(pixel), reach), pixel);
+  }
+
+  drag(event, pixel) {
+    const from = this.fingers.get(event.pointerId);
+    const other = [...this.fingers].find(([id]) => id !== event.pointerId)?.[1];
+    if (!this.isDragged && Math.hypot(pixel[0] - from[0], pixel[1] - from[1]) < 4) return;
+    this.isDragged = true;
+    this.fingers.set(event.pointerId, pixel);
+    if (!other) return this.zoom(1, from, pixel);
+    const apart = (one) => Math.hypot(one[0] - other[0], one[1] - other[1]) || 1;
+    const between = (one) => [(one[0] + other[0]) / 2, (one[1] + other[1]) / 2];
+    this.zoom(apart(pixel) / apart(from), between(from), between(pixel));
+  }
+
+  listen() {
+    const on = (name, act) => this.canvas.addEventListener(name, (e) => act(e, [e.offsetX, e.offsetY]), { passive: false });
+    on("wheel", (event, pixel) => {
+      event.preventDefault();
+      const pixels = event.deltaY * (event.deltaMode ? 30 : 1) * (event.ctrlKey ? 4 : 1);
+      this.zoom(Math.exp(-Math.max(-300, Math.min(300, pixels)) / 400), pixel);
+    });
+    on("dblclick", (_, pixel) => this.zoom(2, pixel));
+    on("pointerdown", (event, pixel) => {
+      if (event.button) return;
+      this.canvas.setPointerCapture(event.pointerId);
+      this.isDragged = this.fingers.size > 0;
+      this.fingers.set(event.pointerId, pixel);
+    });
+    on("pointermove", (e, pixel) => (this.fingers.has(e.pointerId) ? this.drag(e, pixel) : this.pointAt(pixel, e)));
+    on("pointerup", (event, pixel) => this.fingers.delete(event.pointerId) && !this.isDragged && this.pointAt(pixel, event));
+    on("pointercancel", (event) => this.fingers.delete(event.pointerId));
+    on("pointerleave", (event) => event.pointerType === "mouse" && this.point(null));
+    on("keydown", (event) => {
+      const step = { ArrowLeft: [60, 0], ArrowRight: [-60, 0], ArrowUp: [0, 60], ArrowDown: [0, -60] }[event.key];
+      const factor = { "+": 1.5, "=": 1.5, "-": 1 / 1.5 }[event.key];
+      if ((!step && !factor) || event.ctrlKey || event.metaKey || event.altKey) return;
+      event.preventDefault();
+      if (step) this.zoom(1, [0, 0], step);
+      else this.zoom(factor);
+    });
+    for (const button of this.element.querySelectorAll("button")) {
+      const { go } = button.dataset, box = this.net.boxes[go];
+      button.addEventListener("click", () => (box ? this.move(this.fit(box), box) : this.zoom(go === "in" ? 2 : 0.5)));
+    }
+  }
+}
+
+function start(section) {
+  const net = new Network(JSON.parse(document.getElementById("map-data").textContent));
+  const panels = [...section.querySelectorAll(".panel")].map((element) => new Panel(element, net));
+  const main = panels.at(-1), search = section.querySelector("input");
+  if (panels.length > 1) [panels[0].detail, main.overview] = [main, panels[0]];
+
+  let isPrinting = false;
+  const fit = () => isPrinting || panels.forEach((one) => one.resize(one.canvas.clientWidth, one.canvas.clientHeight, devicePixelRatio));
+  new ResizeObserver(fit).observe(section.querySelector(".panels"));
+  addEventListener("beforeprint", () => {
+    isPrinting = true;
+    for (const panel of panels) {
+      panel.pointed = null;
+      panel.resize(800 / panels.length, 440, 3);
+    }
+  });
+  addEventListener("afterprint", () => {
+    isPrinting = false;
+    fit();
+  });
+
+  search.addEventListener("input", () => search.setCustomValidity(""));
+  search.addEventListener("change", () => {
+    const text = search.value.trim(), place = net.find(text);
+    if (place >= 0) return main.show(place);
+    search.setCustomValidity(text && "No pipe or node has this ID.");
+    search.reportValidity();
+  });
+  for (const row of document.querySelectorAll("tr[data-place]")) {
+    const show = () => {
+      main.element.scrollIntoView({ block: "nearest" });
+      main.show(+row.dataset.place);
+    };
+    row.addEventListener("click", () => getSelection().isCollapsed && show());
+    row.addEventListener("keydown", (event) => event.key === "Enter" && show());
+  }
+}
+
+if (document.getElementById("map")) start(document.getElementById("map"));

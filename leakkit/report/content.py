@@ -1,0 +1,114 @@
+"""What a result has to show, apart from how it is drawn. A view fills a `Page`; HTML and matplotlib read it.
+
+A *place* is a node's position among the nodes, or the number of nodes plus a link's position among the links.
+Values are in the units that their labels give.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import pandas as pd
+
+from leakkit._types import Array
+from leakkit.network import Network
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """Places that share a legend entry. Links are drawn whole as "line" or "outline", and otherwise at the middle."""
+
+    label: str
+    places: Array
+    shape: Literal["outline", "line", "dot", "circle", "square", "diamond", "triangle", "cross"]
+    colour: str
+    size: float = 9.0  # pixels
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    """`layers` lie over the grey network, the first on top. `labels` are printed, and `tips` shown on hover."""
+
+    net: Network
+    title: str
+    layers: Sequence[Layer]
+    labels: Mapping[int, str] = field(default_factory=dict)
+    tips: Mapping[int, str] = field(default_factory=dict)
+    close_up: Sequence[int] = ()  # the places that a second panel shows
+    close_up_title: str = "Search area"
+    is_close: bool = False  # whether matplotlib draws that panel
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """`x` holds numbers or times. A "band" runs from `low` to `y`, "bars" from 0 to `x`, and "rules" have no `y`."""
+
+    label: str
+    x: Any
+    y: Any
+    style: Literal["line", "dashed", "band", "dots", "rings", "bars", "rules"]
+    colour: str
+    low: Any = None
+    tips: Sequence[str] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """With `rows`, the y axis lists those names from the top, and `y` counts them from 0."""
+
+    title: str
+    x_label: str
+    y_label: str
+    series: Sequence[Series]
+    rows: Sequence[str] = ()
+    caption: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`columns` holds text by heading. A row with a place shows it on the map when chosen."""
+
+    title: str
+    columns: Mapping[str, Sequence[str]]
+    places: Sequence[int] = ()
+    caption: str = ""
+    folded: bool = False
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values()), ()))
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The rows of a GeoJSON file. Links are lines, or their middles with `as_points`."""
+
+    rows: pd.DataFrame
+    places: Array
+    as_points: bool = False
+
+
+Figure = Map | Chart
+
+
+@dataclass(frozen=True, eq=False)
+class Page:
+    """
+    Attributes:
+        figures: By the name that `.plot()` takes. The first is its default, and stands under the answer.
+        tables: The first follows the first figure. The others follow the charts.
+        extra: Figures that only `.plot()` draws.
+        by_sensor: The figure for a name that is in neither.
+    """
+
+    title: str
+    answer: str
+    figures: Mapping[str, Figure]
+    tables: Sequence[Table] = ()
+    facts: Mapping[str, str] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    assumptions: Sequence[str] = ()
+    net: Network | None = None
+    features: Features | None = None
+    extra: Mapping[str, Figure] = field(default_factory=dict)
+    by_sensor: Callable[[str], Figure] | None = None

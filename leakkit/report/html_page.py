@@ -1,0 +1,120 @@
+"""A page as one HTML file that needs nothing else, and its short form for a notebook."""
+
+import base64
+import hashlib
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from importlib import resources
+
+import numpy as np
+
+from leakkit import __version__
+from leakkit.report import style
+from leakkit.report.content import Figure, Map, Page, Table
+from leakkit.report.html_chart import chart_html
+from leakkit.report.html_map import map_html
+from leakkit.report.markup import Markup, joined, tag
+from leakkit.report.plan import Plan
+
+_NOTEBOOK_ROWS = 10
+_NOTEBOOK_LINKS = 20_000  # more would add megabytes to a notebook at each display
+_NUMBER = re.compile(rf"((over|under) )?[-+]?[\d,.]+(e[-+]\d+)?%?|{style.MISSING}")
+
+
+def report_html(page: Page, earth: Plan | None = None) -> str:
+    """`earth` gives the places in tables their latitude and longitude."""
+    figures = [_figure(figure) for figure in page.figures.values()]
+    tables = [_table(_located(table, earth)) for table in page.tables if len(table)]
+    first = 1 if page.tables and len(page.tables[0]) else 0
+    facts = (tag("div", tag("dt", name), tag("dd", text)) for name, text in page.facts.items())
+    return _document(
+        page.title,
+        tag("header", tag("h1", page.title), tag("p", page.answer, class_="answer"), _warnings(page)),
+        *figures[:1],
+        *tables[:first],
+        *figures[1:],
+        *tables[first:],
+        tag("section", tag("h2", "What this rests on"), tag("dl", facts), _items(page.assumptions)),
+        tag("section", tag("h2", "Data set aside, and other notes"), _items(page.notes or ["None."])),
+        tag("footer", f"Made with leakkit {__version__}."),
+    )
+
+
+def notebook_html(page: Page) -> str:
+    """The words and the table are plain HTML, as notebooks drop frames from files that they do not trust."""
+    parts = [tag("p", tag("strong", page.title)), tag("p", page.answer), _warnings(page)]
+    for figure in list(page.figures.values())[:1]:
+        if not isinstance(figure, Map) or len(figure.net.link_ids) <= _NOTEBOOK_LINKS:
+            size = f"width:100%;max-width:62rem;height:{620 if isinstance(figure, Map) else 440}px;border:0"
+            inner = _document(page.title, _figure(figure))
+            parts.append(tag("iframe", srcdoc=inner, sandbox="allow-scripts", title=figure.title, style=size))
+    for table in [table for table in page.tables if len(table) and not table.folded][:1]:
+        head = {name: cells[:_NOTEBOOK_ROWS] for name, cells in table.columns.items()}
+        cut = f" (the first {_NOTEBOOK_ROWS})" * (len(table) > _NOTEBOOK_ROWS)
+        parts += [tag("p", table.title + cut), _grid(Table(table.title, head))]
+    if page.notes:
+        parts.append(tag("details", tag("summary", style.counted(len(page.notes), "note")), _items(page.notes)))
+    return str(tag("div", parts, class_="tex2jax_ignore mathjax_ignore"))
+
+
+def _document(title: str, *body: Markup) -> str:
+    css, script = (_asset(name) for name in ("page.css", "map.js"))
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    # The browser itself then refuses any request, and any script but ours.
+    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    return (
+        '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n<link rel="icon" href="data:,">\n'
+        f"{tag('title', title)}\n{tag('style', css)}\n</head>\n<body>\n<main>\n"
+        + "\n".join(body)
+        + f"\n</main>\n{tag('script', script)}\n</body>\n</html>\n"
+    )
+
+
+def _asset(name: str) -> Markup:
+    return Markup(resources.files("leakkit.report").joinpath("assets", name).read_text(encoding="utf-8"))
+
+
+def _figure(figure: Figure) -> Markup:
+    return map_html(figure) if isinstance(figure, Map) else chart_html(figure)
+
+
+def _warnings(page: Page) -> Markup:
+    return joined(tag("p", tag("strong", "Warning: "), text, class_="warning") for text in page.warnings)
+
+
+def _items(texts: Sequence[str]) -> Markup:
+    return tag("ul", (tag("li", text) for text in texts)) if texts else Markup()
+
+
+def _located(table: Table, earth: Plan | None) -> Table:
+    if earth is None or not len(table.places):
+        return table
+    points = earth.centres[np.array(table.places)]
+    texts = [f"{point.imag:.5f}, {point.real:.5f}" if np.isfinite(point) else style.MISSING for point in points]
+    return replace(table, columns={**table.columns, "Latitude, longitude": texts})
+
+
+def _table(table: Table) -> Markup:
+    caption = tag("p", table.caption, class_="caption") if table.caption else ""
+    grid = tag("div", _grid(table), class_="scroll")
+    if table.folded:
+        return tag("details", tag("summary", table.title), caption, grid)
+    return tag("section", tag("h2", table.title), caption, grid)
+
+
+def _grid(table: Table) -> Markup:
+    # A row's name may look like a number, and still is none.
+    kinds = ["number" if all(map(_NUMBER.fullmatch, cells)) else None for cells in table.columns.values()]
+    kinds[0] = None
+
+    def cells(name: str, texts: Iterable[str]) -> list[Markup]:
+        return [tag(name, text, class_=kind) for text, kind in zip(texts, kinds, strict=True)]
+
+    rows = []
+    for at, texts in enumerate(zip(*table.columns.values(), strict=True)):
+        link = {"data_place": table.places[at], "tabindex": 0} if len(table.places) else {}
+        rows.append(tag("tr", cells("td", texts), **link))
+    return tag("table", tag("thead", tag("tr", cells("th", table.columns))), tag("tbody", rows))

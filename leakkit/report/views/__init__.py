@@ -1,0 +1,20 @@
+"""A view turns one kind of result into a `Page`."""
+
+from importlib import import_module
+from typing import Any
+
+from leakkit.errors import OptionError
+from leakkit.report.content import Page
+
+# By the name of the class, so that showing one result imports no other method. Each is module.function here.
+VIEWS = {
+    "Location": "location.page",
+}
+
+
+def page_of(result: Any) -> Page:
+    for kind in type(result).__mro__:
+        if kind.__module__.startswith("leakkit.") and kind.__name__ in VIEWS:
+            module, function = VIEWS[kind.__name__].split(".")
+            return getattr(import_module(f"{__name__}.{module}"), function)(result)
+    raise OptionError(f"result must be one of leakkit's results, such as that of locate; got {type(result).__name__}.")

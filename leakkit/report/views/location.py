@@ -1,0 +1,204 @@
+"""The page of `locate`."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from leakkit.report import style
+from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
+from leakkit.report.views import parts
+
+if TYPE_CHECKING:
+    from leakkit.localisation import Location
+
+_UNLIKELY = 0.05  # below this probability of a leak, a ranking is only noise
+_BOUNDS = (0.5, 0.2, 0.05, 0.01, 0.002, 5e-4, 1e-4, 2e-5, 5e-6, 1e-6)
+_RANKS = (1, 3, 10, 25, 50)
+_FEWEST_ROWS, _MOST_ROWS, _CHART_ROWS = 10, 200, 20
+
+
+def page(found: "Location") -> Page:
+    rows, where = candidate_rows(found), _map(found)
+    return Page(
+        title=f"Leak location in {found.net.name}",
+        answer=found.answer,
+        warnings=found.warnings,
+        figures={"map": where, **_reading_charts(found)},
+        extra={"area": replace(where, is_close=True), "candidates": _candidate_chart(found)},
+        tables=[_ranking(found, rows), *_several(found), *_reading_table(found)],
+        facts=_facts(found),
+        assumptions=_assumptions(found),
+        notes=found.notes,
+        net=found.net,
+        features=Features(rows.assign(rank=rows.index + 1), parts.link_places(found.net, rows["pipe"])),
+    )
+
+
+def candidate_rows(found: "Location") -> pd.DataFrame:
+    """The candidates as files hold them."""
+    table = found.candidates.assign(
+        flow=1e3 * found.candidates["flow"],
+        length_m=found.net.links["length"],
+        in_search_area=found.candidates.index.isin(_area(found)),
+    )
+    return table.rename(columns={"flow": "flow_lps"}).reset_index()
+
+
+def _area(found: "Location") -> tuple[str, ...]:
+    return found.search_area.pipes if found.search_area else ()
+
+
+def _is_below(found: "Location", probability: float) -> bool:
+    return found.leak_probability is not None and found.leak_probability < probability
+
+
+def _is_rated(found: "Location") -> bool:
+    return bool(found.candidates["probability"].notna().any())
+
+
+def _map(found: "Location") -> Map:
+    net, table, area = found.net, found.candidates, found.search_area
+    around, tips = [*parts.sensor_layers(net, found.sensors), parts.sources(net)], parts.sensor_tips(net, found.sensors)
+    if _is_below(found, _UNLIKELY):
+        return Map(net, "The network and its sensors", around, tips=tips)
+    places, rank = parts.link_places(net, table.index), np.arange(1, len(table) + 1)
+    if _is_rated(found):
+        title, texts = "Probability that the leak is on each pipe", [style.chance(p) for p in table["probability"]]
+        bounds = [bound for bound in _BOUNDS if bound <= table["probability"].max()][:5]
+        ends = [" or more", *(f" to {100 * bound:g}%" for bound in bounds)]
+        names = [f"{100 * bound:g}%{end}" for bound, end in zip(bounds, ends, strict=False)]
+        layers = parts.graded(places, table["probability"], bounds, names, "line")
+    else:
+        title, texts = "Rank of each pipe", [f"score {text}" for text in style.numbers(table["score"], ".4g")]
+        names = ["Best", *(f"{last + 1} to {most}" for last, most in pairwise(_RANKS))]
+        layers = parts.graded(places, np.where(table["score"].notna(), -rank, np.nan), -np.array(_RANKS), names, "line")
+    ranked = {place: f"Rank {at:,}: {text}" for place, at, text in zip(places, rank, texts, strict=True)}
+    inside = parts.link_places(net, _area(found))
+    if area is not None:
+        name = "Search area" + ("" if area.level is None else f" ({style.chance(area.level)})")
+        layers.append(Layer(name, inside, "outline", style.INK, 16))
+    near = inside if len(inside) else places[: _RANKS[2]]
+    named = list(dict.fromkeys([*near[:_MOST_ROWS], *places[:3]]))
+    return Map(
+        net,
+        title + ", if there is a leak after all" * _is_below(found, 0.5),
+        [*layers, *around],
+        labels={place: net.link_ids[place - len(net.node_ids)] for place in named},
+        tips=parts.merged(ranked, tips),
+        close_up=near.tolist(),
+        close_up_title="Search area" if len(inside) else "Best pipes",
+    )
+
+
+def _ranking(found: "Location", rows: pd.DataFrame) -> Table:
+    inside, unlikely = np.flatnonzero(rows["in_search_area"]), _is_below(found, _UNLIKELY)
+    rows = rows.head(_FEWEST_ROWS if unlikely else int(np.clip(inside.max(initial=0) + 1, _FEWEST_ROWS, _MOST_ROWS)))
+    links = found.net.links.loc[rows["pipe"]]
+    columns = {"Rank": [str(at + 1) for at in rows.index], "Pipe": list(rows["pipe"])}
+    if _is_rated(found):
+        columns["Probability"] = [style.chance(one) for one in rows["probability"]]
+    else:
+        columns["Score"] = style.numbers(rows["score"], ".4g")
+    if found.search_area is not None:
+        columns["Search"] = ["yes" if one else "no" for one in rows["in_search_area"]]
+    if rows["flow_lps"].notna().any():
+        columns["Flow (L/s)"] = style.numbers(rows["flow_lps"], ",.1f" if rows["flow_lps"].max() >= 1 else "")
+    columns["Length (m)"] = style.numbers(links["length"], ",.0f")
+    columns["Diameter (mm)"] = style.numbers(1e3 * links["diameter"], ",.0f")
+    columns["Between"] = [f"{start} and {end}" for start, end in zip(links["start"], links["end"], strict=True)]
+    caption = parts.first_of(len(rows), len(found.candidates))
+    if not unlikely and (rest := int((inside >= len(rows)).sum())):
+        caption += f" The search area has {rest:,} more, which candidates.csv lists."
+    if _is_rated(found):
+        caption += " Each probability takes it as given that there is a leak."
+    title = "The likeliest pipes, if there is a leak after all" if _is_below(found, 0.5) else "Pipes to search"
+    return Table(title, columns, parts.link_places(found.net, rows["pipe"]).tolist(), caption.strip(), unlikely)
+
+
+def _several(found: "Location") -> list[Table]:
+    tables = []
+    if found.combinations is not None:
+        sets = found.combinations.head(_FEWEST_ROWS)
+        columns = {
+            "Pipes": [" + ".join(pipes) for pipes in sets["pipes"]],
+            "Probability": [style.chance(one) for one in sets["probability"]],
+            "Flows (L/s)": [" + ".join(style.numbers(1e3 * np.array(flows), ",.1f")) for flows in sets["flows"]],
+        }
+        tables.append(Table("The likeliest combinations", columns, folded=_is_below(found, _UNLIKELY)))
+    if found.counts is not None:
+        columns = {"Leaks": style.words(found.counts.index), "Probability": [style.chance(p) for p in found.counts]}
+        tables.append(Table("How many leaks", columns))
+    return tables
+
+
+def _candidate_chart(found: "Location") -> Chart:
+    best = found.candidates.head(_CHART_ROWS)
+    values, name = (100 * best["probability"], "Probability (%)") if _is_rated(found) else (best["score"], "Score")
+    bars = Series("", values, range(len(best)), "bars", style.BLUE)
+    return Chart("The likeliest pipes", name, "", [bars], rows=list(best.index))
+
+
+def _reading_charts(found: "Location") -> dict[str, Figure]:
+    charts: dict[str, Figure] = {}
+    if found.readings is None:
+        return charts
+    for kind, table in sorted(found.readings.groupby(parts.kind_of), key=lambda pair: pair[0] != "pressure"):
+        factor, unit = parts.unit_of(kind)
+        size = table[["measured", "modelled"]].abs().max(axis=1)
+        shown = factor * table.loc[size.sort_values(ascending=False, kind="stable").index[:_CHART_ROWS]]
+        at, names = range(len(shown)), [parts.element_of(label) for label in shown.index]
+        tips = {name: [f"{text} {unit}" for text in style.numbers(shown[name])] for name in shown}
+        series = [
+            Series("Measured", shown["measured"], at, "bars", style.SKY, tips=tips["measured"]),
+            Series("Modelled, with the best answer", shown["modelled"], at, "dots", style.INK, tips=tips["modelled"]),
+        ]
+        caption = f"The mean change from the {'reference rows' if found.reference_rows else 'model'}"
+        caption += (
+            f", at the {len(shown)} of {len(table):,} sensors where it is largest." if len(shown) < len(table) else "."
+        )
+        title = f"Measured against modelled {kind}"
+        charts[kind] = Chart(title, f"Change in {kind} ({unit})", "", series, names, caption)
+    return charts
+
+
+def _reading_table(found: "Location") -> list[Table]:
+    if (table := found.readings) is None:
+        return []
+    units = [parts.unit_of(parts.kind_of(label)) for label in table.index]
+    columns = {"Sensor": list(table.index), "Unit": [unit for _, unit in units]}
+    for name in ("measured", "modelled", "noise"):
+        columns[name.capitalize()] = style.numbers(table[name] * [factor for factor, _ in units], ",.3f")
+    places = parts.sensor_places(found.net, table.index).tolist()
+    return [Table("The change at every sensor", columns, places, folded=True)]
+
+
+def _facts(found: "Location") -> dict[str, str]:
+    facts = {
+        "Method": found.method,
+        "Suspect period": parts.period(found.since, found.until),
+        "Rows": f"{found.suspect_rows:,} suspect, {found.reference_rows:,} reference",
+        "Sensors": parts.sensor_count(found.sensors),
+    }
+    if found.explained is not None and not _is_below(found, 0.5):
+        facts["Change explained"] = style.chance(found.explained)
+    if found.misfit is not None:
+        facts["Left unexplained"] = f"{found.misfit:,.1f} times the noise (about 1 is a good fit)"
+    return facts
+
+
+def _assumptions(found: "Location") -> list[str]:
+    pipes, ranked = len(found.net.pipe_ids), len(found.candidates)
+    texts = [
+        "The leak runs throughout the suspect period" + ", and in no reference row" * bool(found.reference_rows) + "."
+    ]
+    texts.append("A leak is modelled at the middle of its pipe. The real one can be anywhere along it.")
+    if found.combinations is None and found.counts is None:
+        texts.append("There is at most one new leak. Two at once can look like one between them.")
+    if ranked < pipes:
+        texts.append(f"Only {ranked:,} of the {pipes:,} pipes were allowed to leak.")
+    if found.leak_probability is not None:
+        texts.append("Before the readings, a leak was taken to be as likely as none.")
+    return texts

@@ -1,0 +1,128 @@
+"""Pieces that several views share."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from leakkit._types import Array
+from leakkit.network import Network
+from leakkit.network.sensors import LINK_KINDS
+from leakkit.report import style
+from leakkit.report.content import Layer, Series
+
+_WIDTHS = (6.0, 5.0, 4.2, 3.5, 3.0)
+_UNITS = {"flow": (1e3, "L/s"), "demand": (1e3, "L/s"), "leak": (1e3, "L/s"), "status": (1, ""), "setting": (1, "")}
+
+
+def link_places(net: Network, links: Iterable[str]) -> Array:
+    return len(net.node_ids) + net.find("link", links)
+
+
+def sensor_places(net: Network, labels: Iterable[str]) -> Array:
+    """Of labels such as "pressure:n1"."""
+    parts = [label.partition(":") for label in labels]
+    places = [link_places(net, [name]) if kind in LINK_KINDS else net.find("node", [name]) for kind, _, name in parts]
+    return np.array(places, dtype=int).ravel()
+
+
+def kind_of(label: str) -> str:
+    return label.partition(":")[0]
+
+
+def element_of(label: str) -> str:
+    return label.partition(":")[2]
+
+
+def unit_of(kind: str) -> tuple[float, str]:
+    """The factor from SI to the unit in which a kind of reading is shown, and that unit."""
+    return _UNITS.get(kind, (1, "m"))
+
+
+def axis_label(kind: str) -> str:
+    unit = unit_of(kind)[1]
+    return kind.capitalize() + f" ({unit})" * bool(unit)
+
+
+def sensor_layers(
+    net: Network, labels: Sequence[str], adjective: str = "", colour: str = style.BLUE, size: float = 9
+) -> list[Layer]:
+    layers = []
+    groups: tuple[tuple[str, Any, tuple[str, ...]], ...] = (
+        ("pressure sensor", "circle", ("pressure", "head")),
+        ("flow meter", "diamond", ("flow",)),
+        ("level sensor", "triangle", ("level",)),
+    )
+    for name, shape, kinds in groups:
+        places = sensor_places(net, [label for label in labels if kind_of(label) in kinds])
+        layers.append(Layer(f"{adjective} {name}".strip().capitalize(), places, shape, colour, size))
+    return layers
+
+
+def sensor_tips(net: Network, labels: Sequence[str], adjective: str = "") -> dict[int, str]:
+    tips: dict[int, list[str]] = {}
+    for label, place in zip(labels, sensor_places(net, labels), strict=True):
+        tips.setdefault(place, []).append(f"{adjective} {kind_of(label)} sensor".strip().capitalize())
+    return {place: "\n".join(lines) for place, lines in tips.items()}
+
+
+def merged(*tips: dict[int, str]) -> dict[int, str]:
+    return {place: "\n".join(one[place] for one in tips if place in one) for some in tips for place in some}
+
+
+def sensor_count(labels: Iterable[str]) -> str:
+    return ", ".join(f"{count:,} {kind}" for kind, count in Counter(map(kind_of, labels)).items()) or "none"
+
+
+def sources(net: Network) -> Layer:
+    return Layer("Tank or reservoir", np.arange(net.n_junctions, len(net.node_ids)), "square", style.GREY, 12)
+
+
+def graded(places: Array, values: Any, least: Sequence[float], labels: Sequence[str], shape: Any) -> list[Layer]:
+    """A layer for each of up to five classes, from the top down. `least` is where each begins."""
+    values, shades = np.asarray(values, dtype=float), np.linspace(0, 4, len(least)).round().astype(int)
+    grade = np.where(np.isnan(values), -1, (values[:, None] < np.array(least)).sum(axis=1))
+    size = float(np.clip(200 / max(len(places), 1) ** 0.5, 3, 10))
+    return [
+        Layer(label, places[grade == at], shape, style.RAMP[shade], _WIDTHS[shade] if shape == "line" else size)
+        for at, (label, shade) in enumerate(zip(labels, shades, strict=True))
+    ]
+
+
+def shaded(places: Array, values: Any, unit: str, shape: Any) -> list[Layer]:
+    """Classes with round bounds, over most of the range of `values`."""
+    values = np.asarray(values, dtype=float)
+    if not len(known := values[np.isfinite(values)]):
+        return []
+    low, high = np.quantile(known, [0.02, 0.98])
+    bounds = style.round_values(low + 1e-6 * (high - low), high, 4)[::-1]
+    texts = [f"{bound:z,.6g}" for bound in bounds]
+    unit = f" {unit}" if unit.strip("%") else unit
+    between = [f"{below} to {above}{unit}" for above, below in pairwise(texts)]
+    return graded(
+        places, values, [*bounds, -np.inf], [f"{texts[0]}{unit} or more", *between, f"Under {texts[-1]}{unit}"], shape
+    )
+
+
+def histogram(label: str, values: Any, edges: Array, colour: str) -> Series:
+    counts = np.repeat(np.histogram(values, edges)[0], 2)
+    return Series(label, np.repeat(edges, 2)[1:-1], counts, "band", colour, low=np.zeros(len(counts)))
+
+
+def bin_edges(values: Any) -> Array:
+    values = np.asarray(values, dtype=float).ravel()
+    values = values[np.isfinite(values)]
+    low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
+    margin = 0.0 if high - low > 1e-9 * max(abs(low), abs(high)) else 0.5
+    return np.linspace(low - margin, high + margin, int(np.clip(len(values) ** 0.5, 5, 40)) + 1)
+
+
+def period(since: pd.Timestamp, until: pd.Timestamp) -> str:
+    return f"{style.moment(since)} to {style.moment(until)}" + (f" ({since.tz})" if since.tz else "")
+
+
+def first_of(shown: int, count: int) -> str:
+    return f"These are the first {shown:,} of {count:,}." if count > shown else ""
