@@ -14,6 +14,7 @@ from leakkit.localisation.published.signatures import Signatures
 from leakkit.localisation.published.sizes import likely_flow, linear_fit
 
 _VALUES_AT_ONCE = 2_000_000
+_LEAST_ANGLE = 0.01  # radians; angles closer than this leave the choice to the prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +48,9 @@ def angles(signatures: Signatures, links: Array, prior: Array, flow: float) -> A
     mean = mean_angles(signatures, secants)
     # With m sensors a pipe's likelihood goes as its angle to the power 1 − m, so this ranks by prior × likelihood.
     sensors = max(signatures.count / len(signatures.state), 2)
-    weighted = mean * (prior / prior.max()) ** (-1 / (sensors - 1))
+    weighted = (mean + _LEAST_ANGLE) * (prior / prior.max()) ** (-1 / (sensors - 1))
     span = np.ptp(weighted)
-    return Angles(mean, (weighted.max() - weighted) / span if span > 1e-9 else np.ones(len(links)), secants)
+    return Angles(mean, (weighted.max() - weighted) / span if span > 1e-6 else np.ones(len(links)), secants)
 
 
 def mean_angles(signatures: Signatures, secants: Array) -> Array:

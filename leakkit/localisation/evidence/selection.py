@@ -16,7 +16,7 @@ from leakkit.localisation.published.signatures import Signatures
 from leakkit.localisation.published.sizes import affordable, fit_sets
 
 _KNOTS = 41  # flows at which the network is solved for the sampler
-_WIDEST = 30  # σ's prior ends at this multiple of the scale without a leak
+_SCALES = 100.0  # the ratio of the largest σ to the least, which lie on either side of the most probable
 
 
 def rank(
@@ -61,18 +61,18 @@ def sampled_evidence(
     left = np.where(np.isfinite(left), left, signatures.target)
     square, product = (left**2).sum(axis=1), (left[1:] * left[:-1]).sum(axis=1)
     count = max(signatures.count, 2)
-    widest = _WIDEST * np.sqrt(signatures.misfit(0 * signatures.target) / count)
+    least = np.sqrt(max(square.min() + signatures.scatter, signatures.least_misfit) / count) / _SCALES**0.5
 
     def log_likelihood(points: Array) -> Array:
-        place, scale = np.interp(points[:, 0] * signatures.most, knots, np.arange(len(knots))), points[:, 1] * widest
-        piece = np.minimum(place.astype(int), len(knots) - 2)
+        place = np.interp(points[:, 0] * signatures.most, knots, np.arange(len(knots)))
+        piece, scale = np.minimum(place.astype(int), len(knots) - 2), least * _SCALES ** points[:, 1]
         on = place - piece
         misfit = (1 - on) ** 2 * square[piece] + 2 * on * (1 - on) * product[piece] + on**2 * square[piece + 1]
-        return -count * np.log(scale) - np.maximum(misfit + signatures.scatter, signatures.least_misfit) / (
-            2 * scale**2
-        )
+        misfit = np.maximum(misfit + signatures.scatter, signatures.least_misfit)
+        # The samples move in ln σ, so a prior that is flat in σ adds a factor σ.
+        return (1 - count) * np.log(scale) - misfit / (2 * scale**2)
 
-    return tmcmc(log_likelihood, 2, samples, random)[0] + float(np.log(signatures.most * widest))
+    return tmcmc(log_likelihood, 2, samples, random)[0] + float(np.log(signatures.most * np.log(_SCALES)))
 
 
 def _sampled(signatures: Signatures, found: Peaks, laplace: Array, problem: Problem, samples: int) -> Array:

@@ -165,7 +165,8 @@ def _usual(residual: Array, state: Array, reference: Array) -> Array:
     rows = np.flatnonzero(reference & np.isfinite(residual))
     if len(rows) < 2:
         return np.full(len(residual), residual[rows[0]] if len(rows) else np.nan)
-    state = state - state[rows].mean(axis=0)
+    # A leak takes the state beyond the reference's, where a slope that was fitted to noise would do harm.
+    state = state.clip(state[rows].min(axis=0), state[rows].max(axis=0)) - state[rows].mean(axis=0)
     mean, known = residual[rows].mean(), state[rows]
     left, values, right = np.linalg.svd(known, full_matrices=False)
     penalties = np.array([np.inf, 100, 30, 10, 3, 1])[: 6 if len(rows) >= 2 * _ENOUGH else 1]

@@ -21,6 +21,7 @@ from leakkit.localisation.regularised.penalised import Penalised
 
 _RHOS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 _TRIALS = 16  # simulated leaks from which ρ is chosen
+_AS_GOOD = 0.02  # of focus, within which the larger and so steadier ρ is taken
 _MOST_STEPS = 12
 
 
@@ -145,4 +146,4 @@ def simulated_rho(
     focus: list[float] = []
     while len(focus) < len(_RHOS) and not (len(focus) > 2 and max(focus[-2:]) < max(focus)):
         focus.append(mean_focus(_RHOS[len(focus)]))
-    return _RHOS[int(np.argmax(focus))]
+    return _RHOS[int(np.argmax(np.array(focus) >= max(focus) - _AS_GOOD))]
