@@ -17,7 +17,7 @@ from leakkit.epanet.reader import roughness_si
 from leakkit.errors import LeakkitWarning, OptionError
 from leakkit.network.network import Network
 
-_Categories = Sequence[tuple[float, str | None]]
+_Categories = Sequence[tuple[float, str | None] | tuple[float, str | None, str]]
 _PER_LINE = 6
 _MOST_WORDS = 40  # EPANET drops the rest of a line
 _NEW_ID = re.compile(r"[!#-:<-Z\\-~][!-:<-~]{0,30}")
@@ -31,6 +31,7 @@ def edited_text(
     demands: Mapping[str, float | _Categories] | None = None,
     patterns: Mapping[str, Iterable[float]] | None = None,
     statuses: Mapping[str, str | bool | float] | None = None,
+    heads: Mapping[str, float] | None = None,
 ) -> str:
     """The text of the network's file with these changes, each a mapping or Series by ID, in SI units.
 
@@ -39,9 +40,10 @@ def edited_text(
         diameters: By pipe or valve (m).
         demands: By junction, base demands (m³/s) with the file's demand multiplier in them. One number is the
             total, which the junction's categories share as before. A list of (base, pattern ID) replaces them;
-            None as the ID means the file's default pattern.
+            None as the ID means the file's default pattern, and a third entry names the category.
         patterns: Multipliers, for patterns old or new.
         statuses: By link, at time 0: "open" or "closed" (or True or False), "active", or a speed or valve setting.
+        heads: By reservoir, before any pattern (m).
     """
     editor = _Editor(net)
     editor.set_sizes("roughness", _given(roughness))
@@ -49,6 +51,7 @@ def edited_text(
     editor.set_patterns(_given(patterns))
     editor.set_demands(_given(demands), {*net.model.pattern_ids, *_given(patterns)})
     editor.set_statuses(_given(statuses))
+    editor.set_heads(_given(heads))
     return editor.text()
 
 
@@ -139,11 +142,13 @@ class _Editor:
             junction, listed = self._by_id["[JUNCTIONS]", name][0], self._by_id.get(("[DEMANDS]", name), [])
             if isinstance(demands[name], list | tuple):
                 self._dropped.update(listed)
-                for base, pattern in demands[name] or [(0.0, None)]:
+                for base, pattern, *category in demands[name] or [(0.0, None)]:
                     if pattern is not None and pattern not in patterns:
                         raise OptionError(f"{self._net.name} has no pattern {pattern!r}.", [pattern])
                     base = number(f"The demand of {name}", base) / unit
-                    self._added["[DEMANDS]"].append(f" {_quoted(name)} {_text(base)} {_quoted(pattern or '')}".rstrip())
+                    row = f" {_quoted(name)} {_text(base)} {_quoted(pattern or '')}".rstrip()
+                    comment = " ".join("".join(category).split())
+                    self._added["[DEMANDS]"].append(f"{row} ;{comment}" if comment else row)
                 continue
             total = number(f"The demand of {name}", demands[name])
             if total == totals[node]:
@@ -156,6 +161,13 @@ class _Editor:
                 if len(junction.words) == 1:
                     junction.put(1, "0")
                 junction.put(2, _text(total / unit))
+
+    def set_heads(self, heads: dict[str, Any]) -> None:
+        self._net.find("reservoir", heads)
+        for name, head in heads.items():
+            # EPANET takes a line under [TANKS] with no levels for a reservoir.
+            line = self._by_id.get(("[RESERVOIRS]", name)) or self._by_id["[TANKS]", name]
+            line[0].put(1, _text(number(f"The head of {name}", head) / self._model.units.length_si))
 
     def set_statuses(self, statuses: dict[str, Any]) -> None:
         links = self._model.links

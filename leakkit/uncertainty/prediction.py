@@ -1,15 +1,19 @@
 """What the gauges read at given points, in a network that may differ from its model and may leak."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from leakkit._types import Array
+from leakkit.epanet.model import Model
 from leakkit.errors import HydraulicError
 from leakkit.hydraulics.engine import engine
 from leakkit.hydraulics.response import Changes, Gradient, respond
 from leakkit.hydraulics.scenario import Scenario, Solution
+from leakkit.hydraulics.snapshot import running_setting
+from leakkit.network.sensors import Sensor
 from leakkit.uncertainty.conditions import Conditions, Points
 
 _VALUES_AT_ONCE = 2_000_000
@@ -99,6 +103,22 @@ class Predictor:
         self._subtract_curves(result, points.inputs[rows])
         return result
 
+    def free_flow(self, points: Points, demand: Array, link: int) -> Array:
+        """The flow at each point if `link`, whose flow is imposed, ran as the model says. NaN if it cannot."""
+        net, flows = self.conditions.net, np.full(len(points), np.nan)
+        for regime in np.unique(points.regime).tolist():
+            chosen = points.regime == regime
+            changes = self._changes(regime, points.inputs[chosen], demand[chosen], None)
+            if (base := self._base(regime, points.time[chosen], changes)) is None:
+                continue
+            others = {other: values for other, values in changes.flow.items() if other != link}
+            held = {**base.scenario.held, link: running_setting(net, link, 0)}
+            scenario = replace(base.scenario, flow={other: base.scenario.flow[other] for other in others}, held=held)
+            with suppress(HydraulicError):
+                meter = [Sensor("flow", net.link_ids[link], link)]
+                flows[chosen] = respond(net, engine(net).solve(scenario), replace(changes, flow=others), meter).readings[:, 0]
+        return flows
+
     def chunks(self, count: int) -> Iterator[slice]:
         """Slices of `count` rows whose demands fit in memory together."""
         size = max(16, _VALUES_AT_ONCE // len(self.conditions.net.node_ids))
@@ -119,9 +139,7 @@ class Predictor:
         changes = Changes(demand=demand, head=np.ascontiguousarray(head), flow=flow, setting=setting)
         if resistance is None:
             return changes
-        # Darcy-Weisbach roughness has no fixed power, and none at all in laminar flow.
-        name, power = _RESISTANCE_POWERS.get(model.options.head_loss, ("diameter", -5.0))
-        pipes = getattr(model.links, name) * np.exp(resistance / power)
+        name, pipes = with_resistance(model, resistance)
         return replace(changes, **{name: np.tile(pipes, (len(demand), 1))})
 
     def _base(self, regime: int, times: Array, changes: Changes) -> Solution | None:
@@ -170,6 +188,13 @@ class Predictor:
             if result.slopes:
                 piece = np.searchsorted(flows, inputs[:, column]).clip(1, len(flows) - 1) - 1
                 result.slopes.inputs[:, at, column] -= (np.diff(heads) / np.diff(flows))[piece]
+
+
+def with_resistance(model: Model, resistance: Array) -> tuple[str, Array]:
+    """The property of the links that changes their resistance by these log factors, and its new values."""
+    # Darcy-Weisbach roughness has no fixed power, and none at all in laminar flow.
+    name, power = _RESISTANCE_POWERS.get(model.options.head_loss, ("diameter", -5.0))
+    return name, getattr(model.links, name) * np.exp(resistance / power)
 
 
 def _with_leaks(changes: Changes, leaks: Leaks, chosen: Array) -> Changes:
