@@ -19,6 +19,7 @@ from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
 from leakkit.uncertainty.conditions import condition
 from leakkit.uncertainty.sanity import doubts
+from leakkit.uncertainty.unlogged import with_inferred_inputs
 
 # Each is a module of this package with a function `rank(problem, **options) -> Ranking`.
 METHODS = ("bayes", "angle", "regularised", "poulakis", "evidence")
@@ -65,11 +66,13 @@ def locate(
     conditions = condition(net, scada, origin=origin)
     if not conditions.gauges:
         raise ScadaError("Locating a leak needs a pressure sensor or a flow meter, and these readings have neither.")
-    keep, suspect, notes = split_rows(scada, conditions.index, since, until)
-    conditions, suspect = conditions[keep], suspect[keep]
+    suspect = split_rows(scada, conditions.index, since, until)[1]
     doubtful = doubts(conditions, scada, origin) + (_NO_REFERENCE,) * bool(suspect.all())
     # The matrices are small: more threads only slow them down and change the last digits.
     with threadpool_limits(1, "blas"):
+        conditions = with_inferred_inputs(conditions, scada, suspect, origin)
+        keep, suspect, notes = split_rows(scada, conditions.index, since, until)
+        conditions, suspect = conditions[keep], suspect[keep]
         ranking = rank(Problem(conditions, suspect, weights, count, fewer, whole("seed", seed, 0)), **options)
     candidates = candidate_table(net, ranking, weights)
     return Location(

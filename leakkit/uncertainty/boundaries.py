@@ -16,7 +16,7 @@ from leakkit.network import Network, graph
 Measured = Mapping[tuple[str, int], Array]  # readings by (kind, index)
 
 _ONE_WAY = ("cv", "prv", "psv", "fcv")
-_AT_LIMIT = 0.02  # m from its limit at which a resting tank counts as full or empty
+_AT_LIMIT = 0.02  # m from its limit at which a tank counts as full or empty
 _INSIDE = 1e-3  # m by which any other tank is kept from its limits
 _IDLE = 0.05  # share of its usual flow below which a link is off
 _LEAST_KNOWN = 0.7  # share of rows that must give a link's status for it to be used
@@ -48,6 +48,13 @@ class Boundaries:
     modes: Array  # rows × links: OPEN, CLOSED, 0 for working at a setting, or NaN if the row does not say
     at_limit: Array  # rows × fixed nodes: 1 full, -1 empty
     running: dict[int, Array]  # for each switched link that is measured: 1 on, 0 off, NaN unknown
+
+    @property
+    def clear(self) -> Array:
+        """The rows that say how the network was run. A tank that has only just neared its limit may not have shut."""
+        clear = ~np.isnan(self.modes).any(axis=1)
+        arriving = np.r_[False, ((self.at_limit[1:] != 0) & (self.at_limit[:-1] == 0)).any(axis=1)]
+        return clear & ~arriving if arriving.mean() < 1 - _LEAST_KNOWN else clear
 
 
 def boundaries(net: Network, measured: Measured, time: Array) -> Boundaries:
@@ -97,8 +104,7 @@ def _heads(model: Model, measured: Measured, time: Array) -> tuple[list[Input], 
         low, high = nodes.elevation[node] + (nodes.min_level[node], nodes.max_level[node])
         values = np.full(len(time), (low + high) / 2) if head is None else filled(head, time)
         for side, limit in ((1, high), (-1, low)):
-            near = side * (limit - values) < _AT_LIMIT
-            at_limit[near & (np.roll(near, 1) | np.roll(near, -1)) & ~unknown, node - first] = side
+            at_limit[(side * (limit - values) < _AT_LIMIT) & ~unknown, node - first] = side
         limits = (low + _INSIDE, high - _INSIDE)
         inputs.append(Input("head", node, values, unknown, (high - low) / 3, 1.0, *limits, head is not None))
     return inputs, at_limit

@@ -68,7 +68,11 @@ class Conditions:
 
     def __getitem__(self, rows: Array | slice) -> "Conditions":
         points, unknown, observed = self.points[rows], self.unknown[rows], self.observed[rows]
-        return replace(self, index=self.index[rows], points=points, unknown=unknown, observed=observed)
+        cut = tuple(
+            replace(gauge, values=gauge.values[rows], one_sided=tuple(one[rows] for one in gauge.one_sided))
+            for gauge in self.gauges
+        )
+        return replace(self, index=self.index[rows], points=points, unknown=unknown, observed=observed, gauges=cut)
 
     def keeping(self, wanted: Array) -> "Conditions":
         """With only the gauges that are marked in `wanted`."""
@@ -123,7 +127,7 @@ def condition(
     factors = _pattern_factors(model, time, clock, observed, given)
     metered = [one for one in sensors if one.kind == "demand" and table[one.label].notna().mean() >= 0.5]
     meters = _columns([filled(measured["demand", one.index], clock) for one in metered], len(index))
-    clear = ~np.isnan(run.modes).any(axis=1)
+    clear = run.clear
     keys, regime = np.unique(np.c_[np.nan_to_num(run.modes, posinf=1, neginf=-1), run.at_limit], True, True, axis=0)[1:]
     regimes = tuple(
         Regime(
@@ -183,5 +187,5 @@ def _notes(net: Network, sensors: list[Sensor], inputs: tuple[Input, ...], uncle
         names = [ids[one.index] for one in inputs if one.kind == kind and one.unknown.all()]
         notes += [f"The {what} {', '.join(names)} is not measured, so it is estimated in each row."] if names else []
     if unclear:
-        notes.append(f"{unclear:,} rows were left out because they do not give a pump's or valve's status.")
+        notes.append(f"Rows left out because a link's status, or whether a tank had shut, is unclear: {unclear:,}.")
     return tuple(notes)

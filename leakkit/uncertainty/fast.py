@@ -11,6 +11,7 @@ from leakkit.uncertainty.scales import nudged
 _ROWS_TO_LEARN_FROM = 400
 _CELLS_AT_ONCE = 512
 _FLOOR = -6.0  # a twentieth of the expected deviation
+_WILD = 5.0  # times the median, or 3.4 standard deviations
 _OUTLIER = 2.5  # times the median row's χ², with more room when a row has few readings
 
 
@@ -66,12 +67,12 @@ class Rows:
         return total, pull
 
     def estimates(self, errors: FastErrors, log_variance: Array, residual: Array) -> tuple[Array, Array]:
-        """The most probable single errors of each row, and its χ²."""
-        single, chi2 = np.zeros(self.unknown.shape), np.zeros(len(residual))
+        """The most probable single errors of each row, and its residual weighed by its precision."""
+        single, pull = np.zeros(self.unknown.shape), np.zeros(residual.shape)
         for state, rows, precision, variance in self.cells(errors, log_variance):
-            pull = residual[rows] @ precision
-            single[rows], chi2[rows] = pull @ errors.single[state] * variance, (pull * residual[rows]).sum(axis=1)
-        return single, chi2
+            pull[rows] = residual[rows] @ precision
+            single[rows] = pull[rows] @ errors.single[state] * variance
+        return single, pull
 
     def learn(
         self, errors: FastErrors, log_variance: Array, residual: Array, weight: Array, family: Array, free: float
@@ -108,6 +109,12 @@ def robust_weights(chi2: Array, counts: Array, period: Array) -> Array:
             limit = np.median(level[rows]) * (_OUTLIER + 20 / counts[rows]) + 0.05
             weight[rows] = np.minimum(1, limit / np.maximum(level[rows], 1e-300)) ** 2
     return weight
+
+
+def wild_readings(pull: Array, seen: Array) -> Array:
+    """Single readings that the rest of their row contradicts far more than it does that gauge's others."""
+    size = np.ma.masked_array(np.abs(pull), ~seen)
+    return ((size > _WILD * np.ma.median(size, axis=0)) & (seen.sum(axis=0) >= 6)).filled(False)
 
 
 def _inverse(covariance: Array, seen: Array) -> Array:

@@ -30,6 +30,7 @@ class Gauge:
     size: float  # a usual flow or lift; 1 for a pressure
     curve: Array | None = None  # a pump's rows of (flow, head)
     link: int = -1
+    one_sided: tuple[Array, ...] = ()  # a tank's inflow from the change of level after, and before, each row
 
 
 def gauges(model: Model, sensors: Sequence[Sensor], measured: Measured, run: Boundaries, clock: Array) -> list[Gauge]:
@@ -48,45 +49,50 @@ def gauges(model: Model, sensors: Sequence[Sensor], measured: Measured, run: Bou
         if tank.kind == "head" and model.nodes.kind[tank.index] == "tank":
             ends = zone[model.links.start], zone[model.links.end]
             feeds = [on for link, on in run.running.items() if zone[tank.index] in (ends[0][link], ends[1][link])]
-            inflow = _inflow(model, tank.index, np.where(tank.unknown, np.nan, tank.values), feeds, clock)
+            inflow, *sided = _inflows(model, tank.index, np.where(tank.unknown, np.nan, tank.values), feeds, clock)
             if np.isfinite(inflow).any():
                 sensor = Sensor("demand", model.nodes.id[tank.index], tank.index)
                 size = max(np.sqrt(np.nanmean(inflow**2)), least_flow)
-                found.append(Gauge("storage", f"inflow:{sensor.element}", ((sensor, 1.0),), inflow, size))
+                found.append(
+                    Gauge("storage", f"inflow:{sensor.element}", ((sensor, 1.0),), inflow, size, one_sided=tuple(sided))
+                )
     for link, flow in imposed.items():
         if model.links.kind[link] == "pump" and link in run.running and _has_one_speed(model, link, measured):
             # Next to a stop, the pump may have run for only part of a row.
-            on = _steady([run.running[link]], clock, 1) & (run.running[link] == 1) & ~flow.unknown
+            on = _steady([run.running[link]], clock, 1, 1) & (run.running[link] == 1) & ~flow.unknown
             found += [_lift(model, link, on)] if on.any() else []
     return found
 
 
-def _steady(statuses: list[Array], clock: Array, reach: int) -> Array:
-    """The rows with `reach` rows close by on both sides, in which none of `statuses` changes."""
-    steady = np.zeros(len(clock), dtype=bool)
-    if len(clock) > 2 * reach:
+def _steady(statuses: list[Array], clock: Array, before: int, after: int) -> Array:
+    """The rows with `before` and `after` rows close by, over which none of `statuses` changes."""
+    steady, span = np.zeros(len(clock), dtype=bool), before + after
+    if len(clock) > span:
         gaps = np.diff(clock)
         breaks = gaps > min(1.5 * np.median(gaps), _LONGEST)
         for status in statuses:
             breaks |= status[1:] != status[:-1]
         so_far = np.r_[0, np.cumsum(breaks)]
-        steady[reach:-reach] = so_far[2 * reach :] == so_far[: -2 * reach]
+        steady[before : len(clock) - after] = so_far[span:] == so_far[:-span]
     return steady
 
 
-def _inflow(model: Model, tank: int, head: Array, statuses: list[Array], clock: Array) -> Array:
+def _inflows(model: Model, tank: int, head: Array, statuses: list[Array], clock: Array) -> list[Array]:
+    """A tank's inflow from its change of level around, after and before each row."""
     nodes = model.nodes
     if len(clock) < 3:
-        return np.full(len(clock), np.nan)
+        return [np.full(len(clock), np.nan)]
     level = head - nodes.elevation[tank]
     curve = nodes.volume_curves.get(tank)
     volume = level * np.pi / 4 * nodes.diameter[tank] ** 2 if curve is None else np.interp(level, *curve.T)
     # At its limits a tank shuts or spills, and its level says nothing about its inflow.
     inside = (level > nodes.min_level[tank] + 0.02) & (level < nodes.max_level[tank] - 0.02)
-    reach = max(1, round(_SHORTEST / np.median(np.diff(clock))))
-    usable = _steady([*statuses, inside], clock, reach) & inside
-    change, span = (np.roll(one, -reach) - np.roll(one, reach) for one in (volume, clock))
-    return np.where(usable, change / np.where(usable, span, 1), np.nan)
+    reach, inflows = max(1, round(_SHORTEST / np.median(np.diff(clock)))), []
+    for before, after in ((reach, reach), (0, reach), (reach, 0)):
+        usable = _steady([*statuses, inside], clock, before, after) & inside
+        change, span = (np.roll(one, -after) - np.roll(one, before) for one in (volume, clock))
+        inflows.append(np.where(usable, change / np.where(usable, span, 1), np.nan))
+    return inflows
 
 
 def _has_one_speed(model: Model, link: int, measured: Measured) -> bool:

@@ -116,7 +116,9 @@ class Predictor:
             scenario = replace(base.scenario, flow={other: base.scenario.flow[other] for other in others}, held=held)
             with suppress(HydraulicError):
                 meter = [Sensor("flow", net.link_ids[link], link)]
-                flows[chosen] = respond(net, engine(net).solve(scenario), replace(changes, flow=others), meter).readings[:, 0]
+                flows[chosen] = respond(
+                    net, engine(net).solve(scenario), replace(changes, flow=others), meter
+                ).readings[:, 0]
         return flows
 
     def chunks(self, count: int) -> Iterator[slice]:

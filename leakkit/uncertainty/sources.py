@@ -65,15 +65,22 @@ class ErrorModel:
             pooled.append(moved @ moved.transpose(0, 2, 1))
         return FastErrors(single, self._deviations(leak_sizes), guessed, np.stack(pooled, axis=1))
 
+    def junction_variance(self, fast_scales: Array) -> Array:
+        """States × junctions: the variance of each demand's own noise."""
+        pools = np.exp(fast_scales[-len(self._kinds) :]) * scales.DEMAND_NOISE**2
+        return sum((scale * demand**2 for scale, demand in zip(pools, self._kinds, strict=True)), np.zeros((1, 1)))
+
     def slow(self, fast_scales: Array, channels: dict[str, Array], leak_sizes: Array) -> list[Source]:
         gauges, people, later = self._gauges, self.customers, self.suspect[:, None]
         demand, everywhere = sum(self._kinds[:-1], np.zeros((1, 1))), np.sqrt(people.pipe_share)[None] * people.total
         never = self.conditions.unknown.all(axis=0) * self._spread[None] / 2
+        is_sensor = np.isin(self.conditions.kinds, ("pressure", "flow"))
         sources = [
             Source("resistance", "resistance", scales.RESISTANCE * self.conditions.net.model.links.is_pipe[None]),
             Source("base demand", "outflow", scales.BASE_DEMAND * demand + 0 * everywhere),
             Source("class demand", "class", scales.CLASS_DEMAND * self._loads, spread=1.0),
-            Source("offset", "gauge", self._offset[None, :gauges], spread=2.0),
+            Source("offset", "gauge", self._offset[None, :gauges] * is_sensor, spread=2.0),
+            Source("derived offset", "gauge", self._offset[None, :gauges] * ~is_sensor),
             Source("input offset", "input", self._offset[None, gauges:]),
             Source("input guess", "input", never, "fixed", 0),
         ]
@@ -102,7 +109,7 @@ class ErrorModel:
         if len(pressure) >= 3:
             mean = np.abs((residual * rows).sum(axis=0)[pressure] / rows.sum(axis=0)[pressure])
             far = mean > max(8 * np.median(mean), 1.0)
-            self._offset[pressure[far]] = 3 * mean[far]
+            self._offset[pressure] = np.where(far, 3 * mean, self.instruments.offset[pressure])
 
     def unknown(self, leaks: int) -> Array:
         """Rows × single fast errors that no reading bounds."""

@@ -17,6 +17,7 @@ from leakkit.localisation.problem import Combinations, Problem, Ranking
 from leakkit.uncertainty.fit import Emitter, Fit
 
 DEBUG: list = []
+_MOST_STEPS = 3
 _MOVES = 3  # times that the fitted leaks may move to better pipes
 _DECISIVE = 50.0  # log odds that no change of scales overturns
 _JUMP = 0.05  # the chance that a sensor jumps just when a leak is suspected
@@ -40,8 +41,7 @@ def rank(problem: Problem, *, exponent: float = 0.5) -> Ranking:
     found: list[Explanation] = []
     DEBUG[:] = [fit]
     with progress("Locating", problem.leaks + 1) as advance:
-        for rounds in (0, 3):
-            fit.step(rounds)
+        fit.settle()
         advance(1)
         while len(found) < problem.leaks and not (problem.fewer and found and found[-1].log_odds < -3):
             found.append(add_leak(fit, problem.prior, len(fit.leaks)))
@@ -68,8 +68,7 @@ def add_leak(fit: Fit, prior: Array, movable: int = 0) -> Explanation:
     fit.set_leaks((*fit.leaks, *_emitters(found, fit)))
     also = np.array([[leak.link for leak in before] + [link] for link in found.links[:8, 0]])
     for move in range(_MOVES):
-        for _ in range(1 if move else 2):
-            fit.step()
+        _converge(fit, least=1 if move else 2)
         contrast = Contrast(fit, range(first, len(fit.leaks)))
         found = posterior(contrast, movable + 1, prior, sizes, refits=128, also=also)
         at = found.rank_of([leak.link for leak in contrast.anchors])
@@ -80,6 +79,14 @@ def add_leak(fit: Fit, prior: Array, movable: int = 0) -> Explanation:
             fit.set_leaks((*fixed, *_emitters(found, fit)))
     log_odds, jumped = _log_odds(fit, contrast, found, prior, sizes)
     return Explanation(found, log_odds, judge(contrast, found), jumped)
+
+
+def _converge(fit: Fit, least: int) -> None:
+    for count in range(1, _MOST_STEPS + 1):
+        before = np.array([leak.coefficient for leak in fit.leaks])
+        fit.step()
+        if count >= least and np.allclose([leak.coefficient for leak in fit.leaks], before, rtol=0.04, atol=0):
+            return
 
 
 def _emitters(found: Posterior, fit: Fit) -> tuple[Emitter, ...]:
