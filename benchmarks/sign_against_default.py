@@ -1,0 +1,158 @@
+"""Leaks missed by `sign` and by the default's evidence, on the scenarios of the stored experiments.
+
+    python benchmarks/sign_against_default.py [Net3 C-Town] [--stream N]
+
+Target: at 5% false positives for the whole fleet, the default misses fewer. The goal is half as many.
+
+Both read the same pressures, tank levels and statuses. `sign` is told the exact sum of the flows from sources and
+tanks; the default reads each of those flows and the pumps', and assumes its usual meter noise. Each alarm level is set
+on the scenarios without a leak.
+
+Without --stream, the default's evidence is for the fixed window of the night hours, and like `sign` it takes the model
+and the demand variation to be right. With it, the detector of `detect` reads every hour and learns from a past.
+"""
+
+import argparse
+import copy
+
+import numpy as np
+import pandas as pd
+from stored_experiments import CACHE, network, numbered, stored
+
+import leakkit
+from leakkit.detection.experiment.scenarios import Scenarios
+from leakkit.detection.pressures import LeakSize
+from leakkit.detection.stream import Detector
+from leakkit.detection.window import window_evidence
+from leakkit.network import graph
+from leakkit.network.sensors import find_sensors
+from leakkit.uncertainty.conditions import condition
+from leakkit.uncertainty.demands import DemandNoise
+from leakkit.uncertainty.prediction import Predictor
+from leakkit.uncertainty.scales import instruments
+
+FALSE_POSITIVES, AT_ONCE, ROUNDS, ACCURACY_M = 0.05, 20, 3, 0.001
+START = pd.Timestamp("2024-01-01")
+USUAL_LEAK = 0.003  # m³/s; the default is not told the size of the experiment's leaks
+
+
+def fleets(name: str, net: leakkit.Network, observed: pd.Index) -> list[list[str]]:
+    """The paper's five sensors of chapter 3 on Net3, and as many as it has candidates in chapter 7, spread evenly."""
+    spread = list(observed[np.linspace(8, len(observed) - 1, 14).astype(int)])
+    return [numbered(net, 15, 33, 50, 62, 75) if name == "Net3" else spread[::3], spread]
+
+
+def operation(net: leakkit.Network) -> list[str]:
+    links, kinds = net.model.links, net.model.nodes.kind
+    metered = (links.kind == "pump") | (kinds[links.start] != "junction") | (kinds[links.end] != "junction")
+    names = [f"level:{one}" for one in net.node_ids[kinds == "tank"]] + [f"flow:{one}" for one in net.link_ids[metered]]
+    return names + [f"status:{one}" for one in net.link_ids[graph.switched(net.model)]]
+
+
+def simulated(
+    net: leakkit.Network, given: dict, sites: np.ndarray, hours: int, labels: list[str], seed: int
+) -> np.ndarray:
+    """Scenarios × hours × sensors."""
+    leak, noise = LeakSize.of(None, given["leak_coefficient"]), DemandNoise.of(net, given["demand_cv"])
+    times, sensors = 3600 * np.arange(hours), find_sensors(net, labels)
+    return Scenarios(net, sites, leak, noise, seed).run(np.arange(len(sites)), times, sensors).readings
+
+
+def readings(name: str, net: leakkit.Network, found: leakkit.Experiment, labels: list[str]) -> np.ndarray:
+    """The experiment's scenarios once more, up to the end of the last night."""
+    given, path = found.settings, CACHE / f"{name}-readings.npy"
+    if not path.exists():
+        sites, hours = net.node_ids.get_indexer(found.scenarios["site"]), 24 * (given["nights"] - 1) + given["hours"][1]
+        np.save(path, simulated(net, given, sites, hours + 1, labels, given["seed"]))
+    return np.load(path)
+
+
+def streamed(net: leakkit.Network, given: dict, values: np.ndarray, labels: list[str]) -> np.ndarray:
+    """The highest evidence of `detect`'s own detector, after three other weeks without a leak."""
+
+    def scada(rows: np.ndarray, week: int) -> leakkit.Scada:
+        times = pd.date_range(START + pd.Timedelta(weeks=week), periods=len(rows), freq="h")
+        return leakkit.Scada.from_si(pd.DataFrame(rows, times, labels), net)
+
+    past = simulated(net, given, np.full(3, -1), 167, labels, given["seed"] + 100)
+    taught = Detector(net, labels, false_alarms=1e-6)
+    for week, rows in enumerate(past):
+        taught.update(scada(rows, week))
+    peaks = []
+    for rows in values:
+        detector = Detector.resume(net, copy.deepcopy(taught.state()))
+        detector.update(scada(rows, len(past)))
+        peaks.append(detector.evidence["leak"].iloc[2:].max())
+    return np.nan_to_num(peaks, nan=-np.inf)
+
+
+def evidence(net: leakkit.Network, given: dict, values: np.ndarray, labels: list[str]) -> np.ndarray:
+    """For a few scenarios, which are laid a fortnight apart in one table."""
+    hours = np.arange(values.shape[1])
+    times = START + pd.to_timedelta((336 * np.arange(len(values))[:, None] + hours).ravel(), "h")
+    table = pd.DataFrame(values.reshape(len(times), -1), times, labels)
+    accuracy = {"pressure": ACCURACY_M, "level": ACCURACY_M}
+    rows = condition(net, leakkit.Scada.from_si(table, net, accuracy))
+    rows = rows[(rows.index.hour >= given["hours"][0]) & (rows.index.hour < given["hours"][1])]
+    rows = rows.keeping(np.isin(rows.kinds, ("pressure", "flow")))
+    nominal, predict, gauges = rows.demands(rows.points), Predictor(rows), len(rows.gauges)
+    noise, spread, demand = instruments(rows).noise, given["demand_cv"] * nominal, nominal
+    # Demands stray too far for one straight line, so the slopes are taken again at those that the readings imply.
+    for _ in range(ROUNDS):
+        solved = predict(rows.points, demand=demand, slopes=True)
+        slopes = solved.slopes.outflow
+        causes = np.concatenate([slopes * spread[:, None], solved.slopes.inputs * noise[gauges:]], axis=2)
+        covariance = causes @ causes.transpose(0, 2, 1) + np.diag(noise[:gauges] ** 2)
+        residuals = rows.observed - solved.readings + np.einsum("tgj,tj->tg", slopes, demand - nominal)
+        pull = np.linalg.solve(covariance, np.nan_to_num(residuals)[..., None])[..., 0]
+        demand = nominal + spread**2 * np.einsum("tgj,tg->tj", slopes, pull)
+    signatures = solved.slopes.midpoint[..., net.model.links.is_pipe]
+    scenario = (rows.index - START).days // 14
+    parts = (scenario == one for one in range(len(values)))
+    return np.array([window_evidence(residuals[at], signatures[at], covariance[at], size=USUAL_LEAK) for at in parts])
+
+
+def missed(statistic: np.ndarray, leaking: np.ndarray) -> float:
+    """Counts are whole, so scenarios at the alarm level itself alarm with the chance that makes exactly 5%."""
+    quiet, wet = statistic[~leaking], statistic[leaking]
+    level = np.quantile(quiet, 1 - FALSE_POSITIVES, method="inverted_cdf")
+    chance = (FALSE_POSITIVES - (quiet > level).mean()) / (quiet == level).mean()
+    return 1 - (wet > level).mean() - chance * (wet == level).mean()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("networks", nargs="*", default=["Net3", "C-Town"])
+    parser.add_argument(
+        "--stream", type=int, default=0, metavar="N", help="run the detector on N scenarios of each kind"
+    )
+    arguments = parser.parse_args()
+    print(f"{'':8}{'sensors':>8}{'nights':>7}{'leaks':>7}{'no leak':>9}{'sign':>8}{'default':>9}{'ratio':>7}")
+    for name in arguments.networks:
+        net, found = network(name), stored(name)
+        chosen, nights = fleets(name, net, found.sensors), found.settings["nights"]
+        labels = [*dict.fromkeys(f"pressure:{one}" for fleet in chosen for one in fleet), *operation(net)]
+        values, solved = readings(name, net, found, labels), found.scenarios.dropna()
+        if arguments.stream:  # Net3's lake pump is scheduled for one week only
+            solved, chosen, nights = (
+                solved.groupby(solved["site"] != "").head(arguments.stream),
+                chosen[-1:],
+                min(nights, 7),
+            )
+        leaking, values = (solved["site"] != "").to_numpy(), values[solved.index, : 24 * nights - 17]
+        for fleet in chosen:
+            used = [*(f"pressure:{one}" for one in fleet), *operation(net)]
+            own = values[..., [labels.index(one) for one in used]]
+            if arguments.stream:
+                odds = streamed(net, found.settings, own, used)
+            else:
+                blocks = np.array_split(own, -(-len(own) // AT_ONCE))
+                odds = np.concatenate([evidence(net, found.settings, block, used) for block in blocks])
+            ours = missed(odds, leaking)
+            sign = missed(-found.p_values(fleet, nights=nights).loc[solved.index].min(axis=1).to_numpy(), leaking)
+            sizes = f"{len(fleet):8}{nights:7}{leaking.sum():7}{(~leaking).sum():9}"
+            print(f"{name:8}{sizes}{sign:8.3f}{ours:9.3f}{ours / sign:7.2f}")
+
+
+if __name__ == "__main__":
+    main()

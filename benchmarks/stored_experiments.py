@@ -1,0 +1,61 @@
+"""The simulated experiments that the benchmarks of paper 002 share. Each is run once and kept in a folder.
+
+    python benchmarks/stored_experiments.py [NAME...]
+
+The folder is LEAKKIT_BENCHMARK_CACHE, by default leakkit-experiments in the temporary folder.
+"""
+
+import os
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import leakkit
+from leakkit.detection.experiment import Experiment, read_experiment, run_experiment
+
+REFERENCE = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"))
+CACHE = Path(os.environ.get("LEAKKIT_BENCHMARK_CACHE", Path(tempfile.gettempdir(), "leakkit-experiments")))
+EDC = 6.30902e-5 / np.sqrt(0.3048 / 0.4333)  # the paper's unit on Net3, gpm at 1 psi, in m³/s at 1 m
+# The paper's EDC of 5 is said to lose 2.7% of the total demand. On the published Net3, that takes an EDC of 35.
+SIZES = (5, 10, 20, 35)
+
+
+def network(name: str) -> leakkit.Network:
+    return leakkit.load("Net3" if name.startswith("Net3") else REFERENCE / "networks" / "CTOWN.INP")
+
+
+def numbered(net: leakkit.Network, *numbers: int) -> list[str]:
+    """The paper numbers junctions from 1, in the order of the file."""
+    return [net.junction_ids[number - 1] for number in numbers]
+
+
+def arguments(name: str, net: leakkit.Network) -> dict:
+    if name == "C-Town":
+        nodes = net.junction_ids[np.sort(np.random.default_rng(0).choice(net.n_junctions, 91, replace=False))]
+        sizes = {"per_site": 4, "no_leak": 600, "nights": 3, "realisations": 10}
+        return {"leak_coefficient": 0.05e-3, "sites": nodes, "sensors": nodes, **sizes}
+    plans = {
+        "Net3": {"leak_coefficient": 35 * EDC},
+        "Net3-small": {"leak_coefficient": 5 * EDC, "per_site": 2, "no_leak": 0, "seed": 1},
+    }
+    for size in SIZES:
+        pair = {"sites": numbered(net, 14, 61), "per_site": 30, "no_leak": 0, "seed": 2}
+        plans[f"Net3-{size}"] = {"leak_coefficient": size * EDC, **pair}
+    return {"realisations": 15, **plans[name]}
+
+
+def stored(name: str) -> Experiment:
+    path = CACHE / f"{name}.npz"
+    if not path.exists():
+        net, start = network(name), time.process_time()
+        run_experiment(net, **arguments(name, net)).save(path)
+        print(f"Simulated {name} in {time.process_time() - start:.0f} CPU s; {path.stat().st_size / 1e6:.2f} MB.")
+    return read_experiment(path)
+
+
+if __name__ == "__main__":
+    for one in sys.argv[1:] or ["Net3", "C-Town", "Net3-small", *(f"Net3-{size}" for size in SIZES)]:
+        print(stored(one))

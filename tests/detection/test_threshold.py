@@ -1,0 +1,63 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import leakkit
+from tests.detection.hourly import scada
+
+LINE = """[RESERVOIRS]
+R 60
+[JUNCTIONS]
+A 0 0
+B 0 20
+[PIPES]
+1 R A 1000 200 120
+2 A B 1000 200 120
+[OPTIONS]
+UNITS LPS
+"""
+
+
+@pytest.fixture
+def line(tmp_path):
+    (tmp_path / "line.inp").write_text(LINE)
+    return leakkit.load(tmp_path / "line.inp")
+
+
+def test_false_positives_on_a_line_have_a_closed_form(line):
+    """B falls by its own threshold when its demand is 3 L/s high, and by A's drop when the loss is half of that."""
+    found = leakkit.threshold_ratios(line, ["A"], leak_flow=0.003, count=20_000)
+    half = ((23**1.852 + 20**1.852) / 2) ** (1 / 1.852) - 20
+    assert found.false_positives.loc["B"].tolist() == pytest.approx(stats.norm.sf([3 / 6, half / 6]), abs=0.01)
+    assert found.any_sensor.tolist() == pytest.approx([stats.norm.sf(0.5)] * 2, abs=0.01)
+    drop = leakkit.solve(line).pressure - leakkit.solve(line, leaks=leakkit.Leak(junction="B", flow=0.003)).pressure
+    assert found.thresholds.loc["B"].tolist() == pytest.approx([drop["B"], drop["A"]], abs=1e-4)
+
+
+def test_an_emitter_gives_its_flow(line):
+    found = leakkit.threshold_ratios(line, "B", leak_coefficient=4e-4, count=10)
+    state = leakkit.solve(line, leaks=leakkit.Leak(junction="B", coefficient=4e-4))
+    assert found.leak_flow["B"] == pytest.approx(state.leaks["B"], rel=1e-4)
+
+
+@pytest.mark.parametrize("thresholds", ["own", "fleet"])
+def test_with_the_models_own_demands_only_a_leak_alarms(net3, thresholds):
+    data = scada(net3, 2, cv=0, leaks=leakkit.Leak(junction="141", flow=0.004, start=30 * 3600))
+    found = leakkit.detect(net3, data, method="threshold", thresholds=thresholds)
+    assert found.events[["detected", "sensor"]].to_numpy().tolist() == [
+        [pd.Timestamp("2024-01-02 06:00"), "pressure:141"]
+    ]
+    assert np.abs(found.evidence["leak"].iloc[:30]).max() < 0.05
+    assert found.evidence["leak"].iloc[30] == pytest.approx(4 / 3, rel=0.05)
+
+
+def test_demand_noise_alone_raises_alarms(net3):
+    found = leakkit.detect(net3, scada(net3, 2), method="threshold")
+    assert (found.details["sensors"]["exceeded"] > 0.15).all()
+    assert len(found.events) == 1
+
+
+def test_needs_one_size(line):
+    with pytest.raises(leakkit.OptionError, match="one of leak_flow and leak_coefficient"):
+        leakkit.threshold_ratios(line, "B")
