@@ -14,6 +14,11 @@ _TABLES = ("demand", "head", "roughness", "diameter")
 _LEAKS = ("leak_node", "leak_link", "leak_flow", "leak_coefficient")
 
 
+def on_lines(values: Array, lines: Array) -> Any:
+    """A single row serves all lines."""
+    return values[np.minimum(lines, len(values) - 1)]
+
+
 @dataclass(frozen=True, eq=False)
 class Changes:
     """S scenarios around a base solution. None keeps the base's value, and arrays have a row per scenario.
@@ -115,17 +120,13 @@ class Changes:
         """One scenario, for EPANET. Its last `n_leaks` leaks are the added ones."""
         which = np.array([index])
         line = self.lines(which)[0]
-
-        def own(values: Array) -> Any:
-            return values[min(line, len(values) - 1)]
-
         columns = (*self.leak_sites(which), *self.leak_sizes(which)) if self.n_leaks else ()
         leaks = zip(*(one[0].tolist() for one in columns), strict=True)
         return replace(
             base,
-            **{name: own(values) for name in _TABLES if (values := getattr(self, name)) is not None},
-            held={**base.held, **{link: float(own(values)) for link, values in self.setting.items()}},
-            flow={**base.flow, **{link: float(own(values)) for link, values in self.flow.items()}},
+            **{name: on_lines(values, line) for name in _TABLES if (values := getattr(self, name)) is not None},
+            held={**base.held, **{link: float(on_lines(values, line)) for link, values in self.setting.items()}},
+            flow={**base.flow, **{link: float(on_lines(values, line)) for link, values in self.flow.items()}},
             leaks=base.leaks
             + tuple(Outflow(max(node, 0) if link < 0 else -1, link, *size) for node, link, *size in leaks),
         )

@@ -49,7 +49,7 @@ class Gradient:
     def blank(cls, net: Network, scenarios: int, sensors: int, imposed: int) -> "Gradient":
         nodes, links = len(net.model.nodes.id), len(net.model.links.id)
         widths = (nodes, links, links, nodes - net.n_junctions, links, imposed)
-        return cls(*(np.zeros((scenarios, sensors, width)) for width in widths), np.zeros((scenarios, links)))
+        return cls(*map(np.zeros, [(scenarios, sensors, width) for width in widths] + [(scenarios, links)]))
 
 
 @dataclass(frozen=True, eq=False)

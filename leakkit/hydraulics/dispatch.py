@@ -13,7 +13,7 @@ from leakkit._progress import progress
 from leakkit._types import Array
 from leakkit.errors import HydraulicError, LeakkitError, OptionError
 from leakkit.hydraulics import probes
-from leakkit.hydraulics.changes import Changes
+from leakkit.hydraulics.changes import Changes, on_lines
 from leakkit.hydraulics.derivatives import Gradient, Slopes, fill_gradient, leak_flow_rows
 from leakkit.hydraulics.engine import engine
 from leakkit.hydraulics.kernel.system import Sites, System
@@ -117,6 +117,7 @@ class Job:
         rows = self.changes.rows
         if rows is None or not self.changes.n_leaks:
             return self._around(system, which, n_jobs)
+        rows = rows[which]
         plain = System(self.net, system.solution, self.changes.without_leaks(), self._sites, self.law)
         lines = np.arange(self.changes.n_lines)
         given, differs = plain.given(lines)
@@ -124,7 +125,7 @@ class Job:
         is_like_base = ~differs & (outcome == SOLVED)
         left = [self._around(system, which[is_like_base[rows]], n_jobs, start)]
         for line in np.unique(rows[~is_like_base[rows]]):
-            own = np.flatnonzero(rows == line)
+            own = which[rows == line]
             try:
                 solution = _solve(self.net, plain.changes.scenario(self.scenario, line))
             except LeakkitError:
@@ -173,7 +174,7 @@ class Job:
     def _copy_settings(self, which: Array) -> None:
         for link, values in self.changes.setting.items():
             probe = probes.probes(self.net.model, "setting", np.array(link))
-            settings = values.take(self.changes.lines(which), mode="clip")
+            settings = on_lines(values, self.changes.lines(which))
             for table, columns in zip(self.tables, self.wanted, strict=True):
                 for column in np.flatnonzero(columns == probe):
                     table[which, column] = np.where(np.isfinite(settings), settings, table[which, column])

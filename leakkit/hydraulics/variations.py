@@ -73,7 +73,9 @@ class Variations:
             names, values = pd.Index(list(values.keys())), [value for _, value in values.items()]
         elif isinstance(values, pd.DataFrame):
             self._indexes[name], names = values.index, values.columns
-        ids = (net.node_ids if kind in ("junction", "node") else net.link_ids)[usual] if names is not None else None
+        ids = (net.node_ids if kind in ("junction", "node") else net.link_ids)[
+            usual if names is not None else usual[:0]
+        ]
         if isinstance(names, pd.RangeIndex) and names.equals(pd.RangeIndex(len(usual))) and "0" not in ids:
             names = None  # a DataFrame that was made from a bare array
         columns = usual if names is None or names.equals(ids) else net.find(kind, names)
@@ -125,13 +127,13 @@ class Variations:
         held = self.scenario.held
         return {link: values for link, values in zip(columns.tolist(), table.T, strict=True) if np.isfinite(held[link])}
 
-    def _refuse(self, row: int, check: Any, *arguments: Any) -> None:
+    def _refuse(self, row: Any, check: Any, *arguments: Any) -> None:
         try:
             check(*arguments)
         except OptionError as error:
             self.refused[int(row)] = str(error)
 
-    def _leaks(self, leaks: Any, time: float) -> dict[str, Array]:
+    def _leaks(self, leaks: Any, time: float) -> dict[str, Any]:
         if leaks is None:
             return {}
         if isinstance(leaks, Leak):

@@ -66,6 +66,6 @@ def test_it_works_with_nowhere_to_write(cache, monkeypatch):
 
 def test_a_second_process_compiles_nothing_and_solve_needs_no_numba():
     compiled.kernel()
-    code = "import leakkit, sys; n = leakkit.load('Net3'); leakkit.solve(n); print('numba' in sys.modules); leakkit.solve_batch(n)"
+    code = "import leakkit as l, sys; l.solve('Net3'); print('numba' in sys.modules); l.solve_batch('Net3')"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert (done.stdout.strip(), done.stderr) == ("False", "")

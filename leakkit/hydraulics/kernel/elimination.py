@@ -5,13 +5,14 @@ subtracted, so closed links beside wide-open ones cost no digits (Grassmann, Tak
 """
 
 from leakkit._types import Array
-from leakkit.hydraulics.kernel.lanes import add, get, put, routine
+from leakkit.hydraulics.kernel.lanes import add, get, never_inline, put, routine
 from leakkit.hydraulics.kernel.tables import Rows
 
 
 @routine
 def factorise(work: Array, at: Rows, edges: Array, pivots: Array, neighbours: Array, targets: Array) -> None:
     """From `conductance` and `ground`. Entry e is rows `matrix` + 2e (below the pivot) and + 2e + 1 (beside it)."""
+    never_inline()
     for row in range(at.matrix, at.matrix + 2 * len(neighbours)):
         put(work, row, 0.0)
     for index in range(len(edges)):
@@ -40,6 +41,7 @@ def factorise(work: Array, at: Rows, edges: Array, pivots: Array, neighbours: Ar
 @routine
 def substitute(work: Array, at: Rows, pivots: Array, neighbours: Array, transposed: bool) -> None:
     """Replace `surplus` with the solution."""
+    never_inline()
     forward = at.matrix + int(transposed)
     backward = at.matrix + 1 - int(transposed)
     for index in range(len(pivots)):

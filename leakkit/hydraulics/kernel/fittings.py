@@ -3,7 +3,18 @@
 from typing import Any
 
 from leakkit._types import Array
-from leakkit.hydraulics.kernel.lanes import Lanes, at_least, at_most, every, get, put, routine, sqrt, where
+from leakkit.hydraulics.kernel.lanes import (
+    Lanes,
+    at_least,
+    at_most,
+    every,
+    get,
+    never_inline,
+    put,
+    routine,
+    sqrt,
+    where,
+)
 from leakkit.hydraulics.kernel.powers import exp, log
 from leakkit.hydraulics.kernel.tables import (
     COEFFICIENT,
@@ -24,7 +35,8 @@ from leakkit.hydraulics.kernel.tables import (
 
 @routine
 def device_loss(work: Array, rows: int, device: Any, segments: Array, flow: Lanes) -> tuple[Lanes, Lanes]:
-    """The head loss and its slope. `devices` says what the offset and the factor are for each kind."""
+    """The head loss and its slope. `Device.values` says what the offset and the factor are for each kind."""
+    never_inline()
     offset, factor, size, kind = get(work, rows + OFFSET), get(work, rows + FACTOR), abs(flow), device.kind
     if kind == VALVE:
         minor = get(work, rows + MINOR) * size
@@ -57,6 +69,7 @@ def linearise_outlet(
     As in EPANET the tangent is taken at the present flow, which is steadier near zero pressure, and an outflow
     passes its limits by 10⁻⁹ ft³/s for each foot of pressure.
     """
+    never_inline()
     flow, coefficient, most = get(work, rows + FLOW), get(work, rows + COEFFICIENT), get(work, rows + MOST)
     size = abs(pressure) + 1e-30
     fresh = where(pressure < 0.0, -coefficient, coefficient) * (sqrt(size) if is_root else exp(exponent * log(size)))

@@ -3,7 +3,7 @@
 import math
 
 from leakkit._types import Array
-from leakkit.hydraulics.kernel.lanes import Lanes, at_least, every, get, inline, put, routine, where
+from leakkit.hydraulics.kernel.lanes import Lanes, at_least, every, get, inline, never_inline, put, routine, where
 from leakkit.hydraulics.kernel.powers import exp, hazen_power, log
 from leakkit.hydraulics.kernel.tables import (
     CHENG,
@@ -18,24 +18,35 @@ _LOG_10 = 1 / math.log(10)
 _TURBULENT_TERM = 5.74 / 4000**0.9
 
 
-@inline
-def pipe_loss(work: Array, at: Rows, law: int, has_minor: bool, pipe: int, flow: Lanes) -> tuple[Lanes, Lanes]:
-    """The head loss and its slope."""
-    size = abs(flow) + 1e-30
-    resistance = get(work, at.resistance + pipe)
+@routine
+def pipe_losses(work: Array, at: Rows, constants: Constants, first: int, last: int) -> None:
+    """Replace the flows of these pipes, in `loss`, with their head losses, and put the slopes in `slope`."""
+    never_inline()
+    law = QUADRATIC if constants.fitted else constants.law
     if law == HAZEN_WILLIAMS:
-        secant = resistance * hazen_power(size)
-        slope = 1.852 * secant
-    else:
-        secant, slope = _other_law(law, resistance, get(work, at.relative + pipe), get(work, at.viscous + pipe), size)
+        for pipe in range(first, last):
+            flow = get(work, at.loss + pipe)
+            secant = get(work, at.resistance + pipe) * hazen_power(abs(flow))
+            _keep(work, at, constants.has_minor, pipe, flow, secant, 1.852 * secant)
+        return
+    for pipe in range(first, last):
+        flow, relative, viscous = get(work, at.loss + pipe), get(work, at.relative + pipe), get(work, at.viscous + pipe)
+        secant, slope = _other_law(law, get(work, at.resistance + pipe), relative, viscous, abs(flow))
+        _keep(work, at, constants.has_minor, pipe, flow, secant, slope)
+
+
+@inline
+def _keep(work: Array, at: Rows, has_minor: bool, pipe: int, flow: Lanes, secant: Lanes, slope: Lanes) -> None:
     if has_minor:
-        minor = get(work, at.minor + pipe) * size
+        minor = get(work, at.minor + pipe) * abs(flow)
         secant, slope = secant + minor, slope + 2.0 * minor
-    return secant * flow, slope
+    put(work, at.loss + pipe, secant * flow)
+    put(work, at.slope + pipe, slope)
 
 
 @routine
 def _other_law(law: int, resistance: Lanes, relative: Lanes, viscous: Lanes, size: Lanes) -> tuple[Lanes, Lanes]:
+    never_inline()
     if law == QUADRATIC or law == CHEZY_MANNING:  # noqa: SIM109
         return resistance * size + relative, 2.0 * resistance * size + relative
     reynolds = 4 / math.pi * size / viscous
@@ -85,6 +96,7 @@ def _cheng(reynolds: Lanes, relative: Lanes) -> tuple[Lanes, Lanes]:
 @routine
 def size_pipes(work: Array, at: Rows, constants: Constants, pipes: Array, spans: Array) -> None:
     """Turn roughness and diameter into the coefficients of the law."""
+    never_inline()
     for index in range(len(pipes)):
         pipe = pipes[index]
         roughness, diameter = get(work, at.roughness + pipe.parent), get(work, at.diameter + pipe.parent)

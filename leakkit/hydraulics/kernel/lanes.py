@@ -11,15 +11,16 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from leakkit.hydraulics.kernel.tables import LANES, SPARE
 
 Lanes: TypeAlias = Any
 
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-routine: Any = numba.njit(**_OPTIONS)
+_OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+routine: Any = numba.njit(forceinline=False, **_OPTIONS)
 inline: Any = numba.njit(forceinline=True, **_OPTIONS)
+intrinsic: Any = numba.extending.intrinsic  # callers do not pass the first argument, which confuses type checkers
 
 _INDEX, _WORD = ir.IntType(32), ir.IntType(64)
 _REALS, _WORDS, _FLAGS = (ir.VectorType(one, LANES) for one in (ir.DoubleType(), _WORD, ir.IntType(1)))
@@ -174,6 +175,12 @@ def polynomial(_: Any, value: Any, coefficients: Any) -> Any:
     return _lanes(value, coefficients), code
 
 
+@intrinsic
+def never_inline(_: Any) -> Any:
+    """Keep the calling routine whole. Copies of a long one cost registers, and are slow to compile."""
+    return types.none(), lambda _, builder, *__: builder.function.attributes.add("noinline")
+
+
 def _row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     row = context.cast(builder, values[1], signature.args[1], types.int64)
@@ -227,10 +234,11 @@ def _cells(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -
 
 
 def _transposed(builder: Any, four: list[Any]) -> list[Any]:
-    pairs = [
-        [_shuffle(builder, *four[at : at + 2], (odd, 4 + odd, 2 + odd, 6 + odd)) for at in (0, 2)] for odd in (0, 1)
-    ]
-    return [_shuffle(builder, *pairs[odd], (at, at + 1, at + 4, at + 5)) for at in (0, 2) for odd in (0, 1)]
+    tops, bottoms = (
+        [_shuffle(builder, first, second, order) for order in ((0, 4, 2, 6), (1, 5, 3, 7))]
+        for first, second in (four[:2], four[2:])
+    )
+    return [_shuffle(builder, tops[odd], bottoms[odd], half) for half in ((0, 1, 4, 5), (2, 3, 6, 7)) for odd in (0, 1)]
 
 
 @intrinsic

@@ -3,7 +3,7 @@
 from leakkit._types import Array
 from leakkit.hydraulics.kernel.elimination import factorise, substitute
 from leakkit.hydraulics.kernel.fittings import device_loss, linearise_outlet
-from leakkit.hydraulics.kernel.friction import pipe_loss, size_pipes
+from leakkit.hydraulics.kernel.friction import pipe_losses, size_pipes
 from leakkit.hydraulics.kernel.lanes import (
     Lanes,
     add,
@@ -35,7 +35,6 @@ from leakkit.hydraulics.kernel.tables import (
     OUTLET_ROWS,
     PINNING,
     PRESSURE,
-    QUADRATIC,
     SHUT,
     SITE,
     SIZE,
@@ -173,7 +172,7 @@ def _balance(work: Array, at: Rows, constants: Constants, graph: Graph, elements
         for node in graph.kept:
             put(work, at.surplus + node, -get(work, at.load + node))
             put(work, at.ground + node, 0.0)
-        fits = _linearise_edges(work, at, constants, graph.edges, elements.devices, elements.segments)
+        fits = _linearise_edges(work, at, constants, graph.pipes, graph.edges, elements.devices, elements.segments)
         fits &= _linearise_outlets(work, at, elements.outlets, constants.slope_unit)
         if step >= 2:  # the first step balances the nodes, and the second what rounding left of that
             is_done = is_done | fits
@@ -189,17 +188,18 @@ def _balance(work: Array, at: Rows, constants: Constants, graph: Graph, elements
 
 @routine
 def _linearise_edges(
-    work: Array, at: Rows, constants: Constants, edges: Array, devices: Array, segments: Array
+    work: Array, at: Rows, constants: Constants, pipes: Array, edges: Array, devices: Array, segments: Array
 ) -> Lanes:
     """Return the lanes in which every head loss matches the heads at its ends."""
     fits, chains = every(0.0) == 0.0, len(edges) - len(devices)
-    law = QUADRATIC if constants.fitted else constants.law
+    chained = edges[chains - 1].last if chains else 0
+    for pipe in range(chained):
+        put(work, at.loss + pipe, get(work, at.edge_flow + pipes[pipe].edge) - get(work, at.drawn + pipe))
+    pipe_losses(work, at, constants, 0, chained)
     for index in range(chains):
-        flow, loss, slope = get(work, at.edge_flow + index), every(0.0), every(0.0)
+        loss, slope = every(0.0), every(0.0)
         for pipe in range(edges[index].first, edges[index].last):
-            one, its_slope = pipe_loss(work, at, law, constants.has_minor, pipe, flow - get(work, at.drawn + pipe))
-            put(work, at.loss + pipe, one)
-            loss, slope = loss + one, slope + its_slope
+            loss, slope = loss + get(work, at.loss + pipe), slope + get(work, at.slope + pipe)
         fits &= _tangent(work, at, index, edges[index].start, edges[index].end, loss, slope)
     for index in range(chains, len(edges)):
         device, rows = devices[index - chains], at.devices + DEVICE_ROWS * (index - chains)
@@ -240,7 +240,7 @@ def _linearise_outlets(work: Array, at: Rows, outlets: Array, unit: float) -> La
         leak, rows = at.leaks + LEAK_ROWS * index, at.outlets + OUTLET_ROWS * (len(outlets) + index)
         site = get(work, leak + SITE)
         pressure = get_each(work, at.head + site) - get(work, leak + ELEVATION)
-        fits &= linearise_outlet(work, rows, pressure, get(work, leak + EXPONENT), len(outlets) < 0, unit * 0, unit)
+        fits &= linearise_outlet(work, rows, pressure, get(work, leak + EXPONENT), False, 0.0, unit)
         add_each(work, at.surplus + site, -get(work, rows + NEXT))
         add_each(work, at.ground + site, get(work, rows + CONDUCTANCE))
     return fits
@@ -270,7 +270,7 @@ def _move(work: Array, at: Rows, edges: Array, kept: Array, known: Array, outlet
 @routine
 def _fill_pipes(work: Array, at: Rows, constants: Constants, pipes: Array, edges: Array, devices: int) -> None:
     """The flow of every pipe, and the heads inside chains and along branches."""
-    chains, law = len(edges) - devices, QUADRATIC if constants.fitted else constants.law
+    chains = len(edges) - devices
     for chain in range(chains):
         edge = edges[chain]
         flow, head = get(work, at.edge_flow + chain), get(work, at.head + edge.start)
@@ -280,12 +280,12 @@ def _fill_pipes(work: Array, at: Rows, constants: Constants, pipes: Array, edges
                 head -= get(work, at.loss + index)
                 put(work, at.head + pipes[index].node, head)
     first = edges[chains - 1].last if chains else 0
+    for index in range(first, len(pipes)):
+        put(work, at.loss + index, get(work, at.load + pipes[index].node))
+        put(work, at.flow + pipes[index].link, pipes[index].sign * get(work, at.loss + index))
+    pipe_losses(work, at, constants, first, len(pipes))
     for index in range(len(pipes) - 1, first - 1, -1):
-        pipe = pipes[index]
-        flow = get(work, at.load + pipe.node)
-        loss, _ = pipe_loss(work, at, law, constants.has_minor, index, flow)
-        put(work, at.flow + pipe.link, pipe.sign * flow)
-        put(work, at.head + pipe.node, get(work, at.head + pipe.source) - loss)
+        put(work, at.head + pipes[index].node, get(work, at.head + pipes[index].source) - get(work, at.loss + index))
 
 
 @routine

@@ -50,7 +50,7 @@ def plan_for(model: Model, split: Array, shut: Array, pinning: Array, keep: Arra
     key = (split.astype(np.int64).tobytes(), shut.tobytes(), pinning.tobytes(), keep.tobytes())
     with _lock:
         recent = _plans.setdefault(model, {})
-        recent[key] = recent.pop(key, None) or _make(model, split, shut, pinning, keep)
+        recent[key] = recent.pop(key) if key in recent else _make(model, split, shut, pinning, keep)
         if len(recent) > _MOST_PLANS:
             del recent[next(iter(recent))]
         return recent[key]
@@ -97,6 +97,7 @@ def _make(model: Model, split: Array, shut: Array, pinning: Array, keep: Array) 
     edges = np.zeros(len(chains) + len(devices), tables.EDGE)
     first, last = np.array(chains, dtype=int).reshape(-1, 2).T
     edges["first"][: len(chains)], edges["last"][: len(chains)] = first, last
+    pipes["edge"][: (last - first).sum()] = np.repeat(np.arange(len(chains)), last - first)
     edges["start"] = np.concatenate([pipes["source"][first], start[devices]])
     edges["end"] = np.concatenate([pipes["node"][last - 1], end[devices]])
     keep[edges["start"]] = keep[edges["end"]] = True
@@ -105,7 +106,7 @@ def _make(model: Model, split: Array, shut: Array, pinning: Array, keep: Array) 
     is_free = keep.copy()
     is_free[model.n_junctions : n_nodes] = is_free[pins["node"]] = False
     kept, known = (np.flatnonzero(mask).astype("u4") for mask in (keep, keep & ~is_free))
-    sizes = [len(keep)] * 5 + [len(parent)] + [n_links] * 2 + [len(pipes)] * 6 + [len(edges)] * 2
+    sizes = [len(keep)] * 5 + [len(parent)] + [n_links] * 2 + [len(pipes)] * 7 + [len(edges)] * 2
     starts = np.cumsum([FIXED_ROWS, *sizes]).tolist()
     rows = Rows(*starts, *[0] * (len(Rows._fields) - len(starts)))
     pivots, neighbours, targets = _factor_pattern(edges, is_free, pins, rows)
@@ -177,7 +178,8 @@ def _factor_pattern(edges: Array, is_free: Array, pins: Array, at: Rows) -> tupl
     entries = list(zip(balances[is_entry].tolist(), columns[is_entry].tolist(), strict=True))
     order = _minimum_degree(np.flatnonzero(is_free).tolist(), entries)
 
-    row_of, neighbours, pivots = {}, [], []
+    neighbours: list[int] = []
+    row_of, pivots = {}, []
     for node, others in order:
         pivots.append((node, len(neighbours), len(neighbours) + len(others)))
         for other in others:

@@ -15,13 +15,15 @@ from leakkit.hydraulics.kernel.lanes import (
     from_exponent_bits,
     inline,
     mantissa,
+    never_inline,
     polynomial,
     routine,
 )
 
 
 def _fit(function: Callable[[Array], Array], degree: int, low: float, high: float) -> tuple[float, ...]:
-    return tuple(Chebyshev.interpolate(function, degree, domain=(low, high)).convert(kind=Polynomial).coef.tolist())
+    series = Chebyshev.interpolate(function, degree, domain=(low, high))
+    return tuple(series.convert(kind=Polynomial).coef.astype(float).tolist())
 
 
 _BIAS = 2.0**52 + 1023  # adding it rounds to a whole number
@@ -34,12 +36,14 @@ _MANTISSA_POWER = _fit(lambda x: x**0.852, 7, 1, 2)
 
 @routine
 def log(x: Lanes) -> Lanes:
+    never_inline()
     ratio = (mantissa(x) - _ROOT_2) / (mantissa(x) + _ROOT_2)
     return (exponent_bits(x) - _BIAS + 0.5) * _LN_2 + ratio * polynomial(ratio * ratio, _ARTANH)
 
 
 @routine
 def exp(x: Lanes) -> Lanes:
+    never_inline()
     twos = at_most(at_least(x * (1 / _LN_2), -300.0), 300.0)
     bits = twos + _BIAS
     return polynomial(twos - (bits - _BIAS), _EXP) * from_exponent_bits(bits)
@@ -48,7 +52,7 @@ def exp(x: Lanes) -> Lanes:
 @inline
 def hazen_power(x: Lanes) -> Lanes:
     """x^0.852 to eight digits."""
-    twos = (exponent_bits(x) - _BIAS) * 0.852
+    twos = (exponent_bits(x + 1e-30) - _BIAS) * 0.852
     bits = twos + _BIAS
     whole = from_exponent_bits(bits) * polynomial(mantissa(x), _MANTISSA_POWER)
     return whole * polynomial(twos - (bits - _BIAS), _SHORT_EXP)

@@ -10,7 +10,7 @@ from leakkit._types import Array
 from leakkit.epanet.codes import Status
 from leakkit.epanet.model import CLOSED, DAY, OPEN, Control, Model
 from leakkit.epanet.units import FOOT
-from leakkit.hydraulics.changes import Changes
+from leakkit.hydraulics.changes import Changes, on_lines
 from leakkit.hydraulics.kernel.devices import Device
 from leakkit.hydraulics.kernel.plan import Plan
 from leakkit.hydraulics.kernel.tables import CONDITION, DEVICE_ROWS, MINOR, ONE, POWER, TARGET, ZERO, Rows
@@ -159,7 +159,7 @@ def told_settings(model: Model, scenario: Scenario) -> Mapping[int, float]:
 
 def ordered_settings(model: Model, scenario: Scenario, heads: Array) -> dict[int, Any]:
     """The setting of each controlled link once the controls on time and levels have acted, for each row of `heads`."""
-    told, settings = told_settings(model, scenario), {}
+    told, settings = told_settings(model, scenario), dict[int, Any]()
     for control in model.controls:
         link = control.link
         if link not in settings:
@@ -200,7 +200,7 @@ def switched_by_settings(model: Model, setting: Array, changes: Changes, lines: 
     """The scenarios that start or stop a pump, or fix or release a valve. `setting` is the solved state's."""
     differs = np.zeros(len(lines), dtype=bool)
     for link, values in changes.setting.items():
-        wanted, least = values.take(lines, mode="clip"), -np.inf if model.links.kind[link] in ("prv", "psv") else 0
+        wanted, least = on_lines(values, lines), -np.inf if model.links.kind[link] in ("prv", "psv") else 0
         if model.links.kind[link] == "pump":
             differs |= ~(wanted > 0) if setting[link] > 0 else (wanted != 0) & (wanted != CLOSED)
         else:

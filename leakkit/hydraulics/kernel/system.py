@@ -4,6 +4,7 @@ import math
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from leakkit._types import Array
 from leakkit.epanet.codes import Status
 from leakkit.epanet.units import FOOT
 from leakkit.errors import HydraulicError
-from leakkit.hydraulics.changes import Changes
+from leakkit.hydraulics.changes import Changes, on_lines
 from leakkit.hydraulics.engine import engine
 from leakkit.hydraulics.kernel import outlets, statuses, tables
 from leakkit.hydraulics.kernel.compiled import kernel, work_space
@@ -94,12 +95,12 @@ class System:
         lines, table = changes.lines(which), np.tile(self._given, (len(which), 1))
         differs = statuses.switched_by_settings(model, self.setting, changes, lines)
         if changes.head is not None:
-            heads = np.clip(changes.head.take(lines, axis=0, mode="clip"), *statuses.tank_limits(model))
+            heads = np.clip(on_lines(changes.head, lines), *statuses.tank_limits(model))
             table[:, : heads.shape[1]] = heads
             differs |= statuses.switched_by_levels(model, self.solution, heads, self.held)
         for values, own in ((changes.roughness, model.links.roughness), (changes.diameter, model.links.diameter)):
             if values is not None:
-                sizes = values.take(lines, axis=0, mode="clip")
+                sizes = on_lines(values, lines)
                 differs |= ~(((sizes > 0) & (sizes < np.inf)) | (sizes == own)).all(axis=1)
         for index, device in enumerate(self.devices):
             link = device.link
@@ -112,7 +113,7 @@ class System:
             differs |= self._add_leaks(table, which)
         return table, differs | ~np.isfinite(table).all(axis=1)
 
-    def device_inputs(self, index: int, lines: Array | None = None) -> tuple[Array | float, ...]:
+    def device_inputs(self, index: int, lines: Array | None = None) -> tuple[Any, ...]:
         """A device's setting, diameter and imposed flow: in the solved state, or on `lines` of the changes."""
         device, changes, scenario = self.devices[index], self.changes, self.solution.scenario
         link, is_second_half = device.link, self.plan.devices[index] != device.link
@@ -125,7 +126,7 @@ class System:
             None if changes.diameter is None else changes.diameter[:, link],
             None if is_second_half else changes.flow.get(link),
         )
-        return tuple(one if new is None else new.take(lines, mode="clip") for one, new in zip(own, varied, strict=True))
+        return tuple(one if new is None else on_lines(new, lines) for one, new in zip(own, varied, strict=True))
 
     def solve(
         self,

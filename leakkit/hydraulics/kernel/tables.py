@@ -23,8 +23,9 @@ def _record(whole: str, real: str = "") -> np.dtype:
     return np.dtype([(name, "f8") for name in real.split()] + [(name, "u4") for name in whole.split()], align=True)
 
 
-# An open pipe, or half of one, directed from `source` to `node`. `parent` is the model's link that it is part of.
-PIPE = _record("link parent source node", "sign friction minor")
+# An open pipe, or half of one, directed from `source` to `node`. `parent` is the model's link that it is part of,
+# and `edge` its chain.
+PIPE = _record("link parent source node edge", "sign friction minor")
 # A chain of the pipes `first` to `last`, or a device. The slots are the rows to which its conductance is added.
 EDGE = _record("start end first last start_slot end_slot")
 PIVOT = _record("node first last")
@@ -57,6 +58,7 @@ class Rows(NamedTuple):
     viscous: int  # viscosity × diameter
     drawn: int  # what leaves the chain before this pipe
     loss: int
+    slope: int  # of the loss against the flow
     conductance: int  # by edge
     misfit: int
     matrix: int

@@ -3,9 +3,9 @@
 from leakkit._types import Array
 from leakkit.hydraulics.kernel.lanes import (
     Lanes,
-    at_most,
     get,
     inline,
+    never_inline,
     put,
     read_column,
     routine,
@@ -17,7 +17,11 @@ from leakkit.hydraulics.kernel.lanes import (
 @routine
 def read_table(work: Array, first: int, table: Array, lines: Lanes) -> None:
     """A table of one line serves every lane."""
-    lines = at_most(lines, len(table) - 1)
+    never_inline()
+    if len(table) == 1:
+        for column in range(table.shape[1]):
+            put(work, first + column, table[0, column])
+        return
     for column in range(table.shape[1]):
         put(work, first + column, read_column(table, lines, column))
 
@@ -30,6 +34,7 @@ def _picked(work: Array, picks: Array, index: int) -> Lanes:
 @routine
 def write_table(work: Array, picks: Array, first: int, table: Array, lines: Lanes) -> int:
     """Fill the table's columns from `picks[first:]`, and return the first pick that is left."""
+    never_inline()
     width = table.shape[1]
     for group in range(width // 4):
         at = first + 4 * group
