@@ -1,5 +1,7 @@
 """`leakkit demo`."""
 
+from dataclasses import replace
+
 from leakkit.cli import _output, locate
 from leakkit.cli._options import Json, Out, Seed
 
@@ -26,7 +28,7 @@ def demo(seed: Seed = 0, out: Out = None, as_json: Json = False) -> None:
     distance = net.distances(pipe, through_valves=True).iloc[0][found.best]
     if out is not None:
         case.simulation.save(out)
-        locate.save(found, out)
+        locate.save(replace(found, net=replace(net, name=f"{net.name} (simulated leak)")), out)
     if as_json:
         truth = {"pipe": pipe, "start": case.since, "flow_lps": 1e3 * flow, "distance_m": distance}
         _output.print_json({"truth": truth} | locate.summary(found))

@@ -7,13 +7,14 @@ from typer import Option
 from leakkit.cli import _output
 from leakkit.cli._nightly import MethodOptions, print_sensors
 from leakkit.cli._options import Json, NetworkName, Out, Reading, ScadaFiles, Seed
+from leakkit.cli._report import PAGE, save
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from leakkit.detection import Detection
 
-_FILES = ("detection.json", "events.csv", "evidence.csv")
+_FILES = ("detection.json", "events.csv", "evidence.csv", PAGE)
 
 
 def detect(
@@ -38,8 +39,9 @@ def detect(
     )
     for note in found.notes[len(data.notes) :]:
         _output.tell(f"Note: {note}")
-    if files:
-        _write(found, *files)
+    if out is not None:
+        _write(found, *files[:-1])
+        save(found, out)
     if as_json:
         _output.print_json(_report(found))
     else:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from leakkit.cli import _output
+from leakkit.cli import _output, _report
 from leakkit.cli._options import Encoding, Json, NetworkName, Out, Seed, listed, load_network, pairs
 from leakkit.errors import OptionError
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from leakkit.placement import Placement
 
 _FILES = ("placement.json", "layout.csv", "curve.csv", "front.csv")
+_MAPS = ("sensors.geojson", _report.PAGE)
 _LIST_BYTES = 2**24
 
 
@@ -62,6 +63,7 @@ def place(
     ] = False,
     seed: Seed = 0,
     out: Out = None,
+    crs: _report.Crs = None,
     encoding: Encoding = None,
     as_json: Json = False,
 ) -> None:
@@ -70,7 +72,9 @@ def place(
     from leakkit.placement import placing
 
     files = _output.out_files(out, _FILES, [network, *sites.files])
+    maps = _output.out_files(out, _MAPS, [network, *sites.files])
     net, options = load_network(network, encoding), _values("--option", option, "direction=backward")
+    _report.check_crs(crs, net, out)
     candidates, forbidden, installed, watch = (_read(net, given, encoding) for given in vars(sites).values())
     leak_flow = number("--leak-lps", leak_lps, 0, 1000, above=True) / 1e3
     shared: dict[str, Any] = {"watch": watch, "leak_flow": leak_flow, "demand_cv": demand_cv, "noise_m": noise_m}
@@ -98,6 +102,9 @@ def place(
     if score:
         content["scores"] = scores = placing.score_layout(net, layout, **shared, **options)
     written = _write(files, content, found) if files else []
+    if out is not None and found is not None:
+        _report.save(found, out, _MAPS[0], crs)
+        written += maps
     if as_json:
         _output.print_json(content)
         return

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from leakkit._checks import number, whole
+from leakkit._shown import Shown
 from leakkit.detection.experiment.scenarios import known_steps, state_sensors
 from leakkit.detection.pressures import junction_sensors
 from leakkit.detection.sign.schedule import pair_seconds
@@ -25,7 +26,7 @@ from leakkit.uncertainty.runs import Starts, run_many, same_leaks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PressureComparison:
+class PressureComparison(Shown):
     """Pressures (m) at the end of one step.
 
     Attributes:

@@ -6,12 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from leakkit._shown import Shown
 from leakkit.detection.problem import Event
 from leakkit.network import Network
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Detection:
+class Detection(Shown):
     """What changed, and when. What a method does not give is None, or NaN or NaT in a table.
 
     Attributes:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from leakkit._checks import choice, number, whole
 from leakkit._progress import progress
+from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.detection.pressures import LeakSize, junction_sensors, pressure_columns, rate_notes
 from leakkit.detection.problem import Event, Findings, Problem
@@ -77,7 +78,7 @@ def _nominal(net: Network, times: Array, sensors: list[Sensor], leak: LeakSize, 
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ThresholdRatios:
+class ThresholdRatios(Shown):
     """How often demand noise alone lowers a pressure by as much as a leak does.
 
     Attributes:

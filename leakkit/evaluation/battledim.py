@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from leakkit._shown import Shown
 from leakkit.errors import OptionError
 from leakkit.evaluation.battledim_losses import Losses, modelled, recorded
 from leakkit.evaluation.battledim_tables import Tables
@@ -18,7 +19,7 @@ SEARCH = 500.0  # € for a search of the whole reach
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Score:
+class Score(Shown):
     """A BattLeDIM score. Euros alone mislead, as reporting a blind cover of a town scores well.
 
     Attributes:

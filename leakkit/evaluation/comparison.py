@@ -16,6 +16,7 @@ import pandas as pd
 from leakkit import __version__, _files
 from leakkit._checks import choice, suggest, whole
 from leakkit._progress import progress
+from leakkit._shown import Shown
 from leakkit._types import PathLike
 from leakkit.epanet.model import DAY
 from leakkit.errors import HydraulicError, OptionError, ScadaError
@@ -35,7 +36,7 @@ Methods = Iterable[str] | Mapping[str, Mapping[str, Any]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MethodComparison:
+class MethodComparison(Shown):
     """Each method's answers to the same simulated cases.
 
     Attributes:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._checks import number
+from leakkit._shown import Shown
 from leakkit.errors import OptionError
 from leakkit.evaluation.comparison import compare
 from leakkit.network import Network, load
@@ -15,7 +16,7 @@ _RESOLUTION = 1.2  # the ratio of the two flows at which the search ends
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SmallestLeak:
+class SmallestLeak(Shown):
     """The answer of `smallest_leak`.
 
     Attributes:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.errors import HydraulicError, LeakkitWarning
 from leakkit.hydraulics import engine as epanet
@@ -20,7 +21,7 @@ from leakkit.network import Network, load
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Batch:
+class Batch(Shown):
     """Solved snapshots, as DataFrames with a row per scenario, in SI units.
 
     Attributes:
@@ -37,6 +38,7 @@ class Batch:
     leaks: pd.DataFrame
     by_epanet: pd.Series
     failures: pd.Series
+    net: Network
 
     def __repr__(self) -> str:
         counts = f"{self.by_epanet.sum():,} by EPANET, {len(self.failures):,} failed"
@@ -98,7 +100,7 @@ def solve_batch(
         pd.DataFrame(table, index, ids, copy=False)
         for table, ids in zip((*job.tables, job.leak_flow), columns, strict=True)
     )
-    return Batch(head, pressure, demand, flow, lost, pd.Series(job.by_epanet, index, name="by_epanet"), failures)
+    return Batch(head, pressure, demand, flow, lost, pd.Series(job.by_epanet, index, name="by_epanet"), failures, net)
 
 
 def _chosen(net: Network, kind: str, names: Iterable[str] | None) -> tuple[Array, pd.Index]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from leakkit._checks import number, whole
 from leakkit._progress import progress
+from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.errors import HydraulicError, LeakkitWarning
 from leakkit.hydraulics.batch import solve_batch
@@ -22,7 +23,7 @@ _CHUNK = 256
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Shown):
     """The largest differences from EPANET, over the scenarios that both solved.
 
     Attributes:

@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from leakkit._checks import number, some
 from leakkit._progress import progress
+from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.epanet.model import Model
 from leakkit.errors import LeakkitWarning, OptionError
@@ -22,7 +23,7 @@ _MOST_VALUES = 10**9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Run:
+class Run(Shown):
     """The fields of `State` as DataFrames, with a row for each time (s)."""
 
     head: pd.DataFrame
@@ -31,6 +32,7 @@ class Run:
     flow: pd.DataFrame
     status: pd.DataFrame
     leaks: pd.DataFrame
+    net: Network = field(kw_only=True)
 
     def __repr__(self) -> str:
         return f"<Run: {len(self.head):,} times to {self.head.index[-1]:,} s, {self.head.shape[1]:,} nodes>"
@@ -84,7 +86,8 @@ def run(
         warnings.warn(
             f"{message} That water is lost; a control on the inlet prevents it.", LeakkitWarning, stacklevel=2
         )
-    return Run(*(pd.DataFrame(table, times, ids, copy=False) for table, ids in zip(tables, columns, strict=True)))
+    frames = [pd.DataFrame(table, times, ids, copy=False) for table, ids in zip(tables, columns, strict=True)]
+    return Run(*frames, net=net)
 
 
 def _spilling(model: Model, solution: Solution, tanks: Array) -> list[int]:

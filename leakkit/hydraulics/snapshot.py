@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._checks import choice, number, some
+from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.epanet.model import CLOSED, OPEN
 from leakkit.errors import LeakkitWarning, OptionError
@@ -22,7 +23,7 @@ _WORDS: dict[Any, str] = {1: "open", 0: "closed"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class State:
+class State(Shown):
     """A solved snapshot, as Series by ID in SI units.
 
     Attributes:
@@ -42,6 +43,7 @@ class State:
     flow: pd.Series
     status: pd.Series
     leaks: pd.Series
+    net: Network
 
     def __repr__(self) -> str:
         span = f"{self.pressure.min():.1f} to {self.pressure.max():.1f} m"
@@ -83,6 +85,7 @@ def solve(
         pd.Series(solution.flow, net.link_ids, name="flow"),
         pd.Series(solution.is_open, net.link_ids, name="status"),
         pd.Series(solution.leak_flow, placed.names, name="leaks"),
+        net,
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._checks import suggest
+from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.epanet.deck import Deck
 from leakkit.epanet.model import Model
@@ -18,7 +19,7 @@ from leakkit.network import graph
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Network:
+class Network(Shown):
     """A network in SI units, from `leakkit.load`. It never changes, so threads and processes can share it.
 
     `deck` and `model` are the package's own view of it and not part of the public interface.

@@ -6,13 +6,14 @@ from typing import Any
 
 import pandas as pd
 
+from leakkit._shown import Shown
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
 from leakkit.placement.problem import Choice, Problem, Step
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Placement:
+class Placement(Shown):
     """Where the new sensors go. Every figure counts the installed sensors too. What a method does not give is None.
 
     Attributes:
@@ -24,6 +25,7 @@ class Placement:
         one_more: Such a row for one sensor more than was asked for.
         front: The layouts that trade one figure against another.
         by_pipe: The objective for a leak on each watched pipe, for a map.
+        settings: The `leak_flow` (m³/s), `demand_cv` and `noise_m` that it was designed for.
         notes: What was assumed or could not be met.
         details: Figures of the method's own.
     """
@@ -38,6 +40,7 @@ class Placement:
     one_more: pd.Series | None
     front: pd.DataFrame | None
     by_pipe: pd.Series | None
+    settings: Mapping[str, float]
     notes: tuple[str, ...]
     details: Mapping[str, Any]
 
@@ -68,6 +71,7 @@ def placement(problem: Problem, method: str, choice: Choice, notes: Iterable[str
         one_more=None if choice.one_more is None else pd.Series(_row(problem, choice.one_more)),
         front=choice.front,
         by_pipe=choice.by_pipe,
+        settings={name: getattr(problem, name) for name in ("leak_flow", "demand_cv", "noise_m")},
         notes=(*notes, *choice.notes),
         details=choice.details,
     )

@@ -51,7 +51,7 @@ def plot(result: Any, what: str | None = None, *, ax: "Axes | None" = None) -> "
     try:
         figure = page.by_sensor(name)
     except OptionError as error:
-        raise OptionError(f"{error} {known}, or a sensor.", error.ids) from None
+        raise OptionError(f"{error} {known} too.", error.ids) from None
     return axes.draw(figure, ax)
 
 

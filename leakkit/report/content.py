@@ -92,10 +92,12 @@ Figure = Map | Chart
 
 @dataclass(frozen=True, eq=False)
 class Page:
-    """
+    """One result, ready to be shown.
+
     Attributes:
         figures: By the name that `.plot()` takes. The first is its default, and stands under the answer.
         tables: The first follows the first figure. The others follow the charts.
+        warnings, notices: Both stand under the answer. `notes` and `assumptions` end the page.
         extra: Figures that only `.plot()` draws.
         by_sensor: The figure for a name that is in neither.
     """
@@ -106,6 +108,7 @@ class Page:
     tables: Sequence[Table] = ()
     facts: Mapping[str, str] = field(default_factory=dict)
     warnings: Sequence[str] = ()
+    notices: Sequence[str] = ()
     notes: Sequence[str] = ()
     assumptions: Sequence[str] = ()
     net: Network | None = None

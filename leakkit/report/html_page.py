@@ -19,7 +19,8 @@ from leakkit.report.plan import Plan
 
 _NOTEBOOK_ROWS = 10
 _NOTEBOOK_LINKS = 20_000  # more would add megabytes to a notebook at each display
-_NUMBER = re.compile(rf"((over|under) )?[-+]?[\d,.]+(e[-+]\d+)?%?|{style.MISSING}")
+_NUMBER = re.compile(rf"((over|under) )?[-+]?[\d,.]+(e[-+]\d+)?(%| \w{{1,4}})?|{style.MISSING}")
+_LONG = 40  # letters, beyond which a cell may wrap
 
 
 def report_html(page: Page, earth: Plan | None = None) -> str:
@@ -28,6 +29,7 @@ def report_html(page: Page, earth: Plan | None = None) -> str:
     tables = [_table(_located(table, earth)) for table in page.tables if len(table)]
     first = 1 if page.tables and len(page.tables[0]) else 0
     facts = (tag("div", tag("dt", name), tag("dd", text)) for name, text in page.facts.items())
+    notes = page.notes or ["None."] * bool(page.facts and not page.notices)
     return _document(
         page.title,
         tag("header", tag("h1", page.title), tag("p", page.answer, class_="answer"), _warnings(page)),
@@ -35,8 +37,8 @@ def report_html(page: Page, earth: Plan | None = None) -> str:
         *tables[:first],
         *figures[1:],
         *tables[first:],
-        tag("section", tag("h2", "What this rests on"), tag("dl", facts), _items(page.assumptions)),
-        tag("section", tag("h2", "Data set aside, and other notes"), _items(page.notes or ["None."])),
+        _section("What this rests on", tag("dl", facts) if page.facts else Markup(), _items(page.assumptions)),
+        _section("Data set aside, and other notes", _items(notes)),
         tag("footer", f"Made with leakkit {__version__}."),
     )
 
@@ -82,7 +84,12 @@ def _figure(figure: Figure) -> Markup:
 
 
 def _warnings(page: Page) -> Markup:
-    return joined(tag("p", tag("strong", "Warning: "), text, class_="warning") for text in page.warnings)
+    warnings = (tag("p", tag("strong", "Warning: "), text, class_="warning") for text in page.warnings)
+    return joined(warnings, (tag("p", text, class_="notice") for text in page.notices))
+
+
+def _section(title: str, *content: Markup) -> Markup:
+    return tag("section", tag("h2", title), content) if any(content) else Markup()
 
 
 def _items(texts: Sequence[str]) -> Markup:
@@ -111,7 +118,10 @@ def _grid(table: Table) -> Markup:
     kinds[0] = None
 
     def cells(name: str, texts: Iterable[str]) -> list[Markup]:
-        return [tag(name, text, class_=kind) for text, kind in zip(texts, kinds, strict=True)]
+        return [
+            tag(name, text, class_="long" if len(text) > _LONG else kind)
+            for text, kind in zip(texts, kinds, strict=True)
+        ]
 
     rows = []
     for at, texts in enumerate(zip(*table.columns.values(), strict=True)):

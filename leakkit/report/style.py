@@ -1,7 +1,7 @@
 """Colours that stay apart under colour blindness, and numbers and times as a reader wants them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,19 @@ def words(values: Iterable[Any]) -> list[str]:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listed(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def after_number(unit: str) -> str:
+    return f" {unit}" if unit.strip("%") else unit
+
+
+def shades(count: int) -> list[str]:
+    """Up to five colours of the ramp, as far apart as can be."""
+    return [RAMP[at] for at in np.linspace(0, len(RAMP) - 1, count).round().astype(int)]
 
 
 def round_values(low: float, high: float, most: int = 6) -> Array:

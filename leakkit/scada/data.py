@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._checks import number
+from leakkit._shown import Shown
 from leakkit.errors import OptionError, ScadaError
 from leakkit.network import Network
 from leakkit.network.sensors import KINDS, Sensor, find_sensor
@@ -20,7 +21,7 @@ from leakkit.scada.traces import Ledger
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scada:
+class Scada(Shown):
     """Sensor readings in SI units, as `read_scada` returns them.
 
     Attributes:

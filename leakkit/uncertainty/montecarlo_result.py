@@ -5,13 +5,13 @@ import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from leakkit import _files
 from leakkit._progress import progress
+from leakkit._shown import Shown
 from leakkit._types import Array, PathLike
 from leakkit.uncertainty.montecarlo_store import Memory
 
@@ -42,7 +42,7 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MonteCarlo:
+class MonteCarlo(Shown):
     """What sensors read over many demand realisations, in SI units. A leak's outflow is listed as "leak:ID".
 
     Attributes:
@@ -73,26 +73,6 @@ class MonteCarlo:
         if layout.times is not None:
             rows = pd.MultiIndex.from_product([rows, layout.times], names=["scenario", "time"])
         return pd.DataFrame(values, rows, pd.Index(layout.labels, name="sensor"), copy=False)
-
-    def plot(self, sensor: str | None = None, *, ax: Any = None) -> Any:
-        """Draw one sensor, by default the first: its histogram, or its median and 5% to 95% band over time."""
-        from matplotlib import pyplot
-
-        from leakkit._checks import choice
-
-        layout, ax = self._layout, ax or pyplot.subplots()[1]
-        at = 0 if sensor is None else layout.labels.index(choice("sensor", sensor, layout.labels))
-        name = layout.names[at].replace("$", r"\$")
-        if layout.times is None:
-            values = self._store.columns(slice(at, at + 1), self.count)[0] * layout.scale[at]
-            ax.hist(values[np.isfinite(values)], bins=50)
-            ax.set(xlabel=name, ylabel="Scenarios")
-        else:
-            band = self.summary.iloc[at :: len(layout.labels)] * layout.scale[at]
-            ax.fill_between(layout.times / 3600, band["p05"], band["p95"], alpha=0.3)
-            ax.plot(layout.times / 3600, band["median"])
-            ax.set(xlabel="Model time (h)", ylabel=name)
-        return ax
 
     def save(self, folder: PathLike) -> None:
         """Write summary.csv and readings.csv, in L/s and m."""

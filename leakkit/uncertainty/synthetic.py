@@ -12,6 +12,7 @@ import pandas as pd
 from leakkit import _files
 from leakkit._checks import number, some, whole
 from leakkit._progress import progress
+from leakkit._shown import Shown
 from leakkit._types import Array, PathLike
 from leakkit.epanet.model import DAY
 from leakkit.errors import LeakkitWarning, OptionError
@@ -35,7 +36,7 @@ _FILE_UNITS = {"m": ("_m", 1.0), "m3/s": ("_lps", 1e3), "": ("", 1.0)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
+class Simulation(Shown):
     """Simulated readings and the truth behind them.
 
     Attributes:

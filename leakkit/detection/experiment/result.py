@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._checks import number, suggest
+from leakkit._shown import Shown
 from leakkit._types import Array, PathLike
 from leakkit.detection.sign.schedule import Schedule
 from leakkit.detection.sign.statistics import SIGNIFICANCE, p_value
@@ -20,7 +21,7 @@ _FEWEST_PAIRS = 5  # the thesis's shortest schedule
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Experiment:
+class Experiment(Shown):
     """Simulated scenarios with and without a leak, and which of their pressures were below the no-leak median.
 
     The methods take any of its sensors, and any schedule within its hours and nights. By default they use all.

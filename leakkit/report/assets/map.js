@@ -108,18 +108,18 @@ class Painter {
   everything() {
     const { net } = this, links = net.within(net.links, this.box), upwards = [...net.layers].reverse();
     const room = net.usualLength * this.view.scale;  // pixels along a usual link
-    const thin = Math.max(0.5, Math.min(1, room / 12));
+    const thin = Math.max(0.4, Math.min(1, room / 12)), wide = Math.max(0.7, Math.min(1.2, room / 30));
     for (const layer of upwards.filter((one) => one.shape === "outline")) {
-      this.stroke(layer.places, layer.colour, layer.size * Math.min(1.4, Math.max(0.7, room / 30)) + 2.5);
-      this.stroke(layer.places, net.colours.area, layer.size * Math.min(1.4, Math.max(0.7, room / 30)));
+      this.stroke(layer.places, layer.colour, layer.size * wide + 2.5);
+      this.stroke(layer.places, net.colours.area, layer.size * wide);
     }
     this.stroke(links, net.colours.pipe, links.length > CROWDED ? 0.8 : room > 25 ? 2 : 1.2);
     for (const layer of upwards.filter((one) => one.shape === "line")) {
-      this.stroke(layer.places, layer.colour, layer.size * (layer.places.length > 100 ? 0.7 * thin : 1));
+      this.stroke(layer.places, layer.colour, layer.size * (layer.places.length > 10 ? thin : 1));
     }
     if (room > 25) this.marks({ places: [...Array(net.nodeCount).keys()], shape: "dot", colour: "#7d8791", size: 4 });
     for (const layer of upwards.filter((one) => !isStroked(one))) this.marks(layer);
-    this.labels(room > 60 && links.length < 150 ? links : []);
+    this.labels(room > 50 && links.length < 150 ? links : []);
     if (net.metresPerUnit) this.scaleBar();
     return links.length;
   }
@@ -153,18 +153,36 @@ class Painter {
 
   // The map's own labels first, then the IDs of `others`, each only where no earlier one is in the way.
   labels(others) {
-    const { net } = this, taken = [], named = new Set(net.labels.map(([place]) => place));
-    const rest = others.filter((place) => !named.has(place)).map((place) => [place, net.ids[place]]);
+    const { net, pen } = this, taken = [], own = new Set(net.labels.map(([place]) => place));
+    const rest = others.filter((place) => !own.has(place)).map((place) => [place, net.ids[place]]);
+    pen.textAlign = "center";
     for (const [place, text] of [...net.labels, ...rest]) {
       const [x, y] = this.pixel(...net.centre(place));
       if (x < 0 || y < 0 || x > this.width || y > this.height) continue;
-      this.pen.font = named.has(place) ? `bold ${FONT}` : FONT;
-      const width = this.pen.measureText(text).width, left = x + 9 + width < this.width ? x + 9 : x - 9 - width;
-      const top = Math.max(y - 8, 14);
-      if (taken.some(([a, b, c]) => left < a + c + 8 && a < left + width + 8 && Math.abs(top - b) < 18)) continue;
-      taken.push([left, top, width]);
-      this.write(text, left, top, named.has(place) ? net.colours.ink : "#59636e");
+      pen.font = own.has(place) ? `bold ${FONT}` : FONT;
+      const half = pen.measureText(text).width / 2, angle = this.direction(place, own.has(place) ? half : 3 * half);
+      if (angle === null && !own.has(place)) continue;
+      const lift = own.has(place) ? 17 : 8, side = x + 2 * half + 12 < this.width ? 1 : -1;
+      const [cos, sin] = [Math.cos(angle ?? 0), Math.sin(angle ?? 0)];
+      const middle = angle === null ? [x + side * (half + 10), Math.max(y - 11, 8)] : [x + lift * sin, y - lift * cos];
+      const reach = [half * Math.abs(cos) + 7 * Math.abs(sin) + 1, half * Math.abs(sin) + 7 * Math.abs(cos) + 1];
+      if (taken.some((one) => [0, 1].every((axis) => Math.abs(one.middle[axis] - middle[axis]) < one.reach[axis] + reach[axis]))) continue;
+      taken.push({ middle, reach });
+      pen.save();
+      pen.transform(cos, sin, -sin, cos, ...middle);
+      this.write(text, 0, 4, own.has(place) ? net.colours.ink : "#59636e");
+      pen.restore();
     }
+    pen.textAlign = "left";
+  }
+
+  // The angle at which a name runs along its link, as a street's does, or null if the link is shorter than `pixels`.
+  direction(place, pixels) {
+    const path = this.net.path(place), [x, y] = this.net.centre(place);
+    if (Math.hypot(path.at(-2) - path[0], path.at(-1) - path[1]) * this.view.scale < Math.max(pixels, 24)) return null;
+    const pieces = Array.from({ length: path.length / 2 - 1 }, (_, at) => path.slice(2 * at, 2 * at + 4));
+    const [a, b, c, d] = closest(pieces, (piece) => distanceToPath(piece, x, y), Infinity);
+    return Math.atan((b - d) / (c - a)) || 0;
   }
 
   write(text, x, y, colour) {

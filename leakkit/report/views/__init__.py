@@ -9,6 +9,22 @@ from leakkit.report.content import Page
 # By the name of the class, so that showing one result imports no other method. Each is module.function here.
 VIEWS = {
     "Location": "location.page",
+    "Detection": "detection.page",
+    "Placement": "placement.page",
+    "Network": "hydraulics.network",
+    "State": "hydraulics.state",
+    "Run": "hydraulics.run",
+    "Batch": "hydraulics.batch",
+    "Comparison": "hydraulics.comparison",
+    "Scada": "readings.scada",
+    "Simulation": "readings.simulation",
+    "MonteCarlo": "readings.montecarlo",
+    "PressureComparison": "studies.pressures",
+    "ThresholdRatios": "studies.thresholds",
+    "Experiment": "studies.experiment",
+    "MethodComparison": "studies.methods",
+    "SmallestLeak": "studies.smallest_leak",
+    "Score": "studies.score",
 }
 
 

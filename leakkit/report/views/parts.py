@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -12,9 +13,9 @@ from leakkit._types import Array
 from leakkit.network import Network
 from leakkit.network.sensors import LINK_KINDS
 from leakkit.report import style
-from leakkit.report.content import Layer, Series
+from leakkit.report.content import Chart, Layer, Map, Series
 
-_WIDTHS = (6.0, 5.0, 4.2, 3.5, 3.0)
+_WIDTHS = (6.0, 3.0)  # pixels, of the top class and the bottom one
 _UNITS = {"flow": (1e3, "L/s"), "demand": (1e3, "L/s"), "leak": (1e3, "L/s"), "status": (1, ""), "setting": (1, "")}
 
 
@@ -83,33 +84,63 @@ def sources(net: Network) -> Layer:
 
 def graded(places: Array, values: Any, least: Sequence[float], labels: Sequence[str], shape: Any) -> list[Layer]:
     """A layer for each of up to five classes, from the top down. `least` is where each begins."""
-    values, shades = np.asarray(values, dtype=float), np.linspace(0, 4, len(least)).round().astype(int)
+    values = np.asarray(values, dtype=float)
     grade = np.where(np.isnan(values), -1, (values[:, None] < np.array(least)).sum(axis=1))
-    size = float(np.clip(200 / max(len(places), 1) ** 0.5, 3, 10))
-    return [
-        Layer(label, places[grade == at], shape, style.RAMP[shade], _WIDTHS[shade] if shape == "line" else size)
-        for at, (label, shade) in enumerate(zip(labels, shades, strict=True))
-    ]
+    dot = float(np.clip(200 / max(len(places), 1) ** 0.5, 3, 10))
+    sizes = np.linspace(*_WIDTHS, len(least)).tolist() if shape == "line" else [dot] * len(least)
+    looks = enumerate(zip(labels, style.shades(len(least)), sizes, strict=True))
+    return [Layer(label, places[grade == at], shape, colour, size) for at, (label, colour, size) in looks]
 
 
-def shaded(places: Array, values: Any, unit: str, shape: Any) -> list[Layer]:
-    """Classes with round bounds, over most of the range of `values`."""
+def shaded(places: Array, values: Any, unit: str, shape: Any, *, is_skewed: bool = False) -> list[Layer]:
+    """Classes with round bounds: evenly spaced, or for skewed values with ever fewer places towards the top."""
     values = np.asarray(values, dtype=float)
     if not len(known := values[np.isfinite(values)]):
         return []
     low, high = np.quantile(known, [0.02, 0.98])
-    bounds = style.round_values(low + 1e-6 * (high - low), high, 4)[::-1]
-    texts = [f"{bound:z,.6g}" for bound in bounds]
-    unit = f" {unit}" if unit.strip("%") else unit
+    bounds = style.round_values(low + 1e-6 * (high - low), high, 4)[::-1].tolist()
+    if is_skewed:
+        bounds = sorted({float(f"{one:.1g}") for one in np.quantile(known, [0.4, 0.7, 0.87, 0.96])}, reverse=True)
+    texts, unit = [f"{bound:z,.6g}" for bound in bounds], style.after_number(unit)
     between = [f"{below} to {above}{unit}" for above, below in pairwise(texts)]
-    return graded(
-        places, values, [*bounds, -np.inf], [f"{texts[0]}{unit} or more", *between, f"Under {texts[-1]}{unit}"], shape
-    )
+    labels = [f"{texts[0]}{unit} or more", *between, f"Under {texts[-1]}{unit}"]
+    layers = graded(places, values, [*bounds, -np.inf], labels, shape)
+    # Every pipe has a colour here, so the lines must leave room for one another.
+    return [replace(layer, size=0.7 * layer.size) for layer in layers] if shape == "line" else layers
 
 
-def histogram(label: str, values: Any, edges: Array, colour: str) -> Series:
-    counts = np.repeat(np.histogram(values, edges)[0], 2)
-    return Series(label, np.repeat(edges, 2)[1:-1], counts, "band", colour, low=np.zeros(len(counts)))
+def value_map(net: Network, title: str, places: Array, values: Any, unit: str, is_skewed: bool = False) -> Map:
+    """Nodes or links, coloured by their values."""
+    shape, values = "line" if (places >= len(net.node_ids)).any() else "dot", np.asarray(values, dtype=float)
+    tips = {
+        at: f"{value:z,.5g}{style.after_number(unit)}"
+        for at, value in zip(places, values, strict=True)
+        if value == value
+    }
+    return Map(net, title, [sources(net), *shaded(places, values, unit, shape, is_skewed=is_skewed)], tips=tips)
+
+
+def lines(x: Any, table: pd.DataFrame) -> list[Series]:
+    """A line for each column, or their range where there are too many to tell apart."""
+    if table.shape[1] > len(style.SERIES):
+        return spread(x, table.min(axis=1), table.median(axis=1), table.max(axis=1), f"All {table.shape[1]:,}")
+    columns = zip(table.items(), style.SERIES, strict=False)
+    return [Series(str(name), x, values, "line", colour) for (name, values), colour in columns]
+
+
+def spread(x: Any, low: Any, median: Any, high: Any, label: str) -> list[Series]:
+    return [Series(label, x, high, "band", style.SKY, low=low), Series("Median", x, median, "line", style.BLUE)]
+
+
+def distribution(title: str, x_label: str, values: Any, y_label: str = "Scenarios") -> Chart:
+    return Chart(title, x_label, y_label, histogram("", values, bin_edges(values), style.BLUE))
+
+
+def histogram(label: str, values: Any, edges: Array, colour: str) -> list[Series]:
+    """A shaded area and its outline."""
+    values = np.asarray(values, dtype=float)
+    x, y = np.repeat(edges, 2), np.pad(np.repeat(np.histogram(values[np.isfinite(values)], edges)[0], 2), 1)
+    return [Series(label, x, y, "band", colour, low=np.zeros(len(y))), Series("", x, y, "line", colour)]
 
 
 def bin_edges(values: Any) -> Array:

@@ -1,0 +1,149 @@
+"""The page of `detect`."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from leakkit.network import Network
+from leakkit.report import style
+from leakkit.report.content import Chart, Figure, Layer, Map, Page, Series, Table
+from leakkit.report.views import parts
+
+if TYPE_CHECKING:
+    from leakkit.detection import Detection
+
+_EVIDENCE = {
+    "sequential": "Log odds of a new leak",
+    "threshold": "Largest drop in pressure, as a multiple of its threshold",
+    "sign": "−log₁₀ of the smallest p-value",
+}
+_CUT = 3  # times the threshold; a burst's evidence would flatten everything else
+_MOST_ROWS, _CHART_ROWS, _NOTICES = 500, 40, 5
+
+
+def page(found: "Detection") -> Page:
+    figures: dict[str, Figure] = {}
+    if found.evidence is not None:
+        figures["evidence"] = _evidence(found, found.evidence)
+    figures["map"] = _map(found)
+    by_sensor = found.details.get("sensors", pd.DataFrame())
+    if "below" in by_sensor:
+        figures["signs"] = _signs(by_sensor)
+    tables = [_changes("Leak alarms", found.events), _changes("Repairs, or other falls in losses", found.repairs)]
+    assumptions = ["An alarm tells when losses rose. To learn where, run leakkit locate with --since at its start."]
+    if found.method == "sequential":
+        assumptions.append("A new large consumer looks like a leak. An alarm uses no reading later than its own time.")
+    return Page(
+        title=f"Leak detection in {found.net.name}",
+        answer=_answer(found),
+        warnings=fault_warnings(found.faults),
+        # The method's own notes come last, and bear most on the answer.
+        notices=found.notes[-_NOTICES:],
+        notes=found.notes[:-_NOTICES],
+        figures=figures,
+        tables=[*tables, fault_table(found.net, found.faults), _sensor_table(found, by_sensor)],
+        facts={
+            "Method": found.method,
+            "Period": parts.period(found.since, found.until),
+            "Sensors": parts.sensor_count(found.sensors),
+        },
+        assumptions=assumptions,
+        net=found.net,
+    )
+
+
+def _answer(found: "Detection") -> str:
+    count, span = len(found.events), f"from {style.moment(found.since)} to {style.moment(found.until)}"
+    if not count:
+        text = f"No leak alarm {span}."
+    else:
+        last = found.events.iloc[-1]
+        facts = [f"about {1e3 * last['flow']:.1f} L/s"] if pd.notna(last["flow"]) else []
+        facts += [f"since about {style.moment(last['start'])}"] if pd.notna(last["start"]) else []
+        text = f"{style.counted(count, 'leak alarm')} {span}. {'The last' if count > 1 else 'It'} was raised at "
+        text += style.moment(last["detected"]) + f", for {' '.join(facts)}" * bool(facts) + "."
+    return text + f" Losses fell {style.counted(len(found.repairs), 'time')}." * bool(len(found.repairs))
+
+
+def fault_warnings(faults: pd.DataFrame) -> list[str]:
+    if faults.empty:
+        return []
+    names = list(faults["sensor"].unique())
+    names = names if len(names) <= 5 else [*names[:4], f"{len(names) - 4:,} more"]
+    return [f"There were sensor faults at {style.listed(names)}. A leak near a faulty sensor is easier to miss."]
+
+
+def fault_table(net: Network, faults: pd.DataFrame) -> Table:
+    shown = faults.head(_MOST_ROWS)
+    columns = {"Sensor": list(shown["sensor"]), "Fault": list(shown["kind"])}
+    columns |= {name.capitalize(): [style.moment(time) for time in shown[name]] for name in ("start", "detected")}
+    places = parts.sensor_places(net, shown["sensor"]).tolist()
+    return Table("Sensor faults", columns, places, parts.first_of(len(shown), len(faults)))
+
+
+def _evidence(found: "Detection", evidence: pd.DataFrame) -> Chart:
+    times, reach = pd.DatetimeIndex(evidence.index), _CUT * evidence["threshold"].abs().max()
+    series = [
+        Series("Evidence", times, evidence["leak"].clip(-reach, reach), "line", style.BLUE),
+        Series("Alarm level", times, evidence["threshold"], "dashed", style.INK),
+    ]
+    for name, table, colour in (("Alarm", found.events, style.VERMILION), ("Repair", found.repairs, style.GREY)):
+        tips = [f"{name} at {style.moment(time)}" for time in table["detected"]]
+        series.insert(0, Series(name, pd.DatetimeIndex(table["detected"]), None, "rules", colour, tips=tips))
+    caption = f"The evidence is cut off at {style.number(reach)}. " * bool((evidence["leak"].abs() > reach).any())
+    caption += "A gap is a time that could not be tested." * bool(evidence["leak"].isna().any())
+    return Chart("Evidence for a leak over time", "", _EVIDENCE.get(found.method, "Evidence"), series, caption=caption)
+
+
+def _map(found: "Detection") -> Map:
+    net, alarmed = found.net, found.events["sensor"].dropna().value_counts()
+    clearest, faulty = parts.sensor_places(net, alarmed.index), parts.sensor_places(net, found.faults["sensor"])
+    layers = [
+        Layer("Sensor fault", faulty, "cross", style.INK, 12),
+        Layer("Shows an alarm most clearly", clearest, "circle", style.VERMILION, 16),
+    ]
+    tips = {
+        place: f"Clearest for {style.counted(count, 'alarm')}" for place, count in zip(clearest, alarmed, strict=True)
+    }
+    names = map(parts.element_of, [*alarmed.index, *found.faults["sensor"]])
+    return Map(
+        net,
+        "The sensors" + " that show the alarms" * bool(len(alarmed)),
+        [layers[0], *parts.sensor_layers(net, found.sensors), layers[1], parts.sources(net)],
+        dict(zip([*clearest, *faulty], names, strict=True)),
+        parts.merged(parts.sensor_tips(net, found.sensors), tips),
+    )
+
+
+def _changes(title: str, table: pd.DataFrame) -> Table:
+    shown = table.tail(_MOST_ROWS)
+    columns = {
+        "Detected": [style.moment(time) for time in shown["detected"]],
+        "Flow (L/s)": style.numbers(1e3 * shown["flow"], ",.1f"),
+        "Start": [style.moment(time) for time in shown["start"]],
+        "Change": style.words(shown["growing"].astype(object).map({True: "gradual", False: "sudden"})),
+        "Clearest at": style.words(shown["sensor"]),
+    }
+    caption = f"These are the last {len(shown):,} of {len(table):,}." * (len(shown) < len(table))
+    return Table(title, {name: cells for name, cells in columns.items() if set(cells) != {style.MISSING}}, (), caption)
+
+
+def _signs(table: pd.DataFrame) -> Chart:
+    shown = table.nsmallest(_CHART_ROWS, "p_value")
+    share, rows = 100 * shown["below"] / shown["pairs"].replace(0, np.nan), range(len(shown))
+    tips = [f"{one.below} of {one.pairs} pairs" for one in shown.itertuples()]
+    series = [
+        Series("Measured", share, rows, "bars", style.SKY, tips=tips),
+        Series("Expected with no leak", [50], None, "rules", style.INK),
+    ]
+    names = [parts.element_of(label) for label in shown.index]
+    return Chart("The last sign test", "Pressures below the no-leak median (%)", "", series, names)
+
+
+def _sensor_table(found: "Detection", table: pd.DataFrame) -> Table:
+    headings = {"threshold_m": "Threshold (m)", "exceeded": "Share of rows over it", "runs_z": "Runs test (z)"}
+    columns = {"Sensor": list(table.index)}
+    for name in table:
+        columns[headings.get(name, name.replace("_", "-").capitalize())] = style.numbers(table[name])
+    return Table("The test at each sensor", columns, parts.sensor_places(found.net, table.index).tolist(), folded=True)

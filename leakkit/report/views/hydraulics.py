@@ -1,0 +1,158 @@
+"""Pages for a network and its solved states."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from leakkit.errors import OptionError
+from leakkit.network import Network
+from leakkit.network.sensors import find_sensor
+from leakkit.report import style
+from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series
+from leakkit.report.views import parts
+
+if TYPE_CHECKING:
+    from leakkit.hydraulics import Batch, Comparison, Run, State
+
+
+def network(net: Network) -> Page:
+    links, first = net.links, len(net.node_ids)
+    pumps, is_pipe = (links["kind"] == "pump").to_numpy(), net.model.links.is_pipe
+    layers = [
+        Layer("Pump", first + np.flatnonzero(pumps), "triangle", style.VERMILION),
+        Layer("Valve", first + np.flatnonzero(~pumps & ~is_pipe), "diamond", style.BLUE),
+        parts.sources(net),
+    ]
+    rows = links.rename(columns={"length": "length_m", "diameter": "diameter_m"}).drop(columns="roughness")
+    size = f"{style.counted(len(net.pipe_ids), 'pipe')}, {links['length'].sum() / 1e3:,.1f} km long"
+    return Page(
+        title=f"Network {net.name}",
+        answer=f"{style.counted(net.n_junctions, 'junction')} and {size}.",
+        figures={"map": Map(net, net.name, layers)},
+        extra={
+            "elevation": _node_map(net, "Elevation", net.nodes["elevation"], "m"),
+            "diameter": _link_map(net, "Diameter", 1e3 * links["diameter"][is_pipe], "mm"),
+        },
+        net=net,
+        features=Features(rows.reset_index(), first + np.arange(len(links))),
+    )
+
+
+def state(found: "State") -> Page:
+    net = found.net
+    pressure = found.pressure.iloc[: net.n_junctions]
+    answer = "No junction has a pressure."
+    if pressure.notna().any():
+        lowest, highest = pressure.idxmin(), pressure.idxmax()
+        answer = f"Pressures run from {pressure[lowest]:.1f} m at {lowest} to {pressure[highest]:.1f} m at {highest}."
+    if len(found.leaks):
+        answer += f" Leaks lose {1e3 * found.leaks.sum():.1f} L/s."
+    return Page(
+        title=f"{net.name} at {found.time:,.0f} s",
+        answer=answer,
+        warnings=[f"{style.counted(cut, 'junction')} cut off from every source."]
+        if (cut := pressure.isna().sum())
+        else [],
+        figures={"pressure": _node_map(net, "Pressure", pressure, "m")},
+        extra={
+            "head": _node_map(net, "Head", found.head, "m"),
+            "demand": _node_map(net, "Demand", 1e3 * found.demand, "L/s", is_skewed=True),
+            "flow": _link_map(net, "Flow, in either direction", 1e3 * found.flow.abs(), "L/s", is_skewed=True),
+        },
+        net=net,
+    )
+
+
+def run(found: "Run") -> Page:
+    net, hours = found.net, found.head.index.to_numpy() / 3600
+    pressure, tanks = _of_kind(net, found.pressure, "junction"), _of_kind(net, found.pressure, "tank")
+
+    def over_time(title: str, y_label: str, series: list[Series]) -> Chart:
+        return Chart(title, "Model time (h)", y_label, series)
+
+    def by_sensor(name: str) -> Chart:
+        kind, element, values = _column(found, name)
+        return over_time(
+            f"{kind.capitalize()} at {element}", parts.axis_label(kind), parts.lines(hours, values.to_frame())
+        )
+
+    figures: dict[str, Figure] = {}
+    if pressure.size:
+        spread = parts.spread(
+            hours, pressure.min(axis=1), pressure.median(axis=1), pressure.max(axis=1), "All junctions"
+        )
+        figures["pressure"] = over_time("Pressure over time", "Pressure (m)", spread)
+    for name, table, kind in (
+        ("levels", tanks, "level"),
+        ("leaks", found.leaks, "leak"),
+        ("flows", found.flow, "flow"),
+    ):
+        if table.size:
+            series = parts.lines(hours, parts.unit_of(kind)[0] * table)
+            figures[name] = over_time(f"{name.capitalize()} over time", parts.axis_label(kind), series)
+    answer = f"{style.counted(len(hours), 'time')} over {hours[-1]:,.6g} h." + _pressure_span(pressure)
+    return Page(f"A run of {net.name}", answer, figures, net=net, by_sensor=by_sensor)
+
+
+def batch(found: "Batch") -> Page:
+    net, figures = found.net, dict[str, Figure]()
+    pressure = _of_kind(net, found.pressure, "junction")
+
+    def by_sensor(name: str) -> Chart:
+        kind, element, values = _column(found, name)
+        return parts.distribution(f"{kind.capitalize()} at {element}", parts.axis_label(kind), values)
+
+    if pressure.shape[1]:
+        spread = pressure.std(ddof=0)
+        figures["spread"] = _node_map(net, "Standard deviation of pressure", spread, "m")
+        figures["pressure"] = _node_map(net, "Mean pressure", pressure.mean(), "m")
+    if found.flow.shape[1]:
+        flow = 1e3 * found.flow.mean().abs()
+        figures["flow"] = _link_map(net, "Mean flow, in either direction", flow, "L/s", is_skewed=True)
+    failed = [
+        f"{style.counted(len(found.failures), 'scenario')} failed. The first: {one}" for one in found.failures[:1]
+    ]
+    answer = f"{style.counted(len(found.head), 'scenario')}, {found.by_epanet.sum():,} of them solved by EPANET."
+    answer += _pressure_span(pressure)
+    return Page(f"A batch on {net.name}", answer, figures, warnings=failed, net=net, by_sensor=by_sensor)
+
+
+def comparison(found: "Comparison") -> Page:
+    head, flow = 1e3 * found.head, 1e3 * found.flow
+    answer = f"In {style.counted(found.scenarios, 'scenario')}, heads are within {style.number(head.max())} mm"
+    figures = {
+        "head": parts.distribution("Heads against EPANET's", "Largest difference (mm)", head, "Nodes"),
+        "flow": parts.distribution("Flows against EPANET's", "Largest difference (L/s)", flow, "Links"),
+    }
+    return Page("Comparison with EPANET", f"{answer} and flows within {style.number(flow.max())} L/s.", figures)
+
+
+def _of_kind(net: Network, table: pd.DataFrame, kind: str) -> pd.DataFrame:
+    return table.loc[:, net.model.nodes.kind[net.find("node", table.columns)] == kind]
+
+
+def _pressure_span(pressure: pd.DataFrame) -> str:
+    low, high = pressure.min().min(), pressure.max().max()
+    return f" Pressures run from {low:.1f} to {high:.1f} m." if pd.notna(low) else ""
+
+
+def _column(found: Any, name: str) -> tuple[str, str, pd.Series]:
+    """A sensor's kind, element and values as they are shown."""
+    sensor = find_sensor(found.net, name)
+    table = getattr(found, "pressure" if sensor.kind == "level" else sensor.kind, pd.DataFrame())
+    if sensor.element not in table:
+        raise OptionError(f"This result does not hold {sensor.label}.", [name])
+    values = table.loc[:, [sensor.element]].iloc[:, 0]
+    return sensor.kind, sensor.element, parts.unit_of(sensor.kind)[0] * values
+
+
+def _node_map(net: Network, title: str, values: pd.Series, unit: str, *, is_skewed: bool = False) -> Map:
+    places = net.find("node", values.index)
+    return parts.value_map(
+        net, title, places[places < net.n_junctions], values[places < net.n_junctions], unit, is_skewed
+    )
+
+
+def _link_map(net: Network, title: str, values: pd.Series, unit: str, *, is_skewed: bool = False) -> Map:
+    return parts.value_map(net, title, parts.link_places(net, values.index), values, unit, is_skewed)

@@ -1,0 +1,165 @@
+"""The page of `place`."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from leakkit.report import style
+from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
+from leakkit.report.views import parts
+
+if TYPE_CHECKING:
+    from leakkit.placement import Placement
+
+# What each figure is called, and its unit. A share is shown as a percentage.
+_FIGURES = {
+    "mean_distance_m": ("mean distance from a leak to the best pipe", "m"),
+    "within_300_m": ("share of leaks located within 300 m", "share"),
+    "expansion_distance_m": ("mean leak expansion distance", "m"),
+    "correlated_pairs_percent": ("share of pairs of leaks that look alike", "%"),
+    "detectable": ("share of leaks that can be detected", "share"),
+    "isolable_pairs": ("number of pairs of leaks that can be told apart", ""),
+    "isolable_share": ("share of pairs of leaks that can be told apart", "share"),
+    "structurally_detectable": ("share of leaks that are structurally detectable", "share"),
+    "information_nats": ("expected information", "nats"),
+    "detection_error": ("distance from no false and no missed alarms", ""),
+    "false_positive": ("share of false alarms without a leak", "share"),
+    "false_negative": ("share of leaks missed", "share"),
+}
+_MOST_NAMED, _MOST_ROWS = 6, 100
+
+
+def page(found: "Placement") -> Page:
+    figures: dict[str, Figure] = {"map": _map(found), "curve": _curve(found)}
+    tables = [_sensors(found), _layouts("By the number of new sensors", found.curve, folded=False)]
+    if found.front is not None:
+        figures["front"] = _front(found, found.front)
+        tables.append(_layouts("Every layout on the front", found.front, folded=True))
+    given, places = found.settings, parts.sensor_places(found.net, found.sensors.index)
+    return Page(
+        title=f"Sensor placement in {found.net.name}",
+        answer=_answer(found),
+        notices=found.notes,
+        figures=figures,
+        tables=tables,
+        facts={
+            "Method": found.method,
+            "Installed sensors": parts.sensor_count(found.installed.index),
+            "Pipes watched": f"{len(found.watched):,} of {len(found.net.pipe_ids):,}",
+            "Leak": f"{1e3 * given['leak_flow']:g} L/s",
+            "Demand noise": f"{100 * given['demand_cv']:g}%",
+            "Pressure noise": f"{given['noise_m']:g} m",
+        },
+        assumptions=[
+            "The figures come from the model, for one leak at a time, and count the installed sensors too.",
+            "Whether a site has a hydrant or chamber that can take a sensor is not known to the model.",
+        ],
+        net=found.net,
+        features=Features(found.sensors, places, as_points=True),
+    )
+
+
+def _name(figure: str) -> str:
+    return _FIGURES.get(figure, (figure.replace("_", " "), ""))[0]
+
+
+def _unit(figure: str) -> str:
+    return _FIGURES.get(figure, ("", ""))[1]
+
+
+def _text(figure: str, value: float) -> str:
+    if (unit := _unit(figure)) in ("share", "%"):
+        return style.chance(value / 100 if unit == "%" else value)
+    return style.number(value) + f" {unit}" * bool(unit)
+
+
+def _heading(figure: str) -> str:
+    unit = _unit(figure).replace("share", "%")
+    return _name(figure).capitalize() + f" ({unit})" * bool(unit)
+
+
+def _plotted(figure: str, values: object) -> np.ndarray:
+    return np.atleast_1d(np.asarray(values, dtype=float)) * (100 if _unit(figure) == "share" else 1)
+
+
+def _answer(found: "Placement") -> str:
+    sensors, goal = found.sensors, found.objective
+    is_pressure = (sensors["kind"] == "pressure").all()
+    names = list(sensors["element"] if is_pressure else sensors.index)
+    text = f"Place {style.counted(len(names), 'pressure sensor' if is_pressure else 'sensor')}"
+    text += f", at {style.listed(names)}." if 0 < len(names) <= _MOST_NAMED else "."
+    text += f" The {_name(goal)} is then {_text(goal, found.figures[goal])}"
+    if len(found.installed) and len(names) and 0 in found.curve.index:
+        text += f", against {_text(goal, found.curve.loc[0, goal])} now"
+    if found.one_more is not None:
+        text += f". With one more it would be {_text(goal, found.one_more[goal])}"
+    return text + "."
+
+
+def _map(found: "Placement") -> Map:
+    net, new, old = found.net, list(found.sensors.index), list(found.installed.index)
+    layers = [*parts.sensor_layers(net, new, "new", size=14), *parts.sensor_layers(net, old, "installed", style.INK)]
+    title, tips = "Where the sensors go", [parts.sensor_tips(net, new, "new"), parts.sensor_tips(net, old, "installed")]
+    if (by_pipe := found.by_pipe) is not None:
+        title += f", and each pipe's {_name(found.objective)}"
+        places = parts.link_places(net, by_pipe.index)
+        layers += parts.shaded(places, by_pipe, _unit(found.objective), "line", is_skewed=True)
+        tips.append(
+            {at: f"For a leak here: {_text(found.objective, one)}" for at, one in zip(places, by_pipe, strict=True)}
+        )
+    elif len(found.watched) < len(net.pipe_ids):
+        layers.append(Layer("Watched", parts.link_places(net, found.watched), "line", style.ORANGE, 3))
+    labels = dict(zip(parts.sensor_places(net, new), found.sensors["element"], strict=True))
+    return Map(net, title, [*layers, parts.sources(net)], labels, parts.merged(*tips))
+
+
+def _sensors(found: "Placement") -> Table:
+    sensors, places = found.sensors, parts.sensor_places(found.net, found.sensors.index)
+    columns = {"Element": list(sensors["element"]), "Kind": list(sensors["kind"])}
+    if (sensors["cost"] != 1).any():
+        columns["Cost"] = style.numbers(sensors["cost"], ",.10g")
+    elevations = np.r_[found.net.model.nodes.elevation, np.full(len(found.net.link_ids), np.nan)]
+    columns["Elevation (m)"] = style.numbers(elevations[places], ",.1f")
+    return Table("New sensors", columns, places.tolist())
+
+
+def _layouts(title: str, table: pd.DataFrame, *, folded: bool) -> Table:
+    shown, sizes = table.head(_MOST_ROWS), table["sensors"].map(len)
+    columns = {"New sensors": style.words(sizes.head(_MOST_ROWS))}
+    for figure in shown.columns.drop(["cost", "sensors"]):
+        columns[_name(figure).capitalize()] = [_text(figure, value) for value in shown[figure]]
+    if (table["cost"] != sizes).any():
+        columns["Cost"] = style.numbers(shown["cost"], ",.10g")
+    if folded:
+        columns["Sites"] = [", ".join(map(parts.element_of, labels)) for labels in shown["sensors"]]
+    return Table(title, columns, caption=parts.first_of(len(shown), len(table)), folded=folded or len(shown) > 12)
+
+
+def _curve(found: "Placement") -> Chart:
+    goal, counts = found.objective, found.curve.index.to_numpy()
+    values, tips = _plotted(goal, found.curve[goal]), [_text(goal, value) for value in found.curve[goal]]
+    series = [
+        Series("", counts, values, "line", style.BLUE),
+        Series("Best layout found", counts, values, "dots", style.BLUE, tips=tips),
+        Series("This layout", [len(found.sensors)], _plotted(goal, found.figures[goal]), "rings", style.VERMILION),
+    ]
+    if (more := found.one_more) is not None:
+        series.append(Series("One more", [len(more["sensors"])], _plotted(goal, more[goal]), "dots", style.GREY))
+    return Chart("What each sensor adds", "New sensors", _heading(goal), series)
+
+
+def _front(found: "Placement", front: pd.DataFrame) -> Chart:
+    across, up = [name for name in found.figures.index if name in front][-2:]
+    sizes = front["sensors"].map(len)
+    # One colour for each size, or for each run of sizes where there are more than colours.
+    runs = np.array_split(np.unique(sizes)[::-1], min(sizes.nunique(), len(style.RAMP)))
+    series = []
+    for run, colour in zip(runs, style.shades(len(runs)), strict=True):
+        rows, name = front[sizes.isin(run)], f"{run[-1]} to " * (len(run) > 1) + style.counted(run[0], "new sensor")
+        x, y = (_plotted(one, rows[one]) for one in (across, up))
+        series.insert(0, Series(name, x, y, "dots", colour, tips=[", ".join(labels) for labels in rows["sensors"]]))
+    x, y = (_plotted(one, found.figures[one]) for one in (across, up))
+    series.append(Series("This layout", x, y, "rings", style.BLUE))
+    caption = "No layout found beats any of these on every count at once."
+    return Chart("The front of best layouts", _heading(across), _heading(up), series, caption=caption)

@@ -1,0 +1,99 @@
+"""Pages for readings: measured, simulated, or drawn in a Monte Carlo run."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from leakkit._checks import suggest
+from leakkit.errors import OptionError
+from leakkit.report import style
+from leakkit.report.content import Chart, Figure, Page, Table
+from leakkit.report.views import parts
+
+if TYPE_CHECKING:
+    from leakkit.scada import Scada
+    from leakkit.uncertainty.montecarlo_result import MonteCarlo
+    from leakkit.uncertainty.synthetic import Simulation
+
+_MOST_ROWS = 200
+
+
+def scada(found: "Scada") -> Page:
+    readings, times = found.readings, pd.DatetimeIndex(found.readings.index)
+
+    def chart(title: str, labels: list[str]) -> Chart:
+        kind = parts.kind_of(labels[0])
+        table = parts.unit_of(kind)[0] * readings[labels].rename(columns=parts.element_of)
+        return Chart(title, "", parts.axis_label(kind), parts.lines(times, table))
+
+    def by_sensor(name: str) -> Chart:
+        label = _label(name, list(readings.columns))
+        return chart(label, [label])
+
+    kinds = found.sensors.groupby("kind", sort=False).groups
+    figures: dict[str, Figure] = {
+        kind: chart(f"{kind.capitalize()} readings", list(some)) for kind, some in kinds.items()
+    }
+    span = f" from {parts.period(times[0], times[-1])}" if len(times) else ""
+    answer = f"{style.counted(len(times), 'row')}{span}. Sensors: {parts.sensor_count(readings.columns)}."
+    summary = pd.DataFrame(
+        {"readings": readings.count(), "min": readings.min(), "mean": readings.mean(), "max": readings.max()}
+    )
+    return Page("Readings", answer, figures, [_statistics("Sensors", summary)], notes=found.notes, by_sensor=by_sensor)
+
+
+def simulation(found: "Simulation") -> Page:
+    page, flows, leaks = scada(found.scada), 1e3 * found.leak_flows, found.leaks
+    figures = {name: replace(chart, title=f"Simulated {chart.title.lower()}") for name, chart in page.figures.items()}
+    if flows.size:
+        figures["leaks"] = Chart("Simulated leaks", "", "Flow (L/s)", parts.lines(pd.DatetimeIndex(flows.index), flows))
+    columns = {"Leak": style.words(flows.columns), "Flow (L/s)": style.numbers(1e3 * leaks["flow"], ",.1f")}
+    columns |= {name.capitalize(): [style.moment(time) for time in leaks[name]] for name in ("start", "peak", "end")}
+    answer = f"{page.answer} {style.counted(len(leaks), 'simulated leak')}."
+    tables = [Table("Simulated leaks", columns), *page.tables]
+    return replace(page, title="Simulated readings", answer=answer, figures=figures, tables=tables)
+
+
+def montecarlo(found: "MonteCarlo") -> Page:
+    layout = found._layout
+
+    def by_sensor(name: str) -> Chart:
+        at = layout.labels.index(label := _label(name, layout.labels))
+        if layout.times is None:
+            values = found._store.columns(slice(at, at + 1), found.count)[0]
+            return parts.distribution(label, layout.names[at], values * layout.scale[at])
+        band = found.summary.iloc[at :: len(layout.labels)] * layout.scale[at]
+        series = parts.spread(layout.times / 3600, band["p05"], band["median"], band["p95"], "5% to 95% of scenarios")
+        return Chart(label, "Model time (h)", layout.names[at], series)
+
+    answer = f"{style.counted(found.count, 'simulated scenario')} of {style.counted(len(layout.labels), 'reading')}."
+    if found.acceptance < 1:
+        answer += f" Of the demands drawn, {style.chance(found.acceptance)} agreed with the SCADA."
+    table = _statistics(
+        "Sensors" + " at the last time" * (layout.times is not None),
+        found.summary.tail(len(layout.labels)).set_axis(layout.labels),
+    )
+    failed = [f"{style.counted(len(found.failed), 'scenario')} failed."] * bool(len(found.failed))
+    first = {label: by_sensor(label) for label in layout.labels[:1]}
+    return Page("Monte Carlo run", answer, first, [table], warnings=failed, by_sensor=by_sensor)
+
+
+def _label(name: str, labels: list[str]) -> str:
+    """The sensor that "kind:ID" or "ID" names."""
+    found = [name] if name in labels else [label for label in labels if parts.element_of(label) == name]
+    if len(found) != 1:
+        hint = f" Write {' or '.join(found)}." if found else suggest(name, labels)
+        raise OptionError(f"{name!r} does not name one of these sensors.{hint}", [name])
+    return found[0]
+
+
+def _statistics(title: str, table: pd.DataFrame) -> Table:
+    shown = table.head(_MOST_ROWS)
+    units = [parts.unit_of(parts.kind_of(label)) for label in shown.index]
+    columns = {"Sensor": list(shown.index), "Unit": [unit for _, unit in units]}
+    for name, values in shown.items():
+        is_count = values.dtype.kind == "i"
+        scaled = values if is_count else values * [factor for factor, _ in units]
+        columns[name.capitalize()] = style.numbers(scaled, ",.0f" if is_count else ",.3f")
+    return Table(title, columns, caption=parts.first_of(len(shown), len(table)))
