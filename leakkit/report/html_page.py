@@ -19,7 +19,7 @@ from leakkit.report.plan import Plan
 
 _NOTEBOOK_ROWS = 10
 _NOTEBOOK_LINKS = 20_000  # more would add megabytes to a notebook at each display
-_NUMBER = re.compile(rf"((over|under) )?[-+]?[\d,.]+(e[-+]\d+)?(%| \w{{1,4}})?|{style.MISSING}")
+_NUMBER = re.compile(rf"((over|under) )?[-+]?[\d,.]+(e[-+]\d+)?(%| \w{{1,4}})?|none|all|{style.MISSING}")
 _LONG = 40  # letters, beyond which a cell may wrap
 
 

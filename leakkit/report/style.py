@@ -27,6 +27,11 @@ def chance(probability: float) -> str:
     return "under 0.1%" if probability < 0.001 else format(probability, ".0%" if probability >= 0.0995 else ".1%")
 
 
+def share(value: float) -> str:
+    """Of things that were counted. None in forty is no proof of a chance under 0.1%."""
+    return "none" if value == 0 else "all" if value == 1 else chance(value)
+
+
 def number(value: Any, form: str = "") -> str:
     """In `form`, or else with three significant digits and no exponent that can be avoided."""
     if pd.isna(value):
@@ -49,7 +54,7 @@ def words(values: Iterable[Any]) -> list[str]:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def listed(names: Sequence[str]) -> str:

@@ -70,7 +70,7 @@ def _unit(figure: str) -> str:
 
 def _text(figure: str, value: float) -> str:
     if (unit := _unit(figure)) in ("share", "%"):
-        return style.chance(value / 100 if unit == "%" else value)
+        return style.share(value / 100 if unit == "%" else value)
     return style.number(value) + f" {unit}" * bool(unit)
 
 

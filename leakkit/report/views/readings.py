@@ -69,7 +69,7 @@ def montecarlo(found: "MonteCarlo") -> Page:
 
     answer = f"{style.counted(found.count, 'simulated scenario')} of {style.counted(len(layout.labels), 'reading')}."
     if found.acceptance < 1:
-        answer += f" Of the demands drawn, {style.chance(found.acceptance)} agreed with the SCADA."
+        answer += f" Of the demands drawn, {style.share(found.acceptance)} agreed with the SCADA."
     table = _statistics(
         "Sensors" + " at the last time" * (layout.times is not None),
         found.summary.tail(len(layout.labels)).set_axis(layout.labels),

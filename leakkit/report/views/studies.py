@@ -59,7 +59,7 @@ def thresholds(found: "ThresholdRatios") -> Page:
         series += parts.histogram(f"With {name}", 100 * shares[way], np.linspace(0, 100, 41), colour)
         title = f"False positives at each junction, with {name}"
         maps[way] = parts.value_map(net, title, np.arange(net.n_junctions), 100 * shares[way], "%")
-    own, fleet = (style.chance(shares[way].median()) for way in ways)
+    own, fleet = (style.share(shares[way].median()) for way in ways)
     chart = Chart("False positives of the threshold test", "Leak-free scenarios with an alarm (%)", "Junctions", series)
     answer = (
         f"The median junction alarms in {own} of leak-free scenarios with {ways['own']}, and {fleet} with the fleet's."
@@ -79,7 +79,7 @@ def experiment(found: "Experiment") -> Page:
     sensors, nights = style.counted(len(found.sensors), "sensor"), style.counted(one.nights, "night")
     answer = (
         f"With {sensors}, the best schedule takes {nights} at interval {one.interval}. "
-        f"False positives: {style.chance(one.false_positive)}. False negatives: {style.chance(one.false_negative)}."
+        f"False positives: {style.share(one.false_positive)}. False negatives: {style.share(one.false_negative)}."
     )
     return Page(f"{len(found.scenarios):,} simulated scenarios on {found.network}", answer, {"schedules": chart})
 
