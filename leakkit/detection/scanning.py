@@ -11,6 +11,7 @@ from leakkit.detection.tracks import misfit, site_odds
 from leakkit.detection.window import log_odds
 
 LASTING = 4  # hours for which a change must hold, so that a fire or a flushing is no leak
+SHARP = 6.0  # log odds of a step over a ramp at which a change is surely sudden
 _USUAL = 4.0  # the size of the changes that are looked for, in standard deviations
 _MOST_ONSETS = 12  # that one shape stands for, as less is known about the noise over weeks
 _SENSOR_MARGIN = 4.0  # log odds by which an instrument must beat every leak
@@ -102,8 +103,11 @@ def onset(window: Window, seen: Changes, span: int, model: Signatures, cause: Ca
     sizes = changes.size @ weights
     odds = (cause.sign * sizes).clip(0) ** 2 / variance / 2
     step, ramp, pulse = np.split(odds, [len(ages), len(ages) + len(ramps)])
-    margin, best = float(step.max() - ramp.max(initial=0)), int(odds[: len(ages) + len(ramps)].argmax())
-    if pulse.max() > odds[best]:
+    margin = float(step.max() - ramp.max(initial=0))
+    # A clear step would have been found in the short window.
+    is_step = not len(ramps) or margin > SHARP * window.slow
+    best = int(step.argmax() if is_step else len(ages) + ramp.argmax())
+    if pulse.max() > max(step.max(), odds[best]):
         return Onset("pulse", *pulses[pulse.argmax()].tolist(), 0.0, 0.0)  # type: ignore[call-arg]
     # For the size, a water balance is worth more than pressures that rest on the model.
     effect = signature * sizes[best] * (np.arange(len(signature)) < len(model.noise))
@@ -111,4 +115,4 @@ def onset(window: Window, seen: Changes, span: int, model: Signatures, cause: Ca
     weights = np.linalg.solve(doubt + seen.covariance[0], signature)
     size = changes.size[best] @ weights / (weights @ signature)
     size = size if size * sizes[best] > 0 else sizes[best]
-    return Onset("step" if margin > 0 else "ramp", int(np.r_[ages, ramps][best]), 0, float(size), margin)
+    return Onset("step" if is_step else "ramp", int(np.r_[ages, ramps][best]), 0, float(size), margin)

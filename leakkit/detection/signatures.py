@@ -1,13 +1,16 @@
 """What the model says about the channels: how each cause would move them, and what noise to expect at first."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from leakkit._types import Array
 from leakkit.detection.conditioning import Layout, Problems, Setup, gain, is_tank, settle, usable
 from leakkit.detection.hours import Hours
+from leakkit.network.sensors import Sensor
 from leakkit.uncertainty import scales
+from leakkit.uncertainty.conditions import Conditions, Points
+from leakkit.uncertainty.prediction import Predictor, Slopes
 
 _SAMPLE = 16  # hours at which slopes are taken
 _MOST_SITES = 160
@@ -123,10 +126,8 @@ def _sample(setup: Setup, used: Array, stores: Array, history: Hours) -> Problem
 class _Slopes:
     def __init__(self, problems: Problems, unknown: list[int], change: Array) -> None:
         points, self._demand = problems.moved(change, unknown, np.arange(len(change)))
-        solved = problems.predict(points, demand=self._demand, slopes=True)
-        assert solved.slopes is not None
-        self._problems, self._unknown, self.given = problems, unknown, solved.slopes
-        self.seen = np.isfinite(solved.readings)
+        self._problems, self._unknown = problems, unknown
+        self.given, self.seen = _slopes(problems.conditions, points, self._demand)
         zones = (self.given.outflow * problems.shares[:, None]) @ problems.members.T
         self.jacobian = np.concatenate([zones, self.given.inputs[..., unknown]], axis=-1)
 
@@ -161,6 +162,24 @@ class _Slopes:
     def _zone_totals(self) -> Array:
         members = self._problems.members
         return np.abs(self._demand @ members.T) @ members
+
+
+def _slopes(conditions: Conditions, points: Points, demand: Array) -> tuple[Slopes, Array]:
+    """The slopes, and where there is a solution. A tank's are the sum of those of its links."""
+    links, gauges = conditions.net.model.links, list(conditions.gauges)
+    count, parts = len(gauges), []
+    for at in np.flatnonzero(conditions.kinds == "storage").tolist():
+        tank = gauges[at].terms[0][0].index
+        for link in np.flatnonzero((links.start == tank) | (links.end == tank)).tolist():
+            gauges.append(replace(gauges[at], kind="flow", terms=((Sensor("flow", links.id[link], link), 1.0),)))
+            parts.append((at, 1.0 if links.end[link] == tank else -1.0))
+    combine = np.eye(count, len(gauges)) * (conditions.kinds != "storage")[:, None]
+    for column, (at, sign) in enumerate(parts, count):
+        combine[at, column] = sign
+    solved = Predictor(replace(conditions, gauges=tuple(gauges)))(points, demand=demand, slopes=True)
+    assert solved.slopes is not None
+    combined = {name: combine @ values for name, values in vars(solved.slopes).items() if values.ndim == 3}
+    return replace(solved.slopes, **combined), np.isfinite(solved.readings[:, :count])
 
 
 def _unlike(signatures: Array) -> Array:

@@ -7,13 +7,12 @@ import numpy as np
 from leakkit.detection.baseline import Baseline
 from leakkit.detection.changes import Changes, Window
 from leakkit.detection.conditioning import Channels
-from leakkit.detection.scanning import LASTING, SCANS, Cause, Onset, Scan, likeliest, onset, weigh
+from leakkit.detection.scanning import LASTING, SCANS, SHARP, Cause, Onset, Scan, likeliest, onset, weigh
 from leakkit.detection.signatures import Signatures
 from leakkit.detection.tracks import Attribution, Track, allowing_growth, allowing_steps, plausible
 
 _DAY, _WEEK = 24, 168
 _REFERENCE = 12  # hours that must precede a change
-_SHARP = 6.0  # log odds of a step over a ramp at which a change is surely sudden
 _RARER = 2.0  # log odds that a change other than a leak needs beyond the threshold
 
 
@@ -95,7 +94,7 @@ class Watch:
         if found.shape == "step":
             self.breaks.append(start)
             self.blanks += [start - 1, start]  # it began at some time within these
-        self._track(cause, found, now)
+        self._track(cause, found, now, slow=window.slow)
         if cause.sign < 0 and cause.index < self.pipes and found.shape == "ramp":
             return None  # losses that fall slowly are no repair
         channel = int((np.abs(plain.size[0]) / np.sqrt(plain.covariance[0].diagonal())).argmax())
@@ -105,7 +104,7 @@ class Watch:
         """Whether the change is an earlier one that grows faster, or more slowly, than it did."""
         start = now + 1 - found.age
         tracks = [one for one in self.tracks if one.until > now - SCANS[0].length * one.growing]
-        if found.margin > _SHARP:
+        if found.margin > SHARP:
             tracks = [one for one in tracks if start < one.detected + _DAY / 2 and one.sign * found.size > 0]
         if not tracks:
             return False
@@ -120,8 +119,8 @@ class Watch:
                 track.until = max(track.until, now)
         return True
 
-    def _track(self, cause: Cause, found: Onset, now: int) -> None:
-        growing = found.margin < _SHARP and (found.shape == "ramp" or cause.sign > 0)
+    def _track(self, cause: Cause, found: Onset, now: int, *, slow: bool) -> None:
+        growing = slow or (found.margin < SHARP and (found.shape == "ramp" or cause.sign > 0))
         until = now + (_WEEK if growing else 2 * _DAY)
         rate = abs(found.size) / (found.age + _DAY) * (found.shape == "ramp")
         start, jump, (causes, odds) = now + 1 - found.age, found.size * (found.shape == "step"), plausible(cause.odds)
