@@ -20,6 +20,7 @@ COMMANDS = [
     "demo",
     "locate",
     "detect",
+    "calibrate",
     "place",
     "check",
     "simulate",

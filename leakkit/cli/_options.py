@@ -26,6 +26,9 @@ OptionalScadaFiles = Annotated[list[str] | None, Argument(metavar="[SCADA]...", 
 Encoding = Annotated[
     str | None, Option("--encoding", metavar="CODEC", help="The code page of files that are not Unicode, as cp1250.")
 ]
+CalibrationFile = Annotated[
+    str | None, Option("--calibration", metavar="FILE", help="The calibration.json that calibrate wrote for NETWORK.")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON and nothing else.")]
 Out = Annotated[Path | None, Option("--out", metavar="DIR", help="Write files into this folder.")]
 Seed = Annotated[int, Option("--seed", metavar="N", min=0, help="The same seed gives the same result.")]

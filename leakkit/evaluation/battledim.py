@@ -74,7 +74,7 @@ def score(
     """Score `reports` against the true `leaks` by the BattLeDIM rule; see docs/battledim.md.
 
     Args:
-        reports: Pairs of pipe and time, the result of `monitor`, or a table with the columns pipe and reported (or time).
+        reports: Pairs of pipe and time, the result of `monitor`, or a table with pipe and reported (or time).
         leaks: A `Simulation`, or a table with pipe and start, and optionally end, peak, and diameter_m or flow_lps.
         leak_flows: The leaks' flows by time, with a column for each. Without them, they are modelled from the sizes.
         since, until: The period that is scored. By default that of `leak_flows`, or else of the leaks and reports.

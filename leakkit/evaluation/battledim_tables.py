@@ -53,7 +53,7 @@ class Tables:
         return pd.DataFrame({"pipe": self._pipes(table), "reported": self._times(table, "reported")})
 
     def leaks(self, source: Any) -> pd.DataFrame:
-        """Each leak's pipe, start, peak and end (NaT if never repaired), and its diameter or flow if those are given."""
+        """Each leak's pipe, start, peak and end (NaT if never repaired), and its diameter or flow, if given."""
         # A file's columns have their unit in the name; Python's are SI.
         sizes = [name for name in _SIZES if isinstance(source, pd.DataFrame) or "_" in name]
         table = self._table(source, ("pipe", "start"), ("end", "peak"), _LEAK, sizes)

@@ -1,0 +1,166 @@
+"""`calibrate`: from a model and a period of readings to a better model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from leakkit._checks import number, some
+from leakkit._progress import progress
+from leakkit.calibration import findings, rows
+from leakkit.calibration.demands import Demands, mean_demands
+from leakkit.calibration.errors import Assumptions
+from leakkit.calibration.faults import MOST_FAULTS, Fault, next_fault
+from leakkit.calibration.fitting import CalibrationFit
+from leakkit.calibration.groups import pipe_groups
+from leakkit.calibration.patterns import Week
+from leakkit.errors import NetworkError, ScadaError
+from leakkit.network import Network, load
+from leakkit.network.calendar import Moment
+from leakkit.scada import Scada
+from leakkit.uncertainty.calibrated import Calibration, Edits, corrected, fingerprint
+from leakkit.uncertainty.calibration_file import table
+from leakkit.uncertainty.conditions import Conditions, condition
+from leakkit.uncertainty.sanity import doubts
+from leakkit.uncertainty.scales import RESISTANCE
+
+_BACKGROUND_ODDS = 3.0  # log evidence that steady outflows must gain to be kept
+_FAR_RESISTANCE = np.log(5)
+
+
+def calibrate(
+    net: Network,
+    scada: Scada,
+    *,
+    since: Moment | None = None,
+    until: Moment | None = None,
+    groups: Any = "pipe",
+    resistance_deviation: float = RESISTANCE,
+    holdout: float = 0.2,
+    origin: Moment | None = None,
+) -> Calibration:
+    """Fit pipe resistance, base demands, demand patterns and sensor offsets to `scada`; see docs/calibration.md.
+
+    Args:
+        since, until: The period to fit, without the row at `until`. All other rows judge the fit.
+        groups: The pipes that share a factor on their resistance: "pipe" (each has its own), "diameter",
+            "roughness", "all", a group by pipe ID, or the path of a table of pipe and group.
+        resistance_deviation: How far the log of a resistance is expected to be off, before the readings say more.
+        holdout: The share of the rows that is left out to judge the fit, if `since` and `until` leave out none.
+        origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
+    """
+    net = load(net)
+    if not len(net.pipe_ids):
+        raise NetworkError(f"{net.name} has no pipes to calibrate.")
+    names, shared = pipe_groups(net, groups)
+    by_pipe = isinstance(groups, str) and groups == "pipe"
+    deviation = number("resistance_deviation", resistance_deviation, 0, 2, above=True)
+    conditions = condition(net, scada, origin=origin)
+    if not np.isin(conditions.kinds, ("pressure", "flow")).any():
+        raise ScadaError("Calibration needs a pressure sensor or a flow meter, and these readings have neither.")
+    fitted, left_out = rows.split(scada, conditions.index, since, until, number("holdout", holdout, 0, 0.9))
+    sample = conditions[rows.thinned(fitted)]
+    sample = sample.keeping(np.isfinite(sample.observed).any(axis=0))
+    if not np.isin(sample.kinds, ("pressure", "flow")).any():
+        raise ScadaError("No pressure sensor or flow meter has a reading in the rows to fit.")
+    notes = [*scada.notes, *conditions.notes, *doubts(sample, scada, origin)]
+    # The matrices are small: more threads only slow them down and change the last digits.
+    with threadpool_limits(1, "blas"), progress("Calibrating", 4) as advance:
+        # Faults are sought with every pipe free, lest the scatter within a group pass for one.
+        fit = CalibrationFit(sample, Assumptions(pipe_groups(net, "pipe")[1], deviation))
+        fit.settle()
+        fit.converge()
+        advance(1)
+        fit, faults = _with_faults(fit)
+        advance(2)
+        fit = _final(fit, None if by_pipe else shared)
+        result = _result(fit, faults, scada, names)
+        errors = _errors(result, fit, conditions[rows.thinned(left_out)], scada, origin)
+    result = replace(result, errors=errors, left_out_rows=min(len(left_out), rows.MOST_ROWS))
+    return replace(result, notes=(*notes, *_notes(result, len(fitted), len(faults), origin)))
+
+
+def _with_faults(fit: CalibrationFit) -> tuple[CalibrationFit, list[Fault]]:
+    faults: list[Fault] = []
+    while len(faults) < MOST_FAULTS and (found := next_fault(fit)):
+        faults.append(found[0])
+        fit = found[1]
+        fit.converge()
+    return fit, faults
+
+
+def _final(fit: CalibrationFit, groups: sparse.csr_array | None) -> CalibrationFit:
+    """The fit with only what the calibrated model will hold."""
+    plain = fit.assuming(background=False).tried()
+    if fit.assuming().tried().log_evidence - plain.log_evidence < _BACKGROUND_ODDS:
+        fit = plain
+    if groups is not None:
+        fit = fit.regrouped(groups)
+    fit.converge()
+    return fit
+
+
+def _result(fit: CalibrationFit, faults: list[Fault], scada: Scada, groups: pd.Series) -> Calibration:
+    conditions, net = fit.conditions, fit.conditions.net
+    first = scada.clock(conditions.index[:1])[0]
+    demands = Demands(fit, Week.of(conditions, (first - first.normalize()).total_seconds() + 86400 * first.dayofweek))
+    is_pipe, each = net.model.links.is_pipe, sparse.eye_array(len(net.link_ids))
+    deviation = fit.posterior({"resistance": each, "group resistance": fit.assumed.groups})[1][is_pipe]
+    factor = np.exp(fit.amounts("resistance")[0][is_pipe])
+    pipes = table("pipes", zip(net.pipe_ids, groups, factor, deviation, strict=True))
+    found = findings.offsets(fit, scada)
+    offsets, boundaries = (
+        table(name, [(one.label, one.value, one.deviation) for one in found if one.is_sensor == (name == "offsets")])
+        for name in ("offsets", "boundaries")
+    )
+    statuses = {net.link_ids[fault.index]: fault.kind for fault in faults if fault.kind in ("closed", "open")}
+    edits = Edits(pipes["resistance"].to_dict(), *demands.edits(), statuses, boundaries["change"].to_dict())
+    better = edits.applied(net)
+    return Calibration(
+        net=better,
+        pipes=pipes,
+        junctions=demands.junctions(mean_demands(better.model)),
+        offsets=offsets,
+        boundaries=boundaries,
+        flags=findings.flags(fit, faults, found),
+        errors=table("errors", []),
+        since=conditions.index[0],
+        until=conditions.index[-1],
+        fitted_rows=len(conditions),
+        left_out_rows=0,
+        notes=(),
+        _edits=edits,
+        _fingerprint=fingerprint(net),
+    )
+
+
+def _errors(
+    result: Calibration, fit: CalibrationFit, before: Conditions, scada: Scada, origin: Moment | None
+) -> pd.DataFrame:
+    """The calibrated network is judged as it is written, and not as the fit holds it."""
+    if not len(before):
+        return result.errors
+    after = condition(result.net, corrected(scada, result.offsets["offset"]), origin=origin)
+    leaks = {leak.link: leak.coefficient for leak in fit.leaks}
+    columns = [rows.errors(before, {}, 0.5), rows.errors(after[after.index.isin(before.index)], leaks, fit.exponent)]
+    return table("errors", pd.concat(columns, axis=1).dropna().itertuples())
+
+
+def _notes(result: Calibration, offered: int, faults: int, origin: Moment | None) -> list[str]:
+    before, after = result.pressure_error
+    far = result.pipes.index[np.abs(np.log(result.pipes["resistance"])) > _FAR_RESISTANCE]
+    notes = {
+        f"The fit used {result.fitted_rows:,} of {offered:,} rows, spread evenly.": offered > result.fitted_rows,
+        "No rows were left out, so the fit has not been judged.": not result.left_out_rows,
+        "On the rows left out, the calibrated model is worse than the old one. Do not use it.": after > 1.1 * before,
+        "The readings cover about a day, too little to learn the shape of a demand pattern.": (
+            result.until - result.since < pd.Timedelta(hours=30)
+        ),
+        f"The search stopped at {faults} faults. Mend those in the model, and calibrate again.": faults == MOST_FAULTS,
+        f"The resistance of {some(far)} changed more than fivefold. Check their diameters and valves.": len(far) > 0,
+        f"The patterns count from {origin}. Give the same --pattern-origin with this calibration.": origin is not None,
+    }
+    return [note for note, applies in notes.items() if applies]

@@ -1,0 +1,173 @@
+"""Finding what no small error explains: a pipe in the wrong state, a leak, or an instrument that is far out.
+
+Slopes screen every candidate, and the plausible ones are fitted on the non-linear hydraulics. The likeliest joins
+the model if the readings demand it, and the search goes on.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from scipy import linalg, special
+
+from leakkit._types import Array
+from leakkit.calibration.fitting import CalibrationFit
+from leakkit.epanet.model import CLOSED, OPEN
+from leakkit.network import graph
+from leakkit.uncertainty.fit import Emitter
+from leakkit.uncertainty.slow import cholesky
+from leakkit.uncertainty.sources import emitter_slopes
+
+MOST_FAULTS = 12
+_WIDE = 10.0  # times its expected offset by which an instrument may be out
+_SMALLEST_LEAK = 0.005  # of the network's demand
+_LOG_PRIOR = np.log(0.3)  # the odds on one more fault of a kind, shared among its candidates
+_WORTH_A_TRIAL = -3.0  # log odds by the screen, which is too timid as the errors have already bent to the fault
+_NEEDED = np.log(200)  # log odds, after the trials
+_SOLVED, _TRIED = 40, 8  # candidates of a kind
+
+
+@dataclass(frozen=True, eq=False)
+class Fault:
+    kind: str  # "closed", "open", "leak" or "offset"
+    index: int  # of the link or the instrument
+    probability: float  # that it is this one
+    alternatives: dict[int, float]  # the other candidates of its kind
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    kind: str
+    index: int
+    log_prior: float
+    log_odds: float  # by the screen
+    fit: CalibrationFit
+
+
+def next_fault(fit: CalibrationFit) -> tuple[Fault, CalibrationFit] | None:
+    """The fault that the readings demand most, and the fit that has it."""
+    screen = _Screen(fit)
+    kinds = [screen.closed(), screen.opened(), screen.leaks(), screen.offsets()]
+    kinds = [sorted(kind, key=lambda one: -one.log_odds)[:_TRIED] for kind in kinds]
+    kinds = [kind for kind in kinds if kind and kind[0].log_odds > _WORTH_A_TRIAL]
+    if not kinds:
+        return None
+    without = fit.assuming().tried().log_evidence
+    odds: dict[_Candidate, float] = {}
+
+    def weigh(candidates: list[_Candidate]) -> None:
+        odds.update({one: one.log_prior + one.fit.tried().log_evidence - without for one in candidates})
+
+    for kind in kinds:
+        weigh(kind[:1])
+    for kind in sorted(kinds, key=lambda kind: -odds[kind[0]]):
+        # The screen ranks pipes that may be closed only roughly, so they keep their chance against other kinds.
+        is_leading = odds[kind[0]] > max(odds.values()) - 5
+        if max(odds.values()) > 0 and (is_leading or kind[0].kind == "closed"):
+            weigh([one for one in kind[1:] if one.kind == "closed" or one.log_odds > kind[0].log_odds - 5])
+    best = max(odds, key=odds.__getitem__)
+    if not special.logsumexp([value for one, value in odds.items() if one.kind == best.kind]) > _NEEDED:
+        return None
+    chances = dict(zip(odds, special.softmax([*odds.values(), 0]).tolist(), strict=False))
+    others = {one.index: chance for one, chance in chances.items() if one.kind == best.kind and one is not best}
+    return Fault(best.kind, best.index, chances[best], others), best.fit
+
+
+class _Screen:
+    """Judges each candidate by one column of effects on the groups' readings, under the errors as they are fitted."""
+
+    def __init__(self, fit: CalibrationFit) -> None:
+        self._fit, self._linear, self._model = fit, fit.linear, fit.conditions.net.model
+        self._factor = cholesky(fit.linear.slow.covariance(fit.slow_scales))
+        self._residual = self._white(fit.linear.residual)
+        links = self._model.links
+        self._free = links.kind == "pipe"
+        told = [link for regime in fit.conditions.regimes for link in regime.modes]
+        self._imposed = [one.index for one in fit.conditions.inputs if one.kind == "flow"]
+        self._free[[*graph.switched(self._model), *told, *self._imposed, *fit.assumed.statuses]] = False
+        self._is_open = (links.setting != CLOSED) | ~self._free
+        self._is_open[list(fit.assumed.statuses)] = [status == OPEN for status in fit.assumed.statuses.values()]
+
+    def closed(self) -> list[_Candidate]:
+        """Closing a pipe moves the readings about the way that more resistance does."""
+        links = np.flatnonzero(self._free & self._is_open)
+        score = self._scores(self._linear.groups.of(self._linear.slopes.resistance[:, :, links]))[0]
+        ranked = links[np.argsort(-score)][: (score > 1.5).sum()]
+        return self._solved("closed", islice(self._with_a_way_round(ranked), _SOLVED), len(links))
+
+    def opened(self) -> list[_Candidate]:
+        """Opening a pipe takes water from one of its ends to the other."""
+        model, links = self._model, np.flatnonzero(self._free & ~self._is_open)
+        if len(links) > _SOLVED:
+            outflow = self._linear.groups.of(self._linear.slopes.outflow)
+            outflow = np.pad(outflow, ((0, 0), (0, len(model.nodes.id) - model.n_junctions)))
+            score = self._scores(outflow[:, model.links.start[links]] - outflow[:, model.links.end[links]])[0]
+            metered = np.isin(
+                links, [one.terms[0][0].index for one in self._fit.conditions.gauges if one.kind == "flow"]
+            )
+            links = links[np.lexsort((-np.abs(score), ~metered))]
+        return self._solved("open", iter(links[:_SOLVED].tolist()), len(links))
+
+    def leaks(self) -> list[_Candidate]:
+        fit, links = self._fit, np.flatnonzero(self._model.links.is_pipe)
+        links = np.setdiff1d(links, [leak.link for leak in fit.leaks])
+        score, size = self._scores(self._linear.groups.of(emitter_slopes(self._linear.slopes, links, fit.exponent)))
+        pressure = self._linear.slopes.midpoint_pressure[:, links].mean(axis=0).clip(0)
+        large = size * pressure**fit.exponent > _SMALLEST_LEAK * fit.model.customers.total
+        log_prior, found = _LOG_PRIOR - np.log(max(len(links), 1)), []
+        # Pipes side by side score alike, and together they are likelier than each.
+        together = special.logsumexp(score[large] ** 2 / 2) - score[large].max() ** 2 / 2 if large.any() else 0
+        for at in np.flatnonzero(large)[np.argsort(-score[large])][:_TRIED].tolist():
+            leaking = fit.assuming(Emitter(int(links[at]), float(size[at]), np.ones(len(fit.state))))
+            log_odds = log_prior + together + score[at] ** 2 / 2 - np.log1p(3 * score[at])
+            found.append(_Candidate("leak", int(links[at]), log_prior, log_odds, leaking))
+        return found
+
+    def offsets(self) -> list[_Candidate]:
+        fit, channels = self._fit, self._linear.channels
+        effects = np.concatenate([channels["gauge"], channels["input"]], axis=-1) * fit.model.acts[:, None]
+        score, size = self._scores(self._linear.groups.of(effects))
+        free = (score != 0) & ~np.isin(fit.model.instruments.family, ("storage", "lift"))
+        free[list(fit.assumed.wide)] = False
+        log_prior, found = _LOG_PRIOR - np.log(max(free.sum(), 1)), []
+        for at in np.flatnonzero(free).tolist():
+            wide = max(_WIDE * fit.model.instruments.offset[at], abs(size[at]))
+            ratio = (wide * score[at] / size[at]) ** 2
+            log_odds = log_prior + (score[at] ** 2 * ratio / (1 + ratio) - np.log1p(ratio)) / 2
+            found.append(
+                _Candidate("offset", at, log_prior, log_odds, fit.assuming(wide=fit.assumed.wide | {at: wide}))
+            )
+        return found
+
+    def _solved(self, kind: str, links: Iterator[int], count: int) -> list[_Candidate]:
+        fit, log_prior, found = self._fit, _LOG_PRIOR - np.log(max(count, 1)), []
+        for link in links:
+            changed = fit.assuming(statuses=fit.assumed.statuses | {link: CLOSED if kind == "closed" else OPEN})
+            if (moved := fit.moved(changed)) is not None:
+                # Under the bent errors the effect is only roughly right, so its size may give a little.
+                effect = self._white(moved)
+                left, ratio = self._residual - effect, 0.3**2 * effect @ effect
+                misfit = left @ left - (0.3 * effect @ left) ** 2 / (1 + ratio) + np.log1p(ratio)
+                log_odds = log_prior + (self._residual @ self._residual - misfit) / 2
+                found.append(_Candidate(kind, link, log_prior, log_odds, changed))
+        return found
+
+    def _with_a_way_round(self, links: Array) -> Iterator[int]:
+        """Customers would have called about a closed pipe that is their only supply."""
+        is_open = self._is_open.copy()
+        is_open[self._imposed] = False
+        dry = graph.cut_off(self._model, is_open).sum()
+        for link in links[: 20 * _SOLVED].tolist():
+            if graph.cut_off(self._model, is_open & (np.arange(len(is_open)) != link)).sum() == dry:
+                yield link
+
+    def _scores(self, columns: Array) -> tuple[Array, Array]:
+        """How many deviations of each column the residual holds, and how many of the column itself."""
+        white = self._white(columns)
+        length = np.sqrt((white**2).sum(axis=0)) + 1e-100
+        score = self._residual @ white / length
+        return score, score / length
+
+    def _white(self, values: Array) -> Array:
+        return linalg.solve_triangular(self._factor, values, lower=True)

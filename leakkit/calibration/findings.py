@@ -1,0 +1,110 @@
+"""The offsets that a fit has found, and its flags."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from leakkit._checks import some
+from leakkit.calibration.faults import Fault
+from leakkit.calibration.fitting import CalibrationFit
+from leakkit.scada import Scada
+from leakkit.uncertainty.calibration_file import table
+
+_FAR = 3.0  # times the expected offset: 0.3 m for a pressure, 6% for a flow
+_SURE = 0.99
+_LEAST_CHANCE = 0.01  # of an alternative that is named
+
+_Row = tuple[str, str, float, float, tuple[str, ...], str]
+
+
+@dataclass(frozen=True)
+class Offset:
+    """How much too high a sensor reads, or what must be added to a boundary value of the model."""
+
+    label: str
+    value: float
+    deviation: float
+    expected: float
+    is_sensor: bool
+
+
+def offsets(fit: CalibrationFit, scada: Scada) -> list[Offset]:
+    conditions, net, expected = fit.conditions, fit.conditions.net, fit.model.instruments.offset
+    gauges, each = len(conditions.gauges), np.eye(len(expected))
+    parts = dict.fromkeys(("offset", "meter offset", "wide gauge"), each[:, :gauges])
+    value, deviation = fit.posterior(parts | dict.fromkeys(("input offset", "wide input"), each[:, gauges:]), peak=True)
+    found = [
+        Offset(gauge.label, value[at], deviation[at], expected[at], True)
+        for at, gauge in enumerate(conditions.gauges)
+        if gauge.kind in ("pressure", "flow")
+    ]
+    for at, one in enumerate(conditions.inputs, gauges):
+        if fit.model.acts[:, at].any():
+            element = (net.node_ids if one.kind == "head" else net.link_ids)[one.index]
+            kinds = ("head", "level", "pressure") if one.kind == "head" else (one.kind,)
+            labels = [f"{kind}:{element}" for kind in kinds]
+            read = [label for label in labels if label in scada.readings and scada.readings[label].notna().any()]
+            # A reservoir's pattern multiplies the head in the file.
+            pattern = net.model.nodes.head_pattern[one.index] if one.kind == "head" else -1
+            unit = -1 if read else (net.model.patterns[pattern].mean() or 1) if pattern >= 0 else 1
+            size = (value[at] / unit, deviation[at] / abs(unit), expected[at])
+            found.append(Offset((read or labels)[0], *size, bool(read)))
+    return found
+
+
+def flags(fit: CalibrationFit, faults: list[Fault], found: list[Offset]) -> pd.DataFrame:
+    rows = [_of_pipe(fit, fault) for fault in faults if fault.kind != "offset"]
+    return table("flags", [*rows, *_of_offsets(found), *_of_background(fit)])
+
+
+def _of_pipe(fit: CalibrationFit, fault: Fault) -> _Row:
+    ids = fit.conditions.net.link_ids
+    ranked = sorted(fault.alternatives, key=lambda link: -fault.alternatives[link])
+    pipe, others = ids[fault.index], tuple(ids[link] for link in ranked if fault.alternatives[link] >= _LEAST_CHANCE)
+    instead = f" It may be {some(others)} instead." if others else ""
+    if fault.kind != "leak":
+        state = "closed or nearly so" if fault.kind == "closed" else "open"
+        message = f"Pipe {pipe} looks {state}, and is {fault.kind} in the calibrated model.{instead}"
+        return fault.kind, pipe, fault.probability, np.nan, others, message
+    at = [leak.link for leak in fit.leaks].index(fault.index)
+    flow = float(np.nanmean(fit.linear.prediction.leak_flow[fit.state, at]))
+    message = (
+        f"About {1e3 * flow:.2g} L/s leave the network near pipe {pipe}, by a leak or to a customer whom the model "
+        "lacks. The fit allows for it, but the calibrated model does not hold it. `leakkit locate` can narrow it down."
+    )
+    return "leak", pipe, np.nan, flow, others, message
+
+
+def _of_offsets(found: list[Offset]) -> Iterator[_Row]:
+    for one in found:
+        chance = float(special.ndtr((abs(one.value) - _FAR * one.expected) / max(one.deviation, 1e-300)))
+        if chance < _SURE:
+            continue
+        kind, _, element = one.label.partition(":")
+        side, size = "high" if one.value > 0 else "low", abs(one.value)
+        if not one.is_sensor:
+            flag, text = "boundary", f"The {kind} of {element} looks {size:.3g} {side}er than in the model (SI units)."
+        elif kind == "flow":
+            flag, text = "meter", f"The meter on {element} reads {1e3 * size:.2g} L/s too {side}."
+        elif kind == "setting":
+            flag, text = "meter", f"The setting of {element} reads {size:.3g} too {side} (SI units)."
+        else:
+            wrong = "below" if one.value > 0 else "above"
+            flag = "elevation"
+            text = (
+                f"{one.label} reads {size:.2f} m too {side}, as a sensor that far {wrong} the model's elevation does."
+            )
+        yield flag, element, chance, one.value, (), text
+
+
+def _of_background(fit: CalibrationFit) -> Iterator[_Row]:
+    if (steady := fit.amounts("background")[0]).any():
+        message = (
+            f"Steady flows of {1e3 * steady.clip(0).sum():.2g} L/s out and {-1e3 * steady.clip(max=0).sum():.2g} L/s in, "
+            "spread over the network, fit better than pipes and demands alone. They may be old leaks. They are in the "
+            'calibrated model as the demand category "unexplained".'
+        )
+        yield "outflow", "", np.nan, float(steady.sum()), (), message

@@ -1,0 +1,83 @@
+"""Learning what repeats from day to day in the demand that a pattern misses."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.epanet.model import DAY
+from leakkit.network.calendar import WEEK
+from leakkit.uncertainty.conditions import Conditions
+
+_HOUR = 3600
+_LONGEST = 120_000  # multipliers in a pattern: a year at five minutes fits
+_SURE = 3.0  # deviations by which slots must differ more than their days do
+
+
+@dataclass(frozen=True, eq=False)
+class Week:
+    """Where rows and the steps of a pattern lie in the week."""
+
+    rows: Array  # seconds from a Monday's midnight, running on through the weeks
+    steps: Array  # the same for the pattern steps of the model's first week; empty if those do not divide a day
+    slots: tuple[tuple[int, bool], ...]  # each level's width (s), and whether it tells weekends from weekdays
+
+    @classmethod
+    def of(cls, conditions: Conditions, weekday_seconds: float) -> "Week":
+        """`weekday_seconds` is the wall-clock time of the first row, counted from a Monday's midnight."""
+        model, time = conditions.net.model, conditions.points.time
+        step, spacing = model.times.pattern_step, float(np.median(np.diff(time))) if len(time) > 1 else 0.0
+        ahead = (weekday_seconds - time[0]) % WEEK
+        # A row may be the mean of the step after it or before it.
+        gaps = [
+            np.abs(model.factors(time + side * spacing / 2) - conditions.points.factors).sum() for side in (0, 1, -1)
+        ]
+        middle = time + (0, 1, -1)[int(np.argmin(gaps))] * spacing / 2
+        first = (middle + model.times.pattern_start) // step * step - model.times.pattern_start
+        steps = np.arange(0 if DAY % step else WEEK // step) * step - model.times.pattern_start
+        hour = max(step, _HOUR)
+        finer = ((max(step, 900), False),) if max(step, spacing) < _HOUR else ()
+        return cls(first + ahead, steps + ahead, ((hour, False), (hour, True), *finer))
+
+    def repeating(self, values: Array) -> Array:
+        """For each of `steps`: as much of the mean of `values` in its slot as other days bear out."""
+        left, profile = values - values.mean(), np.zeros(len(self.steps))
+        for width, weekends in self.slots:
+            slot = _slot(self.rows, width, weekends)
+            effect = _shrunk_means(left, slot, (self.rows // DAY).astype(int), 2 * math.ceil(DAY / width))
+            left, profile = left - effect[slot], profile + effect[_slot(self.steps, width, weekends)]
+        return profile
+
+
+def reshaped(pattern: Array, profile: Array, steady: float) -> Array:
+    """`pattern` with a week's `profile` and a `steady` part added, both as shares of its mean."""
+    pattern = pattern[:1] if np.ptp(pattern) == 0 else pattern
+    day = profile[: len(profile) // 7]
+    profile = np.zeros(1) if not profile.any() else day if np.array_equal(np.tile(day, 7), profile) else profile
+    length = math.lcm(len(pattern), len(profile))
+    if length > _LONGEST:
+        length, profile = len(pattern), np.zeros(1)
+    shape = np.resize(pattern, length) + (np.abs(pattern).mean() or 1.0) * (np.resize(profile, length) + steady)
+    return shape.clip(min(pattern.min(), 0))
+
+
+def _slot(seconds: Array, width: int, weekends: bool) -> Array:
+    is_weekend = weekends & (seconds % WEEK >= 5 * DAY)
+    return (seconds % DAY // width).astype(int) + is_weekend * math.ceil(DAY / width)
+
+
+def _shrunk_means(values: Array, slot: Array, day: Array, slots: int) -> Array:
+    """A one-way random-effects estimate, in which each day gives each slot one number."""
+    cells, cell = np.unique(day * slots + slot, return_inverse=True)
+    means, slot = np.bincount(cell, values) / np.bincount(cell), cells % slots
+    days = np.bincount(slot, minlength=slots)
+    mean, used = np.bincount(slot, means, slots) / days.clip(1), int((days > 0).sum())
+    spare = len(cells) - used
+    if spare < 6:
+        return np.zeros(slots)
+    within, between = ((means - mean[slot]) ** 2).sum() / spare, days @ mean**2 / used
+    if between <= within * (1 + _SURE * math.sqrt(2 / used + 2 / spare)) + 1e-12:
+        return np.zeros(slots)
+    variance = (between - within) * used / len(cells)
+    return mean * days * variance / (days * variance + within + 1e-300)
