@@ -6,7 +6,7 @@ from typer import Option
 
 from leakkit.cli import _output
 from leakkit.cli._nightly import MethodOptions, print_sensors
-from leakkit.cli._options import Json, NetworkName, Out, Reading, ScadaFiles, Seed
+from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles, Seed
 from leakkit.cli._report import PAGE, save
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ def detect(
     options: MethodOptions,
     method: Annotated[str, Option(metavar="NAME", help="sequential, threshold or sign.")] = "sequential",
     false_alarms: Annotated[float, Option(metavar="N", help="False alarms to accept in a year.")] = 1.0,
+    calibration: CalibrationFile = None,
     seed: Seed = 0,
     out: Out = None,
     as_json: Json = False,
@@ -31,11 +32,18 @@ def detect(
     """Find when leaks began."""
     from leakkit import detection
 
-    files = _output.out_files(out, _FILES, [network, *scada, reading.sensors])
+    files = _output.out_files(out, _FILES, [network, *scada, reading.sensors, calibration])
     net = reading.network(network)
     data, own = reading.scada(scada, net), options.of(method, net, reading)
     found = detection.detect(
-        net, data, method=method, false_alarms=false_alarms, origin=reading.origin(data), seed=seed, **own
+        net,
+        data,
+        method=method,
+        false_alarms=false_alarms,
+        calibration=calibration,
+        origin=reading.origin(data),
+        seed=seed,
+        **own,
     )
     for note in found.notes[len(data.notes) :]:
         _output.tell(f"Note: {note}")

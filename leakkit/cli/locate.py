@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from leakkit.cli import _output, _report
-from leakkit.cli._options import Json, NetworkName, Out, Reading, ScadaFiles, Seed, listed, pairs
+from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles, Seed, listed, pairs
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -38,6 +38,7 @@ def locate(
     option: Annotated[
         list[str] | None, Option(metavar="NAME=VALUE", help="An option of the method, in SI units.")
     ] = None,
+    calibration: CalibrationFile = None,
     seed: Seed = 0,
     out: Out = None,
     crs: _report.Crs = None,
@@ -46,7 +47,7 @@ def locate(
     """Rank the pipes to search for a leak that runs from --since to --until. Other rows are the reference."""
     from leakkit import localisation
 
-    files = _output.out_files(out, FILES, [network, *scada, reading.sensors, prior])
+    files = _output.out_files(out, FILES, [network, *scada, reading.sensors, prior, calibration])
     net = reading.network(network)
     _report.check_crs(crs, net, out)
     readings = reading.scada(scada, net, tell=False)
@@ -54,7 +55,7 @@ def locate(
         raise OptionError(f"--leaks must be a whole number or auto; got {leaks!r}.")
     shared: dict[str, Any] = {"since": since, "until": until, "method": method, "max_leaks": max_leaks, "level": level}
     shared |= {"leaks": leaks if leaks == "auto" else int(leaks), "pipes": listed(net, pipe) if pipe else None}
-    shared |= {"prior": prior, "origin": reading.origin(readings), "seed": seed}
+    shared |= {"prior": prior, "calibration": calibration, "origin": reading.origin(readings), "seed": seed}
     own = {name.replace("-", "_"): _value(text) for name, text in pairs("--option", option, "exponent=1").items()}
     for name in own.keys() & {*shared, "net", "scada"}:
         raise OptionError(f"--option is for a method's own options, and {name} is none of those.")

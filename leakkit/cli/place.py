@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from leakkit.cli import _output, _report
-from leakkit.cli._options import Encoding, Json, NetworkName, Out, Seed, listed, load_network, pairs
+from leakkit.cli._options import CalibrationFile, Encoding, Json, NetworkName, Out, Seed, listed, load_network, pairs
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -61,6 +61,7 @@ def place(
     score: Annotated[
         bool, Option("--score", help="Score the layout on every objective. Without --count, score --installed.")
     ] = False,
+    calibration: CalibrationFile = None,
     seed: Seed = 0,
     out: Out = None,
     crs: _report.Crs = None,
@@ -71,14 +72,14 @@ def place(
     from leakkit._checks import number
     from leakkit.placement import placing
 
-    files = _output.out_files(out, _FILES, [network, *sites.files])
-    maps = _output.out_files(out, _MAPS, [network, *sites.files])
+    files = _output.out_files(out, _FILES, [network, *sites.files, calibration])
+    maps = _output.out_files(out, _MAPS, [network, *sites.files, calibration])
     net, options = load_network(network, encoding), _values("--option", option, "direction=backward")
     _report.check_crs(crs, net, out)
     candidates, forbidden, installed, watch = (_read(net, given, encoding) for given in vars(sites).values())
     leak_flow = number("--leak-lps", leak_lps, 0, 1000, above=True) / 1e3
     shared: dict[str, Any] = {"watch": watch, "leak_flow": leak_flow, "demand_cv": demand_cv, "noise_m": noise_m}
-    shared["seed"] = seed
+    shared |= {"seed": seed, "calibration": calibration}
     for name in options.keys() & {*shared, *placing.ARGUMENTS}:
         raise OptionError(f"--option {name} is not an option of a method; see leakkit place --help.")
     content = {"network": net.name, "leak_lps": leak_lps, "demand_cv": demand_cv, "noise_m": noise_m, "sensors": []}

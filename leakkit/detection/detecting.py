@@ -8,12 +8,14 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from leakkit._checks import choice, number, whole
+from leakkit._types import PathLike
 from leakkit.detection.problem import Findings, Problem
 from leakkit.detection.result import Detection, event_tables
 from leakkit.errors import OptionError, ScadaError
-from leakkit.network import Network, load
+from leakkit.network import Network
 from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
+from leakkit.uncertainty.calibrated import Calibration, calibrated
 
 # Each is a module of this package with a function `find(problem, **options) -> Findings`.
 METHODS = ("sequential", "threshold", "sign")
@@ -25,6 +27,7 @@ def detect(
     *,
     method: str = "sequential",
     false_alarms: float = 1.0,
+    calibration: Calibration | PathLike | None = None,
     origin: Moment | None = None,
     seed: int = 0,
     **options: Any,
@@ -34,10 +37,12 @@ def detect(
     Args:
         method: "sequential", "threshold" or "sign"; see docs/detection.md.
         false_alarms: How many alarms a year to accept, over all sensors together, while no leak begins.
+        calibration: What `calibrate` returned for this network, or its file.
         origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
         options: Those of the method.
     """
-    net, find = load(net), _method(method, options)
+    find = _method(method, options)
+    net, scada = calibrated(net, scada, calibration)
     rate = number("false_alarms", false_alarms, 0, 365, above=True)
     if not isinstance(scada, Scada):
         raise OptionError(f"scada must be what leakkit.read_scada returns; got {type(scada).__name__}.")

@@ -9,14 +9,16 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from leakkit._checks import choice, number, whole
+from leakkit._types import PathLike
 from leakkit.errors import OptionError, ScadaError
 from leakkit.localisation.priors import link_prior
 from leakkit.localisation.problem import Problem, Ranking
 from leakkit.localisation.result import Location, candidate_table, combination_table, search_area
 from leakkit.localisation.window import split_rows
-from leakkit.network import Network, load
+from leakkit.network import Network
 from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
+from leakkit.uncertainty.calibrated import Calibration, calibrated
 from leakkit.uncertainty.conditions import condition
 from leakkit.uncertainty.sanity import doubts
 from leakkit.uncertainty.unlogged import with_inferred_inputs
@@ -42,6 +44,7 @@ def locate(
     level: float = 0.9,
     pipes: Iterable[str] | None = None,
     prior: Any = None,
+    calibration: Calibration | PathLike | None = None,
     origin: Moment | None = None,
     seed: int = 0,
     **options: Any,
@@ -55,10 +58,12 @@ def locate(
         level: The probability with which the search area holds the leak.
         pipes: The only pipes that can leak.
         prior: "length", weights by pipe ID, or the path of a table of them. By default all pipes are equal.
+        calibration: What `calibrate` returned for this network, or its file.
         origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
         options: Those of the method.
     """
-    net, rank = load(net), _method(method, options)
+    rank = _method(method, options)
+    net, scada = calibrated(net, scada, calibration)
     level, weights = number("level", level, 0, 1, above=True), link_prior(net, pipes, prior)
     fewer = isinstance(leaks, str) and leaks == "auto"
     most = min(_MOST_LEAKS, int((weights > 0).sum()))

@@ -11,6 +11,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from leakkit._checks import choice, number, whole
+from leakkit._types import PathLike
 from leakkit.errors import OptionError
 from leakkit.network import Network, load
 from leakkit.placement import sites
@@ -18,6 +19,7 @@ from leakkit.placement.problem import Problem
 from leakkit.placement.result import Placement, placement
 from leakkit.placement.sites import Names
 from leakkit.search.subsets import Limits
+from leakkit.uncertainty.calibrated import Calibration, calibrated
 from leakkit.uncertainty.scales import DEMAND_NOISE
 
 # Each is a module of this package with two functions: `choose(problem, **options) -> Choice`, and
@@ -43,6 +45,7 @@ def place(
     leak_flow: float = _LEAK_FLOW,
     demand_cv: float = DEMAND_NOISE,
     noise_m: float = _NOISE_M,
+    calibration: Calibration | PathLike | None = None,
     seed: int = 0,
     **options: Any,
 ) -> Placement:
@@ -59,10 +62,12 @@ def place(
         leak_flow: The leak to design for (m³/s).
         demand_cv: The standard deviation of a junction's demand in one reading, as a share of that demand.
         noise_m: The standard deviation of one pressure reading (m).
+        calibration: What `calibrate` returned for this network, or its file.
         options: Those of the method.
     """
     choose = _function(method, "choose")
     _check_options(f"The {method} method", options, _options_of(choose))
+    net = calibrated(net, None, calibration)[0]
     problem = _problem(net, sites.names("installed", installed), watch, leak_flow, demand_cv, noise_m, seed)
     free = sites.candidate_sites(problem.net, kinds, candidates, forbidden, problem.installed)
     problem = replace(problem, candidates=free, limits=sites.limits(problem.net, free, count, costs, budget))
@@ -87,6 +92,7 @@ def score_layout(
     leak_flow: float = _LEAK_FLOW,
     demand_cv: float = DEMAND_NOISE,
     noise_m: float = _NOISE_M,
+    calibration: Calibration | PathLike | None = None,
     seed: int = 0,
     **options: Any,
 ) -> pd.Series:
@@ -96,6 +102,7 @@ def score_layout(
     """
     scores = [_function(name, "score") for name in (METHODS if methods is None else sites.names("methods", methods))]
     _check_options("Scoring", options, [name for score in scores for name in _options_of(score)])
+    net = calibrated(net, None, calibration)[0]
     problem = _problem(net, sites.names("sensors", sensors), watch, leak_flow, demand_cv, noise_m, seed)
     if not problem.measuring:
         raise OptionError("A layout to score needs a pressure sensor at a junction or a flow meter.")
