@@ -26,6 +26,7 @@ from leakkit.uncertainty.calibration_file import table
 from leakkit.uncertainty.conditions import Conditions, condition
 from leakkit.uncertainty.sanity import doubts
 from leakkit.uncertainty.scales import RESISTANCE
+from leakkit.uncertainty.unlogged import with_inferred_inputs
 
 _BACKGROUND_ODDS = 3.0  # log evidence that steady outflows must gain to be kept
 _FAR_RESISTANCE = np.log(5)
@@ -70,7 +71,7 @@ def calibrate(
     # The matrices are small: more threads only slow them down and change the last digits.
     with threadpool_limits(1, "blas"), progress("Calibrating", 4) as advance:
         # Faults are sought with every pipe free, lest the scatter within a group pass for one.
-        fit = CalibrationFit(sample, Assumptions(pipe_groups(net, "pipe")[1], deviation))
+        fit = CalibrationFit(_inferred(sample, scada, origin), Assumptions(pipe_groups(net, "pipe")[1], deviation))
         fit.settle()
         fit.converge()
         advance(1)
@@ -81,6 +82,11 @@ def calibrate(
         errors = _errors(result, fit, conditions[rows.thinned(left_out)], scada, origin)
     result = replace(result, errors=errors, left_out_rows=min(len(left_out), rows.MOST_ROWS))
     return replace(result, notes=(*notes, *_notes(result, len(fitted), len(faults), origin)))
+
+
+def _inferred(conditions: Conditions, scada: Scada, origin: Moment | None) -> Conditions:
+    found = with_inferred_inputs(conditions, scada, np.zeros(len(conditions), dtype=bool), origin)
+    return found.keeping(np.isfinite(found.observed).any(axis=0))
 
 
 def _with_faults(fit: CalibrationFit) -> tuple[CalibrationFit, list[Fault]]:

@@ -42,7 +42,7 @@ class Errors(ErrorModel):
         by_group = by_group.reshape(*slopes.resistance.shape[:2], -1)
         return super().channels(slopes, links, shares, exponent) | {"group": by_group}
 
-    def slow(self, fast_scales: Array, channels: dict[str, Array], leak_sizes: Array) -> list[Source]:
+    def slow(self, fast_scales: Array, leak_sizes: Array, known: list[bool]) -> list[Source]:
         assumed, kinds, gauges = self.assumed, self.conditions.kinds, len(self.conditions.gauges)
         usual, wide = self.instruments.offset * self.acts, np.zeros(self.acts.shape[1])
         wide[list(assumed.wide)] = list(assumed.wide.values())
@@ -60,7 +60,7 @@ class Errors(ErrorModel):
             Source("wide gauge", "gauge", wide[:1, :gauges], "fixed", 0),
             Source("wide input", "input", wide[:, gauges:], "fixed", 0),
         ]
-        sources = {source.name: source for source in [*super().slow(fast_scales, channels, leak_sizes), *own]}
+        sources = {source.name: source for source in [*super().slow(fast_scales, leak_sizes, known), *own]}
         if not assumed.background:
             sources["background"] = replace(sources["background"], weights=0 * sources["background"].weights)
         return list(sources.values())
@@ -79,7 +79,9 @@ def _input_offsets(conditions: Conditions, states: Points) -> Array:
         if one.kind == "flow":
             acts[:, at] = one.is_measured * (np.abs(states.inputs[:, at]) > _IDLE * one.size)
         elif one.kind == "head":
-            acts[:, at] = one.is_measured or model.nodes.kind[one.index] == "reservoir"
+            # A level that reads its tank's limit has shown that it is right.
+            is_right = any(one.index in regime.at_limit for regime in conditions.regimes)
+            acts[:, at] = (one.is_measured and not is_right) or model.nodes.kind[one.index] == "reservoir"
         else:
             is_fixed = one.index not in switched and np.isfinite(model.links.setting[one.index])
             acts[:, at] = one.is_measured or is_fixed

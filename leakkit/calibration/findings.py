@@ -103,8 +103,8 @@ def _of_offsets(found: list[Offset]) -> Iterator[_Row]:
 def _of_background(fit: CalibrationFit) -> Iterator[_Row]:
     if (steady := fit.amounts("background")[0]).any():
         message = (
-            f"Steady flows of {1e3 * steady.clip(0).sum():.2g} L/s out and {-1e3 * steady.clip(max=0).sum():.2g} L/s in, "
-            "spread over the network, fit better than pipes and demands alone. They may be old leaks. They are in the "
-            'calibrated model as the demand category "unexplained".'
+            f"Steady flows of {1e3 * steady.clip(0).sum():.2g} L/s out and {-1e3 * steady.clip(max=0).sum():.2g} L/s "
+            "in, spread over the network, fit better than pipes and demands alone. They may be old leaks. They are in "
+            'the calibrated model as the demand category "unexplained".'
         )
         yield "outflow", "", np.nan, float(steady.sum()), (), message

@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from leakkit._types import Array
 from leakkit.calibration.errors import Assumptions, Errors
 from leakkit.uncertainty import scales
-from leakkit.uncertainty.conditions import Conditions
+from leakkit.uncertainty.conditions import Conditions, Points
 from leakkit.uncertainty.fit import Emitter, Fit
 from leakkit.uncertainty.prediction import Prediction, Predictor
 from leakkit.uncertainty.slow import SlowErrors, cholesky
@@ -32,7 +32,8 @@ class CalibrationFit(Fit):
         super().__init__(conditions, np.zeros(len(conditions), dtype=bool))
         self.model = Errors(conditions, self.model.states, assumed)
         self.log_evidence = -np.inf  # of a trial
-        self._intercept = np.zeros(0)
+        self._intercept = np.zeros(0)  # states × gauges: the readings at no slow error, by the last step's slopes
+        self._fast_parts = (np.zeros(0), np.zeros(0))  # of the states' inputs and demands in that step
 
     @property
     def assumed(self) -> Assumptions:
@@ -53,7 +54,9 @@ class CalibrationFit(Fit):
     def step(self, rounds: int = 2) -> None:
         before = copy.copy(self)
         super().step(rounds)
-        self._intercept = before._without_errors(self.linear.prediction, self.linear.channels)
+        linear, (states, demand, _) = self.linear, before._with_slow_errors()
+        self._intercept = before._without_errors(linear.prediction, linear.channels)
+        self._fast_parts = (linear.states.inputs - states.inputs, linear.demand - demand)
 
     def converge(self) -> None:
         for done in range(_MOST_STEPS):
@@ -88,7 +91,11 @@ class CalibrationFit(Fit):
         """
         groups = self.linear.groups
         for _ in range(_TRIAL_STEPS):
-            prediction, shares = self._at_states(slopes=True)
+            states, demand, resistance = self._with_slow_errors()
+            states, demand = replace(states, inputs=states.inputs + self._fast_parts[0]), demand + self._fast_parts[1]
+            shares = np.ones((len(states), len(self.leaks)))
+            leaks = self._leaks(shares)
+            prediction = self.predict(states, demand=demand, resistance=resistance, leaks=leaks, slopes=True)
             if prediction.slopes is None or self._has_lost(prediction):
                 self.log_evidence = -np.inf
                 break
@@ -97,7 +104,7 @@ class CalibrationFit(Fit):
             residual = self.linear.residual + self._in_groups(
                 self._intercept - self._without_errors(prediction, channels)
             )
-            self._sources = self.model.slow(self.fast_scales, channels, sizes)
+            self._sources = self.model.slow(self.fast_scales, sizes, [False] * len(sizes))
             slow = SlowErrors(groups, channels, self._sources)
             self.slow_scales = slow.learn(self.slow_scales, residual, 4)
             self.slow = slow.estimates(self.slow_scales, residual)[0]
@@ -133,17 +140,13 @@ class CalibrationFit(Fit):
         white = linalg.solve_triangular(cholesky(slow.covariance(self.slow_scales)), cross.T, lower=True)
         return mean, np.sqrt(np.maximum(variance - (white**2).sum(axis=0), 0))
 
-    def _at_states(self, *, slopes: bool) -> tuple[Prediction, Array]:
-        rows = (self.mean @ self.row_inputs, self.mean @ self.row_classes)
-        states, demand, resistance = self._adjusted(self.model.states, *rows)
-        shares = np.ones((len(states), len(self.leaks)))
-        leaks = self._leaks(shares)
-        return self.predict(states, demand=demand, resistance=resistance, leaks=leaks, slopes=slopes), shares
+    def _with_slow_errors(self) -> tuple[Points, Array, Array]:
+        states = self.model.states
+        return self._adjusted(states, 0 * states.inputs, np.zeros((len(states), self.row_classes.shape[1])))
 
     def _without_errors(self, prediction: Prediction, channels: dict[str, Array]) -> Array:
-        """States × gauges: the readings at no error, as the slopes at the present estimates see them."""
         applied = [source for source in self._sources if source.name in self.model.APPLIED]
-        return prediction.readings - self._effect(applied, channels) - self.mean @ self.row_effect(channels)
+        return prediction.readings - self._effect(applied, channels)
 
     def _has_lost(self, prediction: Prediction) -> bool:
         return bool((np.isnan(prediction.readings) & np.isfinite(self._intercept)).any())
