@@ -1,5 +1,6 @@
 """Maps and charts on matplotlib axes."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def draw(figure: Figure, ax: Axes | None) -> Axes:
 
         height = 5.5 if isinstance(figure, Map) else max(4.0, 1.2 + 0.17 * len(figure.rows))
         ax = pyplot.subplots(figsize=(8, height), layout="constrained")[1]
-    ax.set_title(_plain(figure.title), loc="left")
+    ax.set_title(_plain(textwrap.fill(figure.title, 60)), loc="left")
     if isinstance(figure, Map):
         _map(figure, ax)
     else:
@@ -81,7 +82,7 @@ def _labels(figure: Map, plan: Plan, room: float, ax: Axes) -> None:
 def _chart(chart: Chart, ax: Axes) -> None:
     series = [one for one in chart.series if len(one.x)]
     handles = [_series(one, ax) for one in series]
-    ax.set(xlabel=_plain(chart.x_label), ylabel=_plain(chart.y_label), axisbelow=True)
+    ax.set(xlabel=_plain(chart.x_label), ylabel=_plain(textwrap.fill(chart.y_label, 40)), axisbelow=True)
     ax.grid(color="#e3e7eb")
     if chart.rows:
         ax.set_yticks(range(len(chart.rows)), [_plain(row) for row in chart.rows], fontsize="small")

@@ -11,6 +11,7 @@ from leakkit.errors import LeakkitWarning, OptionError
 from leakkit.network import Network
 from leakkit.report.content import Features
 from leakkit.report.plan import Plan, surveyed
+from leakkit.report.style import short
 
 _VERSION = 1
 _DEGREE_DIGITS = 8  # about a millimetre
@@ -57,7 +58,7 @@ def _warn_if_far(system: Any, east: float, north: float, what: str) -> None:
 def collection(net: Network, features: Features, crs: str | int | None) -> str:
     """A feature a line. What has no coordinates has no geometry: a computed layout is no place to dig."""
     plan = surveyed(net) if crs is None else on_earth(net, crs)
-    about = {"version": _VERSION, "network": net.name, "coordinates": "model" if crs is None else "WGS 84"}
+    about = {"version": _VERSION, "network": short(net.name), "coordinates": "model" if crs is None else "WGS 84"}
     rows = features.rows.replace([np.inf, -np.inf], np.nan).astype(object)
     lines = []
     for place, row in zip(features.places, rows.where(rows.notna(), None).to_dict("records"), strict=True):

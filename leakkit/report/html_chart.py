@@ -14,10 +14,11 @@ from leakkit.report.markup import Markup, tag
 _COLUMNS = 1000  # in each of which a long series keeps its lowest and highest point
 _ROW_PIXELS = 17
 _MOST_TICKS = 6
+_LARGER = {"%H:%M": ("00:00", "%d %b"), "%b": ("Jan", "%Y")}  # a tick that begins a day or a year names that
 _CALENDAR = {
     "%H:%M": ("1min", "5min", "15min", "30min", "1h", "2h", "3h", "6h", "12h"),
     "%d %b": ("1D", "2D", "3D", "7D", "14D"),
-    "%b %Y": ("MS", "2MS", "QS", "2QS"),
+    "%b": ("MS", "2MS", "QS", "2QS"),
     "%Y": ("YS", "2YS", "5YS", "20YS", "100YS"),
 }
 Scale = Callable[[Any], Array]
@@ -148,8 +149,7 @@ def _time_ticks(low: float, high: float) -> dict[Any, str]:
             ticks = pd.date_range(first, periods=_MOST_TICKS, freq=step, unit="s")
             if ticks[-1].to_datetime64() > end.to_datetime64():
                 ticks = ticks[ticks <= end]
-                texts = [
-                    f"{tick:{'%d %b' if form == '%H:%M' and tick == tick.normalize() else form}}" for tick in ticks
-                ]
+                begins, larger = _LARGER.get(form, ("", form))
+                texts = np.where(ticks.strftime(form) == begins, ticks.strftime(larger), ticks.strftime(form)).tolist()
                 return dict(zip(_numeric(ticks), texts, strict=True))
     return {}

@@ -54,7 +54,8 @@ class Plan:
         links = places[places >= len(self.nodes)] - len(self.nodes)
         box = _box(np.concatenate([self.centres[places], *map(self.path, links)]))
         margin = 0.15 * (box[2:] - box[:2]).max() + 2.5 * self.usual_length
-        return box + margin * np.array([-1, -1, 1, 1])
+        wider, whole = box + margin * np.array([-1, -1, 1, 1]), self.whole()
+        return whole if (wider[2:] - wider[:2] > whole[2:] - whole[:2]).all() else wider
 
     @cached_property
     def usual_length(self) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from pathlib import PureWindowsPath
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,11 @@ def moment(time: Any) -> str:
 
 def words(values: Iterable[Any]) -> list[str]:
     return [MISSING if pd.isna(value) else str(value) for value in values]
+
+
+def short(name: str) -> str:
+    """A network's name without its folders, which are no business of whoever is sent the report."""
+    return PureWindowsPath(name).name or name
 
 
 def counted(count: int, noun: str) -> str:

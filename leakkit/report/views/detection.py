@@ -35,7 +35,7 @@ def page(found: "Detection") -> Page:
     if found.method == "sequential":
         assumptions.append("A new large consumer looks like a leak. An alarm uses no reading later than its own time.")
     return Page(
-        title=f"Leak detection in {found.net.name}",
+        title=f"Leak detection in {style.short(found.net.name)}",
         answer=_answer(found),
         warnings=fault_warnings(found.faults),
         # The method's own notes come last, and bear most on the answer.

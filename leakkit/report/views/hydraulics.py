@@ -27,9 +27,9 @@ def network(net: Network) -> Page:
     rows = links.rename(columns={"length": "length_m", "diameter": "diameter_m"}).drop(columns="roughness")
     size = f"{style.counted(len(net.pipe_ids), 'pipe')}, {links['length'].sum() / 1e3:,.1f} km long"
     return Page(
-        title=f"Network {net.name}",
+        title=f"Network {style.short(net.name)}",
         answer=f"{style.counted(net.n_junctions, 'junction')} and {size}.",
-        figures={"map": Map(net, net.name, layers)},
+        figures={"map": Map(net, style.short(net.name), layers)},
         extra={
             "elevation": _node_map(net, "Elevation", net.nodes["elevation"], "m"),
             "diameter": _link_map(net, "Diameter", 1e3 * links["diameter"][is_pipe], "mm"),
@@ -49,7 +49,7 @@ def state(found: "State") -> Page:
     if len(found.leaks):
         answer += f" Leaks lose {1e3 * found.leaks.sum():.1f} L/s."
     return Page(
-        title=f"{net.name} at {found.time:,.0f} s",
+        title=f"{style.short(net.name)} at {found.time:,.0f} s",
         answer=answer,
         warnings=[f"{style.counted(cut, 'junction')} cut off from every source."]
         if (cut := pressure.isna().sum())
@@ -92,7 +92,7 @@ def run(found: "Run") -> Page:
             series = parts.lines(hours, parts.unit_of(kind)[0] * table)
             figures[name] = over_time(f"{name.capitalize()} over time", parts.axis_label(kind), series)
     answer = f"{style.counted(len(hours), 'time')} over {hours[-1]:,.6g} h." + _pressure_span(pressure)
-    return Page(f"A run of {net.name}", answer, figures, net=net, by_sensor=by_sensor)
+    return Page(f"A run of {style.short(net.name)}", answer, figures, net=net, by_sensor=by_sensor)
 
 
 def batch(found: "Batch") -> Page:
@@ -115,7 +115,7 @@ def batch(found: "Batch") -> Page:
     ]
     answer = f"{style.counted(len(found.head), 'scenario')}, {found.by_epanet.sum():,} of them solved by EPANET."
     answer += _pressure_span(pressure)
-    return Page(f"A batch on {net.name}", answer, figures, warnings=failed, net=net, by_sensor=by_sensor)
+    return Page(f"A batch on {style.short(net.name)}", answer, figures, warnings=failed, net=net, by_sensor=by_sensor)
 
 
 def comparison(found: "Comparison") -> Page:

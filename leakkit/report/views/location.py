@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from leakkit._types import Array
 from leakkit.report import style
 from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
 from leakkit.report.views import parts
@@ -23,7 +24,7 @@ _FEWEST_ROWS, _MOST_ROWS, _CHART_ROWS = 10, 200, 20
 def page(found: "Location") -> Page:
     rows, where = candidate_rows(found), _map(found)
     return Page(
-        title=f"Leak location in {found.net.name}",
+        title=f"Leak location in {style.short(found.net.name)}",
         answer=found.answer,
         warnings=found.warnings,
         figures={"map": where, **_reading_charts(found)},
@@ -64,37 +65,41 @@ def _map(found: "Location") -> Map:
     around, tips = [*parts.sensor_layers(net, found.sensors), parts.sources(net)], parts.sensor_tips(net, found.sensors)
     if _is_below(found, _UNLIKELY):
         return Map(net, "The network and its sensors", around, tips=tips)
-    places, rank = parts.link_places(net, table.index), np.arange(1, len(table) + 1)
-    if _is_rated(found):
-        title, texts = "Probability that the leak is on each pipe", [style.chance(p) for p in table["probability"]]
-        bounds = [bound for bound in _BOUNDS if bound <= table["probability"].max()][:5]
-        ends = [" or more", *(f" to {100 * bound:g}%" for bound in bounds)]
-        names = [f"{100 * bound:g}%{end}" for bound, end in zip(bounds, ends, strict=False)]
-        layers = parts.graded(places, table["probability"], bounds, names, "line")
-    else:
-        title, texts = "Rank of each pipe", [f"score {text}" for text in style.numbers(table["score"], ".4g")]
-        names = ["Best", *(f"{last + 1} to {most}" for last, most in pairwise(_RANKS))]
-        layers = parts.graded(places, np.where(table["score"].notna(), -rank, np.nan), -np.array(_RANKS), names, "line")
-    ranked = {place: f"Rank {at:,}: {text}" for place, at, text in zip(places, rank, texts, strict=True)}
+    places = parts.link_places(net, table.index)
+    title, layers, texts = (_by_probability if _is_rated(found) else _by_rank)(places, table)
+    ranked = enumerate(zip(places, texts, strict=True), 1)
+    tips = parts.merged({place: f"Rank {rank:,}: {text}" for rank, (place, text) in ranked}, tips)
+    if _is_below(found, 0.5):  # no search area, or a crew would be sent to it
+        return Map(net, f"{title}, if there is a leak after all", [*layers, *around], tips=tips)
     inside = parts.link_places(net, _area(found))
     if area is not None:
         name = "Search area" + ("" if area.level is None else f" ({style.chance(area.level)})")
         layers.append(Layer(name, inside, "outline", style.INK, 16))
-    near = inside if len(inside) else places[: _RANKS[2]]
-    named = list(dict.fromkeys([*near[:_MOST_ROWS], *places[:3]]))
-    return Map(
-        net,
-        title + ", if there is a leak after all" * _is_below(found, 0.5),
-        [*layers, *around],
-        labels={place: net.link_ids[place - len(net.node_ids)] for place in named},
-        tips=parts.merged(ranked, tips),
-        close_up=near.tolist(),
-        close_up_title="Search area" if len(inside) else "Best pipes",
-    )
+    near = inside if len(inside) else places[:_FEWEST_ROWS]
+    labels = {place: net.link_ids[place - len(net.node_ids)] for place in near[:_CHART_ROWS]}
+    close_up_title = "Search area" if len(inside) else "Best pipes"
+    return Map(net, title, [*layers, *around], labels, tips, near.tolist(), close_up_title)
+
+
+def _by_probability(places: Array, table: pd.DataFrame) -> tuple[str, list[Layer], list[str]]:
+    """The title, the layers, and a text for each pipe."""
+    values = table["probability"]
+    bounds = [bound for bound in _BOUNDS if bound <= values.max()][: len(style.RAMP)]
+    ends = [" or more", *(f" to {100 * bound:g}%" for bound in bounds)]
+    names = [f"{100 * bound:g}%{end}" for bound, end in zip(bounds, ends, strict=False)]
+    layers = parts.graded(places, values, bounds, names, "line")
+    return "Probability that the leak is on each pipe", layers, [style.chance(one) for one in values]
+
+
+def _by_rank(places: Array, table: pd.DataFrame) -> tuple[str, list[Layer], list[str]]:
+    rank = np.where(table["score"].notna(), np.arange(1, len(table) + 1), np.nan)
+    names = ["Best", *(f"{last + 1} to {most}" for last, most in pairwise(_RANKS))]
+    layers = parts.graded(places, -rank, [-most for most in _RANKS], names, "line")
+    return "Rank of each pipe", layers, [f"score {text}" for text in style.numbers(table["score"], ".4g")]
 
 
 def _ranking(found: "Location", rows: pd.DataFrame) -> Table:
-    inside, unlikely = np.flatnonzero(rows["in_search_area"]), _is_below(found, _UNLIKELY)
+    inside, unlikely = np.flatnonzero(rows["in_search_area"]), _is_below(found, 0.5)
     rows = rows.head(_FEWEST_ROWS if unlikely else int(np.clip(inside.max(initial=0) + 1, _FEWEST_ROWS, _MOST_ROWS)))
     links = found.net.links.loc[rows["pipe"]]
     columns = {"Rank": [str(at + 1) for at in rows.index], "Pipe": list(rows["pipe"])}
@@ -102,10 +107,10 @@ def _ranking(found: "Location", rows: pd.DataFrame) -> Table:
         columns["Probability"] = [style.chance(one) for one in rows["probability"]]
     else:
         columns["Score"] = style.numbers(rows["score"], ".4g")
-    if found.search_area is not None:
+    if found.search_area is not None and not unlikely:
         columns["Search"] = ["yes" if one else "no" for one in rows["in_search_area"]]
     if rows["flow_lps"].notna().any():
-        columns["Flow (L/s)"] = style.numbers(rows["flow_lps"], ",.1f" if rows["flow_lps"].max() >= 1 else "")
+        columns["Flow (L/s)"] = style.numbers(rows["flow_lps"], ",.1f" if rows["flow_lps"].max() >= 1 else ".2f")
     columns["Length (m)"] = style.numbers(links["length"], ",.0f")
     columns["Diameter (mm)"] = style.numbers(1e3 * links["diameter"], ",.0f")
     columns["Between"] = [f"{start} and {end}" for start, end in zip(links["start"], links["end"], strict=True)]
@@ -114,7 +119,7 @@ def _ranking(found: "Location", rows: pd.DataFrame) -> Table:
         caption += f" The search area has {rest:,} more, which candidates.csv lists."
     if _is_rated(found):
         caption += " Each probability takes it as given that there is a leak."
-    title = "The likeliest pipes, if there is a leak after all" if _is_below(found, 0.5) else "Pipes to search"
+    title = "The likeliest pipes, if there is a leak after all" if unlikely else "Pipes to search"
     return Table(title, columns, parts.link_places(found.net, rows["pipe"]).tolist(), caption.strip(), unlikely)
 
 
@@ -127,7 +132,7 @@ def _several(found: "Location") -> list[Table]:
             "Probability": [style.chance(one) for one in sets["probability"]],
             "Flows (L/s)": [" + ".join(style.numbers(1e3 * np.array(flows), ",.1f")) for flows in sets["flows"]],
         }
-        tables.append(Table("The likeliest combinations", columns, folded=_is_below(found, _UNLIKELY)))
+        tables.append(Table("The likeliest combinations", columns, folded=_is_below(found, 0.5)))
     if found.counts is not None:
         columns = {"Leaks": style.words(found.counts.index), "Probability": [style.chance(p) for p in found.counts]}
         tables.append(Table("How many leaks", columns))
@@ -149,8 +154,11 @@ def _reading_charts(found: "Location") -> dict[str, Figure]:
         factor, unit = parts.unit_of(kind)
         size = table[["measured", "modelled"]].abs().max(axis=1)
         shown = factor * table.loc[size.sort_values(ascending=False, kind="stable").index[:_CHART_ROWS]]
+        shown = shown.round(6)
+        if not shown[["measured", "modelled"]].any(axis=None):  # a meter that the model was made to follow
+            continue
         at, names = range(len(shown)), [parts.element_of(label) for label in shown.index]
-        tips = {name: [f"{text} {unit}" for text in style.numbers(shown[name])] for name in shown}
+        tips = {one: [f"{text} {unit}" for text in style.numbers(shown[one])] for one in shown}
         series = [
             Series("Measured", shown["measured"], at, "bars", style.SKY, tips=tips["measured"]),
             Series("Modelled, with the best answer", shown["modelled"], at, "dots", style.INK, tips=tips["modelled"]),
@@ -159,8 +167,9 @@ def _reading_charts(found: "Location") -> dict[str, Figure]:
         caption += (
             f", at the {len(shown)} of {len(table):,} sensors where it is largest." if len(shown) < len(table) else "."
         )
-        title = f"Measured against modelled {kind}"
-        charts[kind] = Chart(title, f"Change in {kind} ({unit})", "", series, names, caption)
+        name = "demand of each zone" if kind == "total" else kind
+        title = f"Measured against modelled {name}"
+        charts[kind] = Chart(title, f"Change in {name} ({unit})", "", series, names, caption)
     return charts
 
 

@@ -16,7 +16,9 @@ from leakkit.report import style
 from leakkit.report.content import Chart, Layer, Map, Series
 
 _WIDTHS = (6.0, 3.0)  # pixels, of the top class and the bottom one
-_UNITS = {"flow": (1e3, "L/s"), "demand": (1e3, "L/s"), "leak": (1e3, "L/s"), "status": (1, ""), "setting": (1, "")}
+_UNITS = dict.fromkeys(("flow", "demand", "leak", "total"), (1e3, "L/s")) | dict.fromkeys(
+    ("status", "setting"), (1, "")
+)
 
 
 def link_places(net: Network, links: Iterable[str]) -> Array:

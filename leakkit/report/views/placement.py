@@ -23,7 +23,7 @@ _FIGURES = {
     "isolable_share": ("share of pairs of leaks that can be told apart", "share"),
     "structurally_detectable": ("share of leaks that are structurally detectable", "share"),
     "information_nats": ("expected information", "nats"),
-    "detection_error": ("distance from no false and no missed alarms", ""),
+    "detection_error": ("combined error of false and missed alarms", ""),
     "false_positive": ("share of false alarms without a leak", "share"),
     "false_negative": ("share of leaks missed", "share"),
 }
@@ -36,21 +36,14 @@ def page(found: "Placement") -> Page:
     if found.front is not None:
         figures["front"] = _front(found, found.front)
         tables.append(_layouts("Every layout on the front", found.front, folded=True))
-    given, places = found.settings, parts.sensor_places(found.net, found.sensors.index)
+    places = parts.sensor_places(found.net, found.sensors.index)
     return Page(
-        title=f"Sensor placement in {found.net.name}",
+        title=f"Sensor placement in {style.short(found.net.name)}",
         answer=_answer(found),
         notices=found.notes,
         figures=figures,
         tables=tables,
-        facts={
-            "Method": found.method,
-            "Installed sensors": parts.sensor_count(found.installed.index),
-            "Pipes watched": f"{len(found.watched):,} of {len(found.net.pipe_ids):,}",
-            "Leak": f"{1e3 * given['leak_flow']:g} L/s",
-            "Demand noise": f"{100 * given['demand_cv']:g}%",
-            "Pressure noise": f"{given['noise_m']:g} m",
-        },
+        facts=_facts(found),
         assumptions=[
             "The figures come from the model, for one leak at a time, and count the installed sensors too.",
             "Whether a site has a hydrant or chamber that can take a sensor is not known to the model.",
@@ -58,6 +51,19 @@ def page(found: "Placement") -> Page:
         net=found.net,
         features=Features(found.sensors, places, as_points=True),
     )
+
+
+def _facts(found: "Placement") -> dict[str, str]:
+    facts = {
+        "Method": found.method,
+        "Installed sensors": parts.sensor_count(found.installed.index),
+        "Pipes watched": f"{len(found.watched):,} of {len(found.net.pipe_ids):,}",
+    }
+    if found.method == "distance":  # the others use only some of these, or take them from an experiment
+        facts["Leak"] = f"{1e3 * found.settings['leak_flow']:g} L/s"
+        facts["Demand noise"] = f"{100 * found.settings['demand_cv']:g}%"
+        facts["Pressure noise"] = f"{found.settings['noise_m']:g} m"
+    return facts
 
 
 def _name(figure: str) -> str:
@@ -102,7 +108,7 @@ def _map(found: "Placement") -> Map:
     layers = [*parts.sensor_layers(net, new, "new", size=14), *parts.sensor_layers(net, old, "installed", style.INK)]
     title, tips = "Where the sensors go", [parts.sensor_tips(net, new, "new"), parts.sensor_tips(net, old, "installed")]
     if (by_pipe := found.by_pipe) is not None:
-        title += f", and each pipe's {_name(found.objective)}"
+        title += ", and how far off a leak on each pipe is found"
         places = parts.link_places(net, by_pipe.index)
         layers += parts.shaded(places, by_pipe, _unit(found.objective), "line", is_skewed=True)
         tips.append(

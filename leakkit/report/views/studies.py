@@ -39,7 +39,7 @@ def pressures(found: "PressureComparison") -> Page:
     columns |= {"t": style.numbers(clearest["t"], ",.1f"), "p-value": style.numbers(clearest["p_value"].clip(1e-300))}
     drop = style.number(clearest["drop"].iloc[0])
     return Page(
-        f"Pressures with and without a simulated leak in {found.net.name}",
+        f"Pressures with and without a simulated leak in {style.short(found.net.name)}",
         f"A leak of {1e3 * found.leak_flow:.3g} L/s shows most clearly at {best}, where the median drops by {drop} m.",
         {
             "histogram": by_sensor(best),
@@ -64,7 +64,12 @@ def thresholds(found: "ThresholdRatios") -> Page:
     answer = (
         f"The median junction alarms in {own} of leak-free scenarios with {ways['own']}, and {fleet} with the fleet's."
     )
-    return Page(f"The threshold test on simulated demands in {net.name}", answer, {"histogram": chart, **maps}, net=net)
+    return Page(
+        f"The threshold test on simulated demands in {style.short(net.name)}",
+        answer,
+        {"histogram": chart, **maps},
+        net=net,
+    )
 
 
 def experiment(found: "Experiment") -> Page:
@@ -81,7 +86,9 @@ def experiment(found: "Experiment") -> Page:
         f"With {sensors}, the best schedule takes {nights} at interval {one.interval}. "
         f"False positives: {style.share(one.false_positive)}. False negatives: {style.share(one.false_negative)}."
     )
-    return Page(f"{len(found.scenarios):,} simulated scenarios on {found.network}", answer, {"schedules": chart})
+    return Page(
+        f"{len(found.scenarios):,} simulated scenarios on {style.short(found.network)}", answer, {"schedules": chart}
+    )
 
 
 def _errors(rows: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
@@ -105,7 +112,11 @@ def methods(found: "MethodComparison") -> Page:
     answer = f"{style.listed(list(summary.index))} on {style.counted(found.cases['case'].nunique(), 'simulated case')}."
     figures = {"distance": profile("distance")}
     return Page(
-        f"Methods compared on {found.net.name}", answer, figures, [Table("Summary", columns)], by_sensor=profile
+        f"Methods compared on {style.short(found.net.name)}",
+        answer,
+        figures,
+        [Table("Summary", columns)],
+        by_sensor=profile,
     )
 
 
