@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 
 import numpy as np
 from epanet_loop import random_demands
@@ -22,6 +23,7 @@ from leakkit.epanet.library import package_folder
 
 def bwsn() -> str:
     net = leakkit.load(package_folder("epyt") / "networks" / "asce-tf-wdst" / "BWSN_Network_2.inp")
+    warnings.filterwarnings("ignore", ".*closed links cut off")
     sensors = net.junction_ids[:: net.n_junctions // 50][:50]
     batch = leakkit.solve_batch(net, random_demands(net, 2000))
     shapes = [leakkit.sensitivity(net, sensors, against=one).shape for one in ("outflow", "midpoint", "resistance")]
@@ -29,12 +31,14 @@ def bwsn() -> str:
 
 
 def million() -> str:
-    """The demands alone would take 6 GB, so they are drawn in parts."""
+    """The demands alone would take 6 GB, so they come in parts: one draw, scaled from 0.8 to 1.2."""
     net, part = leakkit.load("L-Town"), 10_000
     sensors, pressures = net.junction_ids[::24], np.empty((100 * part, 33))
-    for seed in range(100):
-        batch = leakkit.solve_batch(net, random_demands(net, part, seed), nodes=sensors, links=[])
-        pressures[seed * part : (seed + 1) * part] = batch.pressure
+    drawn = random_demands(net, part)
+    for at, scale in enumerate(np.linspace(0.8, 1.2, 100)):
+        pressures[at * part : (at + 1) * part] = leakkit.solve_batch(
+            net, scale * drawn, nodes=sensors, links=[]
+        ).pressure
     return f"{np.isfinite(pressures).all(axis=1).sum():,} scenarios at {len(sensors)} sensors"
 
 

@@ -13,7 +13,7 @@ from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.errors import HydraulicError, LeakkitWarning
 from leakkit.hydraulics.batch import solve_batch
-from leakkit.hydraulics.engine import engine
+from leakkit.hydraulics.dispatch import settled
 from leakkit.hydraulics.scenario import Scenario, Solution
 from leakkit.hydraulics.variations import Variations
 from leakkit.network import Network, load
@@ -92,5 +92,5 @@ def compare_with_epanet(
 def _tightest(net: Network, scenario: Scenario) -> Solution | None:
     for accuracy in _ACCURACIES:
         with suppress(HydraulicError):
-            return engine(net).solve(scenario, accuracy=accuracy)
+            return settled(net, scenario, accuracy)
     return None

@@ -227,8 +227,15 @@ def _solve(net: Network, scenario: Scenario) -> Solution:
         if values is not None and not (is_finite := np.isfinite(values)).all():
             name = names[is_finite.argmin()]
             raise OptionError(f"The {what} of {name} is not a finite number.", [name])
-    solution = engine(net).solve(scenario)
-    # One more step squares the error, at a fraction of the cost of asking for an accuracy that may be out of reach.
+    return settled(net, scenario)
+
+
+def settled(net: Network, scenario: Scenario, accuracy: float = 1e-6) -> Solution:
+    """EPANET's solution after one more step, which costs less than an accuracy that may be out of reach.
+
+    EPANET stops when the flows settle, and its heads can then still be a step behind.
+    """
+    solution = engine(net).solve(scenario, accuracy=accuracy)
     with suppress(HydraulicError):
         return engine(net).step(scenario)
     return solution
