@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from leakkit.cli import _output
+from leakkit.cli import _output, _report
 from leakkit.cli._options import Json, NetworkName, Out, Reading, ScadaFiles
 
 if TYPE_CHECKING:
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from leakkit.calibration import Calibration
 
 FILES = ("calibration.json", "calibrated.inp", "pipes.csv", "junctions.csv", "sensors.csv")
+_MAPS = ("pipes.geojson", _report.PAGE)
 
 
 def calibrate(
@@ -32,13 +33,15 @@ def calibrate(
         float, Option(metavar="SHARE", help="The share of rows that judge the fit, if the period leaves out none.")
     ] = 0.2,
     out: Out = None,
+    crs: _report.Crs = None,
     as_json: Json = False,
 ) -> None:
     """Fit pipe resistance, demands and sensor offsets to readings, and flag what looks wrong in the model."""
     from leakkit import calibration
 
-    files = _output.out_files(out, FILES, [network, *scada, reading.sensors, groups])
+    files = _output.out_files(out, (*FILES, *_MAPS), [network, *scada, reading.sensors, groups])
     net = reading.network(network)
+    _report.check_crs(crs, net, out)
     readings = reading.scada(scada, net, tell=False)
     result = calibration.calibrate(
         net,
@@ -50,8 +53,9 @@ def calibrate(
         holdout=holdout,
         origin=reading.origin(readings),
     )
-    if files:
-        _save(result, files)
+    if out is not None:
+        _save(result, files[: len(FILES)])
+        _report.save(result, out, _MAPS[0], crs)
     if as_json:
         _output.print_json(_summary(result))
     else:

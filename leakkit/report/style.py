@@ -50,6 +50,10 @@ def moment(time: Any) -> str:
     return MISSING if pd.isna(time) else f"{time:%Y-%m-%d %H:%M}"
 
 
+def moments(times: Iterable[Any]) -> list[str]:
+    return [moment(time) for time in times]
+
+
 def words(values: Iterable[Any]) -> list[str]:
     return [MISSING if pd.isna(value) else str(value) for value in values]
 
@@ -63,7 +67,8 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str], most: int = 6) -> str:
+    names = names if len(names) <= most else [*names[: most - 1], f"{len(names) - most + 1:,} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 

@@ -10,6 +10,7 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
+from leakkit._shown import Shown
 from leakkit._types import Array, PathLike
 from leakkit.errors import OptionError
 from leakkit.network import Network, edited_text, load, write_inp
@@ -45,7 +46,7 @@ class Edits:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
+class Calibration(Shown):
     """A model fitted to readings. Each `deviation` is a standard deviation of the value beside it. Units are SI.
 
     Attributes:

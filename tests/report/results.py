@@ -67,6 +67,22 @@ def scored():
     return evaluation.score(grid(), [("main", "2024-01-05"), (MARKUP, "2024-01-09")], truth)
 
 
+def calibrated():
+    scada = result("Simulation quiet").scada
+    readings = scada.readings.copy()
+    readings[f"pressure:{FORMULA}"] += 2
+    return leakkit.calibrate(grid(), leakkit.Scada.from_si(readings, grid()))
+
+
+def monitored():
+    leaks = [
+        leakkit.Leak(pipe="H1_1", flow=0.005, start=4 * DAY, end=8 * DAY),
+        leakkit.Leak(pipe=MARKUP, flow=0.006, start=12 * DAY),
+    ]
+    made = leakkit.simulate(grid(), sensors=SENSORS, leaks=leaks, duration=16 * DAY, step=3600, demand_cv=0.1)
+    return leakkit.monitor(grid(), made.scada)
+
+
 def placed_on_a_front():
     return leakkit.place(grid(), 3, method="detection", experiment=result("Experiment"), evaluations=200)
 
@@ -88,6 +104,10 @@ MAKERS = {
     "Detection sign": lambda: leakkit.detect(grid(), result("Scada"), method="sign", nights=2, realisations=20),
     "Placement": lambda: leakkit.place(grid(), 2, installed=["flow:main", "J0_4"], rows=2),
     "Placement front": placed_on_a_front,
+    "Calibration": calibrated,
+    "Monitoring": monitored,
+    "Monitoring quiet": lambda: leakkit.monitor(grid(), result("Simulation quiet").scada),
+    "Simulation quiet": lambda: leakkit.simulate(grid(), sensors=SENSORS, step=3600),
     "PressureComparison": lambda: leakkit.compare_pressures(grid(), leakkit.Leak(pipe=MARKUP, flow=0.002), count=200),
     "ThresholdRatios": lambda: leakkit.threshold_ratios(grid(), SENSORS[:3], leak_flow=0.001, count=100),
     "Experiment": lambda: leakkit.run_experiment(

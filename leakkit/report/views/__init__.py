@@ -11,6 +11,8 @@ VIEWS = {
     "Location": "location.page",
     "Detection": "detection.page",
     "Placement": "placement.page",
+    "Calibration": "calibration.page",
+    "Monitoring": "monitoring.page",
     "Network": "hydraulics.network",
     "State": "hydraulics.state",
     "Run": "hydraulics.run",

@@ -70,14 +70,13 @@ def fault_warnings(faults: pd.DataFrame) -> list[str]:
     if faults.empty:
         return []
     names = list(faults["sensor"].unique())
-    names = names if len(names) <= 5 else [*names[:4], f"{len(names) - 4:,} more"]
     return [f"There were sensor faults at {style.listed(names)}. A leak near a faulty sensor is easier to miss."]
 
 
 def fault_table(net: Network, faults: pd.DataFrame) -> Table:
     shown = faults.head(_MOST_ROWS)
     columns = {"Sensor": list(shown["sensor"]), "Fault": list(shown["kind"])}
-    columns |= {name.capitalize(): [style.moment(time) for time in shown[name]] for name in ("start", "detected")}
+    columns |= {name.capitalize(): style.moments(shown[name]) for name in ("start", "detected")}
     places = parts.sensor_places(net, shown["sensor"]).tolist()
     return Table("Sensor faults", columns, places, parts.first_of(len(shown), len(faults)))
 
@@ -119,9 +118,9 @@ def _map(found: "Detection") -> Map:
 def _changes(title: str, table: pd.DataFrame) -> Table:
     shown = table.tail(_MOST_ROWS)
     columns = {
-        "Detected": [style.moment(time) for time in shown["detected"]],
+        "Detected": style.moments(shown["detected"]),
         "Flow (L/s)": style.numbers(1e3 * shown["flow"], ",.1f"),
-        "Start": [style.moment(time) for time in shown["start"]],
+        "Start": style.moments(shown["start"]),
         "Change": style.words(shown["growing"].astype(object).map({True: "gradual", False: "sudden"})),
         "Clearest at": style.words(shown["sensor"]),
     }

@@ -150,7 +150,7 @@ def _reading_charts(found: "Location") -> dict[str, Figure]:
     charts: dict[str, Figure] = {}
     if found.readings is None:
         return charts
-    for kind, table in sorted(found.readings.groupby(parts.kind_of), key=lambda pair: pair[0] != "pressure"):
+    for kind, table in parts.by_kind(found.readings):
         factor, unit = parts.unit_of(kind)
         size = table[["measured", "modelled"]].abs().max(axis=1)
         shown = factor * table.loc[size.sort_values(ascending=False, kind="stable").index[:_CHART_ROWS]]
@@ -164,9 +164,7 @@ def _reading_charts(found: "Location") -> dict[str, Figure]:
             Series("Modelled, with the best answer", shown["modelled"], at, "dots", style.INK, tips=tips["modelled"]),
         ]
         caption = f"The mean change from the {'reference rows' if found.reference_rows else 'model'}"
-        caption += (
-            f", at the {len(shown)} of {len(table):,} sensors where it is largest." if len(shown) < len(table) else "."
-        )
+        caption += parts.largest(len(shown), len(table))
         name = "demand of each zone" if kind == "total" else kind
         title = f"Measured against modelled {name}"
         charts[kind] = Chart(title, f"Change in {name} ({unit})", "", series, names, caption)
@@ -174,14 +172,9 @@ def _reading_charts(found: "Location") -> dict[str, Figure]:
 
 
 def _reading_table(found: "Location") -> list[Table]:
-    if (table := found.readings) is None:
+    if found.readings is None:
         return []
-    units = [parts.unit_of(parts.kind_of(label)) for label in table.index]
-    columns = {"Sensor": list(table.index), "Unit": [unit for _, unit in units]}
-    for name in ("measured", "modelled", "noise"):
-        columns[name.capitalize()] = style.numbers(table[name] * [factor for factor, _ in units], ",.3f")
-    places = parts.sensor_places(found.net, table.index).tolist()
-    return [Table("The change at every sensor", columns, places, folded=True)]
+    return [parts.sensor_table("The change at every sensor", found.readings, found.net, folded=True)]
 
 
 def _facts(found: "Location") -> dict[str, str]:

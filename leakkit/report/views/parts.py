@@ -13,8 +13,9 @@ from leakkit._types import Array
 from leakkit.network import Network
 from leakkit.network.sensors import LINK_KINDS
 from leakkit.report import style
-from leakkit.report.content import Chart, Layer, Map, Series
+from leakkit.report.content import Chart, Layer, Map, Series, Table
 
+_MOST_SENSORS = 1000
 _WIDTHS = (6.0, 3.0)  # pixels, of the top class and the bottom one
 _UNITS = dict.fromkeys(("flow", "demand", "leak", "total"), (1e3, "L/s")) | dict.fromkeys(
     ("status", "setting"), (1, "")
@@ -151,6 +152,29 @@ def bin_edges(values: Any) -> Array:
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
     margin = 0.0 if high - low > 1e-9 * max(abs(low), abs(high)) else 0.5
     return np.linspace(low - margin, high + margin, int(np.clip(len(values) ** 0.5, 5, 40)) + 1)
+
+
+def by_kind(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    """The rows of a table by sensor, pressures first."""
+    return sorted(table.groupby(kind_of), key=lambda pair: pair[0] != "pressure")
+
+
+def sensor_table(title: str, table: pd.DataFrame, net: Network | None = None, *, folded: bool = False) -> Table:
+    """Of SI values and counts by sensor."""
+    shown = table.head(_MOST_SENSORS)
+    units = [unit_of(kind_of(label)) for label in shown.index]
+    columns = {"Sensor": list(shown.index), "Unit": [unit for _, unit in units]}
+    for name, values in shown.items():
+        is_count = values.dtype.kind == "i"
+        scaled = values if is_count else values * [factor for factor, _ in units]
+        columns[name.capitalize()] = style.numbers(scaled, ",.0f" if is_count else ",.3f")
+    places = [] if net is None else sensor_places(net, shown.index).tolist()
+    return Table(title, columns, places, first_of(len(shown), len(table)), folded)
+
+
+def largest(shown: int, count: int) -> str:
+    """The end of a sentence about a chart of sensors."""
+    return f", at the {shown} of {count:,} sensors where it is largest." if shown < count else "."
 
 
 def period(since: pd.Timestamp, until: pd.Timestamp) -> str:

@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from leakkit.uncertainty.montecarlo_result import MonteCarlo
     from leakkit.uncertainty.synthetic import Simulation
 
-_MOST_ROWS = 200
-
 
 def scada(found: "Scada") -> Page:
     readings, times = found.readings, pd.DatetimeIndex(found.readings.index)
@@ -40,7 +38,9 @@ def scada(found: "Scada") -> Page:
     summary = pd.DataFrame(
         {"readings": readings.count(), "min": readings.min(), "mean": readings.mean(), "max": readings.max()}
     )
-    return Page("Readings", answer, figures, [_statistics("Sensors", summary)], notes=found.notes, by_sensor=by_sensor)
+    return Page(
+        "Readings", answer, figures, [parts.sensor_table("Sensors", summary)], notes=found.notes, by_sensor=by_sensor
+    )
 
 
 def simulation(found: "Simulation") -> Page:
@@ -49,7 +49,7 @@ def simulation(found: "Simulation") -> Page:
     if flows.size:
         figures["leaks"] = Chart("Simulated leaks", "", "Flow (L/s)", parts.lines(pd.DatetimeIndex(flows.index), flows))
     columns = {"Leak": style.words(flows.columns), "Flow (L/s)": style.numbers(1e3 * leaks["flow"], ",.1f")}
-    columns |= {name.capitalize(): [style.moment(time) for time in leaks[name]] for name in ("start", "peak", "end")}
+    columns |= {name.capitalize(): style.moments(leaks[name]) for name in ("start", "peak", "end")}
     answer = f"{page.answer} {style.counted(len(leaks), 'simulated leak')}."
     tables = [Table("Simulated leaks", columns), *page.tables]
     return replace(page, title="Simulated readings", answer=answer, figures=figures, tables=tables)
@@ -70,7 +70,7 @@ def montecarlo(found: "MonteCarlo") -> Page:
     answer = f"{style.counted(found.count, 'simulated scenario')} of {style.counted(len(layout.labels), 'reading')}."
     if found.acceptance < 1:
         answer += f" Of the demands drawn, {style.share(found.acceptance)} agreed with the SCADA."
-    table = _statistics(
+    table = parts.sensor_table(
         "Sensors" + " at the last time" * (layout.times is not None),
         found.summary.tail(len(layout.labels)).set_axis(layout.labels),
     )
@@ -86,14 +86,3 @@ def _label(name: str, labels: list[str]) -> str:
         hint = f" Write {' or '.join(found)}." if found else suggest(name, labels)
         raise OptionError(f"{name!r} does not name one of these sensors.{hint}", [name])
     return found[0]
-
-
-def _statistics(title: str, table: pd.DataFrame) -> Table:
-    shown = table.head(_MOST_ROWS)
-    units = [parts.unit_of(parts.kind_of(label)) for label in shown.index]
-    columns = {"Sensor": list(shown.index), "Unit": [unit for _, unit in units]}
-    for name, values in shown.items():
-        is_count = values.dtype.kind == "i"
-        scaled = values if is_count else values * [factor for factor, _ in units]
-        columns[name.capitalize()] = style.numbers(scaled, ",.0f" if is_count else ",.3f")
-    return Table(title, columns, caption=parts.first_of(len(shown), len(table)))

@@ -140,7 +140,7 @@ def score(found: "Score") -> Page:
         at = (reports["outcome"] == outcome).to_numpy()
         series.append(Series(name, times[at], total[at], "dots", colour, tips=list(reports["pipe"][at])))
     series.append(Series("Perfect", steps[[0, -1]], [found.perfect] * 2, "dashed", style.INK))
-    columns = {"Pipe": list(reports["pipe"]), "Reported": [style.moment(time) for time in times]}
+    columns = {"Pipe": list(reports["pipe"]), "Reported": style.moments(times)}
     columns |= {"Outcome": list(reports["outcome"]), "Distance (m)": style.numbers(reports["distance"], ",.0f")}
     columns["Euros"] = style.numbers(reports["euros"], ",.0f")
     chart = Chart("The score, report by report", "", "Euros", series)

@@ -1,0 +1,141 @@
+"""The page of `calibrate`."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from leakkit._types import Array
+from leakkit.report import style
+from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
+from leakkit.report.views import parts
+
+if TYPE_CHECKING:
+    from leakkit.uncertainty.calibrated import Calibration
+
+# From blue to orange, by the factor at which each class begins. Pipes in between stay grey.
+_CLASSES = (
+    ("1.3 times or more", 1.3, np.inf, "#a84300", 4.0),
+    ("1.1 to 1.3", 1.1, 1.3, "#f0a860", 3.0),
+    ("0.75 to 0.9", 0.75, 0.9, "#7fbfe6", 3.0),
+    ("Under 0.75", 0.0, 0.75, "#005a8f", 4.0),
+)
+_MOST_ROWS, _CHART_ROWS, _NOTICES = 100, 20, 5
+
+
+def page(found: "Calibration") -> Page:
+    net, demand = found.net, 1e3 * found.junctions[["before", "after"]].sum()
+    pipes = found.pipes.rename_axis("pipe").reset_index()
+    return Page(
+        title=f"Calibration of {style.short(net.name)}",
+        answer=_answer(found),
+        warnings=list(found.flags["message"]),
+        # The fit's own notes come last, and bear most on the answer.
+        notices=found.notes[-_NOTICES:],
+        notes=found.notes[:-_NOTICES],
+        figures={"map": _map(found), **_error_charts(found)},
+        tables=[_flags(found), _sensors(found), _pipes(found)],
+        facts={
+            "Fitted period": parts.period(found.since, found.until),
+            "Rows": f"{found.fitted_rows:,} fitted, {found.left_out_rows:,} left out",
+            "Mean demand": f"{demand['after']:,.1f} L/s, from {demand['before']:,.1f} L/s",
+        },
+        assumptions=[
+            "Far more values are fitted than the sensors can tell apart. The model predicts the readings better, but "
+            "one pipe's factor is no measurement of that pipe."
+        ],
+        net=net,
+        features=Features(pipes, parts.link_places(net, pipes["pipe"])),
+    )
+
+
+def _answer(found: "Calibration") -> str:
+    before, after = found.pressure_error
+    text = f"Fitted to {style.counted(found.fitted_rows, 'row')}."
+    if np.isfinite(after):
+        text = f"On {style.counted(found.left_out_rows, 'row')} left out of the fit, the pressure error goes from "
+        text += f"{before:.3f} m to {after:.3f} m RMS."
+    elif not found.left_out_rows:
+        text += " None was left out, so the fit is not tested."
+    count = len(found.flags)
+    return f"{text} " + (f"{style.counted(count, 'thing')} to check." if count else "Nothing was flagged.")
+
+
+def _flagged(found: "Calibration") -> pd.DataFrame:
+    """The flags that have a place. An ID can name both a node and a link, so the sensors settle which."""
+    net, flags = found.net, found.flags[found.flags["element"] != ""]
+    heads = {parts.element_of(label) for label in found.boundaries.index if parts.kind_of(label) == "head"}
+    places = [
+        net.find("node", [name])
+        if kind == "elevation" or (kind == "boundary" and name in heads)
+        else parts.link_places(net, [name])
+        for kind, name in zip(flags["kind"], flags["element"], strict=True)
+    ]
+    return flags.assign(place=np.array(places, dtype=int).ravel())
+
+
+def _map(found: "Calibration") -> Map:
+    net, flags, sensors = found.net, _flagged(found), list(found.offsets.index)
+    places, factors = parts.link_places(net, found.pipes.index), found.pipes["resistance"].to_numpy()
+    layers = [Layer("Flagged", flags["place"].to_numpy(), "cross", style.VERMILION, 16)]
+    layers += parts.sensor_layers(net, sensors, colour=style.INK, size=7)
+    for label, low, high, colour, width in _CLASSES:
+        layers.append(Layer(label, places[(factors >= low) & (factors < high)], "line", colour, width))
+    tips = {place: f"Resistance {factor:.2f} times the model's" for place, factor in zip(places, factors, strict=True)}
+    return Map(
+        net,
+        "Pipe resistance, as a multiple of the model's",
+        [*layers, parts.sources(net)],
+        dict(zip(flags["place"], flags["element"], strict=True)),
+        parts.merged(tips, parts.sensor_tips(net, sensors), dict(zip(flags["place"], flags["message"], strict=True))),
+    )
+
+
+def _flags(found: "Calibration") -> Table:
+    flags = _flagged(found)
+    columns = {
+        "Element": list(flags["element"]),
+        "Flag": list(flags["kind"]),
+        "Probability": [style.chance(one) for one in flags["probability"]],
+        "Or else": [", ".join(others) or style.MISSING for others in flags["alternatives"]],
+    }
+    return Table("What to check", columns, flags["place"].tolist())
+
+
+def _error_charts(found: "Calibration") -> dict[str, Figure]:
+    charts: dict[str, Figure] = {}
+    for kind, table in parts.by_kind(found.errors.dropna()):
+        factor, unit = parts.unit_of(kind)
+        shown = factor * table.nlargest(_CHART_ROWS, "before")
+        series = [
+            Series(
+                f"{name.capitalize()} calibration",
+                shown[name],
+                range(len(shown)),
+                look,
+                colour,
+                tips=_texts(shown[name], unit),
+            )
+            for name, look, colour in (("before", "bars", style.SKY), ("after", "dots", style.INK))
+        ]
+        caption = "On the rows left out of the fit" + parts.largest(len(shown), len(table))
+        names = [parts.element_of(label) for label in shown.index]
+        charts[kind] = Chart(f"Measured against modelled {kind}", f"RMS error ({unit})", "", series, names, caption)
+    return charts
+
+
+def _texts(values: Array, unit: str) -> list[str]:
+    return [f"{text} {unit}" for text in style.numbers(values)]
+
+
+def _sensors(found: "Calibration") -> Table:
+    table = found.offsets.join(found.errors.add_prefix("error "), how="left")
+    return parts.sensor_table("Each sensor's offset and error", table, found.net, folded=True)
+
+
+def _pipes(found: "Calibration") -> Table:
+    shown = found.pipes.sort_values("resistance", key=lambda factor: -np.abs(np.log(factor))).head(_MOST_ROWS)
+    columns = {"Pipe": list(shown.index), "Resistance, times the model's": style.numbers(shown["resistance"], ".2f")}
+    columns["Deviation of its log"] = style.numbers(shown["deviation"], ".2f")
+    places, caption = parts.link_places(found.net, shown.index).tolist(), parts.first_of(len(shown), len(found.pipes))
+    return Table("The pipes that changed most", columns, places, caption, folded=True)

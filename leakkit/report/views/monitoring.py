@@ -1,0 +1,121 @@
+"""The page of `monitor`."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from leakkit.report import style
+from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
+from leakkit.report.views import parts
+from leakkit.report.views.detection import fault_table, fault_warnings
+
+if TYPE_CHECKING:
+    from leakkit.monitoring import Monitoring
+
+_IN_FILES = {
+    "flow": "flow_lps",
+    "latest_flow": "latest_flow_lps",
+    "search_length": "search_length_m",
+    "volume": "volume_m3",
+}
+
+
+def page(found: "Monitoring") -> Page:
+    net, leaks = found.net, found.leaks
+    figures: dict[str, Figure] = {"map": _map(found)}
+    if len(leaks):
+        figures["flows"] = _flows(found)
+    rows = leaks.assign(flow=1e3 * leaks["flow"], latest_flow=1e3 * leaks["latest_flow"]).rename(columns=_IN_FILES)
+    suspicions = [
+        f"A leak of about {1e3 * one.flow:.1f} L/s shows since {style.moment(one.since)}, perhaps near {one.pipe}. "
+        "It cannot yet be placed well enough to report."
+        for one in found.suspected.itertuples()
+    ]
+    return Page(
+        title=f"Leak monitoring in {style.short(net.name)}",
+        answer=found.answer,
+        warnings=[*found.warnings, *fault_warnings(found.faults)],
+        notices=suspicions,
+        notes=found.notes,
+        figures=figures,
+        tables=[_latest(found), _reports(found), _updates(found), fault_table(net, found.faults)],
+        facts={"Period": parts.period(found.since, found.until), "Sensors": parts.sensor_count(found.sensors)},
+        assumptions=[
+            "A report uses only the readings up to its time, and never changes. What was learnt later is an update.",
+            "Flows and volumes are estimates. A new large consumer looks like a leak.",
+        ],
+        net=net,
+        features=Features(rows.reset_index(), parts.link_places(net, leaks["pipe"])),
+    )
+
+
+def _map(found: "Monitoring") -> Map:
+    net, leaks = found.net, found.leaks
+    places, runs = parts.link_places(net, leaks["latest_pipe"]), leaks["repaired"].isna().to_numpy()
+    # A leak that has moved is no longer tied to the area of its report.
+    areas = [one.search_area if one.latest_pipe in one.search_area else () for one in leaks[runs].itertuples()]
+    layers = [
+        Layer("Running leak", places[runs], "cross", style.VERMILION, 14),
+        Layer("Suspected", parts.link_places(net, found.suspected["pipe"]), "triangle", style.ORANGE, 15),
+        Layer("Repaired", places[~runs], "cross", style.GREY, 9),
+        Layer("Search area when reported", parts.link_places(net, sum(areas, ())), "outline", style.INK, 16),
+        *parts.sensor_layers(net, found.sensors, size=7),
+        parts.sources(net),
+    ]
+    tips = [parts.sensor_tips(net, found.sensors)]
+    for place, one in zip(places, leaks.itertuples(), strict=True):
+        now = f"{1e3 * one.latest_flow:.1f} L/s" if pd.isna(one.repaired) else f"repaired {style.moment(one.repaired)}"
+        tips.append({place: f"Leak {one.Index}: {now}"})
+    labels = dict(zip(places[runs][::-1], leaks["latest_pipe"][runs][::-1], strict=True))
+    newest = [places[runs][-1], *parts.link_places(net, areas[-1])] if areas else []
+    return Map(net, "The leaks that were reported", layers, labels, parts.merged(*tips), newest, "Newest leak")
+
+
+def _flows(found: "Monitoring") -> Chart:
+    times, flows, leaks = pd.DatetimeIndex(found.flows.index), 1e3 * found.flows, found.leaks
+    total, tips = flows.sum(axis=1), [f"Leak {number} on {pipe}" for number, pipe in leaks["pipe"].items()]
+    series = [
+        Series("Report", pd.DatetimeIndex(leaks["reported"]), None, "rules", style.VERMILION, tips=tips),
+        Series("All leaks", times, total, "band", style.SKY, low=0 * total),
+    ]
+    for at, (_, flow) in enumerate(flows.items()):
+        shown = flow.where(flow.rolling(3, center=True, min_periods=1).max() > 0)
+        series.append(Series("" if at else "Each leak", times, shown, "line", style.BLUE))
+    return Chart("Estimated losses over time", "", "Flow (L/s)", series)
+
+
+def _latest(found: "Monitoring") -> Table:
+    """Those that run come first, and of them the newest."""
+    leaks = found.leaks[::-1].sort_values("repaired", key=pd.notna, kind="stable")
+    is_news = not leaks["is_new"].all()
+    columns = {
+        "Leak": [f"{number}{' (new)' if is_new and is_news else ''}" for number, is_new in leaks["is_new"].items()],
+        "Pipe": list(leaks["latest_pipe"]),
+        "Flow (L/s)": style.numbers(1e3 * leaks["latest_flow"].where(leaks["repaired"].isna()), ",.1f"),
+        "Lost (m³)": style.numbers(leaks["volume"], ",.0f"),
+        "Start": style.moments(leaks["start"]),
+        "Repaired": ["running" if pd.isna(time) else style.moment(time) for time in leaks["repaired"]],
+    }
+    return Table("The leaks, as known now", columns, parts.link_places(found.net, leaks["latest_pipe"]).tolist())
+
+
+def _reports(found: "Monitoring") -> Table:
+    leaks = found.leaks
+    columns = {
+        "Leak": style.words(leaks.index),
+        "Reported": style.moments(leaks["reported"]),
+        "Pipe": list(leaks["pipe"]),
+        "Flow (L/s)": style.numbers(1e3 * leaks["flow"], ",.1f"),
+        "Probability nearby": [style.chance(one) for one in leaks["probability"]],
+        "Search (m)": style.numbers(leaks["search_length"], ",.0f"),
+        "Pipes to search": [style.listed(pipes, most=12) for pipes in leaks["search_area"]],
+    }
+    return Table("The reports, as they were made", columns, parts.link_places(found.net, leaks["pipe"]).tolist())
+
+
+def _updates(found: "Monitoring") -> Table:
+    updates = found.updates
+    columns = {"Time": style.moments(updates["time"]), "Leak": style.words(updates["leak"])}
+    columns |= {"Update": list(updates["kind"]), "Pipe": list(updates["pipe"])}
+    columns["Flow (L/s)"] = style.numbers(1e3 * updates["flow"], ",.1f")
+    return Table("Every update", columns, parts.link_places(found.net, updates["pipe"]).tolist(), folded=True)
