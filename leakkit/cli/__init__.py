@@ -20,6 +20,7 @@ COMMANDS = [
     "demo",
     "locate",
     "detect",
+    "monitor",
     "calibrate",
     "place",
     "check",
@@ -27,6 +28,7 @@ COMMANDS = [
     "sensitivity",
     "montecarlo",
     "score",
+    "battledim",
     "experiment",
 ]
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141

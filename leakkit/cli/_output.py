@@ -26,6 +26,13 @@ def tell(text: str) -> None:
     print(_visible(text), file=sys.stderr)
 
 
+def tell_doubts(result: Any) -> None:
+    """The `notes` and `warnings` of a result."""
+    for kind, texts in (("Note", result.notes), ("Warning", result.warnings)):
+        for text in texts:
+            tell(f"{kind}: {text}")
+
+
 def print_json(content: Any) -> None:
     print(json.dumps(plain(content), indent=2, allow_nan=False))
 

@@ -35,4 +35,4 @@ def demo(seed: Seed = 0, out: Out = None, as_json: Json = False) -> None:
     else:
         locate.show(found, files)
         _output.say(f"The best pipe is {f'{distance:,.0f} m from' if distance else 'the one with'} the simulated leak.")
-    locate.tell(found)
+    _output.tell_doubts(found)

@@ -66,7 +66,7 @@ def locate(
         _output.print_json(summary(found))
     else:
         show(found, files)
-    tell(found)
+    _output.tell_doubts(found)
 
 
 def save(found: "Location", out: Path, crs: str | None = None) -> None:
@@ -124,12 +124,6 @@ def show(found: "Location", files: list[Path]) -> None:
     )
     if files:
         _output.say(f"Wrote {', '.join(map(str, files))}.")
-
-
-def tell(found: "Location") -> None:
-    for kind, texts in (("Note", found.notes), ("Warning", found.warnings)):
-        for text in texts:
-            _output.tell(f"{kind}: {text}")
 
 
 def _show_best(found: "Location") -> None:

@@ -22,7 +22,7 @@ _ANY_LEAK = 6.0  # the log variance at which a shift of background leakage stand
 _RESISTANCE_STEP = 3.0  # expected deviations
 _MOST_STATES = 56
 _STATE_VALUES = 4e7  # derivatives held at once
-_GROUP_VALUES = 560  # the size of the matrices from which slow errors are learnt
+_GROUP_VALUES = 460  # the size of the matrices from which slow errors are learnt
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,7 @@ class Emitter:
     link: int
     coefficient: float
     share: Array
+    is_known: bool = False  # then its size is not fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +54,21 @@ class Linearisation:
 class Fit:
     """The most probable errors and leak sizes. Rows marked in `suspect` may differ from the others by a shift."""
 
-    def __init__(self, conditions: Conditions, suspect: Array, *, exponent: float = 0.5) -> None:
+    def __init__(
+        self,
+        conditions: Conditions,
+        suspect: Array,
+        *,
+        exponent: float = 0.5,
+        changes: Array | None = None,
+        most_states: int = _MOST_STATES,
+    ) -> None:
+        """Each column of `changes` (links × k) is an uncertain change of mid-pipe outflows in the suspect rows."""
         self.conditions, self.suspect, self.exponent = conditions, suspect, exponent
         self.predict = Predictor(conditions)
-        self.state, self.group = _states_and_groups(conditions, suspect)
+        self.state, self.group = _states_and_groups(conditions, suspect, most_states)
         self.mean = averager(self.state)
-        self.model = ErrorModel(conditions, conditions.points.mean(self.state), self.mean @ suspect > 0.5)
+        self.model = ErrorModel(conditions, conditions.points.mean(self.state), self.mean @ suspect > 0.5, changes)
         self.leaks: tuple[Emitter, ...] = ()
         self.slow: dict[str, Array] = {}  # each source's errors, in units of its weights
         self.slow_scales: dict[str, float] = {}  # log variances, relative to those expected
@@ -141,7 +151,7 @@ class Fit:
         rows = Rows(self.state, seen & ~self._wild, model.unknown(len(links)))
         precision, pull = rows.information(self._fast, self.fast_scales, residual * seen, self.weight)
         groups = Groups(precision, self.group)
-        self._sources = model.slow(self.fast_scales, channels, sizes)
+        self._sources = model.slow(self.fast_scales, sizes, [leak.is_known for leak in self.leaks])
         slow, means = SlowErrors(groups, channels, self._sources), groups.of_pull(pull)
         self.linear = Linearisation(
             at_states, at_states.slopes, channels, groups, slow, means, states, demand, resistance, self.leaks
@@ -173,6 +183,10 @@ class Fit:
         """The fitted change in each cause of a source, for each state."""
         source = next((source for source in self._sources if source.name == name), None)
         return np.zeros((1, 1)) if source is None else source.weights * self.slow[name]
+
+    def without_shifts(self) -> dict[str, float]:
+        """The slow scales, with those of the shifts put back to what was expected."""
+        return {name: value for name, value in self.slow_scales.items() if name not in self.linear.slow.shifts}
 
     def effect_of_shifts(self) -> Array:
         """States × gauges: the fitted change in the suspect rows that is no leak."""
@@ -266,7 +280,7 @@ class Fit:
         return effect
 
     def _resize_leaks(self) -> None:
-        changes = [self.amounts(f"leak {at}")[0, at] for at in range(len(self.leaks))]
+        changes = [self.amounts(f"leak {at}").sum() for at in range(len(self.leaks))]
         self.leaks = tuple(
             replace(
                 leak, coefficient=float(np.clip(leak.coefficient + change, leak.coefficient / 5, leak.coefficient * 5))
@@ -275,10 +289,10 @@ class Fit:
         )
 
 
-def _states_and_groups(conditions: Conditions, suspect: Array) -> tuple[Array, Array]:
+def _states_and_groups(conditions: Conditions, suspect: Array, most: int) -> tuple[Array, Array]:
     """Each row's state and each state's group. Those of the reference rows come first."""
     net, points, gauges = conditions.net, conditions.points, len(conditions.gauges)
-    most = int(np.clip(_STATE_VALUES / (gauges * (len(net.node_ids) + 3 * len(net.link_ids))), 8, _MOST_STATES))
+    most = int(np.clip(_STATE_VALUES / (gauges * (len(net.node_ids) + 3 * len(net.link_ids))), 8, most))
     totals = np.abs(net.model.base_demands).sum(axis=0)
     flows = [at for at, one in enumerate(conditions.inputs) if one.kind != "head"]
     planned = np.c_[2 * standardised((points.factors @ totals)[:, None]), standardised(points.inputs[:, flows])]

@@ -18,7 +18,7 @@ BASE_DEMAND = 0.15
 CLASS_DEMAND = 0.25  # seasons and growth
 CLASS_SHIFT = 0.05  # between the reference and the suspect rows
 BACKGROUND = 0.03  # old leaks, as a share of all demand
-BACKGROUND_SHIFT = 0.002
+BACKGROUND_SHIFT = 0.0015
 PERSISTENCE = 0.1  # the part of a row's noise that lasts through the suspect rows
 
 # Noise and offset, in units of the gauge's or input's size: 1 m for pressures and heads.

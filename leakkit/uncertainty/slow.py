@@ -14,6 +14,7 @@ from leakkit._types import Array
 from leakkit.uncertainty.scales import nudged
 
 NOISE = "noise"  # the scale of the groups' own fast errors, which exceeds 1 if they linger from row to row
+_LEAST_NOISE = -0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ class SlowErrors:
         weighed = {name: groups.weigh @ channels[name] for name in {source.channel for source in sources}}
         self.designs = {one.name: groups.design(weighed[one.channel], one.weights) for one in sources}
         self.spread = {NOISE: 1.0} | {one.scale or one.name: one.spread for one in sources}
-        self._floor = {NOISE: 0.0} | {one.scale or one.name: one.floor for one in sources}
+        self._floor = {NOISE: _LEAST_NOISE} | {one.scale or one.name: one.floor for one in sources}
         self.shifts = list(dict.fromkeys(one.scale or one.name for one in sources if one.is_shift))
         size = groups.seen.size
         self._seen, self._parts = groups.seen, np.zeros((len(self.spread), size, size))

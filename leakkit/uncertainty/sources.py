@@ -33,8 +33,9 @@ class ErrorModel:
         + ("input offset", "input guess", "input shift")
     )
 
-    def __init__(self, conditions: Conditions, states: Points, suspect: Array) -> None:
+    def __init__(self, conditions: Conditions, states: Points, suspect: Array, changes: Array | None = None) -> None:
         self.conditions, self.states, self.suspect = conditions, states, suspect
+        self._changes = np.zeros((len(conditions.net.link_ids), 0)) if changes is None else changes
         self.customers, self.instruments = customers(conditions), scales.instruments(conditions)
         self._gauges, self._inputs = len(conditions.gauges), len(conditions.inputs)
         self._offset = self.instruments.offset.copy()
@@ -45,11 +46,13 @@ class ErrorModel:
         self._spread = np.array([one.spread for one in conditions.inputs])
 
     def channels(self, slopes: Slopes, links: list[int], shares: Array, exponent: float) -> dict[str, Array]:
+        changed = self._changes.any(axis=1)
         return {
             "gauge": np.broadcast_to(np.eye(self._gauges), (len(self.states), self._gauges, self._gauges)),
             "input": slopes.inputs,
             "class": slopes.outflow @ self.customers.shapes.T,
             "leak": emitter_slopes(slopes, links, exponent) * shares[:, None],
+            "change": slopes.midpoint[:, :, changed] @ self._changes[changed],
             "outflow": slopes.outflow,
             "resistance": slopes.resistance,
         }
@@ -70,7 +73,7 @@ class ErrorModel:
         pools = np.exp(fast_scales[-len(self._kinds) :]) * scales.DEMAND_NOISE**2
         return sum((scale * demand**2 for scale, demand in zip(pools, self._kinds, strict=True)), np.zeros((1, 1)))
 
-    def slow(self, fast_scales: Array, channels: dict[str, Array], leak_sizes: Array) -> list[Source]:
+    def slow(self, fast_scales: Array, leak_sizes: Array, known: list[bool]) -> list[Source]:
         gauges, people, later = self._gauges, self.customers, self.suspect[:, None]
         demand, everywhere = sum(self._kinds[:-1], np.zeros((1, 1))), np.sqrt(people.pipe_share)[None] * people.total
         never = self.conditions.unknown.all(axis=0) * self._spread[None] / 2
@@ -98,8 +101,12 @@ class ErrorModel:
                 Source("background shift", "outflow", scales.BACKGROUND_SHIFT * everywhere * later, "", 2.0, True),
                 *self._lasting_noise(fast_scales, leak_sizes),
             ]
-        for at, size in enumerate(leak_sizes):
-            sources.append(Source(f"leak {at}", "leak", 3 * size * np.eye(len(leak_sizes))[None, at], spread=0))
+        if self._changes.size:
+            sources.append(Source("change", "change", later * np.ones(self._changes.shape[1]), "fixed", 0))
+        for at in np.flatnonzero(np.logical_not(known)):
+            sources.append(
+                Source(f"leak {at}", "leak", 3 * leak_sizes[at] * np.eye(len(leak_sizes))[None, at], spread=0)
+            )
         return sources
 
     def widen_offsets(self, residual: Array, seen: Array, suspect: Array) -> None:

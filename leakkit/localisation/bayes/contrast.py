@@ -77,11 +77,12 @@ class Contrast:
         residual = self.residual[:, None] - np.hstack([self.project(change) for change, _ in parts])
         return residual, np.vstack([flows for _, flows in parts])
 
-    def changes(self, links: Array, coefficients: Array) -> tuple[Array, Array]:
+    def changes(self, links: Array, coefficients: Array, without: Emitter | None = None) -> tuple[Array, Array]:
         """Suspect states × gauges × sets: how readings differ from the fitted ones, NaN for a set with no solution."""
         fit, linear, states, count = self.fit, self.linear, self.states, len(links)
-        kept = np.array([leak.link for leak in self._kept], dtype=int)
-        sizes = np.array([leak.coefficient * (fit.mean @ leak.share)[states] for leak in self._kept])
+        others = [leak for leak in self._kept if leak is not without]
+        kept = np.array([leak.link for leak in others], dtype=int)
+        sizes = np.array([leak.coefficient * (fit.mean @ leak.share)[states] for leak in others])
         sizes = np.repeat(sizes.reshape(len(kept), len(states)).T, count, axis=0)
         leaks = Leaks(
             np.c_[np.tile(links, (len(states), 1)), np.where(sizes > 0, kept, -1)],
@@ -97,9 +98,19 @@ class Contrast:
         flows = np.nan_to_num(solved.leak_flow[:, : links.shape[1]]).reshape(len(states), count, links.shape[1])
         return change, self.mean(flows)
 
+    def effect_of(self, leak: Emitter) -> Array:
+        """What one of the fitted leaks takes off the residual."""
+        nothing = np.zeros((1, 0))
+        return -self.project(np.nan_to_num(self.changes(nothing.astype(int), nothing, without=leak)[0]))[:, 0]
+
     def evidence(self, residual: Array) -> float:
         """The log likelihood of one residual."""
         return float(special.logsumexp(self.log_norm - 0.5 * self.precision @ residual**2))
+
+    def misfit(self, residual: Array) -> float:
+        """The size of a residual, as a multiple of the noise."""
+        # A lasting change shows in as many directions as there are gauges; in the others there is only noise.
+        return float(np.mean(residual[-len(self.fit.conditions.gauges) :] ** 2) ** 0.5)
 
     def relearnt_evidence(self, leaks: Sequence[Emitter]) -> float:
         """The log likelihood of `leaks` in place of the replaced ones, under the error scales that suit them best."""

@@ -16,7 +16,6 @@ from leakkit.localisation.bayes.verdict import Verdict, judge, sensor_jump
 from leakkit.localisation.problem import Combinations, Problem, Ranking
 from leakkit.uncertainty.fit import Emitter, Fit
 
-DEBUG: list = []
 _MOST_STEPS = 3
 _MOVES = 3  # times that the fitted leaks may move to better pipes
 _DECISIVE = 50.0  # log odds that no change of scales overturns
@@ -39,7 +38,6 @@ def rank(problem: Problem, *, exponent: float = 0.5) -> Ranking:
     """`exponent` is that of the pressure in a leak's outflow; 0 makes the outflow fixed."""
     fit = Fit(problem.conditions, problem.suspect, exponent=number("exponent", exponent, 0, 2.5))
     found: list[Explanation] = []
-    DEBUG[:] = [fit]
     with progress("Locating", problem.leaks + 1) as advance:
         fit.settle()
         advance(1)
@@ -60,7 +58,7 @@ def add_leak(fit: Fit, prior: Array, movable: int = 0) -> Explanation:
     sizes, first = SizePrior.of(fit.model.customers.total), len(fit.leaks) - movable
     fixed, before = fit.leaks[:first], fit.leaks[first:]
     # So far the shifts have stood in for the missing leak.
-    fit.slow_scales = {name: value for name, value in fit.slow_scales.items() if name not in fit.linear.slow.shifts}
+    fit.slow_scales = fit.without_shifts()
     unused = np.where(np.isin(np.arange(len(prior)), [leak.link for leak in before]), 0, prior)
     found = posterior(Contrast(fit, []), 1, unused, sizes, refits=32)
     if not np.isfinite(found.log_weight[0]):
@@ -83,7 +81,7 @@ def add_leak(fit: Fit, prior: Array, movable: int = 0) -> Explanation:
 
 def _converge(fit: Fit, least: int) -> None:
     for count in range(1, _MOST_STEPS + 1):
-        before = np.array([leak.coefficient for leak in fit.leaks])
+        before = [leak.coefficient for leak in fit.leaks]
         fit.step()
         if count >= least and np.allclose([leak.coefficient for leak in fit.leaks], before, rtol=0.04, atol=0):
             return
@@ -139,7 +137,7 @@ def _ranking(best: Explanation, links: int, counts: Array, fewer: bool) -> Ranki
     sets, weights = found.links, np.repeat(found.probability, found.links.shape[1])
     probability = np.bincount(sets.ravel(), weights, links)
     score, flow = np.full(links, -np.inf), np.full(links, np.nan)
-    np.logaddexp.at(score, sets.ravel(), np.repeat(special.log_softmax(found.log_weight), sets.shape[1]))
+    np.logaddexp.at(score, sets.ravel(), np.repeat(found.log_probability, sets.shape[1]))
     # Each pipe gets its flow in the best set that holds it.
     flow[sets[::-1].ravel()] = found.flows[::-1].ravel()
     return Ranking(
@@ -152,5 +150,4 @@ def _ranking(best: Explanation, links: int, counts: Array, fewer: bool) -> Ranki
         explained=verdict.explained,
         misfit=verdict.misfit,
         readings=verdict.readings,
-        details={},
     )

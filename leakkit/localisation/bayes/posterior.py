@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -17,6 +18,7 @@ _NUDGE = 0.05  # of a coefficient, for its slope
 _SETTLED = 0.15  # a relative change of size that the slope can be trusted with
 _POOL = 1200  # pipes among which sets are sought
 _MOST_SETS = 3000
+_DOUBT, _BLUNT = 0.005, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,13 @@ class Posterior:
 
     @property
     def probability(self) -> Array:
-        return special.softmax(self.log_weight)
+        return np.exp(self.log_probability)
+
+    @cached_property
+    def log_probability(self) -> Array:
+        """A small share is spread more widely, for the rare case in which the error model itself is wrong."""
+        sharp, blunt = (special.log_softmax(power * self.log_weight) for power in (1, _BLUNT))
+        return np.logaddexp(np.log(1 - _DOUBT) + sharp, np.log(_DOUBT) + blunt)
 
     def rank_of(self, links: list[int]) -> int | None:
         found = np.flatnonzero((np.sort(self.links, axis=1) == sorted(links)).all(axis=1))

@@ -8,9 +8,9 @@ from scipy import special
 from leakkit._types import Array
 from leakkit.localisation.bayes.contrast import Contrast
 
-# Half the weight is on the middle, where the hydraulics are solved; the rest is spread along the pipe.
+# Most of the weight is on the middle, where the hydraulics are solved; the rest is spread along the pipe.
 _PLACES = np.array([-0.45, -0.22, 0.0, 0.22, 0.45])
-_LOG_PLACE_WEIGHTS = np.log([0.125, 0.125, 0.5, 0.125, 0.125])
+_LOG_PLACE_WEIGHTS = np.log([0.05, 0.05, 0.8, 0.05, 0.05])
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(14)
 _REACH = 4.5  # standard deviations of the size that are integrated
 _WITHIN = 40.0  # log likelihoods further below the best are not worth integrating exactly

@@ -14,20 +14,17 @@ _JUMP_SPAN = 2 * np.log(1e3)  # a jump has either sign, and a log-uniform size o
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """See `Location`. `surprise` is `misfit` without any leak."""
+    """See `Location`."""
 
     explained: float
     misfit: float
-    surprise: float
     readings: pd.DataFrame
 
 
 def judge(contrast: Contrast, found: Posterior) -> Verdict:
-    # A lasting change shows in as many directions as there are gauges; in the others there is only noise.
-    count = min(len(contrast.fit.conditions.gauges), len(contrast.spectrum))
-    left, whole = (float(np.mean(one[-count:] ** 2)) for one in (found.residual, contrast.bare))
-    explained = float(np.clip(1 - left / whole, 0, 1)) if whole > 0 else 0.0
-    return Verdict(explained, left**0.5, whole**0.5, _readings(contrast, found))
+    left, whole = contrast.misfit(found.residual), contrast.misfit(contrast.bare)
+    explained = float(np.clip(1 - (left / whole) ** 2, 0, 1)) if whole > 0 else 0.0
+    return Verdict(explained, left, _readings(contrast, found))
 
 
 def sensor_jump(contrast: Contrast) -> tuple[float, str]:

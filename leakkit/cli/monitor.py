@@ -1,0 +1,101 @@
+"""`leakkit monitor`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from leakkit.cli import _output
+from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from leakkit.monitoring import Monitoring
+
+FILES = ("leaks.csv", "updates.csv")
+_IN_LPS = ("flow", "latest_flow")
+_UNITS = {"search_length": "search_length_m", "volume": "volume_m3"} | {name: f"{name}_lps" for name in _IN_LPS}
+
+
+def monitor(
+    network: NetworkName,
+    scada: ScadaFiles,
+    reading: Reading,
+    state: Annotated[
+        Path | None, Option(metavar="FILE", help="Go on from this file, and keep in it what is known.")
+    ] = None,
+    repairs: Annotated[str | None, Option(metavar="FILE", help="A table of the pipe and time of each repair.")] = None,
+    calibration: CalibrationFile = None,
+    false_alarms: Annotated[float, Option(metavar="N", help="False alarms a year for the detector.")] = 1.0,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Detect leaks, report each once it is worth a crew's trip, follow its growth and notice its repair."""
+    from leakkit import monitoring
+
+    files = _output.out_files(out, FILES, [network, *scada, reading.sensors, repairs, calibration, state])
+    net = reading.network(network)
+    readings = reading.scada(scada, net, tell=False)
+    found = monitoring.monitor(
+        net,
+        readings,
+        state=state,
+        repairs=repairs,
+        calibration=calibration,
+        false_alarms=false_alarms,
+        origin=reading.origin(readings),
+    )
+    if out is not None:
+        save(found, out)
+    if as_json:
+        _output.print_json(summary(found))
+    else:
+        show(found, files)
+    _output.tell_doubts(found)
+
+
+def save(found: "Monitoring", out: Path) -> None:
+    from leakkit import _files
+
+    leaks = _in_units(found.leaks.reset_index())
+    _files.write_csv(out / "leaks.csv", leaks.assign(search_area=[" ".join(area) for area in leaks["search_area"]]))
+    _files.write_csv(out / "updates.csv", _in_units(found.updates))
+
+
+def summary(found: "Monitoring") -> dict[str, Any]:
+    """The result as `--json` prints it."""
+    tables = {"leaks": found.leaks.reset_index(), "updates": found.updates, "suspected": found.suspected}
+    facts = {"network": found.net.name, "since": found.since, "until": found.until}
+    doubts = {"faults": found.faults, "warnings": found.warnings, "notes": found.notes}
+    return facts | {name: _in_units(table) for name, table in tables.items()} | doubts
+
+
+def show(found: "Monitoring", files: list[Path]) -> None:
+    _output.say(found.answer)
+    if len(found.leaks):
+        columns = {"Pipe": "", "Start": "", "Reported": "", "Flow (L/s)": ".1f", "Search (m)": ",.0f", "Since then": ""}
+        rows = [
+            (one.pipe, one.start, one.reported, 1e3 * one.flow, one.search_length, _since(one))
+            for one in found.leaks.itertuples()
+        ]
+        _output.print_table(columns, rows)
+    for one in found.suspected.itertuples():
+        _output.say(
+            f"Suspected since {one.since:%Y-%m-%d}: about {1e3 * one.flow:.1f} L/s, somewhere in "
+            f"{one.search_length:,.0f} m of pipe around {one.pipe}. It is too early to send a crew."
+        )
+    for one in found.faults.itertuples():
+        _output.say(f"Sensor {one.sensor}: {one.kind} from {one.start:%Y-%m-%d %H:%M}.")
+    if files:
+        _output.say(f"Wrote {', '.join(map(str, files))}.")
+
+
+def _since(leak: Any) -> str:
+    is_repaired = leak.repaired == leak.repaired
+    news = f"repaired {leak.repaired:%Y-%m-%d}" if is_repaired else f"runs at {1e3 * leak.latest_flow:.1f} L/s"
+    return news + (f", likelier in {leak.latest_pipe}" if leak.latest_pipe != leak.pipe else "")
+
+
+def _in_units(table: "pd.DataFrame") -> "pd.DataFrame":
+    return table.assign(**{name: 1e3 * table[name] for name in _IN_LPS if name in table}).rename(columns=_UNITS)

@@ -1,0 +1,104 @@
+"""The leaks that were reported, and what has been learnt of them since. Links are indices, and flows are in m³/s."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.monitoring.history import DAY, Span
+
+_STEADY = 0.03  # the share by which a leak that does not grow may be misjudged
+_NEWS = 1.5  # the factor of growth that is worth an update
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where a leak is thought to be."""
+
+    link: int
+    flow: float
+    unit_flow: float  # that of an emitter with coefficient 1
+    nearby: float  # the probability that the leak is within a crew's reach of `link`
+    links: list[int]  # the plausible ones, best first
+    shares: list[float]  # their probabilities
+    area: list[int]
+
+
+@dataclass(frozen=True)
+class Update:
+    time: float
+    kind: str  # "grown", "moved" or "repaired"
+    link: int
+    flow: float
+
+
+@dataclass(eq=False)
+class Entry:
+    """`first`, `start` and `reported` are the report, and never change."""
+
+    first: Site
+    start: float
+    reported: float
+    sudden: bool
+    unseen: float  # the end of the reference against which it was found
+    site: Site
+    times: list[float]
+    flows: list[float]
+    growing: bool
+    end: float | None = None
+    updates: list[Update] = field(default_factory=list)
+
+    @property
+    def rate(self) -> float:
+        """Its latest growth, per second."""
+        if not self.growing or len(self.times) < 2:
+            return 0.0
+        return max((self.flows[-1] - self.flows[-2]) / max(self.times[-1] - self.times[-2], 2 * DAY), 0.0)
+
+    def flow_at(self, times: Array | float) -> Array:
+        """Straight lines between what was measured. Growth is carried on, though not for long."""
+        rise = max(self.start, self.unseen) if not self.sudden else self.start
+        flow = np.interp(times, [min(rise, self.times[0] - 1), *self.times], [self.flows[0] * self.sudden, *self.flows])
+        flow = flow + self.rate * np.clip(np.subtract(times, self.times[-1]), 0, 6 * DAY)
+        return flow * (np.greater_equal(times, self.start) & np.less(times, np.inf if self.end is None else self.end))
+
+    def volume(self, until: float) -> float:
+        times = np.linspace(self.start, max(min(until, np.inf if self.end is None else self.end - 1), self.start), 2000)
+        return float(np.trapezoid(self.flow_at(times), times))
+
+    def doubts(self, reference: Span, suspect: Span) -> tuple[float, float, float]:
+        """Standard deviations of its flow in `suspect` and in `reference`, and the change that is expected."""
+        before, now = float(self.flow_at(np.mean(reference))), float(self.flow_at(np.mean(suspect)))
+        if not self.sudden and self.unseen < reference[1] < self.reported + DAY:
+            then = 0.25 * self.first.flow  # it was growing unmeasured
+        elif self.end is not None:
+            then = 0.1 * before
+        else:
+            then = _STEADY * before + self.rate * DAY * (before > 0)
+        ahead = float(np.mean(suspect)) - max(self.times[-1], reference[1] * (reference[1] > self.times[-1]))
+        growth = self.rate * ahead + 0.03 * now * ahead / DAY if self.growing else 0.0
+        return (_STEADY * now + max(growth, 0)) * (now > 0), then, now - before
+
+    def measure(self, time: float, flow: float, now: float) -> None:
+        """Note its flow at `time`, found at `now`."""
+        while len(self.times) > 1 and time < self.times[-1] + DAY:
+            del self.times[-1], self.flows[-1]
+        self.times.append(max(time, self.times[-1] + 1))
+        self.flows.append(max(flow, 0.05 * self.flows[-1]))
+        # Slow growth shows only over several reviews.
+        earlier = float(np.interp(time - 10 * DAY, self.times, self.flows))
+        young = not self.sudden and time < self.reported + 10 * DAY
+        self.growing = young or flow > 1.08 * earlier
+        if flow > _NEWS * max([self.first.flow, *(one.flow for one in self.updates)]):
+            self.updates.append(Update(now, "grown", self.site.link, flow))
+
+    def move(self, site: Site, now: float) -> None:
+        if site.link != self.site.link:
+            self.updates.append(Update(now, "moved", site.link, self.flows[-1]))
+        self.site = site
+
+    def repair(self, time: float, now: float) -> None:
+        self.end = max(time, self.start + 1)
+        while len(self.times) > 1 and self.times[-1] > self.end:
+            del self.times[-1], self.flows[-1]
+        self.updates.append(Update(now, "repaired", self.site.link, 0.0))

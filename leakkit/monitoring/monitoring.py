@@ -1,0 +1,174 @@
+"""`monitor`: take in new readings, hold the reviews that they make due, and keep the state."""
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from leakkit._checks import number
+from leakkit._progress import progress
+from leakkit._types import PathLike
+from leakkit.detection.problem import Event
+from leakkit.detection.stream import Detector
+from leakkit.errors import OptionError, ScadaError
+from leakkit.monitoring import state as store
+from leakkit.monitoring.history import DAY, HOUR, History, seconds
+from leakkit.monitoring.result import Monitoring, monitoring
+from leakkit.monitoring.steward import Books, Signal, Steward
+from leakkit.network import Network, load
+from leakkit.network.calendar import Moment, wall_time
+from leakkit.scada import Scada
+from leakkit.scada.tables import read_table
+from leakkit.uncertainty.calibrated import Calibration, another_network, calibrated, fingerprint
+from leakkit.uncertainty.conditions import condition
+from leakkit.uncertainty.sanity import doubts
+
+_AT_ONCE = 28 * DAY  # of readings between two saves of the state
+_TELLING = ("pressure", "head", "flow", "level")
+
+
+def monitor(
+    net: Network,
+    scada: Scada,
+    *,
+    state: PathLike | None = None,
+    repairs: Any = None,
+    calibration: Calibration | PathLike | None = None,
+    false_alarms: float = 1.0,
+    origin: Moment | None = None,
+) -> Monitoring:
+    """Detect leaks, report each once it can be placed, follow its growth and notice its repair.
+
+    Args:
+        state: A file from which to go on, and in which to keep what is known. It is made if it is not there.
+        repairs: A table, or its path, of the `pipe` and `time` of the utility's repairs.
+        calibration: What `calibrate` gave, or its file.
+        false_alarms: How many alarms a year the detector may raise in vain. An alarm is not yet a report.
+        origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
+    """
+    if not isinstance(scada, Scada):
+        raise OptionError(f"scada must be what leakkit.read_scada returns; got {type(scada).__name__}.")
+    given = load(net)
+    net, scada = calibrated(given, scada, calibration)
+    zero = None if origin is None else wall_time("--pattern-origin (origin=)", origin).isoformat()
+    rate = number("false_alarms", false_alarms, 0, 365, above=True)
+    fresh = store.Saved(fingerprint(given), fingerprint(net), zero, rate, Books(History.empty()))
+    listed = _read_repairs(net, scada, repairs)
+    with store.only_writer(state), threadpool_limits(1, "blas"):
+        saved, detector = _resume(net, state, fresh)
+        known, skipped = len(saved.books.entries), saved.books.skipped
+        new, notes = _new_rows(saved, scada)
+        if saved.books.begun is None and not new.sensors["kind"].isin(_TELLING[:3]).any():
+            raise ScadaError("Monitoring needs a pressure sensor or a flow meter, and these readings have neither.")
+        warnings = _doubts(net, new, zero)
+        hours = np.ptp(seconds(new.readings.index)) // HOUR if len(new.readings) else 0
+        with progress("Monitoring", int(hours)) as advance:
+            for part in _parts(new, saved.books.history.sensors):
+                detector = _take(net, saved, detector, part, listed, advance)
+                if state is not None:
+                    store.save(state, saved, detector and detector.state())
+    if (missed := saved.books.skipped - skipped) > 0:
+        warnings += (f"{missed:,} reviews could not be held, for lack of readings that the model can be solved for.",)
+    return monitoring(net, saved, known, scada.readings.index.tz, warnings, (*scada.notes, *notes))
+
+
+def _resume(net: Network, path: PathLike | None, fresh: store.Saved) -> tuple[store.Saved, Detector | None]:
+    if path is None or not os.path.lexists(path):
+        return fresh, None
+    saved, detector = store.read(path)
+    if fresh.network not in (saved.network, saved.model):
+        raise another_network(f"{path}: this state", net)
+    if (saved.origin, saved.false_alarms) != (fresh.origin, fresh.false_alarms):
+        origin = f"--pattern-origin {saved.origin}" if saved.origin else "no --pattern-origin"
+        raise OptionError(f"{path}: this state was begun with --false-alarms {saved.false_alarms:g} and {origin}.")
+    if saved.model != fresh.model:
+        raise OptionError(f"{path}: this state was begun with another calibration, or none. Give the same one.")
+    return saved, detector and Detector.resume(net, detector)
+
+
+def _new_rows(saved: store.Saved, scada: Scada) -> tuple[Scada, tuple[str, ...]]:
+    readings = scada.readings.dropna(how="all")
+    if readings.empty:
+        raise ScadaError("There are no readings to use.")
+    zoned = readings.index.tz is not None
+    if saved.zoned not in (None, zoned):
+        raise ScadaError("Either all readings' times have a zone or none has; see --timezone (timezone=).")
+    saved.zoned, is_new = zoned, seconds(readings.index) > saved.books.history.last
+    notes = [f"{(~is_new).sum():,} rows are no later than the last one in the state, and changed nothing."]
+    return replace(scada, readings=readings[is_new]), tuple(notes * (not is_new.all()))
+
+
+def _doubts(net: Network, scada: Scada, origin: str | None) -> tuple[str, ...]:
+    first = replace(scada, readings=scada.readings.iloc[:2000])
+    if len(first.readings) < 12:
+        return ()
+    conditions = condition(net, first, origin=origin)
+    return doubts(conditions, first, origin) if conditions.gauges and len(conditions) else ()
+
+
+def _parts(scada: Scada, sensors: list[str]) -> Iterator[Scada]:
+    """Runs of rows, cut wherever a sensor first reports, so that it joins at that row however the data were split."""
+    readings = scada.readings
+    times, read = seconds(readings.index), readings.notna().to_numpy()
+    joins = np.where(
+        readings.columns.isin(sensors),
+        0,
+        np.where(read.any(axis=0), read.argmax(axis=0) if len(read) else 0, len(read)),
+    )
+    cuts = np.union1d(np.r_[0, joins, len(times)], np.flatnonzero(np.diff(times // _AT_ONCE)) + 1)
+    for first, end in zip(cuts, cuts[1:], strict=False):
+        yield replace(scada, readings=readings.iloc[first:end, joins <= first])
+
+
+def _take(
+    net: Network,
+    saved: store.Saved,
+    detector: Detector | None,
+    part: Scada,
+    listed: dict[str, Signal],
+    advance: Callable[[int], None],
+) -> Detector | None:
+    history = saved.books.history
+    history.add(part)
+    if (not detector or len(detector.sensors) < len(history.sensors)) and any(
+        label.startswith(_TELLING) for label in history.sensors
+    ):
+        accuracy = dict(zip(history.sensors, history.accuracy, strict=True))
+        detector = Detector(
+            net, sorted(history.sensors), false_alarms=saved.false_alarms, origin=saved.origin, accuracy=accuracy
+        )
+    signals = [_signal(net, saved, event) for event in (detector.update(part) if detector else ())]
+    for key in [key for key, one in listed.items() if one.start <= history.last and key not in saved.repairs]:
+        saved.repairs.append(key)
+        signals.append(listed[key])
+    Steward(net, saved.books, saved.origin).catch_up([one for one in signals if one], advance)
+    return detector
+
+
+def _signal(net: Network, saved: store.Saved, event: Event) -> Signal | None:
+    start, known = seconds(pd.DatetimeIndex([event.start or event.detected, event.detected])).tolist()
+    if event.kind in ("leak", "repair"):
+        return Signal(event.kind, start, known, int(net.link_ids.get_loc(event.pipe)), not event.growing)
+    saved.faults.append(store.Fault(str(event.sensor), event.kind, start, known))
+    # A leak beside a sensor can look like a jump of that sensor, so it gets a review too.
+    return Signal("fault", start, known, -1, True) if event.kind == "jump" else None
+
+
+def _read_repairs(net: Network, scada: Scada, source: Any) -> dict[str, Signal]:
+    if source is None:
+        return {}
+    others = {"end": "time", "repaired": "time", "date": "time", "timestamp": "time", "link": "pipe", "id": "pipe"}
+    table = read_table(source, required=("pipe", "time"), text=("pipe", "time"), aliases=others)
+    signals = {}
+    for place, row in table[table["time"] != ""].iterrows():
+        try:
+            link = int(net.find("pipe", [row["pipe"]])[0])
+        except OptionError as cause:
+            raise ScadaError(f"{place}: {cause}", cause.ids) from None
+        time = float(seconds(pd.DatetimeIndex([scada.moment(row["time"], f"{place}: the time")]))[0])
+        signals[f"{link} {time}"] = Signal("listed", time, time, link, True)
+    return signals

@@ -1,0 +1,103 @@
+"""The answer of `monitor`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from leakkit._shown import Shown
+from leakkit.monitoring.history import DAY, stamps
+from leakkit.monitoring.ledger import Entry, Site
+from leakkit.monitoring.state import Saved
+from leakkit.network import Network
+
+_SITE = ("pipe", "flow", "probability", "search_area", "search_length")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Monitoring(Shown):
+    """Every leak that was reported so far. Flows are in m³/s, lengths in m and volumes in m³.
+
+    Attributes:
+        leaks: A row per report, numbered from 1. These columns never change: `pipe`, `start`, `reported`, `flow`,
+            the `probability` that the leak is within 280 m of the pipe, and the 90% `search_area` with its
+            `search_length`. These are what is known by now: `latest_pipe`, `latest_flow`, `repaired` (NaT while it
+            runs) and the `volume` lost. `is_new` marks the reports that this call made.
+        updates: What was learnt after a report: `time`, `leak`, `kind` ("grown", "moved" or "repaired"), `pipe`, `flow`.
+        suspected: A leak that cannot yet be placed well enough, if there is one, and `since` when it shows.
+        flows: Each leak's estimated flow by day.
+        faults: Sensors that failed, as in `Detection`.
+    """
+
+    net: Network
+    since: pd.Timestamp
+    until: pd.Timestamp
+    sensors: tuple[str, ...]
+    leaks: pd.DataFrame
+    updates: pd.DataFrame
+    suspected: pd.DataFrame
+    flows: pd.DataFrame
+    faults: pd.DataFrame
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def answer(self) -> str:
+        """The result in a sentence."""
+        count, running = len(self.leaks), self.leaks[self.leaks["repaired"].isna()]
+        text = f"From {self.since:%Y-%m-%d} to {self.until:%Y-%m-%d}, "
+        if not count:
+            return f"{text}no leak was reported."
+        text += f"{count:,} leak{'s were' if count > 1 else ' was'} reported, with {self.leaks['volume'].sum():,.0f} m³ lost"
+        if running.empty:
+            return f"{text}; none still runs."
+        return f"{text}; {len(running):,} still run{'s' * (len(running) == 1)}, at {1e3 * running['latest_flow'].sum():.1f} L/s."
+
+    def __repr__(self) -> str:
+        return f"<Monitoring: {self.answer}>"
+
+
+def monitoring(
+    net: Network, saved: Saved, known: int, zone: Any, warnings: tuple[str, ...], notes: tuple[str, ...]
+) -> Monitoring:
+    """`known` is the number of reports that earlier calls made."""
+    books, last = saved.books, saved.books.history.last
+
+    def table(rows: list[tuple[Any, ...]], columns: tuple[str, ...], times: tuple[str, ...]) -> pd.DataFrame:
+        made = pd.DataFrame(rows, columns=list(columns))
+        return made.assign(**{name: moments(made[name].tolist()) for name in times})
+
+    def moments(times: Any) -> pd.DatetimeIndex:
+        return stamps(times).tz_localize("UTC").tz_convert(zone or "UTC") if saved.zoned else stamps(times)
+
+    def site(one: Site) -> tuple[Any, ...]:
+        length = float(net.model.links.length[one.area].sum())
+        return net.link_ids[one.link], one.flow, one.nearby, tuple(net.link_ids[one.area]), length
+
+    def latest(one: Entry) -> tuple[Any, ...]:
+        return net.link_ids[one.site.link], one.flows[-1] * (one.end is None), one.end, one.volume(last)
+
+    numbers = pd.RangeIndex(1, len(books.entries) + 1, name="leak")
+    numbered = list(zip(numbers, books.entries, strict=True))
+    leaks = table(
+        [(*site(one.first), one.start, one.reported, *latest(one), at > known) for at, one in numbered],
+        (*_SITE, "start", "reported", "latest_pipe", "latest_flow", "repaired", "volume", "is_new"),
+        ("start", "reported", "repaired"),
+    )
+    updates = [(up.time, at, up.kind, net.link_ids[up.link], up.flow) for at, one in numbered for up in one.updates]
+    suspected = [(*site(one.site), one.times[0]) for one in [books.suspicion] if one]
+    faults = [(one.sensor, one.kind, one.start, one.detected) for one in saved.faults]
+    days = np.append(np.arange(books.begun or last, last, DAY), last)
+    return Monitoring(
+        net,
+        *moments([days[0], last]),  # type: ignore[call-arg]
+        tuple(books.history.sensors),
+        leaks.set_axis(numbers),
+        table(sorted(updates), ("time", "leak", "kind", "pipe", "flow"), ("time",)),
+        table(suspected, (*_SITE, "since"), ("since",)),
+        pd.DataFrame({at: one.flow_at(days) for at, one in numbered}, moments(days).rename("time"), numbers),
+        table(faults, ("sensor", "kind", "start", "detected"), ("start", "detected")),
+        warnings,
+        notes,
+    )
