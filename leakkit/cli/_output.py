@@ -5,25 +5,23 @@ import json
 import math
 import numbers
 import os
-import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from leakkit._files import visible
 from leakkit.errors import OptionError
-
-_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def say(*lines: str) -> None:
     """Print lines of the result."""
-    print(_visible("\n".join(lines)))
+    print(visible("\n".join(lines)))
 
 
 def tell(text: str) -> None:
     """Print what is not the result, on standard error."""
-    print(_visible(text), file=sys.stderr)
+    print(visible(text), file=sys.stderr)
 
 
 def tell_doubts(result: Any) -> None:
@@ -95,8 +93,4 @@ def _cell(value: Any, form: str) -> str:
         return "-"
     if isinstance(value, dt.datetime):
         return f"{value:%Y-%m-%d %H:%M}"
-    return format(value, form) if isinstance(value, numbers.Real) else _visible(str(value)).replace("\n", " ")
-
-
-def _visible(text: str) -> str:
-    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+    return format(value, form) if isinstance(value, numbers.Real) else visible(str(value)).replace("\n", " ")

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
+from leakkit._files import visible
 from leakkit._types import Array
 from leakkit.report import style
 from leakkit.report.content import Chart, Figure, Layer, Map, Series
-from leakkit.report.markup import visible
 from leakkit.report.plan import Plan, drawn
 
 _POINTS = 0.7  # a pixel of the page

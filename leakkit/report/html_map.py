@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from leakkit._files import visible
 from leakkit._types import Array
 from leakkit.report import style
 from leakkit.report.content import Layer, Map
-from leakkit.report.markup import Markup, joined, tag, visible
+from leakkit.report.markup import Markup, tag
 from leakkit.report.plan import drawn, metres_per_unit
 
 _STEPS = 500  # of the grid to which points are rounded, along a usual link
@@ -75,7 +76,7 @@ def _swatch(layer: Layer) -> Markup:
         mark = tag("polygon", points=points, fill=layer.colour)
     else:
         mark = tag("circle", r=5, fill=layer.colour)
-    return tag("svg", joined(mark), viewBox="-12 -8 24 16", aria_hidden="true")
+    return tag("svg", mark, viewBox="-12 -8 24 16", aria_hidden="true")
 
 
 def _data(figure: Map) -> tuple[dict[str, Any], str]:

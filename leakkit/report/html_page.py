@@ -113,6 +113,7 @@ def _table(table: Table) -> Markup:
 
 
 def _grid(table: Table) -> Markup:
+    table = replace(table, columns={name: one for name, one in table.columns.items() if set(one) != {style.MISSING}})
     # A row's name may look like a number, and still is none.
     kinds = ["number" if all(map(_NUMBER.fullmatch, cells)) else None for cells in table.columns.values()]
     kinds[0] = None

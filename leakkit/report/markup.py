@@ -1,10 +1,9 @@
 """HTML in which text stays text: whatever is not `Markup` is escaped."""
 
 import html
-import re
 from collections.abc import Iterable
 
-_UNSEEN = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+from leakkit._files import visible
 
 
 class Markup(str):
@@ -21,8 +20,3 @@ def tag(name: str, /, *content: "str | Iterable[str]", **attributes: object) -> 
 def joined(*content: "str | Iterable[str]") -> Markup:
     parts = (part for one in content for part in ([one] if isinstance(one, str) else one))
     return Markup("".join(part if isinstance(part, Markup) else html.escape(visible(part)) for part in parts))
-
-
-def visible(text: str) -> str:
-    """Control codes spelt out, as they could hide or reverse the text around them."""
-    return _UNSEEN.sub(lambda found: found[0].encode("unicode_escape").decode(), text)

@@ -221,7 +221,7 @@ class Panel {
   }
 
   resize(width, height, ratio) {
-    if (!width || !height) return;
+    if (width < 100 || height < 100) return;
     const before = this.size;
     this.size = { width, height, ratio };
     this.view = this.home ? this.fit(this.home) : { ...this.view, scale: this.view.scale * width / before.width };
@@ -229,8 +229,8 @@ class Panel {
   }
 
   fit([left, bottom, right, top]) {
-    const scale = Math.min((this.size.width - 40) / (right - left || 1), (this.size.height - 50) / (top - bottom || 1));
-    return { x: (left + right) / 2, y: (bottom + top) / 2, scale: Math.max(scale, 1e-12) };
+    const scale = Math.min((this.size.width - 40) / (right - left || 1), (this.size.height - 90) / (top - bottom || 1));
+    return { x: (left + right) / 2, y: (bottom + top) / 2 + 15 / scale, scale };  // clear of the buttons
   }
 
   redraw() {

@@ -41,8 +41,7 @@ def page(found: "Calibration") -> Page:
             "Mean demand": f"{demand['after']:,.1f} L/s, from {demand['before']:,.1f} L/s",
         },
         assumptions=[
-            "Far more values are fitted than the sensors can tell apart. The model predicts the readings better, but "
-            "one pipe's factor is no measurement of that pipe."
+            "Far more values are fitted than the sensors can tell apart, so one pipe's factor is no measurement of it."
         ],
         net=net,
         features=Features(pipes, parts.link_places(net, pipes["pipe"])),
@@ -54,7 +53,7 @@ def _answer(found: "Calibration") -> str:
     text = f"Fitted to {style.counted(found.fitted_rows, 'row')}."
     if np.isfinite(after):
         text = f"On {style.counted(found.left_out_rows, 'row')} left out of the fit, the pressure error goes from "
-        text += f"{before:.3f} m to {after:.3f} m RMS."
+        text += f"{before:.3f} m to {after:.3f} m RMS" + (", which is worse." if after > before else ".")
     elif not found.left_out_rows:
         text += " None was left out, so the fit is not tested."
     count = len(found.flags)
@@ -97,7 +96,7 @@ def _flags(found: "Calibration") -> Table:
         "Element": list(flags["element"]),
         "Flag": list(flags["kind"]),
         "Probability": [style.chance(one) for one in flags["probability"]],
-        "Or else": [", ".join(others) or style.MISSING for others in flags["alternatives"]],
+        "Other pipes that it may be": [", ".join(others) or style.MISSING for others in flags["alternatives"]],
     }
     return Table("What to check", columns, flags["place"].tolist())
 

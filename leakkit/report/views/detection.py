@@ -125,7 +125,7 @@ def _changes(title: str, table: pd.DataFrame) -> Table:
         "Clearest at": style.words(shown["sensor"]),
     }
     caption = f"These are the last {len(shown):,} of {len(table):,}." * (len(shown) < len(table))
-    return Table(title, {name: cells for name, cells in columns.items() if set(cells) != {style.MISSING}}, (), caption)
+    return Table(title, columns, caption=caption)
 
 
 def _signs(table: pd.DataFrame) -> Chart:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from leakkit.monitoring.review import REACH
 from leakkit.report import style
 from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
 from leakkit.report.views import parts
@@ -81,7 +82,7 @@ def _flows(found: "Monitoring") -> Chart:
     for at, (_, flow) in enumerate(flows.items()):
         shown = flow.where(flow.rolling(3, center=True, min_periods=1).max() > 0)
         series.append(Series("" if at else "Each leak", times, shown, "line", style.BLUE))
-    return Chart("Estimated losses over time", "", "Flow (L/s)", series)
+    return Chart("Estimated losses, day by day", "", "Flow (L/s)", series)
 
 
 def _latest(found: "Monitoring") -> Table:
@@ -106,7 +107,7 @@ def _reports(found: "Monitoring") -> Table:
         "Reported": style.moments(leaks["reported"]),
         "Pipe": list(leaks["pipe"]),
         "Flow (L/s)": style.numbers(1e3 * leaks["flow"], ",.1f"),
-        "Probability nearby": [style.chance(one) for one in leaks["probability"]],
+        f"Probability within {REACH:.0f} m": [style.chance(one) for one in leaks["probability"]],
         "Search (m)": style.numbers(leaks["search_length"], ",.0f"),
         "Pipes to search": [style.listed(pipes, most=12) for pipes in leaks["search_area"]],
     }
