@@ -61,6 +61,11 @@ class Layout:
     def gauges(self) -> int:
         return len(self.errors)
 
+    @property
+    def freedom(self) -> Array:
+        """`spread`, but with balanced zones left wholly to the readings, or a season would show at the gauges."""
+        return self.spread * np.where(np.isin(np.arange(len(self.spread)), self.balanced), 30, 1)
+
 
 @dataclass(eq=False)
 class Channels(Rows):
@@ -177,9 +182,9 @@ def gain(jacobian: Array, errors: Array, spread: Array, seen: Array) -> tuple[Ar
     return spread[:, None] * (left @ weighed.transpose(0, 2, 1)), left * spread[:, None] / spread
 
 
-def settle(problems: Problems, unknown: Sequence[int], spread: Array, errors: Array) -> tuple[Array, Array]:
+def settle(problems: Problems, unknown: Sequence[int], layout: Layout) -> tuple[Array, Array]:
     """Gauss-Newton on each row's zone demands and unknown inputs. Gives their changes, and the residuals left."""
-    observed, count = problems.conditions.observed, len(spread)
+    observed, spread, count = problems.conditions.observed, layout.spread, len(layout.spread)
     change, nudges = np.zeros((len(observed), count)), np.r_[np.zeros((1, count)), np.diag(_NUDGE * spread)]
     rows = np.repeat(np.arange(len(observed)), count + 1)
     is_metered = not unknown and (problems.conditions.kinds != "pressure").any()
@@ -188,7 +193,7 @@ def settle(problems: Problems, unknown: Sequence[int], spread: Array, errors: Ar
         readings = problems.predict(points, demand=demand).readings.reshape(len(observed), count + 1, -1)
         jacobian = np.nan_to_num(readings[:, 1:] - readings[:, :1]).transpose(0, 2, 1) / (_NUDGE * spread)
         residual = observed - readings[:, 0]
-        forward, back = gain(jacobian, errors, spread, np.isfinite(residual))
+        forward, back = gain(jacobian, layout.errors, layout.freedom, np.isfinite(residual))
         step = (forward @ np.nan_to_num(residual)[..., None] - back @ change[..., None])[..., 0]
         change += step
     return change, residual - (jacobian @ step[..., None])[..., 0]
@@ -219,7 +224,7 @@ def _fill(made: Channels, rows: Array, setup: Setup, layout: Layout, hours: Hour
     if not len(rows):
         return
     unknown = [problems.names.index(name) for name in np.array(layout.inputs)[layout.unknown]]
-    change, residual = settle(problems, unknown, layout.spread, layout.errors)
+    change, residual = settle(problems, unknown, layout)
     totals, points = problems.pattern + change[:, :zones], problems.moved(change, unknown, np.arange(len(rows)))[0]
     solved = np.isfinite(residual[:, problems.conditions.kinds != "pressure"]).all(axis=1)
     solved &= np.isfinite(residual).any(axis=1)

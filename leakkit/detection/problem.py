@@ -24,7 +24,7 @@ class Problem:
 class Event:
     """A change. Its fields never use readings later than `detected`."""
 
-    kind: str  # "leak", "repair", or for a sensor "dead", "stuck" or "jump"
+    kind: str  # "leak", "repair", or for a sensor "dead", "stuck", "jump" or "drift"
     start: pd.Timestamp | None
     detected: pd.Timestamp
     flow: float | None = None  # m³/s that began or stopped being lost

@@ -19,7 +19,7 @@ class Detection(Shown):
         events: A row per leak alarm: its estimated `start`, when it was `detected`, its `flow` (m³/s) at that
             time, whether it was `growing`, and the `sensor` that shows it most clearly.
         repairs: The same for losses that stopped.
-        faults: Sensors that failed: `sensor`, `kind` ("dead", "stuck" or "jump"), `start` and `detected`.
+        faults: Sensors that failed: `sensor`, `kind` ("dead", "stuck", "jump" or "drift"), `start` and `detected`.
         evidence: By time, the method's evidence for a `leak` and the `threshold` at which it raises an alarm.
         notes: What was assumed or set aside.
         details: Figures of the method's own.

@@ -78,12 +78,12 @@ def survey(setup: Setup, layout: Layout, history: Hours) -> Signatures | None:
     if problems is None:
         return None
     unknown = [problems.names.index(name) for name in np.array(layout.inputs)[layout.unknown]]
-    change = settle(problems, unknown, layout.spread, layout.errors)[0]
+    change = settle(problems, unknown, layout)[0]
     slopes, zones = _Slopes(problems, unknown, change), len(problems.members)
     solved = slopes.seen.any(axis=1)
     if not solved.any():
         return None
-    forward = gain(slopes.jacobian, layout.errors, layout.spread, slopes.seen)[0]
+    forward = gain(slopes.jacobian, layout.errors, layout.freedom, slopes.seen)[0]
     leaves = np.eye(layout.gauges) - slopes.jacobian @ forward
     split = np.concatenate([leaves, forward[:, layout.balanced]], axis=1)
     is_pipe = setup.net.model.links.is_pipe
