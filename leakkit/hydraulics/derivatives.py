@@ -115,7 +115,7 @@ def fill_gradient(into: Gradient, system: System, sensors: Sequence[Sensor], whi
     for index, sensor in enumerate(sensors):
         if sensor.kind == "setting":
             into.setting[which, index, sensor.index] = math.isfinite(system.setting[sensor.index])
-        elif sensor.kind == "demand" or (not sensor.on_link and system.cut_off[sensor.index]):
+        elif _is_customer(system, sensor) or (not sensor.on_link and system.cut_off[sensor.index]):
             scale = _demand_slope(system, slopes, sensor.index)[:, None] if sensor.kind == "demand" else np.nan
             for values in (into.outflow, into.midpoint, into.resistance, into.head, into.setting, into.flow):
                 values[which, index] *= scale
@@ -134,7 +134,7 @@ def second_derivatives(system: System, sensors: Sequence[Sensor], slopes: Slopes
     bend = _outlet_curvature(system, slopes)
     weights = np.hstack([-gain * _loss_curvature(system, slopes), price * bend])
     for index, sensor in enumerate(sensors):
-        if sensor.kind == "demand":
+        if _is_customer(system, sensor):
             weights[index] *= _demand_slope(system, slopes, sensor.index)
             weights[index, len(edges) :] += bend * ((nodes == sensor.index) & (outlets["is_leak"] == 0))
     causes, picks = np.concatenate([at.edge_flow + edges, at.load + nodes]), _outflow_picks(system)
@@ -147,6 +147,11 @@ def second_derivatives(system: System, sensors: Sequence[Sensor], slopes: Slopes
     for total in totals:
         total[[one.kind in ("pressure", "head") and system.cut_off[one.index] for one in sensors]] = np.nan
     return Curvature(*totals)
+
+
+def _is_customer(system: System, sensor: Sensor) -> bool:
+    """The demand of a tank or reservoir is its net inflow."""
+    return sensor.kind == "demand" and sensor.index < system.model.n_junctions
 
 
 def _outflow_picks(system: System) -> list[Array]:
@@ -163,7 +168,10 @@ def _seeds(system: System, sensors: Sequence[Sensor]) -> list[list[tuple[int, fl
     position[graph.pipes["link"]] = np.arange(len(graph.pipes))
     for sensor in sensors:
         device = system.device_of.get(sensor.index, -1)
-        if sensor.kind != "flow":
+        if sensor.kind == "demand" and not _is_customer(system, sensor):
+            inward = (graph.edges["end"] == sensor.index) * 1.0 - (graph.edges["start"] == sensor.index)
+            seeds.append([(at.edge_flow + edge, inward[edge]) for edge in np.flatnonzero(inward).tolist()])
+        elif sensor.kind != "flow":
             seeds.append([] if sensor.on_link else [(at.load + sensor.index, 1.0)])
         elif device < 0:
             seeds.append([(at.edge_flow + position[sensor.index], graph.pipes["sign"][position[sensor.index]])])
