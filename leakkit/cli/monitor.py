@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from leakkit.cli import _output
+from leakkit.cli import _output, _report
 from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles
 
 if TYPE_CHECKING:
@@ -13,9 +13,7 @@ if TYPE_CHECKING:
 
     from leakkit.monitoring import Monitoring
 
-FILES = ("leaks.csv", "updates.csv")
-_IN_LPS = ("flow", "latest_flow")
-_UNITS = {"search_length": "search_length_m", "volume": "volume_m3"} | {name: f"{name}_lps" for name in _IN_LPS}
+FILES = ("leaks.csv", "updates.csv", "leaks.geojson", _report.PAGE)
 
 
 def monitor(
@@ -29,6 +27,7 @@ def monitor(
     calibration: CalibrationFile = None,
     false_alarms: Annotated[float, Option(metavar="N", help="False alarms a year for the detector.")] = 1.0,
     out: Out = None,
+    crs: _report.Crs = None,
     as_json: Json = False,
 ) -> None:
     """Detect leaks, report each once it is worth a crew's trip, follow its growth and notice its repair."""
@@ -36,6 +35,7 @@ def monitor(
 
     files = _output.out_files(out, FILES, [network, *scada, reading.sensors, repairs, calibration, state])
     net = reading.network(network)
+    _report.check_crs(crs, net, out)
     readings = reading.scada(scada, net, tell=False)
     found = monitoring.monitor(
         net,
@@ -47,7 +47,7 @@ def monitor(
         origin=reading.origin(readings),
     )
     if out is not None:
-        save(found, out)
+        save(found, out, crs)
     if as_json:
         _output.print_json(summary(found))
     else:
@@ -55,12 +55,13 @@ def monitor(
     _output.tell_doubts(found)
 
 
-def save(found: "Monitoring", out: Path) -> None:
+def save(found: "Monitoring", out: Path, crs: str | None = None) -> None:
     from leakkit import _files
 
     leaks = _in_units(found.leaks.reset_index())
     _files.write_csv(out / "leaks.csv", leaks.assign(search_area=[" ".join(area) for area in leaks["search_area"]]))
     _files.write_csv(out / "updates.csv", _in_units(found.updates))
+    _report.save(found, out, "leaks.geojson", crs)
 
 
 def summary(found: "Monitoring") -> dict[str, Any]:
@@ -98,4 +99,6 @@ def _since(leak: Any) -> str:
 
 
 def _in_units(table: "pd.DataFrame") -> "pd.DataFrame":
-    return table.assign(**{name: 1e3 * table[name] for name in _IN_LPS if name in table}).rename(columns=_UNITS)
+    from leakkit.report.views.monitoring import in_file_units
+
+    return in_file_units(table)

@@ -53,7 +53,7 @@ class Plan:
         """The same for `places`, with enough of the streets around them to find one's way."""
         links = places[places >= len(self.nodes)] - len(self.nodes)
         box = _box(np.concatenate([self.centres[places], *map(self.path, links)]))
-        margin = 0.15 * (box[2:] - box[:2]).max() + 2.5 * self.usual_length
+        margin = 0.15 * (box[2:] - box[:2]).max() + 1.8 * self.usual_length
         wider, whole = box + margin * np.array([-1, -1, 1, 1]), self.whole()
         return whole if (wider[2:] - wider[:2] > whole[2:] - whole[:2]).all() else wider
 

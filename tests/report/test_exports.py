@@ -106,6 +106,23 @@ def test_place_and_detect_write_reports(command):
     assert "1 leak alarm" in Path("detected/report.html").read_text(encoding="utf-8")
 
 
+def test_calibrate_and_monitor_write_reports_and_maps(command):
+    for name, mapped in (("calibrate", "pipes"), ("monitor", "leaks")):
+        done = command(name, "grid.inp", "data/scada.csv", "--out", name, "--crs", CRS, "--timezone", "Asia/Tokyo")
+        assert done.code == 0, done.err
+        with Path(name, f"{mapped}.csv").open(encoding="utf-8") as file:
+            rows = list(csv.DictReader(file))
+        assert (
+            [list(one["properties"]) for one in read(f"{name}/{mapped}.geojson")] == [list(row) for row in rows] != []
+        )
+        assert "(Asia/Tokyo)" in Path(name, "report.html").read_text(encoding="utf-8")
+    assert read("monitor/leaks.geojson")[0]["properties"]["reported"].endswith("+09:00")
+
+
+def test_no_leaks_make_an_empty_collection(export):
+    assert export(result("Monitoring quiet")) == {}
+
+
 @pytest.mark.parametrize("options", [["--crs", "nonsense", "--out", "out"], ["--crs", CRS]])
 def test_crs_is_checked_before_the_work(command, options):
     done = command("locate", "grid.inp", "no-such-file.csv", *options)

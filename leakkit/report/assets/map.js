@@ -155,6 +155,9 @@ class Painter {
   labels(others) {
     const { net, pen } = this, taken = [], own = new Set(net.labels.map(([place]) => place));
     const rest = others.filter((place) => !own.has(place)).map((place) => [place, net.ids[place]]);
+    if (net.usualLength * this.view.scale > 25) {  // close up, no label may cover the middle of another named pipe
+      for (const place of own) taken.push({ middle: this.pixel(...net.centre(place)), reach: [0, 0], place });
+    }
     pen.textAlign = "center";
     for (const [place, text] of [...net.labels, ...rest]) {
       const [x, y] = this.pixel(...net.centre(place));
@@ -162,11 +165,13 @@ class Painter {
       pen.font = own.has(place) ? `bold ${FONT}` : FONT;
       const half = pen.measureText(text).width / 2, angle = this.direction(place, own.has(place) ? half : 3 * half);
       if (angle === null && !own.has(place)) continue;
-      const lift = own.has(place) ? 17 : 8, side = x + 2 * half + 12 < this.width ? 1 : -1;
-      const [cos, sin] = [Math.cos(angle ?? 0), Math.sin(angle ?? 0)];
-      const middle = angle === null ? [x + side * (half + 10), Math.max(y - 11, 8)] : [x + lift * sin, y - lift * cos];
-      const reach = [half * Math.abs(cos) + 7 * Math.abs(sin) + 1, half * Math.abs(sin) + 7 * Math.abs(cos) + 1];
-      if (taken.some((one) => [0, 1].every((axis) => Math.abs(one.middle[axis] - middle[axis]) < one.reach[axis] + reach[axis]))) continue;
+      const [cos, sin] = [Math.cos(angle ?? 0), Math.sin(angle ?? 0)], lift = own.has(place) ? 18 : 8;
+      const step = angle === null ? [half + 10, -11] : [lift * sin, -lift * cos];
+      const reach = [half * Math.abs(cos) + 7 * Math.abs(sin), half * Math.abs(sin) + 7 * Math.abs(cos)];
+      const meets = (one, at) => at.every((value, axis) => Math.abs(one.middle[axis] - value) < one.reach[axis] + reach[axis]);
+      const isFree = (at) => at[0] > reach[0] && at[0] < this.width - reach[0] && !taken.some((one) => one.place !== place && meets(one, at));
+      const middle = (own.has(place) ? [1, -1] : [1]).map((side) => [x + side * step[0], y + side * step[1]]).find(isFree);
+      if (!middle) continue;
       taken.push({ middle, reach });
       pen.save();
       pen.transform(cos, sin, -sin, cos, ...middle);

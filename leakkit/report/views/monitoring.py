@@ -13,12 +13,8 @@ from leakkit.report.views.detection import fault_table, fault_warnings
 if TYPE_CHECKING:
     from leakkit.monitoring import Monitoring
 
-_IN_FILES = {
-    "flow": "flow_lps",
-    "latest_flow": "latest_flow_lps",
-    "search_length": "search_length_m",
-    "volume": "volume_m3",
-}
+_IN_LPS = ("flow", "latest_flow")
+_UNITS = {"search_length": "search_length_m", "volume": "volume_m3"} | {name: f"{name}_lps" for name in _IN_LPS}
 
 
 def page(found: "Monitoring") -> Page:
@@ -26,7 +22,6 @@ def page(found: "Monitoring") -> Page:
     figures: dict[str, Figure] = {"map": _map(found)}
     if len(leaks):
         figures["flows"] = _flows(found)
-    rows = leaks.assign(flow=1e3 * leaks["flow"], latest_flow=1e3 * leaks["latest_flow"]).rename(columns=_IN_FILES)
     suspicions = [
         f"A leak of about {1e3 * one.flow:.1f} L/s shows since {style.moment(one.since)}, perhaps near {one.pipe}. "
         "It cannot yet be placed well enough to report."
@@ -46,8 +41,12 @@ def page(found: "Monitoring") -> Page:
             "Flows and volumes are estimates. A new large consumer looks like a leak.",
         ],
         net=net,
-        features=Features(rows.reset_index(), parts.link_places(net, leaks["pipe"])),
+        features=Features(in_file_units(leaks.reset_index()), parts.link_places(net, leaks["pipe"])),
     )
+
+
+def in_file_units(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(**{name: 1e3 * table[name] for name in _IN_LPS if name in table}).rename(columns=_UNITS)
 
 
 def _map(found: "Monitoring") -> Map:
