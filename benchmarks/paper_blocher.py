@@ -1,6 +1,6 @@
 """Blocher, Pecci and Stoianov (2021) on simulated L-Town: the regularised and angle methods, and the quadratic law.
 
-    python benchmarks/paper_blocher.py [--cases 16] [--jobs 1]
+    python benchmarks/paper_blocher.py [--cases 10] [--jobs 1] [--folder DIR]
 
 The sensors are BattLeDIM's, whose names are read from the folder LEAKKIT_REFERENCE_DATA.
 """
@@ -30,7 +30,7 @@ EXACT = dict.fromkeys(("diameter_error", "roughness_error", "demand_error", "dem
 POWER, OMEGA_1, OMEGA_2 = 1.852, 6.7e-3, 1.007
 
 
-def windows(net: leakkit.Network, sensors: list[str], cases: int, jobs: int) -> pd.DataFrame:
+def windows(net: leakkit.Network, sensors: list[str], cases: int, **running: object) -> pd.DataFrame:
     studies = {
         ("exact", 36): (BOTH, EXACT | {"decimals": None, "reference": 0}),
         ("errors", 1): (BOTH, {}),
@@ -40,7 +40,7 @@ def windows(net: leakkit.Network, sensors: list[str], cases: int, jobs: int) -> 
     rows = {}
     for (name, steps), (methods, own) in studies.items():
         study = {"sensors": sensors, "step": 300, "reference": 6 * 3600, "duration": 300 * steps} | own
-        found = compare(net, methods, flows=[(0.0045, 0.0097)], count=cases, n_jobs=jobs, **study)
+        found = compare(net, methods, flows=[(0.0045, 0.0097)], count=cases, **running, **study)
         for method, table in found.cases.groupby("method", sort=False):
             rows[name, steps, method] = {
                 "median focus": table["focus"].median(),
@@ -89,14 +89,15 @@ def quadratic_errors(net: leakkit.Network) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--cases", type=int, default=16, help="0 for the quadratic law alone")
+    parser.add_argument("--cases", type=int, default=10, help="0 for the quadratic law alone")
     parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--folder", help="keeps the answers, so that a run can be resumed or extended")
     options, net = parser.parse_args(), leakkit.load("L-Town")
     quadratic_errors(net)
     if options.cases:
         folder = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"))
         sensors = list(leakkit.read_scada(folder / "battledim/windows/noleak.csv", net).readings.columns)
-        print(windows(net, sensors, options.cases, options.jobs).round(2).to_string())
+        print(windows(net, sensors, options.cases, n_jobs=options.jobs, folder=options.folder).round(2).to_string())
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Poulakis, Valougeorgis and Papadimitriou (2003) on their 50-pipe network, over many draws of their errors.
 
-    python benchmarks/paper_poulakis.py [--draws 100]
+    python benchmarks/paper_poulakis.py [--draws 40]
 
 Roughness (a), demands (b) and readings (c) are off by uniform shares. There is one row and no reference.
 """
@@ -49,17 +49,14 @@ def success(net: leakkit.Network, sensors: list[str], leaks: dict[str, float], e
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--draws", type=int, default=100, help="half as many for two leaks")
+    parser.add_argument("--draws", type=int, default=40, help="half as many for two leaks")
     draws, net = parser.parse_args().draws, leakkit.load(Path(__file__).parents[1] / "networks/poulakis.inp")
     warnings.simplefilter("ignore", leakkit.LeakkitWarning)  # two leaks take the far corner's pressure below zero
-    rows = {
-        (" + ".join(map(str, leaks.values())), error, name): success(
-            net, LAYOUTS[name], leaks, error, draws // len(leaks)
-        )
-        for names, leaks, error in STUDIES
-        for name in names
-    }
-    print(pd.DataFrame(rows).T.rename_axis(["leaks", "error", "sensors"]).round(2).to_string())
+    for names, leaks, error in STUDIES:
+        for name in names:
+            found = success(net, LAYOUTS[name], leaks, error, draws // len(leaks))
+            figures = ", ".join(f"{key} {value:.2f}" for key, value in found.items())
+            print(f"{' + '.join(map(str, leaks.values())):13}{error:4}{name:8}{figures}", flush=True)
     study = EXACT | {"demand_error": 0.05, "reference": 0, "duration": 3600, "exponent": 0, "pipes": ["P-26"]}
     for name in ("A", "B"):
         method = {"method": "poulakis", "options": {"match_totals": False}}
