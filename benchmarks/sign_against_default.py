@@ -1,6 +1,6 @@
 """Leaks missed by `sign` and by the default's evidence, on the scenarios of the stored experiments.
 
-    python benchmarks/sign_against_default.py [Net3 C-Town] [--stream N]
+    python benchmarks/sign_against_default.py [Net3 C-Town] [--count N] [--stream N]
 
 Target: at 5% false positives for the whole fleet, the default misses fewer. The goal is half as many.
 
@@ -8,8 +8,9 @@ Both read the same pressures, tank levels and statuses. `sign` is told the exact
 tanks; the default reads each of those flows and the pumps', and assumes its usual meter noise. Each alarm level is set
 on the scenarios without a leak.
 
-Without --stream, the default's evidence is for the fixed window of the night hours, and like `sign` it takes the model
-and the demand variation to be right. With it, the detector of `detect` reads every hour and learns from a past.
+In the window form, the default's evidence is for the fixed window of the night hours, and like `sign` it takes the
+model and the demand variation to be right. In the stream form, the detector of `detect` reads every hour, and learns
+both from a past.
 """
 
 import argparse
@@ -17,7 +18,7 @@ import copy
 
 import numpy as np
 import pandas as pd
-from stored_experiments import CACHE, network, numbered, stored
+from stored_experiments import network, numbered, stored
 
 import leakkit
 from leakkit.detection.experiment.scenarios import Scenarios
@@ -50,21 +51,12 @@ def operation(net: leakkit.Network) -> list[str]:
 
 
 def simulated(
-    net: leakkit.Network, given: dict, sites: np.ndarray, hours: int, labels: list[str], seed: int
+    net: leakkit.Network, given: dict, sites: np.ndarray, which: np.ndarray, hours: int, labels: list[str]
 ) -> np.ndarray:
-    """Scenarios × hours × sensors."""
+    """Scenarios × hours × sensors. With an experiment's settings and sites, they are that experiment's own."""
     leak, noise = LeakSize.of(None, given["leak_coefficient"]), DemandNoise.of(net, given["demand_cv"])
-    times, sensors = 3600 * np.arange(hours), find_sensors(net, labels)
-    return Scenarios(net, sites, leak, noise, seed).run(np.arange(len(sites)), times, sensors).readings
-
-
-def readings(name: str, net: leakkit.Network, found: leakkit.Experiment, labels: list[str]) -> np.ndarray:
-    """The experiment's scenarios once more, up to the end of the last night."""
-    given, path = found.settings, CACHE / f"{name}-readings.npy"
-    if not path.exists():
-        sites, hours = net.node_ids.get_indexer(found.scenarios["site"]), 24 * (given["nights"] - 1) + given["hours"][1]
-        np.save(path, simulated(net, given, sites, hours + 1, labels, given["seed"]))
-    return np.load(path)
+    scenarios = Scenarios(net, sites, leak, noise, given["seed"])
+    return scenarios.run(which, 3600 * np.arange(hours), find_sensors(net, labels)).readings
 
 
 def streamed(net: leakkit.Network, given: dict, values: np.ndarray, labels: list[str]) -> np.ndarray:
@@ -74,7 +66,7 @@ def streamed(net: leakkit.Network, given: dict, values: np.ndarray, labels: list
         times = pd.date_range(START + pd.Timedelta(weeks=week), periods=len(rows), freq="h")
         return leakkit.Scada.from_si(pd.DataFrame(rows, times, labels), net)
 
-    past = simulated(net, given, np.full(3, -1), 167, labels, given["seed"] + 100)
+    past = simulated(net, given | {"seed": given["seed"] + 100}, np.full(3, -1), np.arange(3), 167, labels)
     taught = Detector(net, labels, false_alarms=1e-6)
     for week, rows in enumerate(past):
         taught.update(scada(rows, week))
@@ -120,38 +112,40 @@ def missed(statistic: np.ndarray, leaking: np.ndarray) -> float:
     return 1 - (wet > level).mean() - chance * (wet == level).mean()
 
 
+def compare(name: str, count: int, stream: int) -> None:
+    net, found = network(name), stored(name)
+    given, (few, many) = found.settings, fleets(name, net, found.sensors)
+    nights = min(given["nights"], 7)  # Net3's lake pump is scheduled for one week only
+    labels = [*dict.fromkeys(f"pressure:{one}" for one in few + many), *operation(net)]
+    leaking = found.scenarios.dropna()["site"] != ""
+    leaking = leaking.groupby(leaking).head(count)
+    sites, hours = net.node_ids.get_indexer(found.scenarios["site"]), 24 * (nights - 1) + given["hours"][1] + 1
+    values = simulated(net, given, sites, leaking.index.to_numpy(), hours, labels)
+    for form, fleet, most in (("window", few, count), ("window", many, count), ("stream", many, stream)):
+        if not len(kinds := leaking.groupby(leaking).head(most)):
+            continue
+        used = [*(f"pressure:{one}" for one in fleet), *operation(net)]
+        own = values[leaking.index.get_indexer(kinds.index)][..., [labels.index(one) for one in used]]
+        if form == "stream":
+            odds = streamed(net, given, own, used)
+        else:
+            blocks = np.array_split(own, -(-len(own) // AT_ONCE))
+            odds = np.concatenate([evidence(net, given, block, used) for block in blocks])
+        least = found.p_values(fleet, nights=nights).loc[kinds.index].min(axis=1).to_numpy()
+        sign, ours = missed(-least, kinds.to_numpy()), missed(odds, kinds.to_numpy())
+        sizes = f"{len(fleet):8}{nights:7}{kinds.sum():7}{(~kinds).sum():9}"
+        print(f"{name:8}{form:8}{sizes}{sign:8.3f}{ours:9.3f}{ours / sign:7.2f}", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("networks", nargs="*", default=["Net3", "C-Town"])
-    parser.add_argument(
-        "--stream", type=int, default=0, metavar="N", help="run the detector on N scenarios of each kind"
-    )
+    parser.add_argument("--count", type=int, default=276, help="the most scenarios of each kind")
+    parser.add_argument("--stream", type=int, default=92, help="how many of those the detector is run on")
     arguments = parser.parse_args()
-    print(f"{'':8}{'sensors':>8}{'nights':>7}{'leaks':>7}{'no leak':>9}{'sign':>8}{'default':>9}{'ratio':>7}")
+    print(f"{'':16}{'sensors':>8}{'nights':>7}{'leaks':>7}{'no leak':>9}{'sign':>8}{'default':>9}{'ratio':>7}")
     for name in arguments.networks:
-        net, found = network(name), stored(name)
-        chosen, nights = fleets(name, net, found.sensors), found.settings["nights"]
-        labels = [*dict.fromkeys(f"pressure:{one}" for fleet in chosen for one in fleet), *operation(net)]
-        values, solved = readings(name, net, found, labels), found.scenarios.dropna()
-        if arguments.stream:  # Net3's lake pump is scheduled for one week only
-            solved, chosen, nights = (
-                solved.groupby(solved["site"] != "").head(arguments.stream),
-                chosen[-1:],
-                min(nights, 7),
-            )
-        leaking, values = (solved["site"] != "").to_numpy(), values[solved.index, : 24 * nights - 17]
-        for fleet in chosen:
-            used = [*(f"pressure:{one}" for one in fleet), *operation(net)]
-            own = values[..., [labels.index(one) for one in used]]
-            if arguments.stream:
-                odds = streamed(net, found.settings, own, used)
-            else:
-                blocks = np.array_split(own, -(-len(own) // AT_ONCE))
-                odds = np.concatenate([evidence(net, found.settings, block, used) for block in blocks])
-            ours = missed(odds, leaking)
-            sign = missed(-found.p_values(fleet, nights=nights).loc[solved.index].min(axis=1).to_numpy(), leaking)
-            sizes = f"{len(fleet):8}{nights:7}{leaking.sum():7}{(~leaking).sum():9}"
-            print(f"{name:8}{sizes}{sign:8.3f}{ours:9.3f}{ours / sign:7.2f}")
+        compare(name, arguments.count, arguments.stream)
 
 
 if __name__ == "__main__":

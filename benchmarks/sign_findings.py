@@ -106,16 +106,18 @@ def level() -> None:
 
 
 def trends() -> None:
+    """Pooled over the leaks at all junctions, where the paper shows two."""
     net, rows = network("Net3"), {}
-    for node, size in itertools.product(numbered(net, 14, 61), SIZES):
-        found = stored(f"Net3-{size}")
-        rows[node, size] = {n: found.ratios(node, nights=n, sites=node)["false_negative"] for n in (2, 3, 5, 7, 9)}
-    show("False negatives with the sensor at the leak, by junction, EDC and nights", pd.DataFrame(rows).T)
-    (site,), found = numbered(net, 61), stored("Net3-35")
-    metres = graph.node_distances(net.model, net.find("junction", site), through_valves=True)[0, : net.n_junctions]
-    missed = pd.Series([found.ratios(one, nights=7, sites=site)["false_negative"] for one in net.junction_ids])
-    bands = pd.cut(metres, [-1, 1000, 2000, 4000, 8000, np.inf])
-    show(f"False negatives of a leak of EDC 35 at {site}, by metres", missed.groupby(bands).agg(["mean", "count"]))
+    for name, size in SIZES.items():
+        found = stored(name)
+        site = net.junction_ids.get_indexer(found.scenarios.dropna()["site"])
+        leaks = np.flatnonzero(site >= 0)
+        missed = {nights: found.p_values(nights=nights).to_numpy()[leaks] >= 0.01 for nights in (2, 3, 5, 7, 9)}
+        rows[size] = {nights: one[np.arange(len(leaks)), site[leaks]].mean() for nights, one in missed.items()}
+    show("False negatives of the sensor at the leak, by EDC and nights", pd.DataFrame(rows).T)
+    metres = graph.node_distances(net.model, site[leaks], through_valves=True)[:, : net.n_junctions]
+    bands = pd.cut(metres.ravel(), [-1, 0, 500, 1000, 2000, 4000, 8000, np.inf])
+    show(f"The same at EDC {size} and 9 nights, by metres", pd.Series(missed[9].ravel()).groupby(bands).mean())
 
 
 def schedules() -> None:
@@ -123,7 +125,7 @@ def schedules() -> None:
     for at, significance in enumerate((0.01, 0.1)):
         large, small = (
             stored(name).schedules(significance=significance).set_index(["interval", "nights"])
-            for name in ("Net3", "Net3-small")
+            for name in ("Net3", "Net3-5")
         )
         columns[significance, "FP paper"], columns[significance, "FP"] = paper[2 * at], large["false_positive"]
         columns[significance, "FN paper"] = paper[2 * at + 1]

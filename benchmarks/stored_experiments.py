@@ -20,7 +20,7 @@ REFERENCE = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents
 CACHE = Path(os.environ.get("LEAKKIT_BENCHMARK_CACHE", Path(tempfile.gettempdir(), "leakkit-experiments")))
 EDC = 6.30902e-5 / np.sqrt(0.3048 / 0.4333)  # the paper's unit on Net3, gpm at 1 psi, in m³/s at 1 m
 # The paper's EDC of 5 is said to lose 2.7% of the total demand. On the published Net3, that takes an EDC of 35.
-SIZES = (5, 10, 20, 35)
+SIZES = {"Net3-5": 5, "Net3-15": 15, "Net3": 35}
 
 
 def network(name: str) -> leakkit.Network:
@@ -35,16 +35,11 @@ def numbered(net: leakkit.Network, *numbers: int) -> list[str]:
 def arguments(name: str, net: leakkit.Network) -> dict:
     if name == "C-Town":
         nodes = net.junction_ids[np.sort(np.random.default_rng(0).choice(net.n_junctions, 91, replace=False))]
-        sizes = {"per_site": 4, "no_leak": 600, "nights": 3, "realisations": 10}
+        sizes = {"per_site": 2, "no_leak": 300, "nights": 3, "realisations": 7}
         return {"leak_coefficient": 0.05e-3, "sites": nodes, "sensors": nodes, **sizes}
-    plans = {
-        "Net3": {"leak_coefficient": 35 * EDC},
-        "Net3-small": {"leak_coefficient": 5 * EDC, "per_site": 2, "no_leak": 0, "seed": 1},
-    }
-    for size in SIZES:
-        pair = {"sites": numbered(net, 14, 61), "per_site": 30, "no_leak": 0, "seed": 2}
-        plans[f"Net3-{size}"] = {"leak_coefficient": size * EDC, **pair}
-    return {"realisations": 15, **plans[name]}
+    if name == "Net3":
+        return {"leak_coefficient": 35 * EDC, "per_site": 10, "no_leak": 1000, "realisations": 15}
+    return {"leak_coefficient": SIZES[name] * EDC, "per_site": 1, "no_leak": 0, "realisations": 15, "seed": 1}
 
 
 def stored(name: str) -> Experiment:
@@ -57,5 +52,5 @@ def stored(name: str) -> Experiment:
 
 
 if __name__ == "__main__":
-    for one in sys.argv[1:] or ["Net3", "C-Town", "Net3-small", *(f"Net3-{size}" for size in SIZES)]:
+    for one in sys.argv[1:] or [*SIZES, "C-Town"]:
         print(stored(one))

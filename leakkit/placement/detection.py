@@ -22,7 +22,7 @@ from leakkit.search.padds import SELECTIONS, padds
 
 _KEPT = 14  # candidates, as in the thesis
 _QUICK_SCENARIOS, _QUICK_NIGHTS, _QUICK_REALISATIONS = 100, 3, 5
-_CHAINS = 4
+_CHAINS = 8
 
 
 def choose(

@@ -54,7 +54,8 @@ def padds(
         selection: Choose the solution to perturb by its contribution to the convex "hull" or the "hypervolume".
         chains: Searches that share the archive and are evaluated in one call. The published method has 1.
         start: The first solutions. By default they are random: 0.5% of the budget, and at least 5.
-        revisit: False steps on from a solution that was evaluated before, which pays in a small space.
+        revisit: False, for a small space, steps on from a solution that was evaluated before. In the second half of
+            the budget it first tries all neighbours of the archive's solutions.
     """
     options, random = np.asarray(options, dtype=np.int64), np.random.default_rng(whole("seed", seed, 0))
     budget, chains = whole("budget", budget, 1), whole("chains", chains, 1)
@@ -67,6 +68,12 @@ def padds(
     done, total, parents = 0, budget - len(start), start[:0]
     with progress("Searching", total) as advance:
         while done < total:
+            if seen is not None and 2 * done >= total and len(near := _unseen_neighbours(archive, options, seen)):
+                near = near[: total - done]
+                archive.offer(near, *evaluate(near))
+                done += len(near)
+                advance(len(near))
+                continue
             count = min(chains, total - done)
             parents = np.concatenate([parents[:count], archive.select(max(count - len(parents), 0), random)])
             share = 1 - math.log(done + 1) / math.log(max(total, 2))
@@ -101,12 +108,34 @@ def perturb(parents: Array, options: Array, share: float, random: np.random.Gene
 
 
 def _step_on(tried: Array, options: Array, seen: set[bytes], random: np.random.Generator) -> None:
-    for row in tried:
-        for _ in range(_FURTHER_STEPS):
-            if row.tobytes() not in seen:
-                break
-            row[:] = perturb(row[None], options, 0.0, random)[0]
-        seen.add(row.tobytes())
+    stale = list(range(len(tried)))
+    for _ in range(_FURTHER_STEPS):
+        stale = [row for row in stale if not _is_new(tried[row], seen)]
+        if not stale:
+            return
+        tried[stale] = perturb(tried[stale], options, 0.0, random)
+    seen.update(row.tobytes() for row in tried[stale])
+
+
+def _is_new(solution: Array, seen: set[bytes]) -> bool:
+    """It is seen from now on."""
+    count = len(seen)
+    seen.add(solution.tobytes())
+    return len(seen) > count
+
+
+def _unseen_neighbours(archive: "_Archive", options: Array, seen: set[bytes]) -> Array:
+    """Of the next solution that has any: one variable a step up or down, or one up and another down."""
+    moves = np.eye(len(options) + 1, len(options), dtype=np.int64)
+    for solution in archive.solutions:
+        if solution.tobytes() not in archive.explored:
+            archive.explored.add(solution.tobytes())
+            up, down = moves[np.r_[solution < options - 1, True]], moves[np.r_[solution > 0, True]]
+            near = (solution + up[:, None] - down).reshape(-1, len(options))
+            if fresh := {row.tobytes(): row for row in near if row.tobytes() not in seen}:
+                seen.update(fresh)
+                return np.array(list(fresh.values()))
+    return archive.solutions[:0]
 
 
 class _Archive:
@@ -115,6 +144,7 @@ class _Archive:
     def __init__(self, n_variables: int, contributions: Callable[[Array], Array]) -> None:
         self.solutions, self.objectives = np.empty((0, n_variables), dtype=np.int64), np.empty((0, 2))
         self.violation, self.effective_size = math.inf, 0
+        self.explored: set[bytes] = set()
         self._contributions = contributions
         self._wheel: Array | None = None
 
@@ -123,7 +153,7 @@ class _Archive:
         violation = np.where(np.isfinite(objectives).all(axis=1) & ~np.isnan(violation), violation, np.inf)
         rows = np.flatnonzero(violation <= 0)
         if not len(rows):
-            best = violation.argmin(keepdims=True)
+            best = np.array([violation.argmin()])
             if violation[best[0]] > self.violation:
                 return rows
             self.solutions, self.objectives, self.violation = solutions[best], objectives[best], violation[best[0]]

@@ -69,3 +69,13 @@ def test_a_step_is_a_fifth_of_the_range():
 def test_names_the_selections():
     with pytest.raises(OptionError, match="hull, hypervolume"):
         padds(knapsack, OPTIONS, 10, selection="crowding")
+
+
+@pytest.mark.parametrize("name", ["TLN", "HAN"])
+def test_the_dearest_pipe_sizing_is_the_end_of_the_published_front(reference, name):
+    from benchmarks.pipe_sizing import Sizing
+
+    problem = Sizing(name, reference / "design-benchmarks")
+    objectives, violation = problem(problem.options[None] - 1)
+    assert objectives[0] == pytest.approx(problem.best_known[-1], abs=2e-5)
+    assert violation[0] == 0

@@ -108,7 +108,7 @@ class Observer:
             tolerance=self.tolerance,
             seed=(self.scenarios.seed, _REALISATIONS, int(which[0])),
         )[0].reshape(readings.shape)
-        below, counts = readings < expected - TIE, np.isfinite(expected).any(axis=2)
+        below, counts = readings < expected - TIE, np.isfinite(expected).sum(axis=2) > 0
         return below.transpose(0, 2, 1), counts, np.where(failed, np.nan, leak_flow.mean(axis=1))
 
     def truth(self, which: Array) -> tuple[ObservedSteps, Array, Array, Array]:
