@@ -26,6 +26,7 @@ class Baseline:
     variance: Array  # hour of the day × (all gauges, each zone), relative
     blurring: Array  # the weight of `Channels.blur` in each of those
     noise: Array  # spans × channels × channels: the covariance of a mean over the span, times the span
+    load: float  # the mean at which that was learnt
     seen: Array  # whether a weekday and a weekend have been seen
 
     def features(self, rows: Channels) -> Array:
@@ -65,6 +66,7 @@ def learn(rows: Channels, breaks: Sequence[int], layout: Layout, model: Signatur
         np.ones((24, 1 + zones)),
         np.zeros(1 + zones),
         np.zeros((len(SPANS), gauges + zones, gauges + zones)),
+        float(rows.load.mean()),
         np.bincount(rows.week_hour >= 120, minlength=2) >= 20,
     )
     drift, sudden, features = _hats(rows.number), steps(rows, breaks), baseline.features(rows)

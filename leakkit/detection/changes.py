@@ -111,4 +111,6 @@ class Window:
     def _noise(self, spans: Array) -> Array:
         """Between the spans that were learnt, and beyond them as if some noise lasted for days."""
         shares = np.array([np.interp(np.log(spans), np.log(SPANS), one) for one in np.eye(len(SPANS))])
-        return np.tensordot((shares * (spans / SPANS[-1]).clip(1, 8) ** 0.3).T, self._baseline.noise, 1)
+        # Noise rises with demand, and that of pressures faster.
+        busier = max(1.0, self.rows.load[-_WEEK:].mean() / max(self._baseline.load, 0.1)) ** 3
+        return np.tensordot((busier * shares * (spans / SPANS[-1]).clip(1, 8) ** 0.3).T, self._baseline.noise, 1)

@@ -13,7 +13,7 @@ from leakkit.detection.alarm_level import alarm_level
 from leakkit.detection.baseline import Baseline, learn
 from leakkit.detection.conditioning import Channels, Layout, Setup, channels
 from leakkit.detection.health import Health, frozen, reliable
-from leakkit.detection.hours import HOUR, Collector, Hours
+from leakkit.detection.hours import Collector, Hours
 from leakkit.detection.problem import Event
 from leakkit.detection.saving import flatten, restore
 from leakkit.detection.scanning import SCANS
