@@ -204,9 +204,14 @@ def _values(
             for angle in range(len(cosines)):
                 least = cosines[angle]
                 for j in range(leaks):
-                    farthest[angle, j] = max(farthest[angle, j], metres[i, j] * (cosine[j] > least))
+                    distance, before = metres[i, j], farthest[angle, j]
+                    farthest[angle, j] = max(before, distance if cosine[j] > least else 0.0)
             if i + 1 in (check, leaks):
-                check, value = check + check // 2, missed * penalty + farthest.mean()
+                total = 0.0
+                for angle in range(len(cosines)):
+                    for j in range(leaks):
+                        total += farthest[angle, j]
+                check, value = check + check // 2, missed * penalty + total / farthest.size
                 if value > ceiling:
                     break
                 if i + 1 == leaks:

@@ -83,9 +83,9 @@ def watched(net: Network, watch: Names | None) -> tuple[Array, Array]:
     pipes, nodes = links.is_pipe.copy(), np.zeros(len(net.node_ids), dtype=bool)
     if watch is not None:
         pipes[:] = False
-        for name in names("watch", watch):
-            kind, element = _place_of(net, name)
-            (pipes if kind == "pipe" else nodes)[net.find(kind, element)] = True
+        places = [_place_of(net, name) for name in names("watch", watch)]
+        for wanted, marks in (("pipe", pipes), ("junction", nodes)):
+            marks[net.find(wanted, [element for kind, element in places if kind == wanted])] = True
     usable = usable_links(net)
     ends = np.r_[links.start[pipes & usable], links.end[pipes & usable]]
     pipes = (pipes | nodes[links.start] | nodes[links.end]) & links.is_pipe & usable

@@ -4,13 +4,15 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+_ANY_ORDER = {"contract", "nnan", "nsz", "reassoc"}  # of arithmetic, so that loops vectorise
+
 
 @cache
 def compiled(function: Callable[..., Any], signature: str) -> Callable[..., Any]:
     """`function` as machine code, kept on disk where that is possible."""
     import numba
 
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nnan", "nsz"}}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": _ANY_ORDER}
     try:
         return numba.njit(signature, cache=True, **options)(function)
     except numba.core.errors.NumbaError:

@@ -47,7 +47,7 @@ def evidential_c_means(
     `alpha` penalises large sets, `beta` makes masses softer, and `delta` is the distance of an outlier.
     """
     random, sets = np.random.default_rng(seed), _sets(clusters)
-    found = [_settle(points, _spread(points, clusters, random), sets, alpha, beta, delta) for _ in range(starts)]
+    found = [_settle(points, _spread(points, clusters, delta, random), sets, alpha, beta, delta) for _ in range(starts)]
     return min(found, key=lambda partition: partition.cost)
 
 
@@ -57,9 +57,9 @@ def _sets(clusters: int) -> Array:
     return np.array([np.isin(range(clusters), one) for one in members])
 
 
-def _spread(points: Array, clusters: int, random: np.random.Generator) -> Array:
-    """Points as first centres, each drawn by its squared distance from those before it."""
-    nearest, centres = np.full(len(points), 1e300 / len(points)), []
+def _spread(points: Array, clusters: int, delta: float, random: np.random.Generator) -> Array:
+    """Points as first centres, each drawn by its squared distance from those before it, up to an outlier's."""
+    nearest, centres = np.full(len(points), float(delta) ** 2), []
     for _ in range(clusters):
         centres.append(points[random.choice(len(points), p=nearest / nearest.sum())])
         nearest = np.minimum(nearest, ((points - centres[-1]) ** 2).sum(axis=1) + 1e-300)

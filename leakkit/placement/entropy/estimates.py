@@ -11,7 +11,7 @@ from leakkit.placement.entropy.samples import Prior, Samples
 
 _STEP = 0.02  # of the nominal leak, for derivatives
 _VALUES_AT_ONCE = 2_000_000
-TRIALS = 100  # of the samples of each pipe are taken as the truth
+TRIALS = 100  # simulated readings for each pipe
 
 
 class Asymptotic:
@@ -67,21 +67,19 @@ class Sampling:
         gaps = np.isnan(readings).any(axis=2)
         readings[gaps], errors[gaps] = 0.0, 1.0
         self._readings, self._errors = readings - readings[..., :1], errors
-        truths = self._readings[..., :TRIALS]
-        noise = [
-            np.random.default_rng([prior.problem.seed, 6, one.on_link, one.index]).standard_normal(truths.shape[1:])
-            for one in sensors
-        ]
-        self._measured = truths + errors[..., :TRIALS] * noise
+        by_size = np.argsort(samples.flow[: shape[1]])
+        self._truths = np.tile(by_size[np.arange(1, TRIALS, 2) * len(by_size) // TRIALS], 2)
+        noise = [_balanced_noise(one, readings.shape[1], prior.problem.seed) for one in sensors]
+        self._measured = self._readings[..., self._truths] + errors[..., self._truths] * noise
 
     def value(self, layout: Sequence[int]) -> float:
-        return float(np.mean([_information(self._log_likelihood(layout, case)) for case in self._cases]))
+        return float(np.mean([self._information(self._log_likelihood(layout, case)) for case in self._cases]))
 
     def changed(self, layout: Sequence[int], sites: Array, sign: int) -> Array:
         total = np.zeros(len(sites))
         for case in self._cases:
             before = self._log_likelihood(layout, case)
-            total += [_information(before + sign * self._log_likelihood([site], case)) for site in sites.tolist()]
+            total += [self._information(before + sign * self._log_likelihood([site], case)) for site in sites.tolist()]
         return total / len(self._cases)
 
     @property
@@ -95,8 +93,13 @@ class Sampling:
         rest = -(np.log(errors) + (model / errors) ** 2 / 2).sum(axis=0)
         return left.T @ np.vstack([-0.5 / errors**2, model / errors**2, rest])
 
+    def _information(self, log_likelihood: Array) -> float:
+        top, own = log_likelihood.max(axis=1), log_likelihood[np.arange(TRIALS), self._truths]
+        relative = np.maximum(log_likelihood - top[:, None], -60, dtype=np.float32)
+        return float(np.mean(top + np.log(np.exp(relative, out=relative).mean(axis=1)) - own))
 
-def _information(log_likelihood: Array) -> float:
-    top = log_likelihood.max(axis=1)
-    relative = np.maximum(log_likelihood - top[:, None], -60, dtype=np.float32)
-    return float(np.mean(top + np.log(np.exp(relative, out=relative).mean(axis=1)) - log_likelihood.diagonal()))
+
+def _balanced_noise(sensor: Sensor, cases: int, seed: int) -> Array:
+    """In opposite pairs and of variance 1, or the search would pick the sensors whose noise happened to be kind."""
+    half = np.random.default_rng([seed, 6, sensor.on_link, sensor.index]).standard_normal((cases, TRIALS // 2))
+    return np.hstack([half, -half]) / np.sqrt(np.mean(half**2, axis=1, keepdims=True))
