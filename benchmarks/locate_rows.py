@@ -53,7 +53,7 @@ def main() -> None:
             rows.append((distance, distance <= 300, one.pipes[0] in found.search_area.pipes, found.search_area.length))
         distance, near, inside, _ = np.mean(rows, axis=0)
         print(
-            f"{minutes // 5} readings before and after, {len(rows)} leaks of 3 to 8 L/s: mean distance {distance:.0f} m, "
+            f"{minutes // 5} before and after, {len(rows)} leaks of 3 to 8 L/s: mean distance {distance:.0f} m, "
             f"{near:.0%} within 300 m, {inside:.0%} in the area, median area {np.median(rows, axis=0)[3]:.0f} m"
         )
 

@@ -72,16 +72,18 @@ class Entry:
         if not self.sudden and self.unseen < reference[1] < self.reported + DAY:
             then = 0.25 * self.first.flow  # it was growing unmeasured
         elif self.end is not None:
-            then = 0.1 * before
+            then = 0.1 * before + self.first.flow * (not self.sudden)  # it may have begun before it was noticed
         else:
             then = _STEADY * before + self.rate * DAY * (before > 0)
-        ahead = float(np.mean(suspect)) - max(self.times[-1], reference[1] * (reference[1] > self.times[-1]))
-        growth = self.rate * ahead + 0.03 * now * ahead / DAY if self.growing else 0.0
-        return (_STEADY * now + max(growth, 0)) * (now > 0), then, now - before
+        ahead = max(float(np.mean(suspect)) - max(self.times[-1], reference[1]), DAY / 4)
+        # A hole that widens steadily loses water ever faster, and at first nothing tells how fast.
+        haste = 0.04 if len(self.times) > 2 else 0.4
+        growth = (self.rate + haste * now / DAY) * ahead if self.growing else 0.0
+        return (_STEADY * now + growth) * (now > 0), then, now - before
 
     def measure(self, time: float, flow: float, now: float) -> None:
         """Note its flow at `time`, found at `now`."""
-        while len(self.times) > 1 and time < self.times[-1] + DAY:
+        while len(self.times) > 1 and time < self.times[-1] + DAY / 2:
             del self.times[-1], self.flows[-1]
         self.times.append(max(time, self.times[-1] + 1))
         self.flows.append(max(flow, 0.05 * self.flows[-1]))

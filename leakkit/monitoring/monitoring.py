@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -114,13 +115,9 @@ def _parts(scada: Scada, sensors: list[str]) -> Iterator[Scada]:
     """Runs of rows, cut wherever a sensor first reports, so that it joins at that row however the data were split."""
     readings = scada.readings
     times, read = seconds(readings.index), readings.notna().to_numpy()
-    joins = np.where(
-        readings.columns.isin(sensors),
-        0,
-        np.where(read.any(axis=0), read.argmax(axis=0) if len(read) else 0, len(read)),
-    )
+    joins = np.vstack([read | readings.columns.isin(sensors), np.ones(read.shape[1], dtype=bool)]).argmax(axis=0)
     cuts = np.union1d(np.r_[0, joins, len(times)], np.flatnonzero(np.diff(times // _AT_ONCE)) + 1)
-    for first, end in zip(cuts, cuts[1:], strict=False):
+    for first, end in pairwise(cuts):
         yield replace(scada, readings=readings.iloc[first:end, joins <= first])
 
 

@@ -24,7 +24,7 @@ class Monitoring(Shown):
             the `probability` that the leak is within 280 m of the pipe, and the 90% `search_area` with its
             `search_length`. These are what is known by now: `latest_pipe`, `latest_flow`, `repaired` (NaT while it
             runs) and the `volume` lost. `is_new` marks the reports that this call made.
-        updates: What was learnt after a report: `time`, `leak`, `kind` ("grown", "moved" or "repaired"), `pipe`, `flow`.
+        updates: News after a report: `time`, `leak`, `kind` ("grown", "moved" or "repaired"), `pipe`, `flow`.
         suspected: A leak that cannot yet be placed well enough, if there is one, and `since` when it shows.
         flows: Each leak's estimated flow by day.
         faults: Sensors that failed, as in `Detection`.
@@ -49,10 +49,12 @@ class Monitoring(Shown):
         text = f"From {self.since:%Y-%m-%d} to {self.until:%Y-%m-%d}, "
         if not count:
             return f"{text}no leak was reported."
-        text += f"{count:,} leak{'s were' if count > 1 else ' was'} reported, with {self.leaks['volume'].sum():,.0f} m³ lost"
+        text += f"{count:,} leak{'s were' if count > 1 else ' was'} reported, "
+        text += f"with {self.leaks['volume'].sum():,.0f} m³ lost; "
         if running.empty:
-            return f"{text}; none still runs."
-        return f"{text}; {len(running):,} still run{'s' * (len(running) == 1)}, at {1e3 * running['latest_flow'].sum():.1f} L/s."
+            return f"{text}none still runs."
+        flow = 1e3 * running["latest_flow"].sum()
+        return f"{text}{len(running):,} still run{'s' * (len(running) == 1)}, at {flow:.1f} L/s."
 
     def __repr__(self) -> str:
         return f"<Monitoring: {self.answer}>"

@@ -67,6 +67,7 @@ class Review:
         self.fit.set_leaks(tuple(_emitter(entry, time) for entry in self.entries))
         self.fit.settle()
         self.fit.step()
+        self.demand = self.fit.model.customers.total
         self.time = float(time[self.fit.suspect].mean())
         self._contrast = Contrast(self.fit, [], self.fit.without_shifts())
         self.misfit = self._contrast.misfit(self._contrast.residual)
@@ -92,7 +93,7 @@ class Review:
 
     def search(self, prior: Array, sure: float) -> list[Finding]:
         """New leaks, the larger first. The costly fit is made only if one could be placed about as surely as `sure`."""
-        contrast, sizes = self._contrast, SizePrior.of(self.fit.model.customers.total)
+        contrast, sizes = self._contrast, SizePrior.of(self.demand)
         found = posterior(contrast, 1, prior, sizes, refits=32)
         log_odds = found.log_evidence - contrast.evidence(contrast.residual)
         if not log_odds > _NOTICED:

@@ -25,6 +25,7 @@ _SURE = 0.95  # that a crew finds the leak within its reach
 _PATIENCE = 28 * DAY  # after which a leak that has stopped growing is reported, however wide its area
 _UNEXPLAINED = 2.5  # times the noise
 _SAME_PLACE = 100.0  # m
+_NOTABLE = 0.01  # of all demand
 
 
 @dataclass(eq=False)
@@ -170,6 +171,11 @@ class Steward:
             ]
             entry.repair(ends[-1] if ends else min((books.last_audit + review.time) / 2, suspect[0]), now)
             review = self._review(reference, suspect)
+        if any(flow > 1.4 * entry.flow_at(review.time) + _NOTABLE * review.demand for entry, flow in review.flows()):
+            # So large a change is not linear, and what is left of it would look like another leak.
+            for entry, flow in review.flows():
+                entry.measure(review.time, flow, now)
+            review = self._review(reference, suspect)
         findings = review.search(self._prior, self._sureness(now))
         for entry, flow in review.flows():
             entry.measure(review.time, flow, now)
@@ -199,7 +205,7 @@ class Steward:
         """Report a finding, or put it down to a known leak's growth. False if it must wait."""
         site, apart = finding.site, self._distances(finding.site.link)
         for entry in sorted(self.books.entries, key=lambda entry: apart[entry.site.link]):
-            is_there = apart[entry.site.link] < _SAME_PLACE or site.link in entry.site.area[:8]
+            is_there = apart[entry.site.link] < _SAME_PLACE * (1 + entry.growing) or site.link in entry.site.area[:8]
             if entry.end is None and is_there and (signal is None or entry.growing):
                 entry.measure(review.time, float(entry.flow_at(review.time)) + site.flow, now)
                 return True

@@ -15,8 +15,8 @@ from leakkit.network import Network
 from leakkit.network.calendar import Moment, model_seconds
 from leakkit.network.sensors import Sensor, find_sensors
 from leakkit.scada import Scada
-from leakkit.uncertainty.gauges import Gauge, gauges
 from leakkit.uncertainty.boundaries import Input, boundaries, filled
+from leakkit.uncertainty.gauges import Gauge, gauges
 
 
 @dataclass(frozen=True, eq=False)

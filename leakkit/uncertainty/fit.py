@@ -37,7 +37,7 @@ class Emitter:
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """The last step's view of the problem. Under the fitted leaks, `residual` is normal with mean 0 but for their sizes."""
+    """The last step's view of the problem. `residual` is normal with mean 0, if the fitted leaks are right."""
 
     prediction: Prediction  # at the states
     slopes: Slopes

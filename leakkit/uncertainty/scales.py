@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakkit._types import Array
+from leakkit.uncertainty.boundaries import Input
 from leakkit.uncertainty.conditions import Conditions
 from leakkit.uncertainty.gauges import Gauge
-from leakkit.uncertainty.boundaries import Input
 
 # Standard deviations. Shares are of the demand or resistance in the model.
 DEMAND_NOISE = 0.2  # of one junction in one row

@@ -15,6 +15,8 @@ from leakkit.uncertainty.fast import FastErrors
 from leakkit.uncertainty.prediction import Slopes
 from leakkit.uncertainty.slow import Source
 
+_OF_INPUTS = ("input offset", "input guess", "input shift")
+
 
 def emitter_slopes(
     slopes: Slopes, links: Array | list[int], exponent: float, states: Array | slice = slice(None)
@@ -28,10 +30,7 @@ class ErrorModel:
     """The errors of one set of states. Fast ones are ordered: gauges, inputs, classes, leaks, and then pools."""
 
     # These change the hydraulics that are solved. The others are small or linear enough to be added to the readings.
-    APPLIED = frozenset(
-        ("resistance", "base demand", "background", "class demand", "class shift")
-        + ("input offset", "input guess", "input shift")
-    )
+    APPLIED = frozenset(("resistance", "base demand", "background", "class demand", "class shift", *_OF_INPUTS))
 
     def __init__(self, conditions: Conditions, states: Points, suspect: Array, changes: Array | None = None) -> None:
         self.conditions, self.states, self.suspect = conditions, states, suspect

@@ -1,0 +1,145 @@
+import json
+import subprocess
+import sys
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import leakkit
+from leakkit import Leak, OptionError, Scada
+from leakkit.monitoring import state as store
+from tests import grid
+
+DAY, START = 86400, pd.Timestamp("2024-01-01")
+REPORT = ["pipe", "start", "reported", "flow", "probability", "search_area", "search_length"]
+
+
+def day(number):
+    return START + pd.Timedelta(days=number)
+
+
+@cache
+def month():
+    """A burst that is repaired, and a leak that grows while the burst runs."""
+    leaks = [
+        Leak(pipe="E3_0", coefficient=0.004 / 7, start=5.3 * DAY, end=17.6 * DAY),
+        Leak(pipe="S0_3", coefficient=0.003 / 7, start=9 * DAY, peak=21 * DAY),
+    ]
+    return leakkit.simulate(grid.town(), sensors=grid.SENSORS, leaks=leaks, duration=30 * DAY, step=1800, season=0.2)
+
+
+def part(first, last):
+    scada = month().scada
+    return replace(scada, readings=scada.readings[day(first) : day(last)])
+
+
+@cache
+def whole():
+    return leakkit.monitor(grid.town(), month().scada)
+
+
+def test_overlapping_leaks_are_reported_followed_and_closed():
+    found, truth = whole(), month().leaks
+    burst, creep = (row for _, row in found.leaks.iterrows())
+    assert (burst["pipe"], creep["latest_pipe"]) == ("E3_0", "S0_3")
+    assert abs(burst["start"] - day(5.3)) < pd.Timedelta(hours=3)
+    assert day(5.3) < burst["reported"] < day(6.3)
+    assert abs(burst["repaired"] - day(17.6)) < pd.Timedelta(hours=6)
+    assert pd.isna(creep["repaired"])
+    assert creep["latest_flow"] == pytest.approx(truth["flow"][1], rel=0.15)
+    np.testing.assert_allclose(found.leaks["volume"], truth["volume"], rtol=0.2)
+    assert {"repaired", "grown"} <= set(found.updates["kind"])
+
+
+def test_any_split_gives_the_same_reports_and_none_is_rewritten(tmp_path):
+    path, earlier = tmp_path / "state", 0
+    for first, last in [(0, 0), (0, 3.1), (3, 5.4), (1, 5.4), (5.4, 12.77), (12, 30)]:
+        found = leakkit.monitor(grid.town(), part(first, last), state=path)
+        so_far = whole().leaks[whole().leaks["reported"] <= day(last)]
+        pd.testing.assert_frame_equal(found.leaks[REPORT], so_far[REPORT], check_dtype=False)
+        assert found.leaks["is_new"].sum() == len(found.leaks) - earlier
+        earlier = len(found.leaks)
+    pd.testing.assert_frame_equal(found.leaks.drop(columns="is_new"), whole().leaks.drop(columns="is_new"))
+    pd.testing.assert_frame_equal(found.updates, whole().updates)
+    stored = path.read_bytes()
+    assert "changed nothing" in leakkit.monitor(grid.town(), part(20, 30), state=path).notes[-1]
+    assert path.read_bytes() == stored
+
+
+def test_no_leak_no_report():
+    made = leakkit.simulate(grid.town(), sensors=grid.SENSORS, duration=20 * DAY, step=3600, season=0.3, daily_cv=0.04)
+    found = leakkit.monitor(grid.town(), made.scada)
+    assert found.leaks.empty
+    assert "no leak was reported" in found.answer
+
+
+def test_a_sensor_that_jumps_sends_no_crew():
+    table = part(0, 5).readings.copy()
+    table.loc[day(3) :, "pressure:J2_2"] -= 0.4
+    found = leakkit.monitor(grid.town(), Scada.from_si(table, grid.town()))
+    assert found.leaks.empty
+    assert found.faults["sensor"].tolist() == ["pressure:J2_2"]
+
+
+def test_listed_repairs_close_a_leak_at_their_time():
+    repairs = pd.DataFrame({"Pipe": ["E3_0"], "Repaired": [f"{day(17.6):%Y-%m-%d %H:%M}"]})
+    assert leakkit.monitor(grid.town(), part(3, 18), repairs=repairs).leaks["repaired"][1] == day(17.6).floor("min")
+    with pytest.raises(leakkit.ScadaError, match="no pipe 'X'"):
+        leakkit.monitor(grid.town(), part(0, 1), repairs=repairs.assign(Pipe="X"))
+
+
+def test_times_with_a_zone_come_back_with_it():
+    table = part(0, 7).readings.tz_localize("Europe/Nicosia")
+    found = leakkit.monitor(grid.town(), Scada.from_si(table, grid.town()))
+    assert abs(found.leaks["start"][1] - day(5.3).tz_localize("Europe/Nicosia")) < pd.Timedelta(hours=3)
+
+
+@pytest.fixture
+def begun(tmp_path):
+    leakkit.monitor(grid.town(), part(0, 1), state=tmp_path / "state")
+    return tmp_path / "state"
+
+
+def test_another_network_is_refused(begun):
+    with pytest.raises(OptionError, match="network"):
+        leakkit.monitor(grid.town("D-W"), part(1, 2), state=begun)
+
+
+def test_a_second_writer_is_refused_and_a_killed_one_frees_the_state(begun):
+    code = "import sys; from leakkit.monitoring.state import only_writer as o\nwith o(sys.argv[1]): print(flush=True); input()"
+    with subprocess.Popen([sys.executable, "-c", code, begun], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        other.stdout.readline()
+        with pytest.raises(OptionError, match="another run"):
+            leakkit.monitor(grid.town(), part(1, 2), state=begun)
+        other.kill()
+    assert leakkit.monitor(grid.town(), part(1, 2), state=begun).until == day(2)
+
+
+def test_a_save_that_is_cut_short_leaves_the_last_state(begun, monkeypatch):
+    def cut_short(file, **_):
+        file.write(b"PK half")
+        raise KeyboardInterrupt
+
+    stored = begun.read_bytes()
+    monkeypatch.setattr(np, "savez_compressed", cut_short)
+    with pytest.raises(KeyboardInterrupt):
+        leakkit.monitor(grid.town(), part(1, 2), state=begun)
+    assert begun.read_bytes() == stored
+
+
+@pytest.mark.parametrize("damage", [lambda data: data[: len(data) // 2], lambda _: b"", lambda _: b"time,n1\n"])
+def test_a_damaged_state_is_refused_and_kept(begun, damage):
+    begun.write_bytes(damaged := damage(begun.read_bytes()))
+    with pytest.raises(OptionError, match="cannot be read"):
+        leakkit.monitor(grid.town(), part(1, 2), state=begun)
+    assert begun.read_bytes() == damaged
+
+
+def test_a_newer_state_is_refused(begun):
+    with begun.open("wb") as file:
+        np.savez(file, facts=np.frombuffer(json.dumps({"format": store.FORMAT, "version": 99}).encode(), np.uint8))
+    with pytest.raises(OptionError, match="newer leakkit"):
+        leakkit.monitor(grid.town(), part(1, 2), state=begun)
