@@ -13,10 +13,10 @@ from leakkit._progress import progress
 from leakkit.calibration import findings, rows
 from leakkit.calibration.demands import Demands, mean_demands
 from leakkit.calibration.errors import Assumptions
-from leakkit.calibration.faults import MOST_FAULTS, Fault, next_fault
+from leakkit.calibration.faults import MOST_FAULTS, Fault, fitted_with_faults
 from leakkit.calibration.fitting import CalibrationFit
 from leakkit.calibration.groups import pipe_groups
-from leakkit.calibration.patterns import Week
+from leakkit.calibration.patterns import ONE_DAY, Week
 from leakkit.errors import NetworkError, ScadaError
 from leakkit.network import Network, load
 from leakkit.network.calendar import Moment
@@ -28,8 +28,13 @@ from leakkit.uncertainty.sanity import doubts
 from leakkit.uncertainty.scales import RESISTANCE
 from leakkit.uncertainty.unlogged import with_inferred_inputs
 
-_BACKGROUND_ODDS = 3.0  # log evidence that steady outflows must gain to be kept
+_BACKGROUND_ODDS = 8.0  # log evidence that steady outflows must gain to be kept
+_LEAST_BACKGROUND = -2.0  # their log variance, relative to that expected, below which they are not worth a trial
 _FAR_RESISTANCE = np.log(5)
+_POOR = (
+    "Nothing fits these readings well, so trust neither the calibration nor its flags. The model may lack a valve, a "
+    "source or a large customer, or the network may have changed during the period. Try `leakkit check`."
+)
 
 
 def calibrate(
@@ -71,11 +76,10 @@ def calibrate(
     # The matrices are small: more threads only slow them down and change the last digits.
     with threadpool_limits(1, "blas"), progress("Calibrating", 4) as advance:
         # Faults are sought with every pipe free, lest the scatter within a group pass for one.
-        fit = CalibrationFit(_inferred(sample, scada, origin), Assumptions(pipe_groups(net, "pipe")[1], deviation))
-        fit.settle()
-        fit.converge()
+        sample = _inferred(sample, scada, origin)
         advance(1)
-        fit, faults = _with_faults(fit)
+        fit, faults = fitted_with_faults(sample, Assumptions(pipe_groups(net, "pipe")[1], deviation))
+        notes += [_POOR] * fit.is_poor
         advance(2)
         fit = _final(fit, None if by_pipe else shared)
         result = _result(fit, faults, scada, names)
@@ -89,19 +93,11 @@ def _inferred(conditions: Conditions, scada: Scada, origin: Moment | None) -> Co
     return found.keeping(np.isfinite(found.observed).any(axis=0))
 
 
-def _with_faults(fit: CalibrationFit) -> tuple[CalibrationFit, list[Fault]]:
-    faults: list[Fault] = []
-    while len(faults) < MOST_FAULTS and (found := next_fault(fit)):
-        faults.append(found[0])
-        fit = found[1]
-        fit.converge()
-    return fit, faults
-
-
 def _final(fit: CalibrationFit, groups: sparse.csr_array | None) -> CalibrationFit:
     """The fit with only what the calibrated model will hold."""
-    plain = fit.assuming(background=False).tried()
-    if fit.assuming().tried().log_evidence - plain.log_evidence < _BACKGROUND_ODDS:
+    plain = fit.assuming(background=False)
+    is_small = fit.slow_scales["background"] < _LEAST_BACKGROUND
+    if is_small or fit.assuming().tried().log_evidence - plain.tried().log_evidence < _BACKGROUND_ODDS:
         fit = plain
     if groups is not None:
         fit = fit.regrouped(groups)
@@ -162,8 +158,8 @@ def _notes(result: Calibration, offered: int, faults: int, origin: Moment | None
         f"The fit used {result.fitted_rows:,} of {offered:,} rows, spread evenly.": offered > result.fitted_rows,
         "No rows were left out, so the fit has not been judged.": not result.left_out_rows,
         "On the rows left out, the calibrated model is worse than the old one. Do not use it.": after > 1.1 * before,
-        "The readings cover about a day, too little to learn the shape of a demand pattern.": (
-            result.until - result.since < pd.Timedelta(hours=30)
+        "In a day of readings or less, demand patterns are only roughly fitted. A week is better.": (
+            (result.until - result.since).total_seconds() < ONE_DAY
         ),
         f"The search stopped at {faults} faults. Mend those in the model, and calibrate again.": faults == MOST_FAULTS,
         f"The resistance of {some(far)} changed more than fivefold. Check their diameters and valves.": len(far) > 0,

@@ -78,9 +78,14 @@ class Demands:
         own = fit.unit_errors("base demand")[self._node] * np.sign(self._base)
         is_member = (people.shapes[:, self._node] != 0) & (people.loads[self._pattern].T > 0)
         member = np.where(is_member.any(axis=0), is_member.argmax(axis=0), -1)
+        # In a class of a few large customers, their own noise is most of what the pattern misses.
+        squares = people.shapes[:last].T ** 2
+        noise = fit.junction_noise(squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300))
+        totals = people.shapes[:last].sum(axis=1)
+        rough = fit.row_classes[:, :last] + noise / np.where(totals, totals, np.inf)
         for one in range(last):
             rows, factor = np.flatnonzero(member == one), max(1 + level[one] + level[last], _LEAST_LEVEL)
-            missed = fit.row_classes[:, one] + fit.row_classes[:, last] + level[last] * (loads[:, last] - loads[:, one])
+            missed = rough[:, one] + fit.row_classes[:, last] + level[last] * (loads[:, last] - loads[:, one])
             self._base[rows] *= (factor + own[rows]).clip(0)
             self._reshape(rows, missed / factor, (steady[one] + steady[last]) / factor, loads[:, one])
 

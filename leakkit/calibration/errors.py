@@ -24,6 +24,7 @@ class Assumptions:
     resistance: float  # the prior deviation of a log factor
     by_pipe: bool = True
     background: bool = True
+    widen: bool = True  # whether a sensor that is far out of line is taken to have an offset, without a trial
     wide: dict[int, float] = field(default_factory=dict)  # the offset expected of instruments that are far out
     statuses: dict[int, float] = field(default_factory=dict)  # OPEN or CLOSED, where the model has the other
 
@@ -66,7 +67,8 @@ class Errors(ErrorModel):
         return list(sources.values())
 
     def widen_offsets(self, residual: Array, seen: Array, suspect: Array) -> None:
-        super().widen_offsets(residual, seen, suspect)
+        if self.assumed.widen:
+            super().widen_offsets(residual, seen, suspect)
         far = np.flatnonzero(self._offset != self.instruments.offset).tolist()
         self.assumed = replace(self.assumed, wide={at: float(self._offset[at]) for at in far} | self.assumed.wide)
 

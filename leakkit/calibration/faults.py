@@ -5,16 +5,18 @@ the model if the readings demand it, and the search goes on.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 from scipy import linalg, special
 
 from leakkit._types import Array
+from leakkit.calibration.errors import Assumptions
 from leakkit.calibration.fitting import CalibrationFit
 from leakkit.epanet.model import CLOSED, OPEN
 from leakkit.network import graph
+from leakkit.uncertainty.conditions import Conditions
 from leakkit.uncertainty.fit import Emitter
 from leakkit.uncertainty.slow import cholesky
 from leakkit.uncertainty.sources import emitter_slopes
@@ -25,6 +27,10 @@ _SMALLEST_LEAK = 0.005  # of the network's demand
 _LOG_PRIOR = np.log(0.3)  # the odds on one more fault of a kind, shared among its candidates
 _WORTH_A_TRIAL = -3.0  # log odds by the screen, which is too timid as the errors have already bent to the fault
 _NEEDED = np.log(200)  # log odds, after the trials
+_GROSS = 50.0  # log odds at the model as it is, by which a pipe's state is changed before any fit
+_GROSS_SHARE = 0.4  # of the misfit, which that must explain too
+_MOST_GROSS = 3
+_STATUS = {"closed": CLOSED, "open": OPEN}
 _SOLVED, _TRIED = 40, 8  # candidates of a kind
 
 
@@ -43,6 +49,48 @@ class _Candidate:
     log_prior: float
     log_odds: float  # by the screen
     fit: CalibrationFit
+
+
+def fitted_with_faults(conditions: Conditions, assumed: Assumptions) -> tuple[CalibrationFit, list[Fault]]:
+    """A settled fit, and the faults that it holds."""
+    gross, statuses = [], dict[int, float]()
+    while len(gross) < _MOST_GROSS and (candidates := _gross(conditions, replace(assumed, statuses=statuses))):
+        gross.append(candidates)
+        statuses = candidates[0].fit.assumed.statuses
+    fit, faults = CalibrationFit(conditions, replace(assumed, statuses=statuses)), []
+    fit.settle()
+    fit.converge()
+    for candidates in gross:
+        fault, fit = _reviewed(fit, candidates)
+        faults += [fault] if fault else []
+        fit.converge()
+    while len(faults) < (_MOST_GROSS if fit.is_poor else MOST_FAULTS) and (found := next_fault(fit)):
+        faults.append(found[0])
+        fit = found[1]
+        fit.converge()
+    return fit, faults
+
+
+def _gross(conditions: Conditions, assumed: Assumptions) -> list[_Candidate]:
+    """The pipes whose state explains much of a large misfit, best first. No fit would settle without that."""
+    fit = CalibrationFit(conditions, replace(assumed, widen=False))
+    fit.step(0)
+    screen = _Screen(fit)
+    if screen.misfit < 2 * _GROSS:
+        return []
+    found = sorted([*screen.closed(), *screen.opened()], key=lambda one: -one.log_odds)[:_TRIED]
+    return [one for one in found if one.log_odds > max(_GROSS, _GROSS_SHARE * screen.misfit / 2)]
+
+
+def _reviewed(fit: CalibrationFit, candidates: list[_Candidate]) -> tuple[Fault | None, CalibrationFit]:
+    """Weigh the first of `candidates`, which `fit` holds on trust, against the others and against none."""
+    rest = {link: status for link, status in fit.assumed.statuses.items() if link != candidates[0].index}
+    without = fit.assuming(statuses=rest).tried()
+    odds = {}
+    for one in candidates:
+        trial = fit.assuming(statuses=rest | {one.index: _STATUS[one.kind]}).tried()
+        odds[replace(one, fit=trial)] = one.log_prior + trial.log_evidence - without.log_evidence
+    return _best(odds) or (None, without)
 
 
 def next_fault(fit: CalibrationFit) -> tuple[Fault, CalibrationFit] | None:
@@ -66,6 +114,10 @@ def next_fault(fit: CalibrationFit) -> tuple[Fault, CalibrationFit] | None:
         is_leading = odds[kind[0]] > max(odds.values()) - 5
         if max(odds.values()) > 0 and (is_leading or kind[0].kind == "closed"):
             weigh([one for one in kind[1:] if one.kind == "closed" or one.log_odds > kind[0].log_odds - 5])
+    return _best(odds)
+
+
+def _best(odds: dict[_Candidate, float]) -> tuple[Fault, CalibrationFit] | None:
     best = max(odds, key=odds.__getitem__)
     if not special.logsumexp([value for one, value in odds.items() if one.kind == best.kind]) > _NEEDED:
         return None
@@ -81,6 +133,7 @@ class _Screen:
         self._fit, self._linear, self._model = fit, fit.linear, fit.conditions.net.model
         self._factor = cholesky(fit.linear.slow.covariance(fit.slow_scales))
         self._residual = self._white(fit.linear.residual)
+        self.misfit = float(self._residual @ self._residual)
         links = self._model.links
         self._free = links.kind == "pipe"
         told = [link for regime in fit.conditions.regimes for link in regime.modes]
@@ -143,7 +196,7 @@ class _Screen:
     def _solved(self, kind: str, links: Iterator[int], count: int) -> list[_Candidate]:
         fit, log_prior, found = self._fit, _LOG_PRIOR - np.log(max(count, 1)), []
         for link in links:
-            changed = fit.assuming(statuses=fit.assumed.statuses | {link: CLOSED if kind == "closed" else OPEN})
+            changed = fit.assuming(statuses=fit.assumed.statuses | {link: _STATUS[kind]})
             if (moved := fit.moved(changed)) is not None:
                 # Under the bent errors the effect is only roughly right, so its size may give a little.
                 effect = self._white(moved)

@@ -14,13 +14,15 @@ from leakkit.uncertainty import scales
 from leakkit.uncertainty.conditions import Conditions, Points
 from leakkit.uncertainty.fit import Emitter, Fit
 from leakkit.uncertainty.prediction import Prediction, Predictor
-from leakkit.uncertainty.slow import SlowErrors, cholesky
+from leakkit.uncertainty.slow import NOISE, SlowErrors, cholesky
 
 _MOST_STEPS = 6
 _SETTLED = 0.02  # the largest change of a log resistance in a last step
 _TRIAL_STEPS = 5
 _TRIAL_SETTLED = 0.5  # of the log evidence
+_IMPOSSIBLE = -1e30  # the log evidence of a trial with no solution
 _MOST_RESISTANCE = 3.0  # log factor
+_POOR = {NOISE: 3.0, "resistance": 4.5, "base demand": 4.5}  # log variances, relative to those expected
 # Sources of the calibration that `Fit` must add to one of its own when it solves the hydraulics.
 _ADDED = {"class demand": "class steady", "input offset": "wide input"}
 
@@ -31,13 +33,19 @@ class CalibrationFit(Fit):
     def __init__(self, conditions: Conditions, assumed: Assumptions) -> None:
         super().__init__(conditions, np.zeros(len(conditions), dtype=bool))
         self.model = Errors(conditions, self.model.states, assumed)
-        self.log_evidence = -np.inf  # of a trial
+        self.predict = _with_statuses(conditions, assumed.statuses)
+        self.log_evidence = _IMPOSSIBLE  # of a trial
         self._intercept = np.zeros(0)  # states × gauges: the readings at no slow error, by the last step's slopes
         self._fast_parts = (np.zeros(0), np.zeros(0))  # of the states' inputs and demands in that step
 
     @property
     def assumed(self) -> Assumptions:
         return self.model.assumed
+
+    @property
+    def is_poor(self) -> bool:
+        """Whether the readings ask for errors far beyond those of any working model."""
+        return any(self.slow_scales.get(name, 0.0) > most for name, most in _POOR.items())
 
     def amounts(self, name: str) -> Array:
         own = super().amounts(name)
@@ -50,6 +58,10 @@ class CalibrationFit(Fit):
     def unit_errors(self, name: str) -> Array:
         """The fitted errors of the classes or the base demands, as shares of the model's demand."""
         return self.slow[name] * {"class demand": scales.CLASS_DEMAND, "base demand": scales.BASE_DEMAND}[name]
+
+    def junction_noise(self, weights: Array) -> Array:
+        """Rows × sums of the junctions' own demand noise, for `weights` of junctions × sums."""
+        return self._by_state(self._pull, self._reach @ weights, self.state)
 
     def step(self, rounds: int = 2) -> None:
         before = copy.copy(self)
@@ -71,8 +83,7 @@ class CalibrationFit(Fit):
         other.model = copy.copy(self.model)
         other.model.assumed = replace(self.assumed, **changes)
         if "statuses" in changes:
-            regimes = [replace(one, modes={**one.modes, **changes["statuses"]}) for one in self.conditions.regimes]
-            other.predict = Predictor(replace(self.conditions, regimes=tuple(regimes)))
+            other.predict = _with_statuses(self.conditions, changes["statuses"])
         if leak is not None:
             other.set_leaks((*self.leaks, leak))
         return other
@@ -89,15 +100,15 @@ class CalibrationFit(Fit):
 
         The rows keep the weights of the last full step, so that the evidence of all trials since then compares.
         """
-        groups = self.linear.groups
-        for _ in range(_TRIAL_STEPS):
+        groups, self.log_evidence = self.linear.groups, _IMPOSSIBLE
+        for done in range(_TRIAL_STEPS):
             states, demand, resistance = self._with_slow_errors()
             states, demand = replace(states, inputs=states.inputs + self._fast_parts[0]), demand + self._fast_parts[1]
             shares = np.ones((len(states), len(self.leaks)))
             leaks = self._leaks(shares)
             prediction = self.predict(states, demand=demand, resistance=resistance, leaks=leaks, slopes=True)
             if prediction.slopes is None or self._has_lost(prediction):
-                self.log_evidence = -np.inf
+                self.log_evidence = _IMPOSSIBLE
                 break
             links, sizes = [leak.link for leak in self.leaks], np.array([leak.coefficient for leak in self.leaks])
             channels = self.model.channels(prediction.slopes, links, shares, self.exponent)
@@ -107,7 +118,9 @@ class CalibrationFit(Fit):
             self._sources = self.model.slow(self.fast_scales, sizes, [False] * len(sizes))
             slow = SlowErrors(groups, channels, self._sources)
             self.slow_scales = slow.learn(self.slow_scales, residual, 4)
-            self.slow = slow.estimates(self.slow_scales, residual)[0]
+            last, self.slow = self.slow, slow.estimates(self.slow_scales, residual)[0]
+            if done > 1:  # full steps that have not settled by now swing to and fro
+                self.slow |= {name: (last[name] + self.slow[name]) / 2 for name in last if "resistance" in name}
             self._resize_leaks()
             before, self.log_evidence = self.log_evidence, log_evidence(slow, self.slow_scales, residual)
             if abs(self.log_evidence - before) < _TRIAL_SETTLED:
@@ -153,6 +166,11 @@ class CalibrationFit(Fit):
 
     def _in_groups(self, values: Array) -> Array:
         return self.linear.groups.of(np.nan_to_num(values)[:, :, None])[:, 0]
+
+
+def _with_statuses(conditions: Conditions, statuses: Mapping[int, float]) -> Predictor:
+    regimes = tuple(replace(one, modes={**one.modes, **statuses}) for one in conditions.regimes)
+    return Predictor(replace(conditions, regimes=regimes))
 
 
 def log_evidence(slow: SlowErrors, learnt: Mapping[str, float], residual: Array) -> float:

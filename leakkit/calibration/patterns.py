@@ -10,7 +10,9 @@ from leakkit.epanet.model import DAY
 from leakkit.network.calendar import WEEK
 from leakkit.uncertainty.conditions import Conditions
 
+ONE_DAY = 1.25 * DAY  # in less, too few hours come twice
 _HOUR = 3600
+_HABIT = 2 * _HOUR  # over which customers' habits change
 _LONGEST = 120_000  # multipliers in a pattern: a year at five minutes fits
 _SURE = 3.0  # deviations by which slots must differ more than their days do
 
@@ -43,6 +45,9 @@ class Week:
     def repeating(self, values: Array) -> Array:
         """For each of `steps`: as much of the mean of `values` in its slot as other days bear out."""
         left, profile = values - values.mean(), np.zeros(len(self.steps))
+        if np.ptp(self.rows) < ONE_DAY:
+            width = self.slots[0][0]
+            return _smooth_half(left, _slot(self.rows, width, False), width)[_slot(self.steps, width, False)]
         for width, weekends in self.slots:
             slot = _slot(self.rows, width, weekends)
             effect = _shrunk_means(left, slot, (self.rows // DAY).astype(int), 2 * math.ceil(DAY / width))
@@ -65,6 +70,19 @@ def reshaped(pattern: Array, profile: Array, steady: float) -> Array:
 def _slot(seconds: Array, width: int, weekends: bool) -> Array:
     is_weekend = weekends & (seconds % WEEK >= 5 * DAY)
     return (seconds % DAY // width).astype(int) + is_weekend * math.ceil(DAY / width)
+
+
+def _smooth_half(values: Array, slot: Array, width: int) -> Array:
+    """One day cannot tell a habit from that day's chance, so each gets half of what neighbouring slots bear out."""
+    rows = np.bincount(slot, minlength=math.ceil(DAY / width))
+    mean, seen = np.bincount(slot, values, len(rows)) / rows.clip(1), np.flatnonzero(rows)
+    variance, shared = mean @ mean / len(seen), mean @ np.roll(mean, 1) / len(seen)
+    if shared <= variance / math.sqrt(len(seen)):
+        return np.zeros(len(rows))
+    apart = np.abs(np.arange(len(rows))[:, None] - seen) * width
+    signal = min(shared * math.exp(width / _HABIT), 0.9 * variance)
+    covariance = signal * np.exp(-np.minimum(apart, DAY - apart) / _HABIT)
+    return 0.5 * covariance @ np.linalg.solve(covariance[seen] + (variance - signal) * np.eye(len(seen)), mean[seen])
 
 
 def _shrunk_means(values: Array, slot: Array, day: Array, slots: int) -> Array:

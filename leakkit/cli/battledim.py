@@ -1,0 +1,31 @@
+"""`leakkit battledim`."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+from leakkit.cli import _output
+from leakkit.cli._options import CalibrationFile, Json, Out
+from leakkit.cli.score import FILES, LEAK_LIST, LeakFlows, Since, Until, present
+
+
+def battledim(
+    leaks: Annotated[str, Argument(metavar="LEAKS", help=LEAK_LIST)],
+    data: Annotated[
+        str | None, Option(metavar="DIR|URL", help="Where the SCADA files are. By default they come from Zenodo.")
+    ] = None,
+    leak_flows: LeakFlows = None,
+    since: Since = None,
+    until: Until = None,
+    calibration: CalibrationFile = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Monitor L-Town on the BattLeDIM 2020 files, and score the reports."""
+    from leakkit.evaluation.battledim_files import ZENODO
+    from leakkit.evaluation.battledim_run import run_battledim
+
+    files = _output.out_files(out, FILES, [leaks, leak_flows, calibration])
+    source = ZENODO if data is None else data
+    result = run_battledim(leaks, data=source, leak_flows=leak_flows, since=since, until=until, calibration=calibration)
+    present(result, files, as_json)
