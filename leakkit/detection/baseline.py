@@ -1,4 +1,4 @@
-"""What normal looks like, learnt from the past weeks: each channel's weekly habit, and its noise over hours and days."""
+"""What normal looks like, from the past weeks: each channel's weekly habit, and its noise over hours and days."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -57,7 +57,7 @@ def scaled_steps(sudden: Array, features: Array) -> Array:
 
 
 def learn(rows: Channels, breaks: Sequence[int], layout: Layout, model: Signatures) -> Baseline:
-    """`rows` must all have a value. Known changes and slow drifts are taken out, so that leaks do not count as noise."""
+    """`rows` must all have a value. Known changes and slow drifts are taken out, so that leaks are not noise."""
     gauges, zones = layout.gauges, rows.pattern.shape[1]
     size = np.maximum(rows.pattern.mean(axis=0), 0.01 * model.total)
     baseline = Baseline(

@@ -1,6 +1,7 @@
 """The default detector, on EPANET runs of networks that differ from the model."""
 
 import json
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -121,7 +122,7 @@ def test_any_split_with_a_saved_state_gives_the_same_events(grid, burst, tmp_pat
     expected = whole.update(Scada.from_si(table, grid))
     detector, events, evidence = Detector(grid, table.columns), [], []
     cuts = [0, 1, 2, *np.sort(np.random.default_rng(0).choice(np.arange(3, len(table)), 9, replace=False)), len(table)]
-    for first, last in zip(cuts, cuts[1:], strict=False):
+    for first, last in pairwise(cuts):
         events += detector.update(Scada.from_si(table[max(first - 5, 0) : last], grid))
         evidence += detector.evidence["leak"].tolist()
         state = detector.state()
