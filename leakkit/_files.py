@@ -28,7 +28,6 @@ _MARKS = [
 _CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"]
 _CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950", "cp850", "cp866"]
 _STRAY = re.compile("[\udc80-\udcff]")
-_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -128,11 +127,6 @@ def atomic(path: PathLike) -> Iterator[Path]:
 def write_json(path: PathLike, content: Any) -> None:
     with atomic(path) as partial:
         partial.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
-
-
-def visible(text: str) -> str:
-    """Control codes spelt out, as they could hide or reverse the text around them, or command a terminal."""
-    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
 def as_text(cell: Any) -> Any:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from leakkit._files import visible
+from leakkit._text import visible
 from leakkit.errors import OptionError
 
 

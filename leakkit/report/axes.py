@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
-from leakkit._files import visible
+from leakkit._text import visible
 from leakkit._types import Array
 from leakkit.report import style
 from leakkit.report.content import Chart, Figure, Layer, Map, Series

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from leakkit._files import visible
+from leakkit._text import visible
 from leakkit._types import Array
 from leakkit.report import style
 from leakkit.report.content import Layer, Map

@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterable
 
-from leakkit._files import visible
+from leakkit._text import visible
 
 
 class Markup(str):

@@ -74,13 +74,12 @@ def calibrated():
     return leakkit.calibrate(grid(), leakkit.Scada.from_si(readings, grid()))
 
 
-def monitored():
+def fortnight():
     leaks = [
         leakkit.Leak(pipe="H1_1", flow=0.005, start=4 * DAY, end=8 * DAY),
         leakkit.Leak(pipe=MARKUP, flow=0.006, start=12 * DAY),
     ]
-    made = leakkit.simulate(grid(), sensors=SENSORS, leaks=leaks, duration=16 * DAY, step=3600, demand_cv=0.1)
-    return leakkit.monitor(grid(), made.scada)
+    return leakkit.simulate(grid(), sensors=SENSORS, leaks=leaks, duration=16 * DAY, step=3600, demand_cv=0.1)
 
 
 def placed_on_a_front():
@@ -105,7 +104,8 @@ MAKERS = {
     "Placement": lambda: leakkit.place(grid(), 2, installed=["flow:main", "J0_4"], rows=2),
     "Placement front": placed_on_a_front,
     "Calibration": calibrated,
-    "Monitoring": monitored,
+    "Monitoring": lambda: leakkit.monitor(grid(), result("Simulation long").scada),
+    "Simulation long": fortnight,
     "Monitoring quiet": lambda: leakkit.monitor(grid(), result("Simulation quiet").scada),
     "Simulation quiet": lambda: leakkit.simulate(grid(), sensors=SENSORS, step=3600),
     "PressureComparison": lambda: leakkit.compare_pressures(grid(), leakkit.Leak(pipe=MARKUP, flow=0.002), count=200),

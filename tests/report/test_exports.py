@@ -107,14 +107,15 @@ def test_place_and_detect_write_reports(command):
 
 
 def test_calibrate_and_monitor_write_reports_and_maps(command):
+    result("Simulation quiet").save("calibrate")
+    result("Simulation long").save("monitor")
     for name, mapped in (("calibrate", "pipes"), ("monitor", "leaks")):
-        done = command(name, "grid.inp", "data/scada.csv", "--out", name, "--crs", CRS, "--timezone", "Asia/Tokyo")
+        done = command(name, "grid.inp", f"{name}/scada.csv", "--out", name, "--crs", CRS, "--timezone", "Asia/Tokyo")
         assert done.code == 0, done.err
         with Path(name, f"{mapped}.csv").open(encoding="utf-8") as file:
             rows = list(csv.DictReader(file))
-        assert (
-            [list(one["properties"]) for one in read(f"{name}/{mapped}.geojson")] == [list(row) for row in rows] != []
-        )
+        assert rows
+        assert [list(one["properties"]) for one in read(f"{name}/{mapped}.geojson")] == [list(row) for row in rows]
         assert "(Asia/Tokyo)" in Path(name, "report.html").read_text(encoding="utf-8")
     assert read("monitor/leaks.geojson")[0]["properties"]["reported"].endswith("+09:00")
 
