@@ -3,10 +3,11 @@
 Each case is a day of hourly readings without the leak and a day with it, from its own true network: diameters,
 roughness and base demands off by up to 10%, and demand noise of 20%.
 
-    python benchmarks/locate_simulated.py [--cases 300] [--pairs 100] [--jobs 2] [--folder DIR] [STUDY...]
+    python benchmarks/locate_simulated.py [--cases 300] [--angle 100] [--pairs 100] [--jobs 2] [--folder DIR] [STUDY...]
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from detect_years import SENSORS
@@ -29,31 +30,24 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(STUDIES))
     parser.add_argument("--cases", type=int, default=300)
+    parser.add_argument("--angle", type=int, default=100, help="the first cases, which angle is run on too")
     parser.add_argument("--pairs", type=int, default=100)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--folder", type=Path, help="keeps finished cases, so that a run can be resumed")
     given = parser.parse_args()
     for study in given.studies:
         name, flows, sensors = STUDIES[study]
-        methods = {"bayes": {"method": "bayes", "leaks": 2}} if study == "pairs" else ["bayes", "angle"]
-        summary = compare(
-            leakkit.load(three_networks()[name]),
-            methods,
-            flows=flows,
-            count=given.pairs if study == "pairs" else given.cases,
-            sensors=sensors,
-            n_jobs=given.jobs,
-            folder=given.folder,
-        ).summary
-        print(f"{study}\n{summary[COLUMNS].round(3).to_string()}")
-        if study == "pairs":
+        net, is_pairs = leakkit.load(three_networks()[name]), study == "pairs"
+        run = partial(compare, net, flows=flows, sensors=sensors, n_jobs=given.jobs, folder=given.folder)
+        bayes = run({"bayes": {"method": "bayes", "leaks": len(flows)}}, count=given.pairs if is_pairs else given.cases)
+        print(f"{study}\n{bayes.summary[COLUMNS].round(3).to_string()}")
+        if is_pairs:
             print("Target: both within 300 m in at least 0.85 of the cases.\n", flush=True)
-        else:
-            ratio = summary["mean_distance"]["bayes"] / summary["mean_distance"]["angle"]
-            print(
-                f"Distance over angle's: {ratio:.2f} (target: at most 0.5). Coverage target: 0.85 to 0.97.\n",
-                flush=True,
-            )
+            continue
+        angle = run(["angle"], count=given.angle).cases["distance"].mean()
+        ours = bayes.cases["distance"][: given.angle].mean()
+        print(f"Coverage target: 0.85 to 0.97. Mean distance in the first {given.angle} cases: {ours:.0f} m,")
+        print(f"{ours / angle:.2f} of angle's {angle:.0f} m (target: at most 0.5).\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -80,6 +80,7 @@ class Fit:
         self.observed, self.modelled = conditions.observed.copy(), self.left.copy()
         self.linear: Linearisation
         self._sources: list[Source] = []
+        self._ceiling: dict[str, float] = {}
         self._fast: FastErrors
         self._wild = np.zeros(self.left.shape, dtype=bool)
         # Each row's most probable demand noise is its pull times its state's reach, which is far less to keep.
@@ -107,12 +108,15 @@ class Fit:
         if learn:
             self._time_tanks()
             self.step(3)
+            if self.suspect.any() and not self.suspect.all():
+                # From here on the shifts are small, and a wrong leak must not be made to fit by absurd pipes.
+                self._ceiling = {name: max(self.slow_scales[name], 0) + 1 for name in ("resistance", "base demand")}
 
     def step(self, rounds: int = 2) -> None:
         """One Gauss-Newton step, with `rounds` updates of the slow errors' scales. With 0, no scale is learnt."""
         residual, seen, rows = self._linearise()
         slow, means = self.linear.slow, self.linear.residual
-        self.slow_scales = slow.learn(self.slow_scales, means, rounds)
+        self.slow_scales = slow.learn(self.slow_scales, means, rounds, ceiling=self._ceiling)
         before = self.slow.get("resistance", 0.0)
         self.slow, used = slow.estimates(self.slow_scales, means)
         left = (residual - self._effect(self._sources, self.linear.channels)[self.state]) * seen

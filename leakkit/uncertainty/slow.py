@@ -93,7 +93,12 @@ class SlowErrors:
         return covariance
 
     def learn(
-        self, log_variance: Mapping[str, float], residual: Array, rounds: int, without: Sequence[str] = ()
+        self,
+        log_variance: Mapping[str, float],
+        residual: Array,
+        rounds: int,
+        without: Sequence[str] = (),
+        ceiling: Mapping[str, float] | None = None,
     ) -> dict[str, float]:
         """Better log variances, relative to those expected."""
         names, spread = list(self.spread), np.array(list(self.spread.values()))
@@ -105,7 +110,7 @@ class SlowErrors:
             used, expected = np.array([np.outer(pull, pull).ravel(), precision.ravel()]) @ parts.T * np.exp(values)
             used, expected = np.maximum(used, 0), np.maximum(expected, 0)
             values[free] = nudged(values[free], used[free], expected[free], 0.0, spread[free])
-            values = values.clip(list(self._floor.values()), 16)
+            values = values.clip(list(self._floor.values()), [(ceiling or {}).get(name, 16) for name in names])
         return dict(zip(names, values.tolist(), strict=True))
 
     def log_prior(self, log_variance: Mapping[str, float]) -> float:

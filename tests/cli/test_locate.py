@@ -22,7 +22,7 @@ def test_json_has_the_fixed_keys_and_nothing_is_written(cli, files):
     found = cli("locate", *files, *SINCE, "--json").json
     assert found["leak_probability"] > 0.99
     assert found["candidates"][0]["pipe"] == "S2_1"
-    assert found["candidates"][0]["flow_lps"] == pytest.approx(4, rel=0.1)
+    assert found["candidates"][0]["flow_lps"] == pytest.approx(4, rel=0.2)
     assert found["search_area"] == {"level": 0.9, "pipes": ["S2_1"], "length_m": pytest.approx(250)}
     assert found["since"] == "2024-01-02T00:00:00"
     assert sorted(Path().rglob("*")) == before

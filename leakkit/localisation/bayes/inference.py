@@ -20,7 +20,7 @@ _MOST_STEPS = 3
 _MOVES = 3  # times that the fitted leaks may move to better pipes
 _DECISIVE = 50.0  # log odds that no change of scales overturns
 _JUMP = 0.05  # the chance that a sensor jumps just when a leak is suspected
-_POOR_MISFIT, _POOR_SHARE = 3.0, 0.95
+_POOR_SHARE = 0.98  # of the change; a misfit that leaves less than the rest of it does not matter
 _CLOSE_SECOND = 0.2  # fitted leaks stay where they are if they are at least this likely beside the best
 
 
@@ -118,10 +118,10 @@ def _warnings(first: Explanation, best: Explanation, leak_probability: float) ->
     warnings, verdict = [], best.verdict
     if first.jumped and (best is first or leak_probability < 0.9):
         warnings.append(f"A jump in {first.jumped} alone would explain the change too. Check that sensor first.")
-    elif verdict.misfit > _POOR_MISFIT and verdict.explained < _POOR_SHARE:
+    elif verdict.misfit > 1.5 + 2 / len(verdict.readings) ** 0.5 and verdict.explained < _POOR_SHARE:
         warnings.append(
             f"Nothing fits well: the best explanation leaves {1 - verdict.explained:.0%} of the change unexplained, "
-            f"{verdict.misfit:.0f} times the noise. There may be more leaks (try --leaks auto), a valve that was "
+            f"{verdict.misfit:.1f} times the noise. There may be more leaks (try --leaks auto), a valve that was "
             "operated, a faulty sensor, or a wrong --since or --until. Do not dig on this answer alone."
         )
     return tuple(warnings)
