@@ -129,7 +129,7 @@ class Steward:
             self._start_afresh(start)
 
     def _listed(self, signal: Signal, now: float) -> None:
-        """The utility repaired a pipe. If no reported leak lies there, the readings before it are of no more use."""
+        """The utility repaired a pipe. One far from any reported leak matters only if the readings show it."""
         signal.settled = True
         entries = [one for one in self.books.entries if one.start < signal.start < (one.end or np.inf) + 2 * _EVERY]
         apart = self._distances(signal.link)[[entry.site.link for entry in entries]]
@@ -137,8 +137,8 @@ class Steward:
             entry = entries[int(apart.argmin())]
             if entry.end is None:
                 entry.repair(signal.start, now)
-        elif signal.start > self.books.base - _WINDOW:
-            self._start_afresh(signal.start)
+        else:
+            signal.sudden = False
 
     def _audit(self, now: float) -> None:
         """Compare the latest readings with the base."""
