@@ -108,7 +108,7 @@ def _final(fit: CalibrationFit, groups: sparse.csr_array | None) -> CalibrationF
 def _result(fit: CalibrationFit, faults: list[Fault], scada: Scada, groups: pd.Series) -> Calibration:
     conditions, net = fit.conditions, fit.conditions.net
     first = scada.clock(conditions.index[:1])[0]
-    demands = Demands(fit, Week.of(conditions, (first - first.normalize()).total_seconds() + 86400 * first.dayofweek))
+    demands = Demands(fit, Week.of(conditions, (first - first.normalize()).total_seconds() + 86400 * first.day_of_week))
     is_pipe, each = net.model.links.is_pipe, sparse.eye_array(len(net.link_ids))
     deviation = fit.posterior({"resistance": each, "group resistance": fit.assumed.groups})[1][is_pipe]
     factor = np.exp(fit.amounts("resistance")[0][is_pipe])

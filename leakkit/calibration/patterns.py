@@ -12,7 +12,7 @@ from leakkit.uncertainty.conditions import Conditions
 
 ONE_DAY = 1.25 * DAY  # in less, too few hours come twice
 _HOUR = 3600
-_HABIT = 2 * _HOUR  # over which customers' habits change
+_HABIT = 4 * _HOUR  # over which customers' habits change
 _LONGEST = 120_000  # multipliers in a pattern: a year at five minutes fits
 _SURE = 3.0  # deviations by which slots must differ more than their days do
 

@@ -44,7 +44,7 @@ def _left_out(clock: pd.DatetimeIndex, share: float) -> Array:
     """Whole days where there are enough, as rows side by side share their errors. Weekends are too few to spare."""
     day = clock.normalize()
     days = day.unique()
-    spare = days[1:-1][days[1:-1].dayofweek < 5]
+    spare = days[1:-1][days[1:-1].day_of_week < 5]
     count = max(1, round(share * len(days)))
     if not share or len(days) < _DAYS_TO_SPREAD or count > len(spare):
         return np.arange(len(clock)) >= round((1 - share) * len(clock))

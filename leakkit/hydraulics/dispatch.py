@@ -135,6 +135,8 @@ class Job:
         return np.concatenate(left)
 
     def _around(self, system: System, which: Array, n_jobs: int, start: Array | None = None) -> Array:
+        if not len(which):
+            return which
         picks = probes.picks_of(system, self.wanted)
 
         def solve(part: Array) -> Array:

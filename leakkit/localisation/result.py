@@ -72,8 +72,9 @@ class Location(Shown):
     def answer(self) -> str:
         """The result in a sentence or two."""
         chance, area = self.leak_probability, self.search_area
+        caution = " But see the warnings." if self.warnings else ""
         if chance is not None and chance < 0.5:
-            return f"No new leak shows in these readings (probability {percent(chance)})."
+            return f"No new leak shows in these readings (probability {percent(chance)}).{caution}"
         if self.combinations is None:
             pipes, flows, share = [self.best], [self.candidates["flow"].iloc[0]], self.candidates["probability"].iloc[0]
         else:
@@ -89,7 +90,7 @@ class Location(Shown):
         if area is not None:
             size = f"{len(area.pipes):,} pipe{'s' * (len(area.pipes) != 1)}, {area.length:,.0f} m"
             text += f" Search {size}" + ("." if area.level is None else f", for a chance of {percent(area.level)}.")
-        return text + (" But see the warnings." if self.warnings else "")
+        return text + caution
 
     def __repr__(self) -> str:
         parts = [f"best pipe {self.best}"]

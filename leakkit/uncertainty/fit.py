@@ -134,7 +134,7 @@ class Fit:
         states, demand, resistance = self._adjusted(
             model.states, self.mean @ self.row_inputs, self.mean @ self.row_classes
         )
-        demand += self._junction_noise(self.mean @ self._pull, np.arange(len(states)))
+        # The states get no junction noise: slopes that held it would let pipes explain noise, and run away.
         shares = np.array([self.mean @ leak.share for leak in self.leaks]).reshape(len(self.leaks), len(states)).T
         at_states = self.predict(states, demand=demand, resistance=resistance, leaks=self._leaks(shares), slopes=True)
         assert at_states.slopes is not None

@@ -41,7 +41,7 @@ class Groups:
         size[size == 0] = 1
         # A gauge that a group never reads gets a residual and slopes of 0, which favour nothing.
         unit = total / (size[:, :, None] * size[:, None, :]) + 1e-11 * np.eye(total.shape[1])
-        self._whiten = np.linalg.inv(np.linalg.cholesky(unit)) / size[:, None, :]
+        self._whiten = np.linalg.inv([cholesky(one) for one in unit]) / size[:, None, :]
         self.seen = (np.einsum("gii->gi", total) > 0).ravel()
         self.weigh = self._whiten[group] @ precision
 

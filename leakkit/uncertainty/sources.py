@@ -45,12 +45,15 @@ class ErrorModel:
         self._spread = np.array([one.spread for one in conditions.inputs])
 
     def channels(self, slopes: Slopes, links: list[int], shares: Array, exponent: float) -> dict[str, Array]:
-        changed = self._changes.any(axis=1)
+        changed, leak = self._changes.any(axis=1), emitter_slopes(slopes, links, exponent) * shares[:, None]
+        level = np.log(np.maximum(slopes.midpoint_pressure[:, links], 1.0))
+        level -= (level * shares).sum(axis=0) / np.maximum(shares.sum(axis=0), 1e-300)
         return {
             "gauge": np.broadcast_to(np.eye(self._gauges), (len(self.states), self._gauges, self._gauges)),
             "input": slopes.inputs,
             "class": slopes.outflow @ self.customers.shapes.T,
-            "leak": emitter_slopes(slopes, links, exponent) * shares[:, None],
+            "leak": leak,
+            "exponent": leak * level[:, None],
             "change": slopes.midpoint[:, :, changed] @ self._changes[changed],
             "outflow": slopes.outflow,
             "resistance": slopes.resistance,
@@ -102,6 +105,8 @@ class ErrorModel:
             ]
         if self._changes.size:
             sources.append(Source("change", "change", later * np.ones(self._changes.shape[1]), "fixed", 0))
+        if len(leak_sizes):
+            sources.append(Source("exponent", "exponent", scales.LEAK_EXPONENT * leak_sizes[None], "fixed", 0))
         for at in np.flatnonzero(np.logical_not(known)):
             sources.append(
                 Source(f"leak {at}", "leak", 3 * leak_sizes[at] * np.eye(len(leak_sizes))[None, at], spread=0)

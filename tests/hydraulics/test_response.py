@@ -165,6 +165,16 @@ def test_scenarios_that_share_rows_with_other_statuses(ltown, count):
     np.testing.assert_allclose(found.leak_flow, changes.leak_coefficient * found.leak_pressure**0.5, rtol=1e-6)
 
 
+def test_leaks_when_no_row_has_the_statuses_of_the_base(ltown):
+    base, sensors = engine(ltown).solve(Scenario()), find_sensors(ltown, ["n1", "n415", "status:PUMP_1"])
+    head = base.scenario.head[None].copy()
+    head[0, -1] = ltown.model.nodes.elevation[-1] + 3.95
+    changes = Changes(head=head, rows=[0, 0], leak_link=[[7], [90]], leak_coefficient=[[2e-4], [2e-4]])
+    exact = engine(ltown).solve(changes.scenario(base.scenario, 1), accuracy=1e-8)
+    found = respond(ltown, base, changes, sensors)
+    np.testing.assert_allclose(found.readings[1], read(ltown.model, exact, sensors), atol=1e-5)
+
+
 def test_a_scenario_for_epanet_has_its_own_gradient_and_leak_pressure(ltown):
     base, sensors = engine(ltown).solve(Scenario()), find_sensors(ltown, ["n1", "n54", "flow:p227", "setting:PUMP_1"])
     pump = int(ltown.find("link", ["PUMP_1"])[0])

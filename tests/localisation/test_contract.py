@@ -126,9 +126,10 @@ def test_only_allowed_pipes_are_candidates(net, case, method):
 
 
 def test_weights_decide_what_the_readings_cannot(net, case, method):
+    options = {"rho": 0.1} if method == "regularised" else {}  # one sensor is too few to choose ρ by
     for favourite in ("P-12", "P-46"):
         weights = dict.fromkeys(net.pipe_ids, 1.0) | {favourite: 1000.0}
-        assert run(net, case, method, lambda table: table[["flow:P-01"]], prior=weights).best == favourite
+        assert run(net, case, method, lambda table: table[["flow:P-01"]], prior=weights, **options).best == favourite
 
 
 @pytest.mark.parametrize(("leaks", "able"), [(2, ("bayes", "poulakis")), ("auto", ("bayes",))])

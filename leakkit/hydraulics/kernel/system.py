@@ -264,13 +264,13 @@ class System:
         flow, size, exponent = changes.leak_sizes(which)
         node = np.where(sites < 0, self.model.n_junctions, sites)  # an unused leak is one of no size at a fixed node
         leaks = np.stack([node, self.plan.elevation[node], size, exponent], axis=2)
-        table[:, at.leaks - at.given : at.additions - at.given] = leaks.reshape(len(which), -1)
+        table[:, at.leaks - at.given : at.additions - at.given] = leaks.reshape(len(which), 4 * node.shape[1])
         rows, values = at.load + node, flow
         if outlets.has_leakage(self.model):
             moved = self._moved_leakage(changes.leak_sites(which)[1])
             rows, values = np.hstack([rows, moved[0]]), np.hstack([values, moved[1]])
-        first = at.additions - at.given
-        table[:, first : first + 2 * rows.shape[1]] = np.stack([rows, values], axis=2).reshape(len(which), -1)
+        first, width = at.additions - at.given, 2 * rows.shape[1]
+        table[:, first : first + width] = np.stack([rows, values], axis=2).reshape(len(which), width)
         # What a cut-off leak draws through closed links depends on how EPANET holds it beside other outlets.
         is_stranded = self.cut_off[node] & (flow != 0) & (self.outlets["is_leak"] == 0).any()
         return ((size < 0) | (exponent <= 0) | is_stranded).any(axis=1)

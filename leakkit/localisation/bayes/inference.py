@@ -34,9 +34,19 @@ class Explanation:
     jumped: str | None  # a sensor whose jump would explain the change about as well
 
 
-def rank(problem: Problem, *, exponent: float = 0.5) -> Ranking:
-    """`exponent` is that of the pressure in a leak's outflow; 0 makes the outflow fixed."""
-    fit = Fit(problem.conditions, problem.suspect, exponent=number("exponent", exponent, 0, 2.5))
+def rank(problem: Problem, *, exponent: float | None = None) -> Ranking:
+    """`exponent` is that of the pressure in a leak's outflow. By default 0.5, unless the readings ask for 0 or 1."""
+    if exponent is not None:
+        return _ranked(problem, number("exponent", exponent, 0, 2.5))[0]
+    first, missing = _ranked(problem, 0.5)
+    if abs(missing) < 0.25:
+        return first
+    return min(first, _ranked(problem, float(missing > 0))[0], key=lambda one: one.misfit or 0)
+
+
+def _ranked(problem: Problem, exponent: float) -> tuple[Ranking, float]:
+    """The answer for one exponent, and what the fitted leaks would add to that."""
+    fit = Fit(problem.conditions, problem.suspect, exponent=exponent)
     found: list[Explanation] = []
     with progress("Locating", problem.leaks + 1) as advance:
         fit.settle()
@@ -50,7 +60,9 @@ def rank(problem: Problem, *, exponent: float = 0.5) -> Ranking:
         # The question is then whether there is any leak, and a given number of them has no prior against it.
         counts = special.softmax([0, np.cumsum([one.log_odds for one in found]).max()])
     warnings = _warnings(found[0], best, 1 - counts[0])
-    return replace(_ranking(best, len(problem.prior), counts, problem.fewer), warnings=warnings)
+    missing = fit.amounts("exponent").sum() / sum(leak.coefficient for leak in fit.leaks)
+    ranking = _ranking(best, len(problem.prior), counts, problem.fewer)
+    return replace(ranking, warnings=warnings, details={"exponent": exponent}), float(missing)
 
 
 def add_leak(fit: Fit, prior: Array, movable: int = 0) -> Explanation:
