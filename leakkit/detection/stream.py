@@ -16,7 +16,7 @@ from leakkit.detection.health import Health, frozen, reliable
 from leakkit.detection.hours import Collector, Hours
 from leakkit.detection.problem import Event
 from leakkit.detection.saving import flatten, restore
-from leakkit.detection.scanning import SCANS
+from leakkit.detection.scanning import LASTING, SCANS
 from leakkit.detection.signatures import Signatures, instruments, plan, survey
 from leakkit.detection.tracks import Track
 from leakkit.detection.watching import Sighting, Watch
@@ -195,7 +195,11 @@ class Detector:
         sighting = watch.round(history, memory.baseline, memory.signatures, self._threshold)
         evidence = max(watch.evidence)
         if sighting:
-            events.append(self._event(sighting, now, memory.signatures))
+            event = self._event(sighting, now, memory.signatures)
+            # Without a gauge, the demand fitted to the others shifts just as if that gauge had moved.
+            silent = np.compress(np.isnan(memory.hours.mean[past][-LASTING:]).all(axis=0), self.sensors)
+            if event.kind in ("leak", "repair") or event.sensor not in silent:
+                events.append(event)
             memory.calm_from, watch.evidence = now + _DAY, [0.0] * len(SCANS)
         memory.peak = max(watch.evidence[0], -np.inf if memory.peak is None else memory.peak)
         return evidence

@@ -89,11 +89,6 @@ class Watch:
             return None
         if found.age < LASTING:
             return None
-        channel = int((np.abs(plain.size[0]) / np.sqrt(plain.covariance[0].diagonal())).argmax())
-        read = window.rows.number[(window.rows.number >= start) & np.isfinite(window.rows.values[:, channel])]
-        if cause.index >= self.pipes and 0 < len(read) < LASTING and read[-1] <= now - 2 * LASTING:
-            self.blanks += read.tolist()  # the last readings of a sensor that then fell silent
-            return None
         if not window.slow and self._is_known(plain, found, span, model, now, threshold):
             return None
         if found.shape == "step":
@@ -102,6 +97,7 @@ class Watch:
         self._track(cause, found, now, slow=window.slow)
         if cause.sign < 0 and cause.index < self.pipes and found.shape == "ramp":
             return None  # losses that fall slowly are no repair
+        channel = int((np.abs(plain.size[0]) / np.sqrt(plain.covariance[0].diagonal())).argmax())
         return Sighting(cause.index, start, found.size, found.shape == "ramp", channel)
 
     def _is_known(self, plain: Changes, found: Onset, span: int, model: Signatures, now: int, limit: float) -> bool:
