@@ -57,9 +57,10 @@ def main() -> None:
         seconds = time.process_time() - start
         result = score(made.net, found, made.leaks, leak_flows=made.flows, since=found.since, until=found.until)
         epanet = plain_year(three_networks()["C-Town" if name.startswith("C") else "L-Town"]) * given.days / 365
+        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(
             f"{name}: {result}; {result.repeats} repeats; {result.share:.0%} of the perfect score; {seconds:.0f} s, "
-            f"{seconds / epanet:.1f} EPANET runs; peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB"
+            f"{seconds / epanet:.1f} EPANET runs; peak {memory:.2f} GB"
         )
         print("  Missed:", ", ".join(result.leaks["pipe"][~result.leaks["found"]]) or "none", flush=True)
 

@@ -10,7 +10,6 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import leakkit
 from leakkit.evaluation import assess, smallest_leak

@@ -4,7 +4,7 @@
 
 Targets: 10 sensors from `distance` give at most 0.72 of the mean distance of a median random layout, and 33 do better
 than the 33 installed. A linear locator judges every layout, and `leakkit.locate` repeats those two comparisons on the
-first `--locate` cases. Chama's row needs `pip install chama highspy`.
+first `--locate` cases. Chama's row needs the `benchmarks` extra.
 """
 
 import argparse

@@ -69,7 +69,7 @@ def calibrate(
         raise ScadaError("Calibration needs a pressure sensor or a flow meter, and these readings have neither.")
     fitted, left_out = rows.split(scada, conditions.index, since, until, number("holdout", holdout, 0, 0.9))
     sample = conditions[rows.thinned(fitted)]
-    sample = sample.keeping(np.isfinite(sample.observed).any(axis=0))
+    sample = sample.with_read_gauges()
     if not np.isin(sample.kinds, ("pressure", "flow")).any():
         raise ScadaError("No pressure sensor or flow meter has a reading in the rows to fit.")
     notes = [*scada.notes, *conditions.notes, *doubts(sample, scada, origin)]
@@ -89,8 +89,7 @@ def calibrate(
 
 
 def _inferred(conditions: Conditions, scada: Scada, origin: Moment | None) -> Conditions:
-    found = with_inferred_inputs(conditions, scada, np.zeros(len(conditions), dtype=bool), origin)
-    return found.keeping(np.isfinite(found.observed).any(axis=0))
+    return with_inferred_inputs(conditions, scada, np.zeros(len(conditions), dtype=bool), origin).with_read_gauges()
 
 
 def _final(fit: CalibrationFit, groups: sparse.csr_array | None) -> CalibrationFit:

@@ -53,7 +53,7 @@ class _Candidate:
 
 def fitted_with_faults(conditions: Conditions, assumed: Assumptions) -> tuple[CalibrationFit, list[Fault]]:
     """A settled fit, and the faults that it holds."""
-    gross, statuses = [], dict[int, float]()
+    gross, statuses = list[list[_Candidate]](), dict[int, float]()
     while len(gross) < _MOST_GROSS and (candidates := _gross(conditions, replace(assumed, statuses=statuses))):
         gross.append(candidates)
         statuses = candidates[0].fit.assumed.statuses

@@ -137,7 +137,8 @@ def listed(net: "Network", given: Iterable[str] | None) -> list[str]:
     """The names in a repeated option. Commas separate them, except in an ID that has one."""
 
     def is_one(text: str) -> bool:
-        return any(name in net.node_ids or name in net.link_ids for name in (text, text.partition(":")[2]))
+        kind, _, element = text.partition(":")
+        return any(name in net.node_ids or name in net.link_ids for name in (text, element * kind.isalpha()))
 
     return [name.strip() for text in given or () for name in ([text] if is_one(text) else text.split(",")) if name]
 

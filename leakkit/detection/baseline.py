@@ -179,7 +179,7 @@ def _gauge_noise(
     rows: Channels, white: Array, weight: Array, known: tuple[Array, Array], fitted: int, slow: int
 ) -> Array:
     """Relative to the model's. Each span starts from the one before it, and needs many blocks to change its shape."""
-    size, found, prior = white.shape[1], [], np.eye(white.shape[1])
+    size, found, prior = white.shape[1], list[Array](), np.eye(white.shape[1])
     for span in SPANS:
         blocks = _blocks(rows, white, weight[:, None], span)
         freedom = len(blocks) - slow - (fitted - slow) / span

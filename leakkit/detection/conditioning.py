@@ -156,14 +156,14 @@ class Problems:
         stated = {key: float(setup.accuracy[at]) for key, at in places.items() if setup.accuracy[at] > 0}
         junctions = np.array(list(metered), dtype=int)
         made = Conditions(net, index, points, regimes, run.inputs, unknown, tuple(gauges), observed, junctions, stated)
-        return made, clear
+        return made, np.asarray(clear)
 
 
 def usable(setup: Setup, used: Array, stores: Array, hours: Hours) -> Array:
     """The hours that have every boundary value and meter."""
     read, optional = np.isfinite(hours.mean), setup.optional
     complete = read[:, used & ~optional].all(axis=1) & np.isfinite(hours.rate[:, stores]).all(axis=1)
-    return complete & read[:, used].any(axis=1)
+    return np.asarray(complete & read[:, used].any(axis=1))
 
 
 def is_tank(net: Network, sensor: Sensor) -> bool:

@@ -44,8 +44,8 @@ class Health:
         back, known = moved & self.faulty, self.read >= _HABIT
         dead = known & (self.silent >= np.maximum(_DEAD, 2 * self.longest))
         stuck = known & (self.still >= np.maximum(_STUCK, 3 * self.calmest))
-        faults = [("dead", at, self.silent[at]) for at in np.flatnonzero(dead & ~self.faulty)]
-        faults += [("stuck", at, self.still[at]) for at in np.flatnonzero(stuck & ~dead & ~self.faulty)]
+        faults = [("dead", at, self.silent[at]) for at in np.flatnonzero(dead & ~self.faulty).tolist()]
+        faults += [("stuck", at, self.still[at]) for at in np.flatnonzero(stuck & ~dead & ~self.faulty).tolist()]
         self.faulty = (self.faulty & ~back) | dead | stuck
         return faults, known & (self.still > self.calmest), back
 

@@ -68,7 +68,7 @@ def weigh(changes: Changes, model: Signatures, ages: Array, pipes: int) -> Evide
     score[:, sites:] = -np.abs(score[:, sites:])
     other = log_odds(-score, information, size) + onsets - np.log(score.shape[1])
     totals = [float(one.max() + np.log(np.exp(one - one.max()).sum())) for one in (leak, other)]
-    return Evidence(*totals, int(np.maximum(leak.max(axis=1), other.max(axis=1)).argmax()))  # type: ignore[call-arg]
+    return Evidence(totals[0], totals[1], int(np.maximum(leak.max(axis=1), other.max(axis=1)).argmax()))
 
 
 def likeliest(changes: Changes, model: Signatures, pipes: int) -> Cause:

@@ -87,7 +87,7 @@ class Detector:
 
     def update(self, scada: Scada, advance: Callable[[int], None] = lambda _: None) -> list[Event]:
         """The events that these rows reveal. Rows no later than the last one seen are ignored."""
-        hours, events, evidence = self._collect(scada), [], []
+        hours, events, evidence = self._collect(scada), list[Event](), []
         for first in range(0, len(hours), _AHEAD):
             some_hours = hours[first : first + _AHEAD]
             evidence += self._take(some_hours, events)
@@ -173,7 +173,7 @@ class Detector:
         used = reliable(hours, before, setup.optional, faulty)
         if (used != before).any():
             memory.layout, memory.signatures, memory.baseline = plan(setup, used, hours), None, None
-            memory.channels = memory.layout and channels(setup, memory.layout, memory.hours)
+            memory.channels = channels(setup, memory.layout, memory.hours) if memory.layout else None
         if not memory.layout or not memory.channels:
             return
         if not memory.signatures or now - memory.signatures.made >= min(3 * _WEEK, len(hours) * 0.75):

@@ -110,7 +110,9 @@ def scored(tables: Tables, reports: pd.DataFrame, truth: Truth, since: Moment | 
     return Score(
         float(judged["euros"].sum()),
         float(WATER * table["volume"].sum()),
-        *(int(counts.get(outcome, 0)) for outcome in ("hit", "false", "repeat")),  # type: ignore[arg-type]
+        int(counts.get("hit", 0)),
+        int(counts.get("false", 0)),
+        int(counts.get("repeat", 0)),
         judged.drop(columns="number"),
         table,
         first,

@@ -41,7 +41,7 @@ def run_battledim(
     since, until = tables.moment("--since", since), tables.moment("--until", until)
     calibrated(net, None, calibration)
     scada = read_scada(scada_files(data), net, units=UNITS)
-    first, last = (tables.moment("The readings", time) for time in scada.readings.index[[0, -1]])
+    first, last = (pd.Timestamp(tables.moment("The readings", time)) for time in scada.readings.index[[0, -1]])
     starts = truth.leaks["start"]
     if since is None:
         since = max([first, *(_new_year(time, 0) for time in starts.nsmallest(1))])

@@ -38,11 +38,11 @@ def focus(marks: pd.Series, pipes: Iterable[str] | str) -> float:
     It is 1 when the true pipes alone are marked, 0 when all marks are equal, and negative when the true pipes are
     marked less than the rest. It stands in for the β of Blocher et al. (2021).
     """
-    marks, pipes = pd.Series(marks, dtype=float), pd.Index([pipes] if isinstance(pipes, str) else list(pipes))
-    if pipes.empty or (marks < 0).any() or np.isinf(marks).any():
+    marks, true = pd.Series(marks, dtype=float), pd.Index([pipes] if isinstance(pipes, str) else list(pipes))
+    if true.empty or (marks < 0).any() or np.isinf(marks).any():
         raise OptionError("focus needs at least one true pipe, and marks that are finite and not negative.")
-    marks = marks.reindex(marks.index.append(pipes.difference(marks.index)))
-    return mark_focus(marks.to_numpy(), marks.index.isin(pipes))
+    marks = marks.reindex(marks.index.append(true.difference(marks.index)))
+    return mark_focus(marks.to_numpy(), marks.index.isin(true))
 
 
 def performance_profile(values: Iterable[float], thresholds: Iterable[float], *, at_most: bool = False) -> pd.Series:

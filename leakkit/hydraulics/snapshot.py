@@ -101,7 +101,8 @@ def scenario_at(
     """The scenario that the arguments of `solve` describe."""
     time, model = number("time", time, 0, MAX_TIME), net.model
     held = link_settings(net, time, statuses, settings)
-    head, initial = model.heads_at(time), {}
+    head = model.heads_at(time)
+    initial: Mapping[int, float] = {}
     has_memory = (model.nodes.kind == "tank").any() or model.controls or model.rule_actions
     if time >= 1 and has_memory:
         (reached,) = steps(net, np.array([time]), Scenario())

@@ -32,7 +32,7 @@ def link_prior(net: Network, pipes: Iterable[str] | None, prior: Any) -> Array:
 def _weights(net: Network, given: Any) -> Array:
     if not hasattr(given, "items") or isinstance(given, pd.DataFrame) or not len(given):
         raise OptionError(f'prior must be "length", a file, or weights by pipe ID; got {type(given).__name__}.')
-    names, values = zip(*given.items(), strict=True)
+    names = [name for name, _ in given.items()]
     values = np.array([number(f"The weight of pipe {name}", value, 0) for name, value in given.items()])
     # A pipe that the table forgets is as likely as an average one, never impossible.
     weights = np.full(len(net.link_ids), values.mean() or 1.0)

@@ -68,7 +68,7 @@ class Entry:
 
     def doubts(self, reference: Span, suspect: Span) -> tuple[float, float, float]:
         """Standard deviations of its flow in `suspect` and in `reference`, and the change that is expected."""
-        before, now = float(self.flow_at(np.mean(reference))), float(self.flow_at(np.mean(suspect)))
+        before, now = (float(self.flow_at(sum(span) / 2)) for span in (reference, suspect))
         if not self.sudden and self.unseen < reference[1] < self.reported + DAY:
             then = 0.25 * self.first.flow  # it was growing unmeasured
         elif self.end is not None:

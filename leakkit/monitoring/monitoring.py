@@ -71,7 +71,7 @@ def monitor(
             for part in _parts(new, saved.books.history.sensors):
                 detector = _take(net, saved, detector, part, listed, advance)
                 if state is not None:
-                    store.save(state, saved, detector and detector.state())
+                    store.save(state, saved, detector.state() if detector else None)
     if (missed := saved.books.skipped - skipped) > 0:
         warnings += (f"{missed:,} reviews could not be held, for lack of readings that the model can be solved for.",)
     return monitoring(net, saved, known, scada.readings.index.tz, warnings, (*scada.notes, *notes))
@@ -88,7 +88,7 @@ def _resume(net: Network, path: PathLike | None, fresh: store.Saved) -> tuple[st
         raise OptionError(f"{path}: this state was begun with --false-alarms {saved.false_alarms:g} and {origin}.")
     if saved.model != fresh.model:
         raise OptionError(f"{path}: this state was begun with another calibration, or none. Give the same one.")
-    return saved, detector and Detector.resume(net, detector)
+    return saved, Detector.resume(net, detector) if detector else None
 
 
 def _new_rows(saved: store.Saved, scada: Scada) -> tuple[Scada, tuple[str, ...]]:

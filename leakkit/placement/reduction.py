@@ -91,7 +91,7 @@ def find(problem: Problem, objective: Objective, signal: Callable[[], Array], se
             sites = _with_cheapest(sites, limits)
             details["reduced_candidates"] = [problem.candidates[at].label for at in sites]
         layouts = _exact(objective, limits, sites)
-    curve = [Step(layout, objective.figures(layout)) for layout in [[]] * bool(problem.measuring) + layouts]
+    curve = [Step(layout, objective.figures(layout)) for layout in [list[int]()] * bool(problem.measuring) + layouts]
     # The least of equals is the smallest.
     least = min(curve[-len(layouts) :], key=lambda step: objective.value(step.layout))
     best = least if math.isfinite(limits.budget) else curve[-1]

@@ -53,7 +53,7 @@ def leak_signals(
     for start in range(0, len(places), size):
         sites = np.r_[-1, places[start : start + size]][:, None]
         where = {"leak_node" if at_junctions else "leak_link": sites}
-        changes = Changes(leak_flow=np.full(sites.shape, flow), **where)  # type: ignore[arg-type]
+        changes = Changes(leak_flow=np.full(sites.shape, flow), **where)
         readings = respond(net, state, changes, sensors).readings
         result[start : start + size] = np.nan_to_num(readings[1:] - readings[0])
     return result

@@ -68,7 +68,7 @@ def _marks(series: Series, across: Scale, down: Scale) -> Iterator[Markup]:
             path = tag("path", d=_path(_thinned(x, y)), stroke=colour, class_=series.style)
         yield tag("svg", path, viewBox="0 0 100 100", preserveAspectRatio="none")
         return
-    for at in np.flatnonzero(np.isfinite(x + y)):
+    for at in np.flatnonzero(np.isfinite(x + y)).tolist():
         tip, here, level = tag("title", series.tips[at]) if len(series.tips) else "", _percent(x[at]), _percent(y[at])
         if series.style == "rules":
             yield tag("line", tip, x1=here, x2=here, y2="100%", stroke=colour, class_="rules")
@@ -104,7 +104,7 @@ def _thinned(x: Array, y: Array) -> Array:
 
 
 def _path(points: Array) -> str:
-    known = np.isfinite(points).all(axis=0)
+    known = np.asarray(np.isfinite(points).all(axis=0))
     starts = (known & ~np.r_[False, known[:-1]])[known]
     # "h0" makes a point that stands alone visible.
     steps = zip(starts, *points[:, known], strict=True)

@@ -9,8 +9,7 @@ import pandas as pd
 
 from leakkit._checks import choice, some
 from leakkit.errors import ScadaError
-from leakkit.scada.grid import Grid, Source, read_grids
-from leakkit.scada.grid import text as cell_text
+from leakkit.scada.grid import Grid, Source, read_grids, text as cell_text
 from leakkit.scada.numbers import GAP, NUMBER, Cells, read_numbers
 
 

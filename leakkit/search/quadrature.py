@@ -20,7 +20,7 @@ def sparse_grid(dimensions: int, level: int) -> tuple[Array, Array]:
                 point = tuple((axis, node) for axis, (node, _) in zip(raised, picks, strict=True) if abs(node) > 1e-12)
                 weights[point] += factor * math.prod(weight / math.sqrt(2 * math.pi) for _, weight in picks)
     points = np.zeros((len(weights), dimensions))
-    for row, point in zip(points, weights, strict=True):
-        for axis, node in point:
+    for row, nodes in zip(points, weights, strict=True):
+        for axis, node in nodes:
             row[axis] = node
     return points, np.array(list(weights.values()))

@@ -102,7 +102,7 @@ def local_steps(limits: Limits, sweeps: int) -> int:
 
 def best_first(extend: Extend, chosen: Sequence[int]) -> list[int]:
     """`chosen` in the order in which each next item is the best of those that are left."""
-    left, ordered = list(chosen), []
+    left, ordered = list(chosen), list[int]()
     while left:
         ordered.append(left.pop(int(np.argmin(extend(ordered, np.array(left))))))
     return ordered

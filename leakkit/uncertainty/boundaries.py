@@ -52,7 +52,7 @@ class Boundaries:
     @property
     def clear(self) -> Array:
         """The rows that say how the network was run. A tank that has only just neared its limit may not have shut."""
-        clear = ~np.isnan(self.modes).any(axis=1)
+        clear = ~np.asarray(np.isnan(self.modes).any(axis=1))
         arriving = np.r_[False, ((self.at_limit[1:] != 0) & (self.at_limit[:-1] == 0)).any(axis=1)]
         return clear & ~arriving if arriving.mean() < 1 - _LEAST_KNOWN else clear
 

@@ -79,6 +79,10 @@ class Conditions:
         kept = tuple(gauge for gauge, keep in zip(self.gauges, wanted, strict=True) if keep)
         return replace(self, gauges=kept, observed=self.observed[:, wanted])
 
+    def with_read_gauges(self) -> "Conditions":
+        """Without the gauges that have no reading in these rows."""
+        return self.keeping(np.asarray(np.isfinite(self.observed).any(axis=0)))
+
     @cached_property
     def kinds(self) -> Array:
         return np.array([gauge.kind for gauge in self.gauges])

@@ -279,8 +279,8 @@ class Fit:
         """Rows × gauges: the linear effect of each row's own errors of inputs or classes."""
         effect = np.zeros(self.left.shape)
         for name, amounts in (("input", self.row_inputs), ("class", self.row_classes)):
-            for cause in range(amounts.shape[1]):
-                effect += channels[name][self.state, :, cause] * amounts[:, cause, None]
+            for cause, amount in enumerate(amounts.T):
+                effect += channels[name][self.state, :, cause] * amount[:, None]
         return effect
 
     def _resize_leaks(self) -> None:

@@ -41,7 +41,8 @@ def group(features: Array, keys: Array, count: int, weights: Array | None = None
 
 
 def _halves(centred: Array) -> tuple[Array, Array]:
-    side = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1] > 0 if centred.shape[1] else centred.any(axis=1)
+    axis = np.linalg.eigh(centred.T @ centred)[1][:, -1] if centred.shape[1] else np.zeros(0)
+    side = centred @ axis > 0
     if side.all() or not side.any():
         side = np.arange(len(centred)) < len(centred) / 2
     return side, ~side

@@ -142,7 +142,8 @@ class Predictor:
         if resistance is None:
             return changes
         name, pipes = with_resistance(model, resistance)
-        return replace(changes, **{name: np.tile(pipes, (len(demand), 1))})
+        pipes = np.tile(pipes, (len(demand), 1))
+        return replace(changes, roughness=pipes) if name == "roughness" else replace(changes, diameter=pipes)
 
     def _base(self, regime: int, times: Array, changes: Changes) -> Solution | None:
         """EPANET's solution at a middling demand, or None if it has none for the regime."""

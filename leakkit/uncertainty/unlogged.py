@@ -27,7 +27,7 @@ def with_inferred_inputs(conditions: Conditions, scada: Scada, suspect: Array, o
     guesses = pd.DataFrame(fit.fitted_inputs()[:, unknown], conditions.index, keys)
     statuses = {
         key[1]: status
-        for at, key in zip(unknown, keys, strict=True)
+        for at, key in zip(unknown.tolist(), keys, strict=True)
         if key[0] == "flow" and (status := _status(fit, at, guesses[key].to_numpy())) is not None
     }
     if statuses:

@@ -9,9 +9,11 @@ from leakkit.evaluation import score
 DAY = 86400
 # Ten pipes of 100 m in a row, with a valve between a4 and a5.
 LINE = "\n".join(
-    ["[JUNCTIONS]", *(f"j{n} 0 0.1" for n in range(11)), "k 0 0", "[RESERVOIRS]", "r 40", "[PIPES]"]
-    + ["feed r j0 1 900 130", *(f"a{n} {'k' if n == 5 else f'j{n}'} j{n + 1} 100 900 130" for n in range(10))]
-    + ["[VALVES]", "v j5 k 900 TCV 0", "[OPTIONS]", "UNITS LPS"]
+    [
+        *("[JUNCTIONS]", *(f"j{n} 0 0.1" for n in range(11)), "k 0 0", "[RESERVOIRS]", "r 40", "[PIPES]"),
+        *("feed r j0 1 900 130", *(f"a{n} {'k' if n == 5 else f'j{n}'} j{n + 1} 100 900 130" for n in range(10))),
+        *("[VALVES]", "v j5 k 900 TCV 0", "[OPTIONS]", "UNITS LPS"),
+    ]
 )
 
 

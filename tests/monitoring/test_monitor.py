@@ -1,8 +1,10 @@
 import json
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -52,6 +54,15 @@ def test_overlapping_leaks_are_reported_followed_and_closed():
     assert creep["latest_flow"] == pytest.approx(truth["flow"][1], rel=0.15)
     np.testing.assert_allclose(found.leaks["volume"], truth["volume"], rtol=0.2)
     assert {"repaired", "grown"} <= set(found.updates["kind"])
+
+
+def test_a_version_1_state_opens_and_goes_on(tmp_path):
+    """Never write this file again: users have such files. It holds the first seven days of `month`."""
+    path = shutil.copy(Path(__file__).parents[1] / "data" / "monitor-1.state", tmp_path)
+    found = leakkit.monitor(grid.town(), part(7, 19), state=path).leaks.iloc[0]
+    assert (found["pipe"], found["is_new"]) == ("E3_0", False)
+    assert day(5.3) < found["reported"] < day(6.3)
+    assert abs(found["repaired"] - day(17.6)) < pd.Timedelta(hours=6)
 
 
 def test_any_split_gives_the_same_reports_and_none_is_rewritten(tmp_path):
@@ -109,7 +120,8 @@ def test_another_network_is_refused(begun):
 
 
 def test_a_second_writer_is_refused_and_a_killed_one_frees_the_state(begun):
-    code = "import sys; from leakkit.monitoring.state import only_writer as o\nwith o(sys.argv[1]): print(flush=True); input()"
+    code = "import sys; from leakkit.monitoring.state import only_writer\n"
+    code += "with only_writer(sys.argv[1]): print(flush=True); input()"
     with subprocess.Popen([sys.executable, "-c", code, begun], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
         other.stdout.readline()
         with pytest.raises(OptionError, match="another run"):

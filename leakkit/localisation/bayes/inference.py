@@ -110,7 +110,7 @@ def _log_odds(
     """The log odds against one leak fewer, and the sensor that may have jumped instead."""
     count, jumped = found.links.shape[1], None
     if count == 1:
-        rivals, residual, rival = (), contrast.bare, contrast.evidence(contrast.bare)
+        rivals, residual, rival = tuple[Emitter, ...](), contrast.bare, contrast.evidence(contrast.bare)
     else:
         fewer = posterior(contrast, count - 1, prior, sizes, refits=32)
         rivals, residual, rival = _emitters(fewer, fit), fewer.residual, fewer.log_evidence

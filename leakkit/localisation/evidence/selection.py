@@ -56,7 +56,9 @@ def sampled_evidence(
     The readings are interpolated between solutions that lie closest together within `spread` of the best `flow`.
     """
     ends = np.arcsinh(np.array([-flow, signatures.most - flow]) / spread)
-    knots = np.unique(np.r_[flow, flow + spread * np.sinh(np.linspace(*ends, _KNOTS))].clip(0, signatures.most))
+    knots = np.unique(
+        np.r_[flow, flow + spread * np.sinh(np.linspace(ends[0], ends[1], _KNOTS))].clip(0, signatures.most)
+    )
     left = signatures.target - signatures.weighed(signatures.effects(np.full((len(knots), 1), link), knots[:, None]))
     left = np.where(np.isfinite(left), left, signatures.target)
     square, product = (left**2).sum(axis=1), (left[1:] * left[:-1]).sum(axis=1)

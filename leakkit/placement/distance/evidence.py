@@ -98,7 +98,7 @@ def _errors(
             np.pad(random.standard_normal((_DRAWS_AT_ONCE, len(one))), ((1, 0), (0, 0)))
             for one in (own, classes, heads)
         ]
-        demand = state.scenario.demand + draws[0] * own + draws[1] @ classes
+        demand = np.asarray(state.scenario.demand) + draws[0] * own + draws[1] @ classes
         readings = respond(
             net, state, Changes(demand=demand, head=state.head[fixed] + draws[2] * heads), sensors
         ).readings

@@ -41,7 +41,7 @@ class Asymptotic:
         for some in np.array_split(sites, min(len(sites) * len(total) // 200_000 + 1, len(sites))):
             ratio = self._gain[some] * scale
             # Single precision cannot take a sensor away from a total that is nearly all its own.
-            lost = np.flatnonzero(ratio.min(axis=1) < -0.999) if sign < 0 else []
+            lost = np.flatnonzero(ratio.min(axis=1) < -0.999) if sign < 0 else np.zeros(0, dtype=int)
             ratio[lost] = 0
             change = (np.log1p(ratio) @ weight).astype(float)
             for at in lost:

@@ -106,16 +106,10 @@ def _error_charts(found: "Calibration") -> dict[str, Figure]:
     for kind, table in parts.by_kind(found.errors.dropna()):
         factor, unit = parts.unit_of(kind)
         shown = factor * table.nlargest(_CHART_ROWS, "before")
+        before, after, rows = shown["before"], shown["after"], range(len(shown))
         series = [
-            Series(
-                f"{name.capitalize()} calibration",
-                shown[name],
-                range(len(shown)),
-                look,
-                colour,
-                tips=_texts(shown[name], unit),
-            )
-            for name, look, colour in (("before", "bars", style.SKY), ("after", "dots", style.INK))
+            Series("Before calibration", before, rows, "bars", style.SKY, tips=_texts(before, unit)),
+            Series("After calibration", after, rows, "dots", style.INK, tips=_texts(after, unit)),
         ]
         caption = "On the rows left out of the fit" + parts.largest(len(shown), len(table))
         names = [parts.element_of(label) for label in shown.index]

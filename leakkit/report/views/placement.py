@@ -160,7 +160,7 @@ def _front(found: "Placement", front: pd.DataFrame) -> Chart:
     sizes = front["sensors"].map(len)
     # One colour for each size, or for each run of sizes where there are more than colours.
     runs = np.array_split(np.unique(sizes)[::-1], min(sizes.nunique(), len(style.RAMP)))
-    series = []
+    series: list[Series] = []
     for run, colour in zip(runs, style.shades(len(runs)), strict=True):
         rows, name = front[sizes.isin(run)], f"{run[-1]} to " * (len(run) > 1) + style.counted(run[0], "new sensor")
         x, y = (_plotted(one, rows[one]) for one in (across, up))
