@@ -21,7 +21,7 @@ def link_prior(net: Network, pipes: Iterable[str] | None, prior: Any) -> Array:
     if isinstance(prior, str) and prior == "length":
         weights *= links.length
     elif prior is not None:
-        weights *= _weights(net, _read_weights(prior) if isinstance(prior, str | os.PathLike) else prior)
+        weights *= _weights(net, _read_weights(net, prior) if isinstance(prior, str | os.PathLike) else prior)
     if pipes is not None:
         weights *= np.isin(np.arange(len(weights)), net.find("pipe", [pipes] if isinstance(pipes, str) else pipes))
     if not weights.any():
@@ -40,10 +40,14 @@ def _weights(net: Network, given: Any) -> Array:
     return weights
 
 
-def _read_weights(path: PathLike) -> pd.Series:
+def _read_weights(net: Network, path: PathLike) -> pd.Series:
     """A table of pipe and weight. A pipe on several rows, as in a list of bursts, gets their sum."""
     names = {"id": "pipe", "link": "pipe", "pipe id": "pipe", "prior": "weight", "probability": "weight"}
     table = read_table(path, required=("pipe", "weight"), text=("pipe",), numbers=("weight",), aliases=names)
+    if table.empty:
+        raise OptionError(f"{path}: the table lists no pipe.")
     for place, row in table.iterrows():
         number(f"{place}: the weight of {row['pipe']}", row["weight"], 0)
+        if row["pipe"] not in net.pipe_ids:
+            raise OptionError(f"{place}: {net.name} has no pipe {row['pipe']!r}.", [row["pipe"]])
     return table.groupby("pipe")["weight"].sum()
