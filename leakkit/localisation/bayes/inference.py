@@ -21,6 +21,7 @@ _MOVES = 3  # times that the fitted leaks may move to better pipes
 _DECISIVE = 50.0  # log odds that no change of scales overturns
 _JUMP = 0.05  # the chance that a sensor jumps just when a leak is suspected
 _POOR_SHARE = 0.98  # of the change; a misfit that leaves less than the rest of it does not matter
+_CLEARLY_BETTER = 0.6  # of the misfit, for another exponent to be taken
 _CLOSE_SECOND = 0.2  # fitted leaks stay where they are if they are at least this likely beside the best
 
 
@@ -41,7 +42,8 @@ def rank(problem: Problem, *, exponent: float | None = None) -> Ranking:
     first, missing = _ranked(problem, 0.5)
     if abs(missing) < 0.25:
         return first
-    return min(first, _ranked(problem, float(missing > 0))[0], key=lambda one: one.misfit or 0)
+    other = _ranked(problem, float(missing > 0))[0]
+    return other if (other.misfit or 0) < _CLEARLY_BETTER * (first.misfit or 0) else first
 
 
 def _ranked(problem: Problem, exponent: float) -> tuple[Ranking, float]:
@@ -130,7 +132,7 @@ def _warnings(first: Explanation, best: Explanation, leak_probability: float) ->
     warnings, verdict = [], best.verdict
     if first.jumped and (best is first or leak_probability < 0.9):
         warnings.append(f"A jump in {first.jumped} alone would explain the change too. Check that sensor first.")
-    elif verdict.misfit > 1.5 + 2 / len(verdict.readings) ** 0.5 and verdict.explained < _POOR_SHARE:
+    elif _excess(verdict) > 1:
         warnings.append(
             f"Nothing fits well: the best explanation leaves {1 - verdict.explained:.0%} of the change unexplained, "
             f"{verdict.misfit:.1f} times the noise. There may be more leaks (try --leaks auto), a valve that was "
@@ -139,13 +141,21 @@ def _warnings(first: Explanation, best: Explanation, leak_probability: float) ->
     return tuple(warnings)
 
 
+def _excess(verdict: Verdict) -> float:
+    """The misfit as a multiple of the most that a right explanation leaves, or 1 if it is within that."""
+    most = 1.5 + 2 / len(verdict.readings) ** 0.5
+    return max(verdict.misfit / most, 1.0) if verdict.explained < _POOR_SHARE else 1.0
+
+
 def _log_count_prior(most: int) -> Array:
     """Even odds on there being no leak, and each further leak a third as likely as the last."""
     return np.r_[0, special.log_softmax(-np.log(3) * np.arange(most))]
 
 
 def _ranking(best: Explanation, links: int, counts: Array, fewer: bool) -> Ranking:
-    found, verdict = best.posterior, best.verdict
+    verdict = best.verdict
+    # What nothing explains is more noise than was allowed for, so pipes are told apart that much less well.
+    found = replace(best.posterior, log_weight=best.posterior.log_weight / _excess(verdict) ** 2)
     sets, weights = found.links, np.repeat(found.probability, found.links.shape[1])
     probability = np.bincount(sets.ravel(), weights, links)
     score, flow = np.full(links, -np.inf), np.full(links, np.nan)
