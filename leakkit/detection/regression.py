@@ -5,6 +5,7 @@ import numpy as np
 from leakkit._types import Array
 
 _RIDGE = 1e-6
+_LEAST = 1e-3  # the information, in rows of weight 1, below which a profile is one of the regressors
 
 
 def _normal(design: Array, values: Array, weight: Array) -> tuple[Array, Array, Array, Array]:
@@ -36,6 +37,7 @@ def contrasts(design: Array, values: Array, weight: Array, profiles: Array, load
     filled, score = np.where(np.isnan(values), 0, values), np.empty((profiles.shape[1], values.shape[1]))
     for pattern, one in enumerate(pull):
         score[:, which == pattern] = one.T @ filled[:, which == pattern]
+    score *= information[which].T > _LEAST
     best = information.sum(axis=1).argmax()
     return score / information[which].T, information[which].T, load @ (pull[best] * profiles) / information[best]
 
@@ -49,4 +51,5 @@ def rival_contrasts(
     shared = weights[0] @ (own * other)
     share = shared / (weights[0] @ other**2 + stiffness + _RIDGE)
     information = (weights[0] @ own**2 - share * shared).clip(0) + _RIDGE
-    return (weights[0] * np.nan_to_num(values)) @ (own - share * other) / information, information
+    score = (weights[0] * np.nan_to_num(values)) @ (own - share * other)
+    return score * (information > _LEAST) / information, information

@@ -22,6 +22,7 @@ _LOOKS = (4 * HOUR, 14 * HOUR, 36 * HOUR)  # after a sudden change began
 _LAG, _LONGEST_LAG = 40 * DAY, 120 * DAY  # of the reference, without and with a suspicion
 _CERTAIN = 7.0  # log odds; there are about 150 reviews a year
 _SURE = 0.95  # that a crew finds the leak within its reach
+_SURE_AT_LOOK = (_SURE, 0.9, 0.6)  # after the last, more readings of a steady leak add little
 _PATIENCE = 28 * DAY  # after which a leak that has stopped growing is reported, however wide its area
 _UNEXPLAINED = 2.5  # times the noise
 _SAME_PLACE = 100.0  # m
@@ -121,9 +122,14 @@ class Steward:
             entry.repair(start, now)
             signal.settled = True
             return
-        findings = review.search(self._prior, _SURE) if signal.kind != "repair" else []
+        sure = _SURE_AT_LOOK[signal.looks - 1]
+        findings = review.search(self._prior, sure) if signal.kind != "repair" else []
         for finding in findings[:1]:
-            signal.settled = self._weigh(finding, review, now, signal, _SURE)
+            signal.settled = self._weigh(finding, review, now, signal, sure)
+            if self.books.suspicion is None or self.books.suspicion.times[0] > start:
+                self.books.suspicion = None
+                if not signal.settled and finding.log_odds > _CERTAIN and finding.misfit < _UNEXPLAINED:
+                    self._suspect(finding.site, review.time)
         if not findings and review.misfit > _UNEXPLAINED and signal.looks > 1:
             signal.settled = True
             self._start_afresh(start)

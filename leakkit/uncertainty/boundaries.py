@@ -131,9 +131,21 @@ def _between_free_heads(model: Model, candidates: set[int]) -> set[int]:
     both = usable & ~np.isin(links.kind, _ONE_WAY)
     fixed = np.arange(model.n_junctions, size)
     tails, heads = np.r_[links.start[usable], links.end[both]], np.r_[links.end[usable], links.start[both]]
+    fed, drained = _reached(tails, heads, fixed, size), _reached(heads, tails, fixed, size)
+    free = {link for link in candidates if fed[links.start[link]] and fed[links.end[link]] and drained[links.end[link]]}
+    # Between a pump and a booster the bypass shuts, and only the first pump's curve can then give the head.
+    tied = _reached(np.r_[links.start[both], links.end[both]], np.r_[links.end[both], links.start[both]], fixed, size)
+    loose, suctions = ~tied[tails] & ~tied[heads], links.start[sorted(free)]
+    drawn_on = _reached(heads[loose], tails[loose], suctions[~tied[suctions]], size)
+    return {link for link in free if not drawn_on[links.end[link]]}
+
+
+def _reached(tails: Array, heads: Array, sources: Array, size: int) -> Array:
+    """The nodes to which edges from `tails` to `heads` lead from any of `sources`."""
+    if not len(sources):
+        return np.zeros(size, dtype=bool)
     edges = sparse.csr_array((np.ones(len(tails)), (tails.astype(np.int32), heads.astype(np.int32))), (size, size))
-    fed, drained = (np.isfinite(csgraph.dijkstra(one, indices=fixed, min_only=True)) for one in (edges, edges.T))
-    return {link for link in candidates if fed[links.start[link]] and fed[links.end[link]] and drained[links.end[link]]}
+    return np.isfinite(csgraph.dijkstra(edges, indices=sources, min_only=True))
 
 
 def _schedule(model: Model, time: Array) -> dict[int, Array]:

@@ -175,7 +175,7 @@ class Fit:
         chi2 = (rows.estimates(fast, self.fast_scales, left)[1] * left).sum(axis=1)
         self.weight = robust_weights(chi2, counts, self.suspect)
         if used is not None:
-            free, family = max(1 - used / (self.weight @ counts), 0.02), model.families(len(self.leaks))
+            free, family = max(1 - used / max(self.weight @ counts, 1), 0.02), model.families(len(self.leaks))
             self.fast_scales = rows.learn(fast, self.fast_scales, left, self.weight, family, free)
         single, pull = rows.estimates(fast, self.fast_scales, left)
         self.row_inputs, self.row_classes = model.split(single)

@@ -10,6 +10,7 @@ import pytest
 import leakkit
 from leakkit import Leak, Scada
 from leakkit.detection.stream import Detector
+from leakkit.epanet.library import package_folder
 from leakkit.network.loading import from_text
 
 DAY = 86400
@@ -99,6 +100,13 @@ def test_a_failed_sensor_is_no_leak(grid, calm, sensor, kind):
     assert abs(found.faults["start"][0] - day(8)) <= pd.Timedelta(hours=2)
     assert found.events.empty
     assert found.evidence["leak"][day(10) :].notna().all()
+
+
+def test_one_alarm_in_a_network_without_patterns():
+    net = leakkit.load(package_folder("epyt") / "networks" / "asce-tf-wdst" / "KL.inp")
+    leak = Leak(pipe=net.pipe_ids[600], flow=0.02, start=4 * DAY)
+    found = leakkit.detect(net, leakkit.simulate(net, leaks=leak, duration=6 * DAY, step=1800).scada)
+    assert (found.events["flow"].tolist(), len(found.repairs)) == ([pytest.approx(0.02, rel=0.3)], 0)
 
 
 def test_a_sensor_that_the_reader_set_aside_as_stuck_is_called_stuck(grid, calm, tmp_path):

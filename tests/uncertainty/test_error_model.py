@@ -9,6 +9,7 @@ from scipy import integrate, stats
 
 import leakkit
 from leakkit.localisation.bayes.sizes import Lines, SizePrior, one_leak, several_leaks
+from leakkit.network.loading import from_text
 from leakkit.uncertainty.conditions import condition
 from leakkit.uncertainty.fast import FastErrors, Rows, robust_weights
 from leakkit.uncertainty.grouping import group
@@ -28,6 +29,17 @@ def test_conditioned_rows_repeat_an_extended_run(pump):
     (tank,) = np.flatnonzero(conditions.kinds == "storage")
     after = gap[:, tank] - conditions.observed[:, tank] + conditions.gauges[tank].one_sided[0]
     assert np.nanmax(np.abs(after)) < 1e-6
+
+
+def test_a_pump_and_its_booster_leave_a_head_between_them():
+    """With both running, the check valves around them shut."""
+    text = """[JUNCTIONS]\nA 0 0\nB 0 2\nC 0 5\n[RESERVOIRS]\nR 20\n[TANKS]\nT 70 2 0 9 30\n[PIPES]
+    RA R A 10 200 100 0 CV\nAB A B 500 200 100\nBC B C 10 200 100 0 CV\nCT C T 900 200 100
+    [PUMPS]\nMAIN R A HEAD H\nBOOST B C HEAD H\n[CURVES]\nH 20 30\n[OPTIONS]\nUNITS LPS"""
+    net, sensors = from_text(text, "boosted"), ["B", "C", "T", "MAIN", "BOOST"]
+    conditions = condition(net, leakkit.simulate(net, sensors=sensors, step=3600, decimals=None, **EXACT).scada)
+    gap = conditions.observed - Predictor(conditions)(conditions.points).readings
+    assert np.abs(gap[:, conditions.kinds == "pressure"]).max() < 1e-3
 
 
 def test_slopes_against_inputs_match_differences():

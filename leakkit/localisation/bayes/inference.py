@@ -8,7 +8,6 @@ from scipy import special
 from leakkit._checks import number
 from leakkit._progress import progress
 from leakkit._types import Array
-from leakkit.errors import HydraulicError
 from leakkit.localisation.bayes.contrast import Contrast
 from leakkit.localisation.bayes.posterior import Posterior, posterior
 from leakkit.localisation.bayes.sizes import SizePrior
@@ -75,8 +74,6 @@ def add_leak(fit: Fit, prior: Array, movable: int = 0) -> Explanation:
     fit.slow_scales = fit.without_shifts()
     unused = np.where(np.isin(np.arange(len(prior)), [leak.link for leak in before]), 0, prior)
     found = posterior(Contrast(fit, []), 1, unused, sizes, refits=32)
-    if not np.isfinite(found.log_weight[0]):
-        raise HydraulicError(f"{fit.conditions.net.name}: no candidate pipe has any pressure to leak with.")
     fit.set_leaks((*fit.leaks, *_emitters(found, fit)))
     also = np.array([[leak.link for leak in before] + [link] for link in found.links[:8, 0]])
     for move in range(_MOVES):

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from leakkit._types import Array
+from leakkit.errors import HydraulicError
 from leakkit.localisation.bayes.contrast import Contrast
 from leakkit.localisation.bayes.sizes import Lines, SizePrior, laplace, one_leak, several_leaks
 from leakkit.search.beam import best_subsets
@@ -53,6 +54,8 @@ def posterior(
     """Weigh sets of `count` leaks. About `refits` of the best are refitted, and so are those in `also`."""
     candidates = np.flatnonzero(prior > 0)
     start, slopes, yields = contrast.linear_bare(), contrast.slopes(candidates), contrast.yields(candidates)
+    if not (yields > 0).any():
+        raise HydraulicError(f"{contrast.fit.conditions.net.name}: no candidate pipe has any pressure to leak with.")
     also = np.zeros((0, count), dtype=int) if also is None else np.sort(np.searchsorted(candidates, also), axis=1)
     integrate: Callable[[Lines, Array], tuple[Array, Array]]
     if count == 1:
