@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from detect_years import SENSORS
 
 import leakkit
 from leakkit.hydraulics.scenario import midpoint_elevation
+from leakkit.network.loading import from_text
 from leakkit.uncertainty.synthetic_sensors import default_sensors
 
 REFERENCE = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"))
@@ -29,7 +31,7 @@ class Year:
 def year(name: str, folder: Path, step: int = 300) -> Year:
     """`name` is "2018" for the official list of leaks, "L-Town-7" for seed 7, or "C-Town-7"."""
     is_ctown = name.startswith("C-Town")
-    net = leakkit.load(REFERENCE / "networks" / "CTOWN.INP" if is_ctown else "L-Town")
+    net = lighter_ctown() if is_ctown else leakkit.load("L-Town")
     paths = [folder / f"{name}-{step}-{part}.parquet" for part in ("scada", "leaks", "flows")]
     if not all(path.exists() for path in paths):
         seed = int(name.rpartition("-")[2])
@@ -43,6 +45,12 @@ def year(name: str, folder: Path, step: int = 300) -> Year:
             table.to_parquet(path)
     readings, leaks, flows = map(pd.read_parquet, paths)
     return Year(net, leakkit.Scada.from_si(readings, net), leaks, flows)
+
+
+def lighter_ctown() -> leakkit.Network:
+    """At its full demand, its pumps cannot supply the summer and the leaks, and its main tank stands empty."""
+    text = leakkit.load(REFERENCE / "networks" / "CTOWN.INP").deck.source
+    return from_text(re.sub(r"(?im)^\s*demand\s+multiplier.*$", "DEMAND MULTIPLIER 0.75", text), "C-Town")
 
 
 def official_leaks() -> list[leakkit.Leak]:

@@ -24,6 +24,7 @@ from leakkit.network.sensors import Sensor
 
 ENGINES = ("kernel", "epanet")
 _TASK = 2_000_000  # links × scenarios in one call of the kernel
+_WORTH_A_BASE = 8  # scenarios; EPANET solves fewer sooner than a system is set up
 _WORTH_A_PLAN = 400  # scenarios, from which splitting only their own pipes pays for a new plan
 _WORTH_A_THREAD = 200  # scenarios for EPANET, from which another thread pays for opening the network again
 _QUIET = 5_000_000  # links × scenarios, below which the kernel is done before a progress bar would show
@@ -115,24 +116,32 @@ class Job:
     def _around_base(self, system: System, which: Array, n_jobs: int) -> Array:
         """Return the scenarios that are left. Those that share a line start from that line's own solution."""
         rows = self.changes.rows
-        if rows is None or not self.changes.n_leaks:
+        if rows is None:
             return self._around(system, which, n_jobs)
+        if not self.changes.n_leaks:
+            return self._around_others(self._around(system, which, n_jobs), n_jobs)
         rows = rows[which]
         plain = System(self.net, system.solution, self.changes.without_leaks(), self._sites, self.law)
         lines = np.arange(self.changes.n_lines)
         given, differs = plain.given(lines)
         outcome, start = plain.solve(lines, given, plain.start_rows)
         is_like_base = ~differs & (outcome == SOLVED)
-        left = [self._around(system, which[is_like_base[rows]], n_jobs, start)]
-        for line in np.unique(rows[~is_like_base[rows]]):
-            own = which[rows == line]
-            try:
-                solution = _solve(self.net, plain.changes.scenario(self.scenario, line))
-            except LeakkitError:
-                left.append(own)
-                continue
-            left.append(self._around(System(self.net, solution, self.changes, self._sites, self.law), own, n_jobs))
-        return np.concatenate(left)
+        left = self._around(system, which[is_like_base[rows]], n_jobs, start)
+        return np.r_[left, self._around_others(which[~is_like_base[rows]], n_jobs)]
+
+    def _around_others(self, which: Array, n_jobs: int) -> Array:
+        """Try scenarios with other statuses around the solution of one of their lines, for as long as that pays."""
+        plain, given_up, misses = self.changes.without_leaks(), [which[:0]], 0
+        while len(which) >= _WORTH_A_BASE and misses < 3:
+            lines = self.changes.lines(which)
+            line, before = lines[len(lines) // 2], len(which)
+            with suppress(LeakkitError):
+                solution = _solve(self.net, plain.scenario(self.scenario, line))
+                which = self._around(System(self.net, solution, self.changes, self._sites, self.law), which, n_jobs)
+            misses += before - len(which) < _WORTH_A_BASE
+            is_own = self.changes.lines(which) == line
+            given_up, which = [*given_up, which[is_own]], which[~is_own]
+        return np.concatenate([*given_up, which])
 
     def _around(self, system: System, which: Array, n_jobs: int, start: Array | None = None) -> Array:
         if not len(which):
