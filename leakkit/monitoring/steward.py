@@ -26,6 +26,7 @@ _SURE_AT_LOOK = (_SURE, 0.9, 0.6)  # after the last, more readings of a steady l
 _PATIENCE = 28 * DAY  # after which a leak that has stopped growing is reported, however wide its area
 _UNEXPLAINED = 2.5  # times the noise
 _SAME_PLACE = 100.0  # m
+_ECHO = 0.4  # of a known leak's change
 _NOTABLE = 0.01  # of all demand
 
 
@@ -190,6 +191,7 @@ class Steward:
             self._start_afresh(suspect[0] - HOUR)
         elif waiting:
             self._suspect(waiting[0].site, review.time)
+            self._place_again(reference, suspect)
         else:
             books.suspicion = None
             self._place_again(reference, suspect)
@@ -212,10 +214,14 @@ class Steward:
         site, apart = finding.site, self._distances(finding.site.link)
         for entry in sorted(self.books.entries, key=lambda entry: apart[entry.site.link]):
             is_there = apart[entry.site.link] < _SAME_PLACE * (1 + entry.growing) or site.link in entry.site.area[:8]
-            if entry.end is None and is_there and (signal is None or entry.growing):
-                entry.measure(review.time, float(entry.flow_at(review.time)) + site.flow, now)
+            flow = float(entry.flow_at(review.time))
+            could_grow = signal is None or (entry.growing and site.flow < flow / 2 + 2 * _NOTABLE * review.demand)
+            if entry.end is None and is_there and could_grow:
+                entry.measure(review.time, flow + site.flow, now)
                 return True
         if finding.log_odds < _CERTAIN or site.nearby < sure or finding.misfit > _UNEXPLAINED:
+            return False
+        if signal is None and self._is_echo(site, apart, review):
             return False
         signal = signal or self._signal_for(apart, review.reference[1], now)
         suspicion, sudden = self.books.suspicion, signal is not None and signal.sudden
@@ -229,6 +235,14 @@ class Steward:
         if signal is None or not sudden:
             self.books.suspicion = None
         return True
+
+    def _is_echo(self, site: Site, apart: Array, review: Review) -> bool:
+        """Whether a known leak nearby has changed so much that a slight error of its place would leave this."""
+        return any(
+            apart[entry.site.link] < 2 * REACH
+            and site.flow < _ECHO * abs(entry.flow_at(review.time) - entry.flow_at(sum(review.reference) / 2))
+            for entry in self.books.entries
+        )
 
     def _signal_for(self, apart: Array, since: float, now: float) -> Signal | None:
         """The detector's alarm for a leak that a regular review has placed."""
