@@ -1,4 +1,4 @@
-"""Paper 002's findings on Net3 and C-Town beside ours, on simulated scenarios (see stored_experiments.py).
+"""Jahanpour's findings on Net3 and C-Town beside ours, on simulated scenarios (see stored_experiments.py).
 
     python benchmarks/sign_findings.py [threshold comparison level trends schedules placement]
 

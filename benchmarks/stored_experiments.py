@@ -1,4 +1,4 @@
-"""The simulated experiments that the benchmarks of paper 002 share. Each is run once and kept in a folder.
+"""The simulated experiments that the benchmarks of Jahanpour's thesis share. Each is run once and kept in a folder.
 
     python benchmarks/stored_experiments.py [NAME...]
 
