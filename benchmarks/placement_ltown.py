@@ -1,6 +1,6 @@
 """Layouts for L-Town, judged on fresh simulated leaks of 3 L/s with demand variation 0.3 and noise 0.02 m.
 
-    python benchmarks/placement_ltown.py [--cases 400] [--locate 120] [--random 41]
+    python benchmarks/placement_ltown.py [--cases 400] [--locate 120] [--random 41] [--alone]
 
 Targets: 10 sensors from `distance` give at most 0.72 of the mean distance of a median random layout, and 33 do better
 than the 33 installed. A linear locator judges every layout, and `leakkit.locate` repeats those two comparisons on the
@@ -69,13 +69,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name, default in (("--cases", 400), ("--locate", 120), ("--random", 41)):
         parser.add_argument(name, type=int, default=default)
+    parser.add_argument(
+        "--alone", action="store_true", help="give locate neither the tank's level nor the pump's status"
+    )
     asked, net = parser.parse_args(), leakkit.load("L-Town")
     judge = Judge(net, asked.cases, seed=7)
     found = layouts(net) | {"median random 10": median_random(judge, asked.random)}
     report(f"Linear locator, {asked.cases} leaks", {name: judge.linear(layout) for name, layout in found.items()})
     if asked.locate:
         key = ("distance 10", "median random 10", "distance 33", "installed 33")
-        report(f"locate, {asked.locate} leaks", {name: judge.by_locate(found[name], asked.locate) for name in key})
+        known = () if asked.alone else ("level:T1", "status:PUMP_1")
+        metres = {name: judge.by_locate(found[name], asked.locate, known) for name in key}
+        report(f"locate, {asked.locate} leaks", metres)
 
 
 if __name__ == "__main__":

@@ -45,6 +45,8 @@ class Contrast:
         self._kept = [leak for at, leak in enumerate(linear.leaks) if at not in replaced]
         self.anchors = [linear.leaks[at] for at in replaced]
         self.bare = self.solve(np.zeros((1, 0), dtype=int), np.zeros((1, 0)))[0][:, 0] if replaced else self.residual
+        if np.isnan(self.bare).any():  # a state has no solution without them
+            self.bare = self.linear_bare()
 
     def project(self, values: Array) -> Array:
         """From suspect states × gauges × k to these coordinates × k."""
