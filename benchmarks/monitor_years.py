@@ -35,7 +35,7 @@ def year(name: str, folder: Path, step: int = 300) -> Year:
     paths = [folder / f"{name}-{step}-{part}.parquet" for part in ("scada", "leaks", "flows")]
     if not all(path.exists() for path in paths):
         seed = int(name.rpartition("-")[2])
-        sensors = [*leakkit.place(net, 15).sensors.index, *default_sensors(net, 0)] if is_ctown else SENSORS
+        sensors = [*leakkit.place(net, 15).sensors.index, *default_sensors(net, 0), "flow:V2"] if is_ctown else SENSORS
         leaks = official_leaks() if name == "2018" else random_leaks(net, seed)
         made = leakkit.simulate(
             net, sensors=sensors, leaks=leaks, start=START, duration=365 * DAY, step=step, seed=seed, **ERRORS

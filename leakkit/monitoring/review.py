@@ -19,6 +19,7 @@ from leakkit.uncertainty.unlogged import with_inferred_inputs
 
 REACH = 280.0  # m of pipe round the reported one that a crew searches, with a margin
 _STATES = 32
+_GUESSED_ROWS = 280
 _PLAUSIBLE = 10  # pipes kept to say how unsure a leak's place is
 _LEVEL = 0.9
 _NOTICED = 3.0  # log odds
@@ -53,6 +54,9 @@ class Review:
         conditions = condition(net, scada, origin=origin)
         if not conditions.gauges or len(set(times[conditions.index] > suspect[0])) < 2:
             raise TooFewRows
+        if conditions.unknown.all(axis=0).any():
+            # Guessing an unlogged input changes statuses, and EPANET must then solve each row.
+            conditions = conditions[:: max(len(conditions) // _GUESSED_ROWS, 1)]
         later = times[conditions.index].to_numpy() > suspect[0]
         conditions = with_inferred_inputs(conditions, scada, later, origin)
         time = times[conditions.index].to_numpy()
