@@ -184,7 +184,7 @@ class Detector:
             # The latest hours may hold a leak that is yet to be found.
             rows = memory.watch.usable(memory.channels[past][: -min(_DAY, len(hours) // 8)])
             if len(rows) >= _FIRST_LESSON - 2:
-                memory.baseline = learn(rows, memory.watch.breaks, memory.layout, memory.signatures)
+                memory.baseline = learn(rows, memory.watch.lone_breaks(), memory.layout, memory.signatures)
 
     def _test(self, past: slice, now: int, events: list[Event]) -> float:
         memory, watch = self._memory, self._memory.watch

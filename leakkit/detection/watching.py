@@ -70,6 +70,13 @@ class Watch:
                         track.rate = max(abs(float(size)) / int(ages[-1]), track.rate * (1 - scan.every / _WEEK))
         return None
 
+    def lone_breaks(self) -> list[int]:
+        """Without those that come back each week, which are for the baseline to learn."""
+        return [hour for hour in self.breaks if not (self._had_break(hour - _WEEK) or self._had_break(hour + _WEEK))]
+
+    def _had_break(self, hour: int) -> bool:
+        return any(abs(one - hour) <= 2 for one in self.breaks)
+
     def forget(self, before: int) -> None:
         self.breaks, self.blanks = ([hour for hour in hours if hour >= before] for hours in (self.breaks, self.blanks))
         self.tracks = [track for track in self.tracks if track.until >= before]
@@ -97,6 +104,9 @@ class Watch:
         self._track(cause, found, now, slow=window.slow)
         if cause.sign < 0 and cause.index < self.pipes and found.shape == "ramp":
             return None  # losses that fall slowly are no repair
+        is_weekly = self._had_break(start - _WEEK) and (found.size < 0 or self._had_break(start - 2 * _WEEK))
+        if found.shape == "step" and is_weekly:
+            return None  # a new weekly habit, which the baseline has yet to learn
         channel = int((np.abs(plain.size[0]) / np.sqrt(plain.covariance[0].diagonal())).argmax())
         return Sighting(cause.index, start, found.size, found.shape == "ramp", channel)
 
