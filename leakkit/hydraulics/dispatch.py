@@ -127,21 +127,19 @@ class Job:
         outcome, start = plain.solve(lines, given, plain.start_rows)
         is_like_base = ~differs & (outcome == SOLVED)
         left = self._around(system, which[is_like_base[rows]], n_jobs, start)
-        return np.r_[left, self._around_others(which[~is_like_base[rows]], n_jobs)]
+        return self._around_others(np.r_[left, which[~is_like_base[rows]]], n_jobs)
 
     def _around_others(self, which: Array, n_jobs: int) -> Array:
-        """Try scenarios with other statuses around the solution of one of their lines, for as long as that pays."""
-        plain, given_up, misses = self.changes.without_leaks(), [which[:0]], 0
+        """Try scenarios with other statuses around the solution of one of them, for as long as that pays."""
+        changes, misses = self.changes, 0
         while len(which) >= _WORTH_A_BASE and misses < 3:
-            lines = self.changes.lines(which)
-            line, before = lines[len(lines) // 2], len(which)
+            before, chosen = len(which), which[len(which) * (misses + 1) // 4]
             with suppress(LeakkitError):
-                solution = _solve(self.net, plain.scenario(self.scenario, line))
-                which = self._around(System(self.net, solution, self.changes, self._sites, self.law), which, n_jobs)
+                solution = _solve(self.net, changes.scenario(self.scenario, chosen))
+                system = System(self.net, solution, changes, self._sites, self.law, changes.n_leaks)
+                which = self._around(system, which, n_jobs)
             misses += before - len(which) < _WORTH_A_BASE
-            is_own = self.changes.lines(which) == line
-            given_up, which = [*given_up, which[is_own]], which[~is_own]
-        return np.concatenate([*given_up, which])
+        return which
 
     def _around(self, system: System, which: Array, n_jobs: int, start: Array | None = None) -> Array:
         if not len(which):

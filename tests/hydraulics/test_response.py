@@ -175,6 +175,18 @@ def test_leaks_when_no_row_has_the_statuses_of_the_base(ltown):
     np.testing.assert_allclose(found.readings[1], read(ltown.model, exact, sensors), atol=1e-5)
 
 
+def test_leaks_that_all_change_a_status_need_epanet_only_once():
+    net = from_text(SERIES, "series")
+    base, sensors = engine(net).solve(Scenario()), find_sensors(net, ["B", "C", "flow:V"])
+    flows = np.linspace(0.05, 0.053, 20)[:, None]
+    changes = Changes(demand=net.demands_at(0)[None], rows=[0] * 20, leak_link=[[0]] * 20, leak_flow=flows)
+    found = respond(net, base, changes, sensors)
+    exact = engine(net).solve(changes.scenario(base.scenario, 19), accuracy=1e-8)
+    assert (exact.status != base.status).any()
+    assert not found.by_epanet.any()
+    np.testing.assert_allclose(found.readings[19], read(net.model, exact, sensors), atol=1e-4)
+
+
 def test_a_scenario_for_epanet_has_its_own_gradient_and_leak_pressure(ltown):
     base, sensors = engine(ltown).solve(Scenario()), find_sensors(ltown, ["n1", "n54", "flow:p227", "setting:PUMP_1"])
     pump = int(ltown.find("link", ["PUMP_1"])[0])
