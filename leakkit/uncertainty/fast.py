@@ -44,8 +44,8 @@ class Rows:
         self.state, self.seen, self.unknown = state, seen, unknown
         keys = np.c_[state.astype(">u4")[:, None].view(np.uint8), np.packbits(np.c_[seen, unknown], axis=1)]
         keys = np.ascontiguousarray(keys).view(f"V{keys.shape[1]}").ravel()
-        _, self._first, cell = np.unique(keys, return_index=True, return_inverse=True)
-        self._members = np.split(np.argsort(cell, kind="stable"), np.cumsum(np.bincount(cell))[:-1])
+        _, self._first, self._cell = np.unique(keys, return_index=True, return_inverse=True)
+        self._members = np.split(np.argsort(self._cell, kind="stable"), np.cumsum(np.bincount(self._cell))[:-1])
 
     def cells(self, errors: FastErrors, log_variance: Array) -> Iterator[tuple[int, Array, Array, Array]]:
         """Each cell's state, rows, precision (0 for gaps) and variances of single errors."""
@@ -79,19 +79,23 @@ class Rows:
     ) -> Array:
         """Better log variances. `free` is the share of the rows' variance that slow errors have not absorbed."""
         rows = np.unique(np.linspace(0, len(residual) - 1, _ROWS_TO_LEARN_FROM).astype(int))
-        state, unknown, count = self.state[rows], self.unknown[rows], errors.single.shape[-1]
-        single, counted = errors.single[state], np.minimum(weight[rows], 1.0)
+        cells, cell = np.unique(self._cell[rows], return_inverse=True)
+        first, count = self._first[cells], errors.single.shape[-1]
+        state, unknown, single = self.state[first], self.unknown[first], errors.single[self.state[first]]
+        counted = np.eye(len(cells))[cell].T * np.minimum(weight[rows], 1.0)
+        squares = counted @ (residual[rows, :, None] * residual[rows, None]).reshape(len(rows), -1)
+        squares, number = squares.reshape(len(cells), residual.shape[1], -1), counted.sum(axis=1)[:, None, None]
+        pooled = errors.pooled[state].reshape(len(cells), errors.pooled.shape[1], squares[0].size)
         for _ in range(4):
             covariance, variance = errors.covariance(state, unknown, log_variance)
-            precision = _inverse(covariance, self.seen[rows])
-            pull = np.einsum("tij,tj->ti", precision, residual[rows])
-            variance = variance * ~unknown * counted[:, None]
-            by_state = np.eye(len(errors.pooled))[state].T * counted
-            sums = [by_state @ one.reshape(len(rows), -1) for one in (pull[:, :, None] * pull[:, None], precision)]
-            pooled = errors.pooled.reshape(*errors.pooled.shape[:2], sums[0].shape[1])
-            used, expected = (np.einsum("spk,sk->p", pooled, one) * np.exp(log_variance[count:]) for one in sums)
-            used = np.r_[(np.einsum("ti,tik->tk", pull, single) ** 2 * variance).sum(axis=0), used]
-            expected = np.r_[(((precision @ single) * single).sum(axis=1) * variance).sum(axis=0), expected]
+            precision = _inverse(covariance, self.seen[first])
+            used, expected = (
+                np.r_[
+                    (((one @ single) * single).sum(axis=1) * variance * ~unknown).sum(axis=0),
+                    np.einsum("cpk,ck->p", pooled, one.reshape(len(cells), -1)) * np.exp(log_variance[count:]),
+                ].clip(0)
+                for one in (precision @ squares @ precision, precision * number)
+            )
             # One of a family is drawn toward the rest, and the family toward what was expected.
             members = np.bincount(family)[family]
             centre = np.bincount(family, log_variance)[family] / (members + 0.15) * (members > 2)
