@@ -1,6 +1,6 @@
 """`monitor` on simulated years at 5-minute steps, scored by the BattLeDIM rule, and its cost beside EPANET's.
 
-    python benchmarks/monitor.py --folder DIR [2018 L-Town-1 L-Town-2 L-Town-3 C-Town-1]
+    python benchmarks/monitor.py --folder DIR [--calibrate] [2018 L-Town-1 L-Town-2 L-Town-3 C-Town-1]
 
 A year takes about five minutes to simulate, and is kept in the folder.
 """
@@ -47,13 +47,16 @@ def main() -> None:
     parser.add_argument("years", nargs="*", default=YEARS)
     parser.add_argument("--folder", type=Path, required=True)
     parser.add_argument("--days", type=int, default=365, help="monitor only the first of them")
+    parser.add_argument("--calibrate", action="store_true", help="on the first week, which has no leak")
     given = parser.parse_args()
     print("Targets: 90% found, 2 false reports, 80% of the perfect score; 10 EPANET years, 2 GB.")
     for name in given.years:
         made = year(name, given.folder)
         scada = replace(made.scada, readings=made.scada.readings.iloc[: given.days * 288])
+        week = replace(scada, readings=scada.readings.iloc[: 7 * 288])
+        calibration = leakkit.calibrate(made.net, week) if given.calibrate else None
         start = time.process_time()
-        found = leakkit.monitor(made.net, scada)
+        found = leakkit.monitor(made.net, scada, calibration=calibration)
         seconds = time.process_time() - start
         result = score(made.net, found, made.leaks, leak_flows=made.flows, since=found.since, until=found.until)
         epanet = plain_year(three_networks()["C-Town" if name.startswith("C") else "L-Town"]) * given.days / 365
