@@ -42,13 +42,6 @@ class Setup:
         junctions = self.net.n_junctions
         return np.array([one.kind in ("pressure", "head") and one.index < junctions for one in self.sensors])
 
-    def stores(self, used: Array) -> Array:
-        """Those of the `used` sensors that read a tank whose inflow no meters give."""
-        links = self.net.model.links
-        meters = [one.index for one, use in zip(self.sensors, used, strict=True) if use and one.kind == "flow"]
-        unmetered = np.delete(np.c_[links.start, links.end], meters, axis=0)
-        return used & np.array([is_tank(self.net, one) and one.index in unmetered for one in self.sensors])
-
 
 @dataclass(eq=False)
 class Layout:

@@ -52,7 +52,7 @@ class Health:
 
 def frozen(model: Model, sensors: Sequence[Sensor], hours: Hours) -> Array:
     """Hours × sensors that did not move, other than at rest: no flow, or a tank that is full or empty."""
-    still = (hours.blur == 0) & (hours.rate == 0)
+    still = hours.blur == 0
     for at, sensor in enumerate(sensors):
         values = hours.mean[:, at]
         if sensor.kind == "flow":

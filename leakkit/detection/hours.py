@@ -55,12 +55,8 @@ class Collector:
     def empty(cls, sensors: int) -> "Collector":
         return cls(np.zeros(0), np.zeros((0, sensors)), np.full(sensors, -np.inf), np.full(sensors, np.nan))
 
-    def add(self, times: Array, values: Array, kinds: Array, *, balance: bool = True) -> tuple[Array, Array]:
-        """The numbers of the hours that these readings close, and their mean, rate and blur.
-
-        The mean of two rows is no state that the network was ever in. So unless the flows must `balance` a change of
-        level, an hour with no row inside it gets the one that it starts with.
-        """
+    def add(self, times: Array, values: Array, kinds: Array) -> tuple[Array, Array]:
+        """The numbers of the hours that these readings close, and their mean, rate and blur."""
         latest = max(self.times.max(initial=-np.inf), self.last_time.max())
         new = (times > latest) & np.isfinite(values).any(axis=1)
         times, values = np.r_[self.times, times[new]], np.r_[self.values, values[new]]
@@ -70,18 +66,17 @@ class Collector:
         self.open_hour = int(times[-1] // HOUR)
         numbers, closed = np.arange(first, self.open_hour), times <= self.open_hour * HOUR
         table = np.full((3, len(numbers), len(kinds)), np.nan)
-        rows = np.diff(np.searchsorted(times, np.r_[numbers, self.open_hour] * HOUR, "right"))
         for at, kind in enumerate(kinds):
             known = closed & np.isfinite(values[:, at])
             when, what = np.r_[self.last_time[at], times[known]], np.r_[self.last_value[at], values[known, at]]
             if len(numbers):
-                table[:, :, at] = _reduce(when, what, numbers, kind, (rows == 1) & (not balance))
+                table[:, :, at] = _reduce(when, what, numbers, kind)
             self.last_time[at], self.last_value[at] = when[-1], what[-1]
         self.times, self.values = times[~closed], values[~closed]
         return numbers, table
 
 
-def _reduce(times: Array, values: Array, numbers: Array, kind: str, is_single: Array) -> Array:
+def _reduce(times: Array, values: Array, numbers: Array, kind: str) -> Array:
     """Each hour spans from the sensor's last reading before it to its last one in it, so that balances close."""
     hour = np.ceil(times[1:] / HOUR).astype(np.int64) - 1 - numbers[0]
     inside, span = hour >= 0, np.diff(times)
@@ -106,5 +101,4 @@ def _reduce(times: Array, values: Array, numbers: Array, kind: str, is_single: A
         mean = np.where(np.isnan(mean) & (ends - times[last] <= _HELD[kind]), values[last], mean)
         if kind == "status":  # an hour in which it changed fits neither state
             mean = np.where(np.abs(values[last] - values[first]) > 0, 0.5, mean)
-    is_single = is_single & np.isfinite(rate)
-    return np.array([np.where(is_single, total(before), mean), rate, np.where(is_single, 0, blur)])
+    return np.array([mean, rate, blur])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.detection.conditioning import Layout, Problems, Setup, gain, settle, usable
+from leakkit.detection.conditioning import Layout, Problems, Setup, gain, is_tank, settle, usable
 from leakkit.detection.hours import Hours
 from leakkit.network.sensors import Sensor
 from leakkit.uncertainty import scales
@@ -46,7 +46,7 @@ def instruments(setup: Setup) -> list[str]:
 
 def plan(setup: Setup, used: Array, history: Hours) -> Layout | None:
     """The layout for these sensors, or None if they give nothing to compare with the model."""
-    stores = setup.stores(used)
+    stores = used & np.array([is_tank(setup.net, one) for one in setup.sensors])
     stores &= np.isfinite(history.rate).sum(axis=0) > np.isfinite(history.mean).sum(axis=0) / 2
     problems = _sample(setup, used, stores, history)
     if problems is None:

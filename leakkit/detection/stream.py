@@ -125,8 +125,7 @@ class Detector:
         memory.zoned, self._zone = index.tz is not None, index.tz
         values = readings.reindex(columns=list(self.sensors)).to_numpy(dtype=float)
         kinds = np.array([one.kind for one in self._setup.sensors])
-        balance = bool(self._setup.stores(np.ones(len(kinds), dtype=bool)).any())
-        numbers, table = memory.collector.add(index.as_unit("us").asi8 / 1e6, values, kinds, balance=balance)
+        numbers, table = memory.collector.add(index.as_unit("us").asi8 / 1e6, values, kinds)
         return Hours(numbers, scada.clock(self._times(numbers)).as_unit("s").asi8, *table)
 
     def _times(self, hours: Array | list[int]) -> pd.DatetimeIndex:
