@@ -8,7 +8,7 @@ import time
 
 import leakkit
 from leakkit.epanet.library import package_folder
-from leakkit.uncertainty.synthetic_cases import Cases
+from leakkit.simulation.cases import Cases
 
 
 def main() -> None:

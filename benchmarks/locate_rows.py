@@ -13,7 +13,7 @@ import pandas as pd
 from detect_years import SENSORS
 
 import leakkit
-from leakkit.uncertainty.synthetic_cases import Cases
+from leakkit.simulation.cases import Cases
 
 DAY = 86400
 

@@ -13,7 +13,7 @@ from detect_years import SENSORS
 import leakkit
 from leakkit.hydraulics.scenario import midpoint_elevation
 from leakkit.network.loading import from_text
-from leakkit.uncertainty.synthetic_sensors import default_sensors
+from leakkit.simulation.sensors import default_sensors
 
 REFERENCE = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"))
 START, DAY = pd.Timestamp("2018-01-01"), 86400

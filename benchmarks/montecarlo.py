@@ -17,12 +17,12 @@ import numpy as np
 
 import leakkit
 from leakkit.hydraulics.changes import Changes
+from leakkit.hydraulics.runs import Starts, run_many
 from leakkit.hydraulics.scenario import Scenario
-from leakkit.uncertainty.demands import DemandNoise
-from leakkit.uncertainty.observed_steps import observe_steps
-from leakkit.uncertainty.realisations import realise
-from leakkit.uncertainty.runs import Starts, run_many
-from leakkit.uncertainty.synthetic_sensors import chosen_sensors, default_sensors
+from leakkit.sampling.demands import DemandNoise
+from leakkit.sampling.observed_steps import observe_steps
+from leakkit.sampling.realisations import realise
+from leakkit.simulation.sensors import chosen_sensors, default_sensors
 
 LIMIT_MB = 1000
 RUNS, STEPS, PER_STEP = 256, 48, 200

@@ -9,14 +9,14 @@ from scipy import linalg
 
 import leakkit
 from leakkit.epanet.model import CLOSED
+from leakkit.error_model import scales
 from leakkit.hydraulics.engine import engine
 from leakkit.hydraulics.response import Changes, linearise, respond
 from leakkit.hydraulics.scenario import Scenario
 from leakkit.network.calendar import model_seconds
 from leakkit.network.sensors import find_sensors
-from leakkit.uncertainty import scales
-from leakkit.uncertainty.synthetic_cases import Case, Cases
-from leakkit.uncertainty.synthetic_town import Mismatch
+from leakkit.simulation.cases import Case, Cases
+from leakkit.simulation.town import Mismatch
 
 LEAK_FLOW, DEMAND_CV, NOISE_M = 0.003, 0.3, 0.02
 BOUNDARY = ["level:T1", "status:PUMP_1"]

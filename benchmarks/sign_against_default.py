@@ -21,16 +21,16 @@ import pandas as pd
 from stored_experiments import network, numbered, stored
 
 import leakkit
-from leakkit.detection.experiment.scenarios import Scenarios
-from leakkit.detection.pressures import LeakSize
-from leakkit.detection.stream import Detector
-from leakkit.detection.window import window_evidence
+from leakkit.conditioning.conditions import condition
+from leakkit.conditioning.prediction import Predictor
+from leakkit.detection.published.experiment.scenarios import Scenarios
+from leakkit.detection.published.pressures import LeakSize
+from leakkit.detection.sequential.stream import Detector
+from leakkit.detection.sequential.window import window_evidence
+from leakkit.error_model.scales import instruments
 from leakkit.network import graph
 from leakkit.network.sensors import find_sensors
-from leakkit.uncertainty.conditions import condition
-from leakkit.uncertainty.demands import DemandNoise
-from leakkit.uncertainty.prediction import Predictor
-from leakkit.uncertainty.scales import instruments
+from leakkit.sampling.demands import DemandNoise
 
 FALSE_POSITIVES, AT_ONCE, ROUNDS, ACCURACY_M = 0.05, 20, 3, 0.001
 START = pd.Timestamp("2024-01-01")
@@ -91,14 +91,14 @@ def evidence(net: leakkit.Network, given: dict, values: np.ndarray, labels: list
     noise, spread, demand = instruments(rows).noise, given["demand_cv"] * nominal, nominal
     # Demands stray too far for one straight line, so the slopes are taken again at those that the readings imply.
     for _ in range(ROUNDS):
-        solved = predict(rows.points, demand=demand, slopes=True)
-        slopes = solved.slopes.outflow
-        causes = np.concatenate([slopes * spread[:, None], solved.slopes.inputs * noise[gauges:]], axis=2)
+        solved = predict(rows.points, demand=demand, jacobian=True)
+        slopes = solved.jacobian.outflow
+        causes = np.concatenate([slopes * spread[:, None], solved.jacobian.inputs * noise[gauges:]], axis=2)
         covariance = causes @ causes.transpose(0, 2, 1) + np.diag(noise[:gauges] ** 2)
         residuals = rows.observed - solved.readings + np.einsum("tgj,tj->tg", slopes, demand - nominal)
         pull = np.linalg.solve(covariance, np.nan_to_num(residuals)[..., None])[..., 0]
         demand = nominal + spread**2 * np.einsum("tgj,tg->tj", slopes, pull)
-    signatures = solved.slopes.midpoint[..., net.model.links.is_pipe]
+    signatures = solved.jacobian.midpoint[..., net.model.links.is_pipe]
     scenario = (rows.index - START).days // 14
     parts = (scenario == one for one in range(len(values)))
     return np.array([window_evidence(residuals[at], signatures[at], covariance[at], size=USUAL_LEAK) for at in parts])

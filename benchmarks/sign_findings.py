@@ -13,7 +13,7 @@ import pandas as pd
 from stored_experiments import EDC, SIZES, network, numbered, stored
 
 import leakkit
-from leakkit.detection.sign.statistics import TIE, exact_level, runs_z
+from leakkit.detection.published.sign.statistics import TIE, exact_level, runs_z
 from leakkit.network import graph
 from leakkit.search.pareto import front_rows
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import leakkit
-from leakkit.detection.experiment import Experiment, read_experiment, run_experiment
+from leakkit.detection.published.experiment import Experiment, read_experiment, run_experiment
 
 REFERENCE = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"))
 CACHE = Path(os.environ.get("LEAKKIT_BENCHMARK_CACHE", Path(tempfile.gettempdir(), "leakkit-experiments")))

@@ -2,13 +2,16 @@
 from . import evaluation as evaluation
 from .calibration import Calibration as Calibration, calibrate as calibrate, read_calibration as read_calibration
 from .detection import Detection as Detection, detect as detect
-from .detection.comparison import PressureComparison as PressureComparison, compare_pressures as compare_pressures
-from .detection.experiment import (
+from .detection.published.comparison import (
+    PressureComparison as PressureComparison,
+    compare_pressures as compare_pressures,
+)
+from .detection.published.experiment import (
     Experiment as Experiment,
     read_experiment as read_experiment,
     run_experiment as run_experiment,
 )
-from .detection.threshold import ThresholdRatios as ThresholdRatios, threshold_ratios as threshold_ratios
+from .detection.published.threshold import ThresholdRatios as ThresholdRatios, threshold_ratios as threshold_ratios
 from .errors import (
     HydraulicError as HydraulicError,
     LeakkitError as LeakkitError,
@@ -34,10 +37,10 @@ from .monitoring import Monitoring as Monitoring, monitor as monitor
 from .network import Network as Network, load as load
 from .placement import Placement as Placement, place as place, score_layout as score_layout
 from .report import write_geojson as write_geojson, write_report as write_report
+from .sampling.demands import sample_demands as sample_demands
+from .sampling.montecarlo.result import MonteCarlo as MonteCarlo
+from .sampling.montecarlo.running import montecarlo as montecarlo
 from .scada import Scada as Scada, read_scada as read_scada
-from .uncertainty.demands import sample_demands as sample_demands
-from .uncertainty.montecarlo import montecarlo as montecarlo
-from .uncertainty.montecarlo_result import MonteCarlo as MonteCarlo
-from .uncertainty.synthetic import Simulation as Simulation, simulate as simulate
+from .simulation.simulating import Simulation as Simulation, simulate as simulate
 
 __version__: str

@@ -1,9 +1,11 @@
 """Argument checks whose messages give the name, the range and the value received."""
 
 import difflib
+import inspect
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from importlib import import_module, util
 from typing import Any
 
 from leakkit.errors import OptionError
@@ -30,6 +32,25 @@ def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
     if isinstance(value, str) and value in allowed:
         return value
     raise OptionError(f"{name} must be one of {', '.join(allowed)}; got {value!r}.")
+
+
+def method_function(
+    package: str, methods: Iterable[str], name: Any, function: str, options: Iterable[str]
+) -> Callable[..., Any]:
+    """`function` of the module `name` in `package` or its `published` part, once it is known to take `options`."""
+    module = f"{package}.{choice('method', name, methods)}"
+    found = getattr(import_module(module if util.find_spec(module) else f"{package}.published.{name}"), function)
+    known = [one.name for one in inspect.signature(found).parameters.values() if one.kind == one.KEYWORD_ONLY]
+    for option in sorted(set(options) - set(known)):
+        raise OptionError(f"The {name} method has no option {option!r}. It has: {', '.join(known) or 'none'}.")
+    return found
+
+
+def respelled(name: str, value: Any, old_name: str, old_value: Any) -> Any:
+    """The value of an option that may also be given by its earlier name. Both are None by default."""
+    if value is not None and old_value is not None:
+        raise OptionError(f"Give {name}= or {old_name}=, not both: they are the same option.")
+    return old_value if value is None else value
 
 
 def some(names: Iterable[object], most: int = 5) -> str:

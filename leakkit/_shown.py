@@ -1,6 +1,6 @@
 """`.plot()` and the notebook display of every result.
 
-This is the one import that runs against the layers, and pyproject.toml declares it. It happens only on a call.
+This is the one import that runs against the layers, and .importlinter declares it. It happens only on a call.
 """
 
 from typing import TYPE_CHECKING

@@ -14,19 +14,19 @@ from leakkit.calibration import findings, rows
 from leakkit.calibration.demands import Demands, mean_demands
 from leakkit.calibration.errors import Assumptions
 from leakkit.calibration.faults import MOST_FAULTS, Fault, fitted_with_faults
+from leakkit.calibration.file import table
 from leakkit.calibration.fitting import CalibrationFit
 from leakkit.calibration.groups import pipe_groups
 from leakkit.calibration.patterns import ONE_DAY, Week
+from leakkit.calibration.result import Calibration, Edits, corrected, fingerprint
+from leakkit.conditioning.conditions import Conditions, condition
+from leakkit.conditioning.sanity import doubts
+from leakkit.error_model.scales import RESISTANCE
+from leakkit.error_model.unlogged import with_inferred_inputs
 from leakkit.errors import NetworkError, ScadaError
 from leakkit.network import Network, load
 from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
-from leakkit.uncertainty.calibrated import Calibration, Edits, corrected, fingerprint
-from leakkit.uncertainty.calibration_file import table
-from leakkit.uncertainty.conditions import Conditions, condition
-from leakkit.uncertainty.sanity import doubts
-from leakkit.uncertainty.scales import RESISTANCE
-from leakkit.uncertainty.unlogged import with_inferred_inputs
 
 _BACKGROUND_ODDS = 8.0  # log evidence that steady outflows must gain to be kept
 _LEAST_BACKGROUND = -2.0  # their log variance, relative to that expected, below which they are not worth a trial

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import sparse
 
 from leakkit._types import Array
+from leakkit.calibration.file import table
 from leakkit.calibration.fitting import CalibrationFit
 from leakkit.calibration.patterns import Week, reshaped
 from leakkit.epanet.model import DAY, Model
-from leakkit.uncertainty.calibration_file import table
 
 _LARGE = 0.01  # share of all demand from which a metered customer gets a pattern of its own
 _NEGLIGIBLE = 0.005  # RMS change of a pattern, as a share of its mean

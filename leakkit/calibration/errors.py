@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from leakkit._types import Array
+from leakkit.conditioning.conditions import Conditions, Points
+from leakkit.conditioning.prediction import Jacobian
+from leakkit.error_model.slow import Source
+from leakkit.error_model.sources import ErrorModel
 from leakkit.network import graph
-from leakkit.uncertainty.conditions import Conditions, Points
-from leakkit.uncertainty.prediction import Slopes
-from leakkit.uncertainty.slow import Source
-from leakkit.uncertainty.sources import ErrorModel
 
 _STEADY = 0.05  # of a class's mean demand: the part that its pattern misses at all hours
 _IDLE = 0.05  # share of its usual flow below which a link is off
@@ -38,10 +38,10 @@ class Errors(ErrorModel):
         # States × instruments: where an offset acts.
         self.acts = np.c_[np.ones((len(states), len(conditions.gauges))), _input_offsets(conditions, states)]
 
-    def channels(self, slopes: Slopes, links: list[int], shares: Array, exponent: float) -> dict[str, Array]:
-        by_group = slopes.resistance.reshape(-1, slopes.resistance.shape[-1]) @ self.assumed.groups
-        by_group = by_group.reshape(*slopes.resistance.shape[:2], -1)
-        return super().channels(slopes, links, shares, exponent) | {"group": by_group}
+    def channels(self, jacobian: Jacobian, links: list[int], shares: Array, exponent: float) -> dict[str, Array]:
+        by_group = jacobian.resistance.reshape(-1, jacobian.resistance.shape[-1]) @ self.assumed.groups
+        by_group = by_group.reshape(*jacobian.resistance.shape[:2], -1)
+        return super().channels(jacobian, links, shares, exponent) | {"group": by_group}
 
     def slow(self, fast_scales: Array, leak_sizes: Array, known: list[bool]) -> list[Source]:
         assumed, kinds, gauges = self.assumed, self.conditions.kinds, len(self.conditions.gauges)

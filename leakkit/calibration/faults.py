@@ -14,12 +14,12 @@ from scipy import linalg, special
 from leakkit._types import Array
 from leakkit.calibration.errors import Assumptions
 from leakkit.calibration.fitting import CalibrationFit
+from leakkit.conditioning.conditions import Conditions
 from leakkit.epanet.model import CLOSED, OPEN
+from leakkit.error_model.fit import Emitter
+from leakkit.error_model.slow import cholesky
+from leakkit.error_model.sources import emitter_jacobian
 from leakkit.network import graph
-from leakkit.uncertainty.conditions import Conditions
-from leakkit.uncertainty.fit import Emitter
-from leakkit.uncertainty.slow import cholesky
-from leakkit.uncertainty.sources import emitter_slopes
 
 MOST_FAULTS = 12
 _WIDE = 10.0  # times its expected offset by which an instrument may be out
@@ -145,7 +145,7 @@ class _Screen:
     def closed(self) -> list[_Candidate]:
         """Closing a pipe moves the readings about the way that more resistance does."""
         links = np.flatnonzero(self._free & self._is_open)
-        score = self._scores(self._linear.groups.of(self._linear.slopes.resistance[:, :, links]))[0]
+        score = self._scores(self._linear.groups.of(self._linear.jacobian.resistance[:, :, links]))[0]
         ranked = links[np.argsort(-score)][: (score > 1.5).sum()]
         return self._solved("closed", islice(self._with_a_way_round(ranked), _SOLVED), len(links))
 
@@ -153,7 +153,7 @@ class _Screen:
         """Opening a pipe takes water from one of its ends to the other."""
         model, links = self._model, np.flatnonzero(self._free & ~self._is_open)
         if len(links) > _SOLVED:
-            outflow = self._linear.groups.of(self._linear.slopes.outflow)
+            outflow = self._linear.groups.of(self._linear.jacobian.outflow)
             outflow = np.pad(outflow, ((0, 0), (0, len(model.nodes.id) - model.n_junctions)))
             score = self._scores(outflow[:, model.links.start[links]] - outflow[:, model.links.end[links]])[0]
             metered = np.isin(
@@ -165,8 +165,8 @@ class _Screen:
     def leaks(self) -> list[_Candidate]:
         fit, links = self._fit, np.flatnonzero(self._model.links.is_pipe)
         links = np.setdiff1d(links, [leak.link for leak in fit.leaks])
-        score, size = self._scores(self._linear.groups.of(emitter_slopes(self._linear.slopes, links, fit.exponent)))
-        pressure = self._linear.slopes.midpoint_pressure[:, links].mean(axis=0).clip(0)
+        score, size = self._scores(self._linear.groups.of(emitter_jacobian(self._linear.jacobian, links, fit.exponent)))
+        pressure = self._linear.jacobian.midpoint_pressure[:, links].mean(axis=0).clip(0)
         large = size * pressure**fit.exponent > _SMALLEST_LEAK * fit.model.customers.total
         log_prior, found = _LOG_PRIOR - np.log(max(len(links), 1)), []
         # Pipes side by side score alike, and together they are likelier than each.

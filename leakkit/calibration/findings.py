@@ -9,9 +9,9 @@ from scipy import special
 
 from leakkit._checks import some
 from leakkit.calibration.faults import Fault
+from leakkit.calibration.file import table
 from leakkit.calibration.fitting import CalibrationFit
 from leakkit.scada import Scada
-from leakkit.uncertainty.calibration_file import table
 
 _FAR = 3.0  # times the expected offset: 0.3 m for a pressure, 6% for a flow
 _SURE = 0.99

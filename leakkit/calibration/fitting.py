@@ -10,11 +10,11 @@ from scipy import linalg, sparse
 
 from leakkit._types import Array
 from leakkit.calibration.errors import Assumptions, Errors
-from leakkit.uncertainty import scales
-from leakkit.uncertainty.conditions import Conditions, Points
-from leakkit.uncertainty.fit import Emitter, Fit
-from leakkit.uncertainty.prediction import Prediction, Predictor
-from leakkit.uncertainty.slow import NOISE, SlowErrors, cholesky
+from leakkit.conditioning.conditions import Conditions, Points
+from leakkit.conditioning.prediction import Prediction, Predictor
+from leakkit.error_model import scales
+from leakkit.error_model.fit import Emitter, Fit
+from leakkit.error_model.slow import NOISE, SlowErrors, cholesky
 
 _MOST_STEPS = 6
 _SETTLED = 0.02  # the largest change of a log resistance in a last step
@@ -106,12 +106,12 @@ class CalibrationFit(Fit):
             states, demand = replace(states, inputs=states.inputs + self._fast_parts[0]), demand + self._fast_parts[1]
             shares = np.ones((len(states), len(self.leaks)))
             leaks = self._leaks(shares)
-            prediction = self.predict(states, demand=demand, resistance=resistance, leaks=leaks, slopes=True)
-            if prediction.slopes is None or self._has_lost(prediction):
+            prediction = self.predict(states, demand=demand, resistance=resistance, leaks=leaks, jacobian=True)
+            if prediction.jacobian is None or self._has_lost(prediction):
                 self.log_evidence = _IMPOSSIBLE
                 break
             links, sizes = [leak.link for leak in self.leaks], np.array([leak.coefficient for leak in self.leaks])
-            channels = self.model.channels(prediction.slopes, links, shares, self.exponent)
+            channels = self.model.channels(prediction.jacobian, links, shares, self.exponent)
             residual = self.linear.residual + self._in_groups(
                 self._intercept - self._without_errors(prediction, channels)
             )

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakkit._types import Array
+from leakkit.conditioning.conditions import Conditions
 from leakkit.epanet.model import DAY
 from leakkit.network.calendar import WEEK
-from leakkit.uncertainty.conditions import Conditions
 
 ONE_DAY = 1.25 * DAY  # in less, too few hours come twice
 _HOUR = 3600

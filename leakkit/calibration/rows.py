@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
+from leakkit.conditioning.conditions import Conditions
+from leakkit.conditioning.prediction import Leaks, Predictor
+from leakkit.error_model.scales import instruments
 from leakkit.errors import OptionError, ScadaError
 from leakkit.scada import Scada
-from leakkit.uncertainty.conditions import Conditions
-from leakkit.uncertainty.prediction import Leaks, Predictor
-from leakkit.uncertainty.scales import instruments
 
 MOST_ROWS = 4100  # two weeks at five minutes; more add time and little else
 _FEWEST_ROWS = 4
@@ -77,12 +77,12 @@ def _with_unknowns(predict: Predictor, rows: slice, leaks: Leaks) -> Any:
     spread = conditions.unknown[rows] * [one.spread for one in conditions.inputs]
     noise = instruments(conditions).offset[: len(conditions.gauges)]
     for _ in range(_STEPS):
-        solved = predict(points, leaks=leaks, slopes=True)
-        assert solved.slopes is not None
+        solved = predict(points, leaks=leaks, jacobian=True)
+        assert solved.jacobian is not None
         gap = conditions.observed[rows] - solved.readings
-        slopes = solved.slopes.inputs * (np.isfinite(gap) / noise)[:, :, None]
-        gap = np.nan_to_num(gap / noise)[:, :, None] + slopes @ (points.inputs - guess.inputs)[:, :, None]
-        design = (slopes * spread[:, None]).transpose(0, 2, 1)
+        jacobian = solved.jacobian.inputs * (np.isfinite(gap) / noise)[:, :, None]
+        gap = np.nan_to_num(gap / noise)[:, :, None] + jacobian @ (points.inputs - guess.inputs)[:, :, None]
+        design = (jacobian * spread[:, None]).transpose(0, 2, 1)
         change = np.linalg.solve(design @ design.transpose(0, 2, 1) + np.eye(spread.shape[1]), design @ gap)
         points = replace(guess, inputs=guess.inputs + spread * change[:, :, 0])
     return points

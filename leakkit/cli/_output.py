@@ -2,7 +2,6 @@
 
 import datetime as dt
 import json
-import math
 import numbers
 import os
 import sys
@@ -10,6 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from leakkit._json import plain
 from leakkit._text import visible
 from leakkit.errors import OptionError
 
@@ -33,27 +33,6 @@ def tell_doubts(result: Any) -> None:
 
 def print_json(content: Any) -> None:
     print(json.dumps(plain(content), indent=2, allow_nan=False))
-
-
-def plain(value: Any) -> Any:
-    """`value` in JSON's types: ISO 8601 times, null for NaN and infinity, and a list of records for a DataFrame."""
-    import numpy as np
-    import pandas as pd
-
-    if isinstance(value, pd.DataFrame):
-        return plain(value.to_dict("records"))
-    if isinstance(value, Mapping | pd.Series):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, str | os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, Iterable):
-        return [plain(item) for item in value]
-    if pd.isna(value):
-        return None
-    if isinstance(value, dt.date | np.datetime64):
-        return pd.Timestamp(value).isoformat()
-    value = value.item() if isinstance(value, np.generic) else value
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def print_table(columns: Mapping[str, str], rows: Iterable[Sequence[Any]]) -> None:

@@ -8,16 +8,16 @@ from leakkit.cli._options import Json, NetworkName, OptionalScadaFiles, Reading
 from leakkit.cli._output import plain, print_json, print_table, say
 
 if TYPE_CHECKING:
+    from leakkit.conditioning.checks import NetworkCheck, ScadaCheck
     from leakkit.network import Network
     from leakkit.scada import Scada
-    from leakkit.uncertainty.checkup import NetworkCheck, ScadaCheck
 
 _MOST_LISTED = 60
 
 
 def check(network: NetworkName, reading: Reading, scada: OptionalScadaFiles = None, as_json: Json = False) -> None:
     """Report on a network and its data, without locating anything."""
-    from leakkit.uncertainty.checkup import check_network, check_scada
+    from leakkit.conditioning.checks import check_network, check_scada
 
     net = reading.network(network)
     data = reading.scada(scada, net, tell=False) if scada else None
@@ -57,9 +57,9 @@ def _network(net: "Network", found: "NetworkCheck") -> dict[str, Any]:
 
 
 def _scada(net: "Network", data: "Scada", compared: "ScadaCheck") -> dict[str, Any]:
+    from leakkit.conditioning.checks import usual_step
     from leakkit.network.columns import file_unit
     from leakkit.network.sensors import find_sensor
-    from leakkit.uncertainty.checkup import usual_step
 
     sensors = []
     for label, one in compared.sensors.iterrows():

@@ -12,10 +12,10 @@ _PRESSURE_SENSORS = 33  # as many as the town has
 def demo(seed: Seed = 0, out: Out = None, as_json: Json = False) -> None:
     """Simulate a leak in L-Town and locate it. Each --seed picks another pipe."""
     from leakkit import localisation, network
-    from leakkit.uncertainty import synthetic
-    from leakkit.uncertainty.synthetic_cases import Cases
+    from leakkit.simulation import simulating
+    from leakkit.simulation.cases import Cases
 
-    files = _output.out_files(out, (*synthetic.FILES, *locate.FILES), [])
+    files = _output.out_files(out, (*simulating.FILES, *locate.FILES), [])
     net = network.load("L-Town")
     case = Cases(net, [_FLOW], sensors=_PRESSURE_SENSORS, step=900, mean_over=3600, seed=seed)[0]
     (pipe,), (flow,) = case.pipes, case.flows

@@ -15,7 +15,7 @@ from leakkit.errors import OptionError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from leakkit.detection.experiment import Experiment
+    from leakkit.detection.published.experiment import Experiment
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def experiment(
     """
     from leakkit._checks import whole
     from leakkit._files import write_csv
-    from leakkit.detection.experiment import read_experiment, run_experiment
+    from leakkit.detection.published.experiment import read_experiment, run_experiment
 
     is_stored = Path(source).suffix.lower() == ".npz"
     files = _output.out_files(out, ["schedules.csv", *([] if is_stored else ["experiment.npz"])], [source])

@@ -14,7 +14,7 @@ from leakkit.errors import OptionError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from leakkit.uncertainty.montecarlo_result import MonteCarlo
+    from leakkit.sampling.montecarlo.result import MonteCarlo
 
 _MOST_LISTED = 40
 
@@ -57,8 +57,8 @@ def montecarlo(
     With SCADA, demands are conditioned on one step of it. With --out, the same command resumes a run that was stopped.
     """
     import leakkit
-    from leakkit.uncertainty.montecarlo_result import TABLES, summary_table
-    from leakkit.uncertainty.montecarlo_store import RECORD
+    from leakkit.sampling.montecarlo.result import TABLES, summary_table
+    from leakkit.sampling.montecarlo.store import RECORD
 
     files = _output.out_files(out, (*TABLES, RECORD), [network, *(scada or ()), reading.sensors, groups])
     net = reading.network(network)

@@ -74,15 +74,15 @@ def simulate(
     """Write simulated SCADA from a network that differs from its model."""
     from leakkit._checks import number
     from leakkit.network.calendar import wall_time
-    from leakkit.uncertainty import synthetic
+    from leakkit.simulation import simulating
 
-    files = _output.out_files(out, synthetic.FILES, [network])
+    files = _output.out_files(out, simulating.FILES, [network])
     net, first = load_network(network, encoding), wall_time("--start", start)
     step = round(60 * number("--step-min", step_min, 1 / 60), 3)
     row = step if mean_over_min is None else round(60 * number("--mean-over-min", mean_over_min, step_min), 3)
     duration = round(86400 * number("--days", days, row / 86400, 10_000), 3)
     halfway = duration // row // 2 * row
-    made = synthetic.simulate(
+    made = simulating.simulate(
         net,
         sensors=_sensors(net, listed(net, sensor), pressure_sensors),
         leaks=[
@@ -99,7 +99,7 @@ def simulate(
     made.save(out)
     readings, leaks = made.scada.readings, made.leaks
     if as_json:
-        truth = {key: synthetic.truth(made)[key] for key in ("leaks", "closed", "settings")}
+        truth = {key: simulating.truth(made)[key] for key in ("leaks", "closed", "settings")}
         _output.print_json({"files": files, "rows": len(readings), "sensors": readings.columns, **truth})
         return
     _output.say(f"Simulated {len(readings):,} rows of {readings.shape[1]:,} sensors on {net.name}.")
@@ -111,7 +111,7 @@ def simulate(
 
 def _sensors(net: "Network", named: list[str], pressures: int | None) -> list[str] | None:
     """Named sensors replace the default set, unless --pressure-sensors asks for that too."""
-    from leakkit.uncertainty.synthetic_sensors import default_sensors
+    from leakkit.simulation.sensors import default_sensors
 
     if pressures is None:
         return named or None

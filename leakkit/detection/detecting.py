@@ -1,23 +1,20 @@
 """`detect`: from readings to alarms, by any of the methods."""
 
-import inspect
-from collections.abc import Callable
-from importlib import import_module
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from leakkit._checks import choice, number, whole
+from leakkit._checks import method_function, number, whole
 from leakkit._types import PathLike
-from leakkit.detection.problem import Findings, Problem
+from leakkit.calibration.result import Calibration, calibrated
+from leakkit.detection.problem import Problem
 from leakkit.detection.result import Detection, event_tables
 from leakkit.errors import OptionError, ScadaError
 from leakkit.network import Network
 from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
-from leakkit.uncertainty.calibrated import Calibration, calibrated
 
-# Each is a module of this package with a function `find(problem, **options) -> Findings`.
+# Each is a module of this package, or of `published`, with a function `find(problem, **options) -> Findings`.
 METHODS = ("sequential", "threshold", "sign")
 
 
@@ -41,7 +38,7 @@ def detect(
         origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
         options: Those of the method.
     """
-    find = _method(method, options)
+    find = method_function("leakkit.detection", METHODS, method, "find", options)
     net, scada = calibrated(net, scada, calibration)
     rate = number("false_alarms", false_alarms, 0, 365, above=True)
     if not isinstance(scada, Scada):
@@ -63,11 +60,3 @@ def detect(
         notes=(*scada.notes, *found.notes),
         details=found.details,
     )
-
-
-def _method(name: str, options: dict[str, Any]) -> Callable[..., Findings]:
-    find = import_module(f"leakkit.detection.{choice('method', name, METHODS)}").find
-    known = list(inspect.signature(find).parameters)[1:]
-    for option in sorted(options.keys() - known):
-        raise OptionError(f"The {name} method has no option {option!r}. It has: {', '.join(known) or 'none'}.")
-    return find

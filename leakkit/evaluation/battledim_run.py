@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from leakkit._types import PathLike
+from leakkit.calibration.result import Calibration, calibrated
 from leakkit.errors import LeakkitWarning, OptionError
 from leakkit.evaluation.battledim import Score, Truth, scored
 from leakkit.evaluation.battledim_files import UNITS, ZENODO, scada_files
@@ -14,7 +15,6 @@ from leakkit.monitoring import monitor
 from leakkit.network import load
 from leakkit.network.calendar import Moment
 from leakkit.scada import read_scada
-from leakkit.uncertainty.calibrated import Calibration, calibrated
 
 
 def run_battledim(

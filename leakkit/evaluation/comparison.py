@@ -24,8 +24,8 @@ from leakkit.evaluation.metrics import METRICS, assess, performance_profile, una
 from leakkit.hydraulics.dispatch import threads
 from leakkit.localisation import METHODS, locate
 from leakkit.network import Network, load
-from leakkit.uncertainty.synthetic_cases import Case, Cases
-from leakkit.uncertainty.synthetic_town import Mismatch
+from leakkit.simulation.cases import Case, Cases
+from leakkit.simulation.town import Mismatch
 
 _VERSION = 1
 _NEAR = 300.0  # m, as in BattLeDIM

@@ -1,29 +1,27 @@
 """`locate`: from readings to a ranking of pipes, by any of the methods."""
 
-import inspect
-from collections.abc import Callable, Iterable
-from importlib import import_module
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from leakkit._checks import choice, number, whole
+from leakkit._checks import method_function, number, whole
 from leakkit._types import PathLike
-from leakkit.errors import OptionError, ScadaError
+from leakkit.calibration.result import Calibration, calibrated
+from leakkit.conditioning.conditions import condition
+from leakkit.conditioning.sanity import doubts
+from leakkit.error_model.unlogged import with_inferred_inputs
+from leakkit.errors import ScadaError
 from leakkit.localisation.priors import link_prior
-from leakkit.localisation.problem import Problem, Ranking
+from leakkit.localisation.problem import Problem
 from leakkit.localisation.result import Location, candidate_table, combination_table, search_area
 from leakkit.localisation.window import split_rows
 from leakkit.network import Network
 from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
-from leakkit.uncertainty.calibrated import Calibration, calibrated
-from leakkit.uncertainty.conditions import condition
-from leakkit.uncertainty.sanity import doubts
-from leakkit.uncertainty.unlogged import with_inferred_inputs
 
-# Each is a module of this package with a function `rank(problem, **options) -> Ranking`.
+# Each is a module of this package, or of `published`, with a function `rank(problem, **options) -> Ranking`.
 METHODS = ("bayes", "angle", "regularised", "poulakis", "evidence")
 _MOST_LEAKS = 6
 _NO_REFERENCE = (
@@ -62,7 +60,7 @@ def locate(
         origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
         options: Those of the method.
     """
-    rank = _method(method, options)
+    rank = method_function("leakkit.localisation", METHODS, method, "rank", options)
     net, scada = calibrated(net, scada, calibration)
     level, weights = number("level", level, 0, 1, above=True), link_prior(net, pipes, prior)
     fewer = isinstance(leaks, str) and leaks == "auto"
@@ -100,11 +98,3 @@ def locate(
         notes=(*scada.notes, *conditions.notes, *notes, *ranking.notes),
         details=ranking.details,
     )
-
-
-def _method(name: str, options: dict[str, Any]) -> Callable[..., Ranking]:
-    rank = import_module(f"leakkit.localisation.{choice('method', name, METHODS)}").rank
-    known = list(inspect.signature(rank).parameters)[1:]
-    for option in options.keys() - known:
-        raise OptionError(f"The {name} method has no option {option!r}. It has: {', '.join(known) or 'none'}.")
-    return rank

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.uncertainty.conditions import Conditions
+from leakkit.conditioning.conditions import Conditions
 
 
 @dataclass(frozen=True, eq=False)

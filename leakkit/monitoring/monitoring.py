@@ -13,8 +13,11 @@ from threadpoolctl import threadpool_limits
 from leakkit._checks import number
 from leakkit._progress import progress
 from leakkit._types import PathLike
+from leakkit.calibration.result import Calibration, another_network, calibrated, fingerprint
+from leakkit.conditioning.conditions import condition
+from leakkit.conditioning.sanity import doubts
 from leakkit.detection.problem import Event
-from leakkit.detection.stream import Detector
+from leakkit.detection.sequential.stream import Detector
 from leakkit.errors import OptionError, ScadaError
 from leakkit.monitoring import state as store
 from leakkit.monitoring.history import DAY, HOUR, History, seconds
@@ -24,9 +27,6 @@ from leakkit.network import Network, load
 from leakkit.network.calendar import Moment, wall_time
 from leakkit.scada import Scada
 from leakkit.scada.tables import read_table
-from leakkit.uncertainty.calibrated import Calibration, another_network, calibrated, fingerprint
-from leakkit.uncertainty.conditions import condition
-from leakkit.uncertainty.sanity import doubts
 
 _AT_ONCE = 28 * DAY  # of readings between two saves of the state
 _TELLING = ("pressure", "head", "flow", "level")

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakkit._types import Array
+from leakkit.conditioning.conditions import condition
+from leakkit.error_model.fit import Emitter, Fit
+from leakkit.error_model.unlogged import with_inferred_inputs
 from leakkit.localisation.bayes.contrast import Contrast
 from leakkit.localisation.bayes.inference import add_leak
 from leakkit.localisation.bayes.posterior import Posterior, posterior
@@ -13,9 +16,6 @@ from leakkit.localisation.bayes.sizes import SizePrior
 from leakkit.monitoring.history import History, Span
 from leakkit.monitoring.ledger import Entry, Site
 from leakkit.network import Network, graph
-from leakkit.uncertainty.conditions import condition
-from leakkit.uncertainty.fit import Emitter, Fit
-from leakkit.uncertainty.unlogged import with_inferred_inputs
 
 REACH = 280.0  # m of pipe round the reported one that a crew searches, with a margin
 _STATES = 32

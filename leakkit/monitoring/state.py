@@ -13,7 +13,7 @@ import numpy as np
 
 from leakkit import _files
 from leakkit._types import PathLike
-from leakkit.detection.saving import flatten, restore
+from leakkit.detection.sequential.saving import flatten, restore
 from leakkit.errors import OptionError
 from leakkit.monitoring.history import History
 from leakkit.monitoring.ledger import Entry, Site, Update

@@ -10,10 +10,10 @@ import pandas as pd
 
 from leakkit._checks import choice, number, some, whole
 from leakkit._types import Array, PathLike
-from leakkit.detection.experiment import Experiment, read_experiment, run_experiment
-from leakkit.detection.experiment.result import fingerprint
-from leakkit.detection.sign.schedule import NIGHT, Schedule
-from leakkit.detection.sign.statistics import SIGNIFICANCE
+from leakkit.detection.published.experiment import Experiment, read_experiment, run_experiment
+from leakkit.detection.published.experiment.result import fingerprint
+from leakkit.detection.published.sign.schedule import NIGHT, Schedule
+from leakkit.detection.published.sign.statistics import SIGNIFICANCE
 from leakkit.errors import OptionError
 from leakkit.network import Network
 from leakkit.placement.problem import Choice, Problem, Step

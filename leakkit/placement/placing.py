@@ -12,6 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from leakkit._checks import choice, number, whole
 from leakkit._types import PathLike
+from leakkit.calibration.result import Calibration, calibrated
+from leakkit.error_model.scales import DEMAND_NOISE
 from leakkit.errors import OptionError
 from leakkit.network import Network, load
 from leakkit.placement import sites
@@ -19,8 +21,6 @@ from leakkit.placement.problem import Problem
 from leakkit.placement.result import Placement, placement
 from leakkit.placement.sites import Names
 from leakkit.search.subsets import Limits
-from leakkit.uncertainty.calibrated import Calibration, calibrated
-from leakkit.uncertainty.scales import DEMAND_NOISE
 
 # Each is a module of this package with two functions: `choose(problem, **options) -> Choice`, and
 # `score(problem, **options) -> dict[str, float]`, which gives the same figures for the installed sensors alone.

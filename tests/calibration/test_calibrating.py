@@ -7,7 +7,7 @@ from leakkit import Leak, LeakkitError
 from leakkit.calibration.patterns import _shrunk_means
 from leakkit.calibration.rows import _left_out, thinned
 from leakkit.evaluation import distance
-from leakkit.uncertainty.synthetic_town import Mismatch, Town
+from leakkit.simulation.town import Mismatch, Town
 
 EXACT = {"diameter_error": 0, "roughness_error": 0, "demand_error": 0}
 

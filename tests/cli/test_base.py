@@ -9,7 +9,7 @@ import pytest
 
 import leakkit
 from leakkit.cli import COMMANDS, _output
-from tests.uncertainty.towns import LOOP
+from tests.towns import LOOP
 
 
 def test_help_imports_no_numerical_stack():

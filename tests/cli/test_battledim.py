@@ -9,7 +9,7 @@ import pytest
 
 import leakkit
 from leakkit.evaluation.battledim_files import UNITS, scada_files
-from leakkit.uncertainty.synthetic_sensors import default_sensors
+from leakkit.simulation.sensors import default_sensors
 
 DAY = 86400
 # Each table's kind of sensor, its sheet, and its unit in SI.

@@ -7,7 +7,7 @@ import pytest
 
 import leakkit
 from leakkit.cli.simulate import Errors
-from tests.uncertainty.towns import LOOP, PUMPED, SWITCHED
+from tests.towns import LOOP, PUMPED, SWITCHED
 
 
 @pytest.fixture

@@ -1,8 +1,8 @@
 import pandas as pd
 import pytest
 
-from tests.detection.experiment.test_result import VERSION_1
 from tests.detection.hourly import hourly
+from tests.detection.published.experiment.test_result import VERSION_1
 
 
 def test_simulate_store_and_judge_again(cli):

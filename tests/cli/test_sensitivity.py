@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import leakkit
-from tests.uncertainty.towns import LOOP
+from tests.towns import LOOP
 
 
 @pytest.mark.parametrize("options", [[], ["--method", "differences", "--leak-lps", 0.01]])

@@ -9,7 +9,7 @@ import pytest
 
 import leakkit
 from leakkit import Leak, Scada
-from leakkit.detection.stream import Detector
+from leakkit.detection.sequential.stream import Detector
 from leakkit.epanet.library import package_folder
 from leakkit.network.loading import from_text
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from leakkit.detection.alarm_level import alarm_level
-from leakkit.detection.hours import Collector
-from leakkit.detection.regression import contrasts
-from leakkit.detection.window import window_evidence
+from leakkit.detection.sequential.alarm_level import alarm_level
+from leakkit.detection.sequential.hours import Collector
+from leakkit.detection.sequential.regression import contrasts
+from leakkit.detection.sequential.window import window_evidence
 
 
 def test_hours_of_a_straight_line_and_of_a_status():

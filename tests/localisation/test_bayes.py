@@ -7,7 +7,7 @@ import pytest
 
 import leakkit
 from leakkit import Leak, OptionError, Scada, ScadaError
-from leakkit.uncertainty.synthetic_cases import Cases
+from leakkit.simulation.cases import Cases
 from tests import grid
 
 DAY, SINCE = 86400, pd.Timestamp("2024-01-02")

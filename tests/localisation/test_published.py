@@ -6,13 +6,13 @@ import pytest
 from scipy import integrate, interpolate, optimize, special, stats
 
 import leakkit
-from leakkit.localisation.evidence.laplace import laplace_evidence, peaks
-from leakkit.localisation.evidence.selection import sampled_evidence
-from leakkit.localisation.evidence.tmcmc import tmcmc
 from leakkit.localisation.published import sizes
+from leakkit.localisation.published.evidence.laplace import laplace_evidence, peaks
+from leakkit.localisation.published.evidence.selection import sampled_evidence
+from leakkit.localisation.published.evidence.tmcmc import tmcmc
+from leakkit.localisation.published.regularised.penalised import Penalised
 from leakkit.localisation.published.residuals import residuals
 from leakkit.localisation.published.signatures import Signatures
-from leakkit.localisation.regularised.penalised import Penalised
 from tests.study import FLOW_METERS, MANOMETERS, leaky, network, problem, readings, town
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from leakkit import OptionError
 from leakkit.network.calendar import WEEK, model_seconds
-from tests.uncertainty.towns import LOOP, town
+from tests.towns import LOOP, town
 
 
 def hours(first, count=3):

@@ -6,8 +6,8 @@ import pytest
 import leakkit
 from leakkit.placement.detection import beside_storage, dominance_order
 from leakkit.search.pareto import front_rows
-from tests.detection.experiment.test_result import VERSION_1, made_up
-from tests.detection.test_pressure_comparison import FORK
+from tests.detection.published.experiment.test_result import VERSION_1, made_up
+from tests.detection.published.test_pressure_comparison import FORK
 
 LEVEL = {"significance": 0.05}
 

@@ -10,8 +10,8 @@ from leakkit.placement.distance.confusion import Confusion
 from leakkit.placement.distance.design import Trials
 from leakkit.placement.distance.evidence import Evidence
 from leakkit.search.subsets import Limits, local_search
-from leakkit.uncertainty.synthetic_cases import Cases
-from leakkit.uncertainty.synthetic_town import Mismatch
+from leakkit.simulation.cases import Cases
+from leakkit.simulation.town import Mismatch
 
 
 def made_up(signal, shared, metres):

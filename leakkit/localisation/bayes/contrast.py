@@ -6,10 +6,10 @@ import numpy as np
 from scipy import linalg, special
 
 from leakkit._types import Array
-from leakkit.uncertainty.fit import Emitter, Fit
-from leakkit.uncertainty.prediction import Leaks
-from leakkit.uncertainty.slow import cholesky
-from leakkit.uncertainty.sources import emitter_slopes
+from leakkit.conditioning.prediction import Leaks
+from leakkit.error_model.fit import Emitter, Fit
+from leakkit.error_model.slow import cholesky
+from leakkit.error_model.sources import emitter_jacobian
 
 # A shift that is no leak may be far larger than the one that was learnt. Each explanation is averaged over these
 # factors on its variance, so one that fits badly is not believed just because the others fit worse.
@@ -52,25 +52,25 @@ class Contrast:
         """From suspect states × gauges × k to these coordinates × k."""
         return self._turn @ self.linear.groups.of(values, self.states)[self._first :]
 
-    def slopes(self, links: Array) -> Array:
+    def jacobian(self, links: Array) -> Array:
         """The effect of a unit emitter in each of `links`, as a column."""
-        return self.project(emitter_slopes(self.linear.slopes, links, self.fit.exponent, self.states))
+        return self.project(emitter_jacobian(self.linear.jacobian, links, self.fit.exponent, self.states))
 
     def slides(self, links: Array) -> Array:
         """The effect of moving a unit emitter from the start of each of `links` to its end."""
-        model, outflow = self.fit.conditions.net.model, self.linear.slopes.outflow
+        model, outflow = self.fit.conditions.net.model, self.linear.jacobian.outflow
         at_nodes = np.pad(self.project(outflow[self.states]), ((0, 0), (0, len(model.nodes.id) - model.n_junctions)))
         return (at_nodes[:, model.links.end[links]] - at_nodes[:, model.links.start[links]]) * self.yields(links)
 
     def yields(self, links: Array) -> Array:
         """The mean outflow of a unit emitter in each of `links`; 0 where there is no pressure."""
-        pressure = self.linear.slopes.midpoint_pressure[self.states][:, links]
+        pressure = self.linear.jacobian.midpoint_pressure[self.states][:, links]
         return self.mean((pressure > 0) * np.maximum(pressure, 0) ** self.fit.exponent)
 
     def linear_bare(self) -> Array:
         """`bare` as the slopes at the fitted leaks see it, which is the better start for leaks near those."""
         links = np.array([leak.link for leak in self.anchors], dtype=int)
-        return self.residual + self.slopes(links) @ np.array([leak.coefficient for leak in self.anchors])
+        return self.residual + self.jacobian(links) @ np.array([leak.coefficient for leak in self.anchors])
 
     def solve(self, links: Array, coefficients: Array) -> tuple[Array, Array]:
         """The residual (a column) and the leak flows (a row) of each set of leaks, on the non-linear hydraulics."""

@@ -8,12 +8,12 @@ from scipy import special
 from leakkit._checks import number
 from leakkit._progress import progress
 from leakkit._types import Array
+from leakkit.error_model.fit import Emitter, Fit
 from leakkit.localisation.bayes.contrast import Contrast
 from leakkit.localisation.bayes.posterior import Posterior, posterior
 from leakkit.localisation.bayes.sizes import SizePrior
 from leakkit.localisation.bayes.verdict import Verdict, judge, sensor_jump
 from leakkit.localisation.problem import Combinations, Problem, Ranking
-from leakkit.uncertainty.fit import Emitter, Fit
 
 _MOST_STEPS = 3
 _MOVES = 3  # times that the fitted leaks may move to better pipes

@@ -53,7 +53,7 @@ def posterior(
 ) -> Posterior:
     """Weigh sets of `count` leaks. About `refits` of the best are refitted, and so are those in `also`."""
     candidates = np.flatnonzero(prior > 0)
-    start, slopes, yields = contrast.linear_bare(), contrast.slopes(candidates), contrast.yields(candidates)
+    start, jacobian, yields = contrast.linear_bare(), contrast.jacobian(candidates), contrast.yields(candidates)
     if not (yields > 0).any():
         raise HydraulicError(f"{contrast.fit.conditions.net.name}: no candidate pipe has any pressure to leak with.")
     also = np.zeros((0, count), dtype=int) if also is None else np.sort(np.searchsorted(candidates, also), axis=1)
@@ -62,9 +62,9 @@ def posterior(
         sets, slides, elsewhere = np.arange(len(candidates))[:, None], contrast.slides(candidates), -np.inf
         integrate = lambda lines, at: one_leak(contrast, lines, slides[:, at], sizes)  # noqa: E731
     else:
-        sets, elsewhere = _likely_sets(contrast, count, start, slopes, yields, np.log(prior[candidates]), sizes, also)
+        sets, elsewhere = _likely_sets(contrast, count, start, jacobian, yields, np.log(prior[candidates]), sizes, also)
         integrate = lambda lines, _: several_leaks(contrast, lines, sizes)  # noqa: E731
-    lines = Lines(np.tile(start[:, None], len(sets)), slopes[:, sets], yields[sets])
+    lines = Lines(np.tile(start[:, None], len(sets)), jacobian[:, sets], yields[sets])
     log_prior = np.log(prior[candidates])[sets].sum(axis=1) + special.gammaln(count + 1)
     log_evidence, coefficients = integrate(lines, np.arange(len(sets)))
     screened = special.logsumexp(log_evidence + log_prior)
@@ -110,7 +110,7 @@ def _likely_sets(
     contrast: Contrast,
     count: int,
     start: Array,
-    slopes: Array,
+    jacobian: Array,
     yields: Array,
     log_prior: Array,
     sizes: SizePrior,
@@ -119,9 +119,9 @@ def _likely_sets(
     """The best sets by their slopes alone, and the log of the share of probability that lies in the others."""
     factor = np.argmax(contrast.log_norm - 0.5 * contrast.precision @ contrast.residual**2)
     root = np.sqrt(contrast.precision[factor])
-    slopes, start = slopes * root[:, None], start * root
-    pool = np.union1d(_pool(slopes, start, also[:1].ravel(), yields), also)
-    gram, pull = slopes[:, pool].T @ slopes[:, pool], start @ slopes[:, pool]
+    jacobian, start = jacobian * root[:, None], start * root
+    pool = np.union1d(_pool(jacobian, start, also[:1].ravel(), yields), also)
+    gram, pull = jacobian[:, pool].T @ jacobian[:, pool], start @ jacobian[:, pool]
 
     def score(sets: Array) -> Array:
         gain = laplace(gram[sets[:, :, None], sets[:, None, :]], pull[sets], yields[pool][sets], sizes)[0]
@@ -134,14 +134,14 @@ def _likely_sets(
     return pool[np.unique(np.r_[kept, begin], axis=0)], float(rest)
 
 
-def _pool(slopes: Array, start: Array, fitted: Array, yields: Array) -> Array:
+def _pool(jacobian: Array, start: Array, fitted: Array, yields: Array) -> Array:
     """In a large network, the pipes that best explain all of the change, or what all but one fitted leak leave."""
     usable = np.flatnonzero(yields > 0)
     if len(usable) <= _POOL:
         return usable
     ranks = []
     for others in [fitted[:0], *(np.delete(fitted, at) for at in range(len(fitted)))]:
-        basis = np.linalg.qr(slopes[:, others])[0]
-        left = slopes[:, usable] - basis @ (basis.T @ slopes[:, usable])
+        basis = np.linalg.qr(jacobian[:, others])[0]
+        left = jacobian[:, usable] - basis @ (basis.T @ jacobian[:, usable])
         ranks.append(np.argsort(np.argsort(-(start @ left) / (np.linalg.norm(left, axis=0) + 1e-300))))
     return usable[np.argsort(np.min(ranks, axis=0), kind="stable")[:_POOL]]

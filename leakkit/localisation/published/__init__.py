@@ -1,1 +1,1 @@
-"""What the published methods share: the readings less the model, and what a leak would add to them."""
+"""The papers' methods, and the residuals and signatures that they share. See docs/methods.md."""

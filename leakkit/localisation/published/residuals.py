@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
+from leakkit.conditioning.conditions import Conditions, Points
+from leakkit.conditioning.grouping import group, standardised
+from leakkit.conditioning.prediction import Predictor
 from leakkit.errors import HydraulicError, ScadaError
 from leakkit.hydraulics.dispatch import check_law
 from leakkit.localisation.problem import Problem
 from leakkit.localisation.published.options import flag
 from leakkit.localisation.published.totals import MeteredZones, metered_zones
-from leakkit.uncertainty.conditions import Conditions, Points
-from leakkit.uncertainty.grouping import group, standardised
-from leakkit.uncertainty.prediction import Predictor
 
 _PRESSURE_ERROR = 0.01  # m; only the ratios of these errors matter
 _PRESSURE_SHARE = 2e-4  # the same as a share of the reading
@@ -121,11 +121,11 @@ def _estimated_inputs(predict: Predictor, conditions: Conditions, left: Array, g
     rows, inputs = np.flatnonzero(conditions.unknown.any(axis=1)), conditions.points.inputs.copy()
     some, spread = conditions[rows], np.array([one.spread for one in conditions.inputs])
     state = group(operating_state(some, np.zeros((len(rows), 0))), some.points.regime, 16)
-    slopes = predict(some.points.mean(state), slopes=True).slopes
-    assert slopes is not None
+    jacobian = predict(some.points.mean(state), jacobian=True).jacobian
+    assert jacobian is not None
     # Errors of the size that an uncalibrated model has, so that a guess is not bent to fit them.
     error = np.array([0.2 if gauge.kind == "pressure" else 0.1 * gauge.size for gauge in conditions.gauges])
-    for label, slope in enumerate(slopes.inputs):
+    for label, slope in enumerate(jacobian.inputs):
         own = rows[state == label]
         weight, free = np.isfinite(left[own]) / error, conditions.unknown[own] * spread
         design = weight[:, :, None] * slope * free[:, None]

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
+from leakkit.conditioning.conditions import averager
+from leakkit.conditioning.grouping import group
+from leakkit.conditioning.prediction import Jacobian, Leaks, Predictor
 from leakkit.errors import HydraulicError
 from leakkit.localisation.published.residuals import Residuals, demands, operating_state
-from leakkit.uncertainty.conditions import averager
-from leakkit.uncertainty.grouping import group
-from leakkit.uncertainty.prediction import Leaks, Predictor, Slopes
 
 _STATES = 8
 _VALUES_AT_ONCE = 2_000_000
@@ -22,7 +22,7 @@ class Emitters:
     """The effect of emitters at junctions (states × columns), its slopes against each, and their outflows per unit."""
 
     effect: Array
-    slopes: Array
+    jacobian: Array
     rates: Array  # states × emitters
 
 
@@ -42,11 +42,11 @@ class Signatures:
         # Each state has its own EPANET solution, so that few scenarios differ from it in a status.
         self._predict = [Predictor(conditions, found.law) for _ in range(len(self._points))]
         plain = [
-            predict(self._points[at : at + 1], demand=self._demand[at : at + 1], slopes=True)
+            predict(self._points[at : at + 1], demand=self._demand[at : at + 1], jacobian=True)
             for at, predict in enumerate(self._predict)
         ]
         self._plain = np.concatenate([one.readings for one in plain])
-        self._slopes = [one.slopes for one in plain if one.slopes]
+        self._slopes = [one.jacobian for one in plain if one.jacobian]
         is_lost = np.isnan(self._plain)
         is_lost = np.c_[is_lost[:, found.sensors], is_lost @ (found.zones.signs != 0).T]
         self.weight = np.where(np.isnan(found.values) | is_lost[self.state], 0, found.error**-2.0)
@@ -82,14 +82,14 @@ class Signatures:
 
     def can_leak(self, links: Array) -> Array:
         """Those of `links` that are connected to a source in some state."""
-        links = links[np.any([slopes.midpoint_pressure[0, links] != 0 for slopes in self._slopes], axis=0)]
+        links = links[np.any([jacobian.midpoint_pressure[0, links] != 0 for jacobian in self._slopes], axis=0)]
         if not len(links):
             raise HydraulicError(f"{self.net.name}: no candidate pipe has any pressure to leak with.")
         return links
 
     def tangents(self, links: Array) -> Array:
         """The effect of a small leak in the middle of each of `links`, per unit of its flow."""
-        columns = [self._columns(at, slopes.midpoint[0][:, links].T) for at, slopes in enumerate(self._slopes)]
+        columns = [self._columns(at, jacobian.midpoint[0][:, links].T) for at, jacobian in enumerate(self._slopes)]
         return np.stack(columns, axis=1)
 
     def secants(self, links: Array, flow: float) -> Array:
@@ -119,13 +119,15 @@ class Signatures:
         leaks, parts = Leaks(np.full(sizes.shape, -1), sizes, 0.5, nodes[None]), []
         for at, predict in enumerate(self._predict):
             lost = flows[at : at + 1] @ self._zones.junctions[:, nodes].T
-            solved = predict(self._points[at : at + 1], demand=self._less(at, lost), leaks=leaks, slopes=True)
-            assert solved.slopes is not None
+            solved = predict(self._points[at : at + 1], demand=self._less(at, lost), leaks=leaks, jacobian=True)
+            assert solved.jacobian is not None
             rate = np.nan_to_num(solved.leak_flow[0] / sizes[0])
-            slopes = self._columns(at, solved.slopes.outflow[0][:, nodes].T, slopes=solved.slopes) * rate[:, None]
-            parts.append((self._change(at, solved.readings, lost, solved.slopes)[0], slopes, rate))
-        effect, slopes, rates = (np.array(one) for one in zip(*parts, strict=True))
-        return Emitters(effect, slopes.transpose(1, 0, 2), rates)
+            jacobian = (
+                self._columns(at, solved.jacobian.outflow[0][:, nodes].T, jacobian=solved.jacobian) * rate[:, None]
+            )
+            parts.append((self._change(at, solved.readings, lost, solved.jacobian)[0], jacobian, rate))
+        effect, jacobian, rates = (np.array(one) for one in zip(*parts, strict=True))
+        return Emitters(effect, jacobian.transpose(1, 0, 2), rates)
 
     def table(self, effect: Array, factor: float) -> pd.DataFrame:
         """By column, the mean residual, the mean of one `effect`, and the error if its common factor is `factor`."""
@@ -153,17 +155,19 @@ class Signatures:
         """Zones × junctions: how a unit of each zone's consumption is shared."""
         return self._zones.spread(self.found.conditions, self._demand[at : at + 1], np.eye(len(self._zones)))
 
-    def _change(self, at: int, readings: Array, lost: Array, slopes: Slopes | None = None) -> Array:
+    def _change(self, at: int, readings: Array, lost: Array, jacobian: Jacobian | None = None) -> Array:
         change = np.where(np.isnan(self._plain[at]), 0, readings - self._plain[at])
-        return self._columns(at, change, lost, slopes)
+        return self._columns(at, change, lost, jacobian)
 
-    def _columns(self, at: int, change: Array, lost: Array | float = 0.0, slopes: Slopes | None = None) -> Array:
-        return self._with_totals(at, change, lost, slopes) @ self._blind[at].T
+    def _columns(self, at: int, change: Array, lost: Array | float = 0.0, jacobian: Jacobian | None = None) -> Array:
+        return self._with_totals(at, change, lost, jacobian) @ self._blind[at].T
 
-    def _with_totals(self, at: int, change: Array, lost: Array | float = 0.0, slopes: Slopes | None = None) -> Array:
+    def _with_totals(
+        self, at: int, change: Array, lost: Array | float = 0.0, jacobian: Jacobian | None = None
+    ) -> Array:
         """From changes of the gauges to columns. What a zone consumes beyond `lost` is taken off linearly."""
         more = change @ self._zones.signs.T
-        change = change - more @ (self._shares(at) @ (slopes or self._slopes[at]).outflow[0].T)
+        change = change - more @ (self._shares(at) @ (jacobian or self._slopes[at]).outflow[0].T)
         return np.c_[change[:, self.found.sensors], lost + more]
 
     def _blind_to_inputs(self, at: int) -> Array:

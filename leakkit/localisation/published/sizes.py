@@ -118,9 +118,9 @@ def refit(signatures: Signatures, links: Array, flows: Array, *, steps: int = _M
             now = signatures.misfit(effect[0])
             is_better = now <= misfit[going]
             best[going[is_better]], misfit[going[is_better]] = trial[going[is_better]], now[is_better]
-            slopes = np.nan_to_num((effect[1:] - effect[0]).transpose(1, 0, 2)) / nudge[:, :, None]
-            gram = slopes @ slopes.mT
-            pull = slopes @ np.nan_to_num(signatures.target - effect[0])[:, :, None] + gram @ trial[going][:, :, None]
+            jacobian = np.nan_to_num((effect[1:] - effect[0]).transpose(1, 0, 2)) / nudge[:, :, None]
+            gram = jacobian @ jacobian.mT
+            pull = jacobian @ np.nan_to_num(signatures.target - effect[0])[:, :, None] + gram @ trial[going][:, :, None]
             onward = bounded_solve(gram, pull[:, :, 0], signatures.most)
             is_sound = (is_better | (step == 0)) & np.isfinite(effect).all(axis=(0, 2))
             move = np.where(is_sound[:, None], onward, (trial[going] + best[going]) / 2) - trial[going]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakkit._types import Array
+from leakkit.conditioning.conditions import Conditions
 from leakkit.network import graph
-from leakkit.uncertainty.conditions import Conditions
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,15 +13,15 @@ from scipy import linalg
 
 from leakkit._progress import progress
 from leakkit._types import Array
+from leakkit.conditioning.conditions import Conditions, Points
+from leakkit.error_model import scales
+from leakkit.error_model.customers import Customers, customers
 from leakkit.hydraulics.response import Changes, respond
 from leakkit.hydraulics.scenario import Solution
 from leakkit.network import graph
 from leakkit.network.sensors import Sensor
 from leakkit.placement.problem import Problem
 from leakkit.placement.signals import day_states, finite, leak_signals, sensor_noise, some_of
-from leakkit.uncertainty import scales
-from leakkit.uncertainty.conditions import Conditions, Points
-from leakkit.uncertainty.customers import Customers, customers
 
 STATES = 4
 _MOST_PIPES = 1200  # in the watched area, and again outside it

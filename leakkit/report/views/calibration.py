@@ -11,7 +11,7 @@ from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Se
 from leakkit.report.views import parts
 
 if TYPE_CHECKING:
-    from leakkit.uncertainty.calibrated import Calibration
+    from leakkit.calibration.result import Calibration
 
 # From blue to orange, by the factor at which each class begins. Pipes in between stay grey.
 _CLASSES = (

@@ -12,9 +12,9 @@ from leakkit.report.content import Chart, Figure, Page, Table
 from leakkit.report.views import parts
 
 if TYPE_CHECKING:
+    from leakkit.sampling.montecarlo.result import MonteCarlo
     from leakkit.scada import Scada
-    from leakkit.uncertainty.montecarlo_result import MonteCarlo
-    from leakkit.uncertainty.synthetic import Simulation
+    from leakkit.simulation.simulating import Simulation
 
 
 def scada(found: "Scada") -> Page:

@@ -11,9 +11,9 @@ from leakkit.report.content import Chart, Figure, Page, Series, Table
 from leakkit.report.views import parts
 
 if TYPE_CHECKING:
-    from leakkit.detection.comparison import PressureComparison
-    from leakkit.detection.experiment import Experiment
-    from leakkit.detection.threshold import ThresholdRatios
+    from leakkit.detection.published.comparison import PressureComparison
+    from leakkit.detection.published.experiment import Experiment
+    from leakkit.detection.published.threshold import ThresholdRatios
     from leakkit.evaluation import MethodComparison, Score, SmallestLeak
 
 _MOST_ROWS = 100

@@ -1,0 +1,211 @@
+"""What the gauges read at given points, in a network that may differ from its model and may leak."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.conditioning.conditions import Conditions, Points
+from leakkit.epanet.model import Model
+from leakkit.errors import HydraulicError
+from leakkit.hydraulics.engine import engine
+from leakkit.hydraulics.response import Changes, Gradient, respond
+from leakkit.hydraulics.scenario import Scenario, Solution
+from leakkit.hydraulics.snapshot import running_setting
+from leakkit.network.sensors import Sensor
+
+_VALUES_AT_ONCE = 2_000_000
+_RESISTANCE_POWERS = {"hazen-williams": ("roughness", -1.852), "chezy-manning": ("roughness", 2.0)}
+
+
+@dataclass(frozen=True, eq=False)
+class Leaks:
+    """Emitters in each scenario, as arrays of scenarios × leaks. With an exponent of 0 they are fixed outflows."""
+
+    link: Array  # -1 for none
+    coefficient: Array
+    exponent: float = 0.5
+    node: Array | None = None  # for leaks at junctions
+
+
+@dataclass(frozen=True, eq=False)
+class Jacobian:
+    """Derivatives of the gauges, as arrays of scenarios × gauges × causes. See `hydraulics.response.Gradient`."""
+
+    outflow: Array  # at junctions
+    midpoint: Array
+    resistance: Array
+    inputs: Array
+    midpoint_pressure: Array  # scenarios × links
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    readings: Array  # scenarios × gauges; NaN where a gauge is cut off or there is no solution
+    leak_flow: Array
+    jacobian: Jacobian | None
+
+
+@dataclass(eq=False)
+class Predictor:
+    """Solves points of `conditions` on the batch path, around one EPANET solution for each regime."""
+
+    conditions: Conditions
+    law: str | None = None
+    _bases: dict[int, Solution | None] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        gauges = self.conditions.gauges
+        self._sensors = list(dict.fromkeys(sensor for gauge in gauges for sensor, _ in gauge.terms))
+        place = {sensor: at for at, sensor in enumerate(self._sensors)}
+        self._first = np.array([place[gauge.terms[0][0]] for gauge in gauges], dtype=int)
+        self._lifts = [(at, place[gauge.terms[1][0]]) for at, gauge in enumerate(gauges) if gauge.kind == "lift"]
+        self._column = {(one.kind, one.index): at for at, one in enumerate(self.conditions.inputs)}
+
+    def __call__(
+        self,
+        points: Points,
+        *,
+        demand: Array | None = None,
+        resistance: Array | None = None,
+        leaks: Leaks | None = None,
+        rows: Array | None = None,
+        jacobian: bool = False,
+    ) -> Prediction:
+        """Solve each point, or with `rows` the point that each scenario names.
+
+        `demand` (points × junctions) replaces the model's, and `resistance` is the logarithm of a factor for each link.
+        """
+        model = self.conditions.net.model
+        demand = self.conditions.demands(points) if demand is None else demand
+        rows = np.arange(len(points)) if rows is None else rows
+        leaks = leaks or Leaks(np.zeros((len(rows), 0), dtype=int), np.zeros((len(rows), 0)))
+        shape, links = (len(rows), len(self._first)), len(model.links.id)
+        result = Prediction(np.full(shape, np.nan), np.zeros(leaks.link.shape), None)
+        if jacobian:
+            arrays = [np.zeros((*shape, size)) for size in (model.n_junctions, links, links, len(self._column))]
+            result = replace(result, jacobian=Jacobian(*arrays, np.zeros((len(rows), links))))  # type: ignore[call-arg]
+        for regime in np.unique(points.regime[rows]).tolist():
+            chosen = np.flatnonzero(points.regime[rows] == regime)
+            used, local = np.unique(rows[chosen], return_inverse=True)
+            changes = self._changes(regime, points.inputs[used], demand[used], resistance)
+            base = self._base(regime, points.time[used], changes)
+            if base is None:
+                continue
+            changes = _with_leaks(replace(changes, rows=local), leaks, chosen)
+            response = respond(self.conditions.net, base, changes, self._sensors, gradient=jacobian, law=self.law)
+            result.readings[chosen] = self._combine(response.readings)
+            result.leak_flow[chosen] = response.leak_flow if leaks.link.size else 0
+            if result.jacobian and response.gradient:
+                self._store(result.jacobian, chosen, response.gradient, changes)
+        self._subtract_curves(result, points.inputs[rows])
+        return result
+
+    def free_flow(self, points: Points, demand: Array, link: int) -> Array:
+        """The flow at each point if `link`, whose flow is imposed, ran as the model says. NaN if it cannot."""
+        net, flows = self.conditions.net, np.full(len(points), np.nan)
+        for regime in np.unique(points.regime).tolist():
+            chosen = points.regime == regime
+            changes = self._changes(regime, points.inputs[chosen], demand[chosen], None)
+            if (base := self._base(regime, points.time[chosen], changes)) is None:
+                continue
+            others = {other: values for other, values in changes.flow.items() if other != link}
+            held = {**base.scenario.held, link: running_setting(net, link, 0)}
+            scenario = replace(base.scenario, flow={other: base.scenario.flow[other] for other in others}, held=held)
+            with suppress(HydraulicError):
+                meter = [Sensor("flow", net.link_ids[link], link)]
+                flows[chosen] = respond(
+                    net, engine(net).solve(scenario), replace(changes, flow=others), meter
+                ).readings[:, 0]
+        return flows
+
+    def chunks(self, count: int) -> Iterator[slice]:
+        """Slices of `count` rows whose demands fit in memory together."""
+        size = max(16, _VALUES_AT_ONCE // len(self.conditions.net.node_ids))
+        return (slice(start, start + size) for start in range(0, count, size))
+
+    def _changes(self, regime: int, values: Array, demand: Array, resistance: Array | None) -> Changes:
+        model, inputs, state = self.conditions.net.model, self.conditions.inputs, self.conditions.regimes[regime]
+        values = values.clip([one.low for one in inputs], [one.high for one in inputs])
+        for tank, side in state.at_limit.items():
+            level = (model.nodes.max_level if side > 0 else model.nodes.min_level)[tank]
+            values[:, tank - model.n_junctions] = model.nodes.elevation[tank] + level
+        flow, setting = (
+            {link: values[:, at] for (other, link), at in self._column.items() if other == kind}
+            for kind in ("flow", "setting")
+        )
+        setting = {link: column for link, column in setting.items() if state.modes[link] == 0}
+        head = values[:, : len(model.nodes.id) - model.n_junctions]
+        changes = Changes(demand=demand, head=np.ascontiguousarray(head), flow=flow, setting=setting)
+        if resistance is None:
+            return changes
+        name, pipes = with_resistance(model, resistance)
+        pipes = np.tile(pipes, (len(demand), 1))
+        return replace(changes, roughness=pipes) if name == "roughness" else replace(changes, diameter=pipes)
+
+    def _base(self, regime: int, times: Array, changes: Changes) -> Solution | None:
+        """EPANET's solution at a middling demand, or None if it has none for the regime."""
+        if regime not in self._bases:
+            self._bases[regime] = None
+            held = {link: mode for link, mode in self.conditions.regimes[regime].modes.items() if mode != 0}
+            order = np.argsort(changes.demand.sum(axis=1))  # type: ignore[union-attr]
+            for row in np.roll(order, -(len(order) // 2))[:3]:
+                try:
+                    scenario = changes.scenario(Scenario(time=times[row], held=held), row)
+                    self._bases[regime] = engine(self.conditions.net).solve(scenario)
+                    break
+                except HydraulicError:
+                    continue
+        return self._bases[regime]
+
+    def _combine(self, values: Array) -> Array:
+        """From sensors to gauges, along the second axis."""
+        combined = values[:, self._first]
+        for gauge, suction in self._lifts:
+            combined[:, gauge] -= values[:, suction]
+        return combined
+
+    def _store(self, jacobian: Jacobian, chosen: Array, gradient: Gradient, changes: Changes) -> None:
+        columns = [gradient.head, gradient.flow, gradient.setting[..., list(changes.setting)]]
+        order = [*range(gradient.head.shape[-1]), *(self._column["flow", link] for link in changes.flow)]
+        order += [self._column["setting", link] for link in changes.setting]
+        inputs = np.zeros((*gradient.head.shape[:2], len(self._column)))
+        inputs[..., order] = np.concatenate(columns, axis=-1)
+        outflow = gradient.outflow[..., : jacobian.outflow.shape[-1]]
+        for target, values in zip(
+            vars(jacobian).values(), (outflow, gradient.midpoint, gradient.resistance, inputs), strict=False
+        ):
+            combined = self._combine(values)
+            combined[~np.isfinite(combined.sum(axis=-1))] = 0
+            target[chosen] = combined
+        jacobian.midpoint_pressure[chosen] = np.nan_to_num(gradient.midpoint_pressure)
+
+    def _subtract_curves(self, result: Prediction, inputs: Array) -> None:
+        for at, _ in self._lifts:
+            gauge = self.conditions.gauges[at]
+            column = self._column["flow", gauge.link]
+            flows, heads = gauge.curve.T  # type: ignore[union-attr]
+            result.readings[:, at] -= np.interp(inputs[:, column], flows, heads)
+            if result.jacobian:
+                piece = np.searchsorted(flows, inputs[:, column]).clip(1, len(flows) - 1) - 1
+                result.jacobian.inputs[:, at, column] -= (np.diff(heads) / np.diff(flows))[piece]
+
+
+def with_resistance(model: Model, resistance: Array) -> tuple[str, Array]:
+    """The property of the links that changes their resistance by these log factors, and its new values."""
+    # Darcy-Weisbach roughness has no fixed power, and none at all in laminar flow.
+    name, power = _RESISTANCE_POWERS.get(model.options.head_loss, ("diameter", -5.0))
+    return name, getattr(model.links, name) * np.exp(resistance / power)
+
+
+def _with_leaks(changes: Changes, leaks: Leaks, chosen: Array) -> Changes:
+    if not leaks.link.size:
+        return changes
+    changes = replace(
+        changes, leak_link=leaks.link[chosen], leak_node=None if leaks.node is None else leaks.node[chosen]
+    )
+    if not leaks.exponent:
+        return replace(changes, leak_flow=leaks.coefficient[chosen])
+    return replace(changes, leak_coefficient=leaks.coefficient[chosen], leak_exponent=leaks.exponent)

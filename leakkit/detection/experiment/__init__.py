@@ -1,7 +1,0 @@
-"""Simulated scenarios, stored once, on which the sign test is judged for any sensors and schedule."""
-
-from leakkit.detection.experiment.file import read_experiment
-from leakkit.detection.experiment.result import Experiment
-from leakkit.detection.experiment.running import run_experiment
-
-__all__ = ["Experiment", "read_experiment", "run_experiment"]

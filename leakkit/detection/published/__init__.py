@@ -1,0 +1,1 @@
+"""The methods of Jahanpour's thesis. See docs/papers-detection.md."""

@@ -1,0 +1,120 @@
+"""Pressures with and without a leak, for the same state and total demand (Jahanpour's thesis, chapter 4)."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from leakkit._checks import number, whole
+from leakkit._shown import Shown
+from leakkit.detection.published.experiment.scenarios import known_steps, state_sensors
+from leakkit.detection.published.pressures import junction_sensors
+from leakkit.detection.published.sign.schedule import pair_seconds
+from leakkit.errors import HydraulicError, OptionError, ScadaError
+from leakkit.hydraulics.leaks import Leak, LeakSet
+from leakkit.hydraulics.runs import Starts, run_many, same_leaks
+from leakkit.hydraulics.scenario import Outflow
+from leakkit.hydraulics.snapshot import scenario_at
+from leakkit.network import Network, load
+from leakkit.network.calendar import Moment
+from leakkit.sampling.demands import USUAL_CV, DemandNoise
+from leakkit.sampling.observed_steps import ObservedSteps, observe_steps
+from leakkit.sampling.realisations import LEVEL_TOLERANCE, realise, why_unmatched
+from leakkit.scada import Scada
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PressureComparison(Shown):
+    """Pressures (m) at the end of one step.
+
+    Attributes:
+        with_leak, without_leak: A row per demand realisation and a column per junction.
+        summary: By junction: `median_with_leak`, `median_without_leak`, and the `t` and two-sided `p_value` of
+            Student's test for equal means.
+        leak_flow: The leak's median flow (m³/s).
+    """
+
+    net: Network
+    with_leak: pd.DataFrame
+    without_leak: pd.DataFrame
+    summary: pd.DataFrame
+    leak_flow: float
+
+    def __repr__(self) -> str:
+        count, width = self.with_leak.shape
+        return (
+            f"<PressureComparison: {count:,} realisations at {width:,} junctions, leak {self.leak_flow * 1e3:.3g} L/s>"
+        )
+
+    def histogram(self, junction: str, *, bins: int = 30) -> pd.DataFrame:
+        """Counts `with_leak` and `without_leak` in common bins, from `low` to `high` (m)."""
+        if junction not in self.summary.index:
+            raise OptionError(f"Junction {junction!r} was not among the sensors compared.", [str(junction)])
+        samples = {name: getattr(self, name)[junction].dropna() for name in ("with_leak", "without_leak")}
+        edges = np.histogram_bin_edges(pd.concat(samples), whole("bins", bins, 1, 10**5))
+        counts = {name: np.histogram(values, edges)[0] for name, values in samples.items()}
+        return pd.DataFrame({"low": edges[:-1], "high": edges[1:], **counts})
+
+
+def compare_pressures(
+    net: Network,
+    leak: Leak,
+    sensors: Iterable[str] | str | None = None,
+    *,
+    time: float = 0,
+    scada: Scada | None = None,
+    at: Moment | None = None,
+    origin: Moment | None = None,
+    count: int = 1000,
+    demand_cv: float = USUAL_CV,
+    level_tolerance: float = LEVEL_TOLERANCE,
+    seed: int = 0,
+) -> PressureComparison:
+    """Draw `count` demands with the leak and as many without, all of which agree with one observed step.
+
+    Args:
+        sensors: Junctions; by default all.
+        time: Without `scada`, what is observed is the model's own step from this time (s), with the leak.
+        scada, at, origin: Observe the step of these readings that starts at `at`. `origin` is as in `detect`.
+        level_tolerance: How closely tanks must end the step as observed, as a share of their range.
+    """
+    net = load(net)
+    read, placed = junction_sensors(net, sensors, "sensors"), LeakSet(net, leak)
+    if len(placed.leaks) != 1 or placed.leaks[0] != replace(placed.leaks[0], start=0.0, peak=None, end=None):
+        raise OptionError("leak must be one Leak with no start, peak or end.")
+    count, tolerance = whole("count", count, 2, 10**8 // len(read)), number("level_tolerance", level_tolerance, 0)
+    noise, leaks = DemandNoise.of(net, number("demand_cv", demand_cv, 0, above=True)), placed.at(0)
+    if (scada is None) != (at is None) or (scada is not None and time):
+        raise OptionError("Give either time, or both scada and at.")
+    observed = _model_step(net, time, leaks) if scada is None or at is None else _read_step(net, scada, at, origin)
+    samples = []
+    for stream, (name, present) in enumerate([("With", leaks), ("Without", ())]):
+        streams = [whole("seed", seed, 0), stream]
+        found = realise(net, observed, noise, count, read, leaks=present, tolerance=tolerance, seed=streams)
+        if found.accepted[0] < count:
+            raise (HydraulicError if scada is None else ScadaError)(f"{name} the leak: {why_unmatched(found, 0)}")
+        samples.append(found)
+    names = pd.Index([sensor.element for sensor in read], name="junction")
+    wet, dry = (pd.DataFrame(one.end_readings[0], columns=names).rename_axis("realisation") for one in samples)
+    moments = [value for one in (wet, dry) for value in (one.mean().to_numpy(), one.std().to_numpy(), count)]
+    t, chance = stats.ttest_ind_from_stats(*moments)
+    columns = {"median_with_leak": wet.median(), "median_without_leak": dry.median(), "t": t, "p_value": chance}
+    return PressureComparison(net, wet, dry, pd.DataFrame(columns), float(np.median(samples[0].leak_flow)))
+
+
+def _model_step(net: Network, time: float, leaks: tuple[Outflow, ...]) -> ObservedSteps:
+    starts, seconds, demand = Starts.of(net, [scenario_at(net, time)]), pair_seconds(net), net.demands_at(time)
+    loaded = replace(same_leaks(leaks, 1), demand=demand[None])
+    traces = run_many(net, starts, np.array([0, seconds]), lambda *_: loaded, state_sensors(net))
+    if traces.failed.any():
+        raise HydraulicError(f"{net.name} has no solution with this leak at {time:g} s.")
+    return known_steps(net, traces, starts.time, np.array([0]), np.array([1]))
+
+
+def _read_step(net: Network, scada: Scada, at: Moment, origin: Moment | None) -> ObservedSteps:
+    if not isinstance(scada, Scada):
+        raise OptionError(f"scada must be what leakkit.read_scada returns; got {type(scada).__name__}.")
+    seconds = pair_seconds(net, scada.aligned().index)
+    return observe_steps(net, scada, [scada.moment(at, "at")], seconds, origin)

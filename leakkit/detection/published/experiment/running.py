@@ -1,0 +1,119 @@
+"""`run_experiment`: simulate the scenarios once, so that any sensors and schedule can be judged on them."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import nullcontext
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from threadpoolctl import threadpool_limits
+
+from leakkit._checks import number, whole
+from leakkit._progress import progress
+from leakkit._types import Array
+from leakkit.detection.published.experiment.result import Experiment, Names, fingerprint
+from leakkit.detection.published.experiment.scenarios import Observer, Scenarios
+from leakkit.detection.published.pressures import LeakSize, junction_sensors
+from leakkit.detection.published.sign.schedule import NIGHT, NIGHTS, Schedule
+from leakkit.detection.published.sign.statistics import REALISATIONS
+from leakkit.errors import HydraulicError, LeakkitWarning
+from leakkit.hydraulics.dispatch import threads
+from leakkit.network import Network, load
+from leakkit.sampling.demands import USUAL_CV, DemandNoise
+from leakkit.sampling.realisations import LEVEL_TOLERANCE
+
+_MOST_BITS = 2**33
+
+
+def run_experiment(
+    net: Network,
+    *,
+    leak_flow: float | None = None,
+    leak_coefficient: float | None = None,
+    sites: Names | None = None,
+    per_site: int = 10,
+    no_leak: int = 1000,
+    sensors: Names | None = None,
+    hours: Sequence[int] = NIGHT,
+    nights: int = NIGHTS,
+    demand_cv: float = USUAL_CV,
+    noise_m: float = 0.0,
+    realisations: int = REALISATIONS,
+    level_tolerance: float = LEVEL_TOLERANCE,
+    seed: int = 0,
+    n_jobs: int = 1,
+) -> Experiment:
+    """Run the network with random hourly demands, and compare each night hour's pressures with their no-leak medians.
+
+    The work grows with scenarios × hours × nights × `realisations`. The result does not depend on `n_jobs`.
+
+    Args:
+        leak_flow, leak_coefficient: One of them: a fixed outflow (m³/s), or an emitter (m³/s at 1 m of pressure).
+        sites, per_site: The junctions that leak, by default all, and the scenarios for each.
+        no_leak: The scenarios without a leak.
+        sensors: The junctions to observe, by default all.
+        hours, nights: The first and the last hour of the night on the clock, and the most nights of a schedule.
+        demand_cv: The coefficient of variation of each junction's demand in an hour.
+        noise_m: The standard deviation of a pressure reading (m).
+        realisations, level_tolerance: The size of each no-leak distribution, and how closely its tanks must end
+            the step as observed, as a share of their range.
+    """
+    net, schedule, leak = load(net), Schedule.of(hours, 1, nights), LeakSize.of(leak_flow, leak_coefficient)
+    read, leaking = junction_sensors(net, sensors, "sensors"), junction_sensors(net, sites, "sites")
+    per_site, no_leak = whole("per_site", per_site, 0), whole("no_leak", no_leak, 0)
+    most = _MOST_BITS // (len(read) * max(schedule.n_pairs, 64))
+    whole("The number of scenarios", no_leak + per_site * len(leaking), 1, most)
+    at = np.concatenate([np.full(no_leak, -1), np.tile([site.index for site in leaking], per_site)]).astype(int)
+    demand_cv, seed = number("demand_cv", demand_cv, 0, 1, above=True), whole("seed", seed, 0)
+    observer = Observer(
+        Scenarios(net, at, leak, DemandNoise.of(net, demand_cv), seed),
+        schedule,
+        read,
+        whole("realisations", realisations, 1, 10**5),
+        number("noise_m", noise_m, 0),
+        number("level_tolerance", level_tolerance, 0, above=True),
+    )
+    below, counts, flows = _observe(observer, threads(n_jobs))
+    _check(flows, counts, schedule.n_pairs)
+    settings = {**vars(leak), "hours": [int(hour) for hour in hours], "nights": schedule.nights, "demand_cv": demand_cv}
+    settings |= {"noise_m": observer.sensor_noise, "realisations": observer.realisations}
+    settings |= {"level_tolerance": observer.tolerance, "seed": seed}
+    table = pd.DataFrame({"site": np.where(at < 0, "", net.node_ids[at]), "leak_flow": flows}).rename_axis("scenario")
+    names = pd.Index([sensor.element for sensor in read], name="sensor")
+    return Experiment(net.name, settings, names, table, _fingerprint=fingerprint(net), _below=below, _counts=counts)
+
+
+def _observe(observer: Observer, n_jobs: int) -> tuple[Array, Array, Array]:
+    count = len(observer.scenarios.sites)
+    blocks, parts = np.array_split(np.arange(count), -(-count // observer.block_size)), []
+    work = Parallel(min(n_jobs, len(blocks)), return_as="generator")
+    # A single block shows its own, finer, progress.
+    with progress("Simulating", count) if len(blocks) > 1 else nullcontext(lambda _: None) as advance:
+        for part in work(delayed(_block)(observer, block) for block in blocks):
+            parts.append(part)
+            advance(len(part[0]))
+    below, counts, flows = (np.concatenate(tables) for tables in zip(*parts, strict=True))
+    return below, counts, flows
+
+
+def _block(observer: Observer, which: Array) -> tuple[Array, Array, Array]:
+    with threadpool_limits(1, "blas"):
+        below, counts, flows = observer.observe(which)
+    return np.packbits(below, axis=2), np.packbits(counts, axis=1), flows
+
+
+def _check(flows: Array, counts: Array, n_pairs: int) -> None:
+    solved = np.isfinite(flows)
+    if not solved.any():
+        raise HydraulicError("No scenario of the experiment has a hydraulic solution.")
+    if not solved.all():
+        message = f"{(~solved).sum():,} of {len(flows):,} scenarios have no hydraulic solution; no ratio counts them."
+        warnings.warn(message, LeakkitWarning, stacklevel=3)
+    unmatched = 1 - np.bitwise_count(counts[solved]).sum() / (solved.sum() * n_pairs)
+    if unmatched > 0.05:
+        message = (
+            f"{unmatched:.0%} of the observation pairs are left out, because no demands without a leak agree with "
+            "them: tanks or pumps end the step otherwise, or a customer's pressure is negative."
+        )
+        warnings.warn(message, LeakkitWarning, stacklevel=3)

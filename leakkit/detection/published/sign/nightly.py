@@ -1,0 +1,157 @@
+"""The sign test of Jahanpour's thesis, chapter 5: do night pressures lie below their no-leak medians too often?"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from leakkit._checks import number, some, whole
+from leakkit._types import Array
+from leakkit.conditioning.observed import observed_heads, observed_statuses
+from leakkit.detection.problem import Event, Findings, Problem
+from leakkit.detection.published.pressures import pressure_columns, rate_notes
+from leakkit.detection.published.sign.no_leak import history_medians, model_medians
+from leakkit.detection.published.sign.schedule import NIGHT, NIGHTS, Schedule, pair_seconds
+from leakkit.detection.published.sign.statistics import REALISATIONS, SIGNIFICANCE, TIE, fewest_below, p_value, runs_z
+from leakkit.errors import OptionError, ScadaError
+from leakkit.network.calendar import Moment
+from leakkit.network.sensors import Sensor, find_sensors
+from leakkit.sampling.demands import USUAL_CV, DemandNoise
+from leakkit.sampling.observed_steps import ObservedSteps, observe_steps
+from leakkit.sampling.realisations import LEVEL_TOLERANCE
+from leakkit.scada import Scada
+
+_RANDOM_Z = 1.96
+
+
+def find(
+    problem: Problem,
+    *,
+    hours: Sequence[int] = NIGHT,
+    interval: int = 1,
+    nights: int = NIGHTS,
+    significance: float = SIGNIFICANCE,
+    history: Scada | Moment | None = None,
+    demand_cv: float = USUAL_CV,
+    realisations: int = REALISATIONS,
+    level_tolerance: float = LEVEL_TOLERANCE,
+) -> Findings:
+    """Test the last `nights` nights after each night. `history` is leak-free readings, or the time they end."""
+    schedule, limit = Schedule.of(hours, interval, nights), number("significance", significance, 0, 1, above=True)
+    count, tolerance = whole("realisations", realisations, 1, 10**5), number("level_tolerance", level_tolerance, 0)
+    noise = DemandNoise.of(problem.net, number("demand_cv", demand_cv, 0, 1, above=True))
+    scada, past = _split(problem.scada, history)
+    pairs = _Pairs(problem, scada, schedule, "The readings")
+    if past is None:
+        net, steps, seed = problem.net, np.arange(len(pairs.starts)), [problem.seed]
+        expected, cause = model_medians(
+            net, pairs.observed, steps, pairs.sensors, noise=noise, count=count, tolerance=tolerance, seed=seed
+        )
+    else:
+        expected = pairs.medians_in(_Pairs(problem, past, schedule, "The history", pairs), count)
+        cause = "The history has too few nights like them at the same hour, with pumps and valves in the same state."
+    residuals = pairs.pressures - expected
+    if residuals.isna().all(axis=None):
+        raise ScadaError(f"No observation pair has a no-leak distribution. {cause}".strip())
+    notes = rate_notes(problem, "sign", "set its significance instead") + pairs.notes(expected, cause)
+    if past is None:
+        notes.append("Medians come from the model, so its errors can pass for a leak. A leak-free history avoids that.")
+    return _judge(pairs, residuals, limit, notes)
+
+
+def _split(scada: Scada, history: Scada | Moment | None) -> tuple[Scada, Scada | None]:
+    """The readings to test, and the history with the same columns."""
+    if history is None:
+        return scada, None
+    if isinstance(history, Scada):
+        if len(missing := scada.readings.columns.difference(history.readings.columns)):
+            raise ScadaError(f"The history has no readings of {some(missing)}.", missing)
+        return scada, replace(history, readings=history.readings[scada.readings.columns], sensors=scada.sensors)
+    before = scada.readings.index < scada.moment(history, "--history-until (history=)")
+    if before.all() or not before.any():
+        raise OptionError(f"--history-until (history=) must lie within the readings; got {history}.")
+    return replace(scada, readings=scada.readings[~before]), replace(scada, readings=scada.readings[before])
+
+
+class _Pairs:
+    """The observation pairs in some readings: the first row of each scheduled hour, and the row one step later."""
+
+    def __init__(
+        self, problem: Problem, scada: Scada, schedule: Schedule, name: str, like: "_Pairs | None" = None
+    ) -> None:
+        self.net, self.schedule, table = problem.net, schedule, scada.aligned()
+        self.sensors: list[Sensor] = like.sensors if like else pressure_columns(self.net, table, "sign")
+        index, labels = pd.DatetimeIndex(table.index), [sensor.label for sensor in self.sensors]
+        seconds = pair_seconds(self.net, index)
+        self.length = pd.Timedelta(seconds=seconds)
+        shifted = (scada.clock(index) - pd.Timedelta(hours=schedule.first)).floor("h")
+        usable = np.isin(shifted.hour, schedule.offsets) & (index + self.length).isin(index)
+        rows = np.flatnonzero(usable & table[labels].notna().any(axis=1))
+        rows = rows[~shifted[rows].duplicated()]
+        if not len(rows):
+            span = f"{schedule.first}:00 and {(schedule.first + schedule.span) % 24}:00"
+            raise ScadaError(f"{name} must hold pressures, and the row after them, between {span}.")
+        self.starts, self.hour, self.rows = index[rows], shifted.hour[rows].to_numpy(), table.iloc[rows]
+        self.night = (shifted[rows].floor("D") - shifted[rows[0]].floor("D")).days.to_numpy()
+        self.pressures = self.rows[labels]
+        self.observed: ObservedSteps = observe_steps(self.net, scada, list(self.starts), seconds, problem.origin)
+
+    def medians_in(self, history: "_Pairs", count: int) -> Array:
+        (kinds, now), (past_kinds, past) = self._conditions(), history._conditions()
+        alike: dict[tuple, list[int]] = {}
+        for row, kind in enumerate(past_kinds):
+            alike.setdefault(kind, []).append(row)
+        readings, matches = history.pressures.to_numpy(), (alike.get(kind, []) for kind in kinds)
+        return np.array(
+            [history_medians(past[rows], readings[rows], one, count) for rows, one in zip(matches, now, strict=True)]
+        )
+
+    def _conditions(self) -> tuple[list[tuple], Array]:
+        """What must be equal (the hour, and the state of pumps and valves) and what may be near (levels, totals)."""
+        sensors, rows = find_sensors(self.net, self.rows.columns), self.rows.to_numpy()
+        statuses = [sorted(observed_statuses(self.net, sensors, row).items()) for row in rows]
+        heads = np.array([observed_heads(self.net, sensors, row) for row in rows])
+        kinds = [(hour, *status) for hour, status in zip(self.hour.tolist(), statuses, strict=True)]
+        return kinds, np.hstack([heads, self.observed.totals, self.observed.metered])
+
+    def notes(self, expected: Array, cause: str) -> list[str]:
+        notes, count = [], len(self.starts)
+        if lost := int(np.isnan(expected).all(axis=1).sum()):
+            notes.append(f"{lost:,} of {count:,} observation pairs were left out. {cause}".strip())
+        zones = np.unique(self.observed.zone[[sensor.index for sensor in self.sensors]])
+        if unknown := int(np.isnan(self.observed.totals[:, zones]).any(axis=1).sum()):
+            notes.append(
+                f"In {unknown:,} of {count:,} observation pairs a zone's total demand is not known, so high demand "
+                "can pass for a leak. The total needs the flow of each source and the level of each tank."
+            )
+        return notes
+
+
+def _judge(pairs: _Pairs, residuals: pd.DataFrame, limit: float, notes: list[str]) -> Findings:
+    nights, below, seen = pairs.schedule.nights, (residuals < -TIE).to_numpy(), residuals.notna().to_numpy()
+    last = np.flatnonzero(np.diff(pairs.night, append=np.inf))  # each night's last pair
+    if pairs.night[-1] < nights - 1:
+        notes.append(f"The readings cover {pairs.night[-1] + 1} of the schedule's {nights} nights.")
+    last = last[pairs.night[last] >= min(nights - 1, pairs.night[-1])]
+    first = np.searchsorted(pairs.night, pairs.night[last] - nights, "right")
+    running = (np.cumsum(np.vstack([np.zeros_like(marks[0]), marks]), axis=0) for marks in (below, seen))
+    under, counted = (total[last + 1] - total[first] for total in running)
+    chance, times = p_value(under, counted), pairs.starts[last] + pairs.length
+    if fewest_below(most := int(counted.max()), limit) > most:
+        notes.append(f"No alarm is possible: {most} pairs cannot give a p-value under {limit:g}.")
+    # Tests that share nights share their evidence, so they make one alarm.
+    alarms = np.flatnonzero((chance < limit).any(axis=1))
+    alarms = alarms[np.diff(pairs.night[last[alarms]], prepend=-np.inf) >= nights]
+    events = [Event("leak", None, times[at], sensor=residuals.columns[chance[at].argmin()]) for at in alarms]
+    runs = [runs_z(marks[kept]) for marks, kept in zip(below.T, seen.T, strict=True)]
+    columns = {"pairs": counted[-1], "below": under[-1], "p_value": chance[-1], "runs_z": runs}
+    table = pd.DataFrame(columns, residuals.columns)
+    if len(streaky := table.index[table["runs_z"].abs() > _RANDOM_Z]):
+        notes.append(
+            f"By the runs test the signs are not independent at {some(streaky)}. Chance gives that at one sensor in "
+            "twenty, and so does a leak that begins; otherwise their p-values cannot be trusted."
+        )
+    evidence = pd.DataFrame({"leak": -np.log10(chance.min(axis=1).clip(1e-300)), "threshold": -np.log10(limit)}, times)
+    details = {"sensors": table, "p_values": pd.DataFrame(chance, times, residuals.columns), "residuals": residuals}
+    return Findings(events, evidence, tuple(notes), details)

@@ -1,0 +1,5 @@
+"""The default method: a streaming detector. See docs/detection.md."""
+
+from leakkit.detection.sequential.finding import find
+
+__all__ = ["find"]

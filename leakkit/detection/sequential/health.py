@@ -1,0 +1,76 @@
+"""Sensors that fall silent or stop moving, and the choice of those to rely on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.detection.sequential.hours import Hours
+from leakkit.epanet.model import Model
+from leakkit.network.sensors import Sensor
+
+_DEAD = 12  # hours
+_STUCK = 6
+_HABIT = 24  # hours of readings that show how a sensor behaves
+_WEEK = 168
+_STEADY = 0.7  # share of hours in which a meter or a level must be read, as hours without it are lost
+
+
+@dataclass(eq=False)
+class Health:
+    """A count for each sensor."""
+
+    read: Array  # hours with a reading
+    silent: Array  # hours since the last
+    longest: Array  # the longest silence so far that was no fault
+    still: Array  # hours for which it has not moved
+    calmest: Array  # the longest such time that was no fault
+    faulty: Array
+
+    @classmethod
+    def new(cls, sensors: int) -> "Health":
+        return cls(*np.zeros((5, sensors), dtype=np.int64), np.zeros(sensors, dtype=bool))  # type: ignore[call-arg]
+
+    def step(self, mean: Array, frozen: Array) -> tuple[list[tuple[str, int, int]], Array, Array]:
+        """Take an hour. Gives new faults as (kind, sensor, hours), the readings to distrust, and the sensors back."""
+        read = np.isfinite(mean)
+        moved = read & ~frozen
+        sound = moved & ~self.faulty
+        self.longest = np.where(sound & (self.read > 0), np.maximum(self.longest, self.silent), self.longest)
+        self.calmest = np.where(sound, np.maximum(self.calmest, self.still), self.calmest)
+        self.read, self.silent = self.read + moved, np.where(read, 0, self.silent + 1)
+        self.still = np.where(moved, 0, self.still + read)
+        back, known = moved & self.faulty, self.read >= _HABIT
+        dead = known & (self.silent >= np.maximum(_DEAD, 2 * self.longest))
+        stuck = known & (self.still >= np.maximum(_STUCK, 3 * self.calmest))
+        faults = [("dead", at, self.silent[at]) for at in np.flatnonzero(dead & ~self.faulty).tolist()]
+        faults += [("stuck", at, self.still[at]) for at in np.flatnonzero(stuck & ~dead & ~self.faulty).tolist()]
+        self.faulty = (self.faulty & ~back) | dead | stuck
+        return faults, known & (self.still > self.calmest), back
+
+
+def frozen(model: Model, sensors: Sequence[Sensor], hours: Hours) -> Array:
+    """Hours × sensors that did not move, other than at rest: no flow, or a tank that is full or empty."""
+    still = hours.blur == 0
+    for at, sensor in enumerate(sensors):
+        values = hours.mean[:, at]
+        if sensor.kind == "flow":
+            still[:, at] &= np.abs(values) > 1e-5
+        elif sensor.on_link or sensor.kind == "demand" or model.nodes.kind[sensor.index] == "reservoir":
+            still[:, at] = False
+        elif sensor.index >= model.n_junctions:
+            level = values - model.nodes.elevation[sensor.index] * (sensor.kind == "head")
+            low, high = model.nodes.min_level[sensor.index], model.nodes.max_level[sensor.index]
+            still[:, at] &= np.abs(level - (low + high) / 2) < 0.45 * (high - low)
+    return still
+
+
+def reliable(history: Hours, used: Array, optional: Array, faulty: Array) -> Array:
+    """The sensors to use from now on. Gaps in an `optional` one lose nothing else; a general outage changes nothing."""
+    read = np.isfinite(history.mean[-_WEEK:])
+    heard = np.isfinite(history.rate[-_WEEK:]).sum(axis=1)
+    read = read[heard >= heard.max() / 2]
+    share, lately = read.mean(axis=0), read[-_DEAD:].any(axis=0)
+    needed = np.where(used, share >= _STEADY / 2, share >= _STEADY) & lately
+    return np.where(optional, (share > 0.05) & (lately | ~faulty), needed)

@@ -1,0 +1,1 @@
+"""Which errors there are, their sizes and their fit, and the signatures of leaks."""

@@ -1,0 +1,71 @@
+"""The sizes that errors are expected to have before the data say otherwise, and the step that learns them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.conditioning.boundaries import Input
+from leakkit.conditioning.conditions import Conditions
+from leakkit.conditioning.gauges import Gauge
+
+# Standard deviations. Shares are of the demand or resistance in the model.
+DEMAND_NOISE = 0.2  # of one junction in one row
+CLASS_NOISE = 0.05  # of a whole class in one row
+LEAK_NOISE = 0.03  # of a leak's size in one row
+LEAK_EXPONENT = 0.3  # of the pressure in its outflow
+RESISTANCE = 0.25  # diameter and roughness both off by up to 10% give 0.3
+BASE_DEMAND = 0.15
+CLASS_DEMAND = 0.25  # seasons and growth
+CLASS_SHIFT = 0.05  # between the reference and the suspect rows
+BACKGROUND = 0.03  # old leaks, as a share of all demand
+BACKGROUND_SHIFT = 0.0015
+PERSISTENCE = 0.1  # the part of a row's noise that lasts through the suspect rows
+
+# Noise and offset, in units of the gauge's or input's size: 1 m for pressures and heads.
+_GAUGES = {"pressure": (0.01, 0.1), "flow": (0.01, 0.02), "storage": (0.1, 0.03), "lift": (0.003, 0.05)}
+_INPUTS = {"head": (0.005, 0.1), "flow": (0.005, 0.02), "pressure": (0.003, 0.2), "setting": (0.002, 0.02)}
+
+
+@dataclass(frozen=True, eq=False)
+class Instruments:
+    """The expected noise and offset of each gauge and then each input, in SI."""
+
+    noise: Array
+    offset: Array
+    family: Array  # those of one family are expected to be alike
+
+
+def instruments(conditions: Conditions) -> Instruments:
+    rows = [_of_gauge(conditions, gauge) for gauge in conditions.gauges]
+    rows += [_of_input(conditions, one) for one in conditions.inputs]
+    return Instruments(*(np.array(column) for column in zip(*rows, strict=True)))
+
+
+def _of_gauge(conditions: Conditions, gauge: Gauge) -> tuple[float, float, str]:
+    noise, offset = _GAUGES[gauge.kind]
+    sensor = gauge.terms[0][0]
+    stated = conditions.accuracy.get((sensor.kind, sensor.index)) if gauge.kind in ("pressure", "flow") else None
+    return stated or noise * gauge.size, max(offset * gauge.size, stated or 0), gauge.kind
+
+
+def _of_input(conditions: Conditions, one: Input) -> tuple[float, float, str]:
+    is_pressure = one.kind == "setting" and conditions.net.model.links.kind[one.index] in ("prv", "psv", "pbv")
+    family = "pressure" if is_pressure else one.kind
+    noise, offset = _INPUTS[family]
+    stated = conditions.accuracy.get((one.kind, one.index))
+    stated = stated or (conditions.accuracy.get(("level", one.index)) if one.kind == "head" else None)
+    return stated or noise * one.size, offset * one.size, f"{family} input"
+
+
+def mackay_step(
+    log_variance: Array, used: Array, expected: Array, centre: Array | float, spread: Array | float
+) -> Array:
+    """One step toward the most probable log variances, under a normal prior on each (after MacKay, 1992).
+
+    The likelihood is flat when the squared size that the data ask of an error, `used`, equals `expected`.
+    """
+    stiffness = 2 / np.square(spread)
+    pull = stiffness * (log_variance - centre)
+    step = np.log((used + np.maximum(-pull, 0) + stiffness) / (expected + np.maximum(pull, 0) + stiffness))
+    return log_variance + step.clip(-3, 5)

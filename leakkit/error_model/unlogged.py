@@ -1,0 +1,55 @@
+"""Inferring what SCADA does not log: whether pumps and valves ran, and how full tanks were."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from leakkit._types import Array
+from leakkit.conditioning.conditions import Conditions, condition
+from leakkit.error_model.fit import Fit
+from leakkit.network.calendar import Moment
+from leakkit.scada import Scada
+
+_NEAR = 0.3  # of the flow that a running link would carry
+_SHARP = 0.15  # the largest standard error, in the same unit, at which a flow tells a status
+_MOSTLY = 0.8
+
+
+def with_inferred_inputs(conditions: Conditions, scada: Scada, suspect: Array, origin: Moment | None) -> Conditions:
+    """`conditions` with the statuses that the readings leave no doubt of, and better guesses of other inputs."""
+    unknown = np.flatnonzero(conditions.unknown.all(axis=0))
+    if not len(unknown):
+        return conditions
+    fit = Fit(conditions, suspect)
+    fit.settle(learn=False)
+    keys = [(conditions.inputs[at].kind, conditions.inputs[at].index) for at in unknown]
+    guesses = pd.DataFrame(fit.fitted_inputs()[:, unknown], conditions.index, keys)
+    statuses = {
+        key[1]: status
+        for at, key in zip(unknown.tolist(), keys, strict=True)
+        if key[0] == "flow" and (status := _status(fit, at, guesses[key].to_numpy())) is not None
+    }
+    if statuses:
+        found = condition(conditions.net, scada, origin=origin, statuses=pd.DataFrame(statuses, conditions.index))
+        names = ", ".join(conditions.net.link_ids[list(statuses)])
+        note = f"Whether {names} ran is not logged, so it was inferred from the other readings."
+        # A period that lost most of its rows is worse off than with a free flow.
+        if pd.Series(conditions.index.isin(found.index)).groupby(suspect).mean().min() >= 0.6:
+            conditions = replace(found[found.index.isin(conditions.index)], notes=(*found.notes, note))
+    values = conditions.points.inputs.copy()
+    for at, one in enumerate(conditions.inputs):
+        if (one.kind, one.index) in keys:
+            values[:, at] = guesses[one.kind, one.index].loc[conditions.index]
+    return replace(conditions, points=replace(conditions.points, inputs=values))
+
+
+def _status(fit: Fit, at: int, flow: Array) -> Array | None:
+    """1 or 0 where a fitted flow is near that of the link when it runs, or near none. None if that is too rare."""
+    linear = fit.linear
+    running = fit.predict.free_flow(linear.states, linear.demand, fit.conditions.inputs[at].index)[fit.state]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share, error = flow / running, fit.input_error(at)[fit.state] / np.abs(running)
+    status = np.select([np.abs(share) < _NEAR, np.abs(share - 1) < _NEAR], [0.0, 1.0], np.nan)
+    status[~(error < _SHARP)] = np.nan
+    return status if np.isfinite(status).mean() >= _MOSTLY else None

@@ -1,0 +1,149 @@
+"""An emitter at every junction, fitted to the readings by Gauss-Newton steps on the non-linear hydraulics."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from leakkit._checks import choice, number
+from leakkit._progress import progress
+from leakkit._types import Array
+from leakkit.errors import OptionError
+from leakkit.localisation.problem import Problem, Ranking
+from leakkit.localisation.published.angle import angles
+from leakkit.localisation.published.focus import mark_focus
+from leakkit.localisation.published.options import flag, one_leak_only
+from leakkit.localisation.published.regularised.penalised import Penalised
+from leakkit.localisation.published.report import by_link, judged
+from leakkit.localisation.published.residuals import residuals
+from leakkit.localisation.published.signatures import Emitters, Signatures
+from leakkit.localisation.published.sizes import likely_flow, linear_fit
+
+_RHOS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
+_TRIALS = 16  # simulated leaks from which ρ is chosen
+_AS_GOOD = 0.02  # of focus, within which the larger and so steadier ρ is taken
+_MOST_STEPS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """The junctions at the ends of the candidate pipes."""
+
+    links: Array
+    nodes: Array
+    ends: sparse.csr_array  # links × nodes: takes the mean over a pipe's junctions
+    ease: Array  # a coefficient is penalised as its ratio to this
+
+    @classmethod
+    def of(cls, signatures: Signatures, prior: Array, power: int) -> "Sites":
+        model, links = signatures.net.model, signatures.can_leak(np.flatnonzero(prior))
+        ends = np.c_[model.links.start[links], model.links.end[links]]
+        pipe, side = np.nonzero(ends < model.n_junctions)
+        if not len(pipe):
+            raise OptionError("The regularised method puts leaks at junctions, and no candidate pipe ends at one.")
+        nodes, node = np.unique(ends[pipe, side], return_inverse=True)
+        mean = sparse.csr_array((1 / np.bincount(pipe)[pipe], (pipe, node)), shape=(len(links), len(nodes)))
+        weight = np.bincount(node, prior[links[pipe]]) / np.bincount(node)
+        return cls(links, nodes, mean, (weight / weight.max()) ** (1 / power))
+
+    def attributes(self, coefficients: Array) -> Array:
+        by_pipe = self.ends @ coefficients
+        return by_pipe / (by_pipe.max() or 1)
+
+
+def rank(
+    problem: Problem,
+    *,
+    norm: str = "l2",
+    rho: float | None = None,
+    threshold: float = 0.5,
+    joint: bool = False,
+    law: str | None = None,
+    match_totals: bool = True,
+) -> Ranking:
+    """Mark every pipe from 0 to 1 by the emitter coefficients at its ends.
+
+    Args:
+        norm: "l2" marks an area, and "l1" a few places.
+        rho: The penalty's weight, from 0 to 1 (see `Penalised.unit`). By default it is chosen on simulated leaks.
+        threshold: The mark from which a pipe is in the search area.
+        joint: Order the search area by the angle method.
+        law: None for the network's own head loss, or "quadratic".
+    """
+    one_leak_only(problem, "regularised", "marks any number of leaks by itself")
+    power, threshold = int(choice("norm", norm, ("l2", "l1"))[1]), number("threshold", threshold, 0, 1, above=True)
+    rho, joint = None if rho is None else number("rho", rho, 1e-10, 1), flag("joint", joint)
+    signatures = Signatures(residuals(problem, match_totals, law=law))
+    sites = Sites.of(signatures, problem.prior, power)
+    start = signatures.emitters(
+        sites.nodes, np.zeros(len(sites.nodes)), np.zeros((signatures.states, len(sites.nodes)))
+    )
+    linear = Penalised(signatures.weighed(start.jacobian) * sites.ease[:, None], power)
+    flow = likely_flow(signatures, sites.links) if joint or not rho else 0.0
+    rho = rho or simulated_rho(signatures, sites, linear, flow, np.random.default_rng(problem.seed))
+    coefficients, found = invert(signatures, sites, start, power, rho * linear.unit(signatures.target))
+    score = sites.attributes(coefficients)
+    inside = score >= threshold
+    if joint:
+        by_angle = angles(signatures, sites.links, problem.prior[sites.links], flow).attribute
+        score = np.where(inside, threshold + (1 - threshold) * by_angle / (by_angle[inside].max(initial=0) or 1), score)
+    ranking = Ranking(
+        score=by_link(problem, sites.links, score, 0.0),
+        area=sites.links[inside],
+        details={"rho": float(rho), "flow_lps": float(signatures.share @ found.rates @ coefficients * 1e3)},
+    )
+    return judged(ranking, signatures, found.effect)
+
+
+def invert(signatures: Signatures, sites: Sites, found: Emitters, power: int, penalty: float) -> tuple[Array, Emitters]:
+    """The coefficients (m³/s at 1 m of pressure) and their effect. `found` is that of no leak."""
+
+    def cost(coefficients: Array, emitters: Emitters) -> float:
+        misfit = signatures.misfit(signatures.weighed(emitters.effect))
+        return float(misfit + penalty * ((coefficients / sites.ease) ** power).sum())
+
+    best = np.zeros(len(sites.nodes))
+    with progress("Fitting emitters", _MOST_STEPS) as advance:
+        for _ in range(_MOST_STEPS):
+            columns, before = signatures.weighed(found.jacobian), cost(best, found)
+            target = signatures.target - signatures.weighed(found.effect) + best @ columns
+            move = Penalised(columns * sites.ease[:, None], power).solve(target, penalty) * sites.ease - best
+            for trial in (best + move / 3**cut for cut in range(3)):
+                tried = signatures.emitters(sites.nodes, trial, found.rates * trial)
+                if cost(trial, tried) < before:
+                    best, found = trial, tried
+                    break
+            advance(1)
+            if before - cost(best, found) <= 1e-3 * (before - signatures.scatter):
+                break
+    return best, found
+
+
+def simulated_rho(
+    signatures: Signatures, sites: Sites, linear: Penalised, flow: float, random: np.random.Generator
+) -> float:
+    """The ρ whose marks have the best mean focus on simulated leaks of `flow`.
+
+    Their errors are as large as what the best single leak leaves of the readings. Half of them is the sensors' own
+    noise, and half comes from demand that has moved between the candidates' junctions.
+    """
+    tangents = signatures.tangents(sites.links)
+    left = max(linear_fit(signatures, signatures.secants(sites.links, flow))[1].min() - signatures.scatter, 0)
+    chosen = random.choice(len(sites.links), min(_TRIALS, len(sites.links)), replace=False)
+    targets = signatures.weighed(signatures.secants(sites.links[chosen], flow)) * flow
+    moved = random.normal(size=(len(chosen), len(sites.links)))
+    moved = (moved - moved.mean(axis=1, keepdims=True)) @ signatures.weighed(tangents)
+    for noise in (random.normal(size=targets.shape), moved):
+        targets += noise * np.sqrt(left / 2 / np.maximum((noise**2).sum(axis=1, keepdims=True), 1e-300))
+
+    def mean_focus(rho: float) -> float:
+        marks = (sites.attributes(linear.solve(one, rho * linear.unit(one)) * sites.ease) for one in targets)
+        return float(
+            np.mean([mark_focus(one, np.arange(len(one)) == at) for one, at in zip(marks, chosen, strict=True)])
+        )
+
+    # Small values take longest to solve, so go down from the largest until the focus has clearly fallen.
+    focus: list[float] = []
+    while len(focus) < len(_RHOS) and not (len(focus) > 2 and max(focus[-2:]) < max(focus)):
+        focus.append(mean_focus(_RHOS[len(focus)]))
+    return _RHOS[int(np.argmax(np.array(focus) >= max(focus) - _AS_GOOD))]

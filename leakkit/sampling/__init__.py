@@ -1,0 +1,1 @@
+"""Demand realisations and Monte Carlo runs."""

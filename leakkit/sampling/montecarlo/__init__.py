@@ -1,0 +1,1 @@
+"""Monte Carlo runs, in chunks that can be shared out and resumed."""

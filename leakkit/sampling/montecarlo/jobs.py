@@ -1,0 +1,123 @@
+"""The three kinds of Monte Carlo run, each cut into chunks that any process can compute on its own.
+
+A chunk's size depends only on the problem, and its random numbers only on the seed and its number.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.errors import ScadaError
+from leakkit.hydraulics.changes import Changes
+from leakkit.hydraulics.leaks import LeakSet
+from leakkit.hydraulics.runs import Starts, run_many, same_leaks
+from leakkit.hydraulics.scenario import Scenario
+from leakkit.network import Network
+from leakkit.network.sensors import Sensor
+from leakkit.sampling.demands import DemandNoise, varied
+from leakkit.sampling.observed_steps import ObservedSteps
+from leakkit.sampling.realisations import CAUSES, realise, why_unmatched
+
+_VALUES, _FEWEST, _MOST = 2**21, 16, 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """`values` has a row per scenario. `tally` counts those accepted, and those rejected or failed by cause."""
+
+    number: int
+    values: Array
+    failed: list[int]
+    tally: dict[str, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Runs from `first`, read `reports` seconds later, or else realisations of the one step in `observed`."""
+
+    net: Network
+    count: int
+    seed: int
+    noise: DemandNoise
+    sensors: list[Sensor]
+    leaks: LeakSet
+    first: Scenario
+    reports: Array
+    observed: ObservedSteps | None
+    tolerance: float
+
+    @property
+    def width(self) -> int:
+        return len(self.reports) * (len(self.sensors) + len(self.leaks.leaks))
+
+    @property
+    def chunk_size(self) -> int:
+        most = _MOST if len(self.reports) == 1 else _MOST // 8
+        fitting = _VALUES // max(self.net.n_junctions, self.width // 4)
+        return int(np.clip(fitting // _FEWEST * _FEWEST, _FEWEST, most))
+
+    @property
+    def n_chunks(self) -> int:
+        return -(-self.count // self.chunk_size)
+
+    def size_of(self, number: int) -> int:
+        return min(self.chunk_size, self.count - number * self.chunk_size)
+
+    def chunk(self, number: int) -> Chunk:
+        return self._free(number) if self.observed is None else self._conditioned(number, self.observed)
+
+    def _conditioned(self, number: int, observed: ObservedSteps) -> Chunk:
+        size, leaks = self.size_of(number), self.leaks.at(self.first.time)
+        found = realise(
+            self.net,
+            observed,
+            self.noise,
+            size,
+            self.sensors,
+            leaks=leaks,
+            tolerance=self.tolerance,
+            seed=(self.seed, number),
+        )
+        if found.accepted[0] < size:
+            raise ScadaError(why_unmatched(found, 0), filter(None, found.blame))
+        tally = {"accepted": int(found.accepted[0]), **dict(zip(CAUSES, found.rejected[0].tolist(), strict=True))}
+        return Chunk(number, np.hstack([found.readings[0], found.leak_flow[0]]), [], tally)
+
+    def _free(self, number: int) -> Chunk:
+        size = self.size_of(number)
+        starts = Starts.of(self.net, [self.first]).take(np.zeros(size, dtype=int))
+        loading = _Loading(self, size, np.random.default_rng([self.seed, number]))
+        stops = [time - self.first.time for time in self.leaks.changes()]
+        traces = run_many(self.net, starts, self.reports, loading, self.sensors, stops=stops)
+        values = np.concatenate([traces.readings, traces.leak_flow], axis=2).reshape(size, -1)
+        values[traces.failed] = np.nan
+        return Chunk(number, values, np.flatnonzero(traces.failed).tolist(), {"accepted": size})
+
+
+class _Loading:
+    """The patterns times noise that is drawn anew at each report. Runs move at their own pace, so each has a stream."""
+
+    def __init__(self, job: Job, size: int, random: np.random.Generator) -> None:
+        self._job, self._rows = job, np.zeros(size, dtype=int)
+        self._factors = job.noise.factors(random.standard_normal((size, job.noise.n_normals)))
+        self._streams = random.spawn(size) if len(job.reports) > 1 else []
+
+    def __call__(self, runs: Array, rows: Array, time: Array) -> Changes:
+        job, stale = self._job, runs[rows > self._rows[runs]]
+        if len(stale):
+            normals = np.array([self._streams[run].standard_normal(job.noise.n_normals) for run in stale.tolist()])
+            self._factors[stale], self._rows[runs] = job.noise.factors(normals), rows
+        times, which = np.unique(time, return_inverse=True)
+        nominal = job.net.demands_at(times)
+        factors = self._factors if len(runs) == len(self._factors) else self._factors[runs]
+        demand = varied(nominal[which] if len(times) > 1 else nominal, factors)
+        if not job.leaks.leaks:
+            return Changes(demand=demand)
+        outflows = [job.leaks.at(one) for one in times.tolist()]
+        flow, coefficient = (
+            np.array([[getattr(leak, name) for leak in leaks] for leaks in outflows])[which]
+            for name in ("flow", "coefficient")
+        )
+        sites = same_leaks(max(outflows, key=lambda leaks: sum(leak.coefficient for leak in leaks)), len(runs))
+        return replace(sites, demand=demand, leak_flow=flow, leak_coefficient=coefficient)

@@ -1,0 +1,129 @@
+"""The result of a Monte Carlo run, and its tables."""
+
+import csv
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from leakkit import _files
+from leakkit._progress import progress
+from leakkit._shown import Shown
+from leakkit._types import Array, PathLike
+from leakkit.sampling.montecarlo.store import Memory
+
+TABLES = ("summary.csv", "readings.csv")
+STATISTICS = ("mean", "std", "min", "p05", "median", "p95", "max")
+_VALUES_AT_ONCE = 2**23
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The columns of a chunk: for each of `times`, each of `labels`. Files call them `names`, in units of 1/`scale`."""
+
+    times: Array | None
+    labels: list[str]
+    names: list[str]
+    scale: Array
+
+    @property
+    def index(self) -> pd.Index:
+        labels = pd.Index(self.labels, name="sensor")
+        return (
+            labels if self.times is None else pd.MultiIndex.from_product([self.times, labels], names=["time", "sensor"])
+        )
+
+    @property
+    def n_times(self) -> int:
+        return 1 if self.times is None else len(self.times)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MonteCarlo(Shown):
+    """What sensors read over many demand realisations, in SI units. A leak's outflow is listed as "leak:ID".
+
+    Attributes:
+        summary: A row per sensor, or per time and sensor: mean, std, min, p05, median, p95 and max.
+        count: The number of scenarios.
+        failed: The scenarios that have no hydraulic solution. Their readings are NaN.
+        acceptance: The share of realisations that agreed with the SCADA; 1 without it.
+        rejected: How many did not, by cause.
+    """
+
+    summary: pd.DataFrame
+    count: int
+    failed: pd.Index
+    acceptance: float
+    rejected: pd.Series
+    _store: Memory
+    _layout: Layout
+
+    def __repr__(self) -> str:
+        counts = f"{self.count:,} scenarios of {len(self._layout.labels):,} readings, {len(self.failed):,} failed"
+        return f"<MonteCarlo: {counts}, acceptance {self.acceptance:.1%}>"
+
+    @cached_property
+    def readings(self) -> pd.DataFrame:
+        """A row per scenario, or per scenario and time, and a column per sensor. It is loaded on first use."""
+        layout, rows = self._layout, pd.RangeIndex(self.count, name="scenario")
+        values = self._store.columns(slice(0, len(self.summary)), self.count).T.reshape(-1, len(layout.labels))
+        if layout.times is not None:
+            rows = pd.MultiIndex.from_product([rows, layout.times], names=["scenario", "time"])
+        return pd.DataFrame(values, rows, pd.Index(layout.labels, name="sensor"), copy=False)
+
+    def save(self, folder: PathLike) -> None:
+        """Write summary.csv and readings.csv, in L/s and m."""
+        _files.write_csv(Path(folder, TABLES[0]), summary_table(self))
+        layout, first = self._layout, 0
+        times = [[]] if layout.times is None else [[time] for time in layout.times.tolist()]
+        line = "%d" + ",%d" * len(times[0]) + ",%.7g" * len(layout.names) + "\n"
+        with (
+            _files.atomic(Path(folder, TABLES[1])) as partial,
+            partial.open("w", encoding="utf-8", newline="") as file,
+            progress("Writing", self.count) as advance,
+        ):
+            csv.writer(file, lineterminator="\n").writerow(["scenario", *["time_s"] * len(times[0]), *layout.names])
+            for number in sorted(self._store.notes):
+                values = self._store.values(number)
+                for scenario, rows in enumerate(values.reshape(len(values), len(times), -1) * layout.scale, first):
+                    lines = (line % (scenario, *time, *row) for time, row in zip(times, rows.tolist(), strict=True))
+                    file.write("".join(lines).replace("nan", ""))
+                first += len(values)
+                advance(len(values))
+
+
+def collect(store: Memory, layout: Layout, count: int, chunk_size: int) -> MonteCarlo:
+    notes = sorted(store.notes.items())
+    failed = [number * chunk_size + row for number, note in notes for row in note["failed"]]
+    tally = pd.DataFrame([note["tally"] for _, note in notes]).sum()
+    width, at_once = len(layout.index), max(_VALUES_AT_ONCE // count, 1)
+    blocks = [_statistics(store.columns(slice(at, min(at + at_once, width)), count)) for at in range(0, width, at_once)]
+    return MonteCarlo(
+        pd.DataFrame(np.vstack(blocks), layout.index, STATISTICS),
+        count,
+        pd.Index(failed, dtype=int, name="scenario"),
+        float(tally["accepted"] / tally.sum()),
+        tally.drop("accepted").rename("rejected"),
+        store,
+        layout,
+    )
+
+
+def summary_table(result: MonteCarlo) -> pd.DataFrame:
+    """The summary in L/s and m, with the unit in each sensor's name."""
+    layout = result._layout
+    table = result.summary.mul(np.tile(layout.scale, layout.n_times), axis=0).reset_index()
+    return table.assign(sensor=layout.names * layout.n_times).rename(columns={"time": "time_s"})
+
+
+def _statistics(columns: Array) -> Array:
+    """For each row of `columns`, leaving out NaN."""
+    has_gaps = np.isnan(columns).any()
+    mean, deviation, quantile = (np.nanmean, np.nanstd, np.nanquantile) if has_gaps else (np.mean, np.std, np.quantile)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # one scenario, or a sensor that is always cut off
+        moments = [mean(columns, axis=1), deviation(columns, axis=1, ddof=1)]
+        return np.vstack([*moments, quantile(columns, [0, 0.05, 0.5, 0.95, 1], axis=1, overwrite_input=True)]).T

@@ -1,0 +1,1 @@
+"""Simulated towns and their SCADA."""

@@ -1,1 +1,0 @@
-"""Demand realisations, states conditioned on readings, the error model and synthetic scenarios."""
