@@ -14,6 +14,7 @@ from leakkit.epanet.units import Units
 OPEN = math.inf
 CLOSED = -math.inf
 DAY = 86400
+AT_LIMIT = 1e-9  # m; a tank this near a limit is at it. Far above the rounding of a head, and below any measurement
 
 
 class _ReadOnly:
@@ -132,6 +133,18 @@ class Model:
     @cached_property
     def n_junctions(self) -> int:
         return int((self.nodes.kind == "junction").sum())
+
+    @cached_property
+    def has_emitters(self) -> bool:
+        return bool(self.nodes.emitter.any())
+
+    @cached_property
+    def has_leakage(self) -> bool:
+        return bool(self.links.leak_area.any() or self.links.leak_expansion.any())
+
+    @property
+    def roughness_si(self) -> float:
+        return self.units.roughness_si(self.options.head_loss)
 
     @cached_property
     def base_demands(self) -> sparse.csr_array:

@@ -107,7 +107,7 @@ def _links(project: Project, units: Units, options: Options) -> Links:
         end=end,
         length=np.where(np.isin(kind, ("pipe", "cv")), project.links(Link.LENGTH) * units.length_si, 0.0),
         diameter=project.links(Link.DIAMETER) * units.diameter_si,
-        roughness=project.links(Link.ROUGHNESS) * roughness_si(units, options),
+        roughness=project.links(Link.ROUGHNESS) * units.roughness_si(options.head_loss),
         minor_loss=project.links(Link.MINOR_LOSS),
         setting=np.select([status == 0, kind == "pump", status == 1], [CLOSED, value, OPEN], running),
         running=running,
@@ -123,10 +123,6 @@ def _links(project: Project, units: Units, options: Options) -> Links:
             if count
         },
     )
-
-
-def roughness_si(units: Units, options: Options) -> float:
-    return 1e-3 * units.length_si if options.head_loss == "darcy-weisbach" else 1.0
 
 
 def _curve(project: Project, number: int) -> Array:

@@ -2,10 +2,13 @@
 
 Demand, head and speed patterns are taken off the project, so that every value can be overridden in one way.
 Controls and rules stay with EPANET.
+
+A result must not depend on what the project held before, to the last bit. So each value is written as a function of
+what is wanted alone, and never derived from what EPANET holds at the time.
 """
 
 import math
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -13,44 +16,53 @@ from leakkit._types import Array
 from leakkit.epanet import codes
 from leakkit.epanet.codes import Link, Node, Option, Status, Time
 from leakkit.epanet.deck import Deck
-from leakkit.epanet.model import CLOSED, OPEN, Model
+from leakkit.epanet.model import AT_LIMIT, CLOSED, OPEN, Model
 from leakkit.epanet.project import Project
-from leakkit.epanet.reader import roughness_si
 from leakkit.errors import OptionError
 
-_FOREVER = 2**31 - 2**20  # seconds that fit a C long everywhere
+_FOREVER = 2**31 - 2**20  # s; fits a C long everywhere, with room for a last step
 _HALVED = (Link.LENGTH, Link.MINOR_LOSS)
-_COPIED = (Link.DIAMETER, Link.ROUGHNESS, *_HALVED)
+_PER_LENGTH = (Link.LEAK_AREA, Link.LEAK_EXPANSION)
+_LEVEL_DECIMALS = 10  # rounding a level undoes the unit conversions, so that it meets a control's level as in the file
+# A fixed outflow under pressure-driven demand leaves through a stub. Our estimates, in m: deeper than any required
+# pressure, and wide enough to lose next to no head.
+_STUB_DEPTH, _STUB_DIAMETER = 300, 0.5
 
 
 class Session:
-    def __init__(self, deck: Deck, model: Model) -> None:
+    """Unless it is `reusable`, it keeps the very bits that EPANET read, and is exact only for its first scenario."""
+
+    def __init__(self, deck: Deck, model: Model, *, reusable: bool = True) -> None:
         self.project = Project(deck)
         self._model, self._units, self._junctions = model, model.units, model.n_junctions
         self._prefix = next(f"~{n}+" for n in range(len(deck.text)) if f"~{n}+" not in deck.text)
-        self._pipes = {Link.ROUGHNESS: model.links.roughness, Link.DIAMETER: model.links.diameter}
+        self._sizes = {Link.ROUGHNESS: model.links.roughness, Link.DIAMETER: model.links.diameter}
+        # In the file's units. EPANET converts all but the minor loss in one operation, which writing back undoes.
+        self._original = {what: self.project.links(what) for what in (*self._sizes, *_HALVED, *_PER_LENGTH)}
+        self._written = {what: values.copy() for what, values in self._original.items()}
         self._heads = (model.nodes.elevation + model.nodes.level)[self._junctions :]
         self._is_tank = model.nodes.kind[self._junctions :] == "tank"
         self._setting_si = np.array([model.units.setting_si(kind) for kind in model.links.kind.tolist()])
         self._is_pump = model.links.kind == "pump"
-        self._has_setting = ~model.links.is_pipe & (model.links.kind != "gpv")
         self._is_cv = model.links.kind == "cv"
         self._split: dict[int, float] = {}
-        self._whole: dict[int, list[float]] = {}
         self._outlets: list[int] = []
         self._stubs: list[int] = []
         self._emitting = np.empty(0, dtype=int)
-        self._exponent = model.options.emitter_exponent
-        self._disabled: dict[int, list[float]] = {}
+        self._exponent = 0.0
+        self._disabled: set[int] = set()
+        self.lost_controls: set[int] = set()  # links whose controls on pressure `hold` has removed for good
         self._demand = np.zeros(self._junctions)
         self._extra = np.zeros(self._junctions)
         self._is_solving = True
-        self._adjustable = np.flatnonzero(self._has_setting)
+        self._adjustable = np.flatnonzero(~model.links.is_pipe & (model.links.kind != "gpv"))
         self._fixed = np.arange(self._junctions, len(model.nodes.id))
-        self._has_emitters = bool(model.nodes.emitter.any())
-        self._has_leakage = bool(model.links.leak_area.any() or model.links.leak_expansion.any())
         self._premises = list(_premises_on(self.project, self._junctions))
         self._drop_patterns()
+        if reusable:
+            # No call restores the last bit of a minor loss, a head or a tank's volume, so even the first use sets them.
+            self._rewrite_minor_losses(np.arange(len(model.links.id)))
+            self._heads[:] = np.nan
 
     def node(self, index: int) -> int:
         """The project's index of a model node. Added junctions come before the tanks and reservoirs."""
@@ -61,19 +73,26 @@ class Session:
 
     def set_pipes(self, roughness: Array | None, diameter: Array | None) -> None:
         links = self._model.links
-        for what, wanted, unit in (
-            (Link.ROUGHNESS, links.roughness if roughness is None else roughness, self._roughness_si),
-            (Link.DIAMETER, links.diameter if diameter is None else diameter, self._units.diameter_si),
+        for what, given, own, unit in (
+            (Link.ROUGHNESS, roughness, links.roughness, self._model.roughness_si),
+            (Link.DIAMETER, diameter, links.diameter, self._units.diameter_si),
         ):
-            changed = np.flatnonzero(wanted != self._pipes[what])
-            wrong = changed[~(np.isfinite(wanted[changed]) & (wanted[changed] > 0))]
-            if len(wrong):
+            wanted = own if given is None else given
+            changed = np.flatnonzero(wanted != self._sizes[what])
+            if not len(changed):
+                continue
+            if len(wrong := changed[~(np.isfinite(wanted[changed]) & (wanted[changed] > 0))]):
                 name, value = links.id[wrong[0]], wanted[wrong[0]]
                 raise OptionError(f"The {what.name.lower()} of {name} must be above 0; got {value:g}.", [name])
-            if len(changed):
-                self.split({})
-                self.project.set_links(what, changed, wanted[changed] / unit)
-                self._pipes[what] = wanted.copy()
+            self._write(what, changed, np.where(wanted == own, self._original[what], wanted / unit)[changed])
+            self._sizes[what] = wanted.copy()
+            if what == Link.DIAMETER:
+                self._rewrite_minor_losses(changed)
+
+    def stretch(self, pipe: int, factor: float) -> None:
+        """Make a pipe `factor` times as long as in the file, with the same background leakage in all."""
+        for what in (Link.LENGTH, *_PER_LENGTH):
+            self._write(what, pipe, self._original[what][pipe] * (factor if what == Link.LENGTH else 1 / factor))
 
     def split(self, elevations: dict[int, float]) -> None:
         """Cut these pipes, and no others, in half at a new junction of the given elevation."""
@@ -84,20 +103,19 @@ class Session:
         self._stop()
         for link in reversed(list(self._split)):
             project.call("setlinknodes", link + 1, *(self.node(end[link]) + 1 for end in (links.start, links.end)))
-            for what, value in zip(_HALVED, self._whole.pop(link), strict=True):
-                project.set_links(what, link, value)
+            for what in _HALVED:
+                project.set_links(what, link, self._written[what][link])
             self._remove_last()
             del self._split[link]
         for link, elevation in elevations.items():
-            values = {what: project.get("getlinkvalue", "d", link + 1, what) for what in _COPIED}
-            self._whole[link] = [values[what] for what in _HALVED]
             middle, half = self._add(self.node(links.end[link]), elevation)
             self._split[link] = elevation
             project.call("setlinknodes", link + 1, self.node(links.start[link]) + 1, middle + 1)
-            for what, value in values.items():
-                project.set_links(what, [link, half], value / 2 if what in _HALVED else value)
-            project.set_links(Link.LEAK_AREA, half, links.leak_area[link] * self._units.length_si)
-            project.set_links(Link.LEAK_EXPANSION, half, links.leak_expansion[link] * self._units.length_si)
+            for what, values in self._written.items():  # the diameter comes before the minor loss, which uses it
+                if what in _HALVED:
+                    project.set_links(what, [link, half], values[link] / 2)
+                else:
+                    project.set_links(what, half, values[link])
 
     def set_outlets(self, nodes: list[int]) -> None:
         """Name the project's nodes at which `set_demands` takes fixed outflows; tanks and reservoirs ignore theirs."""
@@ -122,13 +140,13 @@ class Session:
 
     def set_emitters(self, nodes: Array, coefficients: Array, exponent: float) -> None:
         """Make these the only emitters. Only for a model that has none of its own."""
-        if not len(self._emitting) and not coefficients.any():
-            return
         self._clear_emitters()
-        if exponent and exponent != self._exponent:
+        if not coefficients.any():
+            return
+        if exponent != self._exponent:
             self.project.call("setoption", Option.EMITTER_EXPONENT, float(exponent))
+            self.project.call("setoption", Option.EMITTER_BACKFLOW, 0.0)
             self._exponent = exponent
-        self.project.call("setoption", Option.EMITTER_BACKFLOW, 0.0)
         totals = np.bincount(nodes, coefficients)
         self._emitting = np.flatnonzero(totals)
         unit = self._units.emitter_si(self._exponent)
@@ -145,34 +163,37 @@ class Session:
         for at in np.flatnonzero((heads != self._heads) & self._is_tank).tolist():
             node = self._junctions + at
             low, high = nodes.min_level[node], nodes.max_level[node]
-            level = min(max(heads[at] - nodes.elevation[node], low), high)
-            # A tank is full or empty only at its limit to the last bit, and EPANET refuses a bit more.
-            inward = 1 if level < low + 1e-9 else -1 if level > high - 1e-9 else 0
-            level = {1: low, -1: high, 0: level}[inward]
-            bit = np.spacing(abs(nodes.elevation[node]) + high) / 4
-            tries = (level + inward * step * bit for step in range(-40, 400))
-            any(self.project.try_set_node(Node.LEVEL, self.node(node), float(one / metre)) for one in tries)
+            level = heads[at] - nodes.elevation[node]
+            tries: Iterable[float] = [round(level / metre, _LEVEL_DECIMALS)]
+            if level < low + AT_LIMIT or level > high - AT_LIMIT:
+                # A tank is full or empty only at its limit to the last bit, and EPANET refuses a bit more.
+                # So approach the limit from outside, a quarter of a bit at a time.
+                limit, inward = (low, 1) if level < low + AT_LIMIT else (high, -1)
+                bit = np.spacing(abs(nodes.elevation[node]) + high)
+                tries = (limit + inward * np.arange(-10, 100, 0.25) * bit) / metre
+            any(self.project.try_set_node(Node.LEVEL, self.node(node), float(one)) for one in tries)
             self._heads[at] = heads[at]
 
     def hold(self, links: Container[int]) -> None:
-        """Switch off the controls of these links, and switch all others on."""
+        """Switch off the controls of these links, which must include `lost_controls`, and switch all others on."""
         for control in self._model.controls:
-            number, wanted = control.index + 1, control.link in links
-            if wanted == (number in self._disabled):
+            number, is_held = control.index + 1, control.link in links
+            if is_held == (number in self._disabled):
                 continue
-            if wanted:
-                self._disabled[number] = self.project.get("getcontrol", "iidid", number)
-            saved = self._disabled[number] if wanted else self._disabled.pop(number)
+            self._disabled ^= {number}
+            self.project.call("setcontrolenabled", number, int(not is_held))
             if 0 <= control.node < self._junctions:
-                # EPANET obeys a disabled control on a junction's pressure unless it loses its link.
-                self.project.call("setcontrol", number, saved[0], 0 if wanted else saved[1], *saved[2:])
-            self.project.call("setcontrolenabled", number, int(not wanted))
+                # EPANET obeys a disabled control on a junction's pressure unless it loses its link, and it does not
+                # tell enough about a control to put it back as it was.
+                self.project.call("setcontrol", number, 0, 0, 0.0, 0, 0.0)
+                self.lost_controls.add(control.link)
 
-    def restart(self, time: float, settings: Mapping[int, float], *, warm: bool) -> None:
+    def restart(self, time: float, settings: Mapping[int, float]) -> None:
         if not self._is_solving:
             self.project.call("openH")
-            self._is_solving, warm = True, False
-        self.project.call("initH", 0 if warm else codes.FRESH_FLOWS)
+            self._is_solving = True
+        self._clear_emitters()  # or their flows would stay in the demands that rules read
+        self.project.call("initH", codes.FRESH_FLOWS)
         self.project.call("settimeparam", Time.NOW, int(time))
         self.set_links(settings)
 
@@ -213,8 +234,8 @@ class Session:
         outflow = (self._demand[: self._junctions] if is_met else 0.0) - self._extra
         parts = {
             Node.DEMAND_FLOW: not is_met,
-            Node.EMITTER_FLOW: self._has_emitters,
-            Node.LEAKAGE_FLOW: self._has_leakage,
+            Node.EMITTER_FLOW: self._model.has_emitters,
+            Node.LEAKAGE_FLOW: self._model.has_leakage,
         }
         for what, counts in parts.items():
             if counts:
@@ -230,9 +251,16 @@ class Session:
         setting[links[is_set]] = value[is_set]
         return setting
 
-    @property
-    def _roughness_si(self) -> float:
-        return roughness_si(self._units, self._model.options)
+    def _write(self, what: Link, links: Array | int, values: Array | float) -> None:
+        self.split({})
+        self.project.set_links(what, links, values)
+        self._written[what][links] = values
+
+    def _rewrite_minor_losses(self, links: Array) -> None:
+        """EPANET rescales a minor loss with each new diameter, so its rounding errors would add up."""
+        losses = self._written[Link.MINOR_LOSS]
+        links = links[losses[links] != 0]
+        self.project.set_links(Link.MINOR_LOSS, links, losses[links])
 
     def _drop_patterns(self) -> None:
         project, model = self.project, self._model
@@ -259,8 +287,8 @@ class Session:
             self._stubs.pop()
         for parent in parents:
             ground = self.project.get("getnodevalue", "d", parent + 1, Node.ELEVATION) * self._units.length_si
-            _, stub = self._add(parent, ground - 300)
-            self.project.set_links(Link.DIAMETER, stub, 0.5 / self._units.diameter_si)
+            _, stub = self._add(parent, ground - _STUB_DEPTH)
+            self.project.set_links(Link.DIAMETER, stub, _STUB_DIAMETER / self._units.diameter_si)
             self._stubs.append(parent)
 
     def _add(self, neighbour: int, elevation: float) -> tuple[int, int]:
@@ -280,8 +308,9 @@ class Session:
         self._demand = self._demand[:-1]
 
     def _clear_emitters(self) -> None:
-        self.project.set_nodes(Node.EMITTER, self._emitting, 0)
-        self._emitting = self._emitting[:0]
+        if len(self._emitting):
+            self.project.set_nodes(Node.EMITTER, self._emitting, 0)
+            self._emitting = self._emitting[:0]
 
     def _stop(self) -> None:
         """EPANET changes a network's shape only while its solver is closed."""

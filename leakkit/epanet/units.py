@@ -71,6 +71,9 @@ class Units:
         """The m³/s that EPANET takes for one ft³/s. Its head losses follow from this, not from the exact value."""
         return next(size * count for name, size, count in _FLOWS if name == self.flow)
 
+    def roughness_si(self, head_loss: str) -> float:
+        return 1e-3 * self.length_si if head_loss == "darcy-weisbach" else 1.0
+
     def emitter_si(self, exponent: float) -> float:
         """Emitter coefficients are per psi or per metre, whatever the file's pressure unit."""
         pressure = pressure_units(self.specific_gravity)["psi" if self.customary else "m"]

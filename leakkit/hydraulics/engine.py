@@ -4,6 +4,7 @@ import threading
 import weakref
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -32,31 +33,26 @@ def engine(net: Network) -> "Engine":
 class Engine:
     """EPANET held in memory. `solve` gives a snapshot; `begin`, `step` and `advance` make an extended period."""
 
-    def __init__(self, net: Network) -> None:
+    def __init__(self, net: Network, *, reusable: bool = True) -> None:
         self._name, self._model = net.name, net.model
-        self._deck = net.deck
-        self._session = Session(net.deck, net.model)
+        self._open = partial(Session, net.deck, net.model, reusable=reusable)
+        self.session = self._open()
         self._is_sound = True  # False while the session is half changed, as after Ctrl-C
-        self._has_emitters = bool(net.model.nodes.emitter.any())
         self._cut_off = (b"", np.empty(0, dtype=bool))
         self._ruled = {link for link, _ in net.model.rule_actions}
         self._sites = np.empty(0, dtype=int)
-        self._balanced = False
 
-    def solve(self, scenario: Scenario, *, accuracy: float = 1e-6, warm: bool = False) -> Solution:
-        """Solve one snapshot, or raise HydraulicError.
-
-        `warm` starts from the last flows. That is faster, but the last digits then depend on what came before.
-        """
-        self.begin(scenario, warm=warm)
+    def solve(self, scenario: Scenario, *, accuracy: float = 1e-6) -> Solution:
+        """Solve one snapshot, or raise HydraulicError. What was solved before changes no bit of the result."""
+        self.begin(scenario)
         return self.step(scenario, accuracy=accuracy)
 
-    def begin(self, scenario: Scenario, *, warm: bool = False) -> None:
+    def begin(self, scenario: Scenario) -> None:
         """Set pipes, leak sites, tank levels and link settings."""
-        if not self._is_sound:
-            self._session, self._is_sound, self._balanced = Session(self._deck, self._model), True, False
-        model, session = self._model, self._session
         held = _held(scenario)
+        if not self._is_sound or not self.session.lost_controls <= held.keys():
+            self.session, self._is_sound = self._open(), True
+        model, session = self._model, self.session
         for link in held:
             if model.links.kind[link] == "cv":
                 name = model.links.id[link]
@@ -71,12 +67,12 @@ class Engine:
         session.set_tanks(model.heads_at(scenario.time) if scenario.head is None else scenario.head)
         session.hold(held)
         settings = {**model.scheduled(scenario.time), **scenario.initial, **held}
-        session.restart(scenario.time, settings, warm=warm and self._balanced)
+        session.restart(scenario.time, settings)
         self._is_sound = True
 
     def step(self, scenario: Scenario, *, accuracy: float = 1e-6) -> Solution:
         """Solve at the present time. Only demands, reservoir heads and leak sizes may differ from `begin`."""
-        model, session, time = self._model, self._session, scenario.time
+        model, session, time = self._model, self.session, scenario.time
         demand = model.demands_at(time) if scenario.demand is None else scenario.demand
         self._is_sound = False
         session.set_reservoirs(model.heads_at(time) if scenario.head is None else scenario.head)
@@ -99,21 +95,21 @@ class Engine:
 
     def advance(self, until: float) -> float:
         """Move on to EPANET's next event, or to `until` if that is sooner, and return the new time."""
-        return self._session.advance(until)
+        return self.session.advance(until)
 
     def _outlets(self, scenario: Scenario) -> Array:
         """The session's node for each leak, then for each end of each imposed flow."""
-        links, session = self._model.links, self._session
+        links, session = self._model.links, self.session
         nodes = [leak.node if leak.link < 0 else session.midpoint(leak.link) for leak in scenario.leaks]
         ends = [session.node(end) for link in scenario.flow for end in (links.start[link], links.end[link])]
         return np.array(nodes + ends, dtype=int)
 
     def _native(self, leaks: tuple[Outflow, ...]) -> bool:
         """EPANET has one exponent and one rule on backflow for all emitters."""
-        return not self._has_emitters and len({leak.exponent for leak in leaks if leak.coefficient}) <= 1
+        return not self._model.has_emitters and len({leak.exponent for leak in leaks if leak.coefficient}) <= 1
 
     def _balance_leaks(self, scenario: Scenario, demand: Array, accuracy: float) -> Array:
-        session, leaks = self._session, scenario.leaks
+        session, leaks = self.session, scenario.leaks
         sites = self._sites
         flow, coefficient, exponent = (
             np.array([getattr(leak, name) for leak in leaks]) for name in ("flow", "coefficient", "exponent")
@@ -127,10 +123,10 @@ class Engine:
 
         guess = np.zeros(len(leaks))
         if self._native(leaks):
-            if not self._has_emitters:
+            if not self._model.has_emitters:
                 session.set_emitters(sites, coefficient, exponent[coefficient > 0].max(initial=0))
             return flow + emitted(guess)
-        if not self._has_emitters:
+        if not self._model.has_emitters:
             session.set_emitters(sites[:0], guess[:0], 0)
         # Broyden's method on the outflows of the emitters that EPANET cannot hold.
         slope, gap = np.eye(len(leaks)), guess - emitted(guess)
@@ -144,11 +140,11 @@ class Engine:
         raise HydraulicError(f"{self._name}: the leaks' outflows do not settle at {scenario.time:g} s.")
 
     def _balance(self, accuracy: float, time: float) -> None:
-        options, balance = self._model.options, self._session.project.balance
-        self._balanced = any(balance(tried, _TRIALS) for tried in _ACCURACIES if tried >= accuracy) or balance(
+        options, balance = self._model.options, self.session.project.balance
+        is_balanced = any(balance(tried, _TRIALS) for tried in _ACCURACIES if tried >= accuracy) or balance(
             max(options.accuracy, 1e-3), min(max(options.trials, 200), 2000), frozen=20
         )
-        if not self._balanced:
+        if not is_balanced:
             self._is_sound = True
             raise HydraulicError(f"{self._name}: EPANET finds no balanced solution at {time:g} s.")
 

@@ -10,13 +10,12 @@ import pandas as pd
 from leakkit._checks import choice, number, whole
 from leakkit._progress import progress
 from leakkit._types import Array
-from leakkit.epanet.codes import Link
 from leakkit.errors import OptionError
 from leakkit.hydraulics.dispatch import check_law
 from leakkit.hydraulics.engine import Engine, engine
 from leakkit.hydraulics.leaks import Leak, LeakSet
 from leakkit.hydraulics.response import curvature, linearise
-from leakkit.hydraulics.scenario import Outflow, Scenario, Solution, read
+from leakkit.hydraulics.scenario import Outflow, Solution, read
 from leakkit.hydraulics.snapshot import scenario_at, warn_cut_off
 from leakkit.network import Network, load
 from leakkit.network.sensors import Sensor, find_sensors
@@ -84,11 +83,20 @@ def differences(
     net: Network, solution: Solution, sensors: Sequence[Sensor], against: str, columns: Array, step: float | None
 ) -> Array:
     """Sensors × `columns`, by solving EPANET with each junction or pipe changed in turn."""
-    solver, values = _Nudged(net), np.empty((len(sensors), len(columns)))
+    solver, values = Engine(net), np.empty((len(sensors), len(columns)))
     high, low = (_STEPS[against], -_STEPS[against]) if step is None else (step, 0.0)
 
     def readings(column: int, size: float) -> Array:
-        return read(net.model, solver.solve_nudged(solution.scenario, against, column, size), sensors)
+        scenario = solution.scenario
+        if against == "resistance":
+            solver.session.stretch(column, np.exp(size))  # under every law, friction grows with length
+        else:
+            leak = Outflow(node=column, flow=size) if against == "outflow" else Outflow(link=column, flow=size)
+            scenario = replace(scenario, leaks=(*scenario.leaks, leak))
+        solved = solver.solve(scenario, accuracy=_ACCURACY)
+        if against == "resistance":
+            solver.session.stretch(column, 1.0)
+        return read(net.model, solved, sensors)
 
     # Splitting a pipe moves its background leakage, so a midpoint needs a reference of its own.
     shared = readings(columns[0], 0.0) if low == 0 and against != "midpoint" and len(columns) else None
@@ -97,26 +105,6 @@ def differences(
             values[:, at] = readings(column, high) - (readings(column, low) if shared is None else shared)
             advance(1)
     return values / (high - low)
-
-
-class _Nudged(Engine):
-    def solve_nudged(self, scenario: Scenario, against: str, index: int, size: float) -> Solution:
-        if against != "resistance":
-            leak = Outflow(node=index, flow=size) if against == "outflow" else Outflow(link=index, flow=size)
-            return self.solve(replace(scenario, leaks=(*scenario.leaks, leak)), accuracy=_ACCURACY)
-        self._stretch(index, np.exp(size))
-        try:
-            return self.solve(scenario, accuracy=_ACCURACY)
-        finally:
-            self._stretch(index, 1.0)
-
-    def _stretch(self, pipe: int, factor: float) -> None:
-        """Under every law friction grows with length. The pipe's background leakage stays as it is."""
-        links, metre, project = self._model.links, self._model.units.length_si, self._session.project
-        self._session.split({})
-        project.set_links(Link.LENGTH, pipe, links.length[pipe] * factor / metre)
-        project.set_links(Link.LEAK_AREA, pipe, links.leak_area[pipe] / factor * metre)
-        project.set_links(Link.LEAK_EXPANSION, pipe, links.leak_expansion[pipe] / factor * metre)
 
 
 def _check_options(against: str, order: int, method: str, step: float | None, law: str | None) -> None:

@@ -28,7 +28,7 @@ def steps(
     `demand` gives each junction's demand at a time, in place of the patterns. EPANET takes steps of its own in
     between, for controls and for tanks that fill. An `engine` that is passed must do nothing else meanwhile.
     """
-    engine, now = engine or Engine(net), float(int(first.time))
+    engine, now = engine or Engine(net, reusable=False), float(int(first.time))
     reported = set(np.floor(times).tolist())
     changes = np.ceil(leaks.changes() if leaks else [])
     stops = np.union1d(list(reported), changes[(changes > now) & (changes < times[-1])])

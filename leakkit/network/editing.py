@@ -13,7 +13,6 @@ from leakkit._files import atomic
 from leakkit._types import PathLike
 from leakkit.epanet.deck import TOKEN
 from leakkit.epanet.project import refusal
-from leakkit.epanet.reader import roughness_si
 from leakkit.errors import LeakkitWarning, OptionError
 from leakkit.network.network import Network
 
@@ -101,7 +100,6 @@ class _Editor:
 
     def set_sizes(self, what: str, values: dict[str, Any]) -> None:
         links, units = self._model.links, self._model.units
-        rough_unit = roughness_si(units, self._model.options)
         for name, link in zip(values, self._net.find("pipe" if what == "roughness" else "link", values), strict=True):
             value = number(f"The {what} of {name}", values[name], 0, above=True)
             if links.kind[link] == "pump":
@@ -116,7 +114,7 @@ class _Editor:
             for place, default in enumerate(defaults, 3):
                 if len(line.words) == place:
                     line.put(place, _text(default))
-            place, unit = (5, rough_unit) if what == "roughness" else (4, units.diameter_si)
+            place, unit = (5, self._model.roughness_si) if what == "roughness" else (4, units.diameter_si)
             line.put(place, _text(value / unit))
 
     def set_patterns(self, patterns: dict[str, Any]) -> None:

@@ -36,15 +36,14 @@ def random_scenario(net, rng):
 
 
 @pytest.mark.parametrize("more", OPTIONS)
-@pytest.mark.parametrize("warm", [False, True])
-def test_a_used_engine_gives_what_a_fresh_one_does(more, warm):
+def test_a_used_engine_gives_what_a_fresh_one_does(more):
     net, rng = from_text(TOWN + more, "town"), np.random.default_rng(1)
     used = Engine(net)
     for _ in range(40):
         scenario = random_scenario(net, rng)
-        ours, fresh = used.solve(scenario, warm=warm), Engine(net).solve(scenario)
+        ours, fresh = used.solve(scenario), Engine(net).solve(scenario)
         for field in ("head", "flow", "outflow", "leak_flow", "status", "setting"):
-            np.testing.assert_allclose(getattr(ours, field), getattr(fresh, field), atol=1e-4 if warm else 1e-7)
+            np.testing.assert_array_equal(getattr(ours, field), getattr(fresh, field))
         if "LEAKAGE" not in more:
             assert ours.outflow.sum() + ours.leak_flow.sum() == pytest.approx(0, abs=1e-6)
     times = np.arange(30) * 3600
@@ -79,7 +78,7 @@ def test_a_failure_leaves_the_engine_sound():
         engine.solve(Scenario(roughness=net.model.links.roughness * np.r_[0.5, -1, np.ones(8)]))
     with pytest.raises(HydraulicError, match="no balanced solution"):
         engine.solve(Scenario(demand=np.full(6, np.nan)))
-    np.testing.assert_allclose(engine.solve(Scenario(), warm=True).head, before.head, atol=1e-9)
+    np.testing.assert_allclose(engine.solve(Scenario()).head, before.head, rtol=0)
 
 
 @pytest.mark.parametrize("during", ["add_pipe", "set_demands"])
@@ -114,12 +113,12 @@ def test_threads_share_a_network(net3):
     pipes = net3.pipe_ids[10:22]
     with ThreadPoolExecutor(6) as pool:
         for (head, heads), (expected, expecteds) in zip(pool.map(work, pipes), map(work, pipes), strict=True):
-            np.testing.assert_allclose(head, expected, atol=1e-7)
+            assert head == expected
             assert heads == expecteds
 
 
 def test_a_pickled_network_is_the_same_and_still_read_only(net3):
     before = solve(net3)
     copy = pickle.loads(pickle.dumps(net3, protocol=4))
-    np.testing.assert_allclose(solve(copy).head, before.head, atol=1e-7)
+    np.testing.assert_array_equal(solve(copy).head, before.head)
     assert not copy.model.links.roughness.flags.writeable
