@@ -1,7 +1,7 @@
 """`leakkit score`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -9,8 +9,6 @@ from leakkit.cli import _output
 from leakkit.cli._options import Encoding, Json, NetworkName, Out, load_network
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from leakkit.evaluation import Score
 
 FILES = ("scored_reports.csv", "scored_leaks.csv")
@@ -20,7 +18,6 @@ LeakFlows = Annotated[
 ]
 Since = Annotated[str | None, Option(metavar="TIME", help="The start of the period to score.")]
 Until = Annotated[str | None, Option(metavar="TIME", help="Its end.")]
-_UNITS = {"distance": "distance_m", "saved": "saved_m3", "volume": "volume_m3"}
 
 
 def score(
@@ -56,11 +53,12 @@ def score(
 
 def present(result: "Score", files: list[Path], as_json: bool) -> None:
     from leakkit import _files
+    from leakkit.evaluation.battledim import file_table
 
     for path, table in zip(files, (result.reports, result.leaks), strict=False):
-        _files.write_csv(path, _for_files(table))
+        _files.write_csv(path, file_table(table))
     if as_json:
-        _output.print_json(_summary(result))
+        _output.print_json(result.to_dict())
         return
     _output.say(f"{result}.", f"Scored from {result.since:%Y-%m-%d %H:%M} to {result.until:%Y-%m-%d %H:%M}.")
     if len(result.reports):
@@ -71,22 +69,3 @@ def present(result: "Score", files: list[Path], as_json: bool) -> None:
         _output.say("", f"Not found: {', '.join(missed)}.")
     if files:
         _output.say(f"Wrote {', '.join(map(str, files))}.")
-
-
-def _summary(result: "Score") -> dict[str, Any]:
-    return {
-        "euros": result.euros,
-        "perfect_euros": result.perfect,
-        "hits": result.hits,
-        "false_reports": result.false_reports,
-        "repeats": result.repeats,
-        "since": result.since,
-        "until": result.until,
-        "reports": _for_files(result.reports),
-        "leaks": _for_files(result.leaks),
-    }
-
-
-def _for_files(table: "pd.DataFrame") -> "pd.DataFrame":
-    times = table.select_dtypes(["datetime", "datetimetz"])
-    return table.assign(**{name: _output.plain(list(times[name])) for name in times}).rename(columns=_UNITS)

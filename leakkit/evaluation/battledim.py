@@ -1,26 +1,30 @@
 """The score of the BattLeDIM 2020 competition (Vrachimis et al., 2022): water saved, less the cost of searching."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from leakkit._json import plain
 from leakkit._shown import Shown
 from leakkit.errors import OptionError
-from leakkit.evaluation.battledim_losses import Losses, modelled, recorded
-from leakkit.evaluation.battledim_tables import Tables
+from leakkit.evaluation.battledim_losses import LostVolume, from_flows, from_sizes
+from leakkit.evaluation.battledim_tables import TableReader
 from leakkit.network import Network, graph, load
 from leakkit.network.calendar import Moment
 
-REACH = 300.0  # m
-WATER = 0.8  # € per m³
-SEARCH = 500.0  # € for a search of the whole reach
+Limit: TypeAlias = pd.Timestamp | None  # of the period, if one was given
+
+# The competition's rule, as in the organisers' Scoring_Algorithm.m.
+_MAX_DISTANCE = 300.0  # m along pipes, within which a report finds a leak
+_WATER_PRICE = 0.8  # € per m³
+_MAX_SEARCH_COST = 500.0  # € for a false report, or for a hit at the largest distance
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Score(Shown):
-    """A BattLeDIM score. Euros alone mislead, as reporting a blind cover of a town scores well.
+    """A BattLeDIM score. Read it with the false reports: reporting pipes all over a town also earns many euros.
 
     Attributes:
         euros: The sum over all reports.
@@ -59,6 +63,28 @@ class Score(Shown):
         """The euros as a share of the perfect score; NaN if no leak loses water."""
         return self.euros / self.perfect if self.perfect else np.nan
 
+    def to_dict(self) -> dict[str, Any]:
+        """What `leakkit score --json` prints."""
+        return plain(
+            {
+                "euros": self.euros,
+                "perfect_euros": self.perfect,
+                "hits": self.hits,
+                "false_reports": self.false_reports,
+                "repeats": self.repeats,
+                "since": self.since,
+                "until": self.until,
+                "reports": file_table(self.reports),
+                "leaks": file_table(self.leaks),
+            }
+        )
+
+
+def file_table(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of a `Score` as files hold it: with ISO 8601 times, and with units in the names of the columns."""
+    times = {name: plain(list(table[name])) for name in table.select_dtypes(["datetime", "datetimetz"])}
+    return table.assign(**times).rename(columns={"distance": "distance_m", "saved": "saved_m3", "volume": "volume_m3"})
+
 
 def score(
     net: Network,
@@ -74,42 +100,49 @@ def score(
     """Score `reports` against the true `leaks` by the BattLeDIM rule; see docs/battledim.md.
 
     Args:
+        net: The network.
         reports: Pairs of pipe and time, the result of `monitor`, or a table with pipe and reported (or time).
         leaks: A `Simulation`, or a table with pipe and start, and optionally end, peak, and diameter_m or flow_lps.
-        leak_flows: The leaks' flows by time, with a column for each. Without them, they are modelled from the sizes.
+        leak_flows: A column of flows by time for each leak, in m³/s if a DataFrame. By default from the leaks' sizes.
         since, until: The period that is scored. By default that of `leak_flows`, or else of the leaks and reports.
+        date_order, encoding: As in `read_scada`, for tables that are files.
+
+    Returns:
+        The euros, and the outcome of each report and leak.
+
+    Raises:
+        ScadaError: A table cannot be read, or names an unknown pipe.
+        OptionError: A leak has no size, or the period has no end or lies outside `leak_flows`.
+
+    Example:
+        >>> truth = leakkit.simulate(net, leaks=leakkit.Leak(pipe="123", flow=0.04), step=3600)
+        >>> leakkit.evaluation.score(net, [("123", "2024-01-01 12:00")], truth).hits
+        1
     """
-    net = load(net)
-    tables = Tables(net, date_order, encoding)
+    tables = TableReader(load(net), date_order, encoding)
     if not isinstance(leaks, pd.DataFrame) and hasattr(leaks, "leak_flows"):
         leaks, leak_flows = leaks.leaks, leaks.leak_flows if leak_flows is None else leak_flows
-    return scored(tables, tables.reports(reports), Truth.read(tables, leaks, leak_flows), since, until)
+    reports, leaks = tables.reports(reports), tables.leaks(leaks)
+    flows = None if leak_flows is None else tables.flows(leak_flows)
+    return score_tables(tables.net, reports, leaks, flows, tables.time("--since", since), tables.time("--until", until))
 
 
-@dataclass(frozen=True, eq=False)
-class Truth:
-    leaks: pd.DataFrame
-    flows: pd.DataFrame | None
-
-    @classmethod
-    def read(cls, tables: Tables, leaks: Any, flows: Any) -> "Truth":
-        return cls(tables.leaks(leaks), None if flows is None else tables.flows(flows))
-
-
-def scored(tables: Tables, reports: pd.DataFrame, truth: Truth, since: Moment | None, until: Moment | None) -> Score:
-    """The work of `score`, on tables that have been read."""
-    first, last = _period(reports, truth, tables.moment("--since", since), tables.moment("--until", until))
-    leaks = truth.leaks.assign(last=[last if pd.isna(end) else min(end, last) for end in truth.leaks["end"]])
-    leaks["counts"] = [one.start <= last and one.last >= first for one in leaks.itertuples()]
-    losses = modelled(tables.net, leaks, last) if truth.flows is None else recorded(leaks, truth.flows)
-    judged = _judge(tables.net, reports.sort_values("reported", kind="stable"), leaks, losses, first, last)
+def score_tables(
+    net: Network, reports: pd.DataFrame, leaks: pd.DataFrame, flows: pd.DataFrame | None, since: Limit, until: Limit
+) -> Score:
+    """The work of `score`, on what a `TableReader` has read."""
+    first, last = _period(reports, leaks, flows, since, until)
+    leaks = leaks.assign(last=[last if pd.isna(end) else min(end, last) for end in leaks["end"]])
+    leaks["in_period"] = [one.start <= last and one.last >= first for one in leaks.itertuples()]
+    lost = from_sizes(net, leaks) if flows is None else from_flows(leaks, flows)
+    judged = _judge(net, reports.sort_values("reported", kind="stable"), leaks, lost, first, last)
     hits = judged[judged["outcome"] == "hit"].set_index("number")[["reported", "distance", "euros"]]
-    volumes = [losses.between(one.Index, max(one.start, first), one.last) for one in leaks.itertuples()]
+    volumes = [lost(one.Index, one.last) - lost(one.Index, max(one.start, first)) for one in leaks.itertuples()]
     table = leaks[["pipe", "start", "end"]].assign(volume=volumes, found=leaks.index.isin(hits.index)).join(hits)
-    table, counts = table[leaks["counts"].astype(bool)], judged["outcome"].value_counts()
+    table, counts = table[leaks["in_period"].astype(bool)], judged["outcome"].value_counts()
     return Score(
         float(judged["euros"].sum()),
-        float(WATER * table["volume"].sum()),
+        float(_WATER_PRICE * table["volume"].sum()),
         int(counts.get("hit", 0)),
         int(counts.get("false", 0)),
         int(counts.get("repeat", 0)),
@@ -121,9 +154,8 @@ def scored(tables: Tables, reports: pd.DataFrame, truth: Truth, since: Moment | 
 
 
 def _period(
-    reports: pd.DataFrame, truth: Truth, since: pd.Timestamp | None, until: pd.Timestamp | None
+    reports: pd.DataFrame, leaks: pd.DataFrame, flows: pd.DataFrame | None, since: Limit, until: Limit
 ) -> tuple[pd.Timestamp, pd.Timestamp]:
-    leaks, flows = truth.leaks, truth.flows
     times = [*reports["reported"], *leaks["start"], *leaks["end"].dropna()]
     if flows is not None:
         times = [flows.index[0], flows.index[-1] + flows.index.diff().median()]
@@ -142,24 +174,24 @@ def _period(
 
 
 def _judge(
-    net: Network, reports: pd.DataFrame, leaks: pd.DataFrame, losses: Losses, first: pd.Timestamp, last: pd.Timestamp
+    net: Network, reports: pd.DataFrame, leaks: pd.DataFrame, lost: LostVolume, first: pd.Timestamp, last: pd.Timestamp
 ) -> pd.DataFrame:
-    """A report before the period counts only if it finds a leak that still runs in it."""
+    """The outcome of each report. One from before the period counts only if it finds a leak that still runs in it."""
     metres = np.zeros((0, len(reports)))
     if len(leaks):
         metres = graph.link_distances(net.model, net.find("pipe", leaks["pipe"]))[:, net.find("pipe", reports["pipe"])]
     spans, found, rows = list(zip(leaks["start"], leaks["last"], strict=True)), set[int](), []
     for time, distance in zip(reports["reported"], metres.T, strict=True):
-        near = [at for at in np.argsort(distance, kind="stable") if distance[at] <= REACH + 1e-6]
+        near = [at for at in np.argsort(distance, kind="stable") if round(distance[at], 6) <= _MAX_DISTANCE]
         near = [at for at in near if spans[at][0] <= time <= spans[at][1]]
         at = next((at for at in near if at not in found), near[0] if near else -1)
         outcome = "false" if not near else "repeat" if at in found else "hit"
         found.add(at)
-        if time > last or (time < first and not (outcome == "hit" and leaks["counts"][at])):
+        if time > last or (time < first and not (outcome == "hit" and leaks["in_period"][at])):
             outcome = "outside"
-        saved = losses.between(at, max(time, first), spans[at][1]) if outcome == "hit" else 0.0
-        cost = SEARCH * (distance[at] / REACH if outcome == "hit" else outcome == "false")
+        saved = lost(at, spans[at][1]) - lost(at, max(time, first)) if outcome == "hit" else 0.0
+        cost = _MAX_SEARCH_COST * (distance[at] / _MAX_DISTANCE if outcome == "hit" else outcome == "false")
         leak = (leaks["pipe"][at], distance[at]) if near else (None, np.nan)
-        rows.append((outcome, *leak, saved, WATER * saved - cost, at))
+        rows.append((outcome, *leak, saved, _WATER_PRICE * saved - cost, at))
     columns = {"outcome": object, "leak": object, "distance": float, "saved": float, "euros": float, "number": int}
     return reports.reset_index(drop=True).join(pd.DataFrame(rows, columns=list(columns), dtype=object).astype(columns))

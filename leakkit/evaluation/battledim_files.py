@@ -66,7 +66,7 @@ def _downloaded(address: str) -> list[Path]:
                     f"{address}/{name} could not be downloaded into {folder} ({reason}). {advice}"
                 ) from None
             if not zipfile.is_zipfile(folder / name):
-                (folder / name).unlink()  # lest a page of apologies be taken for the file next time
+                (folder / name).unlink()  # or the next run would take a server's error page for the workbook
                 raise ScadaError(f"{address}/{name} gave something that is no whole workbook. {advice}")
             advance(1)
     return [folder / name for name in _WORKBOOKS]

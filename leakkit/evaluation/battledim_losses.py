@@ -1,6 +1,6 @@
-"""The water that each true leak loses between two times."""
+"""The water that each true leak loses over time."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,11 @@ from leakkit.errors import OptionError, ScadaError
 from leakkit.hydraulics import Leak, run, solve
 from leakkit.network import Network
 
-
-@dataclass(frozen=True, eq=False)
-class Losses:
-    """The volume lost so far (m³) by each leak, at times between which it is interpolated."""
-
-    times: list[pd.DatetimeIndex]
-    volumes: list[Array]
-
-    def between(self, leak: int, first: pd.Timestamp, last: pd.Timestamp) -> float:
-        times = self.times[leak]
-        bounds = [(one - times[0]).total_seconds() for one in (first, max(first, last))]
-        return float(np.diff(np.interp(bounds, (times - times[0]).total_seconds(), self.volumes[leak]))[0])
+# For a leak's row number and a time, the volume (m³) that it has lost until then.
+LostVolume = Callable[[int, pd.Timestamp], float]
 
 
-def recorded(leaks: pd.DataFrame, flows: pd.DataFrame) -> Losses:
+def from_flows(leaks: pd.DataFrame, flows: pd.DataFrame) -> LostVolume:
     """From a column of `flows` per leak, or per pipe. A row's flow holds until the next row."""
     names = flows.columns.tolist()
     if names != leaks["pipe"].tolist():
@@ -34,12 +24,13 @@ def recorded(leaks: pd.DataFrame, flows: pd.DataFrame) -> Losses:
                 raise ScadaError(f"The leak flows need one column for {pipe}, and have {names.count(pipe)}.", [pipe])
         flows = flows[leaks["pipe"]]
     times = flows.index.insert(len(flows), flows.index[-1] + flows.index.diff().median())
-    steps = np.diff((times - times[0]).total_seconds())
-    return Losses([times] * len(leaks), [np.r_[0, np.cumsum(column * steps)] for column in flows.to_numpy(float).T])
+    seconds = (times - times[0]).total_seconds().to_numpy()
+    volumes = [np.r_[0, np.cumsum(column * np.diff(seconds))] for column in flows.to_numpy(float).T]
+    return lambda leak, time: float(np.interp((time - times[0]).total_seconds(), seconds, volumes[leak]))
 
 
-def modelled(net: Network, leaks: pd.DataFrame, until: pd.Timestamp) -> Losses:
-    """From each leak's size. A hole's diameter grows evenly to its peak, and so does a flow that is given instead."""
+def from_sizes(net: Network, leaks: pd.DataFrame) -> LostVolume:
+    """From each leak's diameter or flow, which grows linearly from its start to its peak."""
     for pipe in leaks["pipe"][leaks["diameter"].isna() & leaks["flow"].isna()]:
         raise OptionError(
             f"The leak on {pipe} has no size. Give the list a column diameter_m or flow_lps, or give the leaks' flows "
@@ -49,19 +40,22 @@ def modelled(net: Network, leaks: pd.DataFrame, until: pd.Timestamp) -> Losses:
     is_hole = leaks["diameter"].notna().to_numpy()
     if is_hole.any():
         full[is_hole] = _hole_flows(net, leaks[is_hole])
-    times, volumes = [], []
-    for leak, flow, power in zip(leaks.itertuples(), full, 2 + is_hole, strict=True):
-        growth, share = (leak.peak - leak.start).total_seconds(), np.linspace(0, 1, 1001)
-        after = max((until - leak.peak).total_seconds(), 0) + 1
-        times.append(leak.start + pd.to_timedelta(np.r_[growth * share, growth + after].round(6), "s").as_unit("us"))
-        volumes.append(flow * np.r_[growth * share**power / power, growth / power + after])
-    return Losses(times, volumes)
+
+    def volume(leak: int, time: pd.Timestamp) -> float:
+        growth, age = ((one - leaks["start"][leak]).total_seconds() for one in (leaks["peak"][leak], time))
+        # A hole's flow goes with the square of its diameter, so the volume goes with the cube of time.
+        power = 3 if is_hole[leak] else 2
+        while_growing = growth / power * np.clip(age / growth, 0, 1) ** power if growth else 0.0
+        return float(full[leak] * (while_growing + max(age - growth, 0)))
+
+    return volume
 
 
 def _hole_flows(net: Network, holes: pd.DataFrame) -> Array:
     """The mean flow of each hole alone: EPANET's at time 0, scaled by the model's pressure over its first day."""
     ends = net.links.loc[holes["pipe"], ["start", "end"]].to_numpy()
     pressure = run(net, DAY - 3600, step=3600, nodes=np.unique(ends), links=[]).pressure
+    # The floor (m) only keeps a pipe without pressure from dividing by zero.
     root = np.sqrt(np.maximum(pressure[ends[:, 0]].to_numpy() + pressure[ends[:, 1]].to_numpy(), 1e-6))
     first = [solve(net, leaks=Leak(pipe=one.pipe, diameter=one.diameter)).leaks.iloc[0] for one in holes.itertuples()]
     return np.nan_to_num(first * root.mean(axis=0) / root[0])

@@ -18,6 +18,7 @@ from leakkit.scada.grid import text
 from leakkit.scada.tables import read_table
 from leakkit.scada.times import NO_TIME, ORDERS, read_times
 
+# Other headers that a column may have.
 _PIPE = dict.fromkeys(("link", "link id", "pipe id", "id"), "pipe")
 _REPORT = _PIPE | dict.fromkeys(("time", "timestamp", "report time", "start time"), "reported")
 _LEAK = _PIPE | {"start time": "start", "end time": "end", "peak time": "peak", "leak diameter (m)": "diameter_m"}
@@ -29,17 +30,19 @@ _SIZES = {
     "diameter": ("diameter", 1.0),
     "flow": ("flow", 1.0),
 }
-_LPS = "leak_lps:"
+_LPS = "leak_lps:"  # how `simulate` begins the name of a column of leak flows
+_MAX_DIAMETER = 5.0  # m; our estimate of the widest main, to catch millimetres given as metres
+_MAX_JSON_BYTES = 2**28  # a memory budget
 
 
 @dataclass(eq=False)
-class Tables:
+class TableReader:
     """Reads the tables of one score. Times with an offset become UTC, and cannot be mixed with those without."""
 
     net: Network
     date_order: str | None = None
     encoding: str | None = None
-    _first: dict[bool, str] = field(default_factory=dict)  # the first place that has an offset, and that has none
+    _first: dict[bool, str] = field(default_factory=dict)  # the first row with (True) and without an offset from UTC
 
     def __post_init__(self) -> None:
         if self.date_order is not None:
@@ -48,7 +51,7 @@ class Tables:
     def reports(self, source: Any) -> pd.DataFrame:
         """The pipe and the time `reported` of each report."""
         if not isinstance(source, str | os.PathLike | pd.DataFrame):
-            source = getattr(source, "leaks", None) if hasattr(source, "leaks") else _pairs(source)
+            source = source.leaks if hasattr(source, "leaks") else _pairs(source)
         table = self._table(source, ("pipe", "reported"), (), _REPORT)
         return pd.DataFrame({"pipe": self._pipes(table), "reported": self._times(table, "reported")})
 
@@ -67,7 +70,7 @@ class Tables:
         for name in (name for name in sizes if name in table):
             size, unit = _SIZES[name]
             for place, value in table[name].dropna().items():
-                number(f"{place}: {name}", value, 0, (5 if size == "diameter" else np.inf) / unit)
+                number(f"{place}: {name}", value, 0, (_MAX_DIAMETER if size == "diameter" else np.inf) / unit)
             leaks[size] = leaks[size].fillna(pd.Series(table[name].to_numpy(dtype=float) * unit))
         return leaks
 
@@ -93,13 +96,13 @@ class Tables:
             flows = flows * [1e-3 if column.startswith(_LPS) else self.net.units.flow_si for column in flows]
         return flows.rename(columns=lambda column: column.removeprefix(_LPS)).sort_index()
 
-    def moment(self, name: str, value: Any) -> pd.Timestamp | None:
+    def time(self, name: str, value: Any) -> pd.Timestamp | None:
         return None if value is None else self._times(pd.DataFrame({"the time": [text(value)]}, [name]), "the time")[0]
 
     def _table(
         self, source: Any, required: tuple[str, ...], more: tuple[str, ...], aliases: dict, numbers: Iterable[str] = ()
     ) -> pd.DataFrame:
-        name = None
+        name = "the DataFrame"  # as read_table calls one
         if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".json":
             name, source = os.fspath(source), _json_leaks(source, required)
         elif isinstance(source, pd.DataFrame) and "pipe" not in source and source.index.name == "pipe":
@@ -117,9 +120,9 @@ class Tables:
                 small=tuple(numbers),
                 aliases=aliases,
                 encoding=self.encoding,
-            ).rename(index=lambda place: place.replace("the DataFrame", name or "the DataFrame"))
+            ).rename(index=lambda place: place.replace("the DataFrame", name))
         except ScadaError as cause:
-            raise ScadaError(str(cause).replace("the DataFrame", name or "the DataFrame"), cause.ids) from None
+            raise ScadaError(str(cause).replace("the DataFrame", name), cause.ids) from None
 
     def _pipes(self, table: pd.DataFrame) -> list[str]:
         for place, pipe in table["pipe"][~table["pipe"].isin(self.net.pipe_ids)].items():
@@ -159,7 +162,7 @@ def _pairs(reports: Any) -> pd.DataFrame:
 
 def _json_leaks(path: str | os.PathLike, required: tuple[str, ...]) -> pd.DataFrame:
     """The `leaks` that `monitor --json` prints and that `simulate` writes in truth.json."""
-    data = _files.read_bytes(path, limit=2**28, error=ScadaError)
+    data = _files.read_bytes(path, limit=_MAX_JSON_BYTES, error=ScadaError)
     try:
         leaks = json.loads(_files.decode(data, os.fspath(path), encoding=None, error=ScadaError)[0])["leaks"]
         if isinstance(leaks, list) and all(isinstance(leak, dict) for leak in leaks):

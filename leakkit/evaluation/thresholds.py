@@ -12,7 +12,7 @@ from leakkit.errors import OptionError
 from leakkit.evaluation.comparison import compare
 from leakkit.network import Network, load
 
-_RESOLUTION = 1.2  # the ratio of the two flows at which the search ends
+_RESOLUTION = 1.2  # ratio of the two flows at which bisection ends; our choice, as each step costs a whole study
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,10 +48,21 @@ def smallest_leak(
     It is found by bisection, to 20%. Every flow is tried on the same `count` true networks and leaky pipes.
 
     Args:
+        net: The network.
         between: The least and the largest flow to try (m³/s).
-        within: 0 asks for the very pipe.
-        options: Further keywords of `locate`.
+        method, options: A method of `locate`, and further keywords for it.
+        within: The largest distance along pipes (m) that counts as located. 0 asks for the very pipe.
+        success, count: The share of the cases that must be located, and their number.
         study: Keywords of `compare`, such as `sensors`, `pipes`, `n_jobs` and the sizes of the errors.
+
+    Returns:
+        That flow, and the share of the cases that were located at each flow tried.
+
+    Raises:
+        OptionError: An argument is out of range, or unknown to `compare` or the method.
+
+    Example:
+        >>> found = leakkit.evaluation.smallest_leak(net, between=(0.04, 0.045), method="angle", count=1)
     """
     if np.shape(between) != (2,) or "flows" in study:
         raise OptionError(f"between must give the least and the largest flow, in place of flows; got {between!r}.")

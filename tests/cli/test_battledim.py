@@ -101,10 +101,11 @@ def test_a_folder_that_lacks_files_or_the_leaks_years_is_refused(cli, folder, tm
     assert "lie outside" in cli("battledim", "late.csv", "--data", folder / "csv").err
 
 
-def test_score_reads_the_json_of_monitor_by_its_report_time(cli, folder, tmp_path):
+def test_score_reads_the_json_of_monitor_by_its_report_time(cli, ltown, folder, tmp_path):
     report = '{"pipe": "p158", "start": "2019-01-01", "reported": "2019-01-03T00:00:00", "search_area": {"pipes": []}}'
     (tmp_path / "monitor.json").write_text(f'{{"leaks": [{report}]}}')
     result = cli("score", "L-Town", "monitor.json", folder / "leaks.csv", "--json").json
+    assert result == leakkit.evaluation.score(ltown, "monitor.json", folder / "leaks.csv").to_dict()
     assert (
         result["reports"][0].items() >= {"reported": "2019-01-03T00:00:00", "outcome": "hit", "distance_m": 0}.items()
     )

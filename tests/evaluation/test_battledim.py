@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,6 +74,24 @@ def test_a_period_keeps_earlier_finds_of_leaks_that_still_run(line):
     assert result.reports["outcome"].tolist() == ["hit", "outside", "outside", "outside"]
     assert result.euros == pytest.approx(result.perfect) == pytest.approx(0.8 * 10 * 86.4)
     assert result.leaks["pipe"].tolist() == ["a0"]
+
+
+def test_to_dict_is_in_jsons_types_with_units_in_the_names(line):
+    content = score(line, [("a2", day(4)), ("a9", day(5))], leaks(("a0", 1, 11))).to_dict()
+    assert json.loads(json.dumps(content, allow_nan=False)) == content
+    hit, false = content["reports"]
+    assert (hit["reported"], hit["distance_m"]) == ("2024-01-05T00:00:00", 200)
+    assert hit["saved_m3"] == pytest.approx(7 * 86.4)
+    assert (false["leak"], false["distance_m"]) == (None, None)
+    assert content["leaks"][0]["volume_m3"] == pytest.approx(10 * 86.4)
+
+
+@pytest.mark.parametrize("reported", [0, 2.5, 6, 8])
+def test_a_growing_flow_loses_what_its_table_by_the_minute_does(line, reported):
+    table, minutes = leaks(("a0", 0, 9)).assign(peak=day(6)), pd.date_range(day(0), day(9), freq="min")
+    flows = pd.DataFrame({"a0": 0.001 * np.minimum((np.arange(len(minutes)) + 0.5) / (6 * 1440), 1)}, minutes)
+    modelled, tabled = (score(line, [("a0", day(reported))], table, leak_flows=one) for one in (None, flows))
+    assert modelled.euros == pytest.approx(tabled.euros, rel=1e-9)
 
 
 def test_no_reports_or_no_leaks(line):
