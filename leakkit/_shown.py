@@ -13,10 +13,20 @@ class Shown:
     """A result that has a view in `leakkit.report.views`."""
 
     def plot(self, what: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the result on `ax`, or on new axes, and return them.
+        """Draw the result with matplotlib.
 
         Args:
-            what: Another of its figures, or a sensor; see docs/reports.md. A wrong name lists the right ones.
+            what: One of its figures, or a sensor; see docs/reports.md. By default its first figure.
+            ax: The axes to draw on. By default new ones.
+
+        Returns:
+            The axes.
+
+        Raises:
+            OptionError: The result has no such figure. The message lists those that it has.
+
+        Example:
+            >>> ax = leakkit.solve(net).plot("flow")
         """
         from leakkit import report
 

@@ -28,4 +28,4 @@ class HydraulicError(LeakkitError):
 
 
 class LeakkitWarning(UserWarning):
-    """A result was produced, but part of it is missing or doubtful."""
+    """A result was produced, but part of it is missing or unreliable."""

@@ -31,7 +31,7 @@ COMMANDS = [
     "battledim",
     "experiment",
 ]
-_BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
+_BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141  # exit statuses; shells give 128 plus the signal's number
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -90,7 +90,7 @@ def _top(
 
 
 def _show_warnings_plainly() -> None:
-    """Each of ours once, with no file name or line of code."""
+    """Print each distinct LeakkitWarning once, with no file name or line of code."""
     usual, shown = warnings.showwarning, set()
 
     def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:

@@ -135,12 +135,13 @@ def pairs(option: str, given: Iterable[str] | None, example: str) -> dict[str, s
 
 def listed(net: "Network", given: Iterable[str] | None) -> list[str]:
     """The names in a repeated option. Commas separate them, except in an ID that has one."""
-
-    def is_one(text: str) -> bool:
+    names = []
+    for text in given or ():
         kind, _, element = text.partition(":")
-        return any(name in net.node_ids or name in net.link_ids for name in (text, element * kind.isalpha()))
-
-    return [name.strip() for text in given or () for name in ([text] if is_one(text) else text.split(",")) if name]
+        ids = [text, element] if kind.isalpha() else [text]  # "flow:a,b" may mean the link "a,b"
+        is_id = any(one in net.node_ids or one in net.link_ids for one in ids)
+        names += [text] if is_id else text.split(",")
+    return [name.strip() for name in names if name]
 
 
 def expanded(command: Callable[..., None]) -> Callable[..., None]:

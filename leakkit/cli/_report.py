@@ -25,11 +25,11 @@ def check_crs(crs: str | None, net: "Network", out: Path | None) -> None:
     """Call it before the work, so that a wrong code costs no wait."""
     if crs is None:
         return
-    from leakkit.report.geojson import on_earth
+    from leakkit.report.geojson import to_wgs84
 
     if out is None:
         raise OptionError("--crs converts the files under --out. Give --out too.")
-    on_earth(net, crs)
+    to_wgs84(net, crs)
 
 
 def save(result: Any, out: Path, geojson: str | None = None, crs: str | None = None) -> None:

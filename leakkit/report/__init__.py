@@ -18,18 +18,32 @@ def write_report(result: Any, path: PathLike, *, crs: str | int | None = None) -
     """Write `result` as one HTML file that opens offline.
 
     Args:
+        result, path: Any of leakkit's results, and the file to write.
         crs: The system of the model's coordinates, as "EPSG:32636". Tables then give latitude and longitude.
+
+    Raises:
+        OptionError: `result` is none of leakkit's, `crs` does not fit the coordinates, or the file cannot be written.
+
+    Example:
+        >>> leakkit.write_report(leakkit.solve(net), "report.html")
     """
     page = page_of(result)
-    earth = None if crs is None or page.net is None else geojson.on_earth(page.net, crs)
-    _write(path, html_page.report_html(page, earth))
+    wgs84 = None if crs is None or page.net is None else geojson.to_wgs84(page.net, crs)
+    _write(path, html_page.report_html(page, wgs84))
 
 
 def write_geojson(result: Any, path: PathLike, *, crs: str | int | None = None) -> None:
     """Write the pipes or sensors of `result` as GeoJSON, in L/s and m.
 
     Args:
+        result, path: A network or the result of `locate`, `monitor`, `place` or `calibrate`, and the file to write.
         crs: The system of the model's coordinates, which are then converted to longitude and latitude.
+
+    Raises:
+        OptionError: `result` is of another kind, `crs` does not fit the coordinates, or the file cannot be written.
+
+    Example:
+        >>> leakkit.write_geojson(net, "pipes.geojson")
     """
     page = page_of(result)
     if page.net is None or page.features is None:
@@ -47,7 +61,7 @@ def plot(result: Any, what: str | None = None, *, ax: "Axes | None" = None) -> "
         return axes.draw(figures[name], ax)
     known = f"A {type(result).__name__} can plot {', '.join(map(repr, figures)) or 'nothing'}"
     if page.by_sensor is None:
-        raise OptionError(f"{known}; got {what!r}." + " Give axes as ax=." * hasattr(what, "plot"))
+        raise OptionError(f"{known}; got {what!r}.{' Give axes as ax=.' if hasattr(what, 'plot') else ''}")
     try:
         figure = page.by_sensor(name)
     except OptionError as error:

@@ -11,10 +11,10 @@ from leakkit.report import style
 from leakkit.report.content import Chart, Series
 from leakkit.report.markup import Markup, tag
 
-_COLUMNS = 1000  # in each of which a long series keeps its lowest and highest point
-_ROW_PIXELS = 17
-_MOST_TICKS = 6
-_LARGER = {"%H:%M": ("00:00", "%d %b"), "%b": ("Jan", "%Y")}  # a tick that begins a day or a year names that
+_COLUMNS = 1000  # about a chart's width in pixels; a long series keeps its lowest and highest point in each
+_ROW_PIXELS, _CHART_PIXELS = 17, 220  # the height of a named row, and of a chart without such rows
+_MAX_TICKS = 6  # as many as fit side by side on a phone
+_NEW_PERIOD = {"%H:%M": ("00:00", "%d %b"), "%b": ("Jan", "%Y")}  # a tick that begins a day or a year names that
 _CALENDAR = {
     "%H:%M": ("1min", "5min", "15min", "30min", "1h", "2h", "3h", "6h", "12h"),
     "%d %b": ("1D", "2D", "3D", "7D", "14D"),
@@ -29,19 +29,19 @@ def chart_html(chart: Chart) -> Markup:
     xs = [_numeric(one.x) for one in series] + [np.zeros(1) for one in series if one.style == "bars"]
     ys = [_numeric(values) for one in series for values in (one.y, one.low) if values is not None]
     x_span, y_span = _span(xs), (len(chart.rows) - 0.5, -0.5) if chart.rows else _span(ys)
-    across, down = _scale(*x_span), _scale(*y_span[::-1])
+    x_scale, y_scale = _scale(*x_span), _scale(*y_span[::-1])
     is_time = any(isinstance(one.x, pd.DatetimeIndex) for one in series)
     x_ticks = _time_ticks(*x_span) if is_time else _ticks(*x_span, xs)
     y_ticks = dict(enumerate(chart.rows)) if chart.rows else _ticks(*y_span, ys)
     grid = []
     for value, text in x_ticks.items():
-        x = _percent(across(value))
+        x = _percent(x_scale(value))
         grid += [tag("line", x1=x, x2=x, y2="100%"), tag("text", text, x=x, y="100%", dy=16, class_="x")]
     for value, text in y_ticks.items():
-        y = _percent(down(value))
+        y = _percent(y_scale(value))
         grid += [tag("line", y1=y, y2=y, x2="100%"), tag("text", text, x=-6, y=y, dy=4, class_="y")]
-    marks = (mark for one in series for mark in _marks(one, across, down))
-    height = _ROW_PIXELS * (len(chart.rows) + 1) if chart.rows else 220
+    marks = (mark for one in series for mark in _marks(one, x_scale, y_scale))
+    height = _ROW_PIXELS * (len(chart.rows) + 1) if chart.rows else _CHART_PIXELS
     margin = f"padding-left:min(45%,{1.5 + 0.9 * max(map(len, y_ticks.values()), default=0):.0f}ch)"
     plot = tag("svg", tag("g", grid, class_="grid"), marks, height=height, role="img", aria_label=chart.title)
     return tag(
@@ -55,12 +55,12 @@ def chart_html(chart: Chart) -> Markup:
     )
 
 
-def _marks(series: Series, across: Scale, down: Scale) -> Iterator[Markup]:
-    x, colour = across(series.x), series.colour
-    y = np.zeros(len(x)) if series.y is None else down(series.y)
+def _marks(series: Series, x_scale: Scale, y_scale: Scale) -> Iterator[Markup]:
+    x, colour = x_scale(series.x), series.colour
+    y = np.zeros(len(x)) if series.y is None else y_scale(series.y)
     if series.style in ("line", "dashed", "band"):
         if series.style == "band":
-            low = down(series.low)
+            low = y_scale(series.low)
             kept = np.isfinite(y + low)
             edges = [*_thinned(x[kept], y[kept]).T, *_thinned(x[kept], low[kept]).T[::-1]]
             path = tag("path", d=_path(np.array(edges).reshape(-1, 2).T), fill=colour, class_="band")
@@ -73,7 +73,7 @@ def _marks(series: Series, across: Scale, down: Scale) -> Iterator[Markup]:
         if series.style == "rules":
             yield tag("line", tip, x1=here, x2=here, y2="100%", stroke=colour, class_="rules")
         elif series.style == "bars":
-            yield tag("line", tip, x1=_percent(across(0)), x2=here, y1=level, y2=level, stroke=colour, class_="bars")
+            yield tag("line", tip, x1=_percent(x_scale(0)), x2=here, y1=level, y2=level, stroke=colour, class_="bars")
         else:
             yield tag("circle", tip, cx=here, cy=level, **_circle(series))
 
@@ -119,6 +119,7 @@ def _numeric(values: Any) -> Array:
 
 
 def _span(parts: list[Array]) -> tuple[float, float]:
+    """The range of an axis: 3% wider than the values on each side, or a tenth of a lone value, but at most an hour."""
     values = np.concatenate([[], *parts])
     values = values[np.isfinite(values)]
     low, high = (values.min(), values.max()) if len(values) else (0.0, 1.0)
@@ -135,7 +136,7 @@ def _percent(value: Any) -> str:
 
 
 def _ticks(low: float, high: float, parts: list[Array]) -> dict[Any, str]:
-    ticks = style.round_values(low, high, _MOST_TICKS)
+    ticks = style.round_values(low, high, _MAX_TICKS)
     if all((part == part.round()).all() for part in parts):  # counts
         ticks = ticks[np.isclose(ticks, ticks.round())]
     return {tick: f"{tick:z,.10g}" for tick in ticks}
@@ -146,10 +147,10 @@ def _time_ticks(low: float, high: float) -> dict[Any, str]:
     for form, steps in _CALENDAR.items():
         for step in steps:
             first = start.ceil(step) if form == "%H:%M" else start.ceil("D")
-            ticks = pd.date_range(first, periods=_MOST_TICKS, freq=step, unit="s")
+            ticks = pd.date_range(first, periods=_MAX_TICKS, freq=step, unit="s")
             if ticks[-1].to_datetime64() > end.to_datetime64():
                 ticks = ticks[ticks <= end]
-                begins, larger = _LARGER.get(form, ("", form))
+                begins, larger = _NEW_PERIOD.get(form, ("", form))
                 texts = np.where(ticks.strftime(form) == begins, ticks.strftime(larger), ticks.strftime(form)).tolist()
                 return dict(zip(_numeric(ticks), texts, strict=True))
     return {}

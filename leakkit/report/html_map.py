@@ -9,10 +9,10 @@ from leakkit._text import visible
 from leakkit._types import Array
 from leakkit.report import style
 from leakkit.report.content import Layer, Map
+from leakkit.report.geometry import for_drawing, metres_per_unit
 from leakkit.report.markup import Markup, tag
-from leakkit.report.plan import drawn, metres_per_unit
 
-_STEPS = 500  # of the grid to which points are rounded, along a usual link
+_GRID_STEPS = 500  # along a median link; points are rounded to this grid, as short integers keep the file small
 # Outlines within -1 to 1, with y upwards. Other shapes are round.
 SHAPES = {
     "square": [(-0.85, -0.85), (0.85, -0.85), (0.85, 0.85), (-0.85, 0.85)],
@@ -32,12 +32,12 @@ def map_html(figure: Map) -> Markup:
     if len(figure.close_up):
         panels.append(_panel("close", figure.close_up_title, figure))
     entries = [tag("li", _swatch(layer), layer.label) for layer in figure.layers if len(layer.places) and layer.label]
-    find = tag("input", type="search", placeholder="Find an ID", aria_label="Find a pipe or node by its ID")
+    search = tag("input", type="search", placeholder="Find an ID", aria_label="Find a pipe or node by its ID")
     # With no "<" in it, no ID can end the script or start a comment.
     text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
     return tag(
         "section",
-        tag("div", tag("h2", figure.title), Markup(find.removesuffix("</input>")), class_="bar"),
+        tag("div", tag("h2", figure.title), Markup(search.removesuffix("</input>")), class_="bar"),
         tag("p", note, class_="notice") if note else "",
         tag("div", panels, class_="panels"),
         tag("noscript", "The map needs JavaScript. Everything else is here without it."),
@@ -80,25 +80,27 @@ def _swatch(layer: Layer) -> Markup:
 
 
 def _data(figure: Map) -> tuple[dict[str, Any], str]:
-    net, plan = figure.net, drawn(figure.net)
-    nodes, links, whole = net.model.nodes, net.model.links, plan.whole()
-    unit, corner, scale = plan.usual_length / _STEPS, complex(*whole[:2]), metres_per_unit(net, plan)
+    net, geometry = figure.net, for_drawing(figure.net)
+    nodes, links, whole = net.model.nodes, net.model.links, geometry.extent()
+    unit, corner, scale = geometry.median_length / _GRID_STEPS, complex(*whole[:2]), metres_per_unit(net, geometry)
 
     def grid(points: Array) -> list[int]:
         return np.rint((points - corner).view(float) / unit).astype(np.int64).tolist()
 
-    boxes = {"whole": whole} | ({"close": plan.around(np.array(figure.close_up))} if len(figure.close_up) else {})
+    boxes = {"whole": whole}
+    if len(figure.close_up):
+        boxes["close"] = geometry.extent_around(np.array(figure.close_up))
     kinds, kind_of = np.unique(np.r_[nodes.kind, np.where(links.is_pipe, "pipe", links.kind)], return_inverse=True)
     data = {
         "ids": [visible(name) for name in (*nodes.id, *links.id)],
         "kinds": [f"{kind.upper()} valve" if len(kind) == 3 else kind.capitalize() for kind in kinds],
         "kindOf": kind_of.tolist(),
-        "centres": grid(plan.centres),
-        "points": grid(plan.points),
-        "counts": np.diff(plan.first).tolist(),
+        "centres": grid(geometry.centres),
+        "points": grid(geometry.points),
+        "counts": np.diff(geometry.offsets).tolist(),
         "metres": np.rint(links.length).astype(np.int64).tolist(),
         "millimetres": np.rint(1e3 * links.diameter).astype(np.int64).tolist(),
-        "usualLength": _STEPS,
+        "medianLength": _GRID_STEPS,
         "metresPerUnit": scale and scale * unit,
         "boxes": {name: grid(box.view(complex)) for name, box in boxes.items()},
         "layers": [vars(layer) | {"places": layer.places.tolist()} for layer in figure.layers],
@@ -107,4 +109,4 @@ def _data(figure: Map) -> tuple[dict[str, Any], str]:
         "shapes": SHAPES,
         "colours": {"pipe": style.PIPE, "area": style.AREA, "ink": style.INK, "pointed": style.SKY},
     }
-    return data, plan.note
+    return data, geometry.note

@@ -12,24 +12,24 @@ import numpy as np
 from leakkit import __version__
 from leakkit.report import style
 from leakkit.report.content import Figure, Map, Page, Table
+from leakkit.report.geometry import Geometry
 from leakkit.report.html_chart import chart_html
 from leakkit.report.html_map import map_html
 from leakkit.report.markup import Markup, joined, tag
-from leakkit.report.plan import Plan
 
-_NOTEBOOK_ROWS = 10
+_NOTEBOOK_ROWS = 10  # as many as pandas shows of a long table
 _NOTEBOOK_LINKS = 20_000  # more would add megabytes to a notebook at each display
 _NUMBER = re.compile(rf"((over|under) )?[-+]?[\d,.]+(e[-+]\d+)?(%| \w{{1,4}})?|none|all|{style.MISSING}")
-_LONG = 40  # letters, beyond which a cell may wrap
+_LONG_CELL = 40  # letters, beyond which a cell may wrap
 
 
-def report_html(page: Page, earth: Plan | None = None) -> str:
-    """`earth` gives the places in tables their latitude and longitude."""
+def report_html(page: Page, wgs84: Geometry | None = None) -> str:
+    """`wgs84` gives the places in tables their latitude and longitude."""
     figures = [_figure(figure) for figure in page.figures.values()]
-    tables = [_table(_located(table, earth)) for table in page.tables if len(table)]
+    tables = [_table(_with_positions(table, wgs84)) for table in page.tables if len(table)]
     first = 1 if page.tables and len(page.tables[0]) else 0
     facts = (tag("div", tag("dt", name), tag("dd", text)) for name, text in page.facts.items())
-    notes = page.notes or ["None."] * bool(page.facts and not page.notices)
+    notes = page.notes or (["None."] if page.facts and not page.notices else [])
     return _document(
         page.title,
         tag("header", tag("h1", page.title), tag("p", page.answer, class_="answer"), _warnings(page)),
@@ -53,7 +53,7 @@ def notebook_html(page: Page) -> str:
             parts.append(tag("iframe", srcdoc=inner, sandbox="allow-scripts", title=figure.title, style=size))
     for table in [table for table in page.tables if len(table) and not table.folded][:1]:
         head = {name: cells[:_NOTEBOOK_ROWS] for name, cells in table.columns.items()}
-        cut = f" (the first {_NOTEBOOK_ROWS})" * (len(table) > _NOTEBOOK_ROWS)
+        cut = f" (the first {_NOTEBOOK_ROWS})" if len(table) > _NOTEBOOK_ROWS else ""
         parts += [tag("p", table.title + cut), _grid(Table(table.title, head))]
     if page.notes:
         parts.append(tag("details", tag("summary", style.counted(len(page.notes), "note")), _items(page.notes)))
@@ -96,10 +96,10 @@ def _items(texts: Sequence[str]) -> Markup:
     return tag("ul", (tag("li", text) for text in texts)) if texts else Markup()
 
 
-def _located(table: Table, earth: Plan | None) -> Table:
-    if earth is None or not len(table.places):
+def _with_positions(table: Table, wgs84: Geometry | None) -> Table:
+    if wgs84 is None or not len(table.places):
         return table
-    points = earth.centres[np.array(table.places)]
+    points = wgs84.centres[np.array(table.places)]
     texts = [f"{point.imag:.5f}, {point.real:.5f}" if np.isfinite(point) else style.MISSING for point in points]
     return replace(table, columns={**table.columns, "Latitude, longitude": texts})
 
@@ -114,13 +114,13 @@ def _table(table: Table) -> Markup:
 
 def _grid(table: Table) -> Markup:
     table = replace(table, columns={name: one for name, one in table.columns.items() if set(one) != {style.MISSING}})
-    # A row's name may look like a number, and still is none.
+    # The first column holds names, even where they look like numbers.
     kinds = ["number" if all(map(_NUMBER.fullmatch, cells)) else None for cells in table.columns.values()]
     kinds[0] = None
 
     def cells(name: str, texts: Iterable[str]) -> list[Markup]:
         return [
-            tag(name, text, class_="long" if len(text) > _LONG else kind)
+            tag(name, text, class_="long" if len(text) > _LONG_CELL else kind)
             for text, kind in zip(texts, kinds, strict=True)
         ]
 

@@ -20,7 +20,7 @@ MISSING = "–"
 
 
 def chance(probability: float) -> str:
-    """Never 0% or 100%, which no readings can prove."""
+    """A probability in percent, but never 0% or 100%, which no readings can prove."""
     if pd.isna(probability):
         return MISSING
     if probability > 0.99:
@@ -29,7 +29,7 @@ def chance(probability: float) -> str:
 
 
 def share(value: float) -> str:
-    """Of things that were counted. None in forty is no proof of a chance under 0.1%."""
+    """A counted share in percent. Unlike a probability, it can be "none" or "all"."""
     return "none" if value == 0 else "all" if value == 1 else chance(value)
 
 
@@ -59,7 +59,7 @@ def words(values: Iterable[Any]) -> list[str]:
 
 
 def short(name: str) -> str:
-    """A network's name without its folders, which are no business of whoever is sent the report."""
+    """A network's name without its folders, which whoever is sent the report should not see."""
     return PureWindowsPath(name).name or name
 
 
@@ -70,10 +70,6 @@ def counted(count: int, noun: str) -> str:
 def listed(names: Sequence[str], most: int = 6) -> str:
     names = names if len(names) <= most else [*names[: most - 1], f"{len(names) - most + 1:,} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
-
-
-def after_number(unit: str) -> str:
-    return f" {unit}" if unit.strip("%") else unit
 
 
 def shades(count: int) -> list[str]:

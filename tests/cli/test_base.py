@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import leakkit
-from leakkit.cli import COMMANDS, _output
+from leakkit._json import plain
+from leakkit.cli import COMMANDS, _options
 from tests.towns import LOOP
 
 
@@ -60,6 +61,13 @@ def test_ids_are_printed_as_written_and_warnings_go_to_standard_error(cli):
     assert done.err == "Warning: net.inp: closed links cut off x[/b]\\x1b from every source; heads there are NaN.\n"
 
 
+def test_commas_separate_names_except_within_an_id(tmp_path):
+    (tmp_path / "net.inp").write_text(LOOP.replace("\nde ", "\nd,e "))
+    given = ["a, b,", "d,e", "flow:d,e", "flow:ab,c", "1:d,e"]
+    expected = ["a", "b", "d,e", "flow:d,e", "flow:ab", "c", "1:d", "e"]
+    assert _options.listed(leakkit.load(tmp_path / "net.inp"), given) == expected
+
+
 def test_an_input_is_never_written_over(cli):
     Path("scada.csv").write_text(LOOP)
     assert "write over the input" in cli("simulate", "scada.csv", "--out", ".").err
@@ -69,7 +77,7 @@ def test_an_input_is_never_written_over(cli):
 
 def test_json_has_no_nan_and_iso_times():
     table = pd.DataFrame({"at": [pd.Timestamp("2024-01-02 03:04", tz="UTC"), pd.NaT], "x": [np.inf, 1.5]})
-    assert _output.plain({"rows": table, "n": np.int64(2), "ok": np.True_}) == {
+    assert plain({"rows": table, "n": np.int64(2), "ok": np.True_}) == {
         "rows": [{"at": "2024-01-02T03:04:00+00:00", "x": None}, {"at": None, "x": 1.5}],
         "n": 2,
         "ok": True,

@@ -150,7 +150,8 @@ def test_print_has_both_maps_on_few_pages_even_from_a_phone(opened):
     with opened(result("Location"), PHONE) as page:
         first, printed = Panel(page).view, page.pdf(format="A4")
         assert len(re.findall(rb"/Type /Page\b", printed)) <= 2
-        assert len(re.findall(rb"/Width 1200\s+/Height 1320", printed)) >= 2
+        widths = [int(width) for width in re.findall(rb"/Width (\d+)", printed)]
+        assert sum(width >= 90 / 25.4 * 300 for width in widths) >= 2  # 300 dpi on half the width of the page
         assert Panel(page).view == first
 
 

@@ -160,9 +160,11 @@ def test_a_long_series_is_thinned_without_losing_its_peak_or_its_gap():
     html = chart_html(Chart("", "", "", [Series("", times, values, "line", "red")]))
     path = next(attrs["d"] for tag, attrs in Read(html).tags if tag == "path")
     points = np.array(re.findall(r"([\d.]+) ([\d.]+)", path), dtype=float)
-    assert len(points) <= 2000
+    assert len(points) < len(times) / 50
     assert path.count("M") == 2
-    np.testing.assert_allclose(points[points[:, 1].argmin()], [(3 + 123_457 / 2000) / 1.06, 3 / 1.06], atol=0.02)
+    (left, top), (right, bottom) = points.min(axis=0), points.max(axis=0)
+    assert (points[points[:, 1].argmin(), 0] - left) / (right - left) == pytest.approx(123_457 / len(times), abs=1e-3)
+    assert np.sort(points[:, 1])[1] == pytest.approx(bottom + (top - bottom) / 10, abs=0.02)  # all others are under 1
     assert "2025" in Read(html).text
 
 

@@ -3,7 +3,7 @@
 // A view is the point in the middle of a panel, and pixels per unit: { x, y, scale }.
 
 const SETTLE_MS = 120;  // a crowded map is moved as a picture, and drawn afresh after this pause
-const CROWDED = 2500;  // links in view
+const CROWDED = 2500;  // links in view, beyond which drawing outlasts a frame; see benchmarks/report_map.py
 const FONT = "12px system-ui, sans-serif";
 
 class Network {
@@ -37,7 +37,7 @@ class Network {
     const box = [x - reach, y - reach, x + reach, y + reach];
     const toCentre = (place) => Math.hypot(this.centres[2 * place] - x, this.centres[2 * place + 1] - y);
     const links = this.within(this.links, box);
-    const nodes = this.usualLength > 2 * reach ? this.within([...Array(this.nodeCount).keys()], box) : [];
+    const nodes = this.medianLength > 2 * reach ? this.within([...Array(this.nodeCount).keys()], box) : [];
     return closest(this.within(this.marked, box), toCentre, 0.6 * reach)
       ?? closest(nodes, toCentre, 0.4 * reach)
       ?? closest(links, (place) => distanceToPath(this.path(place), x, y), reach);
@@ -107,7 +107,7 @@ class Painter {
   // Returns how many links are in view.
   everything() {
     const { net } = this, links = net.within(net.links, this.box), upwards = [...net.layers].reverse();
-    const room = net.usualLength * this.view.scale;  // pixels along a usual link
+    const room = net.medianLength * this.view.scale;  // pixels along a median link
     const thin = Math.max(0.4, Math.min(1, room / 12)), wide = Math.max(0.7, Math.min(1.2, room / 30));
     for (const layer of upwards.filter((one) => one.shape === "outline")) {
       this.stroke(layer.places, layer.colour, layer.size * wide + 2.5);
@@ -155,7 +155,7 @@ class Painter {
   labels(others) {
     const { net, pen } = this, taken = [], own = new Set(net.labels.map(([place]) => place));
     const rest = others.filter((place) => !own.has(place)).map((place) => [place, net.ids[place]]);
-    if (net.usualLength * this.view.scale > 25) {  // close up, no label may cover the middle of another named pipe
+    if (net.medianLength * this.view.scale > 25) {  // close up, no label may cover the middle of another named pipe
       for (const place of own) taken.push({ middle: this.pixel(...net.centre(place)), reach: [0, 0], place });
     }
     pen.textAlign = "center";
@@ -280,12 +280,12 @@ class Panel {
   // What lay under the pixel `from` comes to lie under `to`.
   zoom(factor, from = [this.size.width / 2, this.size.height / 2], to = from) {
     const whole = this.fit(this.net.boxes.whole).scale, [x, y] = this.at(from);
-    const scale = Math.max(whole / 4, Math.min(this.view.scale * factor, Math.max(8 * whole, 4000 / this.net.usualLength)));
+    const scale = Math.max(whole / 4, Math.min(this.view.scale * factor, Math.max(8 * whole, 4000 / this.net.medianLength)));
     this.move({ x: x - (to[0] - this.size.width / 2) / scale, y: y + (to[1] - this.size.height / 2) / scale, scale });
   }
 
   show(place) {
-    const margin = 2 * this.net.usualLength, [x, y] = this.net.centre(place);
+    const margin = 2 * this.net.medianLength, [x, y] = this.net.centre(place);
     const box = this.net.bounds.slice(4 * place, 4 * place + 4).map((edge, at) => edge + (at < 2 ? -margin : margin));
     this.move({ ...this.fit(box), x, y });
     this.point(place, [this.size.width / 2, this.size.height / 2]);

@@ -39,88 +39,78 @@ def network(net: Network) -> Page:
     )
 
 
-def state(found: "State") -> Page:
-    net = found.net
-    pressure = found.pressure.iloc[: net.n_junctions]
+def state(result: "State") -> Page:
+    net = result.net
+    pressure = result.pressure.iloc[: net.n_junctions]
+    cut_off = pressure.isna().sum()
     answer = "No junction has a pressure."
     if pressure.notna().any():
         lowest, highest = pressure.idxmin(), pressure.idxmax()
         answer = f"Pressures run from {pressure[lowest]:.1f} m at {lowest} to {pressure[highest]:.1f} m at {highest}."
-    if len(found.leaks):
-        answer += f" Leaks lose {1e3 * found.leaks.sum():.1f} L/s."
+    if len(result.leaks):
+        answer += f" Leaks lose {1e3 * result.leaks.sum():.1f} L/s."
     return Page(
-        title=f"{style.short(net.name)} at {found.time:,.0f} s",
+        title=f"{style.short(net.name)} at {result.time:,.0f} s",
         answer=answer,
-        warnings=[f"{style.counted(cut, 'junction')} cut off from every source."]
-        if (cut := pressure.isna().sum())
-        else [],
+        warnings=[f"{style.counted(cut_off, 'junction')} cut off from every source."] if cut_off else [],
         figures={"pressure": _node_map(net, "Pressure", pressure, "m")},
         extra={
-            "head": _node_map(net, "Head", found.head, "m"),
-            "demand": _node_map(net, "Demand", 1e3 * found.demand, "L/s", is_skewed=True),
-            "flow": _link_map(net, "Flow, in either direction", 1e3 * found.flow.abs(), "L/s", is_skewed=True),
+            "head": _node_map(net, "Head", result.head, "m"),
+            "demand": _node_map(net, "Demand", 1e3 * result.demand, "L/s", is_skewed=True),
+            "flow": _link_map(net, "Flow, in either direction", 1e3 * result.flow.abs(), "L/s", is_skewed=True),
         },
         net=net,
     )
 
 
-def run(found: "Run") -> Page:
-    net, hours = found.net, found.head.index.to_numpy() / 3600
-    pressure, tanks = _of_kind(net, found.pressure, "junction"), _of_kind(net, found.pressure, "tank")
+def run(result: "Run") -> Page:
+    net, hours = result.net, result.head.index.to_numpy() / 3600
+    pressure, tanks = _of_kind(net, result.pressure, "junction"), _of_kind(net, result.pressure, "tank")
 
-    def over_time(title: str, y_label: str, series: list[Series]) -> Chart:
-        return Chart(title, "Model time (h)", y_label, series)
+    def chart(title: str, kind: str, series: list[Series]) -> Chart:
+        return Chart(title, "Model time (h)", parts.axis_label(kind), series)
 
     def by_sensor(name: str) -> Chart:
-        kind, element, values = _column(found, name)
-        return over_time(
-            f"{kind.capitalize()} at {element}", parts.axis_label(kind), parts.lines(hours, values.to_frame())
-        )
+        kind, element, values = _column(result, name)
+        return chart(f"{kind.capitalize()} at {element}", kind, parts.lines(hours, values.to_frame()))
 
     figures: dict[str, Figure] = {}
     if pressure.size:
-        spread = parts.spread(
-            hours, pressure.min(axis=1), pressure.median(axis=1), pressure.max(axis=1), "All junctions"
-        )
-        figures["pressure"] = over_time("Pressure over time", "Pressure (m)", spread)
-    for name, table, kind in (
-        ("levels", tanks, "level"),
-        ("leaks", found.leaks, "leak"),
-        ("flows", found.flow, "flow"),
-    ):
+        band = parts.spread(hours, pressure.min(axis=1), pressure.median(axis=1), pressure.max(axis=1), "All junctions")
+        figures["pressure"] = chart("Pressure over time", "pressure", band)
+    for kind, table in {"level": tanks, "leak": result.leaks, "flow": result.flow}.items():
         if table.size:
             series = parts.lines(hours, parts.unit_of(kind)[0] * table)
-            figures[name] = over_time(f"{name.capitalize()} over time", parts.axis_label(kind), series)
+            figures[f"{kind}s"] = chart(f"{kind.capitalize()}s over time", kind, series)
     answer = f"{style.counted(len(hours), 'time')} over {hours[-1]:,.6g} h." + _pressure_span(pressure)
     return Page(f"A run of {style.short(net.name)}", answer, figures, net=net, by_sensor=by_sensor)
 
 
-def batch(found: "Batch") -> Page:
-    net, figures = found.net, dict[str, Figure]()
-    pressure = _of_kind(net, found.pressure, "junction")
+def batch(result: "Batch") -> Page:
+    net, figures = result.net, dict[str, Figure]()
+    pressure = _of_kind(net, result.pressure, "junction")
 
     def by_sensor(name: str) -> Chart:
-        kind, element, values = _column(found, name)
+        kind, element, values = _column(result, name)
         return parts.distribution(f"{kind.capitalize()} at {element}", parts.axis_label(kind), values)
 
     if pressure.shape[1]:
-        spread = pressure.std(ddof=0)
-        figures["spread"] = _node_map(net, "Standard deviation of pressure", spread, "m")
+        figures["spread"] = _node_map(net, "Standard deviation of pressure", pressure.std(ddof=0), "m")
         figures["pressure"] = _node_map(net, "Mean pressure", pressure.mean(), "m")
-    if found.flow.shape[1]:
-        flow = 1e3 * found.flow.mean().abs()
+    if result.flow.shape[1]:
+        flow = 1e3 * result.flow.mean().abs()
         figures["flow"] = _link_map(net, "Mean flow, in either direction", flow, "L/s", is_skewed=True)
     failed = [
-        f"{style.counted(len(found.failures), 'scenario')} failed. The first: {one}" for one in found.failures[:1]
+        f"{style.counted(len(result.failures), 'scenario')} failed. The first: {one}" for one in result.failures[:1]
     ]
-    answer = f"{style.counted(len(found.head), 'scenario')}, {found.by_epanet.sum():,} of them solved by EPANET."
+    answer = f"{style.counted(len(result.head), 'scenario')}, {result.by_epanet.sum():,} of them solved by EPANET."
     answer += _pressure_span(pressure)
     return Page(f"A batch on {style.short(net.name)}", answer, figures, warnings=failed, net=net, by_sensor=by_sensor)
 
 
-def comparison(found: "Comparison") -> Page:
-    head, flow = 1e3 * found.head, 1e3 * found.flow
-    answer = f"In {style.counted(found.scenarios, 'scenario')}, heads are within {style.number(head.max())} mm"
+def comparison(result: "Comparison") -> Page:
+    head, flow = 1e3 * result.head, 1e3 * result.flow
+    answer = f"In {style.counted(result.scenarios, 'scenario')}, heads are within {style.number(head.max())} mm"
     figures = {
         "head": parts.distribution("Heads against EPANET's", "Largest difference (mm)", head, "Nodes"),
         "flow": parts.distribution("Flows against EPANET's", "Largest difference (L/s)", flow, "Links"),
@@ -137,10 +127,10 @@ def _pressure_span(pressure: pd.DataFrame) -> str:
     return f" Pressures run from {low:.1f} to {high:.1f} m." if pd.notna(low) else ""
 
 
-def _column(found: Any, name: str) -> tuple[str, str, pd.Series]:
+def _column(result: Any, name: str) -> tuple[str, str, pd.Series]:
     """A sensor's kind, element and values as they are shown."""
-    sensor = find_sensor(found.net, name)
-    table = getattr(found, "pressure" if sensor.kind == "level" else sensor.kind, pd.DataFrame())
+    sensor = find_sensor(result.net, name)
+    table = getattr(result, "pressure" if sensor.kind == "level" else sensor.kind, pd.DataFrame())
     if sensor.element not in table:
         raise OptionError(f"This result does not hold {sensor.label}.", [name])
     values = table.loc[:, [sensor.element]].iloc[:, 0]
@@ -149,9 +139,8 @@ def _column(found: Any, name: str) -> tuple[str, str, pd.Series]:
 
 def _node_map(net: Network, title: str, values: pd.Series, unit: str, *, is_skewed: bool = False) -> Map:
     places = net.find("node", values.index)
-    return parts.value_map(
-        net, title, places[places < net.n_junctions], values[places < net.n_junctions], unit, is_skewed
-    )
+    is_junction = places < net.n_junctions
+    return parts.value_map(net, title, places[is_junction], values[is_junction], unit, is_skewed)
 
 
 def _link_map(net: Network, title: str, values: pd.Series, unit: str, *, is_skewed: bool = False) -> Map:

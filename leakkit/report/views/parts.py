@@ -15,11 +15,10 @@ from leakkit.network.sensors import LINK_KINDS
 from leakkit.report import style
 from leakkit.report.content import Chart, Layer, Map, Series, Table
 
-_MOST_SENSORS = 1000
-_WIDTHS = (6.0, 3.0)  # pixels, of the top class and the bottom one
-_UNITS = dict.fromkeys(("flow", "demand", "leak", "total"), (1e3, "L/s")) | dict.fromkeys(
-    ("status", "setting"), (1, "")
-)
+_MAX_TABLE_ROWS = 1000  # a budget for the size of the page
+_LINE_WIDTHS = (6.0, 3.0)  # pixels, of the top class and the bottom one
+_SKEWED_QUANTILES = (0.4, 0.7, 0.87, 0.96)  # class bounds that leave ever fewer elements towards the top; our choice
+_FLOW_KINDS = ("flow", "demand", "leak", "total")
 
 
 def link_places(net: Network, links: Iterable[str]) -> Array:
@@ -27,7 +26,7 @@ def link_places(net: Network, links: Iterable[str]) -> Array:
 
 
 def sensor_places(net: Network, labels: Iterable[str]) -> Array:
-    """Of labels such as "pressure:n1"."""
+    """The places of sensors with labels such as "pressure:n1"."""
     parts = [label.partition(":") for label in labels]
     places = [link_places(net, [name]) if kind in LINK_KINDS else net.find("node", [name]) for kind, _, name in parts]
     return np.array(places, dtype=int).ravel()
@@ -43,12 +42,12 @@ def element_of(label: str) -> str:
 
 def unit_of(kind: str) -> tuple[float, str]:
     """The factor from SI to the unit in which a kind of reading is shown, and that unit."""
-    return _UNITS.get(kind, (1, "m"))
+    return (1e3, "L/s") if kind in _FLOW_KINDS else (1, "" if kind in ("status", "setting") else "m")
 
 
 def axis_label(kind: str) -> str:
     unit = unit_of(kind)[1]
-    return kind.capitalize() + f" ({unit})" * bool(unit)
+    return f"{kind.capitalize()} ({unit})" if unit else kind.capitalize()
 
 
 def sensor_layers(
@@ -89,22 +88,22 @@ def graded(places: Array, values: Any, least: Sequence[float], labels: Sequence[
     """A layer for each of up to five classes, from the top down. `least` is where each begins."""
     values = np.asarray(values, dtype=float)
     grade = np.where(np.isnan(values), -1, (values[:, None] < np.array(least)).sum(axis=1))
-    dot = float(np.clip(200 / max(len(places), 1) ** 0.5, 3, 10))
-    sizes = np.linspace(*_WIDTHS, len(least)).tolist() if shape == "line" else [dot] * len(least)
+    dot = float(np.clip(200 / max(len(places), 1) ** 0.5, 3, 10))  # pixels; more dots must be smaller
+    sizes = np.linspace(*_LINE_WIDTHS, len(least)).tolist() if shape == "line" else [dot] * len(least)
     looks = enumerate(zip(labels, style.shades(len(least)), sizes, strict=True))
     return [Layer(label, places[grade == at], shape, colour, size) for at, (label, colour, size) in looks]
 
 
 def shaded(places: Array, values: Any, unit: str, shape: Any, *, is_skewed: bool = False) -> list[Layer]:
-    """Classes with round bounds: evenly spaced, or for skewed values with ever fewer places towards the top."""
+    """Classes with round bounds: evenly spaced between all but the outer 2% of the values, or at quantiles."""
     values = np.asarray(values, dtype=float)
     if not len(known := values[np.isfinite(values)]):
         return []
     low, high = np.quantile(known, [0.02, 0.98])
     bounds = style.round_values(low + 1e-6 * (high - low), high, 4)[::-1].tolist()
     if is_skewed:
-        bounds = sorted({float(f"{one:.1g}") for one in np.quantile(known, [0.4, 0.7, 0.87, 0.96])}, reverse=True)
-    texts, unit = [f"{bound:z,.6g}" for bound in bounds], style.after_number(unit)
+        bounds = sorted({float(f"{one:.1g}") for one in np.quantile(known, _SKEWED_QUANTILES)}, reverse=True)
+    texts, unit = [f"{bound:z,.6g}" for bound in bounds], _suffix(unit)
     between = [f"{below} to {above}{unit}" for above, below in pairwise(texts)]
     labels = [f"{texts[0]}{unit} or more", *between, f"Under {texts[-1]}{unit}"]
     layers = graded(places, values, [*bounds, -np.inf], labels, shape)
@@ -115,12 +114,12 @@ def shaded(places: Array, values: Any, unit: str, shape: Any, *, is_skewed: bool
 def value_map(net: Network, title: str, places: Array, values: Any, unit: str, is_skewed: bool = False) -> Map:
     """Nodes or links, coloured by their values."""
     shape, values = "line" if (places >= len(net.node_ids)).any() else "dot", np.asarray(values, dtype=float)
-    tips = {
-        at: f"{value:z,.5g}{style.after_number(unit)}"
-        for at, value in zip(places, values, strict=True)
-        if value == value
-    }
+    tips = {at: f"{value:z,.5g}{_suffix(unit)}" for at, value in zip(places, values, strict=True) if pd.notna(value)}
     return Map(net, title, [sources(net), *shaded(places, values, unit, shape, is_skewed=is_skewed)], tips=tips)
+
+
+def _suffix(unit: str) -> str:
+    return f" {unit}" if unit.strip("%") else unit
 
 
 def lines(x: Any, table: pd.DataFrame) -> list[Series]:
@@ -147,6 +146,7 @@ def histogram(label: str, values: Any, edges: Array, colour: str) -> list[Series
 
 
 def bin_edges(values: Any) -> Array:
+    """Equal bins by the square-root rule, from 5 to 40 of them."""
     values = np.asarray(values, dtype=float).ravel()
     values = values[np.isfinite(values)]
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
@@ -160,8 +160,8 @@ def by_kind(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
 
 
 def sensor_table(title: str, table: pd.DataFrame, net: Network | None = None, *, folded: bool = False) -> Table:
-    """Of SI values and counts by sensor."""
-    shown = table.head(_MOST_SENSORS)
+    """A table of SI values and counts by sensor, in the units in which they are shown."""
+    shown = table.head(_MAX_TABLE_ROWS)
     units = [unit_of(kind_of(label)) for label in shown.index]
     columns = {"Sensor": list(shown.index), "Unit": [unit for _, unit in units]}
     for name, values in shown.items():

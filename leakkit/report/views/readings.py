@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from leakkit.simulation.simulating import Simulation
 
 
-def scada(found: "Scada") -> Page:
-    readings, times = found.readings, pd.DatetimeIndex(found.readings.index)
+def scada(result: "Scada") -> Page:
+    readings, times = result.readings, pd.DatetimeIndex(result.readings.index)
 
     def chart(title: str, labels: list[str]) -> Chart:
         kind = parts.kind_of(labels[0])
@@ -29,7 +29,7 @@ def scada(found: "Scada") -> Page:
         label = _label(name, list(readings.columns))
         return chart(label, [label])
 
-    kinds = found.sensors.groupby("kind", sort=False).groups
+    kinds = result.sensors.groupby("kind", sort=False).groups
     figures: dict[str, Figure] = {
         kind: chart(f"{kind.capitalize()} readings", list(some)) for kind, some in kinds.items()
     }
@@ -39,12 +39,12 @@ def scada(found: "Scada") -> Page:
         {"readings": readings.count(), "min": readings.min(), "mean": readings.mean(), "max": readings.max()}
     )
     return Page(
-        "Readings", answer, figures, [parts.sensor_table("Sensors", summary)], notes=found.notes, by_sensor=by_sensor
+        "Readings", answer, figures, [parts.sensor_table("Sensors", summary)], notes=result.notes, by_sensor=by_sensor
     )
 
 
-def simulation(found: "Simulation") -> Page:
-    page, flows, leaks = scada(found.scada), 1e3 * found.leak_flows, found.leaks
+def simulation(result: "Simulation") -> Page:
+    page, flows, leaks = scada(result.scada), 1e3 * result.leak_flows, result.leaks
     figures = {name: replace(chart, title=f"Simulated {chart.title.lower()}") for name, chart in page.figures.items()}
     if flows.size:
         figures["leaks"] = Chart("Simulated leaks", "", "Flow (L/s)", parts.lines(pd.DatetimeIndex(flows.index), flows))
@@ -55,34 +55,34 @@ def simulation(found: "Simulation") -> Page:
     return replace(page, title="Simulated readings", answer=answer, figures=figures, tables=tables)
 
 
-def montecarlo(found: "MonteCarlo") -> Page:
-    layout = found._layout
+def montecarlo(result: "MonteCarlo") -> Page:
+    layout = result._layout
 
     def by_sensor(name: str) -> Chart:
         at = layout.labels.index(label := _label(name, layout.labels))
         if layout.times is None:
-            values = found._store.columns(slice(at, at + 1), found.count)[0]
+            values = result._store.columns(slice(at, at + 1), result.count)[0]
             return parts.distribution(label, layout.names[at], values * layout.scale[at])
-        band = found.summary.iloc[at :: len(layout.labels)] * layout.scale[at]
+        band = result.summary.iloc[at :: len(layout.labels)] * layout.scale[at]
         series = parts.spread(layout.times / 3600, band["p05"], band["median"], band["p95"], "5% to 95% of scenarios")
         return Chart(label, "Model time (h)", layout.names[at], series)
 
-    answer = f"{style.counted(found.count, 'simulated scenario')} of {style.counted(len(layout.labels), 'reading')}."
-    if found.acceptance < 1:
-        answer += f" Of the demands drawn, {style.share(found.acceptance)} agreed with the SCADA."
+    answer = f"{style.counted(result.count, 'simulated scenario')} of {style.counted(len(layout.labels), 'reading')}."
+    if result.acceptance < 1:
+        answer += f" Of the demands drawn, {style.share(result.acceptance)} agreed with the SCADA."
     table = parts.sensor_table(
-        "Sensors" + " at the last time" * (layout.times is not None),
-        found.summary.tail(len(layout.labels)).set_axis(layout.labels),
+        "Sensors" if layout.times is None else "Sensors at the last time",
+        result.summary.tail(len(layout.labels)).set_axis(layout.labels),
     )
-    failed = [f"{style.counted(len(found.failed), 'scenario')} failed."] * bool(len(found.failed))
+    failed = [f"{style.counted(len(result.failed), 'scenario')} failed."] if len(result.failed) else []
     first = {label: by_sensor(label) for label in layout.labels[:1]}
     return Page("Monte Carlo run", answer, first, [table], warnings=failed, by_sensor=by_sensor)
 
 
 def _label(name: str, labels: list[str]) -> str:
     """The sensor that "kind:ID" or "ID" names."""
-    found = [name] if name in labels else [label for label in labels if parts.element_of(label) == name]
-    if len(found) != 1:
-        hint = f" Write {' or '.join(found)}." if found else suggest(name, labels)
+    matches = [name] if name in labels else [label for label in labels if parts.element_of(label) == name]
+    if len(matches) != 1:
+        hint = f" Write {' or '.join(matches)}." if matches else suggest(name, labels)
         raise OptionError(f"{name!r} does not name one of these sensors.{hint}", [name])
-    return found[0]
+    return matches[0]
