@@ -19,14 +19,14 @@ import copy
 import numpy as np
 import pandas as pd
 from stored_experiments import network, numbered, stored
+from window_evidence import window_evidence
 
 import leakkit
 from leakkit.conditioning.conditions import condition
 from leakkit.conditioning.prediction import Predictor
 from leakkit.detection.published.experiment.scenarios import Scenarios
 from leakkit.detection.published.pressures import LeakSize
-from leakkit.detection.sequential.stream import Detector
-from leakkit.detection.sequential.window import window_evidence
+from leakkit.detection.sequential.stream import Detector, DetectorState
 from leakkit.error_model.scales import instruments
 from leakkit.network import graph
 from leakkit.network.sensors import find_sensors
@@ -67,12 +67,12 @@ def streamed(net: leakkit.Network, given: dict, values: np.ndarray, labels: list
         return leakkit.Scada.from_si(pd.DataFrame(rows, times, labels), net)
 
     past = simulated(net, given | {"seed": given["seed"] + 100}, np.full(3, -1), np.arange(3), 167, labels)
-    taught = Detector(net, labels, false_alarms=1e-6)
+    taught = Detector(net, DetectorState.new(net, labels, 1e-6))
     for week, rows in enumerate(past):
         taught.update(scada(rows, week))
     peaks = []
     for rows in values:
-        detector = Detector.resume(net, copy.deepcopy(taught.state()))
+        detector = Detector(net, copy.deepcopy(taught.state))
         detector.update(scada(rows, len(past)))
         peaks.append(detector.evidence["leak"].iloc[2:].max())
     return np.nan_to_num(peaks, nan=-np.inf)

@@ -1,22 +1,24 @@
 """A calibration, and applying it to a network and its readings."""
 
-import hashlib
-import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 
+from leakkit._json import plain
 from leakkit._shown import Shown
-from leakkit._types import Array, PathLike
+from leakkit._types import PathLike
+from leakkit.calibration.file import records, table
 from leakkit.conditioning.prediction import with_resistance
-from leakkit.errors import OptionError
+from leakkit.errors import NetworkError, OptionError
 from leakkit.network import Network, edited_text, load, write_inp
 from leakkit.network.loading import from_text
 from leakkit.scada import Scada
+from leakkit.storage.formats import CALIBRATION, CALIBRATION_TABLES
+from leakkit.storage.hashing import fingerprint
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,15 +88,87 @@ class Calibration(Shown):
         """The RMS error (m) of all pressure and head sensors on the rows left out, `before` and `after`."""
         return (self.errors[self.errors.index.str.startswith(("pressure:", "head:"))] ** 2).mean() ** 0.5
 
-    def save(self, path: PathLike) -> None:
-        """Write the calibration file, which `calibration=` and `--calibration` take."""
-        from leakkit.calibration.file import save
+    def to_dict(self) -> dict[str, Any]:
+        """What `leakkit calibrate --json` prints, in L/s and m."""
+        kind, size = self.flags["kind"], self.flags["size"]
+        flow, offset = 1e3 * size.where(kind.isin(("leak", "meter", "outflow"))), size.where(kind == "elevation")
+        content = {
+            "network": self.net.name,
+            **{name: getattr(self, name) for name in ("since", "until", "fitted_rows", "left_out_rows")},
+            "pressure_error_m": self.pressure_error,
+            "mean_demand_lps": 1e3 * self.junctions[["before", "after"]].sum(),
+            "flags": self.flags.drop(columns="size").assign(flow_lps=flow, offset_m=offset),
+            "notes": self.notes,
+            "sensors": sensor_table(self).reset_index(),
+        }
+        return plain(content)
 
-        save(self, path)
+    def save(self, path: PathLike) -> None:
+        """Write the calibration file, which `calibration=` and `--calibration` take.
+
+        Args:
+            path: The file, which is replaced. OptionError is raised if it cannot be written.
+        """
+        content = vars(self._edits) | vars(self) | {name: records(getattr(self, name)) for name in CALIBRATION_TABLES}
+        content |= {
+            "units": "m, m3/s",
+            "network": self.net.name,
+            "since": plain(self.since),
+            "until": plain(self.until),
+        }
+        content |= {"fingerprint": self._fingerprint, "calibrated_fingerprint": fingerprint(self.net)}
+        CALIBRATION.write(path, content)
 
     def write_inp(self, path: PathLike) -> None:
-        """Write the calibrated network for EPANET. It cannot hold the sensors' offsets."""
+        """Write the calibrated network for EPANET. It cannot hold the sensors' offsets.
+
+        Args:
+            path: The file, which is replaced. OptionError is raised if it cannot be written.
+        """
         write_inp(self.net, path)
+
+
+def read_calibration(path: PathLike, net: Network) -> Calibration:
+    """Open a file that `Calibration.save` or `leakkit calibrate --out` wrote.
+
+    Args:
+        path: The file.
+        net: The network that was calibrated, or the result of that.
+
+    Returns:
+        The calibration, with the calibrated network.
+
+    Raises:
+        ScadaError: The file is missing, damaged, or from a newer leakkit.
+        OptionError: It belongs to another network.
+
+    Example:
+        >>> leakkit.calibrate(net, scada, until="2024-01-01 06:00").save("calibration.json")
+        >>> calibration = leakkit.read_calibration("calibration.json", net)
+    """
+    net, content = load(net), CALIBRATION.read(path)
+    if (found := fingerprint(net)) not in (content["fingerprint"], content["calibrated_fingerprint"]):
+        raise another_network(f"The calibration in {path}", net)
+    tables = {name: table(name, content[name]) for name in CALIBRATION_TABLES}
+    for name, frame in tables.items():
+        if frame.index.has_duplicates:
+            raise CALIBRATION.damaged(path, f"{frame.index[frame.index.duplicated()][0]} is repeated in {name}")
+    resistance, boundaries = tables["pipes"]["resistance"].to_dict(), tables["boundaries"]["change"].to_dict()
+    edits = Edits(resistance, content["demands"], content["patterns"], content["statuses"], boundaries)
+    facts = {name: content[name] for name in ("fitted_rows", "left_out_rows", "notes")}
+    try:
+        facts |= {name: pd.Timestamp(content[name]) for name in ("since", "until")}
+        net = edits.applied(net) if found == content["fingerprint"] else net
+    except (ValueError, KeyError, NetworkError) as cause:
+        raise CALIBRATION.damaged(path, cause) from None
+    return Calibration(net, **tables, **facts, _edits=edits, _fingerprint=content["fingerprint"])
+
+
+def sensor_table(result: Calibration) -> pd.DataFrame:
+    """Offsets and errors, in the unit of each row."""
+    joined = result.offsets.join(result.errors.add_prefix("error_"), how="left")
+    units = [{"flow": "L/s", "setting": "SI"}.get(label.partition(":")[0], "m") for label in joined.index]
+    return joined.mul([1e3 if unit == "L/s" else 1 for unit in units], axis=0).assign(unit=units)
 
 
 @overload
@@ -115,8 +189,6 @@ def calibrated(net: Network, scada: Any, calibration: Calibration | PathLike | N
         elif fingerprint(net) != fingerprint(calibration.net):
             raise another_network("The calibration", net)
     elif isinstance(calibration, str | os.PathLike):
-        from leakkit.calibration.file import read_calibration
-
         calibration = read_calibration(calibration, net)
         net = calibration.net
     else:
@@ -138,27 +210,3 @@ def corrected(scada: Scada, offsets: pd.Series) -> Scada:
         moving = readings[label].abs() > abs(offset) if label.startswith("flow:") else True
         readings[label] -= offset * moving
     return replace(scada, readings=readings)
-
-
-def fingerprint(net: Network) -> str:
-    """A hash of what a calibration depends on. Order, comments, coordinates, statuses and controls do not count.
-
-    Calibration files hold it, so it must never change.
-    """
-    model = net.model
-    nodes, links, demands, names = model.nodes, model.links, model.demands, np.array(model.nodes.id)
-    patterns = np.array([*model.pattern_ids, ""])
-    sizes = map(_digits, (links.length, links.diameter, links.roughness * links.is_pipe))
-    parts: list[Iterable[Any]] = [
-        zip(nodes.id, nodes.kind, _digits(nodes.elevation), strict=True),
-        zip(links.id, links.kind, names[links.start], names[links.end], *sizes, strict=True),
-        zip(names[demands.node], patterns[demands.pattern], _digits(demands.base), strict=True),
-        ((patterns[at], *_digits(model.patterns[at])) for at in set(demands.pattern.tolist()) - {-1}),
-        [(model.options.head_loss, str(model.times.pattern_step), str(model.times.pattern_start))],
-    ]
-    return hashlib.sha256(json.dumps([sorted(part) for part in parts]).encode()).hexdigest()
-
-
-def _digits(values: Array) -> list[str]:
-    # The odd factor keeps round numbers off the edges of rounding, where a platform's last bit would decide.
-    return [f"{value + 0.0:.6g}" for value in (values * 1.000000012345).tolist()]

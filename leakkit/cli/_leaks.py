@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from leakkit._checks import choice, number
 from leakkit.cli._options import pairs
 from leakkit.errors import OptionError
 
@@ -23,7 +24,6 @@ _EXAMPLE = "pipe=p158,flow_lps=5"
 
 def parse_leak(text: str, seconds: Callable[[str, str], float] | None = None, start: float = 0.0) -> "Leak":
     """A leak from key=value pairs. `seconds(name, text)` reads its times; without that it can have none."""
-    from leakkit._checks import choice
     from leakkit.hydraulics import Leak
 
     fields: dict[str, Any] = {"start": start}
@@ -44,8 +44,6 @@ def parse_leak(text: str, seconds: Callable[[str, str], float] | None = None, st
 
 
 def _size(key: str, text: str) -> float:
-    from leakkit._checks import number
-
     try:
         value: float | str = float(text)
     except ValueError:

@@ -1,7 +1,7 @@
 """`leakkit calibrate`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -9,8 +9,6 @@ from leakkit.cli import _output, _report
 from leakkit.cli._options import Json, NetworkName, Out, Reading, ScadaFiles
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from leakkit.calibration import Calibration
 
 FILES = ("calibration.json", "calibrated.inp", "pipes.csv", "junctions.csv", "sensors.csv")
@@ -57,7 +55,7 @@ def calibrate(
         _save(result, files[: len(FILES)])
         _report.save(result, out, _MAPS[0], crs)
     if as_json:
-        _output.print_json(_summary(result))
+        _output.print_json(result.to_dict())
     else:
         _show(result, files)
     for note in result.notes:
@@ -66,30 +64,13 @@ def calibrate(
 
 def _save(result: "Calibration", files: list[Path]) -> None:
     from leakkit import _files
+    from leakkit.calibration.result import sensor_table
 
     result.save(files[0])
     result.write_inp(files[1])
-    tables = (result.pipes, (1e3 * result.junctions).add_suffix("_lps"), _sensors(result))
+    tables = (result.pipes, (1e3 * result.junctions).add_suffix("_lps"), sensor_table(result))
     for path, table in zip(files[2:], tables, strict=True):
         _files.write_csv(path, table.reset_index())
-
-
-def _summary(result: "Calibration") -> dict[str, Any]:
-    flags, demand = result.flags, 1e3 * result.junctions[["before", "after"]].sum()
-    is_flow, is_length = flags["kind"].isin(("leak", "meter", "outflow")), flags["kind"] == "elevation"
-    sizes = {"flow_lps": 1e3 * flags["size"].where(is_flow), "offset_m": flags["size"].where(is_length)}
-    return {
-        "network": result.net.name,
-        "since": result.since,
-        "until": result.until,
-        "fitted_rows": result.fitted_rows,
-        "left_out_rows": result.left_out_rows,
-        "pressure_error_m": result.pressure_error,
-        "mean_demand_lps": demand,
-        "flags": flags.drop(columns="size").assign(**sizes),
-        "notes": result.notes,
-        "sensors": _sensors(result).reset_index(),
-    }
 
 
 def _show(result: "Calibration", files: list[Path]) -> None:
@@ -108,11 +89,3 @@ def _show(result: "Calibration", files: list[Path]) -> None:
         *(["Nothing was flagged."] if result.flags.empty else []),
         f"Wrote {', '.join(map(str, files))}." if files else "Give --out DIR to keep the calibration.",
     )
-
-
-def _sensors(result: "Calibration") -> "pd.DataFrame":
-    """Offsets and errors, in the unit of each row."""
-    table = result.offsets.join(result.errors.add_prefix("error_"), how="left")
-    kinds = table.index.str.partition(":").get_level_values(0)
-    units = [{"flow": "L/s", "setting": "SI"}.get(kind, "m") for kind in kinds]
-    return table.mul([1e3 if unit == "L/s" else 1 for unit in units], axis=0).assign(unit=units)

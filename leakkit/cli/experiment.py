@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from leakkit._checks import number
+from leakkit._checks import number, whole
 from leakkit.cli import _output
 from leakkit.cli._nightly import parse_hours
 from leakkit.cli._options import Encoding, Jobs, Json, Out, listed, load_network
@@ -14,8 +14,6 @@ from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from leakkit.detection.published.experiment import Experiment
 
 
 @dataclass(frozen=True)
@@ -76,7 +74,8 @@ def experiment(
 
     With --out the scenarios are stored. Give that file in place of the network to judge other sensors and schedules.
     """
-    from leakkit._checks import whole
+    import pandas as pd
+
     from leakkit._files import write_csv
     from leakkit.detection.published.experiment import read_experiment, run_experiment
 
@@ -97,10 +96,14 @@ def experiment(
         sites = None
         if files:
             found.save(files[1])
-    table = found.schedules(sensors, intervals=intervals, significance=significance, sites=sites, **night)
+    content = found.to_dict(sensors, intervals=intervals, significance=significance, sites=sites, **night)
+    table = pd.DataFrame(content["schedules"])
     if files:
         write_csv(files[0], table)
-    _report(found, table, sensors or list(found.sensors), significance, files, as_json)
+    if as_json:
+        _output.print_json(content | {"files": files})
+    else:
+        _show(content, table, files)
 
 
 def _split(given: list[str] | None, known: "pd.Index | pd.Series") -> list[str] | None:
@@ -109,19 +112,11 @@ def _split(given: list[str] | None, known: "pd.Index | pd.Series") -> list[str] 
     return [part.strip() for part in parts if part.strip()] or None
 
 
-def _report(
-    found: "Experiment", table: "pd.DataFrame", sensors: list[str], level: float, files: list[Path], as_json: bool
-) -> None:
-    leaking = found.scenarios["site"] != ""
-    counts = {"leak_scenarios": int(leaking.sum()), "no_leak_scenarios": int((~leaking).sum())}
-    if as_json:
-        flow = found.scenarios["leak_flow"][leaking].mean() * 1e3
-        content = {"network": found.network, **counts, "mean_leak_lps": flow, "sensors": sensors}
-        _output.print_json({**content, "significance": level, "schedules": table, "files": files})
-        return
+def _show(content: dict[str, Any], table: "pd.DataFrame", files: list[Path]) -> None:
     _output.say(
-        f"{found.network}: {counts['leak_scenarios']:,} simulated scenarios with a leak and "
-        f"{counts['no_leak_scenarios']:,} without. The sign test on {len(sensors):,} sensors at level {level:g}:"
+        f"{content['network']}: {content['leak_scenarios']:,} simulated scenarios with a leak and "
+        f"{content['no_leak_scenarios']:,} without. The sign test on {len(content['sensors']):,} sensors at level "
+        f"{content['significance']:g}:"
     )
     verdict = (
         table["non_dominated"].map({True: "non-dominated", False: ""}).mask(table["nearest_ideal"], "nearest ideal")

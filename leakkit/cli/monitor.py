@@ -9,8 +9,6 @@ from leakkit.cli import _output, _report
 from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from leakkit.monitoring import Monitoring
 
 FILES = ("leaks.csv", "updates.csv", "leaks.geojson", _report.PAGE)
@@ -49,7 +47,7 @@ def monitor(
     if out is not None:
         save(found, out, crs)
     if as_json:
-        _output.print_json(summary(found))
+        _output.print_json(found.to_dict())
     else:
         show(found, files)
     _output.tell_doubts(found)
@@ -57,19 +55,12 @@ def monitor(
 
 def save(found: "Monitoring", out: Path, crs: str | None = None) -> None:
     from leakkit import _files
+    from leakkit.monitoring.result import in_file_units
 
-    leaks = _in_units(found.leaks.reset_index())
+    leaks = in_file_units(found.leaks.reset_index())
     _files.write_csv(out / "leaks.csv", leaks.assign(search_area=[" ".join(area) for area in leaks["search_area"]]))
-    _files.write_csv(out / "updates.csv", _in_units(found.updates))
+    _files.write_csv(out / "updates.csv", in_file_units(found.updates))
     _report.save(found, out, "leaks.geojson", crs)
-
-
-def summary(found: "Monitoring") -> dict[str, Any]:
-    """The result as `--json` prints it."""
-    tables = {"leaks": found.leaks.reset_index(), "updates": found.updates, "suspected": found.suspected}
-    facts = {"network": found.net.name, "since": found.since, "until": found.until}
-    doubts = {"faults": found.faults, "warnings": found.warnings, "notes": found.notes}
-    return facts | {name: _in_units(table) for name, table in tables.items()} | doubts
 
 
 def show(found: "Monitoring", files: list[Path]) -> None:
@@ -96,9 +87,3 @@ def _since(leak: Any) -> str:
     is_repaired = leak.repaired == leak.repaired
     news = f"repaired {leak.repaired:%Y-%m-%d}" if is_repaired else f"runs at {1e3 * leak.latest_flow:.1f} L/s"
     return news + (f", likelier in {leak.latest_pipe}" if leak.latest_pipe != leak.pipe else "")
-
-
-def _in_units(table: "pd.DataFrame") -> "pd.DataFrame":
-    from leakkit.report.views.monitoring import in_file_units
-
-    return in_file_units(table)

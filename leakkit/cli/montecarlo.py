@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from leakkit.sampling.montecarlo.result import MonteCarlo
 
-_MOST_LISTED = 40
+_MOST_LISTED = 40  # sensors printed, about a screenful
 
 
 def montecarlo(
@@ -78,7 +78,7 @@ def montecarlo(
         scada=data,
         at=at,
         level_tolerance=level_tolerance,
-        pattern_origin=reading.pattern_origin if data is None else reading.origin(data),
+        origin=reading.pattern_origin if data is None else reading.origin(data),
         seed=seed,
         out=out,
         n_jobs=jobs,
@@ -87,8 +87,7 @@ def montecarlo(
     if out is not None:
         result.save(out)
     if as_json:
-        counts = {name: getattr(result, name) for name in ("count", "failed", "acceptance", "rejected")}
-        _output.print_json({**counts, "summary": summary_table(result), "files": files})
+        _output.print_json(result.to_dict() | {"files": files})
     else:
         _print(result, summary_table(result), files)
 

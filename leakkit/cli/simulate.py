@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from leakkit._checks import number
 from leakkit.cli import _output
 from leakkit.cli._leaks import parse_leak
 from leakkit.cli._options import Encoding, Json, NetworkName, Seed, SensorNames, listed, load_network
@@ -72,7 +73,6 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Write simulated SCADA from a network that differs from its model."""
-    from leakkit._checks import number
     from leakkit.network.calendar import wall_time
     from leakkit.simulation import simulating
 
@@ -99,8 +99,7 @@ def simulate(
     made.save(out)
     readings, leaks = made.scada.readings, made.leaks
     if as_json:
-        truth = {key: simulating.truth(made)[key] for key in ("leaks", "closed", "settings")}
-        _output.print_json({"files": files, "rows": len(readings), "sensors": readings.columns, **truth})
+        _output.print_json({"files": files} | made.to_dict())
         return
     _output.say(f"Simulated {len(readings):,} rows of {readings.shape[1]:,} sensors on {net.name}.")
     if len(leaks):

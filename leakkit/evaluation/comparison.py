@@ -1,11 +1,10 @@
 """Localisation methods side by side on simulated leaks."""
 
-import hashlib
-import json
 import threading
 import time
+import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +12,22 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from leakkit import __version__, _files
+from leakkit import __version__
 from leakkit._checks import choice, suggest, whole
 from leakkit._progress import progress
 from leakkit._shown import Shown
 from leakkit._types import PathLike
 from leakkit.epanet.model import DAY
-from leakkit.errors import HydraulicError, OptionError, ScadaError
+from leakkit.errors import HydraulicError, LeakkitWarning, OptionError, ScadaError
 from leakkit.evaluation.metrics import METRICS, assess, performance_profile, unanswered
 from leakkit.hydraulics.dispatch import threads
 from leakkit.localisation import METHODS, locate
 from leakkit.network import Network, load
 from leakkit.simulation.cases import Case, Cases
 from leakkit.simulation.town import Mismatch
+from leakkit.storage.formats import COMPARISON
+from leakkit.storage.hashing import digest
 
-_VERSION = 1
 _NEAR = 300.0  # m, as in BattLeDIM
 _HIGHER_IS_BETTER = ("focus", "covered", "leak_probability")
 _local = threading.local()
@@ -70,7 +70,15 @@ class MethodComparison(Shown):
         )
 
     def profile(self, metric: str = "distance", thresholds: Iterable[float] | None = None) -> pd.DataFrame:
-        """By threshold and method, the share of cases in which `metric` is that good or better."""
+        """The share of cases in which a metric is as good as each threshold, or better.
+
+        Args:
+            metric: One of the metrics of `assess`. Any other raises OptionError.
+            thresholds: In the metric's unit. By default every value that it took.
+
+        Returns:
+            A row per threshold and a column per method.
+        """
         values = self.cases[choice("metric", metric, METRICS)]
         values = values.abs() if metric == "flow_error" else values
         levels = np.unique(values.dropna()) if thresholds is None else list(thresholds)
@@ -98,7 +106,7 @@ class _Study:
 
     def file(self, label: str, number: int) -> Path | None:
         options = self.methods[label]
-        name = f"{options['method']}-{_digest(self.key, options)}"
+        name = f"{options['method']}-{digest([self.key, options], 16)}"
         return None if self.folder is None else self.folder / name / f"{number}.json"
 
 
@@ -122,15 +130,26 @@ def compare(
     """Simulate `count` cases, each on its own true network and at its own hour of the week, and locate their leaks.
 
     Args:
+        net: The model.
         methods: Their names, or for each label the keywords of `locate`: {"l1": {"method": "regularised", ...}}.
         flows: For each simultaneous leak its flow, or the range from which that is drawn (m³/s). Empty for no leak.
-        sensors: As in `simulate`.
+        count: The number of cases.
+        sensors, seed: As in `simulate`.
         pipes: Where leaks may be. By default in any pipe under pressure.
         reference, duration, step: The seconds before the leaks open, after that, and between rows.
         exponent: That of the pressure in a leak's outflow; 0 fixes the outflow.
         n_jobs: Processes, or -1 for one on each core. The result does not depend on it.
         folder: Keeps each answer, so that a study can be resumed or given more cases or methods.
         errors: How the true network differs from `net`, as in `simulate`: `demand_cv=0.2` and so on.
+
+    Returns:
+        Each method's answer to each case, with a summary.
+
+    Raises:
+        OptionError: An argument is out of range, or names no method or option.
+
+    Example:
+        >>> summary = leakkit.evaluation.compare(net, ["angle"], flows=[0.04], count=2).summary
     """
     net, count, known = load(net), whole("count", count, 1), [field.name for field in fields(Mismatch)]
     for name in errors.keys() - known:
@@ -140,7 +159,9 @@ def compare(
     settings = {"flows": list(flows), "sensors": _listed(sensors), "pipes": _listed(pipes), "reference": reference}
     settings |= {"duration": duration, "step": step, "exponent": exponent, "seed": seed}
     settings["mismatch"] = Mismatch(**{name: _listed(value) for name, value in errors.items()})
-    key = _digest(_VERSION, __version__, net.deck.text, settings)
+    # The subfolders of the first release are named by this text and these two versions, so they stay as they are.
+    sizes = ", ".join(f"{name}={value!r}" for name, value in asdict(settings["mismatch"]).items())
+    key = digest([1, "0.1.0", net.deck.text, settings | {"mismatch": f"Mismatch({sizes})"}], 16)
     study = _Study(
         net, settings, _labelled(methods, len(settings["flows"])), key, None if folder is None else Path(folder)
     )
@@ -155,7 +176,13 @@ def compare(
     finally:
         vars(_local).clear()
     table = pd.DataFrame(rows).astype(dict.fromkeys(METRICS, float))
-    return MethodComparison(net, table.assign(**{name: table[name].map(tuple) for name in ("pipes", "flows", "best")}))
+    if others := sorted(set(table.pop("leakkit")) - {__version__}):
+        message = (
+            f"{folder} holds answers of leakkit {' and '.join(others)}, whose methods may differ from this one's. They "
+            "were used. Delete a method's subfolder to work its answers out again."
+        )
+        warnings.warn(message, LeakkitWarning, stacklevel=2)
+    return MethodComparison(net, table)
 
 
 def _listed(value: Any) -> Any:
@@ -176,39 +203,24 @@ def _labelled(methods: Methods, leaks: int) -> dict[str, dict[str, Any]]:
     return found
 
 
-def _digest(*content: Any) -> str:
-    def plain(value: Any) -> Any:
-        return (
-            value.to_dict()
-            if isinstance(value, pd.Series)
-            else value.tolist()
-            if hasattr(value, "tolist")
-            else repr(value)
-        )
-
-    return hashlib.sha256(json.dumps(content, sort_keys=True, default=plain).encode()).hexdigest()[:16]
-
-
 def _answers(study: _Study, number: int) -> list[dict[str, Any]]:
     rows, case = [], None
     for label, options in study.methods.items():
         path = study.file(label, number)
-        if (row := _stored(path)) is None:
+        if (stored := _stored(path)) is None:
             case = case or study.cases()[number]
-            row = _answer(study.cases().net, case, options)
+            stored = {"leakkit": __version__, "answer": _answer(study.cases().net, case, options)}
             if path is not None:
-                _files.write_json(path, {"format": "leakkit comparison", "version": _VERSION, "answer": row})
-        rows.append({"case": number, "method": label, **row})
+                COMPARISON.write(path, stored)
+        rows.append({"case": number, "method": label, "leakkit": stored["leakkit"], **stored["answer"]})
     return rows
 
 
 def _stored(path: Path | None) -> dict[str, Any] | None:
-    """A missing or damaged file is worked out again."""
+    """None for a missing or damaged file, whose answer is worked out again."""
     try:
-        content = json.loads(path.read_bytes()) if path else {}
-        names = ("pipes", "flows", "best", *METRICS, "seconds", "error")
-        return {name: content["answer"][name] for name in names} if content["version"] == _VERSION else None
-    except (OSError, ValueError, KeyError, TypeError):
+        return COMPARISON.read(path) if path else None
+    except OptionError:
         return None
 
 
@@ -219,5 +231,5 @@ def _answer(net: Network, case: Case, options: dict[str, Any]) -> dict[str, Any]
     except (HydraulicError, ScadaError) as cause:
         metrics, error = unanswered(net, case.pipes), str(cause)
     numbers = {name: metrics[name] if np.isfinite(metrics[name]) else None for name in METRICS}
-    truth = {"pipes": case.pipes, "flows": case.flows, "best": metrics["best"]}
+    truth = {"pipes": case.pipes, "flows": case.flows, "best": tuple(metrics["best"])}
     return {**truth, **numbers, "seconds": time.process_time() - start, "error": error}

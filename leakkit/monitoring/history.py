@@ -18,7 +18,7 @@ def seconds(index: pd.DatetimeIndex) -> Array:
 
 
 def stamps(times: Array | list[float]) -> pd.DatetimeIndex:
-    """Without a zone. NaN gives NaT."""
+    """Timestamps without a zone, and NaT for NaN."""
     return pd.DatetimeIndex(pd.to_datetime(np.round(np.asarray(times, dtype=float) * 1e6), unit="us")).as_unit("us")
 
 

@@ -2,8 +2,10 @@
 
 import os
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,23 +15,26 @@ from threadpoolctl import threadpool_limits
 from leakkit._checks import number
 from leakkit._progress import progress
 from leakkit._types import PathLike
-from leakkit.calibration.result import Calibration, another_network, calibrated, fingerprint
+from leakkit.calibration.result import Calibration, another_network, calibrated
 from leakkit.conditioning.conditions import condition
 from leakkit.conditioning.sanity import doubts
 from leakkit.detection.problem import Event
-from leakkit.detection.sequential.stream import Detector
+from leakkit.detection.sequential.stream import Detector, DetectorState
 from leakkit.errors import OptionError, ScadaError
-from leakkit.monitoring import state as store
-from leakkit.monitoring.history import DAY, HOUR, History, seconds
+from leakkit.monitoring.history import DAY, HOUR, seconds
 from leakkit.monitoring.result import Monitoring, monitoring
-from leakkit.monitoring.steward import Books, Signal, Steward
+from leakkit.monitoring.scheduler import Scheduler
+from leakkit.monitoring.state import STATE_CLASSES, Fault, Signal, State
 from leakkit.network import Network, load
 from leakkit.network.calendar import Moment, wall_time
 from leakkit.scada import Scada
 from leakkit.scada.tables import read_table
+from leakkit.storage.files import only_writer
+from leakkit.storage.formats import MONITOR
+from leakkit.storage.hashing import fingerprint
 
-_AT_ONCE = 28 * DAY  # of readings between two saves of the state
-_TELLING = ("pressure", "head", "flow", "level")
+_SAVE_INTERVAL = 28 * DAY  # of readings between two saves of the state, which bounds the work that a kill loses
+_DETECTOR_KINDS = ("pressure", "head", "flow", "level")
 
 
 def monitor(
@@ -45,11 +50,23 @@ def monitor(
     """Detect leaks, report each once it can be placed, follow its growth and notice its repair.
 
     Args:
+        net: The model.
+        scada: The readings. Rows no later than the last one in `state` change nothing.
         state: A file from which to go on, and in which to keep what is known. It is made if it is not there.
         repairs: A table, or its path, of the `pipe` and `time` of the utility's repairs.
         calibration: What `calibrate` gave, or its file.
         false_alarms: How many alarms a year the detector may raise in vain. An alarm is not yet a report.
         origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
+
+    Returns:
+        Every leak that was reported so far, also by earlier runs on `state`.
+
+    Raises:
+        OptionError: An argument is out of range, or `state` is damaged, in use, or of another network or settings.
+        ScadaError: There is no pressure or flow to use, or `repairs` cannot be read.
+
+    Example:
+        >>> answer = leakkit.monitor(net, scada, state="town.state").answer
     """
     if not isinstance(scada, Scada):
         raise OptionError(f"scada must be what leakkit.read_scada returns; got {type(scada).__name__}.")
@@ -57,30 +74,30 @@ def monitor(
     net, scada = calibrated(given, scada, calibration)
     zero = None if origin is None else wall_time("--pattern-origin (origin=)", origin).isoformat()
     rate = number("false_alarms", false_alarms, 0, 365, above=True)
-    fresh = store.Saved(fingerprint(given), fingerprint(net), zero, rate, Books(History.empty()))
+    fresh = State(fingerprint(given), fingerprint(net), zero, rate)
     listed = _read_repairs(net, scada, repairs)
-    with store.only_writer(state), threadpool_limits(1, "blas"):
-        saved, detector = _resume(net, state, fresh)
-        known, skipped = len(saved.books.entries), saved.books.skipped
+    with nullcontext() if state is None else only_writer(state), threadpool_limits(1, "blas"):
+        saved = _resume(net, state, fresh)
+        known, skipped = len(saved.leaks), saved.skipped
         new, notes = _new_rows(saved, scada)
-        if saved.books.begun is None and not new.sensors["kind"].isin(_TELLING[:3]).any():
+        if saved.begun is None and not new.sensors["kind"].isin(_DETECTOR_KINDS[:3]).any():
             raise ScadaError("Monitoring needs a pressure sensor or a flow meter, and these readings have neither.")
         warnings = _doubts(net, new, zero)
         hours = np.ptp(seconds(new.readings.index)) // HOUR if len(new.readings) else 0
         with progress("Monitoring", int(hours)) as advance:
-            for part in _parts(new, saved.books.history.sensors):
-                detector = _take(net, saved, detector, part, listed, advance)
+            for part in _parts(new, saved.history.sensors):
+                _take(net, saved, part, listed, advance)
                 if state is not None:
-                    store.save(state, saved, detector.state() if detector else None)
-    if (missed := saved.books.skipped - skipped) > 0:
+                    MONITOR.write(Path(state).resolve(), saved)
+    if (missed := saved.skipped - skipped) > 0:
         warnings += (f"{missed:,} reviews could not be held, for lack of readings that the model can be solved for.",)
     return monitoring(net, saved, known, scada.readings.index.tz, warnings, (*scada.notes, *notes))
 
 
-def _resume(net: Network, path: PathLike | None, fresh: store.Saved) -> tuple[store.Saved, Detector | None]:
+def _resume(net: Network, path: PathLike | None, fresh: State) -> State:
     if path is None or not os.path.lexists(path):
-        return fresh, None
-    saved, detector = store.read(path)
+        return fresh
+    saved = MONITOR.read(path, STATE_CLASSES)
     if fresh.network not in (saved.network, saved.model):
         raise another_network(f"{path}: this state", net)
     if (saved.origin, saved.false_alarms) != (fresh.origin, fresh.false_alarms):
@@ -88,17 +105,17 @@ def _resume(net: Network, path: PathLike | None, fresh: store.Saved) -> tuple[st
         raise OptionError(f"{path}: this state was begun with --false-alarms {saved.false_alarms:g} and {origin}.")
     if saved.model != fresh.model:
         raise OptionError(f"{path}: this state was begun with another calibration, or none. Give the same one.")
-    return saved, Detector.resume(net, detector) if detector else None
+    return saved
 
 
-def _new_rows(saved: store.Saved, scada: Scada) -> tuple[Scada, tuple[str, ...]]:
+def _new_rows(saved: State, scada: Scada) -> tuple[Scada, tuple[str, ...]]:
     readings = scada.readings.dropna(how="all")
     if readings.empty:
         raise ScadaError("There are no readings to use.")
     zoned = readings.index.tz is not None
     if saved.zoned not in (None, zoned):
         raise ScadaError("Either all readings' times have a zone or none has; see --timezone (timezone=).")
-    saved.zoned, is_new = zoned, seconds(readings.index) > saved.books.history.last
+    saved.zoned, is_new = zoned, seconds(readings.index) > saved.history.last
     notes = [f"{(~is_new).sum():,} rows are no later than the last one in the state, and changed nothing."]
     return replace(scada, readings=readings[is_new]), tuple(notes * (not is_new.all()))
 
@@ -116,41 +133,31 @@ def _parts(scada: Scada, sensors: list[str]) -> Iterator[Scada]:
     readings = scada.readings
     times, read = seconds(readings.index), readings.notna().to_numpy()
     joins = np.vstack([read | readings.columns.isin(sensors), np.ones(read.shape[1], dtype=bool)]).argmax(axis=0)
-    cuts = np.union1d(np.r_[0, joins, len(times)], np.flatnonzero(np.diff(times // _AT_ONCE)) + 1)
+    cuts = np.union1d(np.r_[0, joins, len(times)], np.flatnonzero(np.diff(times // _SAVE_INTERVAL)) + 1)
     for first, end in pairwise(cuts):
         yield replace(scada, readings=readings.iloc[first:end, joins <= first])
 
 
-def _take(
-    net: Network,
-    saved: store.Saved,
-    detector: Detector | None,
-    part: Scada,
-    listed: dict[str, Signal],
-    advance: Callable[[int], None],
-) -> Detector | None:
-    history = saved.books.history
+def _take(net: Network, saved: State, part: Scada, listed: dict[str, Signal], advance: Callable[[int], None]) -> None:
+    history = saved.history
     history.add(part)
-    if (not detector or len(detector.sensors) < len(history.sensors)) and any(
-        label.startswith(_TELLING) for label in history.sensors
-    ):
+    has_new_sensor = not saved.detector or len(saved.detector.sensors) < len(history.sensors)
+    if has_new_sensor and any(label.startswith(_DETECTOR_KINDS) for label in history.sensors):
         accuracy = dict(zip(history.sensors, history.accuracy, strict=True))
-        detector = Detector(
-            net, sorted(history.sensors), false_alarms=saved.false_alarms, origin=saved.origin, accuracy=accuracy
-        )
-    signals = [_signal(net, saved, event) for event in (detector.update(part) if detector else ())]
+        saved.detector = DetectorState.new(net, sorted(history.sensors), saved.false_alarms, saved.origin, accuracy)
+    events = Detector(net, saved.detector).update(part) if saved.detector else []
+    signals = [_signal(net, saved, event) for event in events]
     for key in [key for key, one in listed.items() if one.start <= history.last and key not in saved.repairs]:
         saved.repairs.append(key)
         signals.append(listed[key])
-    Steward(net, saved.books, saved.origin).catch_up([one for one in signals if one], advance)
-    return detector
+    Scheduler(net, saved).catch_up([one for one in signals if one], advance)
 
 
-def _signal(net: Network, saved: store.Saved, event: Event) -> Signal | None:
+def _signal(net: Network, saved: State, event: Event) -> Signal | None:
     start, known = seconds(pd.DatetimeIndex([event.start or event.detected, event.detected])).tolist()
     if event.kind in ("leak", "repair"):
         return Signal(event.kind, start, known, int(net.link_ids.get_loc(event.pipe)), not event.growing)
-    saved.faults.append(store.Fault(str(event.sensor), event.kind, start, known))
+    saved.faults.append(Fault(str(event.sensor), event.kind, start, known))
     # A leak beside a sensor can look like a jump of that sensor, so it gets a review too.
     return Signal("fault", start, known, -1, True) if event.kind == "jump" else None
 

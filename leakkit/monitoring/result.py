@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from leakkit._json import plain
 from leakkit._shown import Shown
 from leakkit.monitoring.history import DAY, stamps
-from leakkit.monitoring.ledger import Entry, Site
-from leakkit.monitoring.state import Saved
+from leakkit.monitoring.leaks import ReportedLeak, Site
+from leakkit.monitoring.state import State
 from leakkit.network import Network
 
 _SITE = ("pipe", "flow", "probability", "search_area", "search_length")
+_IN_LPS = ("flow", "latest_flow")
+_UNITS = {"search_length": "search_length_m", "volume": "volume_m3"} | {name: f"{name}_lps" for name in _IN_LPS}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,42 +62,53 @@ class Monitoring(Shown):
     def __repr__(self) -> str:
         return f"<Monitoring: {self.answer}>"
 
+    def to_dict(self) -> dict[str, Any]:
+        """What `leakkit monitor --json` prints, in L/s and m."""
+        tables = {"leaks": self.leaks.reset_index(), "updates": self.updates, "suspected": self.suspected}
+        content = {"network": self.net.name, "since": self.since, "until": self.until}
+        content |= {name: in_file_units(table) for name, table in tables.items()}
+        return plain(content | {"faults": self.faults, "warnings": self.warnings, "notes": self.notes})
+
+
+def in_file_units(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(**{name: 1e3 * table[name] for name in _IN_LPS if name in table}).rename(columns=_UNITS)
+
 
 def monitoring(
-    net: Network, saved: Saved, known: int, zone: Any, warnings: tuple[str, ...], notes: tuple[str, ...]
+    net: Network, state: State, known: int, zone: Any, warnings: tuple[str, ...], notes: tuple[str, ...]
 ) -> Monitoring:
     """`known` is the number of reports that earlier calls made."""
-    books, last = saved.books, saved.books.history.last
+    last = state.history.last
 
     def table(rows: list[tuple[Any, ...]], columns: tuple[str, ...], times: tuple[str, ...]) -> pd.DataFrame:
         made = pd.DataFrame(rows, columns=list(columns))
         return made.assign(**{name: moments(made[name].tolist()) for name in times})
 
     def moments(times: Any) -> pd.DatetimeIndex:
-        return stamps(times).tz_localize("UTC").tz_convert(zone or "UTC") if saved.zoned else stamps(times)
+        return stamps(times).tz_localize("UTC").tz_convert(zone or "UTC") if state.zoned else stamps(times)
 
     def site(one: Site) -> tuple[Any, ...]:
         length = float(net.model.links.length[one.area].sum())
-        return net.link_ids[one.link], one.flow, one.nearby, tuple(net.link_ids[one.area]), length
+        return net.link_ids[one.link], one.flow, one.within_reach, tuple(net.link_ids[one.area]), length
 
-    def latest(one: Entry) -> tuple[Any, ...]:
+    def latest(one: ReportedLeak) -> tuple[Any, ...]:
         return net.link_ids[one.site.link], one.flows[-1] * (one.end is None), one.end, one.volume(last)
 
-    numbers = pd.RangeIndex(1, len(books.entries) + 1, name="leak")
-    numbered = list(zip(numbers, books.entries, strict=True))
+    numbers = pd.RangeIndex(1, len(state.leaks) + 1, name="leak")
+    numbered = list(zip(numbers, state.leaks, strict=True))
     leaks = table(
-        [(*site(one.first), one.start, one.reported, *latest(one), at > known) for at, one in numbered],
+        [(*site(one.first_site), one.start, one.reported, *latest(one), at > known) for at, one in numbered],
         (*_SITE, "start", "reported", "latest_pipe", "latest_flow", "repaired", "volume", "is_new"),
         ("start", "reported", "repaired"),
     )
     updates = [(up.time, at, up.kind, net.link_ids[up.link], up.flow) for at, one in numbered for up in one.updates]
-    suspected = [(*site(one.site), one.times[0]) for one in [books.suspicion] if one]
-    faults = [(one.sensor, one.kind, one.start, one.detected) for one in saved.faults]
-    days = np.append(np.arange(books.begun or last, last, DAY), last)
+    suspected = [(*site(one.site), one.times[0]) for one in [state.suspicion] if one]
+    faults = [(one.sensor, one.kind, one.start, one.detected) for one in state.faults]
+    days = np.append(np.arange(state.begun or last, last, DAY), last)
     return Monitoring(
         net,
         *moments([days[0], last]),  # type: ignore[call-arg]
-        tuple(books.history.sensors),
+        tuple(state.history.sensors),
         leaks.set_axis(numbers),
         table(sorted(updates), ("time", "leak", "kind", "pipe", "flow"), ("time",)),
         table(suspected, (*_SITE, "since"), ("since",)),

@@ -1,25 +1,33 @@
-"""The state file: a zip of one JSON document and plain arrays, replaced whole, with one writer at a time."""
+"""All that the monitor knows, and keeps from one run to the next. Times are seconds since 1970."""
 
-import json
-import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
 
-import filelock
-import numpy as np
-
-from leakkit import _files
-from leakkit._types import PathLike
-from leakkit.detection.sequential.saving import flatten, restore
-from leakkit.errors import OptionError
+from leakkit.detection.sequential.stream import DETECTOR_CLASSES, DetectorState
 from leakkit.monitoring.history import History
-from leakkit.monitoring.ledger import Entry, Site, Update
-from leakkit.monitoring.steward import Books, Signal, Suspicion
+from leakkit.monitoring.leaks import ReportedLeak, Site, Update
+from leakkit.storage.schema import Classes
 
-FORMAT, VERSION = "leakkit monitor state", 1
+
+@dataclass(eq=False)
+class Signal:
+    """An event of the detector's, or a repair that the utility listed."""
+
+    kind: str  # "leak", "repair", "listed" or "fault"
+    start: float
+    detected: float
+    link: int
+    sudden: bool
+    reviews: int = 0  # that it has had
+    settled: bool = False
+
+
+@dataclass(eq=False)
+class Suspicion:
+    """A leak that cannot yet be placed well enough to send a crew."""
+
+    site: Site
+    times: list[float]
+    flows: list[float]
 
 
 @dataclass(frozen=True)
@@ -31,62 +39,29 @@ class Fault:
 
 
 @dataclass(eq=False)
-class Saved:
+class State:
     network: str  # the fingerprint of the network before any calibration
     model: str  # and of the one that is solved
     origin: str | None
     false_alarms: float
-    books: Books
-    zoned: bool | None = None
+    zoned: bool | None = None  # whether the readings' times have a zone
+    history: History = field(default_factory=History.empty)
+    leaks: list[ReportedLeak] = field(default_factory=list)
+    signals: list[Signal] = field(default_factory=list)
+    suspicion: Suspicion | None = None
     faults: list[Fault] = field(default_factory=list)
     repairs: list[str] = field(default_factory=list)  # the listed ones that were taken in
+    begun: float | None = None
+    reference_end: float = 0.0  # of the periodic reviews
+    next_periodic: float = 0.0
+    last_periodic: float = 0.0
+    reviewed: float = 0.0  # the time of the last review of any kind
+    skipped: int = 0  # reviews for which there were no usable readings
+    detector: DetectorState | None = None
 
 
-_PARTS = (Saved, Fault, Books, History, Entry, Site, Update, Signal, Suspicion)
-
-
-@contextmanager
-def only_writer(path: PathLike | None) -> Iterator[None]:
-    """The system releases the lock when a process dies, so a kill never leaves the state locked."""
-    if path is None:
-        yield
-        return
-    lock = filelock.FileLock(f"{Path(path).resolve()}.lock", timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise OptionError(f"{path}: another run is using this state. Wait for it to end.") from None
-    except OSError as cause:
-        raise OptionError(f"{path}: cannot be written ({cause.strerror or cause}).") from None
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-def save(path: PathLike, saved: Saved, detector: dict[str, Any] | None) -> None:
-    arrays = {f"detector/{name}": values for name, values in (detector or {}).items() if name != "facts"}
-    facts = {"format": FORMAT, "version": VERSION, "monitor": flatten(saved, arrays, "monitor")}
-    facts["detector"] = detector and detector["facts"]
-    with _files.atomic(Path(path).resolve()) as partial, partial.open("wb") as file:
-        np.savez_compressed(file, facts=np.frombuffer(json.dumps(facts).encode(), np.uint8), **arrays)
-
-
-def read(path: PathLike) -> tuple[Saved, dict[str, Any] | None]:
-    """The monitor's state, and the detector's."""
-    try:
-        with zipfile.ZipFile(path), np.load(path, allow_pickle=False) as file:
-            arrays = dict(file)
-        facts = json.loads(arrays["facts"].tobytes())
-        if facts["format"] != FORMAT:
-            raise KeyError
-        if facts["version"] > VERSION:
-            raise OptionError(f"{path}: this state has version {facts['version']}, from a newer leakkit. Upgrade it.")
-        saved = restore(facts["monitor"], arrays, _PARTS)
-    except OptionError:
-        raise
-    except (zipfile.BadZipFile, OSError, EOFError, KeyError, TypeError, ValueError) as cause:
-        reason = getattr(cause, "strerror", None) or "it is damaged, or is no state of leakkit monitor"
-        raise OptionError(f"{path}: cannot be read ({reason}). It was left as it is.") from None
-    own = {name.removeprefix("detector/"): values for name, values in arrays.items() if name.startswith("detector/")}
-    return saved, facts["detector"] and {"facts": facts["detector"], **own}
+STATE_CLASSES: Classes = {
+    **{"": State, "history": History, "signals": Signal, "suspicion": Suspicion, "faults": Fault},
+    **{"leaks": ReportedLeak, "first_site": Site, "site": Site, "updates": Update},
+    **DETECTOR_CLASSES,
+}

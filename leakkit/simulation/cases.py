@@ -20,7 +20,7 @@ from leakkit.simulation.sensors import chosen_sensors
 from leakkit.simulation.simulating import MONDAY, Period, Simulation, run_town
 from leakkit.simulation.town import Mismatch
 
-_LEAST_PRESSURE = 5.0  # m; below it no plausible hole loses a set flow
+_LEAST_PRESSURE = 5.0  # m; below it no plausible hole loses a set flow: our estimate
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from leakkit.errors import OptionError
 from leakkit.network import Network, graph
 from leakkit.network.sensors import Sensor, find_sensors
 
-_MOST_BY_DEFAULT = 100
+_MOST_BY_DEFAULT = 100  # pressure sensors: our choice
 
 
 def chosen_sensors(net: Network, sensors: int | Iterable[str | Sensor] | None) -> list[Sensor]:

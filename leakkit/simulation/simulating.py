@@ -11,6 +11,7 @@ import pandas as pd
 
 from leakkit import _files
 from leakkit._checks import number, some, whole
+from leakkit._json import plain
 from leakkit._progress import progress
 from leakkit._shown import Shown
 from leakkit._types import Array, PathLike
@@ -27,11 +28,11 @@ from leakkit.network.sensors import Sensor
 from leakkit.scada import Scada
 from leakkit.simulation.sensors import chosen_sensors
 from leakkit.simulation.town import Mismatch, Town
+from leakkit.storage.formats import SIMULATION
 
 FILES = ("scada.csv", "truth.json", "leak_flows.csv")
 MONDAY = "2024-01-01"
-_VERSION = 1
-_MOST_VALUES = 2 * 10**8
+_MOST_VALUES = 2 * 10**8  # readings, at 8 bytes each: a memory budget
 _FILE_UNITS = {"m": ("_m", 1.0), "m3/s": ("_lps", 1e3), "": ("", 1.0)}
 
 
@@ -58,15 +59,27 @@ class Simulation(Shown):
         rows, sensors = self.scada.readings.shape
         return f"<Simulation: {rows:,} rows of {sensors} sensors; leaks: {some(self.leak_flows.columns) or 'none'}>"
 
+    def to_dict(self) -> dict[str, Any]:
+        """What `leakkit simulate --json` prints, but for its `files`, in L/s and m."""
+        leaks = self.leaks.assign(flow=1e3 * self.leaks["flow"]).rename(
+            columns={"flow": "flow_lps", "volume": "volume_m3"}
+        )
+        readings = {"rows": len(self.scada.readings), "sensors": self.scada.readings.columns}
+        return plain(readings | {"leaks": leaks, "closed": self.closed, "settings": self.settings})
+
     def save(self, folder: PathLike) -> None:
-        """Write scada.csv, which `read_scada` reads, and the truth: truth.json and leak_flows.csv."""
+        """Write scada.csv, which `read_scada` reads, and the truth: truth.json and leak_flows.csv.
+
+        Args:
+            folder: It is made if need be. OptionError is raised if it cannot be written to.
+        """
         scada_file, truth_file, flows_file = (Path(folder, name) for name in FILES)
         sensors = self.scada.sensors
         units = [_FILE_UNITS[unit] for unit in sensors["unit"]]
         names = [f"{one.kind}{unit}:{one.element}" for one, (unit, _) in zip(sensors.itertuples(), units, strict=True)]
         _write_rows(scada_file, self.scada.readings * [scale for _, scale in units], names)
         _write_rows(flows_file, self.leak_flows * 1e3, [f"leak_lps:{name}" for name in self.leak_flows.columns])
-        _files.write_json(truth_file, truth(self))
+        SIMULATION.write(truth_file, self.to_dict())
 
 
 def simulate(
@@ -99,12 +112,14 @@ def simulate(
     noise whatever the leaks are.
 
     Args:
+        net: The model.
         sensors: Names such as "n1", "flow:p227" or "demand:n1" (a customer meter). By default every tank level,
             source flow and pump flow, with well-spread pressure sensors; a number says how many of those.
         leaks: Their `start`, `peak` and `end` are in seconds after `start`.
         start: The wall-clock time of the first row. Tanks start at the model's initial levels.
         duration, step: The time covered and the time between readings (s).
         mean_over: Make each row the mean of the readings in this many seconds from its time.
+        seed: Decides the true network and the noise.
         diameter_error, roughness_error, demand_error: Each pipe and base demand is off by up to this share.
         pattern_error: Each hour of the day of each demand pattern is off by up to this share.
         demand_cv: The coefficient of variation of each junction's demand, drawn anew at each step.
@@ -114,6 +129,18 @@ def simulate(
         flow_noise: That of the noise of flow and customer meters, as a share of the reading.
         decimals: The places kept, in m and L/s. None keeps all.
         closed: Pipes that are closed though open in the model, or how many to close at random.
+
+    Returns:
+        The readings, and the truth behind them.
+
+    Raises:
+        OptionError: An argument is out of range, or names no element.
+        HydraulicError: The true network has no solution at some time.
+
+    Example:
+        >>> leak = leakkit.Leak(pipe="123", flow=0.04, start=86400)
+        >>> len(leakkit.simulate(net, leaks=leak, step=3600).scada.readings)
+        48
     """
     net = load(net)
     mismatch = Mismatch(
@@ -209,25 +236,6 @@ def run_town(
         tuple(net.link_ids[town.closed]),
         pd.Series({"seed": seed, **settings}, dtype=object),
     )
-
-
-def truth(simulation: Simulation) -> dict[str, Any]:
-    """The content of truth.json."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, pd.Timestamp):
-            return value.isoformat()
-        return None if pd.isna(value) is True else value.item() if isinstance(value, np.generic) else value
-
-    leaks = simulation.leaks.assign(flow=simulation.leaks["flow"] * 1e3)
-    leaks = leaks.rename(columns={"flow": "flow_lps", "volume": "volume_m3"})
-    return {
-        "format": "leakkit simulation",
-        "version": _VERSION,
-        "leaks": [{key: plain(value) for key, value in leak.items()} for leak in leaks.to_dict("records")],
-        "closed": list(simulation.closed),
-        "settings": {key: plain(value) for key, value in simulation.settings.items()},
-    }
 
 
 def _delayed(leak: Leak, by: float) -> Leak:

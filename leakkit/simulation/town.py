@@ -1,7 +1,6 @@
 """The true network behind a simulation: how its pipes, demands and sensors differ from the model."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -17,8 +16,8 @@ from leakkit.network import Network, graph
 from leakkit.network.sensors import Sensor
 from leakkit.network.units import quantity
 
-_PEAK_DAY = 200  # of the year: a northern summer
-_TOWN_MEMORY = 2 * 3600  # s over which the town-wide factor forgets its past
+_PEAK_DAY = 200  # of the year, when demand is highest: 19 July, for a northern summer
+_TOWN_CORRELATION_TIME = 2 * 3600  # s, of the factor on all demands: our estimate
 _STREAMS = ("diameter", "roughness", "base", "pattern", "closed", "junction", "day", "town", "offset", "noise")
 
 
@@ -52,18 +51,16 @@ class Mismatch:
 class Town:
     """One draw of the true network. Each kind of error has its own random stream, so none changes another."""
 
-    def __init__(self, net: Network, mismatch: Mismatch, seed: int | Iterable[int]) -> None:
+    def __init__(self, net: Network, mismatch: Mismatch, seed: int | tuple[int, ...]) -> None:
         self._net, self._mismatch = net, mismatch
-        entropy = list(seed) if isinstance(seed, Iterable) else seed
-        self._random = dict(zip(_STREAMS, np.random.default_rng(entropy).spawn(len(_STREAMS)), strict=True))
+        self._random = dict(zip(_STREAMS, np.random.default_rng(seed).spawn(len(_STREAMS)), strict=True))
         model, links = net.model, net.model.links
-        self.diameter = links.diameter * self._off("diameter", mismatch.diameter_error, len(links.id), links.is_pipe)
-        self.roughness = links.roughness * self._off(
-            "roughness", mismatch.roughness_error, len(links.id), links.is_pipe
-        )
+        shape = len(links.id), links.is_pipe
+        self.diameter = links.diameter * self._factors("diameter", mismatch.diameter_error, *shape)
+        self.roughness = links.roughness * self._factors("roughness", mismatch.roughness_error, *shape)
         self.base_demands = sparse.csr_array(model.base_demands, copy=True)
-        self.base_demands.data *= self._off("base", mismatch.demand_error, self.base_demands.nnz)
-        self._hourly = self._off("pattern", mismatch.pattern_error, 24 * (len(model.patterns) + 1)).reshape(24, -1)
+        self.base_demands.data *= self._factors("base", mismatch.demand_error, self.base_demands.nnz)
+        self._hourly = self._factors("pattern", mismatch.pattern_error, 24 * (len(model.patterns) + 1)).reshape(24, -1)
         self.closed = self._closed_pipes()
 
     def scenario(self, time: float) -> Scenario:
@@ -78,7 +75,9 @@ class Town:
         of_year = clock.day_of_year.to_numpy() + clock.hour.to_numpy() / 24
         factor *= 1 + mismatch.season * np.cos(2 * np.pi * (of_year - _PEAK_DAY) / 365.25)
         if mismatch.town_cv:
-            factor *= _around_one(mismatch.town_cv, _wander(random["town"], len(clock), step / _TOWN_MEMORY))
+            factor *= _around_one(
+                mismatch.town_cv, _autoregression(random["town"], len(clock), step / _TOWN_CORRELATION_TIME)
+            )
         return Demands(self, factor, first, step)
 
     def expected_demand(self, time: float) -> Array:
@@ -109,7 +108,7 @@ class Town:
         scale[[one.kind == "status" for one in sensors]] = 1e4
         return np.round(readings * scale) / scale + 0.0
 
-    def _off(self, stream: str, most: float, size: int, where: Array | bool = True) -> Array:
+    def _factors(self, stream: str, most: float, size: int, where: Array | bool = True) -> Array:
         return 1 + most * self._random[stream].uniform(-1, 1, size) * where
 
     def _closed_pipes(self) -> Array:
@@ -145,7 +144,7 @@ class Demands:
         while self._row < (time - self._first) // self._step:
             self._row, self._noise = self._row + 1, self._town.demand_noise()
         demand = self._town.expected_demand(time)
-        # A negative demand is a supply, which customers' habits do not move.
+        # A negative demand is a supply, which does not vary with the customers' use.
         return np.where(demand > 0, demand * self._noise * self._factor[self._row], demand)
 
 
@@ -153,7 +152,7 @@ def _around_one(deviation: float, normal: Array) -> Array:
     return np.maximum(1 + deviation * normal, 0)
 
 
-def _wander(random: np.random.Generator, size: int, rate: float) -> Array:
+def _autoregression(random: np.random.Generator, size: int, rate: float) -> Array:
     """A stationary first-order autoregression of variance 1."""
     kept, values = math.exp(-rate), random.standard_normal(size)
     for row in range(1, size):

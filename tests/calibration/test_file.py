@@ -61,13 +61,16 @@ def test_another_network_is_refused_but_not_another_comment_or_status(streets, s
     ("damage", "message"),
     [
         (lambda content: content.update(version=2), "version 2"),
-        (lambda content: content.update(format="other"), "not a whole calibration file"),
-        (lambda content: content.pop("offsets"), "'offsets' is missing"),
-        (lambda content: content["offsets"][0].update(offset=None), "offset cannot be None"),
-        (lambda content: content["pipes"][0].update(resistance=-1), "not above 0"),
+        (lambda content: content.update(format="other"), "not a leakkit calibration file"),
+        (lambda content: content.pop("offsets"), "offsets is missing"),
+        (lambda content: content["offsets"][0].update(offset=None), "offsets/0/offset cannot be None"),
+        (lambda content: content["pipes"][0].update(resistance=-1), "pipes/0/resistance cannot be -1"),
         (lambda content: content["pipes"][0].update(pipe="x9"), "no pipe 'x9'"),
-        (lambda content: content["demands"].update(j11=[["much", None, ""]]), "demand of j11"),
-        (lambda content: content.update(patterns=7), "damaged"),
+        (lambda content: content["demands"].update(j11=[["much", None, ""]]), "demands/j11/0/0 cannot be 'much'"),
+        (lambda content: content.update(patterns=7), "patterns cannot be 7"),
+        (lambda content: content.update(since="soon"), "damaged.*soon"),
+        (lambda content: content.update(statuses={"e11": "ajar"}), "damaged.*ajar"),
+        (lambda content: content["pipes"].append(content["pipes"][0]), "repeated in pipes"),
     ],
 )
 def test_a_damaged_file_is_refused(streets, shifted, tmp_path, damage, message):

@@ -1,6 +1,7 @@
 """The default detector, on EPANET runs of networks that differ from the model."""
 
 import json
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -9,9 +10,10 @@ import pytest
 
 import leakkit
 from leakkit import Leak, Scada
-from leakkit.detection.sequential.stream import Detector
+from leakkit.detection.sequential.stream import DETECTOR_CLASSES, Detector, DetectorState
 from leakkit.epanet.library import package_folder
 from leakkit.network.loading import from_text
+from leakkit.storage.formats import MONITOR
 
 DAY = 86400
 ZERO = pd.Timestamp("2024-01-01")
@@ -126,18 +128,16 @@ def test_gaps_and_an_outage_lose_no_leak(grid, burst):
 def test_any_split_with_a_saved_state_gives_the_same_events(grid, burst, tmp_path):
     """As no part sees later rows, this also shows that only the past is used."""
     table = burst.tz_localize("Asia/Kolkata")
-    whole = Detector(grid, table.columns)
+    whole = Detector(grid, DetectorState.new(grid, table.columns))
     expected = whole.update(Scada.from_si(table, grid))
-    detector, events, evidence = Detector(grid, table.columns), [], []
+    detector, events, evidence = Detector(grid, DetectorState.new(grid, table.columns)), [], []
+    stored = replace(MONITOR, schema={"detector": MONITOR.schema["detector"]})
     cuts = [0, 1, 2, *np.sort(np.random.default_rng(0).choice(np.arange(3, len(table)), 9, replace=False)), len(table)]
     for first, last in pairwise(cuts):
         events += detector.update(Scada.from_si(table[max(first - 5, 0) : last], grid))
         evidence += detector.evidence["leak"].tolist()
-        state = detector.state()
-        facts = json.dumps(state.pop("facts"), allow_nan=False)
-        np.savez(tmp_path / "state.npz", **state)
-        with np.load(tmp_path / "state.npz", allow_pickle=False) as arrays:
-            detector = Detector.resume(grid, {"facts": json.loads(facts), **arrays})
+        stored.write(tmp_path / "state", {"detector": detector.state})
+        detector = Detector(grid, stored.read(tmp_path / "state", DETECTOR_CLASSES)["detector"])
     assert len(expected) == 2
     assert [(one.kind, one.start, one.detected) for one in events] == [(o.kind, o.start, o.detected) for o in expected]
     np.testing.assert_allclose(evidence, whole.evidence["leak"], rtol=1e-3, atol=1e-2)

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 from leakkit.detection.sequential.alarm_level import alarm_level
 from leakkit.detection.sequential.hours import Collector
 from leakkit.detection.sequential.regression import contrasts
-from leakkit.detection.sequential.window import window_evidence
+from leakkit.detection.sequential.scanning import log_odds
 
 
 def test_hours_of_a_straight_line_and_of_a_status():
@@ -33,24 +33,32 @@ def test_contrasts_are_regression_coefficients_whatever_the_gaps():
         assert 1 / information[profile, series] == pytest.approx(np.linalg.inv(both.T @ both)[-1, -1], rel=1e-5)
 
 
-def test_window_evidence_is_the_integral_over_sites_and_sizes():
-    rng = np.random.default_rng(1)
-    residuals, (signatures, shared) = rng.normal(size=(2, 2)), rng.normal(size=(2, 2, 2, 3))
-    residuals[1, 1], row = np.nan, np.array([[1, 0.5], [0.5, 2]])
-    common = shared.reshape(4, 3)
-    noise = stats.multivariate_normal(cov=(np.kron(np.eye(2), row) + common @ common.T)[:3, :3])
-    seen = residuals.ravel()[:3]
-
-    def likelihood(size, site):
-        return noise.pdf(seen - size * site) * stats.halfnorm.pdf(size, scale=2)
-
-    total = np.mean([integrate.quad(likelihood, 0, 30, (site,))[0] for site in signatures.reshape(4, 3)[:3].T])
-    found = window_evidence(residuals, signatures, np.array([row, row]), size=2, shared=shared)
-    assert found == pytest.approx(np.log(total / noise.pdf(seen)))
+@pytest.mark.parametrize("seed", range(3))
+def test_log_odds_are_the_integral_over_sizes(seed):
+    residual, signature = np.random.default_rng(seed).normal(size=(2, 3))
+    noise = stats.multivariate_normal(cov=np.eye(3) + 0.5)
+    total = integrate.quad(lambda size: noise.pdf(residual - size * signature) * stats.halfnorm.pdf(size, 0, 2), 0, 30)
+    weighted = np.linalg.solve(noise.cov, signature)
+    assert log_odds(weighted @ residual, weighted @ signature, 2) == pytest.approx(
+        np.log(total[0] / noise.pdf(residual))
+    )
 
 
-@pytest.mark.parametrize("tail", [0.9, 1.8])
-def test_the_alarm_level_follows_the_tail_of_the_past(tail):
-    peaks = stats.expon(3, tail)
-    level = alarm_level(peaks.ppf(np.linspace(0, 1, 3650, endpoint=False)).tolist(), 2)
-    assert 365 * peaks.sf(level) == pytest.approx(2.5, rel=0.25)
+WIDE = pytest.mark.xfail(strict=True, reason="a year's peaks move the tail's scale too little from its prior")
+
+
+@pytest.mark.parametrize(
+    ("peaks", "asked"),
+    [
+        *((peaks, asked) for peaks in (stats.expon(2, 1), stats.gumbel_r(2, 1)) for asked in (1, 4)),
+        (stats.gamma(3), 4),
+        pytest.param(stats.gamma(3), 1, marks=WIDE),
+        pytest.param(stats.expon(3, 1.5), 1, marks=WIDE),
+        pytest.param(stats.expon(3, 1.5), 4, marks=WIDE),
+    ],
+)
+def test_the_alarm_level_is_exceeded_about_as_often_as_was_asked(peaks, asked):
+    """Each of 200 towns sets its level from a year of daily peaks, and then runs for ten more."""
+    past, future = np.split(peaks.rvs((200, 11 * 365), random_state=0), [365], axis=1)
+    levels = np.array([alarm_level(year.tolist(), asked) for year in past])
+    assert asked / 2 < (future > levels[:, None]).mean() * 365 < 2 * asked

@@ -93,6 +93,15 @@ def test_processes_and_stored_answers_change_nothing(net, tmp_path, monkeypatch)
     assert len(run(4, folder=tmp_path).cases) == 8
 
 
+def test_the_answers_of_another_leakkit_are_used_with_a_warning(net, tmp_path, monkeypatch):
+    study = {"flows": [0.1], "count": 1, "folder": tmp_path, **STUDY}
+    before = compare(net, "angle", **study).cases
+    monkeypatch.setattr(comparison, "__version__", "99.0")
+    monkeypatch.setattr(comparison, "locate", None)
+    with pytest.warns(leakkit.LeakkitWarning, match=f"answers of leakkit {leakkit.__version__}"):
+        pd.testing.assert_frame_equal(compare(net, "angle", **study).cases, before)
+
+
 def test_a_failure_counts_as_the_worst_answer(net, monkeypatch):
     def fail(*_, **__):
         raise leakkit.HydraulicError("no solution")

@@ -12,7 +12,6 @@ import pytest
 
 import leakkit
 from leakkit import Leak, OptionError, Scada
-from leakkit.monitoring import state as store
 from tests import grid
 
 DAY, START = 86400, pd.Timestamp("2024-01-01")
@@ -120,7 +119,7 @@ def test_another_network_is_refused(begun):
 
 
 def test_a_second_writer_is_refused_and_a_killed_one_frees_the_state(begun):
-    code = "import sys; from leakkit.monitoring.state import only_writer\n"
+    code = "import sys; from leakkit.storage.files import only_writer\n"
     code += "with only_writer(sys.argv[1]): print(flush=True); input()"
     with subprocess.Popen([sys.executable, "-c", code, begun], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
         other.stdout.readline()
@@ -145,13 +144,14 @@ def test_a_save_that_is_cut_short_leaves_the_last_state(begun, monkeypatch):
 @pytest.mark.parametrize("damage", [lambda data: data[: len(data) // 2], lambda _: b"", lambda _: b"time,n1\n"])
 def test_a_damaged_state_is_refused_and_kept(begun, damage):
     begun.write_bytes(damaged := damage(begun.read_bytes()))
-    with pytest.raises(OptionError, match="cannot be read"):
+    with pytest.raises(OptionError, match="damaged"):
         leakkit.monitor(grid.town(), part(1, 2), state=begun)
     assert begun.read_bytes() == damaged
 
 
 def test_a_newer_state_is_refused(begun):
     with begun.open("wb") as file:
-        np.savez(file, facts=np.frombuffer(json.dumps({"format": store.FORMAT, "version": 99}).encode(), np.uint8))
+        header = json.dumps({"format": "leakkit monitor state", "version": 99})
+        np.savez(file, facts=np.frombuffer(header.encode(), np.uint8))
     with pytest.raises(OptionError, match="newer leakkit"):
         leakkit.monitor(grid.town(), part(1, 2), state=begun)

@@ -102,7 +102,6 @@ def test_a_monte_carlo_folder_is_refused_to_another_run(folder, name):
         leakkit.montecarlo(stored.network(folder), **stored.RUNS[name] | {"seed": 99}, out=folder / name)
 
 
-@pytest.mark.xfail(strict=False, reason="a Monte Carlo folder is refused when leakkit's version differs")
 @pytest.mark.parametrize("name", stored.RUNS)
 def test_a_monte_carlo_run_of_another_version_resumes(folder, recorded, name):
     record = json.loads((folder / name / "run.json").read_bytes())

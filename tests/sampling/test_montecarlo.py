@@ -1,11 +1,13 @@
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -25,7 +27,7 @@ def loop():
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(montecarlo_jobs, "_MOST", 128)
+    monkeypatch.setattr(montecarlo_jobs, "_MOST_SCENARIOS", 128)
 
 
 def test_the_inflow_has_the_closed_form_distribution(loop):
@@ -97,12 +99,45 @@ def test_another_runs_folder_is_refused(loop, tmp_path, change, message):
         montecarlo(**options | change)
 
 
+def test_a_folder_keeps_the_chunk_size_with_which_it_was_begun(loop, tmp_path, monkeypatch):
+    with monkeypatch.context() as earlier:
+        earlier.setattr(montecarlo_jobs, "_MOST_SCENARIOS", 128)
+        whole = montecarlo(loop, 300, out=tmp_path).readings
+    (tmp_path / "chunks" / "0000001.json").unlink()
+    assert montecarlo(loop, 300, out=tmp_path).readings.equals(whole)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_conditioned_run_resumes_only_with_its_network_and_readings(loop, tmp_path, version):
+    """Never write the record of version 1 again: release 0.1.0 wrote it for the first call here."""
+
+    def run(*flows, net=loop):
+        table = pd.DataFrame({"flow:in": flows}, pd.date_range("2024-01-01", periods=len(flows), freq="h"))
+        return montecarlo(net, 5, sensors=["b"], scada=leakkit.Scada.from_si(table, net), at="2024-01-01", out=tmp_path)
+
+    if version == 1:
+        shutil.copy(Path(__file__).parents[1] / "data" / "montecarlo-1-conditioned.json", tmp_path / "run.json")
+    assert run(0.03125, 0.0625).readings.equals(run(0.03125, 0.0625, 0.01).readings)
+    with pytest.raises(OptionError, match="differs in: readings"):
+        run(0.03, 0.0625)
+    with pytest.raises(OptionError, match="differs in: network"):
+        run(0.03125, 0.0625, net=town(LOOP.replace("b c 400", "b c 401")))
+
+
+def test_the_origin_has_two_spellings(loop):
+    table = pd.DataFrame({"flow:in": [0.03, 0.03]}, pd.date_range("2024-01-01", periods=2, freq="h"))
+    options = {"count": 5, "scada": leakkit.Scada.from_si(table, loop)}
+    new, old = (montecarlo(loop, **options, **{key: "2023-12-31 12:00"}) for key in ("origin", "pattern_origin"))
+    assert new.readings.equals(old.readings)
+    assert not new.readings.equals(montecarlo(loop, **options).readings)
+
+
 def test_a_later_format_and_a_foreign_record_are_refused(loop, tmp_path):
     montecarlo(loop, 10, out=tmp_path)
     record = tmp_path / "run.json"
     for text, message in (
-        (json.dumps(json.loads(record.read_text()) | {"version": 2}), "format 2"),
-        ("[", "not the record"),
+        (json.dumps(json.loads(record.read_text()) | {"version": 99}), "newer leakkit"),
+        ("[", "not a leakkit montecarlo file"),
     ):
         record.write_text(text)
         with pytest.raises(OptionError, match=message):

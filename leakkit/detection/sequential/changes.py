@@ -6,17 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.detection.sequential.baseline import SPANS, Baseline, scaled_steps, steps
+from leakkit.detection.sequential.baseline import SPANS, WEEKEND, Baseline, scaled_steps, steps
 from leakkit.detection.sequential.conditioning import Channels
-from leakkit.detection.sequential.regression import contrasts, rival_contrasts
+from leakkit.detection.sequential.regression import contrasts, nuisance_contrasts
 from leakkit.detection.sequential.signatures import Signatures
 
 _WEEK = 168
-_SEASON = 0.03  # the change of demand that a week may bring, as a share of it
+# Our estimates, which benchmarks/detect_years.py and detect_false_alarms.py measure together.
+_SEASONAL_CHANGE = 0.03  # the change of demand that a week may bring, as a share of it
 # What may drift in a week, whatever the past has shown: a pressure sensor (m), and local demand (a share of all).
 _SENSOR_DRIFT = 0.002
 _DEMAND_DRIFT = 0.002
-_NEW_DAY = 0.1  # how far a first weekend or weekday may differ from the model, as a share of the demand
+_NEW_DAY_TYPE_STD = 0.1  # how far a first weekend or weekday may differ from the model, as a share of the demand
+_TREND_HOURS = 96  # that a short window needs before a trend is fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,17 +49,18 @@ class Window:
     """Some hours up to now. A short one looks for sudden changes on top of a trend, and a long one for slow ones."""
 
     def __init__(
-        self, rows: Channels, now: int, breaks: Sequence[int], baseline: Baseline, model: Signatures, *, slow: bool
+        self, rows: Channels, now: int, points: Sequence[int], baseline: Baseline, model: Signatures, *, slow: bool
     ) -> None:
+        """`points` are the change points that are known."""
         self.rows, self.age, self.slow = rows, now + 1 - rows.number, slow
         self._baseline, self._model, self._gauges = baseline, model, len(model.noise)
-        features, sudden = baseline.features(rows), steps(rows, breaks)
+        features, sudden = baseline.features(rows), steps(rows, points)
         time, self._shapes = self.age[:, None] / self.age[0], baseline.shapes(rows)
         self._size = np.maximum(self._shapes.mean(axis=0), 0.01 * model.total)
         # In the first days a trend would take all that there is to compare with.
-        trend = time ** np.arange(1 if slow or self.age[0] < 96 else 2)
-        tilts = (trend[:, :, None] * features[:, None, :2]).reshape(len(rows), -1)
-        self._design = np.c_[trend, tilts, features[:, 2:], scaled_steps(sudden, features)]
+        trend = time ** np.arange(1 if slow or self.age[0] < _TREND_HOURS else 2)
+        interactions = (trend[:, :, None] * features[:, None, :2]).reshape(len(rows), -1)
+        self._design = np.c_[trend, interactions, features[:, 2:], scaled_steps(sudden, features)]
         self._own, self._season = np.c_[trend, sudden], time ** np.arange(3) if slow else trend
         self._weights = baseline.weights(rows)
 
@@ -71,16 +74,16 @@ class Window:
         """For `profiles` (rows × shapes), with the noise of means over `spans` hours."""
         rows, gauges, loads = self.rows, self._gauges, self._model.loads
         size, information = np.empty((2, len(spans), rows.values.shape[1]))
-        left = rows.values[:, :gauges] - self._baseline.habit[rows.week_hour, :gauges]
+        residual = rows.values[:, :gauges] - self._baseline.weekly_profile[rows.week_hour, :gauges]
         size[:, :gauges], information[:, :gauges], load = contrasts(
-            self._design, left, self._weights[:, 0], profiles, rows.load
+            self._design, residual, self._weights[:, 0], profiles, rows.load
         )
         noise = self._noise(spans)
         for zone, shape in enumerate((self._shapes / self._size).T[:, :, None]):
             at = gauges + zone
             # More demand is more of the pattern, while a leak runs by day and night alike.
-            season = (_SEASON * self._size[zone]) ** 2 * spans / _WEEK if self.slow else 1e-30
-            size[:, at], information[:, at] = rival_contrasts(
+            season = (_SEASONAL_CHANGE * self._size[zone]) ** 2 * spans / _WEEK if self.slow else 1e-30
+            size[:, at], information[:, at] = nuisance_contrasts(
                 np.c_[self._own, self._season * shape],
                 rows.values[:, at],
                 self._weights[:, 1 + zone],
@@ -104,8 +107,8 @@ class Window:
             local = model.mean[:, model.sites] * (_DEMAND_DRIFT * model.total)
             weekly = local @ local.T / local.shape[1] + np.diag(_SENSOR_DRIFT**2 * model.is_pressure)
             covariance += weekly * (spans / _WEEK)[:, None, None]
-        if not self._baseline.seen[(self.rows.week_hour[-48:] >= 120) * 1].all():
-            covariance[:, gauges:, gauges:] += np.diag((_NEW_DAY * self._size) ** 2)
+        if not self._baseline.day_types_seen[(self.rows.week_hour[-48:] >= WEEKEND) * 1].all():
+            covariance[:, gauges:, gauges:] += np.diag((_NEW_DAY_TYPE_STD * self._size) ** 2)
         return covariance
 
     def _noise(self, spans: Array) -> Array:

@@ -6,23 +6,20 @@ import pandas as pd
 
 from leakkit._progress import progress
 from leakkit.detection.problem import Event, Findings, Problem
-from leakkit.detection.sequential.stream import Detector
+from leakkit.detection.sequential.stream import Detector, DetectorState
 from leakkit.errors import ScadaError
 from leakkit.scada import Scada
 from leakkit.scada.stuck import STUCK
 
 _HOUR = pd.Timedelta(hours=1)
+_LEAST_TESTED = 0.9  # share of hours below which a note says so: our choice
 
 
 def find(problem: Problem) -> Findings:
     scada, index = problem.scada, problem.scada.readings.index
-    detector = Detector(
-        problem.net,
-        scada.readings.columns,
-        false_alarms=problem.false_alarms,
-        origin=problem.origin,
-        accuracy=scada.sensors["accuracy"].to_dict(),
-    )
+    accuracy = scada.sensors["accuracy"].to_dict()
+    state = DetectorState.new(problem.net, scada.readings.columns, problem.false_alarms, problem.origin, accuracy)
+    detector = Detector(problem.net, state)
     with progress("Detecting", (index[-1] - index[0]) // _HOUR) as advance:
         events = detector.update(scada, advance)
     tested = detector.evidence["leak"].notna()
@@ -33,7 +30,7 @@ def find(problem: Problem) -> Findings:
         )
     since = tested.idxmax()
     notes = [f"The readings up to {since:%Y-%m-%d %H:%M} are the first reference: a leak that ran then is not found."]
-    if tested[since:].mean() < 0.9:
+    if tested[since:].mean() < _LEAST_TESTED:
         notes.append(f"Only {tested[since:].mean():.0%} of the hours had all the readings that a test needs.")
     return Findings([_named(event, scada) for event in events], detector.evidence, tuple(notes))
 

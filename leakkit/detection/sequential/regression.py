@@ -4,8 +4,8 @@ import numpy as np
 
 from leakkit._types import Array
 
-_RIDGE = 1e-6
-_LEAST = 1e-3  # the information, in rows of weight 1, below which a profile is one of the regressors
+_RIDGE = 1e-6  # in rows of weight 1; it only keeps collinear regressors solvable
+_LEAST_INFORMATION = 1e-3  # in rows of weight 1, a thousand ridges; below it a profile is one of the regressors
 
 
 def _normal(design: Array, values: Array, weight: Array) -> tuple[Array, Array, Array, Array]:
@@ -31,25 +31,25 @@ def contrasts(design: Array, values: Array, weight: Array, profiles: Array, load
     Gives its coefficient and its information, as profiles × series, and the load at which it is in effect measured.
     """
     weights, weighed, inverse, which = _normal(design, values, weight)
-    left = profiles - design @ (inverse @ (weighed @ profiles))
-    pull = left * weights[..., None]
-    information = (pull * left).sum(axis=1) + _RIDGE
+    residual = profiles - design @ (inverse @ (weighed @ profiles))
+    weighted = residual * weights[..., None]
+    information = (weighted * residual).sum(axis=1) + _RIDGE
     filled, score = np.where(np.isnan(values), 0, values), np.empty((profiles.shape[1], values.shape[1]))
-    for pattern, one in enumerate(pull):
+    for pattern, one in enumerate(weighted):
         score[:, which == pattern] = one.T @ filled[:, which == pattern]
-    score *= information[which].T > _LEAST
+    score *= information[which].T > _LEAST_INFORMATION
     best = information.sum(axis=1).argmax()
-    return score / information[which].T, information[which].T, load @ (pull[best] * profiles) / information[best]
+    return score / information[which].T, information[which].T, load @ (weighted[best] * profiles) / information[best]
 
 
-def rival_contrasts(
-    design: Array, values: Array, weight: Array, profiles: Array, rivals: Array, stiffness: Array
+def nuisance_contrasts(
+    design: Array, values: Array, weight: Array, profiles: Array, nuisances: Array, precision: Array
 ) -> tuple[Array, Array]:
-    """The same for one series, where each profile comes with a rival whose coefficient has precision `stiffness`."""
+    """The same for one series, where each profile has a nuisance regressor with a prior of that `precision`."""
     weights, weighed, inverse, _ = _normal(design, values[:, None], weight)
-    own, other = (one - design @ (inverse[0] @ (weighed[0] @ one)) for one in (profiles, rivals))
+    own, other = (one - design @ (inverse[0] @ (weighed[0] @ one)) for one in (profiles, nuisances))
     shared = weights[0] @ (own * other)
-    share = shared / (weights[0] @ other**2 + stiffness + _RIDGE)
+    share = shared / (weights[0] @ other**2 + precision + _RIDGE)
     information = (weights[0] @ own**2 - share * shared).clip(0) + _RIDGE
     score = (weights[0] * np.nan_to_num(values)) @ (own - share * other)
-    return score * (information > _LEAST) / information, information
+    return score * (information > _LEAST_INFORMATION) / information, information

@@ -3,16 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from leakkit._types import Array
 from leakkit.detection.sequential.changes import Changes, Window
 from leakkit.detection.sequential.signatures import Signatures
-from leakkit.detection.sequential.tracks import misfit, site_odds
-from leakkit.detection.sequential.window import log_odds
+from leakkit.detection.sequential.tracks import model_error, site_odds
 
-LASTING = 4  # hours for which a change must hold, so that a fire or a flushing is no leak
-SHARP = 6.0  # log odds of a step over a ramp at which a change is surely sudden
-_USUAL = 4.0  # the size of the changes that are looked for, in standard deviations
+# Our estimates, which benchmarks/detect_years.py and detect_false_alarms.py measure together.
+LEAST_DURATION = 4  # hours for which a change must hold, so that a fire or a flushing is no leak
+SUDDEN_LOG_ODDS = 6.0  # log odds of a step over a ramp at which a change is surely sudden
+_PRIOR_SIZE = 4.0  # the size of the changes that are looked for, in standard deviations
 _MOST_ONSETS = 12  # that one shape stands for, as less is known about the noise over weeks
 _SENSOR_MARGIN = 4.0  # log odds by which an instrument must beat every leak
 
@@ -58,11 +59,21 @@ class Onset:
     margin: float  # log odds of the best step over the best ramp
 
 
-def weigh(changes: Changes, model: Signatures, ages: Array, pipes: int) -> Evidence:
+def log_odds(score: Array, information: Array, size: Array | float) -> Array:
+    """The log Bayes factor of a positive size, half-normal with scale `size`, against none.
+
+    `score` and `information` are s'C⁻¹r and s'C⁻¹s for the signature s, the residual r and its covariance C.
+    """
+    gain = 1 + information * np.square(size)
+    z = score * size / np.sqrt(gain)
+    return z**2 / 2 + special.log_ndtr(z) + np.log(2 / np.sqrt(gain))
+
+
+def evidence_of(changes: Changes, model: Signatures, ages: Array, pipes: int) -> Evidence:
     """A Shiryaev-Roberts sum: while nothing changes, it exceeds a large A about once in A hours."""
     sites = len(model.sites)
     score, information = changes.fits(changes.signatures(model, np.r_[model.sites, pipes : model.mean.shape[1]]))
-    size = (_USUAL / np.sqrt(information)).clip(max=model.total / 2)
+    size = (_PRIOR_SIZE / np.sqrt(information)).clip(max=model.total / 2)
     onsets = np.log(np.diff(ages, prepend=0).clip(max=_MOST_ONSETS))[:, None]
     leak = log_odds(score[:, :sites], information[:, :sites], size[:, :sites]) + onsets - np.log(sites)
     score[:, sites:] = -np.abs(score[:, sites:])
@@ -77,10 +88,11 @@ def likeliest(changes: Changes, model: Signatures, pipes: int) -> Cause:
     odds = score**2 / (information + (2 / model.total) ** 2) / 2
     leak, instrument = int(odds[:pipes].argmax()), pipes + int(odds[pipes:].argmax())
     effect = changes.signatures(model, np.array([leak]))[..., 0] * score[leak] / information[leak]
-    loose, sign = changes.widened(misfit(effect, model)), float(np.sign(score[leak]))
+    loose, sign = changes.widened(model_error(effect, model)), float(np.sign(score[leak]))
     places = site_odds(loose, model, sign, pipes)
-    rival, known = loose.fits(changes.signatures(model, np.array([instrument])))
-    if odds[instrument] > odds[leak] + _SENSOR_MARGIN and rival.item() ** 2 / known.item() / 2 > places.max():
+    instrument_score, instrument_information = loose.fits(changes.signatures(model, np.array([instrument])))
+    instrument_odds = instrument_score.item() ** 2 / instrument_information.item() / 2
+    if odds[instrument] > odds[leak] + _SENSOR_MARGIN and instrument_odds > places.max():
         only = np.where(np.arange(len(odds)) == instrument, 0, -np.inf)
         return Cause(instrument, float(np.sign(score[instrument])), float(np.sqrt(2 * odds[instrument])), only)
     return Cause(int(places.argmax()), sign, float(np.sqrt(2 * odds[leak])), places / 2)
@@ -91,7 +103,7 @@ def onset(window: Window, seen: Changes, span: int, model: Signatures, cause: Ca
     oldest = min(int(window.age[0]) - 6, 3 * span if window.slow else 96)
     ages = np.unique(np.r_[1 : min(oldest, 48), np.linspace(1, oldest, 80).round()]).astype(int)
     ramps = ages[ages >= 12][::2]
-    pulses = np.array([(age, length) for age in range(2, 13) for length in range(1, min(age, LASTING + 1))])
+    pulses = np.array([(age, length) for age in range(2, 13) for length in range(1, min(age, LEAST_DURATION + 1))])
     boxes = window.steps(pulses[:, 0]) - window.steps(pulses[:, 0] - pulses[:, 1])
     profiles = np.c_[window.steps(ages), window.ramps(ramps), boxes]
     changes = window.changes(profiles, np.full(profiles.shape[1], span))
@@ -105,14 +117,14 @@ def onset(window: Window, seen: Changes, span: int, model: Signatures, cause: Ca
     step, ramp, pulse = np.split(odds, [len(ages), len(ages) + len(ramps)])
     margin = float(step.max() - ramp.max(initial=0))
     # A clear step would have been found in the short window.
-    is_step = not len(ramps) or margin > SHARP * window.slow
+    is_step = not len(ramps) or margin > SUDDEN_LOG_ODDS * window.slow
     best = int(step.argmax() if is_step else len(ages) + ramp.argmax())
     if pulse.max() > max(step.max(), odds[best]):
         return Onset("pulse", *pulses[pulse.argmax()].tolist(), 0.0, 0.0)  # type: ignore[call-arg]
     # For the size, a water balance is worth more than pressures that rest on the model.
     effect = signature * sizes[best] * (np.arange(len(signature)) < len(model.noise))
-    doubt = changes.covariance[best] + misfit(effect[None], model)[0] + np.outer(effect, effect) / 4
-    weights = np.linalg.solve(doubt + seen.covariance[0], signature)
+    covariance = changes.covariance[best] + model_error(effect[None], model)[0] + np.outer(effect, effect) / 4
+    weights = np.linalg.solve(covariance + seen.covariance[0], signature)
     size = changes.size[best] @ weights / (weights @ signature)
     size = size if size * sizes[best] > 0 else sizes[best]
     return Onset("step" if is_step else "ramp", int(np.r_[ages, ramps][best]), 0, float(size), margin)

@@ -1,23 +1,16 @@
 """The page of `monitor`."""
 
-from typing import TYPE_CHECKING
-
 import pandas as pd
 
+from leakkit.monitoring.result import Monitoring, in_file_units
 from leakkit.monitoring.review import REACH
 from leakkit.report import style
 from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
 from leakkit.report.views import parts
 from leakkit.report.views.detection import fault_table, fault_warnings
 
-if TYPE_CHECKING:
-    from leakkit.monitoring import Monitoring
 
-_IN_LPS = ("flow", "latest_flow")
-_UNITS = {"search_length": "search_length_m", "volume": "volume_m3"} | {name: f"{name}_lps" for name in _IN_LPS}
-
-
-def page(found: "Monitoring") -> Page:
+def page(found: Monitoring) -> Page:
     net, leaks = found.net, found.leaks
     figures: dict[str, Figure] = {"map": _map(found)}
     if len(leaks):
@@ -45,11 +38,7 @@ def page(found: "Monitoring") -> Page:
     )
 
 
-def in_file_units(table: pd.DataFrame) -> pd.DataFrame:
-    return table.assign(**{name: 1e3 * table[name] for name in _IN_LPS if name in table}).rename(columns=_UNITS)
-
-
-def _map(found: "Monitoring") -> Map:
+def _map(found: Monitoring) -> Map:
     net, leaks = found.net, found.leaks
     places, runs = parts.link_places(net, leaks["latest_pipe"]), leaks["repaired"].isna().to_numpy()
     # A leak that has moved is no longer tied to the area of its report.
@@ -71,7 +60,7 @@ def _map(found: "Monitoring") -> Map:
     return Map(net, "The leaks that were reported", layers, labels, parts.merged(*tips), newest, "Newest leak")
 
 
-def _flows(found: "Monitoring") -> Chart:
+def _flows(found: Monitoring) -> Chart:
     times, flows, leaks = pd.DatetimeIndex(found.flows.index), 1e3 * found.flows, found.leaks
     total, tips = flows.sum(axis=1), [f"Leak {number} on {pipe}" for number, pipe in leaks["pipe"].items()]
     series = [
@@ -84,7 +73,7 @@ def _flows(found: "Monitoring") -> Chart:
     return Chart("Estimated losses, day by day", "", "Flow (L/s)", series)
 
 
-def _latest(found: "Monitoring") -> Table:
+def _latest(found: Monitoring) -> Table:
     """Those that run come first, and of them the newest."""
     leaks = found.leaks[::-1].sort_values("repaired", key=pd.notna, kind="stable")
     is_news = not leaks["is_new"].all()
@@ -99,7 +88,7 @@ def _latest(found: "Monitoring") -> Table:
     return Table("The leaks, as known now", columns, parts.link_places(found.net, leaks["latest_pipe"]).tolist())
 
 
-def _reports(found: "Monitoring") -> Table:
+def _reports(found: Monitoring) -> Table:
     leaks = found.leaks
     columns = {
         "Leak": style.words(leaks.index),
@@ -113,7 +102,7 @@ def _reports(found: "Monitoring") -> Table:
     return Table("The reports, as they were made", columns, parts.link_places(found.net, leaks["pipe"]).tolist())
 
 
-def _updates(found: "Monitoring") -> Table:
+def _updates(found: Monitoring) -> Table:
     updates = found.updates
     columns = {"Time": style.moments(updates["time"]), "Leak": style.words(updates["leak"])}
     columns |= {"Update": list(updates["kind"]), "Pipe": list(updates["pipe"])}

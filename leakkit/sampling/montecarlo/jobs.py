@@ -19,7 +19,8 @@ from leakkit.sampling.demands import DemandNoise, varied
 from leakkit.sampling.observed_steps import ObservedSteps
 from leakkit.sampling.realisations import CAUSES, realise, why_unmatched
 
-_VALUES, _FEWEST, _MOST = 2**21, 16, 4096
+# Memory budgets for a chunk. They decide each scenario's random numbers, so a change alters the result for a seed.
+_MOST_VALUES, _FEWEST_SCENARIOS, _MOST_SCENARIOS = 2**21, 16, 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,7 @@ class Job:
     reports: Array
     observed: ObservedSteps | None
     tolerance: float
+    stored_chunk_size: int | None = None  # of the folder that is resumed
 
     @property
     def width(self) -> int:
@@ -53,9 +55,10 @@ class Job:
 
     @property
     def chunk_size(self) -> int:
-        most = _MOST if len(self.reports) == 1 else _MOST // 8
-        fitting = _VALUES // max(self.net.n_junctions, self.width // 4)
-        return int(np.clip(fitting // _FEWEST * _FEWEST, _FEWEST, most))
+        most = _MOST_SCENARIOS if len(self.reports) == 1 else _MOST_SCENARIOS // 8
+        fitting = _MOST_VALUES // max(self.net.n_junctions, self.width // 4)
+        usual = int(np.clip(fitting // _FEWEST_SCENARIOS * _FEWEST_SCENARIOS, _FEWEST_SCENARIOS, most))
+        return self.stored_chunk_size or usual
 
     @property
     def n_chunks(self) -> int:

@@ -5,11 +5,13 @@ import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from leakkit import _files
+from leakkit._json import plain
 from leakkit._progress import progress
 from leakkit._shown import Shown
 from leakkit._types import Array, PathLike
@@ -17,7 +19,7 @@ from leakkit.sampling.montecarlo.store import Memory
 
 TABLES = ("summary.csv", "readings.csv")
 STATISTICS = ("mean", "std", "min", "p05", "median", "p95", "max")
-_VALUES_AT_ONCE = 2**23
+_VALUES_AT_ONCE = 2**23  # of which statistics are taken: a memory budget
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +76,17 @@ class MonteCarlo(Shown):
             rows = pd.MultiIndex.from_product([rows, layout.times], names=["scenario", "time"])
         return pd.DataFrame(values, rows, pd.Index(layout.labels, name="sensor"), copy=False)
 
+    def to_dict(self) -> dict[str, Any]:
+        """What `leakkit montecarlo --json` prints, but for its `files`, in L/s and m."""
+        counts = {name: getattr(self, name) for name in ("count", "failed", "acceptance", "rejected")}
+        return plain(counts | {"summary": summary_table(self)})
+
     def save(self, folder: PathLike) -> None:
-        """Write summary.csv and readings.csv, in L/s and m."""
+        """Write summary.csv and readings.csv, in L/s and m.
+
+        Args:
+            folder: It is made if need be. OptionError is raised if it cannot be written to.
+        """
         _files.write_csv(Path(folder, TABLES[0]), summary_table(self))
         layout, first = self._layout, 0
         times = [[]] if layout.times is None else [[time] for time in layout.times.tolist()]

@@ -1,17 +1,16 @@
 """Monte Carlo runs: what sensors would read under uncertain demand."""
 
-import hashlib
 import json
 import warnings
-from collections.abc import Iterable
-from dataclasses import asdict, replace
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from leakkit import __version__
-from leakkit._checks import number, whole
+from leakkit._checks import number, respelled, whole
 from leakkit._progress import progress
 from leakkit._types import Array, PathLike
 from leakkit.errors import LeakkitWarning, OptionError
@@ -26,15 +25,19 @@ from leakkit.network.sensors import Sensor, find_sensors
 from leakkit.sampling.demands import USUAL_CV, DemandNoise, Groups, Spread
 from leakkit.sampling.montecarlo.jobs import Job
 from leakkit.sampling.montecarlo.result import Layout, MonteCarlo, collect
-from leakkit.sampling.montecarlo.store import Folder, Memory
+from leakkit.sampling.montecarlo.store import HASHES, Folder, Memory
 from leakkit.sampling.montecarlo.workers import compute
 from leakkit.sampling.observed_steps import ObservedSteps, observe_steps
 from leakkit.sampling.realisations import LEVEL_TOLERANCE
 from leakkit.scada import Scada
+from leakkit.storage.formats import MONTECARLO_1_READINGS, MONTECARLO_RUN
+from leakkit.storage.hashing import digest, fingerprint
+from leakkit.storage.schema import conform
 
+# Memory budgets, at 8 bytes a value.
 _MOST_SCENARIOS = 10**8
-_MOST_IN_MEMORY = 25 * 10**7
-_MOST_PER_SCENARIO = 10**7
+_MOST_IN_MEMORY = 25 * 10**7  # values of a run without a folder
+_MOST_PER_SCENARIO = 10**7  # values
 
 
 def montecarlo(
@@ -53,6 +56,7 @@ def montecarlo(
     scada: Scada | None = None,
     at: Moment | None = None,
     level_tolerance: float = LEVEL_TOLERANCE,
+    origin: Moment | None = None,
     pattern_origin: Moment | None = None,
     seed: int = 0,
     out: PathLike | None = None,
@@ -62,60 +66,78 @@ def montecarlo(
     """Solve `count` scenarios with random demands. The result for a seed is the same however it is computed.
 
     Args:
+        net: The network.
+        count: The number of scenarios.
         sensors: What to read, as "n1" or "flow:p227". By default the pressure at every junction.
         time: The model time (s) of the snapshot, or at which runs start, from the state that the model reaches.
         duration, step: Make each scenario an extended-period run, with new demands and a reading at each step (s).
+        leaks: The leaks in every scenario.
         demand_cv, correlation, correlation_length, groups: As in `sample_demands`.
         scada, at: Condition on the readings from `at` to one step later, by default the last step that they cover.
             Each metered zone's total is matched, leaks included. A realisation is kept if pumps and valves end the
-            step as measured, tank levels do within `level_tolerance` of their range, and no customer's pressure is
-            negative. Sensors are read at the start of the step.
-        pattern_origin: The wall-clock time of the model's time 0, if that is not a Monday.
+            step as measured, tank levels do within `level_tolerance`, and no customer's pressure is negative.
+            Sensors are read at the start of the step.
+        level_tolerance: A share of each tank's range.
+        origin, pattern_origin: Two names for the wall-clock time of the model's time 0, if that is not a Monday.
+        seed: The same seed gives the same scenarios.
         out: Keep the scenarios in this folder as they are done. The same call resumes from it.
         n_jobs: Cores to use, or -1 for all. By default one, or what `joblib.parallel_config` says.
         scheduler: The address of a Dask scheduler whose workers are to do the work.
 
+    Returns:
+        What the sensors read in each scenario, and a summary.
+
     Raises:
+        OptionError: An argument is out of range, or `out` holds another run.
         ScadaError: Almost no realisation agrees with the readings.
+
+    Example:
+        >>> summary = leakkit.montecarlo(net, 100, sensors=["pressure:123", "flow:60"]).summary
     """
-    net = load(net)
+    net, origin = load(net), respelled("origin", origin, "pattern_origin", pattern_origin)
     placed, step = LeakSet(net, leaks), int(number("step", step, 1, MAX_TIME))
     if n_jobs is not None and whole("n_jobs", n_jobs) == 0:
         raise OptionError("n_jobs must be a number of cores, or -1 for all; got 0.")
     if len({leak.exponent for leak in placed.leaks if leak.flow is None}) > 1:
         raise OptionError("The leaks of a Monte Carlo run must have one exponent.")
-    if scada is None and (at is not None or pattern_origin is not None):
-        raise OptionError("--at (at=) and --pattern-origin (pattern_origin=) need SCADA readings.")
+    if scada is None and (at is not None or origin is not None):
+        raise OptionError("--at (at=) and --pattern-origin (origin=) need SCADA readings.")
     if scada is not None and (time or duration):
         raise OptionError("With SCADA readings there is one step, chosen by --at (at=); give no time or duration.")
     count, seed = whole("count", count, 1, _MOST_SCENARIOS), whole("seed", seed, 0)
     noise = DemandNoise.of(net, demand_cv, correlation, correlation_length, groups)
     read = _sensors(net, sensors)
     reports = _reports(duration, step, len(read))
-    observed = None if scada is None else _observed(net, scada, at, step, pattern_origin)
+    observed, rows = (None, None) if scada is None else _observed(net, scada, at, step, origin)
     first = scenario_at(net, time) if observed is None else Scenario(float(observed.starts.time[0]))
     first = replace(first, time=float(int(first.time)))
     job = Job(
         net, count, seed, noise, read, placed, first, reports, observed, number("level_tolerance", level_tolerance, 0)
     )
     # A correlation's square root may differ in its last bits between machines, so its arguments stand for it.
-    demands = _digest(noise.cv, float(correlation), correlation_length and float(correlation_length), _pairs(groups))
-    return _run(job, _identity(job) | {"demand noise": demands}, out, n_jobs, scheduler)
+    pairs = None if groups is None else [(str(name), str(label)) for name, label in groups.items()]
+    demands = digest([noise.cv, float(correlation), correlation_length and float(correlation_length), pairs])
+    return _run(job, partial(_identity, job, demands, rows), out, n_jobs, scheduler)
 
 
 def _run(
-    job: Job, identity: dict[str, Any], out: PathLike | None, n_jobs: int | None, scheduler: str | None
+    job: Job, identity: Callable[[int], dict[str, Any]], out: PathLike | None, n_jobs: int | None, scheduler: str | None
 ) -> MonteCarlo:
     if out is None and job.count * job.width > _MOST_IN_MEMORY:
         raise OptionError(
             f"{job.count:,} scenarios of {job.width:,} values are too many to hold. Name fewer sensors, or give a "
             "folder with --out (out=)."
         )
-    store = Memory() if out is None else Folder(out, identity, job.n_chunks)
+    store = Memory()
+    if out is not None:
+        store = Folder(out, identity, job.chunk_size)
+        job = replace(job, stored_chunk_size=store.chunk_size)
     wanted = [number for number in range(job.n_chunks) if number not in store.notes]
     with progress("Solving", job.count) as advance:
         advance(sum(map(job.size_of, store.notes)))
-        for chunk in compute(job, _digest(identity), wanted, n_jobs, scheduler):
+        for chunk in compute(
+            job, digest([identity(HASHES), job.net.deck.aliases, job.chunk_size]), wanted, n_jobs, scheduler
+        ):
             store.put(chunk)
             advance(len(chunk.values))
     result = collect(store, _layout(job), job.count, job.chunk_size)
@@ -141,10 +163,14 @@ def _reports(duration: float, step: int, n_sensors: int) -> Array:
     return np.arange(0, int(duration) + 1, step)
 
 
-def _observed(net: Network, scada: Scada, at: Moment | None, step: int, origin: Moment | None) -> ObservedSteps:
+def _observed(
+    net: Network, scada: Scada, at: Moment | None, step: int, origin: Moment | None
+) -> tuple[ObservedSteps, pd.DataFrame]:
+    """The step to match, and its rows of the readings."""
     if not isinstance(scada, Scada):
         raise OptionError(f"scada must come from leakkit.read_scada; got {type(scada).__name__}.")
-    moment = scada.aligned().index[-1] - pd.Timedelta(seconds=step) if at is None else scada.moment(at, "--at (at=)")
+    table, length = scada.aligned(), pd.Timedelta(seconds=step)
+    moment = table.index[-1] - length if at is None else scada.moment(at, "--at (at=)")
     observed = observe_steps(net, scada, [moment], step, origin)
     if not np.isfinite(observed.totals[0, observed.zone[: net.n_junctions]]).all():
         message = (
@@ -152,7 +178,7 @@ def _observed(net: Network, scada: Scada, at: Moment | None, step: int, origin: 
             "of each source and the level of each tank, and rows within the step if a pump switches."
         )
         warnings.warn(message, LeakkitWarning, stacklevel=3)
-    return observed
+    return observed, table.loc[moment : moment + length]
 
 
 def _layout(job: Job) -> Layout:
@@ -165,29 +191,22 @@ def _layout(job: Job) -> Layout:
     )
 
 
-def _identity(job: Job) -> dict[str, Any]:
+def _identity(job: Job, demands: str, rows: pd.DataFrame | None, hashes: int) -> dict[str, Any]:
     """All that decides the result, so that a folder is never continued by another run."""
-    leaks = [
-        {key: value if isinstance(value, str | None) else float(value) for key, value in asdict(leak).items()}
-        for leak in job.leaks.leaks
-    ]
-    return {
-        "leakkit": __version__,
-        "network": _digest(job.net.deck.text, job.net.deck.aliases),
+    run = {
+        "network": fingerprint(job.net, exact=True),
         "count": job.count,
-        "chunk size": job.chunk_size,
         "seed": job.seed,
-        "sensors": _digest([sensor.label for sensor in job.sensors]),
-        "times": _digest(job.reports + job.first.time),
-        "leaks": leaks,
-        "readings": job.observed and _digest(asdict(job.observed)),
+        "sensors": digest([[sensor.label for sensor in job.sensors]]),
+        "times": digest([job.reports + job.first.time]),
+        "leaks": job.leaks.leaks,
+        "readings": None if rows is None else digest([rows.columns, rows.to_numpy()]),
         "level tolerance": job.tolerance,
+        "demand noise": demands,
     }
-
-
-def _pairs(groups: Groups | None) -> list[tuple[str, str]] | None:
-    return None if groups is None else [(str(name), str(label)) for name, label in groups.items()]
-
-
-def _digest(*content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, default=lambda array: array.tolist()).encode()).hexdigest()[:32]
+    if hashes == 1:  # it hashed the network's aliases too, and what conditioning made of the readings
+        run["network"] = digest(json.dumps([job.net.deck.text, job.net.deck.aliases]))
+        if job.observed:
+            seen = conform(MONTECARLO_1_READINGS, job.observed, {})
+            run["readings"] = digest(json.dumps([seen], default=np.ndarray.tolist))
+    return conform(MONTECARLO_RUN, run, {})

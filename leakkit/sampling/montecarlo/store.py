@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,11 @@ from leakkit import _files
 from leakkit._types import Array, PathLike
 from leakkit.errors import OptionError
 from leakkit.sampling.montecarlo.jobs import Chunk
+from leakkit.storage.formats import MONTECARLO, MONTECARLO_CHUNK
+from leakkit.storage.schema import conform
 
 RECORD, CHUNKS = "run.json", "chunks"
-_FORMAT, _VERSION = "leakkit montecarlo", 1
+HASHES = 2  # the version of the format whose hashes a new folder gets
 
 
 class Memory:
@@ -43,17 +46,26 @@ class Memory:
 class Folder(Memory):
     """run.json says which run this is. A chunk counts once its .json, with the checksum of its .npy, is there."""
 
-    def __init__(self, path: PathLike, run: dict[str, Any], n_chunks: int) -> None:
+    def __init__(self, path: PathLike, identity: Callable[[int], dict[str, Any]], chunk_size: int) -> None:
+        """`identity` gives the run with the hashes of a version of the format. A folder keeps its first chunk size."""
         super().__init__()
-        self._path = Path(path).absolute()
-        record = json.loads(json.dumps({"format": _FORMAT, "version": _VERSION, "run": run}))
+        self._path, advice = Path(path).absolute(), "Choose another folder."
         try:
-            self._claim(record, str(path))
+            if not (self._path / RECORD).exists():
+                if (self._path / CHUNKS).exists():
+                    raise OptionError(f"{path} has a folder {CHUNKS} but no {RECORD} to say whose it is. {advice}")
+                record = {"chunk size": chunk_size, "hashes": HASHES, "run": identity(HASHES)}
+                MONTECARLO.write(self._path / RECORD, record)
+            record = MONTECARLO.read(Path(path, RECORD))
+            if differing := [key for key, value in identity(record["hashes"]).items() if record["run"][key] != value]:
+                raise OptionError(f"{path} holds another run, which differs in: {', '.join(differing)}. {advice}")
             for leftover in (self._path / CHUNKS).glob(".*.tmp.*"):
                 leftover.unlink(missing_ok=True)
         except OSError as cause:
             raise OptionError(f"{path}: cannot be used ({cause.strerror or cause}).") from None
-        self.notes = {number: note for number in range(n_chunks) if (note := self._intact(number))}
+        self.chunk_size: int = record["chunk size"]
+        numbers = range(-(-record["run"]["count"] // self.chunk_size))
+        self.notes = {number: note for number in numbers if (note := self._intact(number))}
 
     def put(self, chunk: Chunk) -> None:
         # By columns, as the summary reads them.
@@ -75,28 +87,10 @@ class Folder(Memory):
 
     def _intact(self, number: int) -> dict[str, Any] | None:
         try:
-            note = json.loads(self._file(number, "json").read_bytes())
-            is_whole = note.keys() == {"failed", "tally", "crc32"} and note["crc32"] == _checksum(self.values(number))
-        except (OSError, ValueError, AttributeError):
+            note = conform(MONTECARLO_CHUNK, json.loads(self._file(number, "json").read_bytes()), {})
+            return note if note["crc32"] == _checksum(self.values(number)) else None
+        except (OSError, ValueError):
             return None
-        return note if is_whole else None
-
-    def _claim(self, record: dict[str, Any], name: str) -> None:
-        file, advice = self._path / RECORD, "Choose another folder."
-        if not file.exists():
-            if (self._path / CHUNKS).exists():
-                raise OptionError(f"{name} has a folder {CHUNKS} but no {RECORD} to say whose it is. {advice}")
-            _files.write_json(file, record)
-        try:
-            found = json.loads(file.read_bytes())
-        except ValueError:
-            found = None
-        if not isinstance(found, dict) or found.get("format") != _FORMAT or not isinstance(found.get("run"), dict):
-            raise OptionError(f"{name}: its {RECORD} is not the record of a Monte Carlo run. {advice}")
-        if found.get("version") != _VERSION:
-            raise OptionError(f"{name} holds a run in format {found.get('version')}; this is {_VERSION}. {advice}")
-        if differing := [key for key, value in record["run"].items() if found["run"].get(key) != value]:
-            raise OptionError(f"{name} holds another run, which differs in: {', '.join(differing)}. {advice}")
 
 
 def _checksum(values: Array) -> int:

@@ -14,7 +14,7 @@ from leakkit.errors import LeakkitError, OptionError
 from leakkit.hydraulics.run_controls import is_simple
 from leakkit.sampling.montecarlo.jobs import Chunk, Job
 
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS, _WORKER_SECONDS = 10, 60  # to wait for a scheduler and for its first worker: our choice
 _latest: dict[str, Job] = {}
 
 
@@ -62,7 +62,10 @@ def _cluster(scheduler: str | None) -> Iterator[None]:
     try:
         log.setLevel(logging.CRITICAL)
         with client:
-            _wait_for_a_worker(client, scheduler)
+            try:
+                client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+            except TimeoutError:
+                raise OptionError(f"The Dask scheduler at {scheduler} has no workers.") from None
             with joblib.parallel_config("dask", client=client):
                 yield
     except (KilledWorker, CancelledError, OSError) as cause:
@@ -72,10 +75,3 @@ def _cluster(scheduler: str | None) -> Iterator[None]:
         ) from None
     finally:
         log.setLevel(level)
-
-
-def _wait_for_a_worker(client: object, scheduler: str) -> None:
-    try:
-        client.wait_for_workers(1, timeout=6 * _CONNECT_SECONDS)  # type: ignore[attr-defined]
-    except TimeoutError:
-        raise OptionError(f"The Dask scheduler at {scheduler} has no workers.") from None

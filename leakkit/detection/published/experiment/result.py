@@ -1,6 +1,5 @@
 """A stored experiment, and the sign test's error ratios in it (Jahanpour's thesis, 5.4 to 5.7)."""
 
-import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from leakkit._checks import number, suggest
+from leakkit._json import plain
 from leakkit._shown import Shown
 from leakkit._types import Array, PathLike
 from leakkit.detection.published.sign.schedule import Schedule
 from leakkit.detection.published.sign.statistics import SIGNIFICANCE, p_value
 from leakkit.errors import OptionError
 from leakkit.network import Network
+from leakkit.storage import hashing
+from leakkit.storage.formats import EXPERIMENT
 
 Names = Iterable[str] | str
 _FEWEST_PAIRS = 5  # the thesis's shortest schedule
@@ -25,6 +27,7 @@ class Experiment(Shown):
     """Simulated scenarios with and without a leak, and which of their pressures were below the no-leak median.
 
     The methods take any of its sensors, and any schedule within its hours and nights. By default they use all.
+    They raise OptionError for any other.
 
     Attributes:
         network: The network's name.
@@ -55,7 +58,16 @@ class Experiment(Shown):
         interval: int = 1,
         nights: int | None = None,
     ) -> pd.DataFrame:
-        """The sign test's p-value for each solved scenario (rows) and sensor (columns)."""
+        """The sign test's p-value in each scenario.
+
+        Args:
+            sensors: Junctions of the experiment's `sensors`.
+            hours: The first and the last hour of the night on the clock.
+            interval, nights: The hours between observation pairs, and the number of nights.
+
+        Returns:
+            A row per solved scenario and a column per sensor.
+        """
         columns = _places("sensor", self.sensors, sensors)
         solved, used = self.scenarios["leak_flow"].notna().to_numpy(), self._bits(self._within(hours, interval, nights))
         below = np.bitwise_count(self._below[:, columns] & used).sum(axis=2, dtype=np.int16)[solved]
@@ -73,9 +85,15 @@ class Experiment(Shown):
         significance: float = SIGNIFICANCE,
         sites: Names | None = None,
     ) -> pd.Series:
-        """The `false_positive` and `false_negative` ratios of a fleet that alarms when any of its sensors does.
+        """The error ratios of a fleet of sensors that alarms when any of them does.
 
-        `sites` limits the leaks to those at these junctions. A ratio with no scenarios to count is NaN.
+        Args:
+            sensors, hours, interval, nights: As in `p_values`.
+            significance: The level of each sensor's test.
+            sites: Count only the leaks at these junctions.
+
+        Returns:
+            `false_positive` and `false_negative`. A ratio with no scenarios to count is NaN.
         """
         limit = number("significance", significance, 0, 1, above=True)
         alarm = (self.p_values(sensors, hours=hours, interval=interval, nights=nights) < limit).any(axis=1)
@@ -97,8 +115,13 @@ class Experiment(Shown):
     ) -> pd.DataFrame:
         """The ratios for each of `intervals` and each number of nights that gives at least five pairs.
 
-        `non_dominated` marks the schedules that no other beats on one ratio without losing on the other, and
-        `nearest_ideal` the one nearest to no errors at all; of equals, the one with the fewest pairs.
+        Args:
+            sensors, hours, significance, sites: As in `ratios`.
+            intervals: The hours between observation pairs.
+
+        Returns:
+            A row per schedule. `non_dominated` marks those that no other beats on one ratio without losing on the
+            other, and `nearest_ideal` the one nearest to no errors at all; of equals, the one with the fewest pairs.
         """
         sensors, sites = _listed(sensors), _listed(sites)
         lengths = range(1, self.settings["nights"] + 1)
@@ -117,10 +140,31 @@ class Experiment(Shown):
         return table.assign(non_dominated=~beaten, nearest_ideal=table.index == nearest)
 
     def save(self, path: PathLike) -> None:
-        """Write a file that `read_experiment` opens, in this and every later release."""
-        from leakkit.detection.published.experiment.file import write_experiment
+        """Write a file that `read_experiment` opens, in this and every later release.
 
-        write_experiment(self, path)
+        Args:
+            path: The file, which is replaced. OptionError is raised if it cannot be written.
+        """
+        site, names = pd.factorize(self.scenarios["site"])
+        content = {"fingerprint": self._fingerprint, "sensors": list(self.sensors), "sites": list(names)}
+        content |= {"site": site.astype(np.int32), "leak_flow": self.scenarios["leak_flow"].to_numpy()}
+        EXPERIMENT.write(path, vars(self) | content | {"below": self._below, "counts": self._counts})
+
+    def to_dict(
+        self, sensors: Names | None = None, *, significance: float = SIGNIFICANCE, **options: Any
+    ) -> dict[str, Any]:
+        """What `leakkit experiment --json` prints, but for its `files`. The arguments are those of `schedules`."""
+        leaking = self.scenarios["site"] != ""
+        content = {
+            "network": self.network,
+            "leak_scenarios": leaking.sum(),
+            "no_leak_scenarios": (~leaking).sum(),
+            "mean_leak_lps": 1e3 * self.scenarios["leak_flow"][leaking].mean(),
+            "sensors": (sensors := _listed(sensors)) or self.sensors,
+            "significance": significance,
+            "schedules": self.schedules(sensors, significance=significance, **options),
+        }
+        return plain(content)
 
     def _within(self, hours: Sequence[int] | None, interval: int, nights: int | None) -> Schedule:
         first, last = self.settings["hours"]
@@ -142,8 +186,40 @@ class Experiment(Shown):
         return np.packbits(used)
 
 
+def read_experiment(path: PathLike) -> Experiment:
+    """Open a file that `Experiment.save` or `leakkit experiment --out` wrote.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The experiment.
+
+    Raises:
+        OptionError: The file is missing, damaged, or from a newer leakkit.
+
+    Example:
+        >>> leakkit.run_experiment(net, leak_flow=0.03, sites="123", no_leak=10, nights=1).save("experiment.npz")
+        >>> ratios = leakkit.read_experiment("experiment.npz").ratios()
+    """
+    content = EXPERIMENT.read(path)
+    site, below, counts, settings = (content[key] for key in ("site", "below", "counts", "settings"))
+    sensors = pd.Index(content["sensors"], name="sensor")
+    try:
+        width = -(-Schedule.of(settings["hours"], 1, settings["nights"]).n_pairs // 8)
+        if below.shape != (len(site), len(sensors), width) or counts.shape != (len(site), width):
+            raise ValueError("the shapes of below and counts do not fit its scenarios, sensors and schedule")
+        if site.min() < 0 or sensors.has_duplicates or (below & ~counts[:, None]).any():
+            raise ValueError("it has a negative site, a repeated sensor, or a sign for a pair that does not count")
+        table = pd.DataFrame({"site": np.array(content["sites"])[site], "leak_flow": content["leak_flow"]})
+    except (ValueError, IndexError) as cause:
+        raise EXPERIMENT.damaged(path, cause) from None
+    private = {"_fingerprint": content["fingerprint"], "_below": below, "_counts": counts}
+    return Experiment(content["network"], settings, sensors, table.rename_axis("scenario"), **private)
+
+
 def fingerprint(net: Network) -> str:
-    return hashlib.sha256(net.deck.text.encode(errors="replace")).hexdigest()[:32]
+    return hashing.fingerprint(net, exact=True)
 
 
 def _listed(names: Names | None) -> list[str] | None:

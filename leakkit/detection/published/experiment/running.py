@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from leakkit._checks import number, whole
 from leakkit._progress import progress
 from leakkit._types import Array
-from leakkit.detection.published.experiment.result import Experiment, Names, fingerprint
+from leakkit.detection.published.experiment.result import Experiment, Names
 from leakkit.detection.published.experiment.scenarios import Observer, Scenarios
 from leakkit.detection.published.pressures import LeakSize, junction_sensors
 from leakkit.detection.published.sign.schedule import NIGHT, NIGHTS, Schedule
@@ -22,8 +22,10 @@ from leakkit.hydraulics.dispatch import threads
 from leakkit.network import Network, load
 from leakkit.sampling.demands import USUAL_CV, DemandNoise
 from leakkit.sampling.realisations import LEVEL_TOLERANCE
+from leakkit.storage.hashing import fingerprint
 
-_MOST_BITS = 2**33
+_MOST_BITS = 2**33  # signs held, 1 GiB: a memory budget
+_UNMATCHED_WARNING = 0.05  # share of pairs left out that earns a warning: our choice
 
 
 def run_experiment(
@@ -49,6 +51,7 @@ def run_experiment(
     The work grows with scenarios × hours × nights × `realisations`. The result does not depend on `n_jobs`.
 
     Args:
+        net: The network.
         leak_flow, leak_coefficient: One of them: a fixed outflow (m³/s), or an emitter (m³/s at 1 m of pressure).
         sites, per_site: The junctions that leak, by default all, and the scenarios for each.
         no_leak: The scenarios without a leak.
@@ -58,6 +61,19 @@ def run_experiment(
         noise_m: The standard deviation of a pressure reading (m).
         realisations, level_tolerance: The size of each no-leak distribution, and how closely its tanks must end
             the step as observed, as a share of their range.
+        seed: The same seed gives the same experiment.
+        n_jobs: Processes to use, or -1 for one on each core.
+
+    Returns:
+        The scenarios, on which any sensors and schedule can be judged.
+
+    Raises:
+        OptionError: An argument is out of range, or names no junction.
+        HydraulicError: No scenario has a solution.
+
+    Example:
+        >>> experiment = leakkit.run_experiment(net, leak_flow=0.03, sites="123", no_leak=10, nights=1)
+        >>> ratios = experiment.ratios(["119", "123"])
     """
     net, schedule, leak = load(net), Schedule.of(hours, 1, nights), LeakSize.of(leak_flow, leak_coefficient)
     read, leaking = junction_sensors(net, sensors, "sensors"), junction_sensors(net, sites, "sites")
@@ -81,7 +97,8 @@ def run_experiment(
     settings |= {"level_tolerance": observer.tolerance, "seed": seed}
     table = pd.DataFrame({"site": np.where(at < 0, "", net.node_ids[at]), "leak_flow": flows}).rename_axis("scenario")
     names = pd.Index([sensor.element for sensor in read], name="sensor")
-    return Experiment(net.name, settings, names, table, _fingerprint=fingerprint(net), _below=below, _counts=counts)
+    exact = fingerprint(net, exact=True)
+    return Experiment(net.name, settings, names, table, _fingerprint=exact, _below=below, _counts=counts)
 
 
 def _observe(observer: Observer, n_jobs: int) -> tuple[Array, Array, Array]:
@@ -111,7 +128,7 @@ def _check(flows: Array, counts: Array, n_pairs: int) -> None:
         message = f"{(~solved).sum():,} of {len(flows):,} scenarios have no hydraulic solution; no ratio counts them."
         warnings.warn(message, LeakkitWarning, stacklevel=3)
     unmatched = 1 - np.bitwise_count(counts[solved]).sum() / (solved.sum() * n_pairs)
-    if unmatched > 0.05:
+    if unmatched > _UNMATCHED_WARNING:
         message = (
             f"{unmatched:.0%} of the observation pairs are left out, because no demands without a leak agree with "
             "them: tanks or pumps end the step otherwise, or a customer's pressure is negative."

@@ -19,7 +19,7 @@ from leakkit.network.sensors import Sensor
 from leakkit.sampling.demands import DemandNoise, varied
 from leakkit.sampling.observed_steps import ObservedSteps
 
-_VALUES_AT_ONCE = 2**23
+_VALUES_AT_ONCE, _MOST_RUNS = 2**24, 1024  # in a block of runs: a memory budget
 _DEMANDS, _NOISE, _REALISATIONS = range(3)  # independent random streams
 
 
@@ -84,7 +84,7 @@ class Observer:
     def block_size(self) -> int:
         """Runs to take side by side. The more, the less each costs."""
         width = max(25 * self.scenarios.net.n_junctions, self.schedule.n_pairs * len(self.sensors))
-        return int(np.clip(2 * _VALUES_AT_ONCE // width, 1, 1024))
+        return int(np.clip(_VALUES_AT_ONCE // width, 1, _MOST_RUNS))
 
     @property
     def times(self) -> Array:

@@ -19,7 +19,7 @@ def made_up(sensors, sites, below, counts=None):
     counts = np.ones_like(below[:, 0]) if counts is None else counts
     return leakkit.Experiment(
         "made up",
-        {"hours": [1, 6], "nights": below.shape[2]},
+        leakkit.read_experiment(VERSION_1).settings | {"hours": [1, 6], "nights": below.shape[2]},
         pd.Index(sensors),
         pd.DataFrame({"site": sites, "leak_flow": 0.0}),
         _fingerprint="",
@@ -106,7 +106,7 @@ def test_a_later_version_is_named(tmp_path):
     ],
 )
 def test_pickles_and_contradictions_are_refused(tmp_path, changes):
-    with pytest.raises(leakkit.LeakkitError, match=r"x\.npz: this is not a leakkit experiment"):
+    with pytest.raises(leakkit.LeakkitError, match=r"x\.npz: this .*leakkit experiment.* damaged"):
         leakkit.read_experiment(rewritten(tmp_path / "x.npz", **changes))
 
 

@@ -7,8 +7,13 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.monitoring.history import DAY, Span
 
-_STEADY = 0.03  # the share by which a leak that does not grow may be misjudged
-_NEWS = 1.5  # the factor of growth that is worth an update
+# Our estimates, which benchmarks/monitor.py measures together. Each std is a share of the leak's flow.
+_STEADY_STD, _REPAIRED_STD, _UNMEASURED_STD = 0.03, 0.1, 0.25  # if steady, since repaired, or growing unmeasured
+_GROWTH_STD, _EARLY_GROWTH_STD = 0.04, 0.4  # a day; the second holds until the flow was measured three times
+_UPDATE_GROWTH = 1.5  # factor on the flow that is reported as an update
+_SLOW_GROWTH, _SLOW_GROWTH_SPAN = 1.08, 10 * DAY  # factor within that time at which a leak counts as growing
+_LONGEST_EXTRAPOLATION = 6 * DAY
+_LEAST_FALL = 0.05  # factor on the last flow below which one measurement cannot take it
 
 
 @dataclass(frozen=True)
@@ -18,9 +23,9 @@ class Site:
     link: int
     flow: float
     unit_flow: float  # that of an emitter with coefficient 1
-    nearby: float  # the probability that the leak is within a crew's reach of `link`
+    within_reach: float  # the probability that the leak is within a crew's reach of `link`
     links: list[int]  # the plausible ones, best first
-    shares: list[float]  # their probabilities
+    probabilities: list[float]  # their probabilities
     area: list[int]
 
 
@@ -33,14 +38,14 @@ class Update:
 
 
 @dataclass(eq=False)
-class Entry:
-    """`first`, `start` and `reported` are the report, and never change."""
+class ReportedLeak:
+    """`first_site`, `start` and `reported` are the report, and never change."""
 
-    first: Site
+    first_site: Site
     start: float
     reported: float
     sudden: bool
-    unseen: float  # the end of the reference against which it was found
+    reference_end: float  # the end of the reference against which it was found
     site: Site
     times: list[float]
     flows: list[float]
@@ -56,42 +61,43 @@ class Entry:
         return max((self.flows[-1] - self.flows[-2]) / max(self.times[-1] - self.times[-2], 2 * DAY), 0.0)
 
     def flow_at(self, times: Array | float) -> Array:
-        """Straight lines between what was measured. Growth is carried on, though not for long."""
-        rise = max(self.start, self.unseen) if not self.sudden else self.start
+        """Interpolated linearly between its measured flows, and extrapolated at its latest rate of growth."""
+        rise = max(self.start, self.reference_end) if not self.sudden else self.start
         flow = np.interp(times, [min(rise, self.times[0] - 1), *self.times], [self.flows[0] * self.sudden, *self.flows])
-        flow = flow + self.rate * np.clip(np.subtract(times, self.times[-1]), 0, 6 * DAY)
+        flow = flow + self.rate * np.clip(np.subtract(times, self.times[-1]), 0, _LONGEST_EXTRAPOLATION)
         return flow * (np.greater_equal(times, self.start) & np.less(times, np.inf if self.end is None else self.end))
 
     def volume(self, until: float) -> float:
         times = np.linspace(self.start, max(min(until, np.inf if self.end is None else self.end - 1), self.start), 2000)
         return float(np.trapezoid(self.flow_at(times), times))
 
-    def doubts(self, reference: Span, suspect: Span) -> tuple[float, float, float]:
+    def flow_stds(self, reference: Span, suspect: Span) -> tuple[float, float, float]:
         """Standard deviations of its flow in `suspect` and in `reference`, and the change that is expected."""
         before, now = (float(self.flow_at(sum(span) / 2)) for span in (reference, suspect))
-        if not self.sudden and self.unseen < reference[1] < self.reported + DAY:
-            then = 0.25 * self.first.flow  # it was growing unmeasured
+        if not self.sudden and self.reference_end < reference[1] < self.reported + DAY:
+            reference_std = _UNMEASURED_STD * self.first_site.flow
         elif self.end is not None:
-            then = 0.1 * before + self.first.flow * (not self.sudden)  # it may have begun before it was noticed
+            # A slow leak may have begun before it was noticed.
+            reference_std = _REPAIRED_STD * before + self.first_site.flow * (not self.sudden)
         else:
-            then = _STEADY * before + self.rate * DAY * (before > 0)
+            reference_std = _STEADY_STD * before + self.rate * DAY * (before > 0)
         ahead = max(float(np.mean(suspect)) - max(self.times[-1], reference[1]), DAY / 4)
         # A hole that widens steadily loses water ever faster, and at first nothing tells how fast.
-        haste = 0.04 if len(self.times) > 2 else 0.4
-        growth = (self.rate + haste * now / DAY) * ahead if self.growing else 0.0
-        return (_STEADY * now + growth) * (now > 0), then, now - before
+        acceleration = _GROWTH_STD if len(self.times) > 2 else _EARLY_GROWTH_STD
+        growth = (self.rate + acceleration * now / DAY) * ahead if self.growing else 0.0
+        return (_STEADY_STD * now + growth) * (now > 0), reference_std, now - before
 
     def measure(self, time: float, flow: float, now: float) -> None:
         """Note its flow at `time`, found at `now`."""
         while len(self.times) > 1 and time < self.times[-1] + DAY / 2:
             del self.times[-1], self.flows[-1]
         self.times.append(max(time, self.times[-1] + 1))
-        self.flows.append(max(flow, 0.05 * self.flows[-1]))
+        self.flows.append(max(flow, _LEAST_FALL * self.flows[-1]))
         # Slow growth shows only over several reviews.
-        earlier = float(np.interp(time - 10 * DAY, self.times, self.flows))
-        young = not self.sudden and time < self.reported + 10 * DAY
-        self.growing = young or flow > 1.08 * earlier
-        if flow > _NEWS * max([self.first.flow, *(one.flow for one in self.updates)]):
+        earlier = float(np.interp(time - _SLOW_GROWTH_SPAN, self.times, self.flows))
+        young = not self.sudden and time < self.reported + _SLOW_GROWTH_SPAN
+        self.growing = young or flow > _SLOW_GROWTH * earlier
+        if flow > _UPDATE_GROWTH * max([self.first_site.flow, *(one.flow for one in self.updates)]):
             self.updates.append(Update(now, "grown", self.site.link, flow))
 
     def move(self, site: Site, now: float) -> None:

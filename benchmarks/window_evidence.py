@@ -1,19 +1,10 @@
-"""The evidence for a leak in a fixed set of rows, from the model alone, for when there is no history to learn from."""
+"""The default detector's evidence for a leak in a fixed set of rows, from the model alone."""
 
 import numpy as np
 from scipy import special
 
 from leakkit._types import Array
-
-
-def log_odds(score: Array, information: Array, size: Array | float) -> Array:
-    """The log Bayes factor of a positive size, half-normal with scale `size`, against none.
-
-    `score` and `information` are s'C⁻¹r and s'C⁻¹s for the signature s, the residual r and its covariance C.
-    """
-    gain = 1 + information * np.square(size)
-    z = score * size / np.sqrt(gain)
-    return z**2 / 2 + special.log_ndtr(z) + np.log(2 / np.sqrt(gain))
+from leakkit.detection.sequential.scanning import log_odds
 
 
 def window_evidence(
