@@ -98,7 +98,7 @@ def methods(result: "MethodComparison") -> Page:
         # Drawn as steps, as a share holds from its threshold to the next worse one.
         is_rising = table.empty or (table.iloc[-1] >= table.iloc[0]).all()
         x, y = np.repeat(table.index.to_numpy(dtype=float), 2), table.iloc[np.repeat(range(len(table)), 2)]
-        series = parts.lines(x[1:], y[:-1]) if is_rising else parts.lines(x[:-1], y[1:])
+        series = parts.lines(x[1:], y.iloc[:-1]) if is_rising else parts.lines(x[:-1], y.iloc[1:])
         name = metric.replace("_", " ").capitalize()
         name += " (m)" if metric in ("distance", "farthest", "area_length") else ""
         return Chart("The methods on simulated leaks", name, "Cases this good or better (%)", series)
