@@ -5,15 +5,26 @@ import pandas as pd
 
 from leakkit._types import Array
 from leakkit.scada.times import HOUR, SECOND
+from leakkit.scada.traces import as_index
 
 Series = tuple[Array, Array]  # times in microseconds, and values, without gaps
 
 _HELD = ("status", "setting")
+# The first of these kinds that is present sets the step of the rows.
 _LEADERS = (("pressure",), ("flow",), ("head", "level", "demand"), _HELD)
 _ROUND_STEPS = SECOND * np.array([1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600, 7200])
-# A tank's level is close to straight over this long; its daily cycle is not.
-_LONGEST_BRIDGE = 3 * HOUR
-_INSTANT, _FOLLOWING, _PRECEDING = 0, 1, -1
+_INSTANT, _FOLLOWING, _PRECEDING = 0, 1, -1  # a row is an instant, or the mean of the step after or before it
+
+# These limits are our estimates.
+_POLL_DURATION = 300 * SECOND  # within which the answers to one poll come in
+_SAME_STEP_RATIO = 1.5  # gaps between readings that differ by less than this factor are one step
+_STEP_JITTER = 0.08  # share by which a step may differ from a round one
+_MIN_ROW_GAP = 0.75  # steps between two stamps that are separate rows
+_MAX_STRAY_SHARE = 0.1  # of a sensor's readings at stamps of its own, if it still shares the others' stamps
+_MAX_INTERPOLATION = 3 * HOUR  # a tank's level is close to straight over this long; its daily cycle is not
+_MAX_MISSING_SHARE = 0.3  # of the rows, in a series that serves as a predictor
+_MEAN_VARIANCE_RATIO = 0.8  # a mean must beat an instant by this much, as averaging out meter noise always helps
+_REGRESSION_ROWS, _REGRESSION_SERIES = 2000, 50  # a time budget
 
 
 def align(readings: pd.DataFrame, kinds: list[str]) -> pd.DataFrame:
@@ -25,7 +36,7 @@ def align(readings: pd.DataFrame, kinds: list[str]) -> pd.DataFrame:
     groups = (np.flatnonzero(np.isin(kinds, group) & (steps > 0)) for group in _LEADERS)
     leaders = next((group for group in groups if len(group)), None)
     if leaders is None:  # a single poll, whose answers may have come in one by one
-        together = len(times) > 1 and times[-1] - times[0] <= 300 * SECOND
+        together = len(times) > 1 and times[-1] - times[0] <= _POLL_DURATION
         return readings.bfill().iloc[:1] if together else readings
     # The slowest quarter, and at least one sensor, may have rows without a reading.
     ranked = np.sort(steps[leaders])
@@ -33,12 +44,12 @@ def align(readings: pd.DataFrame, kinds: list[str]) -> pd.DataFrame:
     leaders = leaders[steps[leaders] <= step]
     reported = np.flatnonzero(present[:, leaders].any(axis=1))
     span = slice(reported[0], reported[-1] + 1)
-    if (steps == step).all() and _in_step(times[span], present[span], step):
+    if (steps == step).all() and _share_stamps(times[span], present[span], step):
         return readings if span == slice(0, len(times)) else readings.iloc[span]
     series = [(times[mask], column[mask]) for mask, column in zip(present.T, values.T, strict=True)]
     coarse = leaders[steps[leaders] == step]
     rows = _rows(times, present[:, coarse], times[reported], step)
-    fine = [at for at, own in enumerate(steps) if 0 < own <= step / 1.5 and kinds[at] not in _HELD]
+    fine = [at for at, own in enumerate(steps) if 0 < own <= step / _SAME_STEP_RATIO and kinds[at] not in _HELD]
     mode = _best_mode([series[at] for at in coarse], [(series[at], steps[at]) for at in fine], rows, step)
     table = np.full((len(rows), len(kinds)), np.nan)
     for at, (own, kind) in enumerate(zip(series, kinds, strict=True)):
@@ -47,15 +58,13 @@ def align(readings: pd.DataFrame, kinds: list[str]) -> pd.DataFrame:
         if kind in _HELD:
             table[:, at] = _held(own, rows, step, _INSTANT if steps[at] == step else mode)
         elif at in fine:
-            table[:, at] = _thinned(own, steps[at], rows, step, mode)
+            table[:, at] = _downsampled(own, steps[at], rows, step, mode)
         elif kind in ("level", "head"):
-            table[:, at] = _bridged(own, rows, step)
+            table[:, at] = _interpolated(own, rows, step)
         else:
             table[:, at] = _nearest(own, rows, step / 2)
     kept = ~np.isnan(table[:, leaders]).all(axis=1)
-    index = pd.DatetimeIndex(rows[kept].view("datetime64[us]"), name=readings.index.name)
-    if readings.index.tz is not None:
-        index = index.tz_localize("UTC").tz_convert(readings.index.tz)
+    index = as_index(rows[kept], readings.index.tz).rename(readings.index.name)
     return pd.DataFrame(table[kept], index=index, columns=readings.columns)
 
 
@@ -66,30 +75,30 @@ def _step(times: Array) -> int:
     gaps = np.diff(times)
     # A low quantile, so that a sensor that misses every other reading keeps its step.
     usual = np.quantile(gaps, 0.3, method="lower")
-    usual = np.median(gaps[(gaps >= usual / 1.5) & (gaps <= usual * 1.5)])
+    usual = np.median(gaps[(gaps >= usual / _SAME_STEP_RATIO) & (gaps <= usual * _SAME_STEP_RATIO)])
     closest = _ROUND_STEPS[np.argmin(np.abs(np.log(_ROUND_STEPS / usual)))]
-    return int(closest if abs(closest / usual - 1) < 0.08 else usual)
+    return int(closest if abs(closest / usual - 1) < _STEP_JITTER else usual)
 
 
-def _in_step(times: Array, present: Array, step: int) -> bool:
+def _share_stamps(times: Array, present: Array, step: int) -> bool:
     """Whether sensors share their stamps: none keeps to times at which the busiest one is silent."""
-    if np.all(np.diff(times) >= 0.75 * step):
+    if np.all(np.diff(times) >= _MIN_ROW_GAP * step):
         return True
     busiest = present[:, np.argmax(present.sum(axis=0))]
-    return bool(np.all(present[~busiest].sum(axis=0) <= 0.1 * present.sum(axis=0)))
+    return bool(np.all(present[~busiest].sum(axis=0) <= _MAX_STRAY_SHARE * present.sum(axis=0)))
 
 
 def _rows(times: Array, coarse: Array, reported: Array, step: int) -> Array:
     """The coarse sensors' own stamps if they share them, and otherwise a regular grid at their commonest phase."""
     own = times[coarse.any(axis=1)]
-    shared = _in_step(own, coarse[coarse.any(axis=1)], step)
+    shared = _share_stamps(own, coarse[coarse.any(axis=1)], step)
     phases, inverse = np.unique(own % step, return_inverse=True)
     counts = np.bincount(inverse, coarse.sum(axis=1)[coarse.any(axis=1)])
     phase = phases[np.argmax(counts)] if counts.max() >= 0.5 * coarse.sum(axis=0).max() else 0
     slots = np.unique((reported - phase + (step - 1) // 2) // step) * step + phase
     if not shared:
         return slots
-    return np.union1d(own, slots[np.isnan(_nearest((own, np.zeros(len(own))), slots, 0.75 * step))])
+    return np.union1d(own, slots[np.isnan(_nearest((own, np.zeros(len(own))), slots, _MIN_ROW_GAP * step))])
 
 
 def _nearest(series: Series, rows: Array, reach: float) -> Array:
@@ -102,7 +111,7 @@ def _nearest(series: Series, rows: Array, reach: float) -> Array:
     return np.where((lag > -reach) & (lag <= reach), values[closest], np.nan)
 
 
-def _thinned(series: Series, own_step: int, rows: Array, step: int, mode: int) -> Array:
+def _downsampled(series: Series, own_step: int, rows: Array, step: int, mode: int) -> Array:
     """A finer series at each row's instant, or its mean over the interval that follows or precedes the row."""
     if mode == _INSTANT:
         return _nearest(series, rows, min(1.01 * own_step, step / 2))
@@ -119,6 +128,7 @@ def _thinned(series: Series, own_step: int, rows: Array, step: int, mode: int) -
 
 
 def _held(series: Series, rows: Array, step: int, mode: int) -> Array:
+    """A value that holds until the next reading: at each row's instant, or its mean over the row's interval."""
     times, values = series
     if mode == _INSTANT:
         last = np.searchsorted(times, rows, side="right") - 1
@@ -132,40 +142,40 @@ def _held(series: Series, rows: Array, step: int, mode: int) -> Array:
     return np.where(end >= times[0], mean, np.nan)
 
 
-def _bridged(series: Series, rows: Array, step: int) -> Array:
+def _interpolated(series: Series, rows: Array, step: int) -> Array:
     times, values = series
     after = np.searchsorted(times, rows)
     inside = (after > 0) & (after < len(times))
     gap = times[after.clip(max=len(times) - 1)] - times[(after - 1).clip(min=0)]
     between = np.interp(rows - times[0], times - times[0], values)
-    return np.where(inside & (gap <= max(_LONGEST_BRIDGE, 1.5 * step)), between, _nearest(series, rows, step / 2))
+    inside &= gap <= max(_MAX_INTERPOLATION, _SAME_STEP_RATIO * step)
+    return np.where(inside, between, _nearest(series, rows, step / 2))
 
 
 def _best_mode(coarse: list[Series], fine: list[tuple[Series, int]], rows: Array, step: int) -> int:
     """The treatment of the fine series under which a regression on them best explains the coarse ones."""
-    rows = rows[:: max(len(rows) // 2000, 1)]
+    rows = rows[:: max(len(rows) // _REGRESSION_ROWS, 1)]
     modes = (_INSTANT, _FOLLOWING, _PRECEDING)
     usable = []
-    for series, own_step in fine[:50]:
-        versions = np.array([_thinned(series, own_step, rows, step, mode) for mode in modes])
-        if np.mean(np.isnan(versions).any(axis=0)) < 0.3 and np.nanstd(versions[0]) > 0:
+    for series, own_step in fine[:_REGRESSION_SERIES]:
+        versions = np.array([_downsampled(series, own_step, rows, step, mode) for mode in modes])
+        if np.mean(np.isnan(versions).any(axis=0)) < _MAX_MISSING_SHARE and np.nanstd(versions[0]) > 0:
             usable.append((versions - np.nanmean(versions[0])) / np.nanstd(versions[0]))
     if not usable:
         return _INSTANT
     predictors = np.stack(usable[: int(np.clip(len(rows) // 6, 1, 10))], axis=-1)
     complete = ~np.isnan(predictors).any(axis=(0, 2))
     misfits = []
-    for series in coarse[:50]:
+    for series in coarse[:_REGRESSION_SERIES]:
         target = _nearest(series, rows, step / 2)
         known = complete & ~np.isnan(target)
         if known.sum() < predictors.shape[2] + 8 or np.ptp(target[known]) == 0:
             continue
         centred = target[known] - target[known].mean()
         designs = predictors[:, known] - predictors[:, known].mean(axis=1, keepdims=True)
-        left = [centred - design @ np.linalg.lstsq(design, centred)[0] for design in designs]
-        misfits.append(np.log(np.var(left, axis=1) / centred.var() + 1e-12))
+        residuals = [centred - design @ np.linalg.lstsq(design, centred)[0] for design in designs]
+        misfits.append(np.log(np.var(residuals, axis=1) / centred.var() + 1e-12))
     if not misfits:
         return _INSTANT
     score = np.mean(misfits, axis=0)
-    # A mean must leave a fifth less variance unexplained, since averaging away meter noise always helps a little.
-    return modes[int(np.argmin(score))] if score.min() < score[0] + np.log(0.8) else _INSTANT
+    return modes[int(np.argmin(score))] if score.min() < score[0] + np.log(_MEAN_VARIANCE_RATIO) else _INSTANT

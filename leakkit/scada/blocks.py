@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -14,7 +15,8 @@ from leakkit.scada.grid import Grid
 from leakkit.scada.spelling import kind_named, role, unit_named
 from leakkit.scada.times import is_clock, is_date
 
-_TOP = 500  # rows searched for a header
+# Time budgets: the rows searched for a header at first and at most, and those that show what a column holds.
+_FIRST_ROWS, _HEADER_ROWS, _SAMPLE_ROWS = 20, 500, 60
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 
 
@@ -35,9 +37,10 @@ class Block:
     def place(self, at: int) -> str:
         return self.grid.place(int(self.rows[at]))
 
+    @cached_property
     def sample(self) -> list[list[str]]:
         """For each column, the cells that hold something in rows from all over the block."""
-        picked = self.rows[np.unique(np.linspace(0, len(self.rows) - 1, 60).astype(int))]
+        picked = self.rows[np.unique(np.linspace(0, len(self.rows) - 1, _SAMPLE_ROWS).astype(int))]
         return [[cell for cell in column if cell] for column in zip(*self.grid.rows(picked), strict=True)]
 
 
@@ -48,11 +51,11 @@ def find_blocks(grid: Grid, is_sensor: Callable[[str], bool]) -> list[Block]:
         return [_block(grid, grid.header, rows, [], grid.titles)]
     if not len(rows):
         return []
-    head = grid.rows(rows[:20])
+    head = grid.rows(rows[:_FIRST_ROWS])
     _refuse_sideways(grid, head, is_sensor)
-    top = _header_row(head, is_sensor, whole=len(rows) <= 20)
+    top = _header_row(head, is_sensor, whole=len(rows) <= _FIRST_ROWS)
     if top is None:
-        head = grid.rows(rows[:_TOP])
+        head = grid.rows(rows[:_HEADER_ROWS])
         top = _header_row(head, is_sensor, whole=True)
     if top is None or top < 0:
         return [_block(grid, [""] * len(grid.columns), rows, [], grid.titles)]
@@ -92,7 +95,7 @@ def _is_data(row: list[str]) -> bool:
 
 def _header_row(head: list[list[str]], is_sensor: Callable[[str], bool], *, whole: bool) -> int | None:
     """The row above the readings that names the most things; -1 if there is none, None if more rows are needed."""
-    best, best_score = -1, (False, 0, 0)
+    best, best_score = -1, (False, 0, 0)  # whether it is no lone title, the names it holds, and its filled cells
     data = [_is_data(row) for row in head]
     for at, row in enumerate(head):
         filled = [cell for cell in row if cell]
@@ -104,14 +107,14 @@ def _header_row(head: list[list[str]], is_sensor: Callable[[str], bool], *, whol
             continue
         sensors = sum(is_sensor(cell) for cell in filled[:200])
         score = (len(filled) > 1 or bool(sensors and not row[0]), sensors + len(set(map(role, filled)) - {None}))
-        if _only(row, unit_named) or (_only(row, kind_named) and not any(map(role, filled))):
+        if _mostly(row, unit_named) or (_mostly(row, kind_named) and not any(map(role, filled))):
             continue
         if (*score, len(filled)) > best_score:
             best, best_score = at, (*score, len(filled))
     return best if whole else None
 
 
-def _only(row: list[str], meaning: Callable[[str], object]) -> bool:
+def _mostly(row: list[str], meaning: Callable[[str], object]) -> bool:
     """Whether the cells after the first, which stands over the times, mostly have a meaning."""
     cells = [cell for cell in row[1:] if cell and not role(cell) and not re.search(r"(?i)yy|hh:|^\W*$|utc", cell)]
     return bool(cells) and 2 * sum(meaning(cell) is not None for cell in cells) >= len(cells) and not _is_data(row)
@@ -125,13 +128,9 @@ def _later_headers(grid: Grid, header: list[str], body: Array) -> Array:
     if not heading:
         # pandas writes no heading over its index.
         blank = body[cells == ""][:1000]
-        return blank[[_reorders(row, header) for row in grid.rows(blank)]] if len(blank) else blank
+        return blank[[sorted(row) == sorted(header) for row in grid.rows(blank)]] if len(blank) else blank
     spellings = [heading, heading.lower(), heading.upper(), heading.title()]
     return body[pd.Series(cells, dtype=object).isin(spellings).to_numpy()][:10_000]
-
-
-def _reorders(row: list[str], header: list[str]) -> bool:
-    return sorted(row) == sorted(header)
 
 
 def _block(grid: Grid, header: list[str], rows: Array, above: list[list[str]], titles: list[str]) -> Block:
@@ -139,16 +138,14 @@ def _block(grid: Grid, header: list[str], rows: Array, above: list[list[str]], t
     kinds: list[str | None] = [None] * len(header)
     below = []
     for row in grid.rows(rows[:3]) if any(header) else []:
-        if any(is_date(cell) for cell in row[:6]) or not (_only(row, unit_named) or _only(row, kind_named)):
+        if any(is_date(cell) for cell in row[:6]) or not (_mostly(row, unit_named) or _mostly(row, kind_named)):
             break
         below.append(row)
     # A title such as "Unit,bar" stands over the first sensor by chance, so a row above must cover them all.
-    above = [
-        row for row in above if all(cell or not name or role(name) for cell, name in zip(row, header, strict=True))
-    ]
-    for row in above + below:
-        if _only(row, kind_named):
+    sensors = [at for at, name in enumerate(header) if name and not role(name)]
+    for row in [row for row in above if all(row[at] for at in sensors)] + below:
+        if _mostly(row, kind_named):
             kinds = [kind_named(cell) for cell in row]
-        elif _only(row, unit_named):
+        elif _mostly(row, unit_named):
             units = row
     return Block(grid, header, rows[len(below) :], titles, units, kinds)

@@ -11,25 +11,31 @@ from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.network import Network
 from leakkit.scada.merge import Record
+from leakkit.scada.plausibility import highest_level
 from leakkit.scada.stuck import set_stuck_aside
-from leakkit.scada.traces import Ledger
+from leakkit.scada.traces import ReadLog
 
-IMPOSSIBLE = "physically impossible"
-DROPOUT = "a drop to exactly zero"
-SPIKE = "a lone spike"
+_DROPOUT = "a drop to exactly zero"
 
-# Wide enough for the negative pressures of a demand-driven simulation.
-_PRESSURES = (-90.0, 1500.0)
-_FASTEST = 50.0  # m/s
+# These limits are our estimates, and wide, because a true reading must never be set aside.
+_PRESSURE_RANGE = (-90.0, 1500.0)  # m; a demand-driven simulation can give negative pressures
+_MIN_LEVEL = -0.5  # m
+_MAX_VELOCITY = 50.0  # m/s
+_MAX_ODD_STATUSES = 0.05  # share of statuses outside 0 to 1; more mean that they are in another code
+_ZERO_CLEARANCE_LEVEL, _ZERO_CLEARANCE_PRESSURE = 0.5, 5.0  # m that other readings keep from 0 if 0 is a dropout
+_MIN_SPIKE_LEVEL, _MIN_SPIKE_PRESSURE = 1.0, 15.0  # m
+_SPIKE_RANGES = 5  # a spike's distance from its neighbours, in multiples of the gauge's range
+_SPIKE_PEAK_FLOWS = 20  # the same for a meter, in multiples of its largest flow
+_MIN_SPIKE_READINGS = 12  # that show a sensor's range
 
 
-def clean(records: Sequence[Record], net: Network, ledger: Ledger) -> None:
+def clean(records: Sequence[Record], net: Network, log: ReadLog) -> None:
     for record in records:
-        record.set_aside(_impossible(record, net), IMPOSSIBLE, ledger)
-    _set_dropouts_aside(records, ledger)
+        record.set_aside(_impossible(record, net), "physically impossible", log)
+    _set_dropouts_aside(records, log)
     for record in records:
-        record.set_aside(_spikes(record), SPIKE, ledger)
-    set_stuck_aside(records, net, ledger)
+        record.set_aside(_spikes(record), "a lone spike", log)
+    set_stuck_aside(records, net, log)
 
 
 def _impossible(record: Record, net: Network) -> Array:
@@ -39,14 +45,14 @@ def _impossible(record: Record, net: Network) -> Array:
     if sensor.kind == "status":
         low, high = 0, 1
     elif sensor.kind == "pressure":
-        low, high = _PRESSURES
+        low, high = _PRESSURE_RANGE
     elif sensor.kind == "level":
-        low, high = -0.5, 2 * nodes.max_level[sensor.index] + 2
+        low, high = _MIN_LEVEL, highest_level(nodes.max_level[sensor.index])
     elif sensor.kind == "flow" and links.is_pipe[sensor.index]:
-        high = _FASTEST * np.pi / 4 * links.diameter[sensor.index] ** 2
+        high = _MAX_VELOCITY * np.pi / 4 * links.diameter[sensor.index] ** 2
         low = -high
     wrong = (values < low) | (values > high)
-    if sensor.kind == "status" and wrong.sum() > max(0.05 * len(wrong), 2):
+    if sensor.kind == "status" and wrong.sum() > max(_MAX_ODD_STATUSES * len(wrong), 2):
         raise ScadaError(
             f"{record.source}: a status must be 0 or OFF for closed and 1 or ON for open, but {record.channel.tag} "
             f"is often {values[wrong][0]:g}. Recode it, or leave that value out with --missing (missing=).",
@@ -56,7 +62,7 @@ def _impossible(record: Record, net: Network) -> Array:
     return wrong if sensor.kind in ("status", "pressure") or 2 * wrong.sum() < len(wrong) else np.zeros_like(wrong)
 
 
-def _set_dropouts_aside(records: Sequence[Record], ledger: Ledger) -> None:
+def _set_dropouts_aside(records: Sequence[Record], log: ReadLog) -> None:
     """A pressure or level that is zero, and otherwise never near it, is a logger that has lost its signal."""
     gauges = [record for record in records if record.channel.sensor.kind in ("pressure", "head", "level")]
     lost = []
@@ -65,10 +71,11 @@ def _set_dropouts_aside(records: Sequence[Record], ledger: Ledger) -> None:
         others = record.values[~zero]
         if zero.any() and len(others):
             step = np.quantile(np.abs(np.diff(others)), 0.99) if len(others) > 1 else others[0]
-            least = max(3 * step, 0.5) if record.channel.sensor.kind == "level" else 5.0
+            is_level = record.channel.sensor.kind == "level"
+            least = max(3 * step, _ZERO_CLEARANCE_LEVEL) if is_level else _ZERO_CLEARANCE_PRESSURE
             if np.quantile(others, 0.001, method="lower") > least:
                 lost.append(record.times[zero])
-                record.set_aside(zero, DROPOUT, ledger)
+                record.set_aside(zero, _DROPOUT, log)
     if len(lost) < 2:
         return
     # A meter can truly read zero, but not at the very times at which most gauges are lost.
@@ -76,20 +83,20 @@ def _set_dropouts_aside(records: Sequence[Record], ledger: Ledger) -> None:
     outage = times[counts > max(len(gauges) / 2, 1)]
     for record in records:
         if record.channel.sensor.kind not in ("pressure", "head"):
-            record.set_aside((record.values == 0) & np.isin(record.times, outage), DROPOUT, ledger)
+            record.set_aside((record.values == 0) & np.isin(record.times, outage), _DROPOUT, log)
 
 
 def _spikes(record: Record) -> Array:
     """Single readings that lie many times the sensor's whole range away from both their neighbours."""
     kind, values = record.channel.sensor.kind, record.values
     spikes = np.zeros(len(values), bool)
-    if len(values) < 12 or kind not in ("pressure", "head", "level", "flow"):
+    if len(values) < _MIN_SPIKE_READINGS or kind not in ("pressure", "head", "level", "flow"):
         return spikes
     before, here, after = values[:-2], values[1:-1], values[2:]
     smooth = np.clip(here, np.minimum(before, after), np.maximum(before, after))
     if kind == "flow":  # a pump may run for one row and then rest
-        least = 20 * np.abs(smooth).max() if np.count_nonzero(smooth) > len(smooth) / 4 else np.inf
+        least = _SPIKE_PEAK_FLOWS * np.abs(smooth).max() if np.count_nonzero(smooth) > len(smooth) / 4 else np.inf
     else:
-        least = max(5 * np.ptp(smooth), 1.0 if kind == "level" else 15.0)
+        least = max(_SPIKE_RANGES * np.ptp(smooth), _MIN_SPIKE_LEVEL if kind == "level" else _MIN_SPIKE_PRESSURE)
     spikes[1:-1] = np.abs(here - smooth) > least
     return spikes

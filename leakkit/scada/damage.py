@@ -12,7 +12,10 @@ from leakkit.scada.blocks import Block
 from leakkit.scada.grid import text
 from leakkit.scada.numbers import Numbers
 from leakkit.scada.times import NO_TIME, Stamps
-from leakkit.scada.traces import ALL_SENSORS, Ledger, counted
+from leakkit.scada.traces import ALL_SENSORS, ReadLog, counted
+
+_MAX_UNTIMED_SHARE = 0.1  # of the rows; more mean a spelling that we cannot read, not damage (our estimate)
+_ROWS_COMPARED = 12  # above the last line, to tell whether it was cut (our estimate)
 
 
 def refuse_unnamed(block: Block, position: int) -> None:
@@ -31,7 +34,7 @@ def refuse_unnamed(block: Block, position: int) -> None:
 
 
 def usable_rows(
-    block: Block, stamps: Stamps, written: pd.Series, columns: dict[int, Numbers], ledger: Ledger, *, wide: bool
+    block: Block, stamps: Stamps, written: pd.Series, columns: dict[int, Numbers], log: ReadLog, *, wide: bool
 ) -> Array:
     """The positions in the block of the rows to keep. `written` is the column that `stamps` came from."""
     keep = stamps.wall != NO_TIME
@@ -41,33 +44,33 @@ def usable_rows(
         cells = [text(cell) for cell in written.iloc[lost]]
         like_times = np.array([bool(re.search(r"\d[-/.:]\d|^\d+$", cell)) for cell in cells])
         serious = lost[has_values[lost] & (like_times | (np.array(cells) == ""))]
-        if not keep.any() or len(serious) > max(2, 0.1 * len(keep)):
+        if not keep.any() or len(serious) > max(2, _MAX_UNTIMED_SHARE * len(keep)):
             at = serious[0] if len(serious) else lost[0]
             raise ScadaError(
                 f"{block.place(at)}: {text(written.iloc[at])[:40]!r} cannot be read as a date and time "
                 f"({len(lost):,} of {counted(len(keep), 'row')}). Write times as 2024-01-31 13:45."
             )
-        set_rows_aside(block, lost[has_values[lost] | like_times], "without a readable time", ledger)
+        set_rows_aside(block, lost[has_values[lost] | like_times], "without a readable time", log)
     if block.grid.widths is not None and columns:
         short = _short_rows(block, keep, columns, wide)
-        set_rows_aside(block, short, "cut short", ledger)
+        set_rows_aside(block, short, "cut short", log)
         keep[short] = False
         stamps.wall[short] = NO_TIME
     return np.flatnonzero(keep)
 
 
-def set_rows_aside(block: Block, positions: Array, reason: str, ledger: Ledger) -> None:
+def set_rows_aside(block: Block, positions: Array, reason: str, log: ReadLog) -> None:
     if len(positions):
         grid = block.grid
-        ledger.set_aside(ALL_SENSORS, f"row {reason}", np.full(len(positions), NO_TIME), grid.source)
+        log.set_aside(ALL_SENSORS, f"row {reason}", np.full(len(positions), NO_TIME), grid.source)
         rows = some(np.sort(block.rows[positions]) + grid.first_row)
-        ledger.notes.append(
+        log.notes.append(
             f"{grid.source}: set aside {grid.row_word}{'s' if len(positions) > 1 else ''} {rows}: {reason}."
         )
 
 
 def _short_rows(block: Block, keep: Array, columns: dict[int, Numbers], wide: bool) -> Array:
-    """Some programs leave out empty cells at the end of a row. That is told from damage by the values."""
+    """The rows that lost a cell. Some programs merely leave out empty cells at the end, so the values decide."""
     assert block.grid.widths is not None
     widths = block.grid.widths[block.rows]
     full = max(at for at, name in enumerate(block.header) if name or at in columns) + 1
@@ -78,8 +81,7 @@ def _short_rows(block: Block, keep: Array, columns: dict[int, Numbers], wide: bo
         for width in np.unique(widths[short]):
             rows = np.flatnonzero(short & (widths == width))
             # Where a cell is missing earlier in the row, the last ones look like the columns further right.
-            tail = [at for at in columns if at < width and at + full - width in columns][-1:]
-            for at in tail:
+            for at in [at for at in columns if at < width and at + full - width in columns][-1:]:
                 values = columns[at].values[rows]
                 low, high = pd.Series(columns[at].values[keep & ~short]).quantile([0, 1])
                 strays = (values < low - (high - low)) | (values > high + (high - low))
@@ -92,12 +94,10 @@ def _short_rows(block: Block, keep: Array, columns: dict[int, Numbers], wide: bo
 
 def _last_cell_cut(block: Block, position: int, wide: bool) -> bool:
     """Whether the file ends inside a number: before the decimal mark that the cells above all have."""
-    *above, last = (text(cell) for cell in block.grid.columns[position].iloc[block.rows[-13:]])
+    *above, last = (text(cell) for cell in block.grid.columns[position].iloc[block.rows[-_ROWS_COMPARED - 1 :]])
     if not re.fullmatch(r"-?\d*[.,]?", last) or not last or len(above) < 3:
         return False
     if last[-1] in ".,-":
         return True
-    whole_parts = [re.fullmatch(r"(-?\d+)[.,]\d+", cell) for cell in above]
-    if wide:
-        return last != "0" and all(part and len(part[1]) > len(last) for part in whole_parts[-3:])
+    whole_parts = [re.fullmatch(r"(-?\d+)[.,]\d+", cell) for cell in (above[-3:] if wide else above)]
     return last != "0" and all(part and len(part[1]) > len(last) for part in whole_parts)

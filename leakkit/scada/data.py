@@ -17,7 +17,7 @@ from leakkit.scada import units
 from leakkit.scada.align import align
 from leakkit.scada.names import Channel
 from leakkit.scada.times import NO_TIME, is_date, read_times
-from leakkit.scada.traces import Ledger
+from leakkit.scada.traces import ReadLog
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +38,7 @@ class Scada(Shown):
     set_aside: pd.DataFrame
     notes: tuple[str, ...] = ()
     _assumed: frozenset[str] = field(default=frozenset(), kw_only=True)  # sensors whose unit nobody gave
-    _offsets: pd.Series | None = field(default=None, kw_only=True)  # see zones.Axis
+    _offsets: pd.Series | None = field(default=None, kw_only=True)  # see timezones.Axis
     _date_order: str | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
@@ -55,7 +55,18 @@ class Scada(Shown):
 
         Args:
             readings: Times in the index, and a column per sensor, named as "n1" or "flow:p227".
+            net: The network whose IDs name the columns.
             accuracy: Standard deviations in SI, by column, sensor label or kind.
+
+        Returns:
+            The readings in order of time, with columns named as "pressure:n1".
+
+        Raises:
+            ScadaError: A time is missing or repeated, or two columns hold one sensor.
+            OptionError: A column names no sensor of `net`, or an accuracy is negative.
+
+        Example:
+            >>> first_day = leakkit.Scada.from_si(scada.readings.iloc[:24], net, {"pressure": 0.02})
         """
         index = readings.index
         if not isinstance(index, pd.DatetimeIndex) or index.hasnans or not index.is_unique:
@@ -64,16 +75,16 @@ class Scada(Shown):
         channels = []
         for name in readings.columns:
             sensor = find_sensor(net, str(name))
-            deviation = next((given[key] for key in (name, sensor.label, sensor.kind) if key in given), np.nan)
-            if not pd.isna(deviation):
-                number(f"The accuracy of {name}", deviation, 0)
-            channels.append(Channel(sensor, str(name), units.si_name(net, sensor), 1.0, True, float(deviation)))
+            std = next((given[key] for key in (name, sensor.label, sensor.kind) if key in given), np.nan)
+            if not pd.isna(std):
+                number(f"The accuracy of {name}", std, 0)
+            channels.append(Channel(sensor, str(name), units.si_name(net, sensor), 1.0, True, float(std)))
         labels = pd.Index([channel.sensor.label for channel in channels], name="sensor")
         if labels.has_duplicates:
             raise ScadaError(f"More than one column holds {labels[labels.duplicated()][0]}.")
         sensors = sensor_frame(channels)
         table = pd.DataFrame(readings.to_numpy(dtype=float), index.as_unit("us").rename("time"), labels, copy=True)
-        return cls(table[sensors.index].sort_index(), sensors, Ledger().table(index.tz))
+        return cls(table[sensors.index].sort_index(), sensors, ReadLog().table(index.tz))
 
     @property
     def stated_units(self) -> set[str]:
@@ -93,7 +104,17 @@ class Scada(Shown):
         return align(self.readings, self.sensors["kind"].reindex(self.readings.columns).tolist())
 
     def clock(self, index: pd.DatetimeIndex) -> pd.DatetimeIndex:
-        """The local wall-clock time of each of `index`, without a zone. Demand patterns follow it."""
+        """The local wall-clock times, which demand patterns follow.
+
+        Args:
+            index: Times such as those of `readings`.
+
+        Returns:
+            The same times on the local clock, without a time zone.
+
+        Example:
+            >>> hours = scada.clock(scada.readings.index).hour
+        """
         index = pd.DatetimeIndex(index)
         if index.tz is None:
             return index
@@ -104,26 +125,37 @@ class Scada(Shown):
         return utc + self._offsets.to_numpy()[since.clip(min=0)].astype("timedelta64[us]")
 
     def moment(self, value: str | dt.date | np.datetime64, name: str = "The time") -> pd.Timestamp:
-        """A user's time as one that compares with the index. Without an offset it is local wall-clock time.
+        """A user's time as one that can be compared with the index of `readings`.
 
-        `name` is the option that gave it, for messages.
+        Args:
+            value: A date and time. Without an offset from UTC it is local wall-clock time.
+            name: The option that gave it, for messages.
+
+        Returns:
+            That time in the readings' time zone.
+
+        Raises:
+            OptionError: It cannot be read, daylight saving skips or repeats it, or only it has an offset.
+
+        Example:
+            >>> scada.moment("2 Jan 2024 6:30")
+            Timestamp('2024-01-02 06:30:00')
         """
-        stamp, zone = self._parse(value, name), self.readings.index.tz
+        stamp, tz = self._parse(value, name), self.readings.index.tz
         if stamp.tz is not None:
-            if zone is None:
+            if tz is None:
                 raise OptionError(
                     f"{name} has an offset from UTC ({value}), but the readings' times have none. "
                     "Leave the offset out, or give the readings' zone with --timezone (timezone=)."
                 )
-            return stamp.tz_convert(zone)
-        if zone is None:
+            return stamp.tz_convert(tz)
+        if tz is None:
             return stamp
         if self._offsets is None:
-            meant = {stamp.tz_localize(zone, ambiguous=summer, nonexistent="NaT") for summer in (True, False)} - {
-                pd.NaT
-            }
+            tried = [stamp.tz_localize(tz, ambiguous=summer, nonexistent="NaT") for summer in (True, False)]
+            meant = set(tried) - {pd.NaT}
         else:
-            tried = [(stamp - pd.Timedelta(int(ahead), "us")).tz_localize(zone) for ahead in self._offsets.unique()]
+            tried = [(stamp - pd.Timedelta(int(ahead), "us")).tz_localize(tz) for ahead in self._offsets.unique()]
             meant = {one for one in tried if self.clock(pd.DatetimeIndex([one]))[0] == stamp}
         if len(meant) != 1:
             cause = "repeats" if meant else "skips"
@@ -148,13 +180,13 @@ class Scada(Shown):
         raise OptionError(f"{name} must be a date and time such as '2024-01-31 13:45'; got {value!r}.")
 
 
-def canonical(sensor: Sensor) -> tuple[int, int]:
+def column_order(sensor: Sensor) -> tuple[int, int]:
     """Columns are ordered by kind, then as the network orders its elements."""
     return KINDS.index(sensor.kind), sensor.index
 
 
 def sensor_frame(channels: Iterable[Channel]) -> pd.DataFrame:
-    ordered = sorted(channels, key=lambda channel: canonical(channel.sensor))
+    ordered = sorted(channels, key=lambda channel: column_order(channel.sensor))
     return pd.DataFrame(
         [(one.sensor.kind, one.sensor.element, one.tag, one.unit, one.accuracy) for one in ordered],
         index=pd.Index([one.sensor.label for one in ordered], name="sensor"),

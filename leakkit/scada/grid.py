@@ -25,6 +25,10 @@ _QUOTED = re.compile(r'"[^"\n]*"')
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff"))
 _BLANK_DELIMITED = re.compile(r'"[^"]*"|\S+(?: +\d\d?:\d\d\S*(?: [AP]M\b)?)?(?: [(\[][^)\]]*[)\]])?')
 _PACKED = {b"\x1f\x8b": "gzip", b"7z\xbc\xaf": "7-Zip", b"Rar!\x1a": "RAR", b"\xfd7zXZ": "xz", b"PAR1": "Parquet"}
+# These limits are our estimates.
+_MAX_CONTROL_SHARE = 0.02  # of the characters of a text file
+_MAX_PADDING = 50  # cells of the rectangle for each cell that a line holds
+_SEPARATOR_TIE = 0.8  # share of the best score at which an earlier mark of _SEPARATORS wins
 
 
 @dataclass
@@ -73,7 +77,7 @@ def _blanks(cells: pd.Series) -> Array:
 
 
 def text(cell: Any) -> str:
-    """A cell as the text that its writer meant: 10.0 is the ID 10, and a spreadsheet's guards are dropped."""
+    """A cell as the text that its writer meant: 10.0 is the ID 10, and ="007" is the ID 007."""
     if not isinstance(cell, str):
         if pd.isna(cell) is True:
             return ""
@@ -98,8 +102,8 @@ def read_grids(source: Source, *, encoding: str | None = None, name: str = "the 
     data = _files.read_bytes(source, limit=limits.FILE_BYTES, error=ScadaError)
     if workbook.is_workbook(data):
         return [
-            Grid(f"{name}, sheet {sheet!r}", [sheet, stem], _columns(cells), None, sheet, "row", top + 1)
-            for sheet, top, cells in workbook.sheets(data, name)
+            Grid(f"{name}, sheet {sheet!r}", [sheet, stem], columns, None, sheet, "row", top + 1)
+            for sheet, top, columns in workbook.sheets(data, name)
         ]
     for mark, kind in _PACKED.items():
         if data.startswith(mark):
@@ -110,10 +114,6 @@ def read_grids(source: Source, *, encoding: str | None = None, name: str = "the 
     if guessed:
         grid.notes.append(f"{name} is not UTF-8 and was read as {guessed}; --encoding (encoding=) overrides that.")
     return [grid]
-
-
-def _columns(cells: Array) -> list[pd.Series]:
-    return [pd.Series(column, dtype=object) for column in cells.T]
 
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Grid:
@@ -136,7 +136,7 @@ def _from_text(content: str, name: str, stem: str) -> Grid:
     if not content or content.isspace():
         raise ScadaError(f"{name}: the file is empty.")
     start = content[:4096].lstrip()
-    if len(re.findall(r"[\x01-\x08\x0e-\x19]", start)) > len(start) / 50 or start.startswith("%PDF"):
+    if len(re.findall(r"[\x01-\x08\x0e-\x19]", start)) > _MAX_CONTROL_SHARE * len(start) or start.startswith("%PDF"):
         raise ScadaError(f"{name}: this is not a text file.")
     if re.match(r'(?i)<(\?xml|!doctype|html|table)|\[?\s*\{\s*"', start):
         raise ScadaError(f"{name}: this is XML, HTML or JSON, not a table. Save it as CSV or xlsx.")
@@ -156,7 +156,7 @@ def _from_text(content: str, name: str, stem: str) -> Grid:
     unquoted = (_QUOTED.sub("", line) for line in lines) if '"' in content else lines
     widths = np.fromiter(map(methodcaller("count", separator), unquoted), np.int64, len(lines)) + 1
     limits.check_shape(name, len(lines), int(widths.max()))
-    if len(lines) * widths.max() > max(50 * widths.sum(), limits.SPARSE_CELLS):
+    if len(lines) * widths.max() > max(_MAX_PADDING * widths.sum(), limits.SPARSE_CELLS):
         raise ScadaError(
             f"{name}, line {widths.argmax() + 1}: the line has {widths.max():,} cells, which would leave the table "
             f"mostly empty; other lines have {np.median(widths):,.0f}."
@@ -208,7 +208,7 @@ def _separator(lines: list[str]) -> str | None:
             scores[mark] = counts.total() + max(counts.values())
     if not scores or max(scores.values()) < len(sample) / 2:
         return None
-    return next(mark for mark, score in scores.items() if score >= 0.8 * max(scores.values()))
+    return next(mark for mark, score in scores.items() if score >= _SEPARATOR_TIE * max(scores.values()))
 
 
 def _blank_delimited(lines: list[str]) -> list[str]:

@@ -10,13 +10,11 @@ from leakkit._checks import some
 from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.scada.names import Channel
-from leakkit.scada.traces import Ledger, Trace, as_index
-from leakkit.scada.zones import Axis, hint_at_repeated_hour
+from leakkit.scada.timezones import Axis, hint_at_repeated_hour
+from leakkit.scada.traces import ReadLog, Trace, as_index
 
-COPY = "repeats another reading of the same time"
-CONFLICT = "differs from another reading of the same time"
-# Two exports of one reading may be rounded differently.
-_AGREE = 2e-4
+# Two exports of one reading may be rounded differently, by up to this share of its usual size (our estimate).
+_ROUNDING_SHARE = 2e-4
 
 
 @dataclass
@@ -32,16 +30,16 @@ class Record:
     def peak(self) -> float:
         return float(np.abs(self.values).max(initial=0))
 
-    def set_aside(self, mask: Array, reason: str, ledger: Ledger) -> None:
+    def set_aside(self, mask: Array, reason: str, log: ReadLog) -> None:
         if mask.any():
-            ledger.set_aside(self.channel.sensor.label, reason, self.times[mask], self.source)
+            log.set_aside(self.channel.sensor.label, reason, self.times[mask], self.source)
             self.times, self.values = self.times[~mask], self.values[~mask]
 
 
-def merge(traces: Sequence[Trace], axis: Axis, ledger: Ledger) -> list[Record]:
+def merge(traces: Sequence[Trace], axis: Axis, log: ReadLog) -> list[Record]:
     by_sensor: dict[str, list[Record]] = {}
     for trace in traces:
-        by_sensor.setdefault(trace.channel.sensor.label, []).append(_usable(trace, axis, ledger))
+        by_sensor.setdefault(trace.channel.sensor.label, []).append(_usable(trace, axis, log))
     records = []
     for parts in by_sensor.values():
         parts.sort(key=lambda part: (part.channel.tag, part.channel.unit, part.source))
@@ -49,33 +47,33 @@ def merge(traces: Sequence[Trace], axis: Axis, ledger: Ledger) -> list[Record]:
         channel = replace(parts[0].channel, accuracy=float(np.fmax.reduce([part.channel.accuracy for part in parts])))
         record = Record(channel, some(dict.fromkeys(part.source for part in parts)), times, values)
         if not (np.diff(times) > 0).all():
-            _settle_repeats(record, some(dict.fromkeys(part.channel.tag for part in parts)), axis, ledger)
+            _settle_repeats(record, some(dict.fromkeys(part.channel.tag for part in parts)), axis, log)
         records.append(record)
         parts.clear()
     return records
 
 
-def _usable(trace: Trace, axis: Axis, ledger: Ledger) -> Record:
-    times = axis.place(trace)
+def _usable(trace: Trace, axis: Axis, log: ReadLog) -> Record:
+    times = axis.times_of(trace)
     gone = np.zeros(len(times), bool)
     for reason, mask in trace.faults.items():
-        ledger.set_aside(trace.channel.sensor.label, reason, times[mask & ~gone], trace.source)
+        log.set_aside(trace.channel.sensor.label, reason, times[mask & ~gone], trace.source)
         gone |= mask
     kept = ~gone & ~np.isnan(trace.values)
     return Record(trace.channel, trace.source, times[kept], trace.values[kept] * trace.channel.factor)
 
 
-def _settle_repeats(record: Record, tags: str, axis: Axis, ledger: Ledger) -> None:
+def _settle_repeats(record: Record, tags: str, axis: Axis, log: ReadLog) -> None:
     """Readings of one time that agree count once. If they disagree there is no telling which is right."""
     order = np.lexsort((record.values, record.times))
     times, values = record.times, record.values = record.times[order], record.values[order]
     first = np.flatnonzero(np.concatenate([[True], np.diff(times) > 0]))
     counts = np.diff(first, append=len(times))
     low, high = values[first], values[first + counts - 1]
-    differ = high - low > _AGREE * np.median(np.abs(values))
+    differ = high - low > _ROUNDING_SHARE * np.median(np.abs(values))
     if differ.sum() > max(len(first) / 2, 2):
         at = int(np.argmax(differ))
-        when, factor = as_index(times[first[at : at + 1]], axis.zone)[0], record.channel.factor
+        when, factor = as_index(times[first[at : at + 1]], axis.tz)[0], record.channel.factor
         raise ScadaError(
             f"{record.source}: {record.channel.sensor.label} ({tags}) has different readings for the same time at "
             f"{differ.sum():,} of {len(first):,} times, such as {low[at] / factor:g} and {high[at] / factor:g} at "
@@ -83,7 +81,8 @@ def _settle_repeats(record: Record, tags: str, axis: Axis, ledger: Ledger) -> No
             "(sensors=). Otherwise leave one out, or export the times in full.",
             [record.channel.sensor.element],
         )
-    if differ.any() and axis.zone is None:
-        hint_at_repeated_hour(times[first[differ]], ledger)
-    record.set_aside(np.repeat(differ, counts), CONFLICT, ledger)
-    record.set_aside(np.diff(record.times, prepend=record.times[:1] - 1) == 0, COPY, ledger)
+    if differ.any() and axis.tz is None:
+        hint_at_repeated_hour(times[first[differ]], log)
+    record.set_aside(np.repeat(differ, counts), "differs from another reading of the same time", log)
+    copies = np.diff(record.times, prepend=record.times[:1] - 1) == 0
+    record.set_aside(copies, "repeats another reading of the same time", log)

@@ -5,7 +5,7 @@ import fnmatch
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,6 +16,8 @@ from leakkit.network.sensors import KINDS, LINK_KINDS, Sensor, find_sensor
 from leakkit.network.units import default_unit
 from leakkit.scada import units as unit_table
 from leakkit.scada.spelling import is_above_datum, kind_and_unit, kind_named, split_unit, title_says, unit_named
+
+_SUGGESTED_IDS = 5000  # nodes, and as many links, that are searched for a similar name: a time budget
 
 
 @dataclass
@@ -38,7 +40,7 @@ class Channel:
     factor: float  # to SI
     stated: bool  # the unit was given, not assumed
     accuracy: float = math.nan  # SI
-    titled: bool = False  # only the name of the file or sheet gave the kind
+    kind_from_title: bool = False  # only the name of the file or sheet gave the kind
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class _Reading:
+class _Parse:
     """One way to read a heading."""
 
     element: str
@@ -67,17 +69,20 @@ class Elements:
         self.net = net
 
     @cached_property
-    def _loose(self) -> dict[str, list[str]]:
+    def _by_normalised(self) -> dict[str, list[str]]:
         found: dict[str, list[str]] = {}
         for name in dict.fromkeys([*self.net.node_ids, *self.net.link_ids]):
-            found.setdefault(loosely(name), []).append(name)
+            found.setdefault(normalised(name), []).append(name)
         return found
 
     def like(self, name: str) -> list[str]:
         if name in self.net.node_ids or name in self.net.link_ids:
             return [name]
-        close = self._loose.get(loosely(name), [])
+        close = self._by_normalised.get(normalised(name), [])
         return [other for other in close if other.casefold() == name.casefold()] or close
+
+    def suggest(self, name: str, tags: Iterable[str] = ()) -> str:
+        return suggest(name, [*tags, *self.net.node_ids[:_SUGGESTED_IDS], *self.net.link_ids[:_SUGGESTED_IDS]])
 
     def sensors(self, name: str, kind: str | None) -> list[Sensor]:
         """Every sensor that an ID can mean. Without a kind: a junction's pressure, a tank's level, a link's flow."""
@@ -95,7 +100,8 @@ class Elements:
         return found
 
 
-def loosely(name: str) -> str:
+def normalised(name: str) -> str:
+    """A name without the differences that a spreadsheet or a typist makes: case, blanks, leading zeros and ".0"."""
     number = re.fullmatch(r"0*(\d+)(?:[.,]0+)?", name)
     return number[1] if number else re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
@@ -108,26 +114,26 @@ class Names:
     ) -> None:
         self.elements, self.net, self.notes = elements, elements.net, list[str]()
         self._table = dict(table)
-        self._loose_tags: dict[str, list[Entry]] = {}
+        self._normalised_tags: dict[str, list[Entry]] = {}
         for tag, entry in table.items():
-            self._loose_tags.setdefault(loosely(tag), []).append(entry)
-        self._units = {kind_named(key) or loosely(key): unit for key, unit in units.items()}
-        self._unused_units = {loosely(key): key for key in units if not kind_named(key)}
+            self._normalised_tags.setdefault(normalised(tag), []).append(entry)
+        self._units = {kind_named(key) or normalised(key): unit for key, unit in units.items()}
+        self._unused_units = {normalised(key): key for key in units if not kind_named(key)}
         self._ignore = [pattern.strip().casefold() for pattern in ignore]
         self._unused_ignores = dict(zip(self._ignore, ignore, strict=True))
-        self._readings: dict[str, _Reading | None] = {}
+        self._parses: dict[str, _Parse | None] = {}
 
     def is_sensor(self, name: str) -> bool:
-        return bool(name) and self._read(name) is not None
+        return bool(name) and self._parse(name) is not None
 
     def is_ignored(self, name: str, *, heading: bool = True) -> bool:
-        reading = self._read(name) if name and heading else None
-        if reading and reading.entry and reading.entry.sensor is None:
+        parse = self._parse(name) if name and heading else None
+        if parse and parse.entry and parse.entry.sensor is None:
             return True
         spellings = [name, split_unit(name)[0]]
-        if reading and self._ignore:
-            sensors = self._sensors(reading, reading.kind)
-            spellings += [reading.element, *(sensor.label for sensor in sensors if len(sensors) == 1)]
+        if parse and self._ignore:
+            sensors = self._sensors(parse, parse.kind)
+            spellings += [parse.element, *(sensor.label for sensor in sensors if len(sensors) == 1)]
         return self.matches_ignored(spellings)
 
     def matches_ignored(self, spellings: Sequence[str]) -> bool:
@@ -139,11 +145,11 @@ class Names:
 
     def is_small(self, name: str, unit: str) -> bool:
         """Whether the readings stay below a thousand: pressures and levels in m, ft, bar or psi."""
-        reading = self._read(name)
-        sensors = self._sensors(reading, reading.kind) if reading else []
-        if reading is None or len(sensors) != 1 or sensors[0].kind not in ("pressure", "level"):
+        parse = self._parse(name)
+        sensors = self._sensors(parse, parse.kind) if parse else []
+        if parse is None or len(sensors) != 1 or sensors[0].kind not in ("pressure", "level"):
             return False
-        given = [self._units.get(loosely(name)), unit, reading.unit, reading.entry.unit if reading.entry else ""]
+        given = [self._units.get(normalised(name)), unit, parse.unit, parse.entry.unit if parse.entry else ""]
         unit = next(filter(None, [*given, self._units.get(sensors[0].kind)]), default_unit(self.net, sensors[0])[0])
         return unit_named(unit) in ("m", "ft", "bar", "psi", "MPa", "kgf/cm2")
 
@@ -158,27 +164,27 @@ class Names:
             self.notes.append(f"Nothing matches --ignore {some(self._unused_ignores.values())}.")
 
     def resolve(self, headings: Sequence[Heading], titles: Sequence[str], source: str) -> list[Channel]:
-        readings = [self._read(heading.name) for heading in headings]
-        if unknown := list(dict.fromkeys(h.name for h, reading in zip(headings, readings, strict=True) if not reading)):
-            known = [*self._table, *self.net.node_ids[:5000], *self.net.link_ids[:5000]]
+        parses = [self._parse(heading.name) for heading in headings]
+        if unknown := list(dict.fromkeys(h.name for h, parse in zip(headings, parses, strict=True) if not parse)):
+            hint = self.elements.suggest(unknown[0], self._table)
             garbled = "" if "".join(unknown).isascii() else " If the letters are garbled, give --encoding (encoding=)."
             raise ScadaError(
                 f"{source}: {some(map(repr, unknown))} {'is' if len(unknown) == 1 else 'are'} unknown: no element of "
-                f"{self.net.name} and no tag of a sensor table has such a name.{suggest(unknown[0], known)} Map tags "
+                f"{self.net.name} and no tag of a sensor table has such a name.{hint} Map tags "
                 f"to elements with --sensors (sensors=), or leave them out with --ignore (ignore=).{garbled}",
                 unknown,
             )
-        pairs = [(h, replace(r, kind=r.kind or h.kind)) for h, r in zip(headings, readings, strict=True) if r]
+        pairs = [(h, replace(r, kind=r.kind or h.kind)) for h, r in zip(headings, parses, strict=True) if r]
         kind, unit = self._title(titles, [r for h, r in pairs if not (r.kind or r.entry or h.states)], source)
-        return [self._channel(heading, reading, kind, unit, source) for heading, reading in pairs]
+        return [self._channel(heading, parse, kind, unit, source) for heading, parse in pairs]
 
-    def _title(self, titles: Sequence[str], bare: list[_Reading], source: str) -> tuple[str | None, str]:
+    def _title(self, titles: Sequence[str], bare: list[_Parse], source: str) -> tuple[str | None, str]:
         """The kind and unit that the table's name gives to bare IDs, if they can all be of that kind."""
         for title in titles:
             kind, unit, clear = title_says(title)
-            if kind is None or not all(self._sensors(reading, kind) for reading in bare):
+            if kind is None or not all(self._sensors(parse, kind) for parse in bare):
                 continue
-            unusual = any(kind not in [sensor.kind for sensor in self._sensors(reading, None)] for reading in bare)
+            unusual = any(kind not in [sensor.kind for sensor in self._sensors(parse, None)] for parse in bare)
             if unusual and not clear:
                 self.notes.append(
                     f"{source}: although the name mentions {kind}, bare IDs were read as pressures, levels and flows. "
@@ -190,17 +196,17 @@ class Names:
             return kind, unit
         return None, ""
 
-    def _sensors(self, reading: _Reading, kind: str | None) -> list[Sensor]:
-        if reading.entry:
-            return [reading.entry.sensor] if reading.entry.sensor else []
-        return self.elements.sensors(reading.element, kind)
+    def _sensors(self, parse: _Parse, kind: str | None) -> list[Sensor]:
+        if parse.entry:
+            return [parse.entry.sensor] if parse.entry.sensor else []
+        return self.elements.sensors(parse.element, kind)
 
-    def _channel(self, heading: Heading, reading: _Reading, kind: str | None, unit: str, source: str) -> Channel:
-        name, entry = heading.name, reading.entry or Entry(None)
+    def _channel(self, heading: Heading, parse: _Parse, kind: str | None, unit: str, source: str) -> Channel:
+        name, entry = heading.name, parse.entry or Entry(None)
         where = f"{source}, {name!r}"
-        written = [one for one in (reading.unit, heading.unit, entry.unit) if re.search(r"[\w%]", one)]
-        sensor = self._sensor(heading, reading, kind, written[0] if written else "", where)
-        keys = [loosely(key) for key in (name, sensor.label, reading.element, sensor.element)]
+        written = [one for one in (parse.unit, heading.unit, entry.unit) if re.search(r"[\w%]", one)]
+        sensor = self._sensor(heading, parse, kind, written[0] if written else "", where)
+        keys = [normalised(key) for key in (name, sensor.label, parse.element, sensor.element)]
         for key in keys:
             self._unused_units.pop(key, None)
         chosen = next((self._units[key] for key in keys if key in self._units), None)
@@ -216,55 +222,54 @@ class Names:
         stated = next(filter(None, given), "")
         unit_name, factor = unit_table.conversion(self.net, sensor, stated, where)
         scale = unit_table.conversion(self.net, sensor, entry.unit, where)[1] if entry.unit else factor
-        titled = sensor.kind == kind and sensor not in self._sensors(reading, reading.kind)
-        return Channel(sensor, name, unit_name, factor, bool(stated), entry.accuracy * scale, titled)
+        from_title = sensor.kind == kind and sensor not in self._sensors(parse, parse.kind)
+        return Channel(sensor, name, unit_name, factor, bool(stated), entry.accuracy * scale, from_title)
 
-    def _sensor(self, heading: Heading, reading: _Reading, titled: str | None, unit: str, where: str) -> Sensor:
-        found = self._sensors(reading, reading.kind)
-        if not reading.entry and reading.kind in (None, "pressure", "level") and is_above_datum(unit):
-            found = self._sensors(reading, "head")
-        elif not reading.kind and not reading.entry:
-            found = self._sensors(reading, "status" if heading.states else titled) or found
+    def _sensor(self, heading: Heading, parse: _Parse, title_kind: str | None, unit: str, where: str) -> Sensor:
+        found = self._sensors(parse, parse.kind)
+        if not parse.entry and parse.kind in (None, "pressure", "level") and is_above_datum(unit):
+            found = self._sensors(parse, "head")
+        elif not parse.kind and not parse.entry:
+            found = self._sensors(parse, "status" if heading.states else title_kind) or found
             fitting = [sensor for sensor in found if unit_table.suits(sensor, unit)]
-            if not fitting and unit_named(unit) in unit_table.FLOWS and (fitting := self._sensors(reading, "demand")):
+            if not fitting and unit_named(unit) in unit_table.FLOWS and (fitting := self._sensors(parse, "demand")):
                 self.notes.append("Junctions with a unit of flow were read as metered demands.")
             found = fitting or found
         if len(found) == 1:
             return found[0]
         if not found:
-            cause = f"{reading.element} of {self.net.name} has no {reading.kind}"
-            raise ScadaError(
-                f"{where}: {cause}. Mend the name, or leave it out with --ignore (ignore=).", [heading.name]
-            )
+            cause = f"{parse.element} of {self.net.name} has no {parse.kind}"
+            advice = "Mend the name, or leave it out with --ignore (ignore=)."
+            raise ScadaError(f"{where}: {cause}. {advice}", [heading.name])
         raise ScadaError(
             f"{where}: the name is ambiguous. Write {' or '.join(sensor.label for sensor in found)} in its place, "
             "or say which in a sensor table with --sensors (sensors=).",
             [heading.name],
         )
 
-    def _read(self, name: str) -> _Reading | None:
-        if name not in self._readings:
-            self._readings[name] = next(filter(None, map(self._known, _ways(name))), None)
-        return self._readings[name]
+    def _parse(self, name: str) -> _Parse | None:
+        if name not in self._parses:
+            self._parses[name] = next(filter(None, map(self._known, _possible_parses(name))), None)
+        return self._parses[name]
 
-    def _known(self, way: _Reading) -> _Reading | None:
-        close = self._loose_tags.get(loosely(way.element), [])
-        entry = self._table.get(way.element) or (close[0] if len(close) == 1 else None)
-        if entry and (way.kind is None or entry.sensor is None or entry.sensor.kind == way.kind):
-            return replace(way, entry=entry)
-        return way if self.elements.like(way.element) else None
+    def _known(self, parse: _Parse) -> _Parse | None:
+        close = self._normalised_tags.get(normalised(parse.element), [])
+        entry = self._table.get(parse.element) or (close[0] if len(close) == 1 else None)
+        if entry and (parse.kind is None or entry.sensor is None or entry.sensor.kind == parse.kind):
+            return replace(parse, entry=entry)
+        return parse if self.elements.like(parse.element) else None
 
 
-def _ways(name: str) -> Iterator[_Reading]:
+def _possible_parses(name: str) -> Iterator[_Parse]:
     """Ways to read a heading as an ID with a kind and a unit, the most literal first."""
-    yield _Reading(name)
+    yield _Parse(name)
     if len(name) > 200:
         return
     rest, inside = split_unit(name)
-    stems = [_Reading(name)]
+    stems = [_Parse(name)]
     if inside and rest:
         kind, unit = kind_and_unit(inside)
-        stems.append(_Reading(rest, kind, unit if kind else inside))
+        stems.append(_Parse(rest, kind, unit if kind else inside))
         yield stems[-1]
     for stem in stems:
         for gap in re.finditer(r"\s*:\s*'?|[\s_./,-]+", stem.element):
@@ -272,9 +277,9 @@ def _ways(name: str) -> Iterator[_Reading]:
             for element, words in ((right, left), (left, right)):
                 kind, unit = kind_and_unit(words)
                 if kind:
-                    yield _Reading(element, kind, unit or stem.unit)
+                    yield _Parse(element, kind, unit or stem.unit)
             if unit_named(right) and not stem.unit:
-                yield _Reading(left, None, right)
-                yield from (replace(way, unit=right) for way in _ways(left) if way.kind and not way.unit)
-    if inside and (kind_and_unit(rest)[0]):
-        yield _Reading(inside, *kind_and_unit(rest))
+                yield _Parse(left, None, right)
+                yield from (replace(one, unit=right) for one in _possible_parses(left) if one.kind and not one.unit)
+    if inside and kind_and_unit(rest)[0]:
+        yield _Parse(inside, *kind_and_unit(rest))

@@ -22,28 +22,26 @@ _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": "
 _FULL_WIDTH = {0xFEE0 + code: code for code in b"0123456789+-.,"}
 _SPACED = re.compile(r"[-+]?\d{1,3}(?:[ ']\d{3})+(?:[.,]\d*)?")
 _WITH_UNIT = re.compile(r"([-+]?[\d.,]*\d) ?([^\W\d_][^\s]{0,8}|%)")
-
-
-def _patterns(mark: str, other: str) -> tuple[re.Pattern[str], re.Pattern[str], re.Pattern[str]]:
-    """Numbers that could use `mark` either way, that prove it the decimal mark, and that are valid if it is."""
-    d, g = re.escape(mark), re.escape(other)
-    either = rf"[-+]?[1-9]\d{{0,2}}{d}\d{{3}}"
-    grouped = rf"[-+]?[1-9]\d{{0,2}}(?:{g}\d{{3}})"
-    proof = rf"^(?!{either}$)(?:[-+]?\d*{d}\d+(?:[eE][-+]?\d+)?|{grouped}+{d}\d*|{grouped}{{2,}})$"
-    valid = rf"(?:{grouped}+|[-+]?\d+|[-+]?(?={d}\d))(?:{d}\d*)?(?:[eE][-+]?\d+)?"
-    return re.compile(rf"^{either}$", re.M), re.compile(proof, re.M), re.compile(valid)
-
-
-_EITHER, _PROOF, _VALID = (
-    dict(zip(".,", pair, strict=True)) for pair in zip(_patterns(".", ","), _patterns(",", "."), strict=True)
-)
 _OTHER = {".": ",", ",": "."}
+
+
+def _for_each_mark(pattern: str, flags: int = 0) -> dict[str, re.Pattern[str]]:
+    """`pattern` by decimal mark, with that mark for "D" and the thousands separator for "T"."""
+    marks = {mark: str.maketrans({"D": f"[{mark}]", "T": f"[{other}]"}) for mark, other in _OTHER.items()}
+    return {mark: re.compile(pattern.translate(table), flags) for mark, table in marks.items()}
+
+
+_EITHER, _GROUPED = r"[-+]?[1-9]\d{0,2}D\d{3}", r"[-+]?[1-9]\d{0,2}(?:T\d{3})"
+# Numbers that could use the mark either way, that prove it to be the decimal mark, and that are valid if it is.
+_AMBIGUOUS = _for_each_mark(rf"^{_EITHER}$", re.M)
+_PROOF = _for_each_mark(rf"^(?!{_EITHER}$)(?:[-+]?\d*D\d+(?:[eE][-+]?\d+)?|{_GROUPED}+D\d*|{_GROUPED}{{2,}})$", re.M)
+_VALID = _for_each_mark(rf"(?:{_GROUPED}+|[-+]?\d+|[-+]?(?=D\d))(?:D\d*)?(?:[eE][-+]?\d+)?")
 
 
 @dataclass
 class Numbers:
     values: Array  # NaN where the cell is no number
-    sorts: Array  # NUMBER, GAP, TEXT, STATE or MARKED for each cell
+    types: Array  # NUMBER, GAP, TEXT, STATE or MARKED for each cell
     units: Array | None = None  # what follows each number, as in "3.2 bar"
 
 
@@ -77,6 +75,7 @@ class Cells:
             self.joined = "\n".join(_WITH_UNIT.sub(r"\1", cell) for cell in self.texts)
 
     def proofs(self) -> set[str]:
+        """The marks that some cell proves to be the decimal mark."""
         marked = "." in self.joined or "," in self.joined
         return {mark for mark in ".," if marked and self._may_prove(mark) and _PROOF[mark].search(self.joined)}
 
@@ -122,21 +121,20 @@ def read_numbers(
 
 
 def _decimal_mark(column: Cells, proved: set[str], separator: str | None, place: Callable[[int], str]) -> str:
-    doubtful = {mark: found[0] for mark in ".," if len(proved) != 1 and (found := _EITHER[mark].search(column.joined))}
     if len(proved) == 1:
-        mark = next(iter(proved))
-        if not (column.small and _OTHER[mark] in column.joined and mark not in column.joined):
-            return mark
-        return _OTHER[mark]
-    if not doubtful:
+        (mark,) = proved
+        has_only_other = _OTHER[mark] in column.joined and mark not in column.joined
+        return _OTHER[mark] if column.small and has_only_other else mark
+    ambiguous = {mark: found[0] for mark in ".," if (found := _AMBIGUOUS[mark].search(column.joined))}
+    if not ambiguous:
         return "."
-    if column.small and len(doubtful) == 1:
-        return next(iter(doubtful))
+    if column.small and len(ambiguous) == 1:
+        return next(iter(ambiguous))
     # 987 beside 1.012 suggests a thousands point; otherwise a point is a decimal point.
     hundreds = separator != "," and re.search(r"^[1-9]\d\d$", column.joined, re.M)
-    if list(doubtful) == ["."] and not proved and not (hundreds and not re.search(r"\d{3}\.", column.joined)):
+    if list(ambiguous) == ["."] and not proved and not (hundreds and not re.search(r"\d{3}\.", column.joined)):
         return "."
-    mark, cell = doubtful.popitem()
+    mark, cell = ambiguous.popitem()
     raise ScadaError(
         f"{place(column.row_of(cell))}: {cell!r} could be {cell.replace(mark, '.')} or {cell.replace(mark, '')}. "
         "Give the decimal mark with --decimal , or --decimal . (decimal=)."
@@ -145,22 +143,22 @@ def _decimal_mark(column: Cells, proved: set[str], separator: str | None, place:
 
 def _convert(column: Cells, mark: str, missing: Collection[str]) -> Numbers:
     if column.codes is None:
-        sorts = np.where(np.isnan(column.typed), GAP, STATE if column.states else NUMBER)
-        return Numbers(column.typed, sorts.astype(np.int8))
-    values = _plain(column, mark)
-    sorts = np.zeros(len(column.texts), np.int8)
+        types = np.where(np.isnan(column.typed), GAP, STATE if column.states else NUMBER)
+        return Numbers(column.typed, types.astype(np.int8))
+    values = _read_plain(column, mark)
+    types = np.zeros(len(column.texts), np.int8)
     units = np.full(len(column.texts), "", dtype=object)
     if values is None:
         values = np.full(len(column.texts), np.nan)
         for position, cell in enumerate(column.texts):
-            values[position], sorts[position], units[position] = _one(cell, mark, missing)
+            values[position], types[position], units[position] = _read_cell(cell, mark, missing)
     values = np.where(np.isnan(column.typed), values, column.typed)
-    sorts[~np.isnan(column.typed)] = NUMBER
-    sorts[np.isnan(values) & (sorts == NUMBER)] = GAP
-    return Numbers(values[column.codes], sorts[column.codes], units[column.codes] if units.any() else None)
+    types[~np.isnan(column.typed)] = NUMBER
+    types[np.isnan(values) & (types == NUMBER)] = GAP
+    return Numbers(values[column.codes], types[column.codes], units[column.codes] if units.any() else None)
 
 
-def _plain(column: Cells, mark: str) -> Array | None:
+def _read_plain(column: Cells, mark: str) -> Array | None:
     """The quick way, for a column of nothing but ordinary numbers and empty cells."""
     if not column.plain or _OTHER[mark] in column.joined:
         return None
@@ -171,7 +169,7 @@ def _plain(column: Cells, mark: str) -> Array | None:
     return values if len(values) == len(column.texts) else None
 
 
-def _one(cell: str, mark: str, missing: Collection[str]) -> tuple[float, int, str]:
+def _read_cell(cell: str, mark: str, missing: Collection[str]) -> tuple[float, int, str]:
     for decimal in (mark, _OTHER[mark]):
         if _VALID[decimal].fullmatch(cell):
             return float(cell.replace(_OTHER[decimal], "").replace(",", ".")), NUMBER, ""
@@ -183,6 +181,6 @@ def _one(cell: str, mark: str, missing: Collection[str]) -> tuple[float, int, st
     if word in _STATES:
         return _STATES[word], STATE, ""
     if found := _WITH_UNIT.fullmatch(cell):
-        value, sort, _ = _one(found[1], mark, ())
-        return value, sort, found[2] if sort == NUMBER else ""
+        value, cell_type, _ = _read_cell(found[1], mark, ())
+        return value, cell_type, found[2] if cell_type == NUMBER else ""
     return np.nan, TEXT, ""

@@ -16,11 +16,25 @@ from leakkit.network import Network, graph
 from leakkit.network.sensors import Sensor
 from leakkit.scada import units
 from leakkit.scada.times import HOUR
-from leakkit.scada.traces import Ledger, Trace
+from leakkit.scada.traces import ReadLog, Trace
 
-_HIGHEST = 400.0  # m of pressure, where pumps give no bound
-_USUAL = {"pressure": "m bar psi kPa ft mbar MPa Pa", "head": "m ft", "level": "m ft cm mm"}
-_USUAL |= dict.fromkeys(["flow", "demand"], "L/s m3/h L/h L/min m3/d gpm m3/s")
+# These limits are our estimates.
+_MAX_PRESSURE = 400.0  # m, where pumps give no bound
+_HEADROOM = 0.2  # share by which a pressure may exceed the static one
+_DOUBTFUL_MARGIN, _IMPOSSIBLE_MARGIN = 5.0, 15.0  # m beyond that
+_MIN_STATIC_SHARE = 0.15  # of the static pressure, that friction leaves
+_MIN_VELOCITY, _USUAL_VELOCITY, _MAX_VELOCITY, _IMPOSSIBLE_VELOCITY = 1e-3, 0.5, 10, 30  # m/s
+_NARROW_FEED_VELOCITY = 3  # m/s at peak demand, in the pipes from the sources
+_USUAL_FILL, _MAX_FILL, _LEVEL_MARGIN = 0.6, 1.3, 0.5  # shares of a tank's height, and m beyond the latter
+_MIN_FLOW_SHARE = 1 / 200  # of a junction's peak demand or a pump's rated flow
+_MAX_OF_DEMAND, _MAX_OF_RATED, _MAX_OF_TOTAL = 20, 5, 10  # multiples of those two, and of the whole network's demand
+_MAX_LIFT_RATIO, _UNBOUNDED_HEAD = 1.5, 1e4  # times the highest head on a pump's curve; m for a pump without one
+_MOST_SENSORS = 0.8  # share of a table's sensors that must agree before a unit is blamed for all
+_UNIT_TIE = 0.3  # difference in log(reading / model) within which two units fit equally well
+_UNIT_CHANGE = {"flow": 3, "pressure": 1.35}  # just under 3.6 (L/s to m³/h) and 1.42 (m to psi)
+_MIN_COMPARED_SPAN = 20 * HOUR  # for a table's median to stand for the whole day
+_USUAL_UNITS = {"pressure": "m bar psi kPa ft mbar MPa Pa", "head": "m ft", "level": "m ft cm mm"}
+_USUAL_UNITS |= dict.fromkeys(["flow", "demand"], "L/s m3/h L/h L/min m3/d gpm m3/s")
 
 
 @dataclass(frozen=True)
@@ -34,41 +48,46 @@ class _Range:
 
 
 @dataclass(frozen=True)
-class _Doubt:
+class _Median:
     trace: Trace
-    size: float
+    size: float  # the median of its readings, in SI
     range: _Range
 
 
-def check_units(traces: Sequence[Trace], net: Network, ledger: Ledger) -> None:
+def highest_level(max_level: float) -> float:
+    """The highest reading (m) that is believed of a tank, which may be taller than the model says."""
+    return 2 * max_level + 2
+
+
+def check_units(traces: Sequence[Trace], net: Network, log: ReadLog) -> None:
     bounds = _Bounds(net)
-    groups: dict[tuple[str, str, str, bool], list[_Doubt]] = {}
+    groups: dict[tuple[str, str, str, bool], list[_Median]] = {}
     for trace in traces:
         channel, values = trace.channel, trace.usable()
         values = values[values != 0]
-        if len(values) and channel.sensor.kind in _USUAL:
+        if len(values) and channel.sensor.kind in _USUAL_UNITS:
             size = np.median(np.abs(values) if channel.sensor.kind == "flow" else values) * channel.factor
             key = (trace.source, channel.sensor.kind, channel.unit, channel.stated)
-            groups.setdefault(key, []).append(_Doubt(trace, float(size), bounds.of(channel.sensor)))
+            groups.setdefault(key, []).append(_Median(trace, float(size), bounds.of(channel.sensor)))
     for group in groups.values():
-        _judge(group, net, ledger)
-    _compare_tables([one for group in groups.values() for one in group], ledger)
+        _judge(group, net, log)
+    _compare_tables([one for group in groups.values() for one in group], log)
 
 
-def _judge(group: list[_Doubt], net: Network, ledger: Ledger) -> None:
+def _judge(group: list[_Median], net: Network, log: ReadLog) -> None:
     """`group` holds the sensors of one kind and unit in one table."""
     kind = group[0].trace.channel.sensor.kind
-    if kind == "head" and group[0].trace.channel.titled:
+    if kind == "head" and group[0].trace.channel.kind_from_title:
         _refuse_pressures_named_head(group, net)
     odd = [one for one in group if one.size > 0 and not one.range.low <= one.size <= one.range.high]
-    most = len(odd) >= 0.8 * len(group)
+    most = len(odd) >= _MOST_SENSORS * len(group)
     impossible = [one for one in odd if one.size > one.range.ceiling]
     if kind == "demand" and sum(one.size for one in group) > group[0].range.ceiling:
         odd = impossible = group
     low = [one for one in odd if one.size < one.range.low]
     if kind in ("flow", "demand") and not most and not impossible:
         return  # single meters often differ from the model by this much
-    if impossible or (most and (group[0].trace.channel.titled or (kind == "pressure" and len(low) > 1))):
+    if impossible or (most and (group[0].trace.channel.kind_from_title or (kind == "pressure" and len(low) > 1))):
         suspects = odd if most else impossible
         # One sensor that is frozen at a wild value is a fault, which cleaning deals with.
         frozen = not most and all(len(v := one.trace.usable()) > 5 and np.ptp(v) == 0 for one in suspects)
@@ -76,10 +95,10 @@ def _judge(group: list[_Doubt], net: Network, ledger: Ledger) -> None:
             tags = [one.trace.channel.tag for one in suspects]
             raise ScadaError(_message(suspects, net, whole=most or suspects is group), tags)
     if odd:
-        ledger.notes.append(_message(odd, net, whole=most))
+        log.notes.append(_message(odd, net, whole=most))
 
 
-def _refuse_pressures_named_head(group: list[_Doubt], net: Network) -> None:
+def _refuse_pressures_named_head(group: list[_Median], net: Network) -> None:
     """Gauges are often said to read "head". The name must not decide if the readings are closer to pressures."""
     nodes = [one.trace.channel.sensor.index for one in group]
     below = np.array([one.range.typical - one.size for one in group])
@@ -90,7 +109,7 @@ def _refuse_pressures_named_head(group: list[_Doubt], net: Network) -> None:
         )
 
 
-def _message(odd: list[_Doubt], net: Network, *, whole: bool) -> str:
+def _message(odd: list[_Median], net: Network, *, whole: bool) -> str:
     first = odd[0]
     channel, kind = first.trace.channel, first.trace.channel.sensor.kind
     key = kind if whole and not channel.stated else channel.sensor.label
@@ -102,7 +121,7 @@ def _message(odd: list[_Doubt], net: Network, *, whole: bool) -> str:
     fitting = _fitting_units(odd, net)
     if fitting:
         text += f" It looks like {' or '.join(fitting)}."
-    if channel.titled:
+    if channel.kind_from_title:
         text += f" Only the table's name says {kind}: if these are pressures, rename it or write pressure:ID."
     if kind in ("pressure", "level") and all(_is_head(one, net) for one in odd):
         text += f" If it is a head, write head:{channel.sensor.element}."
@@ -112,7 +131,7 @@ def _message(odd: list[_Doubt], net: Network, *, whole: bool) -> str:
     )
 
 
-def _fitting_units(odd: list[_Doubt], net: Network) -> list[str]:
+def _fitting_units(odd: list[_Median], net: Network) -> list[str]:
     """The usual units in which most readings are within bounds, the closest to the model first."""
     channel = odd[0].trace.channel
     raw = np.array([one.size for one in odd]) / channel.factor
@@ -120,33 +139,28 @@ def _fitting_units(odd: list[_Doubt], net: Network) -> list[str]:
     known = (typical > 0) & (raw > 0)
     misfits = {}
     for name, factor in units.factors(net, channel.sensor).items():
-        sizes = raw * factor
-        if (
-            name in _USUAL[channel.sensor.kind].split()
-            and name != channel.unit
-            and np.mean((sizes >= low) & (sizes <= high)) >= 0.8
-        ):
+        sizes, is_usual = raw * factor, name in _USUAL_UNITS[channel.sensor.kind].split()
+        if is_usual and name != channel.unit and np.mean((sizes >= low) & (sizes <= high)) >= _MOST_SENSORS:
             misfits[name] = abs(np.log(np.median(sizes[known] / typical[known]))) if known.any() else 0.0
     best = sorted(misfits, key=misfits.__getitem__)
-    return [name for name in best if misfits[name] <= misfits[best[0]] + 0.3][:3]
+    return [name for name in best if misfits[name] <= misfits[best[0]] + _UNIT_TIE][:3]
 
 
-def _is_head(one: _Doubt, net: Network) -> bool:
+def _is_head(one: _Median, net: Network) -> bool:
     elevation = net.model.nodes.elevation[one.trace.channel.sensor.index]
     return bool(one.size > one.range.high and max(one.range.low, 0) < one.size - elevation <= one.range.high)
 
 
-def _compare_tables(sizes: list[_Doubt], ledger: Ledger) -> None:
+def _compare_tables(sizes: list[_Median], log: ReadLog) -> None:
     """A unit that changes from one export to the next would pass for a leak."""
-    first: dict[str, _Doubt] = {}
+    first: dict[str, _Median] = {}
     for one in sorted(sizes, key=lambda one: one.trace.source):
         trace, sensor = one.trace, one.trace.channel.sensor
-        if sensor.kind not in ("pressure", "flow") or np.ptp(trace.stamps.wall[trace.rows]) < 20 * HOUR:
+        if sensor.kind not in _UNIT_CHANGE or np.ptp(trace.stamps.wall[trace.rows]) < _MIN_COMPARED_SPAN:
             continue
-        other = first.setdefault(sensor.label, one)
-        ratio = 3 if sensor.kind == "flow" else 1.35
+        other, ratio = first.setdefault(sensor.label, one), _UNIT_CHANGE[sensor.kind]
         if min(one.size, other.size) > 0 and not 1 / ratio < one.size / other.size < ratio:
-            ledger.notes.append(
+            log.notes.append(
                 f"{trace.source} and {other.trace.source} differ in {sensor.kind} by as much as two units do. "
                 "If their units differ, put them in the headers, as 'ID (unit)'."
             )
@@ -160,41 +174,45 @@ class _Bounds:
         nodes, links, at = self.model.nodes, self.model.links, sensor.index
         if sensor.kind == "level":
             top = nodes.max_level[at]
-            return _Range(0.6 * top, 0, 1.3 * top + 0.5, 2 * top + 2)
+            return _Range(_USUAL_FILL * top, 0, _MAX_FILL * top + _LEVEL_MARGIN, highest_level(top))
         if sensor.kind == "pressure":
             lowest, highest, ceiling = (heads[at] - nodes.elevation[at] for heads in self._heads)
-            ceiling = 1.2 * max(ceiling, 0) + 15
-            high = min(1.2 * max(highest, 0) + 5, ceiling, max(_HIGHEST, 1.2 * lowest))
-            return _Range(lowest, 0.15 * lowest if lowest > 15 and not self._is_strained else 0, high, ceiling)
+            ceiling = (1 + _HEADROOM) * max(ceiling, 0) + _IMPOSSIBLE_MARGIN
+            high = (1 + _HEADROOM) * max(highest, 0) + _DOUBTFUL_MARGIN
+            low = _MIN_STATIC_SHARE * lowest if lowest > _IMPOSSIBLE_MARGIN and not self._has_narrow_feeds else 0
+            return _Range(lowest, low, min(high, ceiling, max(_MAX_PRESSURE, (1 + _HEADROOM) * lowest)), ceiling)
         if sensor.kind == "head":
             lowest, _, ceiling = (heads[at] for heads in self._heads)
             ground = nodes.elevation[at]
-            floor = min(lowest, ground + 0.15 * (lowest - ground)) - 5 if np.isfinite(lowest) else ground - 5
-            return _Range(lowest, -np.inf if self._is_strained else floor, ceiling + 0.2 * abs(ceiling) + 15, np.inf)
+            floor = min(lowest, ground + _MIN_STATIC_SHARE * (lowest - ground)) if np.isfinite(lowest) else ground
+            low = -np.inf if self._has_narrow_feeds else floor - _DOUBTFUL_MARGIN
+            return _Range(lowest, low, ceiling + _HEADROOM * abs(ceiling) + _IMPOSSIBLE_MARGIN, np.inf)
         total = self._peak_demands.sum()
         if sensor.kind == "demand":
             own = self._peak_demands[at]
-            return _Range(own / 2, own / 200, 20 * own or np.inf, 10 * total or np.inf)
+            return _Range(
+                own / 2, _MIN_FLOW_SHARE * own, _MAX_OF_DEMAND * own or np.inf, _MAX_OF_TOTAL * total or np.inf
+            )
         if links.kind[at] == "pump":
             rated = links.curves[at][:, 0].max() if at in links.curves else np.nan
-            known = rated > 0
-            return _Range(rated / 2, rated / 200 if known else 0, 5 * rated if known else np.inf, np.inf)
+            low, high = (_MIN_FLOW_SHARE * rated, _MAX_OF_RATED * rated) if rated > 0 else (0, np.inf)
+            return _Range(rated / 2, low, high, np.inf)
         area = np.pi / 4 * links.diameter[at] ** 2
-        # Between 1 mm/s and 10 m/s, unless the network's demand says that the diameter is only nominal.
-        low, high = min(1e-3 * area, 1e-3 * total), max(10 * area, 2 * total)
-        return _Range(0.5 * area, low, high, max(30 * area, 10 * total))
+        # The network's demand widens the range, because a diameter may be only nominal.
+        low, high = min(_MIN_VELOCITY * area, 1e-3 * total), max(_MAX_VELOCITY * area, 2 * total)
+        return _Range(_USUAL_VELOCITY * area, low, high, max(_IMPOSSIBLE_VELOCITY * area, _MAX_OF_TOTAL * total))
 
     @cached_property
     def _peak_demands(self) -> Array:
         return np.abs(self.model.demands_at(np.arange(0, 24, 2) * 3600)).max(axis=0)
 
     @cached_property
-    def _is_strained(self) -> bool:
+    def _has_narrow_feeds(self) -> bool:
         """Whether the pipes from the sources are so narrow that most of the pressure may be lost on the way."""
         links = self.model.links
         feeding = np.maximum(links.start, links.end) >= self.model.n_junctions
         area = np.pi / 4 * np.sum(links.diameter[feeding] ** 2)
-        return bool(links.is_pipe[feeding].all() and self._peak_demands.sum() > 3 * area)
+        return bool(links.is_pipe[feeding].all() and self._peak_demands.sum() > _NARROW_FEED_VELOCITY * area)
 
     @cached_property
     def _heads(self) -> tuple[Array, Array, Array]:
@@ -210,10 +228,11 @@ class _Bounds:
         ceiling = np.full(len(zone), -np.inf)
         np.maximum.at(ceiling, zone[sources], high)
         ceiling[zone[inflows]] = np.inf
-        lifts = [1.5 * links.curves[pump][:, 1].max() if pump in links.curves else 1e4 for pump in pumps.tolist()]
+        curves = [links.curves.get(pump) for pump in pumps.tolist()]
+        lifts = [_UNBOUNDED_HEAD if curve is None else _MAX_LIFT_RATIO * curve[:, 1].max() for curve in curves]
         for _ in range(min(len(pumps), 20)):
             np.maximum.at(ceiling, zone[links.end[pumps]], ceiling[zone[links.start[pumps]]] + lifts)
-        ceiling = np.where(np.abs(ceiling) < 1e4, ceiling, np.inf)[zone]
+        ceiling = np.where(np.abs(ceiling) < _UNBOUNDED_HEAD, ceiling, np.inf)[zone]
         zone = graph.components(model, ~np.isin(links.kind, ["pump", "prv"]))
         feeds, outlets = zone[[*sources, *links.end[prvs]]], nodes.elevation[links.end[prvs]] + links.setting[prvs]
         lowest, highest = np.full(len(zone), np.inf), np.full(len(zone), -np.inf)

@@ -3,8 +3,9 @@
 import datetime as dt
 import numbers
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from leakkit.network import Network
 from leakkit.scada import limits, plausibility
 from leakkit.scada.blocks import find_blocks
 from leakkit.scada.cleaning import clean
-from leakkit.scada.data import Scada, canonical, sensor_frame
+from leakkit.scada.data import Scada, column_order, sensor_frame
 from leakkit.scada.grid import Source, read_grids
 from leakkit.scada.layout import NoTimesError, Options, read_block
 from leakkit.scada.merge import Record, merge
@@ -24,8 +25,8 @@ from leakkit.scada.sensor_table import read_sensor_table
 from leakkit.scada.sentinels import mark_sentinels
 from leakkit.scada.spelling import role, unit_named
 from leakkit.scada.times import ORDERS, DateOrderError
-from leakkit.scada.traces import Ledger, Trace, as_index
-from leakkit.scada.zones import Axis, choose_axis, zone_named
+from leakkit.scada.timezones import Axis, choose_axis, timezone_named
+from leakkit.scada.traces import ReadLog, Trace, as_index
 
 
 def read_scada(
@@ -51,19 +52,27 @@ def read_scada(
         sensors: A table with the columns tag, element and optionally kind, unit and accuracy.
         units: Units by kind or by column, as {"flow": "L/s", "n1": "bar"}. Where neither this nor the table
             states a unit it is the network file's, for a DataFrame too.
-        timezone: The utility's zone, such as "Europe/Nicosia". Times without an offset are in it.
+        timezone: The utility's time zone, such as "Europe/Nicosia". Times without an offset are in it.
         date_order: "dmy", "mdy" or "ymd", for dates such as 05/10/2018.
         decimal: "." or ",", for numbers such as 1,234.
         encoding: The code page of files that are not Unicode.
         missing: Further numbers or words that stand for no reading.
         ignore: Columns, tags or sheets to leave out; * and ? are wildcards.
 
+    Returns:
+        The readings in SI units, with what was set aside or assumed.
+
     Raises:
         ScadaError: A table cannot be read, or not without a guess. The message names the option that settles it.
+        OptionError: An option is not valid.
+
+    Example:
+        >>> scada.readings.to_csv("scada.csv")
+        >>> again = leakkit.read_scada("scada.csv", net, units={"pressure": "m", "level": "m", "flow": "m3/s"})
     """
     if not isinstance(net, Network):
         raise OptionError(f"net must be a network from leakkit.load; got {type(net).__name__}.")
-    sources, zone = _listed(paths), zone_named(timezone)
+    sources, tz = _listed(paths), timezone_named(timezone)
     if not sources:
         raise OptionError("No SCADA file was given.")
     missing_numbers, missing_words = _missing(missing)
@@ -73,19 +82,19 @@ def read_scada(
         missing_words,
         encoding,
     )
-    elements, ledger = Elements(net), Ledger()
-    table = {} if sensors is None else read_sensor_table(sensors, elements, ledger, encoding=encoding, decimal=decimal)
+    elements, log = Elements(net), ReadLog()
+    table = {} if sensors is None else read_sensor_table(sensors, elements, log, encoding=encoding, decimal=decimal)
     names = Names(elements, table, _units(units), [str(pattern) for pattern in _listed(ignore)])
-    traces = _read_all(sources, names, options, ledger)
+    traces = _read_all(sources, names, options, log)
     names.finish()
-    ledger.notes += names.notes
-    axis = choose_axis(traces, zone, ledger)
+    log.notes += names.notes
+    axis = choose_axis(traces, tz, log)
     mark_sentinels(traces, missing_numbers)
-    plausibility.check_units(traces, net, ledger)
-    records = merge(traces, axis, ledger)
-    clean(records, net, ledger)
+    plausibility.check_units(traces, net, log)
+    records = merge(traces, axis, log)
+    clean(records, net, log)
     order = options.date_order or _shared_order(traces)
-    return _assemble(records, axis, ledger, order, some(dict.fromkeys(trace.source for trace in traces)))
+    return _assemble(records, axis, log, order, some(dict.fromkeys(trace.source for trace in traces)))
 
 
 def _listed(values: object) -> list:
@@ -120,84 +129,77 @@ def _shared_order(traces: list[Trace]) -> str | None:
     return orders.pop() if len(orders) == 1 else None
 
 
-def _read_all(sources: list[Source], names: Names, options: Options, ledger: Ledger) -> list[Trace]:
+def _read_all(sources: list[Source], names: Names, options: Options, log: ReadLog) -> list[Trace]:
     """A file whose dates do not show their order, such as one day's export, takes that of the others."""
     traces, undecided = [], []
     for number, source in enumerate(sources, 1):
         name = f"DataFrame {number}" if len(sources) > 1 else "the DataFrame"
-        own = Ledger()
+        own = ReadLog()
         try:
             traces += _traces(source, name, names, options, own)
         except DateOrderError as refusal:
             undecided.append((source, name, refusal))
         else:
-            ledger.entries += own.entries
-            ledger.notes += own.notes
+            log.entries += own.entries
+            log.notes += own.notes
     order = _shared_order(traces)
     for source, name, cause in undecided:
         if order is None:
             raise cause
-        traces += _traces(source, name, names, replace(options, date_order=order), ledger)
-        ledger.notes.append(
+        traces += _traces(source, name, names, replace(options, date_order=order), log)
+        log.notes.append(
             f"Ambiguous dates were read {ORDERS[order]}, as in the other files; --date-order overrides that."
         )
     return traces
 
 
-def _traces(source: Source, name: str, names: Names, options: Options, ledger: Ledger) -> list[Trace]:
+def _traces(source: Source, name: str, names: Names, options: Options, log: ReadLog) -> list[Trace]:
     """The readings of one file. A workbook may have sheets of remarks beside them, but must have readings."""
     traces: list[Trace] = []
     refusals: list[ScadaError] = []
     tables = 0
     for grid in read_grids(source, encoding=options.encoding, name=name):
-        ledger.notes += grid.notes
+        log.notes += grid.notes
         if grid.sheet is not None and not names.is_sensor(grid.sheet) and names.matches_ignored([grid.sheet]):
             tables += 1
             continue
         for block in find_blocks(grid, names.is_sensor):
             if not len(block.rows):
                 refusals.append(ScadaError(f"{grid.source}: there are no rows of readings."))
-                ledger.notes.append(str(refusals[-1]))
+                log.notes.append(str(refusals[-1]))
                 # A day on which a logger sent nothing does not spoil the other files.
                 tables += any(role(name) or names.is_sensor(name) for name in block.header)
                 continue
             try:
-                traces += read_block(block, names, options, ledger)
+                traces += read_block(block, names, options, log)
                 tables += 1
             except NoTimesError as refusal:
                 if grid.sheet is None or sum(map(names.is_sensor, block.header)) > 1:
                     raise
                 refusals.append(refusal)
-                ledger.notes.append(f"{grid.source}: left out, because no column holds times.")
+                log.notes.append(f"{grid.source}: left out, because no column holds times.")
     if not tables:
         raise refusals[0] if refusals else ScadaError(f"{source}: there are no readings.")
     return traces
 
 
-def _assemble(records: list[Record], axis: Axis, ledger: Ledger, order: str | None, sources: str) -> Scada:
+def _assemble(records: list[Record], axis: Axis, log: ReadLog, order: str | None, sources: str) -> Scada:
     if silent := [record.channel.tag for record in records if not len(record.times)]:
-        ledger.notes.append(f"Left out {some(silent)}, with no usable reading.")
-    records = sorted((record for record in records if len(record.times)), key=lambda r: canonical(r.channel.sensor))
-    set_aside = ledger.table(axis.zone)
-    notes = ledger.sentences(set_aside)
+        log.notes.append(f"Left out {some(silent)}, with no usable reading.")
+    records = sorted((record for record in records if len(record.times)), key=lambda r: column_order(r.channel.sensor))
+    set_aside = log.table(axis.tz)
+    notes = log.sentences(set_aside)
     if not records:
         start = [f"{sources}: there are no usable readings."] if sources else []
         raise ScadaError(" ".join([*start, *notes[:3]]) or "There are no readings but those that --ignore leaves out.")
-    times = np.unique(np.concatenate(list(_distinct(record.times for record in records))))
+    # Sensors of one table mostly share their times, which then need sorting only once.
+    others = [after.times for before, after in pairwise(records) if not np.array_equal(before.times, after.times)]
+    times = np.unique(np.concatenate([records[0].times, *others]))
     limits.check_shape(f"{sources}, on one time axis", len(times), len(records))
     values = np.full((len(times), len(records)), np.nan, order="F")
     for column, record in zip(values.T, records, strict=True):
         column[slice(None) if len(record.times) == len(times) else np.searchsorted(times, record.times)] = record.values
     sensors = sensor_frame(record.channel for record in records)
-    readings = pd.DataFrame(values, as_index(times, axis.zone), sensors.index, copy=False)
+    readings = pd.DataFrame(values, as_index(times, axis.tz), sensors.index, copy=False)
     assumed = frozenset(record.channel.sensor.label for record in records if not record.channel.stated)
     return Scada(readings, sensors, set_aside, notes, _assumed=assumed, _offsets=axis.offsets, _date_order=order)
-
-
-def _distinct(arrays: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    """Sensors of one table mostly share their times, which then need sorting only once."""
-    previous = None
-    for array in arrays:
-        if previous is None or not np.array_equal(array, previous):
-            yield array
-        previous = array

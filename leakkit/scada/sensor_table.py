@@ -2,7 +2,7 @@
 
 import math
 
-from leakkit._checks import some, suggest
+from leakkit._checks import some
 from leakkit.errors import ScadaError
 from leakkit.network.sensors import KINDS, Sensor
 from leakkit.scada import units
@@ -10,7 +10,7 @@ from leakkit.scada.grid import Source
 from leakkit.scada.names import Elements, Entry
 from leakkit.scada.spelling import is_above_datum, kind_named
 from leakkit.scada.tables import read_table
-from leakkit.scada.traces import Ledger
+from leakkit.scada.traces import ReadLog
 
 _ALIASES = dict.fromkeys(["tag name", "tag id", "scada tag", "column", "sensor", "name"], "tag")
 _ALIASES |= dict.fromkeys(["element id", "node", "link", "id", "model id"], "element")
@@ -20,7 +20,7 @@ _ALIASES |= {"sigma": "accuracy", "sd": "accuracy", "std": "accuracy"}
 
 
 def read_sensor_table(
-    source: Source, elements: Elements, ledger: Ledger, *, encoding: str | None, decimal: str | None
+    source: Source, elements: Elements, log: ReadLog, *, encoding: str | None, decimal: str | None
 ) -> dict[str, Entry]:
     table = read_table(
         source,
@@ -33,7 +33,7 @@ def read_sensor_table(
         small=["accuracy"],
     )
     if unused := [name for name in table if name not in ("tag", "kind", "element", "unit", "accuracy")]:
-        ledger.notes.append(
+        log.notes.append(
             f"The sensor table's column {some(unused)} is not used; only tag, kind, element, unit and accuracy are."
         )
     entries: dict[str, Entry] = {}
@@ -46,6 +46,7 @@ def read_sensor_table(
         sensor = _sensor(row["element"], row.get("kind", ""), unit, elements, place)
         if sensor and sensor.kind != "status":
             units.conversion(elements.net, sensor, unit, place)
+        # One NaN object for all, or two rows without an accuracy would differ.
         entry = Entry(sensor, unit, math.nan if math.isnan(accuracy) else accuracy)
         if entries.setdefault(tag, entry) != entry:
             raise ScadaError(f"{place}: the tag {tag!r} is listed twice, with different meanings.", [tag])
@@ -64,8 +65,7 @@ def _sensor(element: str, kind: str, unit: str, elements: Elements, place: str) 
     if not element:
         raise ScadaError(f"{place}: the row names no element. To leave a tag out, give it the kind 'ignore'.")
     if not elements.like(element):
-        hint = suggest(element, [*net.node_ids[:5000], *net.link_ids[:5000]])
-        raise ScadaError(f"{place}: {net.name} has no element {element!r}.{hint}", [element])
+        raise ScadaError(f"{place}: {net.name} has no element {element!r}.{elements.suggest(element)}", [element])
     if is_above_datum(unit) and kind_named(kind) in (None, "pressure", "level"):
         kind = "head"
     found = elements.sensors(element, kind_named(kind))

@@ -5,30 +5,30 @@ from collections.abc import Sequence
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.scada.traces import Trace
-
-MARKED = "marked as missing"
-SENTINEL = "a code for no reading, such as -9999"
+from leakkit.scada.traces import MARKED_MISSING, Trace
 
 _NINES = [float("9" * digits + tail) for digits in range(3, 11) for tail in ("", ".9", ".99", ".999", ".9999")]
 _REGISTERS = [32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1, 3276.7, 3276.8, 6553.5, 327.67, 327.68, 655.35]
 _CODES = np.array([*_NINES, *_REGISTERS, 999.25, 6999, 7999, 8888, 9998], dtype=float)
 _CODES = np.concatenate([_CODES, -_CODES, [-99, -99.9, -99.99]])
 _CODES = np.union1d(_CODES, _CODES.astype(np.float32))
-_HUGE = 1e15
+# These limits are our estimates.
+_HUGE = 1e15  # any larger number, such as 3.4e38, is a code
+_RANGE_MARGIN, _CODE_MARGIN = 0.1, 0.02  # a true reading's reach beyond the others, in their range and its own size
+_NEAR_SHARE, _MAX_REPEAT_RATIO = 0.05, 3  # nor does it come up this much more often than the values this near to it
 
 
 def mark_sentinels(traces: Sequence[Trace], missing: Sequence[float]) -> None:
-    """Add codes to the faults of each trace. They are told in the table's own unit, from all of a sensor's tables."""
+    """Add the codes to each trace's faults. They are looked for before units are converted, in all tables at once."""
     alike: dict[tuple[str, str], list[Trace]] = {}
     for trace in traces:
         if missing:
-            trace.faults[MARKED] = trace.faults[MARKED] | np.isin(trace.values, missing)
+            trace.faults[MARKED_MISSING] = trace.faults[MARKED_MISSING] | np.isin(trace.values, missing)
         alike.setdefault((trace.channel.sensor.label, trace.channel.unit), []).append(trace)
     for group in alike.values():
         codes = _codes(np.concatenate([trace.usable() for trace in group]), group[0].channel.sensor.kind)
         for trace in group if len(codes) else []:
-            trace.faults[SENTINEL] = np.isin(trace.values, codes)
+            trace.faults["a code for no reading, such as -9999"] = np.isin(trace.values, codes)
 
 
 def _codes(values: Array, kind: str) -> Array:
@@ -44,11 +44,9 @@ def _codes(values: Array, kind: str) -> Array:
         if not len(others):
             genuine = 0 < code < 1000 and kind != "level" and count <= 3
         else:
-            margin = 0.1 * np.ptp(others) + 0.02 * abs(code)
-            # Nor does a true reading come up much more often than the values around it.
-            near = 3 * np.unique(others[np.abs(others - code) <= 0.05 * abs(code)], return_counts=True)[1].max(
-                initial=0
-            )
-            genuine = others.min() - margin <= code <= others.max() + margin and count <= near + (abs(code) < 1000)
+            margin = _RANGE_MARGIN * np.ptp(others) + _CODE_MARGIN * abs(code)
+            repeats = np.unique(others[np.abs(others - code) <= _NEAR_SHARE * abs(code)], return_counts=True)[1]
+            most = _MAX_REPEAT_RATIO * repeats.max(initial=0) + (abs(code) < 1000)
+            genuine = others.min() - margin <= code <= others.max() + margin and count <= most
         codes += [] if genuine else [code]
     return np.array(codes)

@@ -10,18 +10,26 @@ from leakkit._types import Array
 from leakkit.network import Network, graph
 from leakkit.scada.merge import Record
 from leakkit.scada.times import DAY, HOUR
-from leakkit.scada.traces import Ledger
+from leakkit.scada.traces import ReadLog
 
 STUCK = "stuck at one value"
 
-_FEWEST = 6  # equal readings in a row
-_SHORTEST = 2 * HOUR
-_LONG = 10 * HOUR  # longer than a quiet night
-_LIVELY = 5  # distinct values that show a sensor to be moving
-_CALM = 0.1  # m: a pressure or level that moves less than this can hide in a sensor's resolution
+# These limits are our estimates.
+_MIN_RUN_READINGS = 6  # equal readings in a row
+_MIN_RUN_DURATION = 2 * HOUR
+_QUIET_NIGHT = 10 * HOUR  # the longest that a working sensor stays at one value
+_MIN_RUN_RATIO = 4  # a suspect run's length over that of the sensor's ordinary long runs
+_REGULATED_RUNS = 3  # runs at one value that show it to be a set point
+_MIN_DISTINCT_VALUES = 5  # that show a sensor to be moving
+_MIN_MOVEMENT = 0.1  # m: a pressure or level that moves less can hide in a sensor's resolution
+_MIN_MOVEMENT_STEPS = 8  # the same in steps of the sensor's own resolution
+_STEP_SLACK = 1.5  # factor by which a change may exceed an ordinary one and be no jump
+_IDLE_FLOW, _IDLE_FLOW_SHARE = 1e-5, 0.02  # m³/s, and share of the meter's peak, that count as no flow
+_TANK_END_SHARE = 0.05  # of a tank's range, within which it is full or empty
+_SMALL_DISTRICT_SHARE = 0.1  # of the network's nodes
 
 
-class _Habit(NamedTuple):
+class _Behaviour(NamedTuple):
     """How a sensor behaves over all its readings."""
 
     resolution: float
@@ -30,29 +38,30 @@ class _Habit(NamedTuple):
     highest: float
 
 
-def set_stuck_aside(records: Sequence[Record], net: Network, ledger: Ledger) -> None:
+def set_stuck_aside(records: Sequence[Record], net: Network, log: ReadLog) -> None:
     watched = [r for r in records if r.channel.sensor.kind in ("pressure", "head", "level", "flow") and len(r.times)]
     moving = [_moves(record.values) for record in watched]
-    dead = []
+    steady = []
     for record in watched:
         times, values = record.times, record.values
-        if len(times) < _FEWEST or _is_regulated(record, net):
+        if len(times) < _MIN_RUN_READINGS or _is_regulated(record, net):
             continue
         if np.ptp(values) > 0:
-            record.set_aside(_frozen_runs(record, net), STUCK, ledger)
-        elif times[-1] - times[0] >= _LONG and 2 * sum(moving) >= len(moving):
+            record.set_aside(_frozen_runs(record, net), STUCK, log)
+        elif times[-1] - times[0] >= _QUIET_NIGHT and 2 * sum(moving) >= len(moving):
             if not _may_rest(record, values[0], net) and not _is_near_regulator(record, net):
-                record.set_aside(np.ones(len(times), bool), STUCK, ledger)
+                record.set_aside(np.ones(len(times), bool), STUCK, log)
             elif record.channel.sensor.kind != "level":
-                dead.append(record.channel.tag)
-    if dead:
-        ledger.notes.append(f"Kept {some(dead)}, although the reading never changes; --ignore (ignore=) leaves it out.")
+                steady.append(record.channel.tag)
+    if steady:
+        log.notes.append(f"Kept {some(steady)}, although the reading never changes; --ignore (ignore=) leaves it out.")
 
 
 def _moves(values: Array) -> bool:
     """Whether readings rise and fall. One step or a ramp in steady readings is a leak, not a sign of life."""
     steps = np.diff(values)
-    return int(min(np.sum(steps > 0), np.sum(steps < 0))) >= 2 and len(np.unique(values[:100_000])) >= _LIVELY
+    reverses = int(min(np.sum(steps > 0), np.sum(steps < 0))) >= 2
+    return reverses and len(np.unique(values[:100_000])) >= _MIN_DISTINCT_VALUES
 
 
 def _frozen_runs(record: Record, net: Network) -> Array:
@@ -61,69 +70,69 @@ def _frozen_runs(record: Record, net: Network) -> Array:
     edges = np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0)
     starts, ends = edges[:-1], edges[1:]
     # A coarse sensor repeats itself often, and then needs a longer run to be suspect.
-    fewest = max(_FEWEST, 4 * np.quantile(ends - starts, 0.9, method="lower"))
-    long = (ends - starts >= fewest) & (times[ends - 1] - times[starts] >= _SHORTEST)
+    fewest = max(_MIN_RUN_READINGS, _MIN_RUN_RATIO * np.quantile(ends - starts, 0.9, method="lower"))
+    long = (ends - starts >= fewest) & (times[ends - 1] - times[starts] >= _MIN_RUN_DURATION)
     if not long.any() or not _moves(values):
         return frozen
     starts, ends = starts[long], ends[long]
     # A sensor freezes at any value, but a regulated one keeps coming back to the same.
     _, which, recurrences = np.unique(values[starts], return_inverse=True, return_counts=True)
     steps = np.abs(np.diff(values[edges[:-1]]))
-    habit = _Habit(steps.min(), np.quantile(steps, 0.9), values.min(), values.max())
+    usual = _Behaviour(steps.min(), np.quantile(steps, 0.9), values.min(), values.max())
     for start, end, count in zip(starts, ends, recurrences[which], strict=True):
-        natural = count >= 3 or _may_rest(record, values[start], net) or _is_plateau(record, start, end, habit)
-        if not natural and _should_move(record, start, end, habit):
+        natural = count >= _REGULATED_RUNS or _may_rest(record, values[start], net)
+        if not natural and not _is_plateau(record, start, end, usual) and _should_move(record, start, end, usual):
             frozen[start + (start > 0) : end] = True  # the first is the last true reading
     return frozen
 
 
-def _is_plateau(record: Record, start: int, end: int, habit: _Habit) -> bool:
+def _is_plateau(record: Record, start: int, end: int, usual: _Behaviour) -> bool:
     """Whether the readings glide into and out of a run of equal values. A sensor that comes unstuck jumps."""
     values = record.values
     value, duration = values[start], record.times[end - 1] - record.times[start]
     into = abs(value - values[start - 1]) if start else 0.0
     out = abs(value - values[end]) if end < len(values) else np.nan
     if record.channel.sensor.kind == "level":  # a valve can shut a tank off
-        return bool(value == habit.highest or (out <= 1.5 * habit.step and duration < DAY))
-    if max(into, out) <= 1.5 * habit.resolution and end < len(values) and duration < DAY:
+        return bool(value == usual.highest or (out <= _STEP_SLACK * usual.step and duration < DAY))
+    if max(into, out) <= _STEP_SLACK * usual.resolution and end < len(values) and duration < DAY:
         return True
     # On a quiet night a pressure creeps up to its highest value, and a flow down to its lowest.
-    return bool(value in (habit.lowest, habit.highest) and duration < _LONG and into <= 1.5 * habit.step)
+    return bool(value in (usual.lowest, usual.highest) and duration < _QUIET_NIGHT and into <= _STEP_SLACK * usual.step)
 
 
-def _should_move(record: Record, start: int, end: int, habit: _Habit) -> bool:
+def _should_move(record: Record, start: int, end: int, usual: _Behaviour) -> bool:
     """Whether the sensor moves at the same hours of other days or, if there are none, at all other times."""
     times, values = record.times, record.values
     duration = times[end - 1] - times[start]
-    least = 0.02 * record.peak if record.channel.sensor.kind == "flow" else _CALM / (3 if duration >= _LONG else 1)
+    least = _MIN_MOVEMENT / (3 if duration >= _QUIET_NIGHT else 1)
+    least = _IDLE_FLOW_SHARE * record.peak if record.channel.sensor.kind == "flow" else least
     if duration < DAY:
-        least = max(least, 8 * habit.resolution)
+        least = max(least, _MIN_MOVEMENT_STEPS * usual.resolution)
     earlier = times[start] - DAY * np.arange(1, 4)
     later = times[start] + DAY * (np.arange(1, 4) + duration // DAY)
     opens = np.concatenate([earlier, later])
-    windows = zip(
-        np.searchsorted(times, opens), np.searchsorted(times, opens + min(duration, DAY), "right"), strict=True
-    )
-    enough = max(_FEWEST - 1, (end - start) * min(DAY / duration, 1) / 2)
+    windows = np.c_[np.searchsorted(times, opens), np.searchsorted(times, opens + min(duration, DAY), "right")]
+    enough = max(_MIN_RUN_READINGS - 1, (end - start) * min(DAY / duration, 1) / 2)
     seen = [np.unique(values[first:last]) for first, last in windows if last - first >= enough]
     if seen:
-        return 2 * sum(len(day) >= _LIVELY and np.ptp(day) >= least for day in seen) > len(seen)
-    if duration >= _LONG:
-        return habit.highest - habit.lowest >= least
+        return 2 * sum(len(day) >= _MIN_DISTINCT_VALUES and np.ptp(day) >= least for day in seen) > len(seen)
+    if duration >= _QUIET_NIGHT:
+        return usual.highest - usual.lowest >= least
     steps = np.abs(np.diff(np.concatenate([values[max(start - 500, 0) : start], values[end : end + 500]])))
-    return len(steps) >= _FEWEST and bool(np.mean(steps == 0) < 0.05 and np.median(steps) * (end - start) >= least)
+    seldom_repeats = len(steps) >= _MIN_RUN_READINGS and np.mean(steps == 0) < 0.05
+    return bool(seldom_repeats and np.median(steps) * (end - start) >= least)
 
 
 def _may_rest(record: Record, value: float, net: Network) -> bool:
-    """No flow, and a tank that is full or empty, can last."""
+    """Whether a value can truly last: no flow, or a tank that is full or empty."""
     sensor, nodes = record.channel.sensor, net.model.nodes
     if sensor.kind == "flow":
-        return abs(value) <= max(1e-5, 0.02 * record.peak)
+        return abs(value) <= max(_IDLE_FLOW, _IDLE_FLOW_SHARE * record.peak)
     if sensor.kind == "pressure" or nodes.kind[sensor.index] != "tank":
         return False
     level = value - (nodes.elevation[sensor.index] if sensor.kind == "head" else 0)
     low, high = nodes.min_level[sensor.index], nodes.max_level[sensor.index]
-    return not low + 0.05 * (high - low) < level < high - 0.05 * (high - low)
+    return not low + _TANK_END_SHARE * (high - low) < level < high - _TANK_END_SHARE * (high - low)
 
 
 def _is_regulated(record: Record, net: Network) -> bool:
@@ -152,4 +161,4 @@ def _is_near_regulator(record: Record, net: Network) -> bool:
     # A small district loses little head, and so does a single pipe.
     touching = links.is_pipe & ((links.start == sensor.index) | (links.end == sensor.index))
     beside = near[links.start[touching]].any() or near[links.end[touching]].any()
-    return bool(beside or (near[own].any() and own.mean() <= 0.1))
+    return bool(beside or (near[own].any() and own.mean() <= _SMALL_DISTRICT_SHARE))

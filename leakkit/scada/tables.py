@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from leakkit._checks import choice, some
-from leakkit.errors import ScadaError
+from leakkit._types import Array
+from leakkit.errors import LeakkitError, OptionError, ScadaError
+from leakkit.network import Network
 from leakkit.scada.grid import Grid, Source, read_grids, text as cell_text
 from leakkit.scada.numbers import GAP, NUMBER, Cells, read_numbers
 
@@ -42,8 +44,8 @@ def read_table(
     """
     if decimal is not None:
         choice("decimal", decimal, ".,")
-    known = {fold(name): name for name in [*required, *text, *(numbers or ())]}
-    others = {fold(other): name for other, name in (aliases or {}).items()}
+    known = {_fold(name): name for name in [*required, *text, *(numbers or ())]}
+    others = {_fold(other): name for other, name in (aliases or {}).items()}
     tables = [(grid, *_header(grid, known, others)) for grid in read_grids(source, encoding=encoding)]
     if not tables:
         raise ScadaError(f"{source}: the workbook is empty.")
@@ -66,7 +68,7 @@ def read_table(
     cells = [Cells(columns[name], small=name in small) for name in wanted]
     parsed = read_numbers(cells, places.__getitem__, decimal=decimal, separator=grid.separator)
     for name, found in zip(wanted, parsed, strict=True):
-        wrong = ~np.isin(found.sorts, [NUMBER, GAP]) | (found.units is not None and found.units != "")
+        wrong = ~np.isin(found.types, [NUMBER, GAP]) | (found.units is not None and found.units != "")
         if not wrong.any():
             table[name] = found.values.copy()
         elif numbers is not None:
@@ -75,7 +77,16 @@ def read_table(
     return pd.DataFrame(table, index=pd.Index(places, name="place"))
 
 
-def fold(name: str) -> str:
+def find_listed(net: Network, kind: str, ids: pd.Series, error: type[LeakkitError] = ScadaError) -> Array:
+    """`net.find` for a column of `read_table`. The `error` gives the line of the first ID that is wrong."""
+    try:
+        return net.find(kind, ids)
+    except OptionError as cause:
+        first = cause.ids[0]
+        raise error(f"{(ids == first).idxmax()}: {cause if first else f'the row names no {kind}.'}", [first]) from None
+
+
+def _fold(name: str) -> str:
     """A header without its case, blanks and punctuation."""
     return re.sub(r"[\W_]+", "", name.casefold())
 
@@ -84,9 +95,9 @@ def _header(grid: Grid, known: dict[str, str], others: dict[str, str]) -> tuple[
     """The names of the columns, and the positions of the rows beneath them."""
 
     def named(row: list[str]) -> list[str]:
-        names = [known.get(fold(cell), cell) for cell in row]
+        names = [known.get(_fold(cell), cell) for cell in row]
         for position, cell in enumerate(row):
-            if fold(cell) not in known and (name := others.get(fold(cell))) and name not in names:
+            if _fold(cell) not in known and (name := others.get(_fold(cell))) and name not in names:
                 names[position] = name
         return names
 
@@ -97,9 +108,8 @@ def _header(grid: Grid, known: dict[str, str], others: dict[str, str]) -> tuple[
     usual = np.median([sum(map(bool, row)) for row in cells[-200:]])
     scores = [(len(set(named(row)) & set(known.values())), sum(map(bool, row)) >= usual - 1) for row in cells[:100]]
     top = max(range(len(scores)), key=lambda at: (*scores[at], sum(map(bool, cells[at])) > 1))
-    body = [
-        at for at in range(top + 1, len(rows)) if cells[at] != cells[top] and not re.match(r"#(\s|$)", cells[at][0])
-    ]
+    body = [at for at in range(top + 1, len(rows)) if cells[at] != cells[top]]
+    body = [at for at in body if not re.match(r"#(\s|$)", cells[at][0])]
     while body and sum(map(bool, cells[top])) > 1 and _is_footer(grid, rows, cells, body[-1]):
         body.pop()
     return named(cells[top]), rows[body]

@@ -39,14 +39,14 @@ _MONTHS = [
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dicembre dezembro",
 ]
-# Abbreviations with one meaning. CST, IST and BST each name several zones.
-_ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2}
-_ZONES |= {"eest": 3, "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "jst": 9}
-_ZONES |= {"aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
+# Abbreviations with one meaning. CST, IST and BST each name several time zones.
+_UTC_OFFSETS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2}
+_UTC_OFFSETS |= {"eest": 3, "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "jst": 9}
+_UTC_OFFSETS |= {"aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
 _ZEROS = str.maketrans("123456789", "0" * 9)
 _BARE = re.compile(r"\d+([.,]\d+)?")
 _WORD = r"[^\W\d_]"
-_DATES = [
+_DATES = [  # a, b and c are the parts of a date such as 05/10/18, whose order is not known yet
     r"(?P<year>0000) ?[-/. 年년] ?(?P<month>00?) ?[-/. 月월] ?(?P<day>00?)[.日일]?",
     r"(?P<a>00?)(?P<mark>[-/. ]) ?(?P<b>00?)(?P=mark) ?(?P<c>0000|00)",
     rf"(?P<day>00?)(?:st|nd|rd|th)?[-/. ]*(?:de |of )?(?P<name>{_WORD}{{3,}})[-/., ]*(?:de )?(?P<year>0000|00)",
@@ -66,13 +66,21 @@ _STAMPS = [rf"{_WEEKDAY}{date}(?:(?:[t ,_:@-]+|,? at |(?<=0{{8}})){_CLOCK})?" fo
 _STAMPS += [rf"{_COLONS}[ ,]+{date}" for date in _DATES]
 _STAMPS += [rf"{_WEEKDAY}(?P<name>{_WORD}{{3}}) +(?P<day>00?) {_COLONS} (?P<year>0000)"]
 _FIELDS = ["year", "month", "day", "a", "b", "c", "hour", "minute", "second", "zh", "zm"]
+_SPREADSHEET_1970 = 25_569  # the day number of 1970-01-01
+_SPREADSHEET_DAYS = (25_600, 80_000)  # day numbers that are believed to be dates: the years 1970 to 2119
+_UNIX_SECONDS = (3e8, 5e9)  # the same for Unix times: 1979 to 2128
+_DAY_ROUNDING = 4.4  # s: a day number with four decimals is off by up to 0.00005 × 86,400
+# These limits are our estimates.
+_SECOND_ROUNDING = 20_000  # µs by which a spreadsheet's time may miss the second
+_SWAP_EVIDENCE = np.timedelta64(14, "D")  # by which swapping day and month must shorten the period to be blamed
+_MIDNIGHT_STEPS = 3  # usual steps between two readings that still run on through midnight
 
 
 @dataclass
 class Stamps:
     wall: Array  # microseconds from 1970 as the clock showed them; NO_TIME where there is no time
     offset: Array  # microseconds by which that clock was ahead of UTC; NO_TIME where it is not stated
-    zone: dt.tzinfo | None = None  # a DataFrame's own
+    tz: dt.tzinfo | None = None  # a DataFrame's own
     order: str | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -172,14 +180,14 @@ def read_times(column: pd.Series, place: Callable[[int], str], order: str | None
 
 
 def _written(cell: object) -> str:
-    if type(cell) is dt.datetime and cell.microsecond and not 20_000 < cell.microsecond < 980_000:
+    if type(cell) is dt.datetime and not _SECOND_ROUNDING < cell.microsecond < SECOND - _SECOND_ROUNDING:
         # A spreadsheet keeps times as fractions of a day, which miss the second by a little.
         cell = (cell + dt.timedelta(seconds=0.5)).replace(microsecond=0)
     return text(cell)
 
 
 def _fields(cells: list[str]) -> dict[str, Array]:
-    fields = {name: np.zeros(len(cells), np.int64) for name in [*_FIELDS, "micro", "dots", "open", "bare"]}
+    fields = {name: np.zeros(len(cells), np.int64) for name in [*_FIELDS, "micro", "dots", "unordered", "bare"]}
     fields["offset"] = np.full(len(cells), NO_TIME)
     shapes = _shape("\0".join(cells)).split("\0")
     if len(shapes) != len(cells):
@@ -194,41 +202,41 @@ def _fields(cells: list[str]) -> dict[str, Array]:
                 continue
         if found := _match(shape):
             digits = texts[rows].astype(f"U{len(shape)}").view(np.uint32).reshape(len(rows), -1)
-            for name, values in _cut(found, digits).items():
+            for name, values in _read_fields(found, digits).items():
                 fields[name][rows] = values
     return fields
 
 
-def _cut(found: re.Match[str], digits: Array) -> dict[str, Array | int]:
+def _read_fields(found: re.Match[str], digits: Array) -> dict[str, Array | int]:
     def number(name: str, most: int = 4) -> Array:
         start, end = found.span(name)
         end = min(end, start + most)
         return (digits[:, start:end].astype(np.int64) - 48) @ 10 ** np.arange(end - start)[::-1]
 
     groups = {name: value for name, value in found.groupdict().items() if value}
-    cut: dict[str, Array | int] = {name: number(name) for name in _FIELDS if name in groups}
+    fields: dict[str, Array | int] = {name: number(name) for name in _FIELDS if name in groups}
     if "name" in groups:
-        cut["month"] = _month(groups["name"])
+        fields["month"] = _month(groups["name"])
     if "a" in groups:
-        cut["open"], cut["dots"] = len(groups["c"]), int(groups["mark"] == ".")
+        fields["unordered"], fields["dots"] = len(groups["c"]), int(groups["mark"] == ".")
     if "fraction" in groups:
         if "second" not in groups:
             return {}
-        cut["micro"] = number("fraction", 6) * 10 ** max(6 - len(groups["fraction"]), 0)
+        fields["micro"] = number("fraction", 6) * 10 ** max(6 - len(groups["fraction"]), 0)
     if "half" in groups:
         hour = number("hour")
-        cut["hour"] = np.where(hour > 12, hour, hour % 12 + (12 if groups["half"].lower() == "p" else 0))
+        fields["hour"] = np.where(hour > 12, hour, hour % 12 + (12 if groups["half"].lower() == "p" else 0))
     if "sign" in groups:
-        minutes = cut["zh"] * 60 + cut.get("zm", 0)
-        cut["offset"] = minutes * (60 if groups["sign"] == "+" else -60) * SECOND
-    elif groups.get("zone", "").lower() in _ZONES:
-        cut["offset"] = _ZONES[groups["zone"].lower()] * HOUR
-    return cut
+        minutes = fields["zh"] * 60 + fields.get("zm", 0)
+        fields["offset"] = minutes * (60 if groups["sign"] == "+" else -60) * SECOND
+    elif groups.get("zone", "").lower() in _UTC_OFFSETS:
+        fields["offset"] = _UTC_OFFSETS[groups["zone"].lower()] * HOUR
+    return fields
 
 
 def _wall(fields: dict[str, Array], order: str) -> Array:
     parts = dict(zip(order, (fields["a"], fields["b"], fields["c"]), strict=True))
-    year, month, day = (np.where(fields["open"] > 0, parts[name[0]], fields[name]) for name in _FIELDS[:3])
+    year, month, day = (np.where(fields["unordered"] > 0, parts[name[0]], fields[name]) for name in _FIELDS[:3])
     year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     first, following = (start.astype("datetime64[D]").astype(np.int64) for start in (months, months + 1))
@@ -239,17 +247,17 @@ def _wall(fields: dict[str, Array], order: str) -> Array:
 
 
 def _assemble(fields: dict[str, Array], order: str | None, cite: Callable[[int], str]) -> Stamps:
-    is_open = fields["open"] > 0
-    if not is_open.any():
+    unordered = fields["unordered"] > 0
+    if not unordered.any():
         return Stamps(_wall(fields, "dmy"), fields["offset"])
     walls = {name: _wall(fields, name) for name in ORDERS}
-    valid = {name: is_open & (wall != NO_TIME) for name, wall in walls.items()}
+    valid = {name: unordered & (wall != NO_TIME) for name, wall in walls.items()}
     notes, shown = [], True
     if order is None:
         most = max(mask.sum() for mask in valid.values())
         fitting = {name: walls[name][valid[name]] for name in ORDERS if valid[name].sum() == most}
-        order, why = _choose_order(fitting, dots=bool(fields["dots"][is_open].all()))
-        example = int(np.argmax(is_open & (walls["dmy"] != walls["mdy"])))
+        order, why = _choose_order(fitting, dots=bool(fields["dots"][unordered].all()))
+        example = int(np.argmax(unordered & (walls["dmy"] != walls["mdy"])))
         if order is None:
             raise DateOrderError(
                 f"{cite(example)} is ambiguous: the day or the month could come first. "
@@ -264,19 +272,19 @@ def _assemble(fields: dict[str, Array], order: str | None, cite: Callable[[int],
             f"{cite(int(np.argmax(other)))} is no date with the {ORDERS[order]}. "
             "All dates of a table must have the same order, which --date-order (date_order=) can give."
         )
-    _refuse_half_swapped(walls[order], is_open, cite)
+    _refuse_half_swapped(walls[order], unordered, cite)
     return Stamps(walls[order], fields["offset"], order=order if shown else None, notes=notes)
 
 
-def _refuse_half_swapped(wall: Array, is_open: Array, cite: Callable[[int], str]) -> None:
+def _refuse_half_swapped(wall: Array, unordered: Array, cite: Callable[[int], str]) -> None:
     """A spreadsheet that expects the other order converts days 1 to 12 wrongly, and leaves the rest as text."""
-    converted, left = (wall != NO_TIME) & ~is_open, (wall != NO_TIME) & is_open
+    converted, left = (wall != NO_TIME) & ~unordered, (wall != NO_TIME) & unordered
     if not converted.any() or not left.any():
         return
     dates, texts = (pd.DatetimeIndex(wall[mask].view("datetime64[us]")) for mask in (converted, left))
     if dates.day.max() <= 12 < texts.day.min():
         swapped = pd.DatetimeIndex(pd.to_datetime({"year": dates.year, "month": dates.day, "day": dates.month}))
-        if np.ptp(texts.union(swapped).to_numpy()) + np.timedelta64(14, "D") < np.ptp(texts.union(dates).to_numpy()):
+        if np.ptp(texts.union(swapped).to_numpy()) + _SWAP_EVIDENCE < np.ptp(texts.union(dates).to_numpy()):
             raise ScadaError(
                 f"{cite(int(np.argmax(converted)))} lies far from the dates that are text: a spreadsheet seems to "
                 "have swapped its day and month. Use the export as it was before a spreadsheet opened it."
@@ -304,7 +312,7 @@ def _runs_through_midnight(wall: Array) -> bool:
     steps, new_day = np.diff(wall), np.diff(wall // DAY) > 0
     if new_day.all() or not new_day.any():
         return False
-    return bool(np.mean(steps[new_day] <= min(3 * np.median(steps[~new_day]), DAY / 2)) >= 0.5)
+    return bool(np.mean(steps[new_day] <= min(_MIDNIGHT_STEPS * np.median(steps[~new_day]), DAY / 2)) >= 0.5)
 
 
 def _read_counts(cells: list[str], bare: Array, stamps: Stamps) -> None:
@@ -315,15 +323,15 @@ def _read_counts(cells: list[str], bare: Array, stamps: Stamps) -> None:
     stamps.wall[rows] = NO_TIME
     counts = np.array([cells[row].replace(",", ".") for row in rows], dtype=float)
     middle = np.median(counts)
-    if 25_600 < middle < 80_000:
+    if _SPREADSHEET_DAYS[0] < middle < _SPREADSHEET_DAYS[1]:
         if len(rows) > 1 and np.median(np.diff(np.sort(counts))) > 31:
             return  # seconds into a simulation
-        seconds = (counts - 25_569) * 86_400
+        seconds = (counts - _SPREADSHEET_1970) * 86_400
         minutes = np.round(seconds / 60) * 60
-        seconds = minutes if np.all(np.abs(seconds - minutes) < 4.4) else np.round(seconds)  # four decimals
-        fits = (seconds > 0) & (seconds < 5e9)
+        seconds = minutes if np.all(np.abs(seconds - minutes) < _DAY_ROUNDING) else np.round(seconds)
+        fits = (seconds > 0) & (seconds < _UNIX_SECONDS[1])
     else:
-        seconds = counts / next((scale for scale in (1, 1e3, 1e6) if middle < 5e9 * scale), 1e9)
-        fits = (seconds > 3e8) & (seconds < 5e9)
+        seconds = counts / next((scale for scale in (1, 1e3, 1e6) if middle < _UNIX_SECONDS[1] * scale), 1e9)
+        fits = (seconds > _UNIX_SECONDS[0]) & (seconds < _UNIX_SECONDS[1])
         stamps.offset[rows[fits]] = 0
     stamps.wall[rows[fits]] = np.round(seconds[fits] * 1000).astype(np.int64) * 1000

@@ -11,6 +11,7 @@ from leakkit.scada.names import Channel
 from leakkit.scada.times import NO_TIME, Stamps
 
 ALL_SENSORS = "all"
+MARKED_MISSING = "marked as missing"
 
 
 @dataclass
@@ -27,8 +28,8 @@ class Trace:
 
 
 @dataclass
-class Ledger:
-    """Everything that was set aside or assumed. Times are microseconds on the final axis."""
+class ReadLog:
+    """Everything that was set aside or assumed. Times are microseconds on the common time axis."""
 
     entries: list[tuple[str, str, int, int, int, str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -39,10 +40,10 @@ class Ledger:
             first, last = (known.min(), known.max()) if len(known) else (NO_TIME, NO_TIME)
             self.entries.append((sensor, reason, len(times), first, last, source))
 
-    def table(self, zone: object) -> pd.DataFrame:
+    def table(self, tz: object) -> pd.DataFrame:
         table = pd.DataFrame(sorted(self.entries), columns=["sensor", "reason", "count", "first", "last", "source"])
         for name in ("first", "last"):
-            table[name] = as_index(table[name].to_numpy(dtype=np.int64), zone)
+            table[name] = as_index(table[name].to_numpy(dtype=np.int64), tz)
         return table.astype({"count": np.int64})
 
     def sentences(self, table: pd.DataFrame) -> tuple[str, ...]:
@@ -56,9 +57,9 @@ class Ledger:
         return tuple(dict.fromkeys(said + self.notes))
 
 
-def as_index(times: Array, zone: object) -> pd.DatetimeIndex:
+def as_index(times: Array, tz: object) -> pd.DatetimeIndex:
     index = pd.DatetimeIndex(times.view("datetime64[us]"), name="time")
-    return index if zone is None else index.tz_localize("UTC").tz_convert(zone)
+    return index if tz is None else index.tz_localize("UTC").tz_convert(tz)
 
 
 def counted(count: int, noun: str) -> str:

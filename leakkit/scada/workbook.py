@@ -7,8 +7,8 @@ import zlib
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
-from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.scada import limits
 
@@ -16,15 +16,15 @@ _ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 # The address of a cell that has content. An empty cell with only a style closes its own tag and costs nothing.
 _CELL = re.compile(rb"""[<:]c\s(?:[^<>]*?\s)??r\s*=\s*["']([A-Za-z]+)(\d+)["'][^<>]*(?<!/)>""")
 _COUNT = re.compile(rb"""uniqueCount\s*=\s*["'](\d{1,30})""")
-_SMALL = 2**24
+_HARMLESS_BYTES = 2**24  # a memory budget: so little is unpacked however tightly it was packed
 
 
 def is_workbook(data: bytes) -> bool:
     return data.startswith((_ZIP, _OLE))
 
 
-def sheets(data: bytes, name: str) -> Iterator[tuple[str, int, Array]]:
-    """The name, the first used row and the cells of each sheet that holds anything."""
+def sheets(data: bytes, name: str) -> Iterator[tuple[str, int, list[pd.Series]]]:
+    """The name, the first used row and the columns of each sheet that holds anything."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum
 
     try:
@@ -36,7 +36,8 @@ def sheets(data: bytes, name: str) -> Iterator[tuple[str, int, Array]]:
                 sheet = book.get_sheet_by_name(about.name)
                 limits.check_shape(name, sheet.height, sheet.width, cells=limits.SHEET_CELLS)
                 if sheet.start is not None:
-                    yield about.name, sheet.start[0], np.array(sheet.to_python(), dtype=object)
+                    cells = np.array(sheet.to_python(), dtype=object)
+                    yield about.name, sheet.start[0], [pd.Series(column, dtype=object) for column in cells.T]
     except (ScadaError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
     except BaseException as cause:  # a panic in calamine is no Exception
@@ -49,7 +50,7 @@ def _check_archive(data: bytes, name: str) -> None:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = archive.infolist()
         unpacked = sum(member.file_size for member in members)
-        limit = min(limits.UNPACKED_BYTES, max(limits.PACKING_RATIO * len(data), _SMALL))
+        limit = min(limits.UNPACKED_BYTES, max(limits.PACKING_RATIO * len(data), _HARMLESS_BYTES))
         if unpacked > limit:
             raise ScadaError(
                 f"{name}: the workbook unpacks to {unpacked / 2**20:,.0f} MiB, more than the limit of "
@@ -71,7 +72,7 @@ def _check_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) 
         while block := file.read(2**22):
             block = tail + block
             tail = block[-512:]
-            if (count := _COUNT.search(block[:2048])) and int(count[1]) > max(member.file_size, _SMALL):
+            if (count := _COUNT.search(block[:2048])) and int(count[1]) > max(member.file_size, _HARMLESS_BYTES):
                 raise ScadaError(f"{name}: the workbook declares more texts than it can hold; it is damaged.")
             if found := _CELL.findall(block):
                 columns, numbers = zip(*found, strict=True)

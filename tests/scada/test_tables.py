@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from leakkit import ScadaError
-from leakkit.scada.tables import read_table
+from leakkit.scada.tables import find_listed, read_table
 
 PRIORS = {"required": ["pipe"], "text": ["pipe"], "numbers": ["weight"], "aliases": {"link": "pipe"}}
 
@@ -46,3 +46,15 @@ def test_a_last_row_is_not_taken_for_a_footer(write):
 def test_refusals(write, text, message):
     with pytest.raises(ScadaError, match=message):
         read_table(write(text), **PRIORS)
+
+
+def test_a_wrong_id_is_told_with_its_line(write, ltown):
+    def find(rows):
+        return find_listed(ltown, "pipe", read_table(write(f"pipe,weight\n{rows}"), **PRIORS)["pipe"])
+
+    assert ltown.link_ids[find("p7,1\np2,1\n")].tolist() == ["p7", "p2"]
+    assert len(find("")) == 0
+    for name, message in [("PUMP_1", "no pipe 'PUMP_1'. It is a pump"), ("", "names no pipe")]:
+        with pytest.raises(ScadaError, match=f"line 3: .*{message}") as caught:
+            find(f"p7,1\n{name},1\nnowhere,1\n")
+        assert caught.value.ids == (name,)

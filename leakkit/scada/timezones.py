@@ -4,7 +4,7 @@ import datetime as dt
 import re
 import zoneinfo
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,15 @@ import pandas as pd
 from leakkit._checks import suggest
 from leakkit._types import Array
 from leakkit.errors import OptionError, ScadaError
-from leakkit.scada.times import HOUR, NO_TIME, Stamps
-from leakkit.scada.traces import Ledger, Trace, as_index
+from leakkit.scada.times import DAY, NO_TIME, Stamps
+from leakkit.scada.traces import ReadLog, Trace, as_index
 
-SKIPPED = "stamped in the hour that daylight saving skips"
-REPEATED = "stamped in the hour that daylight saving repeats, with nothing to show which of the two"
+_UNDECIDED = "stamped in the hour that daylight saving repeats, with nothing to show which of the two"
+_MAX_OFFSET_CHANGES = 4  # a year: twice what daylight saving makes
+_MAX_DISORDER = 0.05  # share of the rows that may be out of order in a table that counts as sorted (our estimate)
 
 
-def zone_named(name: str | dt.tzinfo | None) -> dt.tzinfo | None:
+def timezone_named(name: str | dt.tzinfo | None) -> dt.tzinfo | None:
     if name is None or isinstance(name, dt.tzinfo):
         return name
     wanted = str(name).strip().replace(" ", "_").casefold()
@@ -28,7 +29,7 @@ def zone_named(name: str | dt.tzinfo | None) -> dt.tzinfo | None:
     if fixed := re.fullmatch(r"(?:utc|gmt)?([-+])(0?\d|1[0-4])(?::?([0-5]\d))?", wanted):
         ahead = dt.timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0))
         return dt.timezone(ahead if fixed[1] == "+" else -ahead)
-    known = {zone.casefold(): zone for zone in zoneinfo.available_timezones()}
+    known = {tz.casefold(): tz for tz in zoneinfo.available_timezones()}
     if wanted in known:
         return zoneinfo.ZoneInfo(known[wanted])
     raise OptionError(
@@ -39,34 +40,32 @@ def zone_named(name: str | dt.tzinfo | None) -> dt.tzinfo | None:
 
 @dataclass
 class Axis:
-    """Times are UTC if there is a zone, and the wall clock if there is none."""
+    """Times are UTC if there is a time zone, and the wall clock if there is none."""
 
-    zone: dt.tzinfo | None
+    tz: dt.tzinfo | None
     # Where only offsets are known and they change: the UTC time from which each holds.
     offsets: pd.Series | None = None
+    _utc: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # of each table, by the id of its stamps
 
-    def __post_init__(self) -> None:
-        self._placed: dict[int, tuple[Array, Array]] = {}
-
-    def place(self, trace: Trace) -> Array:
+    def times_of(self, trace: Trace) -> Array:
         """The time of each reading. Readings in a skipped or undecided hour are added to the trace's faults."""
-        if self.zone is None:
+        if self.tz is None:
             return trace.stamps.wall[trace.rows]
-        if id(trace.stamps) not in self._placed:
-            self._placed[id(trace.stamps)] = _instants(trace.stamps, self.zone)
-        early, late = (times[trace.rows] for times in self._placed[id(trace.stamps)])
-        trace.faults[SKIPPED] = early == NO_TIME
+        if id(trace.stamps) not in self._utc:
+            self._utc[id(trace.stamps)] = _instants(trace.stamps, self.tz)
+        early, late = (times[trace.rows] for times in self._utc[id(trace.stamps)])
+        trace.faults["stamped in the hour that daylight saving skips"] = early == NO_TIME
         twice = early != late
         if twice.any():
             second, undecided = _passes(trace.stamps.wall[trace.rows], twice, trace.values)
-            trace.faults[REPEATED] = undecided
+            trace.faults[_UNDECIDED] = undecided
             return np.where(second, late, early)
         return early
 
 
-def choose_axis(traces: Sequence[Trace], zone: dt.tzinfo | None, ledger: Ledger) -> Axis:
-    if zone is not None:
-        return Axis(zone)
+def choose_axis(traces: Sequence[Trace], tz: dt.tzinfo | None, log: ReadLog) -> Axis:
+    if tz is not None:
+        return Axis(tz)
     tables = {id(trace.stamps): (trace.source, trace.stamps) for trace in traces}.values()
     stated = [source for source, stamps in tables if (stamps.offset != NO_TIME).any()]
     local = [source for source, stamps in tables if ((stamps.offset == NO_TIME) & (stamps.wall != NO_TIME)).any()]
@@ -77,9 +76,9 @@ def choose_axis(traces: Sequence[Trace], zone: dt.tzinfo | None, ledger: Ledger)
             f"{stated[0]} has times with an offset from UTC, and {local[0]} has times without one. "
             "Give the zone of the latter with --timezone (timezone=), such as Europe/Nicosia."
         )
-    zones = {str(stamps.zone): stamps.zone for _, stamps in tables if stamps.zone and str(stamps.zone) != "UTC"}
-    if len(zones) == 1:
-        return Axis(zones.popitem()[1])
+    timezones = {str(stamps.tz): stamps.tz for _, stamps in tables if stamps.tz and str(stamps.tz) != "UTC"}
+    if len(timezones) == 1:
+        return Axis(timezones.popitem()[1])
     series = []
     for _, stamps in tables:
         known = stamps.wall != NO_TIME
@@ -87,7 +86,7 @@ def choose_axis(traces: Sequence[Trace], zone: dt.tzinfo | None, ledger: Ledger)
     # A table in UTC says nothing about the local clock.
     series = [offsets for offsets in series if offsets.any()]
     if not series:
-        ledger.notes.append(
+        log.notes.append(
             "The times are in UTC, so demand patterns follow UTC; --timezone (timezone=) gives the local clock."
         )
         return Axis(dt.UTC)
@@ -95,8 +94,8 @@ def choose_axis(traces: Sequence[Trace], zone: dt.tzinfo | None, ledger: Ledger)
     changes = offsets[offsets.diff() != 0]
     if len(changes) == 1:
         return Axis(dt.timezone(dt.timedelta(microseconds=int(changes.iloc[0]))))
-    if len(changes) > 3 + 4 * (offsets.index[-1] - offsets.index[0]) / (365 * 24 * HOUR):
-        ledger.notes.append(
+    if len(changes) > 3 + _MAX_OFFSET_CHANGES * (offsets.index[-1] - offsets.index[0]) / (365 * DAY):
+        log.notes.append(
             "The offsets from UTC keep changing, so demand patterns follow the commonest; --timezone (timezone=) "
             "gives the local clock."
         )
@@ -104,11 +103,11 @@ def choose_axis(traces: Sequence[Trace], zone: dt.tzinfo | None, ledger: Ledger)
     return Axis(dt.UTC, changes)
 
 
-def _instants(stamps: Stamps, zone: dt.tzinfo) -> tuple[Array, Array]:
+def _instants(stamps: Stamps, tz: dt.tzinfo) -> tuple[Array, Array]:
     """The earlier and the later UTC time that each stamp can mean."""
     wall = as_index(stamps.wall, None)
     one, other = (
-        wall.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT").asi8 for summer in (True, False)
+        wall.tz_localize(tz, ambiguous=np.full(len(wall), summer), nonexistent="NaT").asi8 for summer in (True, False)
     )
     stated = (stamps.offset != NO_TIME) & (stamps.wall != NO_TIME)
     utc = stamps.wall - stamps.offset
@@ -123,8 +122,8 @@ def _passes(wall: Array, twice: Array, values: Array) -> tuple[Array, Array]:
     second, undecided = np.zeros(len(wall), bool), twice.copy()
     steps = np.diff(wall[~twice])
     forwards, backwards = np.sum(steps > 0), np.sum(steps < 0)
-    ordered = min(forwards, backwards) <= 0.05 * len(steps)
-    days = wall // (24 * HOUR)
+    ordered = min(forwards, backwards) <= _MAX_DISORDER * len(steps)
+    days = wall // DAY
     for day in np.unique(days[twice]):
         rows = np.flatnonzero(twice & (days == day))[:: -1 if backwards > forwards else 1]
         times = wall[rows]
@@ -143,16 +142,15 @@ def _passes(wall: Array, twice: Array, values: Array) -> tuple[Array, Array]:
     return second, undecided
 
 
-def hint_at_repeated_hour(times: Array, ledger: Ledger) -> None:
+def hint_at_repeated_hour(times: Array, log: ReadLog) -> None:
     """Say so if conflicting local stamps fill no more than one night hour of an autumn weekend."""
     index = as_index(np.unique(times), None)
-    likely = index[
-        (index.day_of_week >= 5) & index.month.isin([3, 4, 9, 10, 11]) & ((index.hour < 4) | (index.hour == 23))
-    ]
+    at_night = (index.hour < 4) | (index.hour == 23)
+    likely = index[(index.day_of_week >= 5) & index.month.isin([3, 4, 9, 10, 11]) & at_night]
     for day in likely.normalize().unique():
         that_day = index[index.normalize() == day]
         if that_day[-1] - that_day[0] <= pd.Timedelta(hours=1):
-            ledger.notes.append(
+            log.notes.append(
                 f"The stamps that repeat on {day:%Y-%m-%d} look like the end of daylight saving; "
                 "--timezone (timezone=) keeps both hours."
             )
