@@ -7,12 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from leakkit._checks import number
-from leakkit.cli import _output
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from leakkit.cli._options import Reading
     from leakkit.network import Network
 
@@ -66,10 +63,3 @@ def parse_hours(text: str) -> tuple[int, int]:
     if not (found := re.fullmatch(r"\s*(\d{1,2})(?::00)?\s*[-–,]\s*(\d{1,2})(?::00)?\s*", text)):
         raise OptionError(f"--hours takes the first and the last hour of the night, as 1-6; got {text!r}.")
     return int(found[1]), int(found[2])
-
-
-def print_sensors(table: "pd.DataFrame") -> None:
-    """A method's figures for each sensor."""
-    forms = {"pairs": "d", "below": "d", "p_value": ".3g", "runs_z": ".2f", "threshold_m": ".4f", "exceeded": ".1%"}
-    _output.say("", "The latest test:" if "p_value" in table else "Over all rows:")
-    _output.print_table({"sensor": "", **{name: forms[name] for name in table}}, table.itertuples())

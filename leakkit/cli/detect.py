@@ -1,20 +1,20 @@
 """`leakkit detect`."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from leakkit.cli import _output
-from leakkit.cli._nightly import MethodOptions, print_sensors
+from leakkit.cli._nightly import MethodOptions
 from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles, Seed
 from leakkit.cli._report import PAGE, save
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from leakkit.detection import Detection
 
 _FILES = ("detection.json", "events.csv", "evidence.csv", PAGE)
+_FORMATS = {"pairs": "d", "below": "d", "p_value": ".3g", "runs_z": ".2f", "threshold_m": ".4f", "exceeded": ".1%"}
 
 
 def detect(
@@ -51,41 +51,22 @@ def detect(
         _write(found, *files[:-1])
         save(found, out)
     if as_json:
-        _output.print_json(_report(found))
+        _output.print_json(found.to_dict())
     else:
         _print(found)
 
 
-def _in_litres(table: "pd.DataFrame") -> "pd.DataFrame":
-    flows = [name for name in table if name == "flow"]
-    return table.assign(**{name: table[name] * 1e3 for name in flows}).rename(columns={"flow": "flow_lps"})
-
-
-def _report(found: "Detection") -> dict[str, Any]:
-    return {
-        "method": found.method,
-        "since": found.since,
-        "until": found.until,
-        "sensors": found.sensors,
-        "events": _in_litres(found.events),
-        "repairs": _in_litres(found.repairs),
-        "faults": found.faults,
-        "by_sensor": found.details["sensors"].reset_index() if "sensors" in found.details else None,
-        "notes": found.notes,
-    }
-
-
-def _write(found: "Detection", report: Any, events: Any, evidence: Any) -> None:
+def _write(found: "Detection", report: Path, events: Path, evidence: Path) -> None:
     import pandas as pd
 
     from leakkit._files import write_csv, write_json
 
-    content = _output.plain(_report(found))
+    content = found.to_dict()
     write_json(report, content)
-    write_csv(events, pd.DataFrame(content["events"], columns=_in_litres(found.events).columns))
+    write_csv(events, pd.DataFrame(content["events"], columns=["start", "detected", "flow_lps", "growing", "sensor"]))
     if found.evidence is not None:
-        table = _in_litres(found.evidence).rename_axis("time").reset_index()
-        write_csv(evidence, table.assign(time=table["time"].map(pd.Timestamp.isoformat)), float_format="%.5g")
+        table = found.evidence.rename(index=pd.Timestamp.isoformat).reset_index(names="time")
+        write_csv(evidence, table, float_format="%.5g")
 
 
 def _print(found: "Detection") -> None:
@@ -98,8 +79,9 @@ def _print(found: "Detection") -> None:
             change = table["growing"].astype(object).map({True: "gradual", False: "sudden"})
             rows = zip(table["start"], table["detected"], table["flow"] * 1e3, change, table["sensor"], strict=True)
             _output.print_table(columns, rows)
-    if "sensors" in found.details:
-        print_sensors(found.details["sensors"])
+    if (by_sensor := found.details.get("sensors")) is not None:
+        _output.say("", "The latest test:" if "p_value" in by_sensor else "Over all rows:")
+        _output.print_table({"sensor": "", **{name: _FORMATS[name] for name in by_sensor}}, by_sensor.itertuples())
     if len(found.faults):
         _output.say("", "Sensor faults:")
         _output.print_table({"Sensor": "", "Fault": "", "Start": "", "Detected": ""}, found.faults.to_numpy())

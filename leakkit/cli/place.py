@@ -12,14 +12,12 @@ from leakkit.cli._options import CalibrationFile, Encoding, Json, NetworkName, O
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from leakkit.network import Network
     from leakkit.placement import Placement
 
 _FILES = ("placement.json", "layout.csv", "curve.csv", "front.csv")
 _MAPS = ("sensors.geojson", _report.PAGE)
-_LIST_BYTES = 2**24
+_LIST_BYTES = 2**24  # a memory budget for an @FILE
 
 
 def _names(flag: str, metavar: str, text: str) -> Any:
@@ -98,7 +96,7 @@ def place(
             **shared,
             **options,
         )
-        content |= _content(found)
+        content = found.to_dict()
         layout, options = [*layout, *found.sensors.index], placing.scoring_options(method, options)
     if score:
         content["scores"] = scores = placing.score_layout(net, layout, **shared, **options)
@@ -145,21 +143,6 @@ def _values(flag: str, given: list[str] | None, example: str) -> dict[str, Any]:
     return {name: value(text) for name, text in pairs(flag, given, example).items()}
 
 
-def _content(found: "Placement") -> dict[str, Any]:
-    return {
-        "method": found.method,
-        "sensors": found.sensors,
-        "installed": found.installed,
-        "objective": found.objective,
-        "figures": found.figures,
-        "curve": found.curve.reset_index(),
-        "one_more": found.one_more,
-        "front": found.front,
-        "notes": found.notes,
-        "details": found.details,
-    }
-
-
 def _write(files: list[Path], content: dict[str, Any], found: "Placement | None") -> list[Path]:
     from leakkit._files import write_csv, write_json
 
@@ -167,12 +150,8 @@ def _write(files: list[Path], content: dict[str, Any], found: "Placement | None"
     tables = [] if found is None else [found.sensors, found.curve.reset_index(), found.front]
     present = [(path, table) for path, table in zip(files[1:], tables, strict=False) if table is not None]
     for path, table in present:
-        write_csv(path, _flat(table))
+        write_csv(path, table.assign(sensors=table["sensors"].map(" ".join)) if "sensors" in table else table)
     return [files[0], *(path for path, _ in present)]
-
-
-def _flat(table: "pd.DataFrame") -> "pd.DataFrame":
-    return table.assign(sensors=table["sensors"].map(" ".join)) if "sensors" in table else table
 
 
 def _show(found: "Placement", leak_lps: float) -> None:

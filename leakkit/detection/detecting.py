@@ -14,7 +14,7 @@ from leakkit.network import Network
 from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
 
-# Each is a module of this package, or of `published`, with a function `find(problem, **options) -> Findings`.
+# Each is a module of this package, or of `published`, with a function `find(problem, **options) -> Alarms`.
 METHODS = ("sequential", "threshold", "sign")
 
 
@@ -32,11 +32,24 @@ def detect(
     """Find when leaks began in `scada`.
 
     Args:
+        net: The network.
+        scada: Its readings.
         method: "sequential", "threshold" or "sign"; see docs/detection.md.
         false_alarms: How many alarms a year to accept, over all sensors together, while no leak begins.
         calibration: What `calibrate` returned for this network, or its file.
         origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
+        seed: For the methods that draw random demands.
         options: Those of the method.
+
+    Returns:
+        The leak alarms, repairs and sensor faults, with the evidence over time.
+
+    Raises:
+        OptionError: An argument is out of range, or is no option of the method.
+        ScadaError: The readings are too few, or lack what the method needs.
+
+    Example:
+        >>> alarms = leakkit.detect(net, scada, false_alarms=2).events
     """
     find = method_function("leakkit.detection", METHODS, method, "find", options)
     net, scada = calibrated(net, scada, calibration)

@@ -34,8 +34,10 @@ class Event:
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class Alarms:
+    """What a method found. `Detection` describes the fields."""
+
     events: Sequence[Event]
-    evidence: pd.DataFrame | None = None  # see Detection
+    evidence: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)

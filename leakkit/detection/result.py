@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from leakkit._json import plain
 from leakkit._shown import Shown
 from leakkit.detection.problem import Event
 from leakkit.network import Network
@@ -37,6 +38,14 @@ class Detection(Shown):
     notes: tuple[str, ...]
     details: Mapping[str, Any]
 
+    def to_dict(self) -> dict[str, Any]:
+        """What `leakkit detect --json` prints, in JSON's types and L/s."""
+        content = {name: getattr(self, name) for name in ("method", "since", "until", "sensors")}
+        for name, table in (("events", self.events), ("repairs", self.repairs)):
+            content[name] = table.assign(flow=table["flow"] * 1e3).rename(columns={"flow": "flow_lps"})
+        by_sensor = self.details["sensors"].reset_index() if "sensors" in self.details else None
+        return plain(content | {"faults": self.faults, "by_sensor": by_sensor, "notes": self.notes})
+
     def __repr__(self) -> str:
         counts = {"leak": len(self.events), "repair": len(self.repairs), "sensor fault": len(self.faults)}
         found = ", ".join(f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items())
@@ -46,13 +55,10 @@ class Detection(Shown):
 def event_tables(events: Sequence[Event], index: pd.DatetimeIndex) -> dict[str, pd.DataFrame]:
     """The three tables of a `Detection`, with times of the same type as `index`."""
     types = {"start": index.dtype, "detected": index.dtype, "flow": float, "growing": "boolean"}
-    table = pd.DataFrame(
-        {
-            name: pd.Series([getattr(event, name) for event in events], dtype=types.get(name, object))
-            for name in ("kind", "start", "detected", "flow", "growing", "sensor")
-        }
-    ).sort_values("detected", kind="stable")
     losses = ["start", "detected", "flow", "growing", "sensor"]
+    values = {name: [getattr(event, name) for event in events] for name in ["kind", *losses]}
+    table = pd.DataFrame({name: pd.Series(values[name], dtype=types.get(name, object)) for name in values})
+    table = table.sort_values("detected", kind="stable")
     parts = {
         "events": table.loc[table["kind"] == "leak", losses],
         "repairs": table.loc[table["kind"] == "repair", losses],

@@ -1,9 +1,10 @@
 """Pressure sensors for the sign test: false positives against missed leaks (Jahanpour's thesis, chapter 7)."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,13 +17,14 @@ from leakkit.detection.published.sign.schedule import NIGHT, Schedule
 from leakkit.detection.published.sign.statistics import SIGNIFICANCE
 from leakkit.errors import OptionError
 from leakkit.network import Network
-from leakkit.placement.problem import Choice, Problem, Step
+from leakkit.placement.problem import Choice, Problem, Step, with_one_more
 from leakkit.search import subsets
 from leakkit.search.padds import SELECTIONS, padds
 
-_KEPT = 14  # candidates, as in the thesis
+_KEEP, _EVALUATIONS = 14, 4000  # candidates, and layouts that PADDS tries, as in the thesis's section 7.4
+# Time budgets: the size of the experiment that is run when none is given, PADDS's chains, and the sweeps of swaps.
 _QUICK_SCENARIOS, _QUICK_NIGHTS, _QUICK_REALISATIONS = 100, 3, 5
-_CHAINS = 8
+_CHAINS, _SWEEPS = 8, 3
 
 
 def choose(
@@ -33,18 +35,19 @@ def choose(
     interval: int = 1,
     nights: int | None = None,
     significance: float = SIGNIFICANCE,
-    keep: int = _KEPT,
+    keep: int = _KEEP,
     selection: str = "hull",
-    evaluations: int = 4000,
+    evaluations: int = _EVALUATIONS,
 ) -> Choice:
     """Search the front among the `keep` best candidates, and take the layout nearest to no errors at all."""
     if meters := [one.label for one in problem.candidates if one.on_link]:
         raise OptionError(f"The detection method places pressure sensors only, not {some(meters)}.")
     keep, evaluations = whole("keep", keep, 1), whole("evaluations", evaluations, 1)
     choice("selection", selection, SELECTIONS)
-    alarms = _Alarms(problem, experiment, hours, interval, nights, significance)
+    schedule: dict[str, Any] = {"hours": hours, "interval": interval, "nights": nights}
+    alarms = Objective(problem, experiment=experiment, significance=significance, **schedule)
     kept, order, notes = _filtered(problem, alarms, max(keep, problem.limits.most + 1))
-    fleet, limits = alarms.fleet([problem.candidates[at].element for at in kept]), problem.limits.among(kept)
+    fleet, limits = alarms.fleet(kept), problem.limits.among(kept)
     if not limits.most:
         raise OptionError("The budget buys none of the candidates that the filters keep. Raise the option keep.")
     layouts = _front(fleet, limits, selection, evaluations, problem.seed)
@@ -52,35 +55,19 @@ def choose(
     front["cost"] = [limits.costs[one].sum() for one in layouts]
     front["sensors"] = [tuple(problem.candidates[at].label for at in kept[one]) for one in layouts]
     chosen = _best_by_size(fleet, limits, layouts)
-    curve = [Step(kept[one].tolist(), fleet.figures(one)) for one in chosen]
+
+    def step(layout: list[int]) -> Step:
+        return Step(kept[layout].tolist(), fleet.figures(layout))
+
+    curve = [step(one) for one in chosen]
     best = 1 + int(np.argmin([fleet.error(one) for one in chosen[1:]]))
     if best < len(chosen) - 1:
         notes.append(f"No layout found beats the one with {best} of the new sensors: more add false positives.")
     size = best if np.isfinite(limits.budget) else len(chosen) - 1
-    free = np.setdiff1d(np.arange(len(kept)), chosen[size])
-    more = [*chosen[size], int(free[fleet.extend(chosen[size], free).argmin()])] if len(free) else None
-    return Choice(
-        curve[size],
-        curve,
-        one_more=None if more is None else Step(kept[more].tolist(), fleet.figures(more)),
-        front=front,
-        notes=(*alarms.notes, *notes),
-        details={
-            "dominance_order": {problem.candidates[at].label: int(one) for at, one in zip(kept, order, strict=True)}
-        },
-    )
-
-
-def score(
-    problem: Problem,
-    *,
-    experiment: Experiment | PathLike | None = None,
-    hours: Sequence[int] | None = None,
-    interval: int = 1,
-    nights: int | None = None,
-    significance: float = SIGNIFICANCE,
-) -> dict[str, float]:
-    return _Alarms(problem, experiment, hours, interval, nights, significance).fleet([]).figures([])
+    one_more = with_one_more(chosen[size], len(kept), fleet.extend, step)
+    orders = {problem.candidates[at].label: int(one) for at, one in zip(kept, order, strict=True)}
+    notes = alarms.notes + notes
+    return Choice(curve[size], curve, one_more, front, notes=tuple(notes), details={"dominance_order": orders})
 
 
 class Fleet:
@@ -112,17 +99,18 @@ class Fleet:
         return np.isin(np.arange(self.size), layout)
 
 
-class _Alarms:
+class Objective:
     """Which sensors alarm in the scenarios without a leak, and in those with one in the watched area."""
 
     def __init__(
         self,
         problem: Problem,
-        experiment: Experiment | PathLike | None,
-        hours: Sequence[int] | None,
-        interval: int,
-        nights: int | None,
-        significance: float,
+        *,
+        experiment: Experiment | PathLike | None = None,
+        hours: Sequence[int] | None = None,
+        interval: int = 1,
+        nights: int | None = None,
+        significance: float = SIGNIFICANCE,
     ) -> None:
         limit = number("significance", significance, 0, 1, above=True)
         found, self.notes = _experiment(problem, experiment, hours, nights)
@@ -135,10 +123,16 @@ class _Alarms:
         installed = [one.element for one in problem.measuring if not one.on_link]
         if unseen := [name for name in installed if name not in table.columns]:
             raise OptionError(f"The experiment did not observe the sensors at {some(unseen)}.", unseen)
+        self._candidates = problem.candidates
         self.already = self.table[installed].any(axis=1).to_numpy()
 
-    def fleet(self, junctions: list[str]) -> Fleet:
+    def fleet(self, sites: Iterable[int]) -> Fleet:
+        """Of these candidates."""
+        junctions = [self._candidates[at].element for at in sites]
         return Fleet(self.table[junctions].to_numpy(dtype=bool), self.already, self.leaking)
+
+    def figures(self, layout: Sequence[int]) -> dict[str, float]:
+        return self.fleet(layout).figures(range(len(layout)))
 
 
 def _experiment(
@@ -148,7 +142,7 @@ def _experiment(
     if given is None:
         schedule = Schedule.of(NIGHT if hours is None else hours, 1, _QUICK_NIGHTS if nights is None else nights)
         sizes = (problem.leak_flow, problem.demand_cv, problem.noise_m)
-        found = _quick(net, tuple(net.junction_ids[problem.junctions]), schedule, sizes, problem.seed)
+        found = _quick_experiment(net, tuple(net.junction_ids[problem.junctions]), schedule, sizes, problem.seed)
         return found, [
             f"With no stored experiment, {len(found.scenarios)} scenarios were simulated. So few flatter the layout "
             "chosen on them. Make more with `leakkit experiment`, and give the option experiment=FILE."
@@ -165,7 +159,7 @@ def _experiment(
 
 
 @lru_cache(maxsize=2)
-def _quick(
+def _quick_experiment(
     net: Network, watched: tuple[str, ...], schedule: Schedule, sizes: tuple[float, ...], seed: int
 ) -> Experiment:
     sites = np.random.default_rng(seed).permutation(watched)[:_QUICK_SCENARIOS].tolist()
@@ -184,7 +178,7 @@ def _quick(
     )
 
 
-def _filtered(problem: Problem, alarms: _Alarms, keep: int) -> tuple[Array, Array, list[str]]:
+def _filtered(problem: Problem, alarms: Objective, keep: int) -> tuple[Array, Array, list[str]]:
     """The candidates that pass, and their dominance order. The user's own lists were the practicality filter."""
     names = [one.element for one in problem.candidates]
     seen = np.flatnonzero(pd.Index(names).isin(alarms.table.columns))
@@ -220,7 +214,7 @@ def _front(fleet: Fleet, limits: subsets.Limits, selection: str, evaluations: in
         over = np.where(limits.affords(cost), 0, cost / limits.budget - 1)
         return fleet.ratios(taken), np.maximum(taken.sum(axis=1) - limits.count, 0) + over
 
-    # A random layout takes half of all sites, which few budgets allow. None, and each alone, are a surer start.
+    # A random layout takes half of all sites, which few budgets allow. So start from none, and from each alone.
     start, options = np.eye(fleet.size + 1, fleet.size, -1), np.full(fleet.size, 2)
     found = padds(
         evaluate, options, evaluations, selection=selection, chains=_CHAINS, start=start, revisit=False, seed=seed
@@ -237,13 +231,13 @@ def _pruned(fleet: Fleet, layout: list[int]) -> list[int]:
 
 
 def _best_by_size(fleet: Fleet, limits: subsets.Limits, front: list[list[int]]) -> list[list[int]]:
-    """From no sensor up. The front may skip a size, so each is also grown from the one before, and found by swaps."""
+    """The best layout of each size from 0 up. The front may skip a size, so additions and swaps are tried too."""
     best: list[list[int]] = [[]]
     for size in range(1, limits.most + 1):
         within = replace(limits, count=size)
         starts = [one for one in front if len(one) == size]
         starts.append(subsets.forward(fleet.error, fleet.extend, within, start=best[-1]))
-        starts.append(subsets.local_search(fleet.error, fleet.extend, within, sweeps=3))
+        starts.append(subsets.local_search(fleet.error, fleet.extend, within, sweeps=_SWEEPS))
         if not (starts := [one for one in starts if len(one) == size]):
             break
         best.append(min(starts, key=fleet.error))

@@ -15,12 +15,12 @@ from leakkit._types import Array
 from leakkit.errors import OptionError
 from leakkit.network import Network, graph
 from leakkit.placement import reduction
-from leakkit.placement.problem import Choice, Problem
+from leakkit.placement.problem import Choice, Problem, sample_note
 from leakkit.placement.signals import finite
 from leakkit.search.compiled import compiled
 from leakkit.search.subsets import Limits, every_subset
 
-_ANGLES = (10, 20, 30, 40, 50, 60)  # the paper's
+_ANGLES = (10, 20, 30, 40, 50, 60)  # degrees (the paper's section 4.5)
 _SIGNATURE = "f8[::1](f8[:,::1], i8[:,::1], f8[:,::1], b1[::1], f8, f8[:,::1], f8[::1], f8, f8)"
 
 
@@ -31,7 +31,7 @@ def choose(
     threshold: float = 1.0,
     metric: str = "map",
     search: str = "auto",
-    reduce_to: int = 25,
+    reduce_to: int = reduction.REDUCE_TO,
 ) -> Choice:
     """Detect as many leaks as possible, and then minimise the expansion distance, averaged over leaks and angles.
 
@@ -41,37 +41,11 @@ def choose(
         metric: "map" for straight lines, as in the paper, or "pipes" for the way along them.
         search, reduce_to: As for `structural`.
     """
-    own, signal, notes = _expansion(problem, angles, threshold, metric)
-    objective = reduction.Objective(own.value, own.extend, own.exact, own.figures)
-    found = reduction.find(problem, objective, lambda: signal, search, reduce_to)
+    objective = Objective(problem, angles=angles, threshold=threshold, metric=metric)
+    found, notes = reduction.find(problem, objective, lambda: objective.signal, search, reduce_to), objective.notes
     if missed := 1 - found.best.figures["detectable"]:
         notes.append(f"These sensors do not detect {missed:.1%} of the leaks; no layout that was tried detects more.")
     return replace(found, notes=(*found.notes, *notes))
-
-
-def score(
-    problem: Problem, *, angles: Iterable[float] = _ANGLES, threshold: float = 1.0, metric: str = "map"
-) -> dict[str, float]:
-    return _expansion(problem, angles, threshold, metric)[0].figures([])
-
-
-def _expansion(
-    problem: Problem, angles: Iterable[float], threshold: float, metric: str
-) -> tuple["Expansion", Array, list[str]]:
-    angles = [number("An angle", one, 0, 90, above=True) for one in (angles if np.iterable(angles) else [angles])]
-    if not angles:
-        raise OptionError("angles must hold at least one angle.")
-    threshold, net, notes = number("threshold", threshold, 0), problem.net, []
-    leaks, signal = reduction.sensitivities(problem)
-    if len(leaks) < len(problem.junctions):
-        notes.append(
-            f"The figures are for {len(leaks):,} of the {len(problem.junctions):,} junctions, drawn at random."
-        )
-    metres = straight_lines(net, leaks) if choice("metric", metric, ("map", "pipes")) == "map" else None
-    if metres is None:
-        notes += ["The network lacks coordinates, so distances are along pipes."] if metric == "map" else []
-        metres = finite(graph.node_distances(net.model, leaks, through_valves=True)[:, leaks])
-    return Expansion(signal, len(problem.candidates), metres, angles, threshold), signal, notes
 
 
 def straight_lines(net: Network, junctions: Array) -> Array | None:
@@ -90,23 +64,23 @@ class Expansion:
     def __init__(
         self, signal: Array, candidates: int, metres: Array, angles: Sequence[float], threshold: float
     ) -> None:
-        order = _outskirts_first(metres)
+        order = _farthest_first(metres)
         self._signal, self._metres = (np.ascontiguousarray(one[:, order]) for one in (signal, metres[order]))
         self._installed, self._threshold = list(range(candidates, len(signal))), threshold
         self._cosines, self._penalty = np.cos(np.radians(angles)), metres.max() + 1.0
         self._values = compiled(_values, _SIGNATURE)
 
     def value(self, layout: Sequence[int]) -> float:
-        """The distance, and more than any distance for each leak that is not detected."""
-        return float(self._with(layout, np.zeros((1, 0), dtype=np.int64))[0])
+        """The expansion distance, plus a penalty above any distance for each leak that is not detected."""
+        return float(self._values_with(layout, np.zeros((1, 0), dtype=np.int64))[0])
 
     def extend(self, layout: Sequence[int], sites: Array) -> Array:
-        return self._with(layout, sites[:, None])
+        return self._values_with(layout, sites[:, None])
 
     def exact(self, sites: Array, limits: Limits, start: list[int]) -> list[int]:
         best, lowest = start, self.value(sites[start].tolist())
         for layouts in every_subset(limits, limits.count):
-            values = self._with([], sites[layouts], lowest)
+            values = self._values_with([], sites[layouts], lowest)
             if values.min(initial=np.inf) < lowest:
                 best, lowest = layouts[values.argmin()].tolist(), values.min()
         return best
@@ -126,26 +100,37 @@ class Expansion:
             "detectable": float((np.abs(signal) >= self._threshold).any(axis=0).mean()),
         }
 
-    def _with(self, layout: Sequence[int], additions: Array, ceiling: float = np.inf) -> Array:
+    def _values_with(self, layout: Sequence[int], additions: Array, ceiling: float = np.inf) -> Array:
         """The value of `layout` with each row of `additions`, or infinity where it is above one that came before."""
         fixed = self._signal[[*self._installed, *layout]]
         seen = (np.abs(fixed) >= self._threshold).any(axis=0)
-        additions = np.ascontiguousarray(additions, dtype=np.int64)
+        additions, gram = np.ascontiguousarray(additions, dtype=np.int64), fixed.T @ fixed
         return self._values(
-            self._signal,
-            additions,
-            fixed.T @ fixed,
-            seen,
-            self._threshold,
-            self._metres,
-            self._cosines,
-            self._penalty,
-            ceiling,
+            self._signal, additions, gram, seen, self._threshold, self._metres, self._cosines, self._penalty, ceiling
         )
 
 
-def _outskirts_first(metres: Array) -> Array:
-    """An order in which each leak is the farthest from all before it."""
+class Objective(Expansion):
+    """The expansion distance of leaks at the watched junctions."""
+
+    def __init__(
+        self, problem: Problem, *, angles: Iterable[float] = _ANGLES, threshold: float = 1.0, metric: str = "map"
+    ) -> None:
+        angles = [number("An angle", one, 0, 90, above=True) for one in (angles if np.iterable(angles) else [angles])]
+        if not angles:
+            raise OptionError("angles must hold at least one angle.")
+        threshold, net = number("threshold", threshold, 0), problem.net
+        leaks, self.signal = reduction.sensitivities(problem)
+        self.notes = sample_note(len(leaks), len(problem.junctions), "junctions")
+        metres = straight_lines(net, leaks) if choice("metric", metric, ("map", "pipes")) == "map" else None
+        if metres is None:
+            self.notes += ["The network lacks coordinates, so distances are along pipes."] if metric == "map" else []
+            metres = finite(graph.node_distances(net.model, leaks, through_valves=True)[:, leaks])
+        super().__init__(self.signal, len(problem.candidates), metres, angles, threshold)
+
+
+def _farthest_first(metres: Array) -> Array:
+    """An order in which each leak is the farthest from all before it, so that `_values` drops poor layouts early."""
     nearest, order = metres.max(axis=0) * 2 + 1, []
     for _ in range(len(metres)):
         order.append(int(nearest.argmax()))
@@ -165,7 +150,10 @@ def _values(
     penalty: float,
     ceiling: float,
 ) -> Array:
-    """Leaks join the others' sets one at a time, so a layout's value only grows, and most are dropped after a few."""
+    """The value of each layout, or infinity once it exceeds `ceiling` or an earlier layout's. Compiled by numba.
+
+    Leaks join the others' expansion sets one at a time, so a value only grows, and most layouts are dropped early.
+    """
     leaks, values = len(metres), np.full(len(layouts), np.inf)
     scale, cosine, strongest = np.empty(leaks), np.empty(leaks), np.empty(leaks)
     farthest, widest, own = np.empty((len(cosines), leaks)), np.zeros(leaks), np.empty(leaks)

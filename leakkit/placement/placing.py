@@ -3,31 +3,31 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from leakkit._checks import choice, number, whole
+from leakkit._checks import method_function, number, whole
 from leakkit._types import PathLike
 from leakkit.calibration.result import Calibration, calibrated
 from leakkit.error_model.scales import DEMAND_NOISE
 from leakkit.errors import OptionError
-from leakkit.network import Network, load
+from leakkit.network import Network
+from leakkit.network.sensors import find_sensors
 from leakkit.placement import sites
 from leakkit.placement.problem import Problem
 from leakkit.placement.result import Placement, placement
 from leakkit.placement.sites import Names
 from leakkit.search.subsets import Limits
 
-# Each is a module of this package with two functions: `choose(problem, **options) -> Choice`, and
-# `score(problem, **options) -> dict[str, float]`, which gives the same figures for the installed sensors alone.
+# Each is a module of this package with a function `choose(problem, **options) -> Choice`, and a class
+# `Objective(problem, **options)` whose `figures(layout)` are those of a layout together with the installed sensors.
 METHODS = ("distance", "structural", "expansion", "entropy", "detection")
 
-_LEAK_FLOW = 0.003  # m³/s: a burst that may run for weeks without showing at the surface
-_NOISE_M = 0.01
+_LEAK_FLOW = 0.003  # m³/s: a burst that may run for weeks without showing at the surface (our estimate)
+_NOISE_M = 0.01  # m, of a good pressure logger (our estimate)
 
 
 def place(
@@ -52,6 +52,8 @@ def place(
     """Choose sites for `count` new sensors, or for as many as `budget` buys.
 
     Args:
+        net: The network.
+        count: How many sensors to place. With a `budget` it is the most, and can be left out.
         method: "distance", "structural", "expansion", "entropy" or "detection"; see docs/placement.md.
         kinds: "pressure" (the default), "flow", or both.
         candidates: The only sites to choose from, as "n1" or "flow:p227". By default every site of those kinds.
@@ -59,14 +61,26 @@ def place(
         installed: Sensors that are there already. They are not counted and cost nothing.
         watch: The pipes on which leaks matter; a junction stands for its pipes. By default all.
         costs: By kind or by site, as {"flow": 5, "n1": 2}. Any other sensor costs 1.
+        budget: The most that the new sensors may cost.
         leak_flow: The leak to design for (m³/s).
         demand_cv: The standard deviation of a junction's demand in one reading, as a share of that demand.
         noise_m: The standard deviation of one pressure reading (m).
         calibration: What `calibrate` returned for this network, or its file.
+        seed: The same seed gives the same layout.
         options: Those of the method.
+
+    Returns:
+        The new sensors, their figures, and what each number of sensors achieves.
+
+    Raises:
+        OptionError: An argument is out of range, names no site, or leaves too few candidates.
+        HydraulicError: The network has no solution.
+
+    Example:
+        >>> leakkit.place(net, 2, method="structural", candidates=["15", "35", "203", "253"]).sensors.shape
+        (2, 3)
     """
-    choose = _function(method, "choose")
-    _check_options(f"The {method} method", options, _options_of(choose))
+    choose = method_function("leakkit.placement", METHODS, method, "choose", options)
     net = calibrated(net, None, calibration)[0]
     problem = _problem(net, sites.names("installed", installed), watch, leak_flow, demand_cv, noise_m, seed)
     free = sites.candidate_sites(problem.net, kinds, candidates, forbidden, problem.installed)
@@ -96,37 +110,53 @@ def score_layout(
     seed: int = 0,
     **options: Any,
 ) -> pd.Series:
-    """The figures of any layout on the objective of each of `methods`, by default all.
+    """The figures of any layout, on the objectives of the placement methods.
 
-    The arguments are those of `place`. Each of `options` goes to the methods that have it.
+    Args:
+        net: The network.
+        sensors: The layout, as "n1" or "flow:p227".
+        methods: Whose objectives to score; by default all.
+        watch, leak_flow, demand_cv, noise_m, calibration, seed: As for `place`; `leak_flow` is in m³/s.
+        options: Each goes to the methods that have it.
+
+    Returns:
+        The figures by name, such as `mean_distance_m`; see docs/placement.md.
+
+    Raises:
+        OptionError: An argument is out of range, or the layout has no pressure sensor or flow meter.
+        HydraulicError: The network has no solution.
+
+    Example:
+        >>> figures = leakkit.score_layout(net, ["15", "35", "flow:60"], methods="structural")
     """
-    scores = [_function(name, "score") for name in (METHODS if methods is None else sites.names("methods", methods))]
-    _check_options("Scoring", options, [name for score in scores for name in _options_of(score)])
+    chosen = METHODS if methods is None else sites.names("methods", methods)
+    known = dict.fromkeys(name for method in chosen for name in _objective_options(method))
+    for option in options.keys() - known:
+        raise OptionError(f"Scoring has no option {option!r}. It has: {', '.join(known) or 'none'}.")
     net = calibrated(net, None, calibration)[0]
     problem = _problem(net, sites.names("sensors", sensors), watch, leak_flow, demand_cv, noise_m, seed)
     if not problem.measuring:
         raise OptionError("A layout to score needs a pressure sensor at a junction or a flow meter.")
     figures: dict[str, float] = {}
     with threadpool_limits(1, "blas"):
-        for score in scores:
-            figures |= score(problem, **{name: options[name] for name in _options_of(score) if name in options})
+        for method in chosen:
+            figures |= _objective(method)(problem, **scoring_options(method, options)).figures([])
     return pd.Series(figures, dtype=float)
 
 
 def scoring_options(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a method's options that define its objective, rather than its search."""
-    return {name: options[name] for name in _options_of(_function(method, "score")) if name in options}
+    return {name: options[name] for name in _objective_options(method) if name in options}
 
 
 def _problem(
     net: Network, installed: Names, watch: Names | None, leak_flow: float, demand_cv: float, noise_m: float, seed: int
 ) -> Problem:
-    """One with nothing to choose from."""
-    net = load(net)
+    """The problem without its candidates and limits."""
     return Problem(
         net,
         (),
-        sites.installed_sensors(net, installed),
+        tuple(dict.fromkeys(find_sensors(net, installed))),
         Limits(0, np.zeros(0)),
         *sites.watched(net, watch),
         number("leak_flow (m³/s)", leak_flow, 0, 1, above=True),
@@ -136,14 +166,9 @@ def _problem(
     )
 
 
-def _function(method: str, name: str) -> Callable[..., Any]:
-    return getattr(import_module(f"leakkit.placement.{choice('method', method, METHODS)}"), name)
+def _objective(method: str) -> Callable[..., Any]:
+    return method_function("leakkit.placement", METHODS, method, "Objective", ())
 
 
-def _options_of(function: Callable[..., Any]) -> list[str]:
-    return list(inspect.signature(function).parameters)[1:]
-
-
-def _check_options(owner: str, options: Mapping[str, Any], known: list[str]) -> None:
-    for option in options.keys() - known:
-        raise OptionError(f"{owner} has no option {option!r}. It has: {', '.join(dict.fromkeys(known)) or 'none'}.")
+def _objective_options(method: str) -> list[str]:
+    return list(inspect.signature(_objective(method)).parameters)[1:]

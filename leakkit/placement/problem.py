@@ -1,15 +1,16 @@
 """What every placement method is given, and what it gives back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
-from leakkit.search.subsets import Limits
+from leakkit.search.subsets import Extend, Limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,3 +52,13 @@ class Choice:
     by_pipe: pd.Series | None = None
     notes: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)  # fit for JSON
+
+
+def with_one_more(layout: Sequence[int], sites: int, extend: Extend, step: Callable[[list[int]], Step]) -> Step | None:
+    """The `step` of `layout` with the best of the other sites added, whatever that costs."""
+    others = np.setdiff1d(np.arange(sites), layout)
+    return step([*layout, int(others[extend(layout, others).argmin()])]) if len(others) else None
+
+
+def sample_note(drawn: int, total: int, what: str) -> list[str]:
+    return [f"The figures are for {drawn:,} of the {total:,} {what}, drawn at random."] if drawn < total else []

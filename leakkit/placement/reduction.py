@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,26 +10,26 @@ from leakkit._checks import choice, whole
 from leakkit._progress import progress
 from leakkit._types import Array
 from leakkit.errors import OptionError
-from leakkit.placement.problem import Choice, Problem, Step
+from leakkit.placement.problem import Choice, Problem, Step, with_one_more
 from leakkit.placement.signals import busy_state, leak_signals, sensor_noise, some_of
 from leakkit.search.ecm import evidential_c_means
-from leakkit.search.subsets import Extend, Limits, Value, best_first, local_search, local_steps
+from leakkit.search.subsets import Limits, best_first, local_search, local_steps
 
-_QUICK = 100_000  # layouts that an exact search gets through in seconds
-_ENDLESS = 200_000_000
-_MOST_LEAKS = 1000
-_ROUNDING = 1e-3  # of a sensor's noise; a smaller signal has no direction
-_SWEEPS = 2
+REDUCE_TO = 25  # candidates for an exact search (the paper's section 4.3)
+_QUICK_LAYOUTS = 100_000  # a time budget: an exact search gets through so many in seconds
+_MAX_LAYOUTS = 200_000_000  # a time budget: an exact search of more is refused
+_MAX_LEAKS = 1000  # a time and memory budget
+_MIN_SIGNAL = 1e-3  # of a sensor's noise; a smaller signal is rounding and has no direction (our estimate)
+_SWEEPS = 2  # times that each sensor may be moved in a local search: a time budget
 
 
-@dataclass(frozen=True)
-class Objective:
-    """What `find` needs of a method. Layouts are positions among the candidates."""
+class Searchable(Protocol):
+    """What `find` needs of a method's objective. Layouts are positions among the candidates, and less is better."""
 
-    value: Value
-    extend: Extend
-    exact: Callable[[Array, Limits, list[int]], list[int]]  # the best of these sites, given one to beat
-    figures: Callable[[Sequence[int]], dict[str, float]]
+    def value(self, layout: Sequence[int]) -> float: ...
+    def extend(self, layout: Sequence[int], sites: Array) -> Array: ...  # the value with each site added
+    def exact(self, sites: Array, limits: Limits, start: list[int]) -> list[int]: ...  # `start` is a layout to beat
+    def figures(self, layout: Sequence[int]) -> dict[str, float]: ...
 
 
 def sensitivities(problem: Problem) -> tuple[Array, Array]:
@@ -39,18 +38,18 @@ def sensitivities(problem: Problem) -> tuple[Array, Array]:
     The sensors are the candidates and then the installed ones.
     """
     sensors, state = (*problem.candidates, *problem.measuring), busy_state(problem.net)
-    leaks = some_of(problem.junctions, _MOST_LEAKS, problem.seed)
+    leaks = some_of(problem.junctions, _MAX_LEAKS, problem.seed)
     signal = leak_signals(problem.net, state, sensors, leaks, problem.leak_flow, at_junctions=True)
     signal = np.ascontiguousarray((signal / sensor_noise(problem, [state], sensors)).T)
-    return leaks, np.where(np.abs(signal) < _ROUNDING, 0.0, signal)
+    return leaks, np.where(np.abs(signal) < _MIN_SIGNAL, 0.0, signal)
 
 
 def representatives(plausibility: Array, strength: Array, count: int) -> list[int]:
-    """Algorithm 1: the most sensitive member of a cluster, `count` times over, under a rising bar on plausibility."""
+    """Algorithm 1: the most sensitive member of a cluster, `count` times over, above a rising plausibility."""
     left, chosen = np.ones(len(strength), dtype=bool), []
-    for bar in np.linspace(plausibility.min(), plausibility.max(), count, endpoint=False)[: len(strength)]:
-        eligible = left & (plausibility >= bar)
-        # The paper does not say what to do when nobody is left above the bar. The next most plausible is taken.
+    for threshold in np.linspace(plausibility.min(), plausibility.max(), count, endpoint=False)[: len(strength)]:
+        eligible = left & (plausibility >= threshold)
+        # The paper does not say what to do when no member is left above the threshold. We take the most plausible.
         chosen.append(int(np.argmax(np.where(eligible, strength, -1) if eligible.any() else plausibility - 2 * ~left)))
         left[chosen[-1]] = False
     return chosen
@@ -72,41 +71,42 @@ def reduced(signal: Array, clusters: int, size: int, seed: int) -> tuple[Array, 
     return np.sort(kept), validity
 
 
-def find(problem: Problem, objective: Objective, signal: Callable[[], Array], search: str, reduce_to: int) -> Choice:
+def find(problem: Problem, objective: Searchable, signal: Callable[[], Array], search: str, reduce_to: int) -> Choice:
     """The best layout of each size. `signal` gives the `sensitivities`, in case there is need to reduce."""
     limits, size = problem.limits, whole("reduce_to", reduce_to, 1)
-    everywhere, few = len(problem.candidates), math.ceil(size / limits.most) * limits.most
+    n_sites, n_reduced = len(problem.candidates), math.ceil(size / limits.most) * limits.most
     if choice("search", search, ("auto", "exact", "local")) == "auto":
-        few = everywhere if _layouts(everywhere, limits.most) <= _QUICK else few
-        search = "exact" if _layouts(min(few, everywhere), limits.most) <= _QUICK else "local"
+        n_reduced = n_sites if _count_layouts(n_sites, limits.most) <= _QUICK_LAYOUTS else n_reduced
+        search = "exact" if _count_layouts(min(n_reduced, n_sites), limits.most) <= _QUICK_LAYOUTS else "local"
     details: dict[str, Any] = {"search": search, "reduced_candidates": None, "validity": None}
     if search == "local":
         layouts = _local(objective, limits)
     else:
-        sites = np.arange(everywhere)
-        if _layouts(min(few, everywhere), limits.most) > _ENDLESS:
+        sites = np.arange(n_sites)
+        if _count_layouts(min(n_reduced, n_sites), limits.most) > _MAX_LAYOUTS:
             raise OptionError(f"An exact search for {limits.most} sensors would take days. Use search=local.")
-        if few < everywhere:
-            sites, details["validity"] = reduced(signal()[:everywhere], limits.most, size, problem.seed)
+        if n_reduced < n_sites:
+            sites, details["validity"] = reduced(signal()[:n_sites], limits.most, size, problem.seed)
             sites = _with_cheapest(sites, limits)
             details["reduced_candidates"] = [problem.candidates[at].label for at in sites]
         layouts = _exact(objective, limits, sites)
-    curve = [Step(layout, objective.figures(layout)) for layout in [list[int]()] * bool(problem.measuring) + layouts]
-    # The least of equals is the smallest.
-    least = min(curve[-len(layouts) :], key=lambda step: objective.value(step.layout))
+
+    def step(layout: list[int]) -> Step:
+        return Step(layout, objective.figures(layout))
+
+    curve = [step(layout) for layout in ([[], *layouts] if problem.measuring else layouts)]
+    # Of layouts that are equally good, this takes the one with the fewest sensors.
+    least = min(curve[-len(layouts) :], key=lambda one: objective.value(one.layout))
     best = least if math.isfinite(limits.budget) else curve[-1]
     notes = [f"The layout of {len(least.layout)} sensors does at least as well."] if least is not best else []
-    others, one_more = Limits(len(best.layout) + 1, limits.costs).open_to(best.layout), None
-    if len(others):
-        layout = [*best.layout, int(others[objective.extend(best.layout, others).argmin()])]
-        one_more = Step(layout, objective.figures(layout))
+    one_more = with_one_more(best.layout, n_sites, objective.extend, step)
     return Choice(best, curve, one_more, notes=tuple(notes), details=details)
 
 
-def _layouts(sites: int, most: int) -> int:
+def _count_layouts(sites: int, most: int) -> int:
     total = 0
     for size in range(1, most + 1):
-        if (total := total + math.comb(sites, size)) > _ENDLESS:
+        if (total := total + math.comb(sites, size)) > _MAX_LAYOUTS:
             break
     return total
 
@@ -118,14 +118,14 @@ def _with_cheapest(sites: Array, limits: Limits) -> Array:
     return np.union1d(sites, np.argsort(limits.costs, kind="stable")[: limits.most])
 
 
-def _local(objective: Objective, limits: Limits) -> list[list[int]]:
+def _local(objective: Searchable, limits: Limits) -> list[list[int]]:
     with progress("Placing sensors", local_steps(limits, _SWEEPS)) as tick:
         layout = local_search(objective.value, objective.extend, limits, sweeps=_SWEEPS, tick=tick)
     layout = best_first(objective.extend, layout)
     return [layout[:size] for size in range(1, len(layout) + 1)]
 
 
-def _exact(objective: Objective, limits: Limits, sites: Array) -> list[list[int]]:
+def _exact(objective: Searchable, limits: Limits, sites: Array) -> list[list[int]]:
     def value(layout: Sequence[int]) -> float:
         return objective.value(sites[list(layout)].tolist())
 

@@ -6,10 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from leakkit._json import plain
 from leakkit._shown import Shown
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
 from leakkit.placement.problem import Choice, Problem, Step
+
+_KEYS = ("sensors", "method", "installed", "objective", "figures", "curve", "one_more", "front", "notes", "details")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,14 +52,20 @@ class Placement(Shown):
         """The name of the figure that the method optimises."""
         return str(self.figures.index[0])
 
+    def to_dict(self) -> dict[str, Any]:
+        """What `leakkit place --json` prints, in JSON's types, L/s and m."""
+        leak_lps = round(self.settings["leak_flow"] * 1e3, 10)  # as it was typed, without the conversion's rounding
+        content = {"network": self.net.name, "leak_lps": leak_lps}
+        content |= {name: self.settings[name] for name in ("demand_cv", "noise_m")}
+        return plain(content | {name: getattr(self, name) for name in _KEYS} | {"curve": self.curve.reset_index()})
+
     def __repr__(self) -> str:
-        return (
-            f"<Placement by {self.method}: {len(self.sensors)} sensors; {self.objective} {self.figures.iloc[0]:,.6g}>"
-        )
+        figure = f"{self.objective} {self.figures.iloc[0]:,.6g}"
+        return f"<Placement by {self.method}: {len(self.sensors)} sensors; {figure}>"
 
 
 def placement(problem: Problem, method: str, choice: Choice, notes: Iterable[str]) -> Placement:
-    layout = list(choice.best.layout)
+    layout, counts = list(choice.best.layout), [len(step.layout) for step in choice.curve]
     return Placement(
         net=problem.net,
         method=method,
@@ -64,10 +73,7 @@ def placement(problem: Problem, method: str, choice: Choice, notes: Iterable[str
         installed=_table(problem.installed),
         watched=tuple(problem.net.link_ids[problem.pipes]),
         figures=pd.Series(choice.best.figures, dtype=float),
-        curve=pd.DataFrame(
-            [_row(problem, step) for step in choice.curve],
-            pd.Index([len(step.layout) for step in choice.curve], name="count"),
-        ),
+        curve=pd.DataFrame([_row(problem, step) for step in choice.curve], pd.Index(counts, name="count")),
         one_more=None if choice.one_more is None else pd.Series(_row(problem, choice.one_more)),
         front=choice.front,
         by_pipe=choice.by_pipe,

@@ -12,7 +12,7 @@ from leakkit._types import Array
 from leakkit.epanet.model import CLOSED
 from leakkit.errors import OptionError
 from leakkit.network import Network, graph
-from leakkit.network.sensors import Sensor, find_sensor, find_sensors
+from leakkit.network.sensors import Sensor, find_sensor
 from leakkit.search.subsets import Limits
 
 Names = Iterable[str] | str
@@ -25,10 +25,6 @@ def names(option: str, given: Any) -> list[str]:
     if not isinstance(given, Iterable) or getattr(given, "ndim", 1) != 1:
         raise OptionError(f"{option} must be a list of names; got {type(given).__name__}.")
     return [str(name) for name in given]
-
-
-def installed_sensors(net: Network, given: Names) -> tuple[Sensor, ...]:
-    return tuple(dict.fromkeys(find_sensors(net, given)))
 
 
 def usable_links(net: Network) -> Array:
@@ -48,12 +44,11 @@ def candidate_sites(
         sites = {site for kind in wanted for site in _every_site(net, kind)}
     else:
         sites = {_site(net, name, wanted) for name in names("candidates", listed)}
+    allowed = KINDS if kinds is None else wanted
     for site in sites:
-        if site.kind not in (KINDS if kinds is None else wanted) or (
-            not site.on_link and site.index >= net.n_junctions
-        ):
-            allowed = " or ".join(KINDS if kinds is None else wanted)
-            raise OptionError(f"{site.label} cannot be a candidate: it is no {allowed} sensor on a junction or link.")
+        if site.kind not in allowed or (not site.on_link and site.index >= net.n_junctions):
+            cause = f"it is no {' or '.join(allowed)} sensor on a junction or link"
+            raise OptionError(f"{site.label} cannot be a candidate: {cause}.")
     taken = [*installed, *(_site(net, name, {site.kind for site in sites}) for name in names("forbidden", forbidden))]
     gone = {(one.on_link, one.index) for one in taken if one.kind in ("pressure", "head", "flow")}
     left = [site for site in sites if (site.on_link, site.index) not in gone]
@@ -83,7 +78,7 @@ def watched(net: Network, watch: Names | None) -> tuple[Array, Array]:
     pipes, nodes = links.is_pipe.copy(), np.zeros(len(net.node_ids), dtype=bool)
     if watch is not None:
         pipes[:] = False
-        places = [_place_of(net, name) for name in names("watch", watch)]
+        places = [_kind_and_id(net, name) for name in names("watch", watch)]
         for wanted, marks in (("pipe", pipes), ("junction", nodes)):
             marks[net.find(wanted, [element for kind, element in places if kind == wanted])] = True
     usable = usable_links(net)
@@ -95,7 +90,7 @@ def watched(net: Network, watch: Names | None) -> tuple[Array, Array]:
     return np.flatnonzero(pipes), np.flatnonzero(nodes[: net.n_junctions])
 
 
-def _place_of(net: Network, name: str) -> tuple[str, str]:
+def _kind_and_id(net: Network, name: str) -> tuple[str, str]:
     prefix, _, rest = name.partition(":")
     if prefix in ("pipe", "junction") and name not in net.link_ids and name not in net.node_ids:
         return prefix, rest

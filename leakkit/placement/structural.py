@@ -21,23 +21,18 @@ from leakkit.search.redundancy import Redundancy
 from leakkit.search.subsets import Limits, branch_and_bound
 
 
-def choose(problem: Problem, *, search: str = "auto", reduce_to: int = 25) -> Choice:
+def choose(problem: Problem, *, search: str = "auto", reduce_to: int = reduction.REDUCE_TO) -> Choice:
     """Detect as many leaks as possible, and then tell as many pairs of them apart.
 
     Args:
         search: "exact" on the reduced candidates, "local" on all, or "auto" for exact where that takes seconds.
         reduce_to: About how many candidates an exact search keeps.
     """
-    own = Isolability(problem)
-    objective = reduction.Objective(own.value, own.extend, own.exact, own.figures)
+    objective = Objective(problem)
     found = reduction.find(problem, objective, lambda: reduction.sensitivities(problem)[1], search, reduce_to)
-    missed = len(problem.junctions) - own.counts(found.best.layout)[0]
+    missed = len(problem.junctions) - objective.counts(found.best.layout)[0]
     notes = [f"These sensors cannot detect leaks at {missed:,} of the watched junctions."] if missed else []
-    return replace(found, notes=(*found.notes, *notes), details={**found.details, "pairs": own.pairs})
-
-
-def score(problem: Problem) -> dict[str, float]:
-    return Isolability(problem).figures([])
+    return replace(found, notes=(*found.notes, *notes), details={**found.details, "pairs": objective.pairs})
 
 
 def structure(net: Network) -> tuple[sparse.csr_array, Array, Array]:
@@ -56,8 +51,8 @@ def structure(net: Network) -> tuple[sparse.csr_array, Array, Array]:
     return sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=(size, size)), node, link
 
 
-class Isolability:
-    """Pairs are unordered, as in the paper. One counts if each of its leaks is isolable from the other."""
+class Objective:
+    """The paper's isolability index: the unordered pairs of leaks of which each is isolable from the other."""
 
     def __init__(self, problem: Problem) -> None:
         incidence, node, link = structure(problem.net)

@@ -19,9 +19,9 @@ from leakkit.errors import OptionError
 from leakkit.hydraulics.stepping import MAX_TIME
 from leakkit.network import Network, graph, load
 
-USUAL_CV = 0.3  # the thesis's, after Filion et al. 2007
-_LANDMARKS = 1500  # junctions whose correlation by distance is exact; in a larger network the rest follow them
-_MOST_VALUES = 10**9
+USUAL_CV = 0.3  # the thesis's chapter 4, which cites Filion et al. (2007)
+_LANDMARKS = 1500  # a time budget: junctions whose correlation by distance is exact, and which any others follow
+_MAX_VALUES = 10**9  # a memory budget
 
 Spread: TypeAlias = float | Mapping[str, float] | pd.Series
 Groups: TypeAlias = Mapping[str, Hashable] | pd.Series
@@ -39,20 +39,34 @@ def sample_demands(
     total: float | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Random demands (m³/s) around the model's at `time` (s): a row per scenario, ready for `solve_batch`.
+    """Random demands around the model's.
 
     No demand is negative, and a junction without demand gets none. A supply (a negative demand) does not vary.
 
     Args:
+        net: The network.
+        count: How many scenarios to draw.
+        time: The model's time (s) whose demands are the means.
         demand_cv: The coefficient of variation, for all junctions or by junction (0 for those not named).
         correlation: The share of the variance that all junctions have in common.
         correlation_length: Correlate the rest by exp(-distance along pipes / this many metres).
         groups: A label by junction. Those with the same label move as one; those without, each on its own.
         total: Condition every row on this sum of all demands (m³/s).
+        seed: The same seed gives the same demands.
+
+    Returns:
+        Demands (m³/s) with a row per scenario and a column per junction, ready for `solve_batch`.
+
+    Raises:
+        OptionError: An argument is out of range, or the demands cannot add up to `total`.
+
+    Example:
+        >>> leakkit.sample_demands(net, 100, demand_cv=0.2, total=0.7).shape
+        (100, 92)
     """
     net = load(net)
     noise = DemandNoise.of(net, demand_cv, correlation, correlation_length, groups)
-    count = whole("count", count, 1, _MOST_VALUES // max(net.n_junctions, 1))
+    count = whole("count", count, 1, _MAX_VALUES // max(net.n_junctions, 1))
     nominal = net.demands_at(number("time", time, 0, MAX_TIME))
     demand = noise.draw(nominal, count, np.random.default_rng(whole("seed", seed, 0)))
     if total is not None:
@@ -110,9 +124,9 @@ class DemandNoise:
 
     def covariance_times(self, nominal: Array, columns: Array) -> Array:
         """The covariance of the demands, times a matrix with a row per junction."""
-        deviation = (self.cv * np.maximum(nominal, 0))[:, None]
-        scaled = deviation * columns
-        return deviation * (self.own[:, None] ** 2 * scaled + self.shared @ (self.shared.T @ scaled))
+        std = (self.cv * np.maximum(nominal, 0))[:, None]
+        scaled = std * columns
+        return std * (self.own[:, None] ** 2 * scaled + self.shared @ (self.shared.T @ scaled))
 
 
 def varied(nominal: Array, factors: Array) -> Array:
@@ -133,11 +147,12 @@ class Totals:
         self._sets = (member[:, None] == np.arange(n_sets)).astype(float)
         self._free = (noise.cv * nominal > 0) & (member >= 0)
         self._floor = np.where(nominal < 0, -np.inf, 0.0)
-        across = noise.covariance_times(nominal, self._sets)
-        among = self._sets.T @ across
+        with_sums = noise.covariance_times(nominal, self._sets)
+        of_sums = self._sets.T @ with_sums
         # As correlations, so that one house's meter does not vanish beside a town's total.
-        scale = np.sqrt(np.where(np.diag(among) > 0, np.diag(among), 1))
-        self._gain = (np.linalg.pinv(among / np.outer(scale, scale), 1e-10, True) / np.outer(scale, scale)) @ across.T
+        scale = np.sqrt(np.where(np.diag(of_sums) > 0, np.diag(of_sums), 1))
+        scales = np.outer(scale, scale)
+        self._gain = (np.linalg.pinv(of_sums / scales, 1e-10, hermitian=True) / scales) @ with_sums.T
 
     def impose(self, demand: Array, totals: Array) -> tuple[Array, Array]:
         """The demands with these sums (a row for each row of `demand`), and whether each row could reach them."""

@@ -20,17 +20,18 @@ from leakkit.network.tanks import Tanks
 from leakkit.sampling.demands import DemandNoise, Totals
 from leakkit.sampling.observed_steps import ObservedSteps, outlets
 
-LEVEL_TOLERANCE = 0.01  # of a tank's range, the thesis's example
+LEVEL_TOLERANCE = 0.01  # of a tank's range: the thesis's example of its ttol
 CAUSES = ("total", "unsolved", "status", "level", "pressure")
 _KEPT = len(CAUSES)
-_VALUES_AT_ONCE = 2**21
-_LEAST_RATE, _PATIENCE = 0.002, 2000  # give up below this acceptance rate, once this many were tried
-_BALANCE, _BALANCING_ROUNDS = 1e-5, 12
+_VALUES_AT_ONCE = 2**21  # a memory budget
+_MIN_ACCEPTANCE, _MIN_TRIES = 0.002, 2000  # a time budget: give up below this rate, once this many were tried
+_OVERDRAW = 1.2  # draws over the number that the acceptance rate asks for, to spare another round (our estimate)
+_BALANCE_TOLERANCE, _BALANCE_ROUNDS = 1e-5, 12  # share of a zone's total, and the rounds to reach it (our estimates)
 
 
 @dataclass(frozen=True, eq=False)
 class Realisations:
-    """Steps × realisations × (sensors, leaks or junctions), with NaN for those that were not found.
+    """Steps × realisations × (sensors or leaks), with NaN for those that were not found.
 
     Attributes:
         readings, end_readings: At the start and at the end of the step, both under the step's demands.
@@ -42,7 +43,6 @@ class Realisations:
     readings: Array
     end_readings: Array
     leak_flow: Array
-    demand: Array | None
     accepted: Array
     rejected: Array
     blame: list[str]
@@ -62,34 +62,30 @@ def realise(
     leaks: Sequence[Outflow] = (),
     tolerance: float = LEVEL_TOLERANCE,
     seed: Sequence[int] = (0,),
-    keep_demands: bool = False,
 ) -> Realisations:
     """`count` realisations for each observed step. Many steps in one call are solved together, which is faster.
 
     A step that cannot be matched raises nothing: its `accepted` stays below `count`, and `why_unmatched` explains.
     """
     size = len(observed.totals)
-    widths = (len(sensors), len(sensors), len(leaks), net.n_junctions * keep_demands)
-    tables = [np.full((size, count, width), np.nan) for width in widths]
+    tables = [np.full((size, count, len(columns)), np.nan) for columns in (sensors, sensors, leaks)]
     tally, blame = np.zeros((size, _KEPT + 1), dtype=int), [""] * size
-    trial = _Trial(net, observed, sensors, leaks, tolerance)
+    judge = _Judge(net, observed, sensors, leaks, tolerance)
     room = max(_VALUES_AT_ONCE // net.n_junctions, 32)
     for block in np.array_split(np.arange(size), min(size, -(-size * count // room))):
-        sources = {step: _Source(net, observed, noise, step, seed) for step in block.tolist()}
+        sources = {step: _StepDemands(net, observed, noise, step, seed) for step in block.tolist()}
         while wanted := dict(_next_draws(tally, block, count, room)):
-            outcome, at_fault, values = trial.run([(sources[step], number) for step, number in wanted.items()])
-            for step, rows in zip(
-                wanted, np.split(np.arange(len(outcome)), np.cumsum(list(wanted.values()))[:-1]), strict=True
-            ):
+            outcome, at_fault, values = judge.run([(sources[step], number) for step, number in wanted.items()])
+            ends = np.cumsum(list(wanted.values()))
+            for step, rows in zip(wanted, np.split(np.arange(ends[-1]), ends[:-1]), strict=True):
                 have = tally[step, _KEPT]
                 kept = rows[outcome[rows] == _KEPT][: count - have]
                 for table, value in zip(tables, values, strict=True):
-                    table[step, have : have + len(kept)] = value[kept, : table.shape[2]]
+                    table[step, have : have + len(kept)] = value[kept]
                 tally[step] += np.bincount(outcome[rows], minlength=_KEPT + 1)
                 usual = rows[outcome[rows] == tally[step, :_KEPT].argmax()]
                 blame[step] = str(at_fault[usual[-1]]) if len(usual) else blame[step]
-    demand = tables[3] if keep_demands else None
-    return Realisations(tables[0], tables[1], tables[2], demand, tally[:, _KEPT], tally[:, :_KEPT], blame)
+    return Realisations(tables[0], tables[1], tables[2], tally[:, _KEPT], tally[:, :_KEPT], blame)
 
 
 def why_unmatched(found: Realisations, step: int) -> str:
@@ -114,14 +110,14 @@ def _next_draws(tally: Array, block: Array, count: int, room: int) -> Iterator[t
     """How many more to try for each step that needs them, going by its acceptance rate so far."""
     for step in block.tolist():
         accepted, tried = int(tally[step, _KEPT]), int(tally[step].sum())
-        if accepted < count and room > 0 and (tried < _PATIENCE or accepted >= _LEAST_RATE * tried):
-            needed = int(1.2 * (count - accepted) * (tried + 1) / (accepted + 1)) + 4 if tried else count
-            number = min(needed, room, max(_PATIENCE, 2 * tried))
+        if accepted < count and room > 0 and (tried < _MIN_TRIES or accepted >= _MIN_ACCEPTANCE * tried):
+            needed = int(_OVERDRAW * (count - accepted) * (tried + 1) / (accepted + 1)) + 4 if tried else count
+            number = min(needed, room, max(_MIN_TRIES, 2 * tried))
             room -= number
             yield step, number
 
 
-class _Source:
+class _StepDemands:
     """The demands of one observed step. Each customer meter is a set of its own, taken out of its zone's."""
 
     def __init__(
@@ -135,9 +131,8 @@ class _Source:
         is_read = np.isfinite(observed.metered[step])
         meters, self._metered = observed.meters[is_read], observed.metered[step, is_read]
         # A meter may show use where the model has none.
-        self._nominal[meters] = np.where(
-            self._nominal[meters] * self._metered > 0, self._nominal[meters], self._metered
-        )
+        modelled = self._nominal[meters]
+        self._nominal[meters] = np.where(modelled * self._metered > 0, modelled, self._metered)
         varies = noise.cv * self._nominal > 0
         self._is_fixed = ~varies[meters]
         self._fixed_meters, varies[meters] = meters[self._is_fixed], False
@@ -161,20 +156,16 @@ class _Source:
         return self._totals.impose(drawn, np.hstack([rest, self._metered - behind]))
 
 
-class _Trial:
+class _Judge:
     """Runs draws through their steps and judges them."""
 
     def __init__(
-        self,
-        net: Network,
-        observed: ObservedSteps,
-        sensors: Sequence[Sensor],
-        leaks: Sequence[Outflow],
-        tolerance: float,
+        self, net: Network, observed: ObservedSteps, sensors: Sequence[Sensor], leaks: Sequence[Outflow], share: float
     ) -> None:
+        """`share` is the part of a tank's range within which it must end as observed."""
         self._net, self._observed, self._leaks = net, observed, leaks
         model, storage = net.model, Tanks(net.model)
-        self._allowed = np.where(storage.is_tank, tolerance * (storage.highest - storage.lowest), np.inf)
+        self._allowed = np.where(storage.is_tank, share * (storage.highest - storage.lowest), np.inf)
         self._customers = np.unique(model.demands.node[model.demands.base > 0])
         self._asked = [
             *sensors,
@@ -192,7 +183,7 @@ class _Trial:
         if self._outlets:
             self._outlet_zones[observed.meters, zones[observed.totals.shape[1] :]] = 1
 
-    def run(self, draws: list[tuple[_Source, int]]) -> tuple[Array, Array, list[Array]]:
+    def run(self, draws: list[tuple[_StepDemands, int]]) -> tuple[Array, Array, list[Array]]:
         """For each draw its place in CAUSES or _KEPT, the element at fault, and the tables of `Realisations`."""
         steps = np.repeat([source.step for source, _ in draws], [number for _, number in draws])
         demand, matched = self._balanced(draws, steps)
@@ -210,15 +201,15 @@ class _Trial:
         for cause, (wrong, names) in enumerate(faults):
             if len(rows := np.flatnonzero(wrong.any(axis=1) & (outcome == _KEPT))):
                 outcome[rows], at_fault[rows] = cause, np.asarray(names)[wrong[rows].argmax(axis=1)]
-        return outcome, at_fault, [readings[:, 0], readings[:, 1], traces.leak_flow[:, 0], demand]
+        return outcome, at_fault, [readings[:, 0], readings[:, 1], traces.leak_flow[:, 0]]
 
-    def _balanced(self, draws: list[tuple[_Source, int]], steps: Array) -> tuple[Array, Array]:
-        """What depends on pressure is known only from a solution, so the demands are matched again until it settles."""
+    def _balanced(self, draws: list[tuple[_StepDemands, int]], steps: Array) -> tuple[Array, Array]:
+        """Losses that depend on pressure are known only from a solution, so matching is repeated until they settle."""
         drawn = [source.draw(number) for source, number in draws]
         lost = np.tile(np.array([leak.flow for leak in self._leaks]) @ self._leak_zones, (len(steps), 1))
         cuts = np.cumsum([number for _, number in draws])[:-1]
         totals = np.hstack([self._observed.totals, self._observed.metered])[steps]
-        for _ in range(_BALANCING_ROUNDS):
+        for _ in range(_BALANCE_ROUNDS):
             parts = zip(draws, drawn, np.split(lost, cuts), strict=True)
             matches = [source.match(one, loss) for (source, _), one, loss in parts]
             demand, matched = (np.concatenate(one) for one in zip(*matches, strict=True))
@@ -227,7 +218,7 @@ class _Trial:
             traces = self._traces(steps, demand, [0], self._outlets)
             beyond = np.nan_to_num(traces.readings[:, 0] - demand[:, : len(self._outlets)])
             lost, before = np.nan_to_num(traces.leak_flow[:, 0]) @ self._leak_zones + beyond @ self._outlet_zones, lost
-            unsettled = (np.abs(lost - before) > _BALANCE * np.abs(totals) + 1e-9).any(axis=1)
+            unsettled = (np.abs(lost - before) > _BALANCE_TOLERANCE * np.abs(totals) + 1e-9).any(axis=1)
             if not unsettled.any():
                 break
         return demand, matched & ~unsettled

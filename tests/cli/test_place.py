@@ -17,6 +17,8 @@ def test_json_has_the_layout_of_the_function_in_the_commands_units(cli):
     ]
     assert [row["count"] for row in found["curve"]] == [1, 2, 3]
     assert found["figures"][found["objective"]] == same.figures.iloc[0]
+    assert found == same.to_dict()
+    assert (found["leak_lps"], found["noise_m"]) == (40, 0.02)
     assert not list(Path().iterdir())
 
 

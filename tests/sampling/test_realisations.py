@@ -37,12 +37,13 @@ def test_each_zones_total_is_matched_with_its_losses(leak, extra):
 def test_kept_realisations_end_as_observed_on_epanet(net3):
     scada = observed(net3, 0, start="2024-01-01 02:00")
     steps = observe_steps(net3, scada, scada.readings.index[:1], 3600)
-    found = realise(net3, steps, DemandNoise.of(net3), 20, [], tolerance=0.001, keep_demands=True)
+    demands = find_sensors(net3, [f"demand:{name}" for name in net3.junction_ids])
+    found = realise(net3, steps, DemandNoise.of(net3), 20, demands, tolerance=0.001)
     assert 0 < found.accepted[0] < found.tried[0]
     tanks, nodes = scada.readings.filter(like="level"), net3.model.nodes
     first = leakkit.hydraulics.scenario.Scenario(7200, head=steps.starts.head[0])
     allowed = 0.001 * (nodes.max_level - nodes.min_level)[-3:]
-    for demand in found.demand[0]:
+    for demand in found.readings[0]:
         (end,) = leakkit.hydraulics.stepping.steps(net3, np.array([10_800]), first, demand=lambda _, held=demand: held)
         assert (np.abs((end.head - nodes.elevation)[-3:] - tanks.iloc[1]) <= allowed + 1e-5).all()
 

@@ -43,13 +43,26 @@ class PressureComparison(Shown):
     leak_flow: float
 
     def __repr__(self) -> str:
-        count, width = self.with_leak.shape
-        return (
-            f"<PressureComparison: {count:,} realisations at {width:,} junctions, leak {self.leak_flow * 1e3:.3g} L/s>"
-        )
+        (count, width), leak_lps = self.with_leak.shape, self.leak_flow * 1e3
+        return f"<PressureComparison: {count:,} realisations at {width:,} junctions, leak {leak_lps:.3g} L/s>"
 
     def histogram(self, junction: str, *, bins: int = 30) -> pd.DataFrame:
-        """Counts `with_leak` and `without_leak` in common bins, from `low` to `high` (m)."""
+        """The two distributions of one junction's pressure.
+
+        Args:
+            junction: One of those compared.
+            bins: How many bins the two have in common.
+
+        Returns:
+            For each bin its `low` and `high` edge (m), and the counts `with_leak` and `without_leak`.
+
+        Raises:
+            OptionError: The junction was not compared.
+
+        Example:
+            >>> found = leakkit.compare_pressures(net, leakkit.Leak(junction="141", flow=0.004), "141", count=50)
+            >>> counts = found.histogram("141", bins=10)
+        """
         if junction not in self.summary.index:
             raise OptionError(f"Junction {junction!r} was not among the sensors compared.", [str(junction)])
         samples = {name: getattr(self, name)[junction].dropna() for name in ("with_leak", "without_leak")}
@@ -75,10 +88,25 @@ def compare_pressures(
     """Draw `count` demands with the leak and as many without, all of which agree with one observed step.
 
     Args:
+        net: The network.
+        leak: One leak, with no start, peak or end.
         sensors: Junctions; by default all.
         time: Without `scada`, what is observed is the model's own step from this time (s), with the leak.
         scada, at, origin: Observe the step of these readings that starts at `at`. `origin` is as in `detect`.
+        count: Realisations in each set. The default is the thesis's.
+        demand_cv: The coefficient of variation of each junction's demand.
         level_tolerance: How closely tanks must end the step as observed, as a share of their range.
+        seed: The same seed gives the same demands.
+
+    Returns:
+        The pressures in both sets, and a t-test of their means.
+
+    Raises:
+        OptionError: An argument is out of range, or names no junction.
+        ScadaError, HydraulicError: No demands agree with the step of the readings, or of the model.
+
+    Example:
+        >>> found = leakkit.compare_pressures(net, leakkit.Leak(junction="141", flow=0.004), "141", count=50)
     """
     net = load(net)
     read, placed = junction_sensors(net, sensors, "sensors"), LeakSet(net, leak)
@@ -97,11 +125,11 @@ def compare_pressures(
             raise (HydraulicError if scada is None else ScadaError)(f"{name} the leak: {why_unmatched(found, 0)}")
         samples.append(found)
     names = pd.Index([sensor.element for sensor in read], name="junction")
-    wet, dry = (pd.DataFrame(one.end_readings[0], columns=names).rename_axis("realisation") for one in samples)
-    moments = [value for one in (wet, dry) for value in (one.mean().to_numpy(), one.std().to_numpy(), count)]
-    t, chance = stats.ttest_ind_from_stats(*moments)
-    columns = {"median_with_leak": wet.median(), "median_without_leak": dry.median(), "t": t, "p_value": chance}
-    return PressureComparison(net, wet, dry, pd.DataFrame(columns), float(np.median(samples[0].leak_flow)))
+    leaking, normal = (pd.DataFrame(one.end_readings[0], columns=names).rename_axis("realisation") for one in samples)
+    moments = [value for one in (leaking, normal) for value in (one.mean().to_numpy(), one.std().to_numpy(), count)]
+    t, p_value = stats.ttest_ind_from_stats(*moments)
+    columns = {"median_with_leak": leaking.median(), "median_without_leak": normal.median(), "t": t, "p_value": p_value}
+    return PressureComparison(net, leaking, normal, pd.DataFrame(columns), float(np.median(samples[0].leak_flow)))
 
 
 def _model_step(net: Network, time: float, leaks: tuple[Outflow, ...]) -> ObservedSteps:

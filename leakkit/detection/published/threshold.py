@@ -13,7 +13,7 @@ from leakkit._checks import choice, number, whole
 from leakkit._progress import progress
 from leakkit._shown import Shown
 from leakkit._types import Array
-from leakkit.detection.problem import Event, Findings, Problem
+from leakkit.detection.problem import Alarms, Event, Problem
 from leakkit.detection.published.pressures import LeakSize, junction_sensors, pressure_columns, rate_notes
 from leakkit.detection.published.sign.schedule import pair_seconds
 from leakkit.detection.published.sign.statistics import TIE
@@ -30,26 +30,26 @@ from leakkit.network.calendar import model_seconds, pattern_cycle
 from leakkit.network.sensors import Sensor
 from leakkit.sampling.demands import USUAL_CV, DemandNoise
 
-WAYS = ("own", "fleet")
-_QUIET = pd.Timedelta(days=1)  # without an exceedance, before the next one is a new alarm
-_VALUES_AT_ONCE = 2**21
+_THRESHOLDS = ("own", "fleet")
+_ALARM_GAP = pd.Timedelta(days=1)  # without an exceedance, before the next is a new alarm: one cycle of demand
+_VALUES_AT_ONCE = 2**21  # a memory budget
 
 
-def find(problem: Problem, *, thresholds: str = "own", leak_flow: float = 0.003) -> Findings:
+def find(problem: Problem, *, thresholds: str = "own", leak_flow: float = 0.003) -> Alarms:
     """A sensor's threshold is the drop that `leak_flow` at its junction makes: its "own", or the "fleet"'s largest."""
     net, table = problem.net, problem.scada.aligned()
-    way, leak = choice("thresholds", thresholds, WAYS), LeakSize.of(leak_flow, None)
+    kind, leak = choice("thresholds", thresholds, _THRESHOLDS), LeakSize.of(leak_flow, None)
     sensors = pressure_columns(net, table, "threshold")
     table = table[[sensor.label for sensor in sensors]].dropna(how="all")
     seconds = model_seconds(net, problem.scada.clock(table.index), problem.origin) % pattern_cycle(net.model)
     every = max(min(net.model.times.step, pair_seconds(net)), 1)
     times, rows = np.unique(seconds // every * every, return_inverse=True)
-    nominal, limits = _nominal(net, times, sensors, leak, way)
+    nominal, limits = _nominal(net, times, sensors, leak, kind)
     # A pressure that no leak can lower, such as one that a valve holds, has no threshold.
     ratios = (nominal[rows] - table) / np.where(limits > TIE, limits, np.nan)[rows]
     worst = ratios.max(axis=1)
     over = worst.index[worst >= 1]
-    alarms = over[~(over.to_series().diff() <= _QUIET)]
+    alarms = over[~(over.to_series().diff() <= _ALARM_GAP)]
     events = [Event("leak", None, time, sensor=ratios.loc[time].idxmax()) for time in alarms]
     notes = rate_notes(problem, "threshold", "a larger leak raises its thresholds")
     notes.append(
@@ -59,10 +59,10 @@ def find(problem: Problem, *, thresholds: str = "own", leak_flow: float = 0.003)
     columns = {"threshold_m": pd.DataFrame(limits[rows]).median().to_numpy()}
     columns["exceeded"] = (ratios >= 1).sum() / ratios.count()
     details = {"sensors": pd.DataFrame(columns, table.columns)}
-    return Findings(events, pd.DataFrame({"leak": worst, "threshold": 1.0}), tuple(notes), details)
+    return Alarms(events, pd.DataFrame({"leak": worst, "threshold": 1.0}), tuple(notes), details)
 
 
-def _nominal(net: Network, times: Array, sensors: list[Sensor], leak: LeakSize, way: str) -> tuple[Array, Array]:
+def _nominal(net: Network, times: Array, sensors: list[Sensor], leak: LeakSize, kind: str) -> tuple[Array, Array]:
     """Times × sensors: what the model reads, and the thresholds."""
     leaks, nominal, limits = leak.at(np.array([-1, *(sensor.index for sensor in sensors)])), [], []
     switched = graph.switched(net.model)
@@ -72,7 +72,7 @@ def _nominal(net: Network, times: Array, sensors: list[Sensor], leak: LeakSize, 
             readings = respond(net, replace(state, scenario=held), leaks, sensors).readings
             drops = readings[0] - readings[1:]
             nominal.append(readings[0])
-            limits.append(np.diag(drops) if way == "own" else np.fmax.reduce(drops, axis=1))
+            limits.append(np.diag(drops) if kind == "own" else np.fmax.reduce(drops, axis=1))
             advance(1)
     return np.array(nominal), np.array(limits)
 
@@ -112,18 +112,31 @@ def threshold_ratios(
     count: int = 30_000,
     seed: int = 0,
 ) -> ThresholdRatios:
-    """The threshold test's false positives at the end of the step that starts at `time` (s), in `count` scenarios.
+    """The threshold test's false positives at the end of one step.
 
     Args:
+        net: The network.
         sensors: The junctions of the fleet.
         leak_flow, leak_coefficient: One of them: a fixed outflow (m³/s), or an emitter (m³/s at 1 m of pressure).
+        time: When the step starts (s).
+        demand_cv: The coefficient of variation of each junction's demand.
+        count: Leak-free scenarios with random demands. The default is the thesis's (section 3.4.1).
+        seed: The same seed gives the same demands.
+
+    Returns:
+        Each junction's thresholds, and the share of the scenarios that reach them.
+
+    Raises:
+        OptionError: An argument is out of range, or names no junction.
+        HydraulicError: No scenario has a solution.
+
+    Example:
+        >>> shares = leakkit.threshold_ratios(net, ["111", "151"], leak_flow=0.003, count=200).false_positives
     """
     net, leak = load(net), LeakSize.of(leak_flow, leak_coefficient)
     fleet = [sensor.index for sensor in junction_sensors(net, sensors, "sensors")]
-    noise, random = (
-        DemandNoise.of(net, number("demand_cv", demand_cv, 0)),
-        np.random.default_rng(whole("seed", seed, 0)),
-    )
+    noise = DemandNoise.of(net, number("demand_cv", demand_cv, 0))
+    random = np.random.default_rng(whole("seed", seed, 0))
     step, size = _Step(net, time), max(_VALUES_AT_ONCE // net.n_junctions, 1)
     limits, flows = np.empty((net.n_junctions, 2)), np.empty(net.n_junctions)
     for sites in np.array_split(np.arange(net.n_junctions), -(-net.n_junctions // size)):
@@ -141,10 +154,9 @@ def threshold_ratios(
     if not solved:
         raise HydraulicError(f"{net.name}: no scenario with random demands has a solution.")
     shares = np.where(np.isnan(limits), np.nan, reached / solved)
-    thresholds, ratios = (pd.DataFrame(values, net.junction_ids, WAYS) for values in (limits, shares))
-    return ThresholdRatios(
-        net, thresholds, ratios, pd.Series(alarms / solved, WAYS), pd.Series(flows, net.junction_ids)
-    )
+    thresholds, ratios = (pd.DataFrame(values, net.junction_ids, _THRESHOLDS) for values in (limits, shares))
+    any_sensor = pd.Series(alarms / solved, _THRESHOLDS)
+    return ThresholdRatios(net, thresholds, ratios, any_sensor, pd.Series(flows, net.junction_ids))
 
 
 class _Step:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pandas as pd
 
 from leakkit._progress import progress
-from leakkit.detection.problem import Event, Findings, Problem
+from leakkit.detection.problem import Alarms, Event, Problem
 from leakkit.detection.sequential.stream import Detector, DetectorState
 from leakkit.errors import ScadaError
 from leakkit.scada import Scada
@@ -15,7 +15,7 @@ _HOUR = pd.Timedelta(hours=1)
 _LEAST_TESTED = 0.9  # share of hours below which a note says so: our choice
 
 
-def find(problem: Problem) -> Findings:
+def find(problem: Problem) -> Alarms:
     scada, index = problem.scada, problem.scada.readings.index
     accuracy = scada.sensors["accuracy"].to_dict()
     state = DetectorState.new(problem.net, scada.readings.columns, problem.false_alarms, problem.origin, accuracy)
@@ -32,7 +32,7 @@ def find(problem: Problem) -> Findings:
     notes = [f"The readings up to {since:%Y-%m-%d %H:%M} are the first reference: a leak that ran then is not found."]
     if tested[since:].mean() < _LEAST_TESTED:
         notes.append(f"Only {tested[since:].mean():.0%} of the hours had all the readings that a test needs.")
-    return Findings([_named(event, scada) for event in events], detector.evidence, tuple(notes))
+    return Alarms([_named(event, scada) for event in events], detector.evidence, tuple(notes))
 
 
 def _named(event: Event, scada: Scada) -> Event:

@@ -1,5 +1,5 @@
 """The default method: the layout that leaves a crew the shortest way from the likeliest pipe to the leak."""
 
-from leakkit.placement.distance.design import choose, score
+from leakkit.placement.distance.design import Objective, choose
 
-__all__ = ["choose", "score"]
+__all__ = ["Objective", "choose"]

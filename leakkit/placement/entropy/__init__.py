@@ -1,5 +1,5 @@
 """Placement for the most information on a leak's size, averaged over the pipes of an area."""
 
-from leakkit.placement.entropy.design import choose, score
+from leakkit.placement.entropy.design import Objective, choose
 
-__all__ = ["choose", "score"]
+__all__ = ["Objective", "choose"]

@@ -1,6 +1,7 @@
 """Sequential placement on the information that readings give."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +11,14 @@ from leakkit._types import Array
 from leakkit.errors import OptionError
 from leakkit.placement.entropy.estimates import TRIALS, Asymptotic, Sampling
 from leakkit.placement.entropy.samples import Groups, Prior
-from leakkit.placement.problem import Choice, Problem, Step
+from leakkit.placement.problem import Choice, Problem, Step, sample_note, with_one_more
 from leakkit.placement.signals import busy_state, some_of
-from leakkit.search.subsets import Limits, backward, forward
+from leakkit.search.subsets import backward, local_search, local_steps
 
-_MOST_PIPES = 1000
-_SAMPLES = 1000  # the thesis's
-_USUAL_VALUES, _MOST_VALUES = 15_000_000, 300_000_000  # readings of all sites, pipes and samples
+_SAMPLES, _SIZE_CV, _ERROR = 1000, 0.2, 0.01  # those of the thesis's case studies
+# Time and memory budgets.
+_MAX_PIPES = 1000
+_USUAL_VALUES, _MAX_VALUES = 15_000_000, 300_000_000  # readings of all sites, pipes and samples
 _DEMAND_DRAWS = 8  # for the sampling estimate
 
 
@@ -26,8 +28,8 @@ def choose(
     estimate: str = "asymptotic",
     integration: str = "montecarlo",
     covariance: str = "constant",
-    error: float = 0.01,
-    size_cv: float = 0.2,
+    error: float = _ERROR,
+    size_cv: float = _SIZE_CV,
     groups: Groups = "independent",
     samples: int | None = None,
     direction: str = "forward",
@@ -49,90 +51,71 @@ def choose(
     choice("direction", direction, ("forward", "backward"))
     if not isinstance(worst, bool | np.bool_):
         raise OptionError(f"worst must be true or false; got {worst!r}.")
-    own, notes = _estimator(problem, estimate, integration, covariance, error, size_cv, groups, samples)
-    limits, sign, everywhere = problem.limits, -1 if worst else 1, len(problem.candidates)
-    installed = list(range(everywhere, everywhere + len(problem.measuring)))
+    errors: dict[str, Any] = {"covariance": covariance, "error": error, "size_cv": size_cv, "groups": groups}
+    objective = Objective(problem, estimate=estimate, integration=integration, samples=samples, **errors)
+    limits, sign, n_sites = problem.limits, -1 if worst else 1, len(problem.candidates)
+    estimator, installed = objective.estimator, objective.installed
 
     def value(layout: Sequence[int]) -> float:
-        return sign * own.value([*installed, *layout])
+        return sign * estimator.value([*installed, *layout])
 
     def extend(layout: Sequence[int], sites: Array) -> Array:
-        return sign * own.changed([*installed, *layout], sites, 1)
+        return sign * estimator.changed([*installed, *layout], sites, 1)
 
     def shrink(layout: Sequence[int]) -> Array:
-        return sign * own.changed([*installed, *layout], np.array(layout), -1)
+        return sign * estimator.changed([*installed, *layout], np.array(layout), -1)
 
     def step(layout: Sequence[int]) -> Step:
-        return Step(layout, _figures(sign * value(layout)))
+        return Step(layout, objective.figures(layout))
 
-    with progress(
-        "Placing sensors", everywhere if direction == "backward" else limits.most * (1 + limits.trades)
-    ) as tick:
+    with progress("Placing sensors", n_sites if direction == "backward" else local_steps(limits, 0)) as tick:
         if direction == "backward":
-            layout = _affordable(backward(shrink, range(everywhere), tick=tick), limits)
+            layout: list[int] = []
+            for site in backward(shrink, range(n_sites), tick=tick):
+                layout += [site] if site in limits.open_to(layout) else []
         else:
-            ways = (False, True) if limits.trades else (False,)
-            layout = min((forward(value, extend, limits, thrifty=way, tick=tick) for way in ways), key=value)
+            layout = local_search(value, extend, limits, sweeps=0, tick=tick)  # the thesis moves no sensor again
     curve = [step(layout[:size]) for size in range(0 if installed else 1, len(layout) + 1)]
-    further = forward(value, extend, Limits(len(layout) + 1, limits.costs), start=layout)
-    return Choice(curve[-1], curve, step(further) if len(further) > len(layout) else None, notes=notes)
+    return Choice(curve[-1], curve, with_one_more(layout, n_sites, extend, step), notes=tuple(objective.notes))
 
 
-def score(
-    problem: Problem,
-    *,
-    estimate: str = "asymptotic",
-    integration: str = "montecarlo",
-    covariance: str = "constant",
-    error: float = 0.01,
-    size_cv: float = 0.2,
-    groups: Groups = "independent",
-    samples: int | None = None,
-) -> dict[str, float]:
-    own = _estimator(problem, estimate, integration, covariance, error, size_cv, groups, samples)[0]
-    return _figures(own.value(range(len(problem.measuring))))
+class Objective:
+    """The information that a layout gives. The options are those of `choose`."""
 
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        estimate: str = "asymptotic",
+        integration: str = "montecarlo",
+        covariance: str = "constant",
+        error: float = _ERROR,
+        size_cv: float = _SIZE_CV,
+        groups: Groups = "independent",
+        samples: int | None = None,
+    ) -> None:
+        is_sampled = choice("estimate", estimate, ("asymptotic", "sampling")) == "sampling"
+        is_constant = choice("covariance", covariance, ("constant", "proportional")) == "constant"
+        if choice("integration", integration, ("montecarlo", "sparse", "nominal")) != "montecarlo" and is_sampled:
+            raise OptionError(f"The sampling estimate needs integration=montecarlo; got {integration!r}.")
+        net, error = problem.net, number("error", error, 0, 1)
+        prior = Prior(problem, busy_state(net), number("size_cv", size_cv, 0, 1, above=True), groups)
+        sensors, pipes = (*problem.candidates, *problem.measuring), some_of(problem.pipes, _MAX_PIPES, problem.seed)
+        # The number does not depend on the sensors, so that a layout has the same figure wherever it is scored.
+        usual = np.clip(_USUAL_VALUES // (len(pipes) * (net.n_junctions + len(net.link_ids))), 4, _SAMPLES)
+        count = whole("samples", samples, 2, 100_000) if samples is not None else _SAMPLES if is_sampled else int(usual)
+        demands = (_DEMAND_DRAWS if prior.groups else 1) if is_sampled else 0
+        points = {"montecarlo": count * max(demands, 1), "sparse": 2 * prior.groups + 3, "nominal": 1}[integration]
+        work = points * max(len(pipes) * len(sensors), net.n_junctions) * (TRIALS // 10 if is_sampled else 1)
+        if work > _MAX_VALUES:
+            raise OptionError(
+                f"{points:,} samples of {len(pipes):,} pipes at {len(sensors):,} sites are too many for the {estimate} "
+                "estimate. Watch a smaller area, list fewer candidates, or ask for fewer samples or groups of demand."
+            )
+        drawn = prior.monte_carlo(count, demands) if integration == "montecarlo" else getattr(prior, integration)()
+        self.estimator = (Sampling if is_sampled else Asymptotic)(prior, sensors, pipes, drawn, error, is_constant)
+        self.installed = range(len(problem.candidates), len(sensors))
+        self.notes = sample_note(len(pipes), len(problem.pipes), "pipes")
 
-def _figures(value: float) -> dict[str, float]:
-    return {"information_nats": -value}
-
-
-def _affordable(ranked: list[int], limits: Limits) -> list[int]:
-    layout: list[int] = []
-    for site in ranked:
-        layout += [site] if site in limits.open_to(layout) else []
-    return layout
-
-
-def _estimator(
-    problem: Problem,
-    estimate: str,
-    integration: str,
-    covariance: str,
-    error: float,
-    size_cv: float,
-    groups: Groups,
-    samples: int | None,
-) -> tuple[Asymptotic | Sampling, tuple[str, ...]]:
-    is_sampled = choice("estimate", estimate, ("asymptotic", "sampling")) == "sampling"
-    is_constant = choice("covariance", covariance, ("constant", "proportional")) == "constant"
-    if choice("integration", integration, ("montecarlo", "sparse", "nominal")) != "montecarlo" and is_sampled:
-        raise OptionError(f"The sampling estimate needs integration=montecarlo; got {integration!r}.")
-    net, error = problem.net, number("error", error, 0, 1)
-    prior = Prior(problem, busy_state(net), number("size_cv", size_cv, 0, 1, above=True), groups)
-    sensors, pipes = (*problem.candidates, *problem.measuring), some_of(problem.pipes, _MOST_PIPES, problem.seed)
-    # The number does not depend on the sensors, so that a layout has the same figure wherever it is scored.
-    usual = np.clip(_USUAL_VALUES // (len(pipes) * (net.n_junctions + len(net.link_ids))), 4, _SAMPLES)
-    count = whole("samples", samples, 2, 100_000) if samples is not None else _SAMPLES if is_sampled else int(usual)
-    demands = (_DEMAND_DRAWS if prior.groups else 1) if is_sampled else 0
-    points = {"montecarlo": count * max(demands, 1), "sparse": 2 * prior.groups + 3, "nominal": 1}[integration]
-    work = points * max(len(pipes) * len(sensors), net.n_junctions) * (TRIALS // 10 if is_sampled else 1)
-    if work > _MOST_VALUES:
-        raise OptionError(
-            f"{points:,} samples of {len(pipes):,} pipes at {len(sensors):,} sites are too many for the {estimate} "
-            "estimate. Watch a smaller area, list fewer candidates, or ask for fewer samples or groups of demand."
-        )
-    drawn = prior.monte_carlo(count, demands) if integration == "montecarlo" else getattr(prior, integration)()
-    notes = [f"The figures are for {len(pipes):,} of the {len(problem.pipes):,} pipes, drawn at random."]
-    own = (Sampling if is_sampled else Asymptotic)(prior, sensors, pipes, drawn, error, is_constant)
-    return own, tuple(notes[: len(pipes) < len(problem.pipes)])
+    def figures(self, layout: Sequence[int]) -> dict[str, float]:
+        return {"information_nats": -self.estimator.value([*self.installed, *layout])}

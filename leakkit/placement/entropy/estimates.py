@@ -9,25 +9,26 @@ from leakkit._types import Array
 from leakkit.network.sensors import Sensor
 from leakkit.placement.entropy.samples import Prior, Samples
 
-_STEP = 0.02  # of the nominal leak, for derivatives
-_VALUES_AT_ONCE = 2_000_000
-TRIALS = 100  # simulated readings for each pipe
+_DIFFERENCE_STEP = 0.02  # of the nominal leak, for central differences (our estimate)
+_VALUES_AT_ONCE, _GAINS_AT_ONCE = 2_000_000, 200_000  # memory budgets
+_MIN_LOG_RATIO = -60  # of two likelihoods; the exponential of less is near the limit of single precision
+TRIALS = 100  # simulated readings for each pipe: a time budget
 
 
 class Asymptotic:
-    """For a normal posterior: half the logarithm of its precision over the prior's, to which each sensor adds."""
+    """For a normal posterior the information is ½ ln(1 + Σ gain), where a sensor's gain is its (signal / error)²."""
 
     def __init__(
         self, prior: Prior, sensors: Sequence[Sensor], pipes: Array, samples: Samples, share: float, constant: bool
     ) -> None:
         self._weight = np.tile(samples.weight, len(pipes)) / len(pipes)
         self._gain = np.empty((len(sensors), len(self._weight)), dtype=np.float32)
-        step, done = _STEP * prior.problem.leak_flow, 0
+        step, done = _DIFFERENCE_STEP * prior.problem.leak_flow, 0
         with progress("Solving leaks", len(pipes)) as tick:
             for some in np.array_split(pipes, min(self._gain.size // _VALUES_AT_ONCE + 1, len(pipes))):
                 less, more = (prior.readings(sensors, some, samples, side * step / 2) for side in (-1, 1))
                 errors = prior.errors(sensors, (less + more) / 2, samples.weight, share, constant)
-                gain = np.nan_to_num((more - less) / step * prior.deviation / errors).reshape(-1, len(sensors)) ** 2
+                gain = np.nan_to_num((more - less) / step * prior.std / errors).reshape(-1, len(sensors)) ** 2
                 self._gain[:, done : (done := done + len(gain))] = gain.T
                 tick(len(some))
 
@@ -38,7 +39,7 @@ class Asymptotic:
         """The value with each of `sites` added (`sign` 1) or taken away (-1)."""
         total, found = self._total(layout), []
         scale, weight = (sign / (1 + total)).astype(np.float32), self._weight.astype(np.float32)
-        for some in np.array_split(sites, min(len(sites) * len(total) // 200_000 + 1, len(sites))):
+        for some in np.array_split(sites, min(len(sites) * len(total) // _GAINS_AT_ONCE + 1, len(sites))):
             ratio = self._gain[some] * scale
             # Single precision cannot take a sensor away from a total that is nearly all its own.
             lost = np.flatnonzero(ratio.min(axis=1) < -0.999) if sign < 0 else np.zeros(0, dtype=int)
@@ -54,7 +55,7 @@ class Asymptotic:
 
 
 class Sampling:
-    """With no assumption on the posterior: how much likelier simulated readings are under their own size than any."""
+    """For any posterior: the mean log ratio of simulated readings' likelihood under their true size to the evidence."""
 
     def __init__(
         self, prior: Prior, sensors: Sequence[Sensor], pipes: Array, samples: Samples, share: float, constant: bool
@@ -71,6 +72,7 @@ class Sampling:
         self._truths = np.tile(by_size[np.arange(1, TRIALS, 2) * len(by_size) // TRIALS], 2)
         noise = [_balanced_noise(one, readings.shape[1], prior.problem.seed) for one in sensors]
         self._measured = self._readings[..., self._truths] + errors[..., self._truths] * noise
+        self._cases = range(readings.shape[1])  # each pipe under each draw of demands
 
     def value(self, layout: Sequence[int]) -> float:
         return float(np.mean([self._information(self._log_likelihood(layout, case)) for case in self._cases]))
@@ -82,12 +84,8 @@ class Sampling:
             total += [self._information(before + sign * self._log_likelihood([site], case)) for site in sites.tolist()]
         return total / len(self._cases)
 
-    @property
-    def _cases(self) -> range:
-        return range(self._readings.shape[1])
-
     def _log_likelihood(self, layout: Sequence[int], case: int) -> Array:
-        """Truths × sizes."""
+        """Of each simulated reading (rows) under each leak size (columns)."""
         measured, model, errors = (one[list(layout), case] for one in (self._measured, self._readings, self._errors))
         left = np.vstack([measured**2, measured, np.ones((1, measured.shape[1]))])
         rest = -(np.log(errors) + (model / errors) ** 2 / 2).sum(axis=0)
@@ -95,11 +93,11 @@ class Sampling:
 
     def _information(self, log_likelihood: Array) -> float:
         top, own = log_likelihood.max(axis=1), log_likelihood[np.arange(TRIALS), self._truths]
-        relative = np.maximum(log_likelihood - top[:, None], -60, dtype=np.float32)
+        relative = np.maximum(log_likelihood - top[:, None], _MIN_LOG_RATIO, dtype=np.float32)
         return float(np.mean(top + np.log(np.exp(relative, out=relative).mean(axis=1)) - own))
 
 
 def _balanced_noise(sensor: Sensor, cases: int, seed: int) -> Array:
-    """In opposite pairs and of variance 1, or the search would pick the sensors whose noise happened to be kind."""
+    """In opposite pairs and of variance 1, or the search would pick the sensors whose noise happened to be low."""
     half = np.random.default_rng([seed, 6, sensor.on_link, sensor.index]).standard_normal((cases, TRIALS // 2))
     return np.hstack([half, -half]) / np.sqrt(np.mean(half**2, axis=1, keepdims=True))

@@ -18,8 +18,8 @@ _EVIDENCE = {
     "threshold": "Largest drop in pressure, as a multiple of its threshold",
     "sign": "−log₁₀ of the smallest p-value",
 }
-_CUT = 3  # times the threshold; a burst's evidence would flatten everything else
-_MOST_ROWS, _CHART_ROWS, _NOTICES = 500, 40, 5
+_EVIDENCE_CLIP = 3  # times the threshold; a burst's evidence would flatten everything else
+_TABLE_ROWS, _CHART_ROWS, _NOTICES = 500, 40, 5  # the most that a page shows and stays readable
 
 
 def page(found: "Detection") -> Page:
@@ -74,7 +74,7 @@ def fault_warnings(faults: pd.DataFrame) -> list[str]:
 
 
 def fault_table(net: Network, faults: pd.DataFrame) -> Table:
-    shown = faults.head(_MOST_ROWS)
+    shown = faults.head(_TABLE_ROWS)
     columns = {"Sensor": list(shown["sensor"]), "Fault": list(shown["kind"])}
     columns |= {name.capitalize(): style.moments(shown[name]) for name in ("start", "detected")}
     places = parts.sensor_places(net, shown["sensor"]).tolist()
@@ -82,15 +82,15 @@ def fault_table(net: Network, faults: pd.DataFrame) -> Table:
 
 
 def _evidence(found: "Detection", evidence: pd.DataFrame) -> Chart:
-    times, reach = pd.DatetimeIndex(evidence.index), _CUT * evidence["threshold"].abs().max()
+    times, limit = pd.DatetimeIndex(evidence.index), _EVIDENCE_CLIP * evidence["threshold"].abs().max()
     series = [
-        Series("Evidence", times, evidence["leak"].clip(-reach, reach), "line", style.BLUE),
+        Series("Evidence", times, evidence["leak"].clip(-limit, limit), "line", style.BLUE),
         Series("Alarm level", times, evidence["threshold"], "dashed", style.INK),
     ]
     for name, table, colour in (("Alarm", found.events, style.VERMILION), ("Repair", found.repairs, style.GREY)):
         tips = [f"{name} at {style.moment(time)}" for time in table["detected"]]
         series.insert(0, Series(name, pd.DatetimeIndex(table["detected"]), None, "rules", colour, tips=tips))
-    caption = f"The evidence is cut off at {style.number(reach)}. " * bool((evidence["leak"].abs() > reach).any())
+    caption = f"The evidence is cut off at {style.number(limit)}. " * bool((evidence["leak"].abs() > limit).any())
     caption += "A gap is a time that could not be tested." * bool(evidence["leak"].isna().any())
     return Chart("Evidence for a leak over time", "", _EVIDENCE.get(found.method, "Evidence"), series, caption=caption)
 
@@ -98,25 +98,21 @@ def _evidence(found: "Detection", evidence: pd.DataFrame) -> Chart:
 def _map(found: "Detection") -> Map:
     net, alarmed = found.net, found.events["sensor"].dropna().value_counts()
     clearest, faulty = parts.sensor_places(net, alarmed.index), parts.sensor_places(net, found.faults["sensor"])
-    layers = [
-        Layer("Sensor fault", faulty, "cross", style.INK, 12),
-        Layer("Shows an alarm most clearly", clearest, "circle", style.VERMILION, 16),
-    ]
-    tips = {
-        place: f"Clearest for {style.counted(count, 'alarm')}" for place, count in zip(clearest, alarmed, strict=True)
-    }
+    crosses = Layer("Sensor fault", faulty, "cross", style.INK, 12)
+    circles = Layer("Shows an alarm most clearly", clearest, "circle", style.VERMILION, 16)
+    tips = {at: f"Clearest for {style.counted(count, 'alarm')}" for at, count in zip(clearest, alarmed, strict=True)}
     names = map(parts.element_of, [*alarmed.index, *found.faults["sensor"]])
     return Map(
         net,
         "The sensors" + " that show the alarms" * bool(len(alarmed)),
-        [layers[0], *parts.sensor_layers(net, found.sensors), layers[1], parts.sources(net)],
+        [crosses, *parts.sensor_layers(net, found.sensors), circles, parts.sources(net)],
         dict(zip([*clearest, *faulty], names, strict=True)),
         parts.merged(parts.sensor_tips(net, found.sensors), tips),
     )
 
 
 def _changes(title: str, table: pd.DataFrame) -> Table:
-    shown = table.tail(_MOST_ROWS)
+    shown = table.tail(_TABLE_ROWS)
     columns = {
         "Detected": style.moments(shown["detected"]),
         "Flow (L/s)": style.numbers(1e3 * shown["flow"], ",.1f"),

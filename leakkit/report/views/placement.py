@@ -27,7 +27,8 @@ _FIGURES = {
     "false_positive": ("share of false alarms without a leak", "share"),
     "false_negative": ("share of leaks missed", "share"),
 }
-_MOST_NAMED, _MOST_ROWS = 6, 100
+_NAMES, _UNITS = ({figure: pair[at] for figure, pair in _FIGURES.items()} for at in (0, 1))
+_NAMED_SITES, _TABLE_ROWS, _UNFOLDED_ROWS = 6, 100, 12  # the most that a page shows and stays readable
 
 
 def page(found: "Placement") -> Page:
@@ -66,27 +67,19 @@ def _facts(found: "Placement") -> dict[str, str]:
     return facts
 
 
-def _name(figure: str) -> str:
-    return _FIGURES.get(figure, (figure.replace("_", " "), ""))[0]
-
-
-def _unit(figure: str) -> str:
-    return _FIGURES.get(figure, ("", ""))[1]
-
-
 def _text(figure: str, value: float) -> str:
-    if (unit := _unit(figure)) in ("share", "%"):
+    if (unit := _UNITS[figure]) in ("share", "%"):
         return style.share(value / 100 if unit == "%" else value)
     return style.number(value) + f" {unit}" * bool(unit)
 
 
 def _heading(figure: str) -> str:
-    unit = _unit(figure).replace("share", "%")
-    return _name(figure).capitalize() + f" ({unit})" * bool(unit)
+    unit = _UNITS[figure].replace("share", "%")
+    return _NAMES[figure].capitalize() + f" ({unit})" * bool(unit)
 
 
 def _plotted(figure: str, values: object) -> np.ndarray:
-    return np.atleast_1d(np.asarray(values, dtype=float)) * (100 if _unit(figure) == "share" else 1)
+    return np.atleast_1d(np.asarray(values, dtype=float)) * (100 if _UNITS[figure] == "share" else 1)
 
 
 def _answer(found: "Placement") -> str:
@@ -94,8 +87,8 @@ def _answer(found: "Placement") -> str:
     is_pressure = (sensors["kind"] == "pressure").all()
     names = list(sensors["element"] if is_pressure else sensors.index)
     text = f"Place {style.counted(len(names), 'pressure sensor' if is_pressure else 'sensor')}"
-    text += f", at {style.listed(names)}." if 0 < len(names) <= _MOST_NAMED else "."
-    text += f" The {_name(goal)} is then {_text(goal, found.figures[goal])}"
+    text += f", at {style.listed(names)}." if 0 < len(names) <= _NAMED_SITES else "."
+    text += f" The {_NAMES[goal]} is then {_text(goal, found.figures[goal])}"
     if len(found.installed) and len(names) and 0 in found.curve.index:
         text += f", against {_text(goal, found.curve.loc[0, goal])} now"
     if found.one_more is not None:
@@ -110,10 +103,9 @@ def _map(found: "Placement") -> Map:
     if (by_pipe := found.by_pipe) is not None:
         title += ", and how far off a leak on each pipe is found"
         places = parts.link_places(net, by_pipe.index)
-        layers += parts.shaded(places, by_pipe, _unit(found.objective), "line", is_skewed=True)
-        tips.append(
-            {at: f"For a leak here: {_text(found.objective, one)}" for at, one in zip(places, by_pipe, strict=True)}
-        )
+        layers += parts.shaded(places, by_pipe, _UNITS[found.objective], "line", is_skewed=True)
+        texts = [f"For a leak here: {_text(found.objective, value)}" for value in by_pipe]
+        tips.append(dict(zip(places, texts, strict=True)))
     elif len(found.watched) < len(net.pipe_ids):
         layers.append(Layer("Watched", parts.link_places(net, found.watched), "line", style.ORANGE, 3))
     labels = dict(zip(parts.sensor_places(net, new), found.sensors["element"], strict=True))
@@ -131,15 +123,16 @@ def _sensors(found: "Placement") -> Table:
 
 
 def _layouts(title: str, table: pd.DataFrame, *, folded: bool) -> Table:
-    shown, sizes = table.head(_MOST_ROWS), table["sensors"].map(len)
-    columns = {"New sensors": style.words(sizes.head(_MOST_ROWS))}
+    shown, sizes = table.head(_TABLE_ROWS), table["sensors"].map(len)
+    columns = {"New sensors": style.words(sizes.head(_TABLE_ROWS))}
     for figure in shown.columns.drop(["cost", "sensors"]):
-        columns[_name(figure).capitalize()] = [_text(figure, value) for value in shown[figure]]
+        columns[_NAMES[figure].capitalize()] = [_text(figure, value) for value in shown[figure]]
     if (table["cost"] != sizes).any():
         columns["Cost"] = style.numbers(shown["cost"], ",.10g")
     if folded:
         columns["Sites"] = [", ".join(map(parts.element_of, labels)) for labels in shown["sensors"]]
-    return Table(title, columns, caption=parts.first_of(len(shown), len(table)), folded=folded or len(shown) > 12)
+    folded = folded or len(shown) > _UNFOLDED_ROWS
+    return Table(title, columns, caption=parts.first_of(len(shown), len(table)), folded=folded)
 
 
 def _curve(found: "Placement") -> Chart:

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,10 +54,26 @@ def test_with_the_models_own_demands_only_a_leak_alarms(net3, thresholds):
     assert found.evidence["leak"].iloc[30] == pytest.approx(4 / 3, rel=0.05)
 
 
-def test_demand_noise_alone_raises_alarms(net3):
-    found = leakkit.detect(net3, scada(net3, 2), method="threshold")
-    assert (found.details["sensors"]["exceeded"] > 0.15).all()
-    assert len(found.events) == 1
+@pytest.mark.parametrize("seed", range(3))
+def test_demand_alone_alarms_whenever_it_is_a_leaks_worth_high(line, seed):
+    """The pressures follow from the Hazen-Williams formula. A new alarm needs a day without an exceedance."""
+    demand = pd.Series(np.random.default_rng(seed).integers(14, 25, 60) + 0.5, pd.date_range("2024", None, 60, "8h"))
+    pressure = 60 - 10.667 * 2000 * (demand / 1e3 / 120) ** 1.852 / 0.2**4.871
+    found = leakkit.detect(line, leakkit.Scada.from_si(pressure.to_frame("B"), line), method="threshold")
+    high = demand > 20 + 3
+    assert found.details["sensors"]["exceeded"].item() == pytest.approx(high.mean())
+    after_a_quiet_day = high & (high.rolling("24h", closed="both").sum() == 1)
+    assert found.events["detected"].tolist() == demand.index[after_a_quiet_day].tolist()
+
+
+def test_the_result_knows_its_json(line):
+    times = pd.date_range("2024", periods=3, freq="h", name="time")
+    data = leakkit.Scada.from_si(pd.DataFrame({"B": [55.0, 50.0, 55.0]}, times), line)
+    content = leakkit.detect(line, data, method="threshold").to_dict()
+    assert json.loads(json.dumps(content, allow_nan=False)) == content
+    assert content["events"] == [
+        {"start": None, "detected": "2024-01-01T01:00:00", "flow_lps": None, "growing": None, "sensor": "pressure:B"}
+    ]
 
 
 def test_needs_one_size(line):

@@ -9,7 +9,7 @@ import pandas as pd
 from leakkit._checks import number, some, whole
 from leakkit._types import Array
 from leakkit.conditioning.observed import observed_heads, observed_statuses
-from leakkit.detection.problem import Event, Findings, Problem
+from leakkit.detection.problem import Alarms, Event, Problem
 from leakkit.detection.published.pressures import pressure_columns, rate_notes
 from leakkit.detection.published.sign.no_leak import history_medians, model_medians
 from leakkit.detection.published.sign.schedule import NIGHT, NIGHTS, Schedule, pair_seconds
@@ -22,7 +22,7 @@ from leakkit.sampling.observed_steps import ObservedSteps, observe_steps
 from leakkit.sampling.realisations import LEVEL_TOLERANCE
 from leakkit.scada import Scada
 
-_RANDOM_Z = 1.96
+_RUNS_CRITICAL_Z = 1.96  # of the runs test at a significance of 5%, as in the thesis (table 5-2)
 
 
 def find(
@@ -36,7 +36,7 @@ def find(
     demand_cv: float = USUAL_CV,
     realisations: int = REALISATIONS,
     level_tolerance: float = LEVEL_TOLERANCE,
-) -> Findings:
+) -> Alarms:
     """Test the last `nights` nights after each night. `history` is leak-free readings, or the time they end."""
     schedule, limit = Schedule.of(hours, interval, nights), number("significance", significance, 0, 1, above=True)
     count, tolerance = whole("realisations", realisations, 1, 10**5), number("level_tolerance", level_tolerance, 0)
@@ -57,7 +57,7 @@ def find(
     notes = rate_notes(problem, "sign", "set its significance instead") + pairs.notes(expected, cause)
     if past is None:
         notes.append("Medians come from the model, so its errors can pass for a leak. A leak-free history avoids that.")
-    return _judge(pairs, residuals, limit, notes)
+    return _test_nights(pairs, residuals, limit, notes)
 
 
 def _split(scada: Scada, history: Scada | Moment | None) -> tuple[Scada, Scada | None]:
@@ -128,7 +128,7 @@ class _Pairs:
         return notes
 
 
-def _judge(pairs: _Pairs, residuals: pd.DataFrame, limit: float, notes: list[str]) -> Findings:
+def _test_nights(pairs: _Pairs, residuals: pd.DataFrame, limit: float, notes: list[str]) -> Alarms:
     nights, below, seen = pairs.schedule.nights, (residuals < -TIE).to_numpy(), residuals.notna().to_numpy()
     last = np.flatnonzero(np.diff(pairs.night, append=np.inf))  # each night's last pair
     if pairs.night[-1] < nights - 1:
@@ -137,21 +137,22 @@ def _judge(pairs: _Pairs, residuals: pd.DataFrame, limit: float, notes: list[str
     first = np.searchsorted(pairs.night, pairs.night[last] - nights, "right")
     running = (np.cumsum(np.vstack([np.zeros_like(marks[0]), marks]), axis=0) for marks in (below, seen))
     under, counted = (total[last + 1] - total[first] for total in running)
-    chance, times = p_value(under, counted), pairs.starts[last] + pairs.length
+    p_values, times = p_value(under, counted), pairs.starts[last] + pairs.length
     if fewest_below(most := int(counted.max()), limit) > most:
         notes.append(f"No alarm is possible: {most} pairs cannot give a p-value under {limit:g}.")
     # Tests that share nights share their evidence, so they make one alarm.
-    alarms = np.flatnonzero((chance < limit).any(axis=1))
+    alarms = np.flatnonzero((p_values < limit).any(axis=1))
     alarms = alarms[np.diff(pairs.night[last[alarms]], prepend=-np.inf) >= nights]
-    events = [Event("leak", None, times[at], sensor=residuals.columns[chance[at].argmin()]) for at in alarms]
+    events = [Event("leak", None, times[at], sensor=residuals.columns[p_values[at].argmin()]) for at in alarms]
     runs = [runs_z(marks[kept]) for marks, kept in zip(below.T, seen.T, strict=True)]
-    columns = {"pairs": counted[-1], "below": under[-1], "p_value": chance[-1], "runs_z": runs}
+    columns = {"pairs": counted[-1], "below": under[-1], "p_value": p_values[-1], "runs_z": runs}
     table = pd.DataFrame(columns, residuals.columns)
-    if len(streaky := table.index[table["runs_z"].abs() > _RANDOM_Z]):
+    if len(dependent := table.index[table["runs_z"].abs() > _RUNS_CRITICAL_Z]):
         notes.append(
-            f"By the runs test the signs are not independent at {some(streaky)}. Chance gives that at one sensor in "
+            f"By the runs test the signs are not independent at {some(dependent)}. Chance gives that at one sensor in "
             "twenty, and so does a leak that begins; otherwise their p-values cannot be trusted."
         )
-    evidence = pd.DataFrame({"leak": -np.log10(chance.min(axis=1).clip(1e-300)), "threshold": -np.log10(limit)}, times)
-    details = {"sensors": table, "p_values": pd.DataFrame(chance, times, residuals.columns), "residuals": residuals}
-    return Findings(events, evidence, tuple(notes), details)
+    least = p_values.min(axis=1).clip(1e-300)
+    evidence = pd.DataFrame({"leak": -np.log10(least), "threshold": -np.log10(limit)}, times)
+    details = {"sensors": table, "p_values": pd.DataFrame(p_values, times, residuals.columns), "residuals": residuals}
+    return Alarms(events, evidence, tuple(notes), details)

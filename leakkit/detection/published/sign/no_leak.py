@@ -13,8 +13,8 @@ from leakkit.sampling.demands import DemandNoise
 from leakkit.sampling.observed_steps import ObservedSteps
 from leakkit.sampling.realisations import Realisations, realise, why_unmatched
 
-_VALUES_AT_ONCE = 2**22
-_FEWEST = 10  # realisations, or rows of history beyond the number of things fitted
+_VALUES_AT_ONCE = 2**22  # a memory budget
+_MIN_SAMPLE = 10  # for a median: realisations, or rows of history beyond the coefficients fitted (our estimate)
 
 
 def model_medians(
@@ -28,7 +28,7 @@ def model_medians(
     tolerance: float,
     seed: Sequence[int],
 ) -> tuple[Array, str]:
-    """Observed steps × sensors, NaN but for those of `steps` that could be matched; and why one could not."""
+    """The medians (observed steps × sensors), NaN where not in `steps` or unmatched; and why a step was unmatched."""
     expected, cause = np.full((len(observed.totals), len(sensors)), np.nan), ""
     # Steps in the same state are solved in one batch.
     steps = steps[np.lexsort([observed.starts.time[steps], *observed.starts.setting[steps].T])]
@@ -37,7 +37,7 @@ def model_medians(
         for first in range(0, len(steps), size):
             rows = steps[first : first + size]
             found = realise(net, _take(observed, rows), noise, count, sensors, tolerance=tolerance, seed=[*seed, first])
-            matched = found.accepted >= min(count, _FEWEST)
+            matched = found.accepted >= min(count, _MIN_SAMPLE)
             expected[rows[matched]] = _medians(found)[matched]
             cause = cause if matched.all() else why_unmatched(found, int(matched.argmin()))
             advance(len(rows))
@@ -62,17 +62,17 @@ def history_medians(past: Array, past_readings: Array, now: Array, count: int) -
     """
     known = np.isfinite(now) & (np.isfinite(past).sum(axis=0) >= len(past) / 2)
     complete = np.isfinite(past[:, known]).all(axis=1)
-    gaps, readings = (past - now)[complete][:, known], past_readings[complete]
+    offsets, readings = (past - now)[complete][:, known], past_readings[complete]
     expected = np.full(readings.shape[1], np.nan)
-    if len(gaps) < _FEWEST:
+    if len(offsets) < _MIN_SAMPLE:
         return expected
-    spread = gaps.std(axis=0)
-    varies = spread > 1e-9
-    gaps = gaps[:, varies] / spread[varies]
-    order = np.argsort((gaps**2).sum(axis=1), kind="stable")
+    std = offsets.std(axis=0)
+    varies = std > 1e-9
+    offsets = offsets[:, varies] / std[varies]
+    order = np.argsort((offsets**2).sum(axis=1), kind="stable")
     for column, values in enumerate(readings.T):
-        rows = order[np.isfinite(values[order])][: max(count, _FEWEST + gaps.shape[1])]
-        if len(rows) >= _FEWEST + gaps.shape[1]:
-            slopes = np.linalg.lstsq(gaps[rows] - gaps[rows].mean(axis=0), values[rows] - values[rows].mean(), 1e-4)[0]
-            expected[column] = np.median(values[rows] - gaps[rows] @ slopes)
+        rows = order[np.isfinite(values[order])][: max(count, _MIN_SAMPLE + offsets.shape[1])]
+        if len(rows) >= _MIN_SAMPLE + offsets.shape[1]:
+            x, y = offsets[rows], values[rows]
+            expected[column] = np.median(y - x @ np.linalg.lstsq(x - x.mean(axis=0), y - y.mean(), rcond=1e-4)[0])
     return expected

@@ -13,8 +13,8 @@ from leakkit.errors import OptionError, ScadaError
 from leakkit.network import Network
 
 HOUR = 3600
-NIGHT = (1, 6)
-NIGHTS = 9
+NIGHT = (1, 6)  # clock hours: pairs start at 1 to 5, as in the thesis's table 5-3
+NIGHTS = 9  # the most in the thesis's table 5-5
 
 
 @dataclass(frozen=True)

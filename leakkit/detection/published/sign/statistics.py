@@ -5,9 +5,9 @@ from scipy.special import bdtrc
 
 from leakkit._types import Array
 
-SIGNIFICANCE = 0.01
-REALISATIONS = 150
-TIE = 1e-5  # m. Beside a tank or behind a valve, only the solver's last digits differ from the median.
+SIGNIFICANCE = 0.01  # the stricter of the thesis's two levels
+REALISATIONS = 150  # in a no-leak distribution: the thesis's η for Net3
+TIE = 1e-5  # m: beside a tank or a valve, only the solver's last digits differ from the median (our estimate)
 
 
 def p_value(below: Array | int, pairs: Array | int) -> Array:

@@ -29,7 +29,7 @@ def test_half_of_the_pairs_lie_below_without_a_leak(net3, quiet):
     found = detect(net3, quiet, demand_cv=0.1, significance=0.001)
     residuals = found.details["residuals"].dropna()
     assert len(residuals) > 190
-    assert (residuals < 0).mean().between(0.39, 0.61).all()
+    assert min(stats.binomtest(below, len(residuals)).pvalue for below in (residuals < 0).sum()) > 0.003
     assert found.events.empty
 
 
