@@ -21,11 +21,18 @@ from leakkit.hydraulics.response import Changes, respond
 from leakkit.hydraulics.scenario import Scenario
 from leakkit.network.sensors import Sensor
 from leakkit.search.padds import SELECTIONS, padds
-from leakkit.search.pareto import hypervolume
+from leakkit.search.pareto import front_rows
 
 FOLDER = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"), "design-benchmarks")
 BUDGETS = {"TLN": 100_000, "HAN": 600_000, "MOD": 2_000_000, "BIN": 2_000_000}
 LEAST_PRESSURE = {"TLN": 30.0, "HAN": 30.0, "MOD": 20.0, "BIN": 20.0}
+
+
+def hypervolume(points: np.ndarray, reference: tuple[float, float] = (1.0, 1.0)) -> float:
+    """The area that the points dominate, up to `reference`."""
+    inside = points[(points < reference).all(axis=1)]
+    x, y = inside[front_rows(inside)].T
+    return float(np.diff(np.r_[x, reference[0]]) @ (reference[1] - y))
 
 
 class Sizing:

@@ -12,8 +12,8 @@ from leakkit.errors import OptionError
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_VALUES = 10**8
-_MOST_LISTED = 40
+_MAX_VALUES = 10**8  # in the table; a memory budget of 0.8 GB
+_LISTED_SENSORS = 40  # about a screen
 
 
 def sensitivity(
@@ -52,10 +52,9 @@ def sensitivity(
     files, net = _output.out_files(out, ["sensitivity.csv"], [network]), load_network(network, encoding)
     names = listed(net, sensor) or [f"pressure:{name}" for name in net.junction_ids]
     sensors = list(dict.fromkeys(find_sensors(net, names)))
-    if len(sensors) * len(net.link_ids) > _MOST_VALUES:
-        raise OptionError(
-            f"{len(sensors):,} sensors are too many for one table of {net.name}. Name some with --sensor."
-        )
+    if len(sensors) * len(net.link_ids) > _MAX_VALUES:
+        message = f"{len(sensors):,} sensors are too many for one table of {net.name}. Name some with --sensor."
+        raise OptionError(message)
     matrix = leakkit.sensitivity(
         net,
         [one.label for one in sensors],
@@ -82,9 +81,9 @@ def sensitivity(
 def _print(table: "pd.DataFrame") -> None:
     _output.say(f"{table.shape[1]:,} sensors against {len(table):,} {table.index.name}s.")
     rows = []
-    for name, column in table.iloc[:, :_MOST_LISTED].items():
+    for name, column in table.iloc[:, :_LISTED_SENSORS].items():
         most = column.abs().idxmax() if column.notna().any() else None
         rows.append((name, column.median(), column.get(most), most))
     _output.print_table({"Sensor": "", "Median": ".3g", "Largest": ".3g", "At": ""}, rows)
-    if table.shape[1] > _MOST_LISTED:
-        _output.say(f"  And {table.shape[1] - _MOST_LISTED:,} more.")
+    if table.shape[1] > _LISTED_SENSORS:
+        _output.say(f"  And {table.shape[1] - _LISTED_SENSORS:,} more.")

@@ -5,10 +5,8 @@ from enum import IntEnum
 
 class Count(IntEnum):
     NODES = 0
-    TANKS = 1
     LINKS = 2
     PATTERNS = 3
-    CURVES = 4
     CONTROLS = 5
     RULES = 6
 
@@ -101,5 +99,6 @@ RULE_OR = 3
 RULE_VARIABLES: tuple[str, ...] = ("demand", "head", "head", "level", "pressure", "flow", "status", "setting", "power")
 RULE_VARIABLES += ("time", "clocktime", "filltime", "draintime")
 RULE_RELATIONS = ("=", "<>", "<=", ">=", "<", ">")
+LINK_CURVES = (Link.PUMP_CURVE, Link.GPV_CURVE, Link.PCV_CURVE)  # a link has at most one
 FRESH_FLOWS = 10  # for EN_initH: start from default flows and save nothing
 SET_OPEN = 1e10  # a control's setting when it opens a link; the negative closes it

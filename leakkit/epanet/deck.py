@@ -12,15 +12,16 @@ from dataclasses import dataclass
 from leakkit._checks import some
 from leakkit.errors import LeakkitWarning, NetworkError
 
-MAX_NODES = 2_000_000
+MAX_NODES = 2_000_000  # this and the next are a memory budget
 MAX_LINKS = 4_000_000
 
-_ID_LENGTH = 31
-_WORDS = 40
-_LONGEST_WORD, _LONGEST_LINE = 100, 900  # within EPANET's buffers for a message and for a line
+ID_LENGTH, MAX_WORDS = 31, 40  # bytes in an ID and words in a line: MAXID and MAXTOKS in EPANET's types.h
+_LONGEST_WORD, _LONGEST_LINE = 100, 900  # bytes, within its buffers for a message (255) and for a line (1,024)
+_PATTERN_ROW = 24  # multipliers in a rewritten line, to stay within both limits of a line
+_QUOTED = 120  # characters of a user's line in a message
 TOKEN = re.compile(r'"([^"]*)"?|([^ \t]+)')
 _PAST_SECONDS = re.compile(r"(?<!\S)(:*[^:\s]+(?::+[^:\s]+){2}):\S*")  # EPANET ignores them, and overruns an array
-_COMPLETE = {"[PIPES]": 6, "[PUMPS]": 3, "[VALVES]": 6}  # words; EPANET skips a shorter line or invents its values
+_REQUIRED_WORDS = {"[PIPES]": 6, "[PUMPS]": 3, "[VALVES]": 6}  # EPANET skips or completes a shorter line
 _NUMBER_THEN_SIGN = re.compile(r"[-+]?[0-9.]+([eE][-+]?[0-9]+)?[^\x00-\x7f]+")
 # Options that name other files, and a trace node, of which EPANET loses track when junctions are added.
 _DROPPED = re.compile(r"HYDR\S* (USE|SAVE)|MAP|VERI|QUAL", re.IGNORECASE)
@@ -47,20 +48,17 @@ class Deck:
 
     def numbered(self) -> str:
         """`text` with each line's number in `source` as its comment, so that EPANET's errors give it back."""
-        return "".join(f"{line.partition(';')[0]} ;line {n}\n" for n, line in self._lines())
+        return "".join(f"{line.partition(';')[0]} ;line {n}\n" for n, line in _Rewriter(self.source, self.name).lines())
 
     def rule_line(self, rule: str, clause: str) -> int:
         """The line in `source` of a clause of a rule, which is all that EPANET tells about an error there."""
         inside = False
-        for number, line in self._lines():
+        for number, line in _Rewriter(self.source, self.name).lines():
             words = line.split()
-            inside = inside or (line[:4].upper() == "RULE" and words[-1][:_ID_LENGTH] == rule)
+            inside = inside or (line[:4].upper() == "RULE" and words[-1][:ID_LENGTH] == rule)
             if inside and words == clause.split():
                 return number
         return 0
-
-    def _lines(self) -> Iterator[tuple[int, str]]:
-        return _Rewriter(self.source, self.name).lines()
 
 
 def prepare(source: str, name: str) -> Deck:
@@ -75,6 +73,10 @@ def prepare(source: str, name: str) -> Deck:
         warnings.warn(message, LeakkitWarning, stacklevel=4)
     aliases = {alias: word for word, alias in rewriter.aliases.items()}
     return Deck(name, source, "\n".join(rewriter.title), text, aliases)
+
+
+def excerpt(line: str) -> str:
+    return " ".join(line.split())[:_QUOTED]
 
 
 def _check_size(source: str, name: str) -> None:
@@ -94,7 +96,7 @@ def _trimmed_times(row: str, section: str) -> str:
 
 
 def _clipped(comment: str) -> str:
-    return comment.strip().encode()[:_ID_LENGTH].decode(errors="ignore")
+    return comment.strip().encode()[:ID_LENGTH].decode(errors="ignore")
 
 
 class _Rewriter:
@@ -126,15 +128,15 @@ class _Rewriter:
                     yield number, f"{row} ;{_clipped(comment)}" if section.startswith("[DEMANDS") else row
 
     def _rows(self, data: str, section: str) -> list[str]:
-        if len(data) < 2 * _WORDS and data.isascii() and '"' not in data and not section.startswith("[OPTIONS"):
+        if len(data) < 2 * MAX_WORDS and data.isascii() and '"' not in data and not section.startswith("[OPTIONS"):
             return [data]
-        words = [self._plain(quoted or bare) for quoted, bare in TOKEN.findall(data) if quoted or bare]
+        words = [self._aliased(quoted or bare) for quoted, bare in TOKEN.findall(data) if quoted or bare]
         if not words or (section.startswith("[OPTIONS") and _DROPPED.match(" ".join(words))):
             return []
         if section.startswith("[PATTERNS") and len(words) > 1:
-            return [" ".join(words[:1] + words[at : at + 24]) for at in range(1, len(words), 24)]
+            return [" ".join(words[:1] + words[at : at + _PATTERN_ROW]) for at in range(1, len(words), _PATTERN_ROW)]
         if section.startswith(("[REPORT", "[TAGS")):  # neither is ever used
-            words = [word[:_ID_LENGTH] for word in words[:20]]
+            words = [word[:ID_LENGTH] for word in words[: MAX_WORDS // 2]]
         return [" ".join(words)]
 
     def _check(self, row: str, section: str, number: int) -> None:
@@ -143,10 +145,10 @@ class _Rewriter:
         size = len(row.encode())
         if size > _LONGEST_WORD and (size > _LONGEST_LINE or max(map(len, row.encode().split())) > _LONGEST_WORD):
             fault = "the line or a word in it is too long"
-        elif len(words) < _COMPLETE.get(section, 0):
+        elif len(words) < _REQUIRED_WORDS.get(section, 0):
             self.short.append(number)
-        elif section.startswith(("[PATTERNS", "[CURVES")) and len(words[0]) > _ID_LENGTH:
-            fault = f"an ID may have at most {_ID_LENGTH} characters"
+        elif section.startswith(("[PATTERNS", "[CURVES")) and len(words[0]) > ID_LENGTH:
+            fault = f"an ID may have at most {ID_LENGTH} characters"
         elif section.startswith("[CURVES") and (len(words) < 3 or not all(map(_NUMBER.fullmatch, words[1:3]))):
             fault = "a point of a curve is an ID and two numbers"
         elif (section.startswith("[SOURCES") and len(words) == 2 and words[1][0].isalpha()) or (
@@ -157,13 +159,13 @@ class _Rewriter:
             self.has_rule = len(words) == 2 and words[0].upper().startswith("RULE")
             fault = "" if self.has_rule else "a rule starts with the word RULE and a name without spaces"
         if fault:
-            quoted = " ".join(self.source.split("\n", number)[number - 1].split())[:120]
+            quoted = excerpt(self.source.split("\n", number)[number - 1])
             raise NetworkError(f"{self.name}, line {number} in {section}: {fault}: {quoted}")
 
-    def _plain(self, word: str) -> str:
+    def _aliased(self, word: str) -> str:
         if word.isascii() and not set(word) & set(' \t"') and not word.startswith("["):
             return word
         size = len(word.encode())
-        if size > _LONGEST_WORD or (_NUMBER_THEN_SIGN.fullmatch(word) and size <= _ID_LENGTH):
+        if size > _LONGEST_WORD or (_NUMBER_THEN_SIGN.fullmatch(word) and size <= ID_LENGTH):
             return word
         return self.aliases.setdefault(word, f"{self.prefix}{len(self.aliases)}~")

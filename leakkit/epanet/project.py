@@ -16,14 +16,15 @@ import numpy as np
 
 from leakkit._types import Array
 from leakkit.epanet.codes import LINK_KINDS, Count, Option
-from leakkit.epanet.deck import Deck
+from leakkit.epanet.deck import Deck, excerpt
 from leakkit.epanet.library import c_path, library, quick_library
 from leakkit.errors import HydraulicError, NetworkError
 
 _opening = threading.Lock()  # EN_open keeps parser state in globals
 _TYPES: dict[str, Any] = {"i": ctypes.c_int, "l": ctypes.c_long, "d": ctypes.c_double}
-_MOST_ERRORS = 10
-_SINGULAR = 110
+_LISTED_ERRORS = 10  # in one message
+_LAST_WARNING, _SINGULAR = 100, 110  # EPANET's return codes
+_FEW_VALUES = 30  # our estimate of how many single calls cost as much as fetching all nodes or links
 
 
 class Project:
@@ -31,7 +32,6 @@ class Project:
 
     def __init__(self, deck: Deck) -> None:
         self.deck = deck
-        self._library = library()
         self._limits: dict[Option, float] = {}
         self._handle, code = _open(deck.text.encode(), os.devnull)
         self.close = weakref.finalize(self, _delete, self._handle)
@@ -48,16 +48,13 @@ class Project:
 
     def call(self, name: str, *arguments: Any) -> int:
         """Call `EN_<name>`, raise on an error and return a warning's code. Floats must be floats."""
-        return self._check(getattr(self._library, f"EN_{name}")(self._handle, *map(_to_c, arguments)))
+        return self._check(getattr(library(), f"EN_{name}")(self._handle, *map(_to_c, arguments)))
 
     def get(self, name: str, types: str, *arguments: Any) -> Any:
         """Call `EN_<name>` and return its outputs, of `types` i (int), l (long), d (double) or s (text)."""
         outputs = _outputs(types)
         self.call(name, *arguments, *map(ctypes.byref, outputs))
-        values = [
-            self.deck.restore(output.value.decode(errors="replace")) if kind == "s" else output.value
-            for kind, output in zip(types, outputs, strict=True)
-        ]
+        values = [self._text(one.value) if isinstance(one.value, bytes) else one.value for one in outputs]
         return values[0] if len(values) == 1 else values
 
     def each(self, name: str, types: str, *columns: Iterable[int]) -> list[Any]:
@@ -70,7 +67,7 @@ class Project:
             if code := function(handle, *row, *pointers):
                 self._check(code)
             values.append(first.value if len(types) == 1 else [output.value for output in outputs])
-        return [self.deck.restore(value.decode(errors="replace")) for value in values] if types == "s" else values
+        return list(map(self._text, values)) if types == "s" else values
 
     def count(self, what: Count) -> int:
         return int(self.get("getcount", "i", what))
@@ -82,13 +79,13 @@ class Project:
         return self._values("getlinkvalue", what, Count.LINKS, indices)
 
     def set_nodes(self, what: int, indices: Any, values: Any) -> None:
-        self._set(self._library.EN_setnodevalue, what, indices, values)
+        self._set(library().EN_setnodevalue, what, indices, values)
 
     def set_links(self, what: int, indices: Any, values: Any) -> None:
-        self._set(self._library.EN_setlinkvalue, what, indices, values)
+        self._set(library().EN_setlinkvalue, what, indices, values)
 
     def set_demands(self, indices: Any, values: Any) -> None:
-        """Set each junction's first demand category. This runs for every junction at every step."""
+        """Set each junction's first demand category. This runs at every step, in under half of `set_nodes`' time."""
         indices, (buffer, cells) = np.atleast_1d(indices), self._doubles
         for at in range(0, len(indices), len(buffer)):
             numbers = (indices[at : at + len(buffer)] + 1).tolist()
@@ -97,7 +94,7 @@ class Project:
 
     def coordinates(self, node: int) -> tuple[float, float]:
         x, y = ctypes.c_double(), ctypes.c_double()
-        absent = self._library.EN_getcoord(self._handle, node + 1, ctypes.byref(x), ctypes.byref(y))
+        absent = library().EN_getcoord(self._handle, node + 1, ctypes.byref(x), ctypes.byref(y))
         return (np.nan, np.nan) if absent else (x.value, y.value)
 
     def balance(self, accuracy: float, trials: int, frozen: int = 0) -> bool:
@@ -106,7 +103,7 @@ class Project:
             if self._limits.get(option) != value:
                 self.call("setoption", option, float(value))
                 self._limits[option] = value
-        code = self._library.EN_runH(self._handle, ctypes.byref(ctypes.c_long()))
+        code = library().EN_runH(self._handle, ctypes.byref(ctypes.c_long()))
         if code == _SINGULAR:
             return False
         self._check(code)
@@ -122,7 +119,7 @@ class Project:
         return int(self.get("addlink", "i", name, LINK_KINDS.index("pipe"), *ends)) - 1
 
     def try_set_node(self, what: int, index: int, value: float) -> bool:
-        return not self._library.EN_setnodevalue(self._handle, index + 1, what, value)
+        return not library().EN_setnodevalue(self._handle, index + 1, what, value)
 
     @cached_property
     def _doubles(self) -> tuple[Array, list[ctypes.c_double]]:
@@ -130,11 +127,14 @@ class Project:
         buffer = np.empty(1024)
         return buffer, [ctypes.c_double.from_buffer(buffer, at * 8) for at in range(len(buffer))]  # type: ignore[arg-type]
 
+    def _text(self, value: bytes) -> str:
+        return self.deck.restore(value.decode(errors="replace"))
+
     def _values(self, name: str, what: int, among: Count, indices: Array | None) -> Array:
-        if indices is not None and len(indices) < 30:
+        if indices is not None and len(indices) < _FEW_VALUES:
             return np.array(self.each(name, "d", (indices + 1).tolist(), repeat(int(what))), dtype=float)
         values = np.empty(self.each("getcount", "i", [int(among)])[0])
-        self._check(getattr(self._library, f"EN_{name}s")(self._handle, int(what), ctypes.c_void_p(values.ctypes.data)))
+        self._check(getattr(library(), f"EN_{name}s")(self._handle, int(what), ctypes.c_void_p(values.ctypes.data)))
         return values if indices is None else values[indices]
 
     def _set(self, function: Any, what: int, indices: Any, values: Any) -> None:
@@ -143,7 +143,7 @@ class Project:
         self._check(max(map(function, repeat(self._handle), rows, repeat(int(what)), numbers), default=0))
 
     def _check(self, code: int) -> int:
-        if code > 100:
+        if code > _LAST_WARNING:
             raise HydraulicError(f"{self.deck.name}: EPANET stopped: {_message(code)}.")
         return code
 
@@ -179,8 +179,8 @@ def _open(content: bytes, report: str) -> tuple[ctypes.c_void_p, int]:
                 code = code or library().EN_open(handle, c_path(path), c_path(report), b"")
     except OSError as cause:
         raise NetworkError(f"EPANET needs a temporary file, which cannot be written ({cause}). Set TMPDIR.") from None
-    code = code if code > 100 else library().EN_openH(handle)
-    return handle, code if code > 100 else 0
+    code = code if code > _LAST_WARNING else library().EN_openH(handle)
+    return handle, code if code > _LAST_WARNING else 0
 
 
 def _delete(handle: ctypes.c_void_p) -> None:
@@ -203,9 +203,9 @@ def _explain(deck: Deck, code: int) -> NetworkError:
         _delete(_open(deck.numbered().encode(), str(path))[0])
         report = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
     found = list(_causes(report, deck)) or [(f"{deck.name}: {_message(code)}.", "")]
-    lines = [line for line, _ in found[:_MOST_ERRORS]]
-    if len(found) > _MOST_ERRORS:
-        lines.append(f"And {len(found) - _MOST_ERRORS:,} more errors.")
+    lines = [line for line, _ in found[:_LISTED_ERRORS]]
+    if len(found) > _LISTED_ERRORS:
+        lines.append(f"And {len(found) - _LISTED_ERRORS:,} more errors.")
     return NetworkError("\n".join(lines), dict.fromkeys(word for _, word in found if word))
 
 
@@ -224,8 +224,7 @@ def _causes(report: str, deck: Deck) -> Iterable[tuple[str, str]]:
             section, culprit = "RULES", deck.restore(rule.split()[-1])
             number = deck.rule_line(rule.split()[-1], rest.partition("\n")[0])
         if number:
-            quoted = " ".join(source[number - 1].split())[:120]
             where = f" in [{section.partition(']')[0]}]" if section else ""
-            yield f"{deck.name}, line {number}{where}: {cause}: {quoted}", culprit
+            yield f"{deck.name}, line {number}{where}: {cause}: {excerpt(source[number - 1])}", culprit
         else:
             yield f"{deck.name}: {cause}.", culprit if code not in ("223", "224") else ""

@@ -14,17 +14,15 @@ from leakkit.epanet.project import Project
 from leakkit.epanet.rules import ordered_setting, read_rules
 from leakkit.epanet.units import FOOT, Units
 
-_WATER_VISCOSITY = 1.1e-5 * FOOT**2
+_WATER_VISCOSITY = 1.1e-5 * FOOT**2  # m²/s; VISCOS in EPANET's types.h
 
 
 def read_model(project: Project) -> Model:
-    units = Units.from_codes(
-        project.get("getflowunits", "i"),
-        int(project.get("getoption", "d", Option.PRESSURE_UNITS)),
-        project.get("getoption", "d", Option.SPECIFIC_GRAVITY),
-    )
+    option = {what: project.get("getoption", "d", what) for what in Option}
+    pressure_unit, gravity = int(option[Option.PRESSURE_UNITS]), option[Option.SPECIFIC_GRAVITY]
+    units = Units.from_codes(project.get("getflowunits", "i"), pressure_unit, gravity)
     check_positive(project.deck.name, "specific gravity", units.specific_gravity)
-    options = _options(project, units)
+    options = _options(project, units, option)
     for what in ("viscosity", "emitter_exponent", "demand_multiplier"):
         check_positive(project.deck.name, what.replace("_", " "), getattr(options, what))
     nodes, links = _nodes(project, units, options), _links(project, units, options)
@@ -34,7 +32,9 @@ def read_model(project: Project) -> Model:
         units=units,
         nodes=nodes,
         links=links,
-        demands=_demands(project, units, nodes),
+        demands=_demands(
+            project, nodes, units.flow_si * options.demand_multiplier, int(option[Option.DEFAULT_PATTERN])
+        ),
         pattern_ids=tuple(project.get("getpatternid", "s", number) for number in numbers),
         patterns=tuple(_pattern(project, number) for number in numbers),
         controls=_controls(project, units, nodes, links),
@@ -46,8 +46,7 @@ def read_model(project: Project) -> Model:
     return model
 
 
-def _options(project: Project, units: Units) -> Options:
-    option = {what: project.get("getoption", "d", what) for what in Option}
+def _options(project: Project, units: Units, option: dict[Option, float]) -> Options:
     pressure_driven, low, required, exponent = project.get("getdemandmodel", "iddd")
     return Options(
         head_loss=codes.HEAD_LOSS_LAWS[int(option[Option.HEAD_LOSS])],
@@ -98,7 +97,7 @@ def _links(project: Project, units: Units, options: Options) -> Links:
     value = project.links(Link.INITIAL_SETTING) * [units.setting_si(one) for one in kind.tolist()]
     running = np.where(np.isin(kind, ("pipe", "cv", "gpv")), OPEN, value)
     running[(kind == "pump") & (value <= 0)] = 1.0
-    curves = np.sum([project.links(what).astype(int) for what in (Link.PUMP_CURVE, Link.GPV_CURVE, Link.PCV_CURVE)], 0)
+    curves = np.sum([project.links(what).astype(int) for what in codes.LINK_CURVES], 0)
     scale = (units.flow_si, units.length_si)
     return Links(
         id=tuple(project.each("getlinkid", "s", numbers)),
@@ -137,9 +136,7 @@ def _pattern(project: Project, number: int) -> Array:
     return values
 
 
-def _demands(project: Project, units: Units, nodes: Nodes) -> Demands:
-    default = int(project.get("getoption", "d", Option.DEFAULT_PATTERN))
-    scale = units.flow_si * project.get("getoption", "d", Option.DEMAND_MULTIPLIER)
+def _demands(project: Project, nodes: Nodes, scale: float, default_pattern: int) -> Demands:
     counts = project.each("getnumdemands", "i", range(1, int((nodes.kind == "junction").sum()) + 1))
     rows = np.array([(n, at + 1) for n, count in enumerate(counts, 1) for at in range(count)], dtype=int).reshape(-1, 2)
     base = np.array(project.each("getbasedemand", "d", *rows.T.tolist()), dtype=float)
@@ -148,7 +145,7 @@ def _demands(project: Project, units: Units, nodes: Nodes) -> Demands:
     return Demands(
         node=rows[:, 0] - 1,
         base=base[base != 0] * scale,
-        pattern=np.where(pattern > 0, pattern, default) - 1,
+        pattern=np.where(pattern > 0, pattern, default_pattern) - 1,
         category=tuple(name.strip() for name in project.each("getdemandname", "s", *rows.T.tolist())),
     )
 

@@ -9,6 +9,7 @@ what is wanted alone, and never derived from what EPANET holds at the time.
 
 import math
 from collections.abc import Container, Iterable, Iterator, Mapping
+from itertools import compress
 
 import numpy as np
 
@@ -56,7 +57,6 @@ class Session:
         self._extra = np.zeros(self._junctions)
         self._is_solving = True
         self._adjustable = np.flatnonzero(~model.links.is_pipe & (model.links.kind != "gpv"))
-        self._fixed = np.arange(self._junctions, len(model.nodes.id))
         self._premises = list(_premises_on(self.project, self._junctions))
         self._drop_patterns()
         if reusable:
@@ -100,7 +100,7 @@ class Session:
             return
         project, links = self.project, self._model.links
         self._set_stubs([])
-        self._stop()
+        self._close_solver()
         for link in reversed(list(self._split)):
             project.call("setlinknodes", link + 1, *(self.node(end[link]) + 1 for end in (links.start, links.end)))
             for what in _HALVED:
@@ -128,11 +128,10 @@ class Session:
 
     def set_demands(self, demand: Array, outflows: Array) -> None:
         """Set each junction's demand, and a fixed outflow at each outlet."""
-        size = self._junctions + len(self._split) + len(self._stubs)
-        extra = np.zeros(size + 1)
+        extra = np.zeros(len(self._demand) + 1)  # the last takes the outflows at tanks and reservoirs
         if self._outlets:
             np.add.at(extra, self._outlets, outflows)
-        total = extra[:size].copy()
+        total = extra[:-1].copy()
         total[: self._junctions] += demand
         changed = np.flatnonzero(total != self._demand)
         self.project.set_demands(changed, total[changed] / self._units.flow_si)
@@ -211,14 +210,13 @@ class Session:
 
     def pressures(self, nodes: Array) -> Array:
         """At junctions of the project, added ones too."""
-        return (
-            self.project.nodes(Node.HEAD, nodes) - self.project.nodes(Node.ELEVATION, nodes)
-        ) * self._units.length_si
+        head, ground = self.project.nodes(Node.HEAD, nodes), self.project.nodes(Node.ELEVATION, nodes)
+        return (head - ground) * self._units.length_si
 
     def results(self) -> tuple[Array, Array, Array, Array, Array]:
         """Head, flow, outflow less the leaks', status and setting, for the model's own nodes and links."""
         project, count = self.project, len(self._is_pump)
-        fixed = self._fixed + len(self._split) + len(self._stubs)
+        fixed = len(self._demand) + np.arange(len(self._heads))
         head = project.nodes(Node.HEAD)
         head = np.concatenate([head[: self._junctions], head[fixed]]) * self._units.length_si
         outflow = np.concatenate([self._outflows(), project.nodes(Node.OUTFLOW, fixed) * self._units.flow_si])
@@ -230,16 +228,11 @@ class Session:
 
     def _outflows(self) -> Array:
         """Summed from its parts, because EPANET's total keeps the flow of an emitter that was taken away."""
-        is_met = not self._model.options.pressure_driven
-        outflow = (self._demand[: self._junctions] if is_met else 0.0) - self._extra
-        parts = {
-            Node.DEMAND_FLOW: not is_met,
-            Node.EMITTER_FLOW: self._model.has_emitters,
-            Node.LEAKAGE_FLOW: self._model.has_leakage,
-        }
-        for what, counts in parts.items():
-            if counts:
-                outflow += self.project.nodes(what)[: self._junctions] * self._units.flow_si
+        model, is_driven = self._model, self._model.options.pressure_driven
+        outflow = (0.0 if is_driven else self._demand[: self._junctions]) - self._extra
+        parts = (Node.DEMAND_FLOW, Node.EMITTER_FLOW, Node.LEAKAGE_FLOW)
+        for what in compress(parts, (is_driven, model.has_emitters, model.has_leakage)):
+            outflow += self.project.nodes(what)[: self._junctions] * self._units.flow_si
         return outflow
 
     def _settings(self, status: Array) -> Array:
@@ -281,7 +274,7 @@ class Session:
     def _set_stubs(self, parents: list[int]) -> None:
         if parents == self._stubs:
             return
-        self._stop()
+        self._close_solver()
         while self._stubs:
             self._remove_last()
             self._stubs.pop()
@@ -312,7 +305,7 @@ class Session:
             self.project.set_nodes(Node.EMITTER, self._emitting, 0)
             self._emitting = self._emitting[:0]
 
-    def _stop(self) -> None:
+    def _close_solver(self) -> None:
         """EPANET changes a network's shape only while its solver is closed."""
         self._clear_emitters()
         self.project.call("closeH")

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 FOOT = 0.3048
+GRAVITY = 9.81  # m/s², as WNTR takes it for a leak
 _GALLON = 3.785411784e-3
 _DAY = 86400
 

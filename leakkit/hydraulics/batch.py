@@ -11,11 +11,10 @@ import pandas as pd
 from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.errors import HydraulicError, LeakkitWarning
-from leakkit.hydraulics import engine as epanet
+from leakkit.hydraulics import engine as epanet, probes
 from leakkit.hydraulics.dispatch import Job
 from leakkit.hydraulics.leaks import Leak
-from leakkit.hydraulics.probes import probes
-from leakkit.hydraulics.snapshot import warn_cut_off
+from leakkit.hydraulics.snapshot import positions, warn_cut_off
 from leakkit.hydraulics.variations import Variations
 from leakkit.network import Network, load
 
@@ -68,21 +67,31 @@ def solve_batch(
     their values. A mapping or a Series applies to every scenario.
 
     Args:
+        net: The network.
         demands: Each junction's whole demand (m³/s). An array has the columns `net.junction_ids`.
         n_jobs: The number of threads, or -1 for one per core. It does not change the result.
         roughness, diameters: In the units of `net.links`. An array has the columns `net.pipe_ids`.
         leaks: For each scenario a `Leak`, several, or None.
-        levels, settings, statuses: As for `solve`.
+        levels, settings, statuses, time: As for `solve`.
         nodes, links: The IDs to give results for. The default is all.
         law: "cheng" or "quadratic" in place of the network's own head-loss formula.
         engine: "kernel" hands EPANET only the scenarios in which a status changes or that do not converge.
             "epanet" hands it all of them.
+
+    Returns:
+        A row per scenario. One that fails is NaN, with a warning and its cause in `failures`.
+
+    Raises:
+        OptionError: If an ID is unknown, or the tables do not fit the network or each other.
+
+    Example:
+        >>> batch = leakkit.solve_batch(net, [net.demands_at(0) * factor for factor in (0.8, 1.0, 1.2)])
     """
     net = load(net)
     given = Variations(net, time, demands, roughness, diameters, leaks, levels, settings, statuses)
-    (at_nodes, node_ids), (at_links, link_ids) = _chosen(net, "node", nodes), _chosen(net, "link", links)
-    wanted = [probes(net.model, kind, at_nodes) for kind in ("head", "pressure", "demand")]
-    job = Job(net, given.scenario, given.changes, [*wanted, probes(net.model, "flow", at_links)], law=law)
+    at_nodes, at_links = positions(net, "node", nodes), positions(net, "link", links)
+    wanted = [probes.first(net.model, kind) + at_nodes for kind in ("head", "pressure", "demand")]
+    job = Job(net, given.scenario, given.changes, [*wanted, probes.first(net.model, "flow") + at_links], law=law)
     try:
         base = epanet.engine(net).solve(given.scenario)
     except HydraulicError:
@@ -95,17 +104,11 @@ def solve_batch(
         message = f"{len(failed):,} of {len(index):,} scenarios failed; see .failures. The first: {failures.iloc[0]}"
         warnings.warn(message, LeakkitWarning, stacklevel=2)
     warn_cut_off(net, job.cut_off & (np.bincount(at_nodes, minlength=len(job.cut_off)) > 0))
+    node_ids = net.node_ids if nodes is None else net.node_ids[at_nodes]
+    link_ids = net.link_ids if links is None else net.link_ids[at_links]
     columns = (node_ids, node_ids, node_ids, link_ids, pd.RangeIndex(given.changes.n_leaks, name="leak"))
     head, pressure, demand, flow, lost = (
         pd.DataFrame(table, index, ids, copy=False)
         for table, ids in zip((*job.tables, job.leak_flow), columns, strict=True)
     )
     return Batch(head, pressure, demand, flow, lost, pd.Series(job.by_epanet, index, name="by_epanet"), failures, net)
-
-
-def _chosen(net: Network, kind: str, names: Iterable[str] | None) -> tuple[Array, pd.Index]:
-    ids = net.node_ids if kind == "node" else net.link_ids
-    if names is None:
-        return np.arange(len(ids)), ids
-    found = net.find(kind, [names] if np.isscalar(names) else names)
-    return found, ids[found]

@@ -15,7 +15,7 @@ _LEAKS = ("leak_node", "leak_link", "leak_flow", "leak_coefficient")
 
 
 def on_lines(values: Array, lines: Array) -> Any:
-    """A single row serves all lines."""
+    """These lines (rows) of a table that scenarios share. A table of a single row serves all lines."""
     return values[np.minimum(lines, len(values) - 1)]
 
 
@@ -63,7 +63,7 @@ class Changes:
 
     @property
     def n_lines(self) -> int:
-        """The rows of everything but the leaks."""
+        """How many rows the shared tables have: all but those of the leaks."""
         return next((len(values) for values in self._shared if len(values) != 1), 1)
 
     @property

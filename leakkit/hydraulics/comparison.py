@@ -13,13 +13,13 @@ from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.errors import HydraulicError, LeakkitWarning
 from leakkit.hydraulics.batch import solve_batch
-from leakkit.hydraulics.dispatch import settled
+from leakkit.hydraulics.engine import engine
 from leakkit.hydraulics.scenario import Scenario, Solution
 from leakkit.hydraulics.variations import Variations
 from leakkit.network import Network, load
 
-_ACCURACIES = (1e-8, 1e-6)
-_CHUNK = 256
+_ACCURACIES = (1e-8, 1e-6)  # the tightest that EPANET accepts, then the package's usual one
+_CHUNK = 256  # scenarios whose results are held at once; a memory budget
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,17 +58,27 @@ def compare_with_epanet(
     """Solve a batch, and each of its scenarios again with EPANET at its tightest accuracy.
 
     Args:
-        demands: As for `solve_batch`. Without it, `scenarios` rows are drawn around the demands at `time`,
-            independently, with the coefficient of variation `demand_cv`.
+        net, demands, time: As for `solve_batch`.
+        scenarios, demand_cv, seed: Without `demands`, how many rows to draw around the demands at `time`, the
+            coefficient of variation of each independent demand, and the random seed.
         law: The batch's head-loss law. EPANET keeps the network's own, so this shows what the other law changes.
+
+    Returns:
+        The largest difference at each node (m) and in each link (m³/s).
+
+    Raises:
+        OptionError: If an option is out of range, or `demands` does not fit the network.
+
+    Example:
+        >>> print(leakkit.compare_with_epanet(net, scenarios=5).head.max() < 0.001)
+        True
     """
     net = load(net)
     given = Variations(net, time, demands, None, None, None, None, None, None)
     table = given.changes.demand
     if table is None:
-        noise = np.random.default_rng(whole("seed", seed, 0)).standard_normal(
-            (whole("scenarios", scenarios, 1), net.n_junctions)
-        )
+        random = np.random.default_rng(whole("seed", seed, 0))
+        noise = random.standard_normal((whole("scenarios", scenarios, 1), net.n_junctions))
         table = np.maximum(1 + number("demand_cv", demand_cv, 0) * noise, 0) * np.asarray(given.scenario.demand)
     head, flow = np.full(len(net.node_ids), np.nan), np.full(len(net.link_ids), np.nan)
     compared = by_epanet = 0
@@ -92,5 +102,5 @@ def compare_with_epanet(
 def _tightest(net: Network, scenario: Scenario) -> Solution | None:
     for accuracy in _ACCURACIES:
         with suppress(HydraulicError):
-            return settled(net, scenario, accuracy)
+            return engine(net).solve_refined(scenario, accuracy=accuracy)
     return None

@@ -15,9 +15,10 @@ from leakkit.hydraulics.kernel.tables import CONDUCTANCE, FLOW, OUTLET_ROWS
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
 
-_STEP = 1e-4  # relative, for differences of closed formulas
-_NO_FLOW = 3e-7  # m³/s, above what seeps through EPANET's closed links
-_BLOCK = 256  # edges whose derivatives are held at once
+_RELATIVE_STEP = 1e-4  # of central differences on closed formulas, whose error is then about its square
+_NO_FLOW = 3e-7  # m³/s; above the 1e-7 that seeps through a closed link in EPANET under 100 m of head
+_NO_PRESSURE = 1e-6  # m; the kernel's tolerance on heads
+_BLOCK = 256  # edges whose derivatives are held at once; a memory budget
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +61,8 @@ class Curvature:
     midpoint: Array
 
 
-class Slopes(NamedTuple):
-    """What the kernel leaves behind of each solved scenario."""
+class Linearisation(NamedTuple):
+    """The flows, heads and conductances (dq/dh) at which the kernel has solved each scenario."""
 
     flow: Array  # by edge
     head: Array
@@ -78,7 +79,7 @@ class Slopes(NamedTuple):
         return [at.edge_flow + edges, heads, at.conductance + edges, at.loss + pipes, at.minor + pipes, outlets]
 
     @classmethod
-    def unpack(cls, system: System, details: Array) -> "Slopes":
+    def unpack(cls, system: System, details: Array) -> "Linearisation":
         return cls(*np.split(details, np.cumsum([len(rows) for rows in cls.rows(system)[:-1]]), axis=1))
 
 
@@ -86,12 +87,14 @@ def leak_flow_rows(system: System) -> Array:
     return np.arange(system.rows.outlets, system.rows.end, OUTLET_ROWS)[len(system.outlets) :] + FLOW
 
 
-def fill_gradient(into: Gradient, system: System, sensors: Sequence[Sensor], which: Array, slopes: Slopes) -> None:
+def fill_gradient(
+    into: Gradient, system: System, sensors: Sequence[Sensor], which: Array, linear: Linearisation
+) -> None:
     """Fill in the scenarios `which`."""
     model, at, plan, count = system.model, system.rows, system.plan, len(sensors)
     pipes, fixed = len(plan.graph.pipes), np.arange(model.n_junctions, len(model.nodes.id))
-    flow = slopes.flow[:, :pipes]
-    friction = slopes.loss - slopes.minor * flow * abs(flow)
+    flow = linear.flow[:, :pipes]
+    friction = linear.loss - linear.minor * flow * abs(flow)
     gains = at.misfit + pipes + np.arange(len(system.devices))
     for pin in plan.graph.pins:
         gains[pin["device"]] = at.surplus + pin["node"]
@@ -100,29 +103,29 @@ def fill_gradient(into: Gradient, system: System, sensors: Sequence[Sensor], whi
     first, last = which.min(), which.max() + 1
     rest = np.empty((last - first, count, len(picks[-1])))
     results = [*(one[first:last] for one in (into.outflow, into.midpoint, into.resistance)), rest]
-    _adjoint(system, which, slopes, friction, _seeds(system, sensors), picks, results, which - first)
+    _adjoint(system, which, linear, friction, _seeds(system, sensors), picks, results, which - first)
 
     into.head[which], gain = np.split(rest[which - first], [len(fixed)], axis=2)
     imposed, lines = list(system.solution.scenario.flow), system.changes.lines(which)
     for index, device in enumerate(system.devices):
         if device.link in imposed and plan.devices[index] == device.link:
-            rate = 1 / slopes.conductance[:, pipes + index]
+            rate = 1 / linear.conductance[:, pipes + index]
             into.flow[which, :, imposed.index(device.link)] = gain[:, :, index] * rate[:, None]
         elif math.isfinite(device.setting) and device.kind != tables.SHUT:
-            into.setting[which, :, device.link] = gain[:, :, index] * _gain(system, index, lines, slopes)[:, None]
-    pressure = np.where(system.cut_off, np.nan, slopes.head - plan.elevation)
+            into.setting[which, :, device.link] = gain[:, :, index] * _gain(system, index, lines, linear)[:, None]
+    pressure = np.where(system.cut_off, np.nan, linear.head - plan.elevation)
     into.midpoint_pressure[which] = np.where(plan.midpoint < 0, np.nan, pressure[:, plan.midpoint])
     for index, sensor in enumerate(sensors):
         if sensor.kind == "setting":
             into.setting[which, index, sensor.index] = math.isfinite(system.setting[sensor.index])
-        elif _is_customer(system, sensor) or (not sensor.on_link and system.cut_off[sensor.index]):
-            scale = _demand_slope(system, slopes, sensor.index)[:, None] if sensor.kind == "demand" else np.nan
+        elif _is_junction_demand(system, sensor) or (not sensor.on_link and system.cut_off[sensor.index]):
+            scale = _demand_slope(system, linear, sensor.index)[:, None] if sensor.kind == "demand" else np.nan
             for values in (into.outflow, into.midpoint, into.resistance, into.head, into.setting, into.flow):
                 values[which, index] *= scale
 
 
-def second_derivatives(system: System, sensors: Sequence[Sensor], slopes: Slopes) -> Curvature:
-    """Of the one scenario in `slopes`.
+def second_derivatives(system: System, sensors: Sequence[Sensor], linear: Linearisation) -> Curvature:
+    """Of the one scenario in `linear`.
 
     Differentiating the equations twice gives the same linear system again, driven by each link's h''·(dq/dθ)² as an
     extra head loss and by each outlet's q''·(dp/dθ)² as an extra outflow.
@@ -130,18 +133,18 @@ def second_derivatives(system: System, sensors: Sequence[Sensor], slopes: Slopes
     at, graph, outlets = system.rows, system.plan.graph, system.outlets
     edges, nodes = np.arange(len(graph.edges)), outlets["node"].astype(int)
     picks = [pick(at.misfit + edges), pick(at.head + nodes)]
-    gain, price = _single(system, slopes, _seeds(system, sensors), picks)
-    bend = _outlet_curvature(system, slopes)
-    weights = np.hstack([-gain * _loss_curvature(system, slopes), price * bend])
+    gain, adjoint = _adjoint_of_one(system, linear, _seeds(system, sensors), picks)
+    curvature = _outlet_curvature(system, linear)
+    weights = np.hstack([-gain * _loss_curvature(system, linear), adjoint * curvature])
     for index, sensor in enumerate(sensors):
-        if _is_customer(system, sensor):
-            weights[index] *= _demand_slope(system, slopes, sensor.index)
-            weights[index, len(edges) :] += bend * ((nodes == sensor.index) & (outlets["is_leak"] == 0))
+        if _is_junction_demand(system, sensor):
+            weights[index] *= _demand_slope(system, linear, sensor.index)
+            weights[index, len(edges) :] += curvature * ((nodes == sensor.index) & (outlets["is_leak"] == 0))
     causes, picks = np.concatenate([at.edge_flow + edges, at.load + nodes]), _outflow_picks(system)
     totals = [np.zeros((len(sensors), len(one))) for one in picks]
     counted = np.flatnonzero(weights.any(axis=0))
     for block in np.array_split(counted, len(counted) // _BLOCK + 1):
-        firsts = _single(system, slopes, [[(row, 1.0)] for row in causes[block].tolist()], picks)
+        firsts = _adjoint_of_one(system, linear, [[(row, 1.0)] for row in causes[block].tolist()], picks)
         for total, first in zip(totals, firsts, strict=True):
             total += weights[:, block] @ first**2
     for total in totals:
@@ -149,7 +152,7 @@ def second_derivatives(system: System, sensors: Sequence[Sensor], slopes: Slopes
     return Curvature(*totals)
 
 
-def _is_customer(system: System, sensor: Sensor) -> bool:
+def _is_junction_demand(system: System, sensor: Sensor) -> bool:
     """The demand of a tank or reservoir is its net inflow."""
     return sensor.kind == "demand" and sensor.index < system.model.n_junctions
 
@@ -168,7 +171,7 @@ def _seeds(system: System, sensors: Sequence[Sensor]) -> list[list[tuple[int, fl
     position[graph.pipes["link"]] = np.arange(len(graph.pipes))
     for sensor in sensors:
         device = system.device_of.get(sensor.index, -1)
-        if sensor.kind == "demand" and not _is_customer(system, sensor):
+        if sensor.kind == "demand" and not _is_junction_demand(system, sensor):
             inward = (graph.edges["end"] == sensor.index) * 1.0 - (graph.edges["start"] == sensor.index)
             seeds.append([(at.edge_flow + edge, inward[edge]) for edge in np.flatnonzero(inward).tolist()])
         elif sensor.kind != "flow":
@@ -190,7 +193,7 @@ def _seeds(system: System, sensors: Sequence[Sensor]) -> list[list[tuple[int, fl
 def _adjoint(
     system: System,
     which: Array,
-    slopes: Slopes,
+    linear: Linearisation,
     weight: Array,
     seeds: list[list[tuple[int, float]]],
     picks: list[Array],
@@ -198,17 +201,17 @@ def _adjoint(
     places: Array,
 ) -> None:
     nodes = np.tile(system.outlets["node"].astype(int), (len(which), 1))
-    drain = np.zeros(slopes.head.shape)
-    if slopes.outlet_conductance.size:
+    to_ground = np.zeros(linear.head.shape)
+    if linear.outlet_conductance.size:
         nodes = np.hstack([nodes, system.leak_sites(which)])
-        np.add.at(drain, (np.arange(len(which))[:, None], nodes), slopes.outlet_conductance)
+        np.add.at(to_ground, (np.arange(len(which))[:, None], nodes), linear.outlet_conductance)
     flat = [one.reshape(one.shape[0] * one.shape[1], one.shape[2]) for one in results]
     kernel()[1](
         work_space(system.rows.end),
         system.rows,
         system.plan.graph,
-        np.ascontiguousarray(slopes.conductance),
-        drain,
+        np.ascontiguousarray(linear.conductance),
+        to_ground,
         np.ascontiguousarray(weight),
         np.array([(value, index, row) for index, terms in enumerate(seeds) for row, value in terms], tables.SEED),
         len(seeds),
@@ -218,51 +221,51 @@ def _adjoint(
     )
 
 
-def _single(system: System, slopes: Slopes, seeds: list[list[tuple[int, float]]], picks: list[Array]) -> list[Array]:
+def _adjoint_of_one(
+    system: System, linear: Linearisation, seeds: list[list[tuple[int, float]]], picks: list[Array]
+) -> list[Array]:
     results, only = [np.empty((1, len(seeds), len(one))) for one in picks], np.zeros(1, dtype=np.int64)
-    _adjoint(system, only, slopes, slopes.loss, seeds, picks, results, only)
+    _adjoint(system, only, linear, linear.loss, seeds, picks, results, only)
     return [one[0] for one in results]
 
 
-def _gain(system: System, index: int, lines: Array, slopes: Slopes) -> Array:
+def _gain(system: System, index: int, lines: Array, linear: Linearisation) -> Array:
     """The head that a device gains for each unit of its setting, at a steady flow. For a set head it is 1."""
     device, edge = system.devices[index], len(system.plan.graph.pipes) + index
     setting, diameter, _ = system.device_inputs(index, lines)
-    flow, ends = slopes.flow[:, edge], system.plan.graph.edges[edge]
+    flow, ends = linear.flow[:, edge], system.plan.graph.edges[edge]
     if device.kind == tables.PINNING:
         return np.ones(len(flow))
     if device.kind == tables.LINEAR:
-        return 1 / slopes.conductance[:, edge]
+        return 1 / linear.conductance[:, edge]
     if device.element == "pump":
         # By the affinity laws a pump's lift is speed² × a function of flow/speed.
-        lift = slopes.head[:, ends["end"]] - slopes.head[:, ends["start"]]
-        return (2 * lift + flow / slopes.conductance[:, edge]) / setting
+        lift = linear.head[:, ends["end"]] - linear.head[:, ends["start"]]
+        return (2 * lift + flow / linear.conductance[:, edge]) / setting
     if device.element == "pbv":
         return -1.0 * (device.minor_loss(system.model, setting, diameter) * flow**2 <= setting)
-    step = _STEP * np.maximum(abs(setting), 1e-3)
+    step = _RELATIVE_STEP * np.maximum(abs(setting), 1e-3)  # so that a setting of 0 also gets a step
     less, more = (device.minor_loss(system.model, setting + one, diameter) for one in (-step, step))
     return (less - more) / (2 * step) * flow * abs(flow)
 
 
-def _demand_slope(system: System, slopes: Slopes, node: int) -> Array:
-    outlets = system.outlets
-    return slopes.outlet_conductance[:, np.flatnonzero((outlets["node"] == node) & (outlets["is_leak"] == 0))].sum(
-        axis=1
-    )
+def _demand_slope(system: System, linear: Linearisation, node: int) -> Array:
+    own = np.flatnonzero((system.outlets["node"] == node) & (system.outlets["is_leak"] == 0))
+    return linear.outlet_conductance[:, own].sum(axis=1)
 
 
-def _loss_curvature(system: System, slopes: Slopes) -> Array:
-    """h'' of each edge, from the kernel's own slopes on either side of its flow. At no flow it counts as 0."""
-    only, rows = np.zeros(1, dtype=np.int64), Slopes.rows(system)[2]
-    starts = (np.hstack([slopes.flow * (1 + one), slopes.head]) for one in (-_STEP, _STEP))
+def _loss_curvature(system: System, linear: Linearisation) -> Array:
+    """h'' of each edge, from the kernel's own dh/dq on either side of its flow. At no flow it counts as 0."""
+    only, rows = np.zeros(1, dtype=np.int64), Linearisation.rows(system)[2]
+    starts = (np.hstack([linear.flow * (1 + one), linear.head]) for one in (-_RELATIVE_STEP, _RELATIVE_STEP))
     less, more = (system.solve(only, system.given(only)[0], rows, start=start, steps=0)[1][0] for start in starts)
-    flow = slopes.flow[0]
+    flow = linear.flow[0]
     counts = (abs(flow) > _NO_FLOW) & (less > 0)
-    return np.divide(less - more, less * more * 2 * _STEP * flow, out=np.zeros(len(flow)), where=counts)
+    return np.divide(less - more, less * more * 2 * _RELATIVE_STEP * flow, out=np.zeros(len(flow)), where=counts)
 
 
-def _outlet_curvature(system: System, slopes: Slopes) -> Array:
+def _outlet_curvature(system: System, linear: Linearisation) -> Array:
     outlets = system.outlets
-    pressure = slopes.head[0, outlets["node"]] - outlets["elevation"]
-    growth = (outlets["exponent"] - 1) * slopes.outlet_conductance[0]
-    return np.divide(growth, pressure, out=np.zeros(len(outlets)), where=abs(pressure) > 1e-6)
+    pressure = linear.head[0, outlets["node"]] - outlets["elevation"]
+    growth = (outlets["exponent"] - 1) * linear.outlet_conductance[0]
+    return np.divide(growth, pressure, out=np.zeros(len(outlets)), where=abs(pressure) > _NO_PRESSURE)

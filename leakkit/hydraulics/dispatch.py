@@ -1,9 +1,9 @@
 """Solving many scenarios: by the kernel where a solved state's statuses hold, and by EPANET where they do not."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -14,20 +14,24 @@ from leakkit._types import Array
 from leakkit.errors import HydraulicError, LeakkitError, OptionError
 from leakkit.hydraulics import probes
 from leakkit.hydraulics.changes import Changes, on_lines
-from leakkit.hydraulics.derivatives import Gradient, Slopes, fill_gradient, leak_flow_rows
+from leakkit.hydraulics.derivatives import Gradient, Linearisation, fill_gradient, leak_flow_rows
 from leakkit.hydraulics.engine import engine
 from leakkit.hydraulics.kernel.system import Sites, System
-from leakkit.hydraulics.kernel.tables import FLOW, PRESSURE, SOLVED, UNBALANCED
+from leakkit.hydraulics.kernel.tables import FLOW, PRESSURE, SOLVED
 from leakkit.hydraulics.scenario import Scenario, Solution
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
 
-ENGINES = ("kernel", "epanet")
-_TASK = 2_000_000  # links × scenarios in one call of the kernel
-_WORTH_A_BASE = 8  # scenarios; EPANET solves fewer sooner than a system is set up
-_WORTH_A_PLAN = 400  # scenarios, from which splitting only their own pipes pays for a new plan
-_WORTH_A_THREAD = 200  # scenarios for EPANET, from which another thread pays for opening the network again
-_QUIET = 5_000_000  # links × scenarios, below which the kernel is done before a progress bar would show
+_NO_BAR = nullcontext(lambda _: None)
+# Scenarios from which splitting only their own pipes pays for a new plan. With leaks in 30 pipes of L-Town, it saves
+# nothing at 100 scenarios and 45% at 400.
+_MIN_FOR_NEW_PLAN = 400
+# These are our estimates of where each choice starts to pay.
+_TASK_SIZE = 2_000_000  # links × scenarios in one call of the kernel
+_MIN_FOR_NEW_BASE = 8  # scenarios; EPANET solves fewer sooner than a system is set up
+_BASE_ATTEMPTS = 3  # new base states that may each solve fewer than that
+_MIN_PER_THREAD = 200  # scenarios for EPANET, from which another thread pays for opening the network again
+_BAR_KERNEL, _BAR_EPANET = 5_000_000, 100  # links × scenarios, and scenarios, from which a progress bar shows
 
 
 def check_law(net: Network, law: str | None) -> str | None:
@@ -38,6 +42,10 @@ def check_law(net: Network, law: str | None) -> str | None:
     if law == "cheng" and own != "darcy-weisbach":
         raise OptionError(f"Cheng's law needs the pipes' roughness as a height, and {net.name} uses {own}.")
     return law
+
+
+def no_solution(net: Network, law: str) -> HydraulicError:
+    return HydraulicError(f"{net.name}: the {law} law has no solution in the statuses that EPANET finds.")
 
 
 def threads(n_jobs: int) -> int:
@@ -51,7 +59,7 @@ def threads(n_jobs: int) -> int:
 
 
 class Job:
-    """`changes` to `scenario`. Each of `wanted` lists the probes of one of `tables`.
+    """Solves `changes` to `scenario`, and fills one of `tables` for each list of probes in `wanted`.
 
     With `sensors`, their gradient is found too. With `at_leaks`, so is the pressure at each added leak, and the
     graph may be reduced around the sites that these very changes use, which moves the last digits.
@@ -79,34 +87,30 @@ class Job:
         self.cut_off = np.zeros(len(net.model.nodes.id), dtype=bool)  # in any scenario
         self.gradient = None if sensors is None else Gradient.blank(net, count, len(sensors), len(scenario.flow))
         self._sites = self._choose_sites()
-        self._advance: Callable[[int], None] = lambda _: None
 
     def run(self, base: Solution | None, engine: str, n_jobs: int, refused: Mapping[int, str] | None = None) -> None:
         """`base` is the solution of the scenario, if it has one. `refused` scenarios fail, with the given causes."""
         n_jobs, left = threads(n_jobs), np.arange(len(self.changes))
-        if choice("engine", engine, ENGINES) == "epanet" and self.law:
+        if choice("engine", engine, ("kernel", "epanet")) == "epanet" and self.law:
             raise OptionError(f"EPANET does not have the {self.law} law; use engine='kernel'.")
         if refused:
             self.causes.update(refused)
             left = np.setdiff1d(left, list(refused))
         if engine == "kernel" and base is not None and len(left):
             system = System(self.net, base, self.changes, self._sites, self.law)
-            is_long = len(left) * len(self.net.model.links.id) > _QUIET
-            left = self._watch("Solving", len(left) * is_long, lambda: self._around_base(system, left, n_jobs))
-        parts = np.array_split(left, max(min(n_jobs, len(left) // _WORTH_A_THREAD), 1))
-        self._watch("EPANET", len(left) * (len(left) > 100), lambda: _each(self._hand_back, parts, n_jobs))
-        self._blank(np.array(sorted(self.causes), dtype=int))
-
-    def _watch(self, label: str, total: int, work: Callable[[], Any]) -> Any:
-        self._advance = lambda _: None
-        if not total:
-            return work()
-        with progress(label, total) as self._advance:
-            return work()
+            is_long = len(left) * len(self.net.model.links.id) > _BAR_KERNEL
+            with progress("Solving", len(left)) if is_long else _NO_BAR as self._advance:
+                left = self._around_base(system, left, n_jobs)
+        parts = np.array_split(left, max(min(n_jobs, len(left) // _MIN_PER_THREAD), 1))
+        with progress("EPANET", len(left)) if len(left) > _BAR_EPANET else _NO_BAR as self._advance:
+            _map_threads(self._solve_by_epanet, parts, n_jobs)
+        gradients = () if self.gradient is None else vars(self.gradient).values()
+        for values in (*self.tables, self.leak_flow, self.leak_pressure, *gradients):
+            values[list(self.causes)] = np.nan
 
     def _choose_sites(self) -> Sites:
         changes, none = self.changes, np.empty(0, dtype=int)
-        if self.gradient is not None or (changes.n_leaks and (len(changes) < _WORTH_A_PLAN or not self.at_leaks)):
+        if self.gradient is not None or (changes.n_leaks and (len(changes) < _MIN_FOR_NEW_PLAN or not self.at_leaks)):
             return Sites.everywhere(self.net)
         pipes, nodes = (
             none if one is None else np.unique(one[one >= 0]) for one in (changes.leak_link, changes.leak_node)
@@ -114,7 +118,7 @@ class Job:
         return Sites(pipes, nodes, changes.leak_coefficient is not None)
 
     def _around_base(self, system: System, which: Array, n_jobs: int) -> Array:
-        """Return the scenarios that are left. Those that share a line start from that line's own solution."""
+        """Return the scenarios left for EPANET. Those that differ only in leaks start from their leak-free solution."""
         rows = self.changes.rows
         if rows is None:
             return self._around(system, which, n_jobs)
@@ -132,13 +136,13 @@ class Job:
     def _around_others(self, which: Array, n_jobs: int) -> Array:
         """Try scenarios with other statuses around the solution of one of them, for as long as that pays."""
         changes, misses = self.changes, 0
-        while len(which) >= _WORTH_A_BASE and misses < 3:
-            before, chosen = len(which), which[len(which) * (misses + 1) // 4]
+        while len(which) >= _MIN_FOR_NEW_BASE and misses < _BASE_ATTEMPTS:
+            before, chosen = len(which), which[len(which) * (misses + 1) // (_BASE_ATTEMPTS + 1)]
             with suppress(LeakkitError):
-                solution = _solve(self.net, changes.scenario(self.scenario, chosen))
+                solution = _checked_solve(self.net, changes.scenario(self.scenario, chosen))
                 system = System(self.net, solution, changes, self._sites, self.law, changes.n_leaks)
                 which = self._around(system, which, n_jobs)
-            misses += before - len(which) < _WORTH_A_BASE
+            misses += before - len(which) < _MIN_FOR_NEW_BASE
         return which
 
     def _around(self, system: System, which: Array, n_jobs: int, start: Array | None = None) -> Array:
@@ -153,23 +157,23 @@ class Job:
             tried = part[~differs]
             outcome, details = system.solve(tried, given, self._details(system), picks, self.tables, start=start)
             is_solved = outcome == SOLVED
-            self._keep(system, tried[is_solved], details[is_solved])
+            self._store(system, tried[is_solved], details[is_solved])
             self._advance(len(part))
             return np.concatenate([part[differs], tried[~is_solved]])
 
-        tasks = n_jobs * (len(which) * len(system.status) // (_TASK * n_jobs) + 1)
-        left = np.sort(np.concatenate(_each(solve, np.array_split(which, tasks), n_jobs)))
+        tasks = n_jobs * (len(which) * len(system.status) // (_TASK_SIZE * n_jobs) + 1)
+        left = np.sort(np.concatenate(_map_threads(solve, np.array_split(which, tasks), n_jobs)))
         self._copy_settings(which)
         self.cut_off[system.solution.cut_off & (len(left) < len(which))] = True
         return left
 
     def _details(self, system: System) -> Array:
-        """The rows to keep of each scenario: its leaks' flows and pressures, then its slopes."""
+        """The rows to keep of each scenario: its leaks' flows and pressures, then its linearisation."""
         flows = leak_flow_rows(system)
-        slopes = [] if self.gradient is None else Slopes.rows(system)
-        return np.concatenate([flows, flows + (PRESSURE - FLOW), *slopes])
+        linear = [] if self.gradient is None else Linearisation.rows(system)
+        return np.concatenate([flows, flows + (PRESSURE - FLOW), *linear])
 
-    def _keep(self, system: System, which: Array, details: Array, *, with_flows: bool = True) -> None:
+    def _store(self, system: System, which: Array, details: Array, *, with_flows: bool = True) -> None:
         count = self.changes.n_leaks
         if count:
             sites = system.leak_sites(which)
@@ -178,17 +182,19 @@ class Job:
             if with_flows:
                 self.leak_flow[which] = self.changes.leak_sizes(which)[0] + np.maximum(details[:, :count], 0)
         if self.gradient is not None and len(which):
-            fill_gradient(self.gradient, system, self.sensors, which, Slopes.unpack(system, details[:, 2 * count :]))
+            fill_gradient(
+                self.gradient, system, self.sensors, which, Linearisation.unpack(system, details[:, 2 * count :])
+            )
 
     def _copy_settings(self, which: Array) -> None:
         for link, values in self.changes.setting.items():
-            probe = probes.probes(self.net.model, "setting", np.array(link))
+            probe = probes.first(self.net.model, "setting") + link
             settings = on_lines(values, self.changes.lines(which))
             for table, columns in zip(self.tables, self.wanted, strict=True):
                 for column in np.flatnonzero(columns == probe):
                     table[which, column] = np.where(np.isfinite(settings), settings, table[which, column])
 
-    def _hand_back(self, which: Array) -> None:
+    def _solve_by_epanet(self, which: Array) -> None:
         for index in which.tolist():
             try:
                 self._by_epanet(index)
@@ -198,7 +204,7 @@ class Job:
             self._advance(1)
 
     def _by_epanet(self, index: int) -> None:
-        solution, added = _solve(self.net, self.changes.scenario(self.scenario, index)), self.changes.n_leaks
+        solution, added = _checked_solve(self.net, self.changes.scenario(self.scenario, index)), self.changes.n_leaks
         self.cut_off[solution.cut_off] = True
         state = probes.state_vector(self.net.model, solution)
         for table, columns in zip(self.tables, self.wanted, strict=True):
@@ -208,24 +214,14 @@ class Job:
             return
         # What EPANET cannot give comes from the kernel, in the statuses that EPANET has found.
         system, which = System(self.net, solution, self.changes, self._sites, self.law, added), np.array([index])
-        given, details = system.given(which)[0], self._details(system)
         results = (probes.picks_of(system, self.wanted), self.tables) if self.law else ()
-        outcome, found = system.solve(which, given, details, *results)
-        if self.law and outcome[0] != SOLVED:
-            raise HydraulicError(
-                f"{self.net.name}: the {self.law} law has no solution in the statuses that EPANET finds."
-            )
-        if outcome[0] == UNBALANCED:
-            found = system.solve(which, given, details, steps=0)[1]
-        self._keep(system, which, found, with_flows=bool(self.law))
-
-    def _blank(self, failed: Array) -> None:
-        gradients = () if self.gradient is None else vars(self.gradient).values()
-        for values in (*self.tables, self.leak_flow, self.leak_pressure, *gradients):
-            values[failed] = np.nan
+        outcome, found = system.solve_one(which, self._details(system), *results)
+        if self.law and outcome != SOLVED:
+            raise no_solution(self.net, self.law)
+        self._store(system, which, found, with_flows=bool(self.law))
 
 
-def _solve(net: Network, scenario: Scenario) -> Solution:
+def _checked_solve(net: Network, scenario: Scenario) -> Solution:
     links, ids = net.model.links, net.model.nodes.id
     for what, names, values in (
         ("demand", ids, scenario.demand),
@@ -236,26 +232,11 @@ def _solve(net: Network, scenario: Scenario) -> Solution:
         if values is not None and not (is_finite := np.isfinite(values)).all():
             name = names[is_finite.argmin()]
             raise OptionError(f"The {what} of {name} is not a finite number.", [name])
-    return settled(net, scenario)
+    return engine(net).solve_refined(scenario)
 
 
-def settled(net: Network, scenario: Scenario, accuracy: float = 1e-6) -> Solution:
-    """EPANET's solution after one more step, which costs less than an accuracy that may be out of reach.
-
-    EPANET stops when the flows settle, and its heads can then still be a step behind.
-    """
-    solution = engine(net).solve(scenario, accuracy=accuracy)
-    with suppress(HydraulicError):
-        return engine(net).step(scenario)
-    return solution
-
-
-def _each(function: Callable[[Array], Any], parts: Iterable[Array], n_jobs: int) -> list[Any]:
-    parts = list(parts)
+def _map_threads(function: Callable[[Array], Any], parts: list[Array], n_jobs: int) -> list[Any]:
     if n_jobs == 1 or len(parts) == 1:
         return [function(part) for part in parts]
-    pool = ThreadPoolExecutor(n_jobs)
-    try:
-        return list(pool.map(function, parts))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with ThreadPoolExecutor(n_jobs) as pool:
+        return list(pool.map(function, parts))  # which cancels the rest after an error or Ctrl-C

@@ -3,6 +3,7 @@
 import threading
 import weakref
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -13,12 +14,19 @@ from leakkit.epanet.codes import Status
 from leakkit.epanet.model import CLOSED
 from leakkit.epanet.session import Session
 from leakkit.errors import HydraulicError, OptionError
-from leakkit.hydraulics.scenario import Outflow, Scenario, Solution, midpoint_elevation
+from leakkit.hydraulics.scenario import Scenario, Solution, midpoint_elevation
 from leakkit.network import Network, graph
 
-# Differences need more than a file's usual accuracy, but rounding keeps some networks from the tightest.
+# Relative changes of flow, tried in turn. Differences need more than a file's usual accuracy, but rounding keeps some
+# networks from the tightest that EPANET accepts. The last is EPANET's default.
 _ACCURACIES = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
-_TRIALS = 40
+_USUAL_ACCURACY = 1e-6  # tests/epanet/test_packaged.py checks the heads that it gives
+_TRIALS = 40  # at each accuracy; our estimate
+# The last attempt takes the file's trials within this range, which starts at EPANET's default, and then some more
+# at fixed statuses. The other two numbers are our estimates.
+_LAST_TRIALS, _FROZEN_TRIALS = (200, 2000), 20
+_BROYDEN_STEPS = 100  # our estimate
+_LEAK_ATOL, _LEAK_RTOL = 1e-9, 1e-6  # m³/s, and relative as the usual accuracy: when a leak's outflow has converged
 _local = threading.local()
 
 
@@ -37,28 +45,35 @@ class Engine:
         self._name, self._model = net.name, net.model
         self._open = partial(Session, net.deck, net.model, reusable=reusable)
         self.session = self._open()
-        self._is_sound = True  # False while the session is half changed, as after Ctrl-C
+        self._is_consistent = True  # False while the session is half changed, as after Ctrl-C
         self._cut_off = (b"", np.empty(0, dtype=bool))
         self._ruled = {link for link, _ in net.model.rule_actions}
         self._sites = np.empty(0, dtype=int)
 
-    def solve(self, scenario: Scenario, *, accuracy: float = 1e-6) -> Solution:
+    def solve(self, scenario: Scenario, *, accuracy: float = _USUAL_ACCURACY) -> Solution:
         """Solve one snapshot, or raise HydraulicError. What was solved before changes no bit of the result."""
         self.begin(scenario)
         return self.step(scenario, accuracy=accuracy)
 
+    def solve_refined(self, scenario: Scenario, *, accuracy: float = _USUAL_ACCURACY) -> Solution:
+        """`solve` and iterate again: EPANET stops when the flows converge, and its heads can then be a step behind."""
+        solution = self.solve(scenario, accuracy=accuracy)
+        with suppress(HydraulicError):
+            return self.step(scenario)
+        return solution
+
     def begin(self, scenario: Scenario) -> None:
         """Set pipes, leak sites, tank levels and link settings."""
         held = _held(scenario)
-        if not self._is_sound or not self.session.lost_controls <= held.keys():
-            self.session, self._is_sound = self._open(), True
+        if not self._is_consistent or not self.session.lost_controls <= held.keys():
+            self.session, self._is_consistent = self._open(), True
         model, session = self._model, self.session
         for link in held:
             if model.links.kind[link] == "cv":
                 name = model.links.id[link]
                 raise OptionError(f"Pipe {name} has a check valve, so only the water opens and closes it.", [name])
         split = sorted({leak.link for leak in scenario.leaks if leak.link >= 0})
-        self._is_sound = False
+        self._is_consistent = False
         session.set_pipes(scenario.roughness, scenario.diameter)
         session.split({link: float(midpoint_elevation(model, link)) for link in split})
         outlets = self._outlets(scenario)
@@ -66,22 +81,21 @@ class Engine:
         self._sites = outlets[: len(scenario.leaks)]
         session.set_tanks(model.heads_at(scenario.time) if scenario.head is None else scenario.head)
         session.hold(held)
-        settings = {**model.scheduled(scenario.time), **scenario.initial, **held}
-        session.restart(scenario.time, settings)
-        self._is_sound = True
+        session.restart(scenario.time, scenario.settings(model) | held)
+        self._is_consistent = True
 
-    def step(self, scenario: Scenario, *, accuracy: float = 1e-6) -> Solution:
+    def step(self, scenario: Scenario, *, accuracy: float = _USUAL_ACCURACY) -> Solution:
         """Solve at the present time. Only demands, reservoir heads and leak sizes may differ from `begin`."""
         model, session, time = self._model, self.session, scenario.time
         demand = model.demands_at(time) if scenario.demand is None else scenario.demand
-        self._is_sound = False
+        self._is_consistent = False
         session.set_reservoirs(model.heads_at(time) if scenario.head is None else scenario.head)
         held = _held(scenario)
         # Rules cannot be switched off for one link alone, so what they did to a held link is undone.
         session.set_links({pump: speed for pump, speed in model.speeds_at(time).items() if pump not in held})
         session.set_links({link: setting for link, setting in held.items() if link in self._ruled})
         leak_flow = self._balance_leaks(scenario, demand, accuracy)
-        self._is_sound = True
+        self._is_consistent = True
         head, flow, outflow, status, setting = session.results()
         for link, imposed in scenario.flow.items():
             flow[link] = imposed
@@ -104,13 +118,8 @@ class Engine:
         ends = [session.node(end) for link in scenario.flow for end in (links.start[link], links.end[link])]
         return np.array(nodes + ends, dtype=int)
 
-    def _native(self, leaks: tuple[Outflow, ...]) -> bool:
-        """EPANET has one exponent and one rule on backflow for all emitters."""
-        return not self._model.has_emitters and len({leak.exponent for leak in leaks if leak.coefficient}) <= 1
-
     def _balance_leaks(self, scenario: Scenario, demand: Array, accuracy: float) -> Array:
-        session, leaks = self.session, scenario.leaks
-        sites = self._sites
+        session, leaks, sites = self.session, scenario.leaks, self._sites
         flow, coefficient, exponent = (
             np.array([getattr(leak, name) for leak in leaks]) for name in ("flow", "coefficient", "exponent")
         )
@@ -122,30 +131,30 @@ class Engine:
             return coefficient * np.maximum(session.pressures(sites), 0) ** exponent if coefficient.any() else guess
 
         guess = np.zeros(len(leaks))
-        if self._native(leaks):
-            if not self._model.has_emitters:
-                session.set_emitters(sites, coefficient, exponent[coefficient > 0].max(initial=0))
-            return flow + emitted(guess)
         if not self._model.has_emitters:
-            session.set_emitters(sites[:0], guess[:0], 0)
+            # EPANET has one exponent and one rule on backflow for all emitters.
+            exponents = set(exponent[coefficient > 0].tolist())
+            session.set_emitters(sites, coefficient if len(exponents) == 1 else guess, max(exponents, default=0))
+            if len(exponents) <= 1:
+                return flow + emitted(guess)
         # Broyden's method on the outflows of the emitters that EPANET cannot hold.
-        slope, gap = np.eye(len(leaks)), guess - emitted(guess)
-        for _ in range(100):
-            if (np.abs(gap) <= 1e-9 + 1e-6 * guess).all():
+        jacobian, residual = np.eye(len(leaks)), guess - emitted(guess)
+        for _ in range(_BROYDEN_STEPS):
+            if (np.abs(residual) <= _LEAK_ATOL + _LEAK_RTOL * guess).all():
                 return flow + guess
-            change = np.maximum(guess - np.linalg.lstsq(slope, gap)[0], guess / 4) - guess
+            change = np.maximum(guess - np.linalg.lstsq(jacobian, residual)[0], guess / 4) - guess  # stays positive
             guess = guess + change
-            gap, before = guess - emitted(guess), gap
-            slope += np.outer(gap - before - slope @ change, change) / max(float(change @ change), 1e-300)
+            residual, before = guess - emitted(guess), residual
+            jacobian += np.outer(residual - before - jacobian @ change, change) / max(float(change @ change), 1e-300)
         raise HydraulicError(f"{self._name}: the leaks' outflows do not settle at {scenario.time:g} s.")
 
     def _balance(self, accuracy: float, time: float) -> None:
         options, balance = self._model.options, self.session.project.balance
-        is_balanced = any(balance(tried, _TRIALS) for tried in _ACCURACIES if tried >= accuracy) or balance(
-            max(options.accuracy, 1e-3), min(max(options.trials, 200), 2000), frozen=20
-        )
-        if not is_balanced:
-            self._is_sound = True
+        if any(balance(tried, _TRIALS) for tried in _ACCURACIES if tried >= accuracy):
+            return
+        trials = int(np.clip(options.trials, *_LAST_TRIALS))
+        if not balance(max(options.accuracy, _ACCURACIES[-1]), trials, _FROZEN_TRIALS):
+            self._is_consistent = True
             raise HydraulicError(f"{self._name}: EPANET finds no balanced solution at {time:g} s.")
 
 

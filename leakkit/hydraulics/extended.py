@@ -11,15 +11,16 @@ from leakkit._checks import number, some
 from leakkit._progress import progress
 from leakkit._shown import Shown
 from leakkit._types import Array
-from leakkit.epanet.model import Model
+from leakkit.epanet.model import AT_LIMIT, Model
 from leakkit.errors import LeakkitWarning, OptionError
 from leakkit.hydraulics.leaks import Leak, LeakSet
-from leakkit.hydraulics.scenario import Scenario, Solution
-from leakkit.hydraulics.snapshot import heads_and_pressures, warn_cut_off, with_levels
+from leakkit.hydraulics.scenario import Scenario, Solution, quantities
+from leakkit.hydraulics.snapshot import positions, warn_cut_off, with_levels
 from leakkit.hydraulics.stepping import MAX_TIME, steps
 from leakkit.network import Network, load
 
-_MOST_VALUES = 10**9
+_MAX_VALUES = 10**9  # in one run; a memory budget of 8 GB
+_SPILL_FLOW = 1e-6  # m³/s into a full tank; our estimate, above what seeps through EPANET's closed links
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,9 +52,21 @@ def run(
     """Run the network with EPANET from time 0, with its patterns, controls and rules.
 
     Args:
+        net: The network.
         duration, step: The length of the run and the time between its rows (s). The file's by default.
+        leaks: Leaks to add.
         levels: The level at which tanks start (m).
         nodes, links: The IDs to keep. All by default.
+
+    Returns:
+        Heads, pressures, demands, flows and statuses at each time.
+
+    Raises:
+        OptionError: If an ID is unknown, a value is out of range, or the result would be too large.
+        HydraulicError: If EPANET finds no balanced solution at some time.
+
+    Example:
+        >>> levels = leakkit.run(net, 86400, step=3600, nodes=["1", "2", "3"]).pressure
     """
     net = load(net)
     model, placed = net.model, LeakSet(net, leaks)
@@ -61,31 +74,29 @@ def run(
     step = number("step", model.times.report_step if step is None else step, 1)
     if step % 1:
         raise OptionError(f"step must be a whole number of seconds; got {step!r}.")
-    at_nodes = np.arange(len(net.node_ids)) if nodes is None else net.find("node", nodes)
-    at_links = np.arange(len(net.link_ids)) if links is None else net.find("link", links)
-    if (duration // step + 1) * (1 + 3 * len(at_nodes) + len(at_links)) > _MOST_VALUES:
-        raise OptionError(f"The run would hold over {_MOST_VALUES:,} values. Give a longer step, or nodes and links.")
+    at_nodes, at_links = positions(net, "node", nodes), positions(net, "link", links)
+    if (duration // step + 1) * (1 + 3 * len(at_nodes) + len(at_links)) > _MAX_VALUES:
+        raise OptionError(f"The run would hold over {_MAX_VALUES:,} values. Give a longer step, or nodes and links.")
     times = pd.RangeIndex(0, int(duration) + 1, int(step), name="time")
+    kept = dict.fromkeys(("head", "pressure", "demand"), at_nodes) | dict.fromkeys(("flow", "status"), at_links)
     columns = [net.node_ids[at_nodes]] * 3 + [net.link_ids[at_links]] * 2 + [pd.Index(placed.names)]
     tables = [np.empty((len(times), len(ids)), bool if at == 4 else float) for at, ids in enumerate(columns)]
     first = Scenario(head=with_levels(net, model.heads_at(0), levels))
     cut_off = np.zeros(len(net.node_ids), dtype=bool)
-    tanks, spilt = np.flatnonzero((model.nodes.kind == "tank") & ~model.nodes.can_overflow), set()
+    tanks, spilling = np.flatnonzero((model.nodes.kind == "tank") & ~model.nodes.can_overflow), set()
     with progress("Running", len(times)) as advance:
         for row, solution in enumerate(steps(net, times.to_numpy(), first, leaks=placed)):
-            values = [one[at_nodes] for one in (*heads_and_pressures(net, solution), solution.outflow)]
-            values += [solution.flow[at_links], solution.is_open[at_links], solution.leak_flow]
-            for table, value in zip(tables, values, strict=True):
-                table[row] = value
+            values, tables[-1][row] = quantities(model, solution), solution.leak_flow
+            for table, (kind, at) in zip(tables, kept.items(), strict=False):
+                table[row] = values[kind][at]
             cut_off[at_nodes] |= solution.cut_off[at_nodes]
-            spilt.update(_spilling(model, solution, tanks))
+            spilling.update(_spilling(model, solution, tanks))
             advance(1)
     warn_cut_off(net, cut_off)
-    if spilt:
-        message = f"{net.name}: EPANET lets water into tank {some(net.node_ids[sorted(spilt)])} when it is full."
-        warnings.warn(
-            f"{message} That water is lost; a control on the inlet prevents it.", LeakkitWarning, stacklevel=2
-        )
+    if spilling:
+        message = f"{net.name}: EPANET lets water into tank {some(net.node_ids[sorted(spilling)])} when it is full."
+        advice = "That water is lost; a control on the inlet prevents it."
+        warnings.warn(f"{message} {advice}", LeakkitWarning, stacklevel=2)
     frames = [pd.DataFrame(table, times, ids, copy=False) for table, ids in zip(tables, columns, strict=True)]
     return Run(*frames, net=net)
 
@@ -93,4 +104,4 @@ def run(
 def _spilling(model: Model, solution: Solution, tanks: Array) -> list[int]:
     """EPANET does not shut a tank that has filled when rounding leaves its head one bit short of the top."""
     top = model.nodes.elevation[tanks] + model.nodes.max_level[tanks]
-    return tanks[(solution.head[tanks] > top - 1e-9) & (solution.outflow[tanks] > 1e-6)].tolist()
+    return tanks[(solution.head[tanks] > top - AT_LIMIT) & (solution.outflow[tanks] > _SPILL_FLOW)].tolist()

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from leakkit._checks import number
+from leakkit.epanet.units import GRAVITY
 from leakkit.errors import OptionError
 from leakkit.hydraulics.scenario import Outflow
 from leakkit.network import Network
 
 _DISCHARGE = 0.75  # the usual coefficient for a hole in a pipe, also BattLeDIM's and WNTR's
-_GRAVITY = 9.81
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,10 +51,6 @@ class Leak:
             if getattr(self, name) is not None:
                 number(f"A leak's {name}", getattr(self, name), self.start)
 
-    @property
-    def _site(self) -> str:
-        return str(self.junction if self.pipe is None else self.pipe)
-
 
 class LeakSet:
     """Leaks placed in a network."""
@@ -63,7 +59,7 @@ class LeakSet:
         self.leaks = list(leaks) if isinstance(leaks, Iterable) else [leaks]
         if not all(isinstance(leak, Leak) for leak in self.leaks):
             raise OptionError(f"leaks must be Leak objects, such as Leak(pipe='p1', flow=0.005); got {leaks!r}.")
-        self.names = [leak._site for leak in self.leaks]
+        self.names = [str(leak.junction if leak.pipe is None else leak.pipe) for leak in self.leaks]
         self._sites = [
             (-1, int(net.find("pipe", [leak.pipe])[0]))
             if leak.junction is None
@@ -75,9 +71,9 @@ class LeakSet:
         """Every leak's outflow at `time`, with size 0 for those that are not running."""
         outflows = []
         for leak, (node, link) in zip(self.leaks, self._sites, strict=True):
-            share = _grown(leak, time)
+            share = _share_of_size(leak, time)
             hole = math.pi / 4 * ((leak.diameter or 0.0) * share) ** 2
-            coefficient = (leak.coefficient or 0.0) * share + _DISCHARGE * hole * math.sqrt(2 * _GRAVITY)
+            coefficient = (leak.coefficient or 0.0) * share + _DISCHARGE * hole * math.sqrt(2 * GRAVITY)
             outflows.append(Outflow(node, link, (leak.flow or 0.0) * share, coefficient, leak.exponent))
         return tuple(outflows)
 
@@ -86,7 +82,7 @@ class LeakSet:
         return [time for leak in self.leaks for time in (leak.start, leak.end) if time is not None]
 
 
-def _grown(leak: Leak, time: float) -> float:
+def _share_of_size(leak: Leak, time: float) -> float:
     if time < leak.start or (leak.end is not None and time >= leak.end):
         return 0.0
     return 1.0 if leak.peak is None or time >= leak.peak else (time - leak.start) / (leak.peak - leak.start)

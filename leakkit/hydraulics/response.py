@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.errors import HydraulicError
 from leakkit.hydraulics.changes import Changes
-from leakkit.hydraulics.derivatives import Curvature, Gradient, Slopes, fill_gradient, second_derivatives
-from leakkit.hydraulics.dispatch import Job, check_law
+from leakkit.hydraulics.derivatives import Curvature, Gradient, Linearisation, fill_gradient, second_derivatives
+from leakkit.hydraulics.dispatch import Job, check_law, no_solution
 from leakkit.hydraulics.kernel.system import Sites, System
 from leakkit.hydraulics.kernel.tables import UNBALANCED
 from leakkit.hydraulics.probes import sensor_probes
@@ -59,9 +58,9 @@ def linearise(
 
     Leaving out the `midpoints` halves the work.
     """
-    system, slopes = _slopes(net, solution, law, midpoints)
+    system, linear = _linearised(net, solution, law, midpoints)
     gradient = Gradient.blank(net, 1, len(sensors), len(solution.scenario.flow))
-    fill_gradient(gradient, system, sensors, np.zeros(1, dtype=np.int64), slopes)
+    fill_gradient(gradient, system, sensors, np.zeros(1, dtype=np.int64), linear)
     return Gradient(*(values[0] for values in vars(gradient).values()))
 
 
@@ -69,17 +68,14 @@ def curvature(
     net: Network, solution: Solution, sensors: Sequence[Sensor], *, law: str | None = None, midpoints: bool = True
 ) -> Curvature:
     """The second derivatives of the readings against the outflow of a leak at each junction and on each pipe."""
-    system, slopes = _slopes(net, solution, law, midpoints)
-    return second_derivatives(system, sensors, slopes)
+    system, linear = _linearised(net, solution, law, midpoints)
+    return second_derivatives(system, sensors, linear)
 
 
-def _slopes(net: Network, solution: Solution, law: str | None, midpoints: bool) -> tuple[System, Slopes]:
-    law, only = check_law(net, law), np.zeros(1, dtype=np.int64)
+def _linearised(net: Network, solution: Solution, law: str | None, midpoints: bool) -> tuple[System, Linearisation]:
+    law = check_law(net, law)
     system = System(net, solution, Changes(), Sites.everywhere(net, midpoints), law)
-    given, rows = system.given(only)[0], np.concatenate(Slopes.rows(system))
-    outcome, details = system.solve(only, given, rows)
-    if outcome[0] == UNBALANCED:
-        if law:
-            raise HydraulicError(f"{net.name}: the {law} law has no solution in the statuses that EPANET finds.")
-        details = system.solve(only, given, rows, steps=0)[1]
-    return system, Slopes.unpack(system, details)
+    outcome, details = system.solve_one(np.zeros(1, dtype=np.int64), np.concatenate(Linearisation.rows(system)))
+    if law and outcome == UNBALANCED:
+        raise no_solution(net, law)
+    return system, Linearisation.unpack(system, details)

@@ -6,7 +6,8 @@ from leakkit._types import Array
 from leakkit.epanet.model import CLOSED, DAY, Control, Model
 from leakkit.network.tanks import Tanks
 
-_NO_FLOW = 1e-6 * 0.3048**3  # EPANET's, in m³/s
+_NO_FLOW = 1e-6 * 0.3048**3  # m³/s; QZERO in EPANET's hydraul.c
+_ROUNDING = 1e-9  # m³, of a tank's volume
 
 
 def is_simple(model: Model) -> bool:
@@ -22,7 +23,7 @@ class Controls:
     def __init__(self, model: Model, links: Array) -> None:
         self._model, self.storage = model, Tanks(model)
         column = {link: at for at, link in enumerate(links.tolist())}
-        self._controls = [(one, column[one.link], *self._orders(one)) for one in model.controls]
+        self._controls = [(one, column[one.link], *self._action(one)) for one in model.controls]
         self._patterned = np.flatnonzero(model.links.speed_pattern[links] >= 0)
         self._patterns = model.links.speed_pattern[links[self._patterned]]
 
@@ -37,7 +38,7 @@ class Controls:
                 fires = self._wait(control, time) == 0
             else:
                 past = volume[:, tank] - trigger if control.kind == "above" else trigger - volume[:, tank]
-                fires = past >= -np.abs(inflow[:, tank]) - 1e-9
+                fires = past >= -np.abs(inflow[:, tank]) - _ROUNDING
             setting[fires, column] = ordered
         return setting
 
@@ -63,7 +64,7 @@ class Controls:
         moved = np.where(moved + inflow >= storage.most, storage.most, moved)
         return np.where(np.abs(inflow) > _NO_FLOW, np.clip(moved, storage.least, storage.most), volume)
 
-    def _orders(self, control: Control) -> tuple[float, int, float]:
+    def _action(self, control: Control) -> tuple[float, int, float]:
         """The setting that it gives, its tank or -1, and the volume at which it acts."""
         stops = control.setting == 0 and self._model.links.kind[control.link] == "pump"
         tank = max(control.node - self._model.n_junctions, -1)

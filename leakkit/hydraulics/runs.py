@@ -5,7 +5,9 @@ batch solver together. A network with rules or pressure switches is stepped by E
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,8 +23,8 @@ from leakkit.network.sensors import Sensor
 
 # Given some runs, the row of the last report that each has reached, and its time: their demands and leaks.
 Loading = Callable[[Array, Array, Array], Changes]
-_MOST_BASES = 500
-_STALE = 0.1  # the share of a group that goes to EPANET before it gets a new state to start from
+_MAX_BASES = 500  # solved states that are kept to start from; a memory budget
+_MAX_EPANET_SHARE = 0.1  # of a group of runs, above which it gets a new state to start from; our estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class Starts:
     def of(cls, net: Network, scenarios: Sequence[Scenario]) -> "Starts":
         """Controls act on the links that a scenario holds too."""
         model = net.model
-        given = [{**model.scheduled(one.time), **one.initial, **one.held} for one in scenarios]
+        given = [one.settings(model) for one in scenarios]
         links = sorted({*graph.switched(model).tolist(), *(link for one in given for link in one)})
         setting = np.array([[one.get(link, model.links.setting[link]) for link in links] for one in given])
         head = np.array([model.heads_at(one.time) if one.head is None else one.head for one in scenarios])
@@ -76,18 +78,13 @@ def run_many(
 
     `stops` are further seconds after the start at which the loading changes. A run's leak sites must stay the same.
     """
-    shape = (len(starts.time), len(reports))
-    n_leaks = loading(np.zeros(1, dtype=int), np.zeros(1, dtype=int), starts.time[:1]).n_leaks
-    widths = (len(sensors), n_leaks, starts.head.shape[1], len(starts.links))
-    readings, leak_flow, head, setting = (np.full((*shape, width), np.nan) for width in widths)
-    traces = Traces(readings, leak_flow, head, setting, np.zeros(shape[0], dtype=bool))
-    stepper = _Stepper(net, starts, np.asarray(reports), np.union1d(reports, np.ceil(stops)), loading, sensors, traces)
+    stepper = _Stepper(net, starts, np.asarray(reports), stops, loading, sensors)
     if is_simple(net.model) and not on_epanet:
         stepper.side_by_side()
     else:
-        for run in range(shape[0]):
+        for run in range(len(starts.time)):
             stepper.on_epanet(run)
-    return traces
+    return stepper.traces
 
 
 def same_leaks(leaks: Sequence[Outflow], count: int) -> Changes:
@@ -97,33 +94,28 @@ def same_leaks(leaks: Sequence[Outflow], count: int) -> Changes:
     exponents = {leak.exponent for leak in leaks if leak.coefficient} or {0.5}
     if len(exponents) > 1:
         raise OptionError("The leaks of a batch must have one exponent.")
-    node, link, flow, coefficient = (
-        np.tile([getattr(leak, name) for leak in leaks], (count, 1)) for name in ("node", "link", "flow", "coefficient")
-    )
-    return Changes(
-        leak_node=node, leak_link=link, leak_flow=flow, leak_coefficient=coefficient, leak_exponent=min(exponents)
-    )
+    names = ("node", "link", "flow", "coefficient")
+    tables: Any = {f"leak_{name}": np.tile([getattr(leak, name) for leak in leaks], (count, 1)) for name in names}
+    return Changes(**tables, leak_exponent=min(exponents))
 
 
 def some_of(changes: Changes, rows: Array) -> Changes:
     """These scenarios of `changes`, whose arrays each have a row per scenario."""
-    values = {field.name: getattr(changes, field.name) for field in fields(changes)}
-    return Changes(**{name: one[rows] if isinstance(one, np.ndarray) else one for name, one in values.items()})  # type: ignore[arg-type]
+    tables: Any = {name: one[rows] for name, one in vars(changes).items() if isinstance(one, np.ndarray)}
+    return replace(changes, **tables)
 
 
 class _Stepper:
     def __init__(
-        self,
-        net: Network,
-        starts: Starts,
-        reports: Array,
-        stops: Array,
-        loading: Loading,
-        sensors: Sequence[Sensor],
-        traces: Traces,
+        self, net: Network, starts: Starts, reports: Array, stops: Any, loading: Loading, sensors: Sequence[Sensor]
     ) -> None:
-        self._net, self._starts, self._reports, self._stops = net, starts, reports, stops
-        self._loading, self._sensors, self._traces = loading, list(sensors), traces
+        self._net, self._starts, self._loading, self._sensors = net, starts, loading, list(sensors)
+        self._reports, self._stops = reports, np.union1d(reports, np.ceil(stops))
+        n_leaks = loading(np.zeros(1, dtype=int), np.zeros(1, dtype=int), starts.time[:1]).n_leaks
+        shape = (len(starts.time), len(reports))
+        widths = (len(sensors), n_leaks, starts.head.shape[1], len(starts.links))
+        readings, leak_flow, head, setting = (np.full((*shape, width), np.nan) for width in widths)
+        self.traces = Traces(readings, leak_flow, head, setting, np.zeros(shape[0], dtype=bool))
         self._shift = starts.head - net.model.heads_at(starts.time)
         self._bases: dict[bytes, Solution] = {}
         links, tanks = net.model.links, np.flatnonzero(net.model.nodes.kind == "tank")
@@ -133,7 +125,7 @@ class _Stepper:
         self._asked = self._sensors + [Sensor("flow", links.id[link], link) for link in self._feeds.tolist()]
 
     def side_by_side(self) -> None:
-        starts, traces, controls = self._starts, self._traces, Controls(self._net.model, self._starts.links)
+        starts, traces, controls = self._starts, self.traces, Controls(self._net.model, self._starts.links)
         storage, runs = controls.storage, np.arange(len(starts.time))
         volume = np.clip(storage.volume(starts.head), storage.least, storage.most)
         elapsed, inflow, setting = np.zeros(len(runs)), np.zeros_like(volume), starts.setting
@@ -146,11 +138,9 @@ class _Stepper:
             readings, leak_flow, failed = self._solve(time, changes, setting, limit)
             inflow = self._inflow(readings[:, len(self._sensors) :], changes, leak_flow)
             due = (elapsed == self._reports[row]) & ~failed
-            values = (readings[:, : len(self._sensors)], leak_flow, head, setting)
-            for table, value in zip(
-                (traces.readings, traces.leak_flow, traces.head, traces.setting), values, strict=True
-            ):
-                table[runs[due], row[due]] = value[due]
+            at = runs[due], row[due]
+            traces.readings[at], traces.leak_flow[at] = readings[due, : len(self._sensors)], leak_flow[due]
+            traces.head[at], traces.setting[at] = head[due], setting[due]
             traces.failed[runs[failed]] = True
             going = ~failed & (elapsed < self._reports[-1])
             runs, elapsed, time, volume, inflow, setting = (
@@ -161,7 +151,7 @@ class _Stepper:
             volume, elapsed = controls.filled(volume, inflow, seconds), elapsed + seconds
 
     def on_epanet(self, run: int) -> None:
-        model, starts, traces, epanet = self._net.model, self._starts, self._traces, engine(self._net)
+        model, starts, traces, epanet = self._net.model, self._starts, self.traces, engine(self._net)
         first = now = float(starts.time[run])
         initial = dict(zip(starts.links.tolist(), starts.setting[run].tolist(), strict=True))
         try:
@@ -202,14 +192,12 @@ class _Stepper:
         for index in range(len(changes)):
             if key in self._bases:
                 break
-            try:
+            with suppress(HydraulicError):
                 self._bases[key] = engine(self._net).solve(replace(changes.scenario(unloaded, index), leaks=()))
-            except HydraulicError:
-                continue
         if key not in self._bases:
             return None
         answer = respond(self._net, self._bases[key], changes, self._asked)
-        if answer.by_epanet.mean() > _STALE or len(self._bases) > _MOST_BASES:
+        if answer.by_epanet.mean() > _MAX_EPANET_SHARE or len(self._bases) > _MAX_BASES:
             del self._bases[key]
         return answer
 

@@ -40,6 +40,10 @@ class Scenario:
     diameter: Array | None = None
     leaks: tuple[Outflow, ...] = ()
 
+    def settings(self, model: Model) -> dict[int, float]:
+        """What replaces the file's link settings before controls act."""
+        return {**model.scheduled(self.time), **self.initial, **self.held}
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -66,11 +70,16 @@ def midpoint_elevation(model: Model, link: int | Array) -> Array:
     return np.where(is_water, height[::-1], height).mean(axis=0)
 
 
-def read(model: Model, solution: Solution, sensors: Sequence[Sensor]) -> Array:
-    """What exact sensors show. A cut-off node gives NaN."""
+def quantities(model: Model, solution: Solution) -> dict[str, Array]:
+    """The values of each kind of sensor, by node or link. A cut-off node's head and pressure are NaN."""
     head = np.where(solution.cut_off, np.nan, solution.head)
-    pressure = head - model.nodes.elevation
+    pressure = np.where(model.nodes.kind == "reservoir", 0.0, head - model.nodes.elevation)
     setting = np.where(np.isfinite(solution.setting), solution.setting, np.where(model.links.kind == "pump", 0, np.nan))
-    values = {"pressure": pressure, "level": pressure, "head": head, "demand": solution.outflow}
-    values |= {"flow": solution.flow, "status": solution.is_open, "setting": setting}
+    on_nodes = {"head": head, "pressure": pressure, "level": pressure, "demand": solution.outflow}
+    return on_nodes | {"flow": solution.flow, "status": solution.is_open, "setting": setting}
+
+
+def read(model: Model, solution: Solution, sensors: Sequence[Sensor]) -> Array:
+    """What exact sensors show."""
+    values = quantities(model, solution)
     return np.array([values[sensor.kind][sensor.index] for sensor in sensors], dtype=float)

@@ -20,9 +20,10 @@ from leakkit.hydraulics.snapshot import scenario_at, warn_cut_off
 from leakkit.network import Network, load
 from leakkit.network.sensors import Sensor, find_sensors
 
-# Small enough for a straight line, and large enough to stand out from EPANET's rounding.
+# In m³/s, or in log resistance: small enough for a straight line, and large enough to stand out from EPANET's
+# rounding. benchmarks/sensitivity.py checks them against the adjoint method.
 _STEPS = {"outflow": 1e-5, "midpoint": 1e-5, "resistance": 1e-2}
-_ACCURACY = 1e-8
+_ACCURACY = 1e-8  # the tightest that EPANET accepts
 
 
 def sensitivity(
@@ -41,9 +42,7 @@ def sensitivity(
     demands: Mapping[str, float] | pd.Series | None = None,
     leaks: Leak | Iterable[Leak] = (),
 ) -> pd.DataFrame:
-    """The derivative of each sensor's reading (rows, in m or m³/s) in the snapshot that `solve` gives.
-
-    It is NaN for sensors and leak sites that closed links cut off.
+    """The derivative of each sensor's reading (m or m³/s) in the snapshot that `solve` gives.
 
     Args:
         sensors: IDs, or "kind:ID". A junction means its pressure, and a link its flow.
@@ -54,7 +53,17 @@ def sensitivity(
         step: For "differences", the size of a one-sided step, such as a leak of 0.0016 m³/s. Without it the step is
             small and taken to both sides.
         law: "cheng" or "quadratic" in place of the network's own head-loss formula.
-        time, levels, statuses, settings, demands, leaks: As for `solve`.
+        net, time, levels, statuses, settings, demands, leaks: As for `solve`.
+
+    Returns:
+        A row per sensor and a column per junction or pipe. It is NaN for those that closed links cut off.
+
+    Raises:
+        OptionError: If a sensor is unknown, or the options do not go together.
+        HydraulicError: If the snapshot has no solution.
+
+    Example:
+        >>> jacobian = leakkit.sensitivity(net, ["pressure:119", "flow:60"])
     """
     net = load(net)
     names = [sensors] if isinstance(sensors, str) or not isinstance(sensors, Iterable) else list(sensors)

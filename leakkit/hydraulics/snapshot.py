@@ -15,9 +15,10 @@ from leakkit.epanet.model import CLOSED, OPEN
 from leakkit.errors import LeakkitWarning, OptionError
 from leakkit.hydraulics.engine import carried_settings, engine
 from leakkit.hydraulics.leaks import Leak, LeakSet
-from leakkit.hydraulics.scenario import Scenario, Solution
+from leakkit.hydraulics.scenario import Scenario, quantities
 from leakkit.hydraulics.stepping import MAX_TIME, steps
 from leakkit.network import Network, graph, load
+from leakkit.network.network import by_id
 
 _WORDS: dict[Any, str] = {1: "open", 0: "closed"}
 
@@ -60,33 +61,40 @@ def solve(
     demands: Mapping[str, float] | pd.Series | None = None,
     leaks: Leak | Iterable[Leak] = (),
 ) -> State:
-    """Solve the network at `time` (s) with EPANET.
+    """Solve the network at one time with EPANET.
 
     Tanks and controlled links are as a run of the model from time 0 leaves them, without `leaks`. What is given
     here replaces that, and controls do not change it.
 
     Args:
+        net, time: The network, and the model time (s).
         levels: The level of tanks, or the head of reservoirs (m).
         statuses: "open" or "closed" (or True or False) by link. An open valve is wide open; "active" lets it work.
         settings: The speed of pumps and the setting of valves (m, m³/s, a loss coefficient or percent open).
         demands: The whole demand of some or all junctions (m³/s).
+        leaks: Leaks to add, at the size that they have at `time`.
+
+    Returns:
+        Heads, pressures, demands, flows and statuses.
+
+    Raises:
+        OptionError: If an ID is unknown or a value is out of range.
+        HydraulicError: If EPANET finds no balanced solution.
+
+    Example:
+        >>> pressure = leakkit.solve(net, 3600, leaks=leakkit.Leak(pipe="123", flow=0.03)).pressure["119"]
     """
     net = load(net)
     placed = LeakSet(net, leaks)
     scenario = scenario_at(net, time, levels=levels, statuses=statuses, settings=settings, demands=demands)
     solution = engine(net).solve(replace(scenario, leaks=placed.at(time)))
     warn_cut_off(net, solution.cut_off)
-    head, pressure = heads_and_pressures(net, solution)
-    return State(
-        float(time),
-        pd.Series(head, net.node_ids, name="head"),
-        pd.Series(pressure, net.node_ids, name="pressure"),
-        pd.Series(solution.outflow, net.node_ids, name="demand"),
-        pd.Series(solution.flow, net.link_ids, name="flow"),
-        pd.Series(solution.is_open, net.link_ids, name="status"),
-        pd.Series(solution.leak_flow, placed.names, name="leaks"),
-        net,
-    )
+    values = quantities(net.model, solution)
+    on_nodes = [pd.Series(values[kind], net.node_ids, name=kind) for kind in ("head", "pressure", "demand")]
+    on_links = [pd.Series(values[kind], net.link_ids, name=kind) for kind in ("flow", "status")]
+    head, pressure, demand, flow, status = on_nodes + on_links
+    lost = pd.Series(solution.leak_flow, placed.names, name="leaks")
+    return State(float(time), head, pressure, demand, flow, status, lost, net)
 
 
 def scenario_at(
@@ -108,22 +116,23 @@ def scenario_at(
         (reached,) = steps(net, np.array([time]), Scenario())
         head, initial = reached.head[model.n_junctions :].copy(), carried_settings(reached, graph.switched(model))
     demand = model.demands_at(time)
-    given = list(_items(demands))
-    junctions = net.find("junction", [name for name, _ in given])
-    demand[junctions] = [number(f"The demand of {name}", value) for name, value in given]
+    given = by_id(demands)
+    junctions = net.find("junction", given)
+    demand[junctions] = [number(f"The demand of {name}", value) for name, value in given.items()]
     return Scenario(time, demand, with_levels(net, head, levels), initial, held)
 
 
 def with_levels(net: Network, head: Array, levels: Mapping[str, float] | None) -> Array:
     """The heads of reservoirs and tanks, with the user's levels put in."""
     nodes, head = net.model.nodes, head.copy()
-    for name, value in _items(levels):
+    for name, value in by_id(levels).items():
         node = net.find("node", [name])[0]
         if nodes.kind[node] == "junction":
             raise OptionError(f"{name} is a junction, which has no level.", [name])
         if nodes.kind[node] == "reservoir":
             head[node - net.n_junctions] = number(f"The head of {name}", value)
         else:
+            # Nine decimals keep a unit conversion from putting a full or empty tank out of range.
             low, high = round(nodes.min_level[node], 9), round(nodes.max_level[node], 9)
             level = number(f"The level of {name}", round(number(f"The level of {name}", value), 9), low, high)
             head[node - net.n_junctions] = nodes.elevation[node] + level
@@ -134,7 +143,7 @@ def link_settings(
     net: Network, time: float, statuses: Mapping[str, Any] | None, settings: Mapping[str, float] | None
 ) -> dict[int, float]:
     links, held = net.model.links, {}
-    for name, value in _items(statuses):
+    for name, value in by_id(statuses).items():
         link = int(net.find("link", [name])[0])
         word = value.lower() if isinstance(value, str) else _WORDS.get(value, value) if np.isscalar(value) else value
         word = choice(f"The status of {name}", word, ("open", "closed", "active"))
@@ -142,7 +151,7 @@ def link_settings(
             held[link] = OPEN if word == "open" else CLOSED
         else:
             held[link] = running_setting(net, link, time)
-    for name, value in _items(settings):
+    for name, value in by_id(settings).items():
         link = int(net.find("link", [name])[0])
         if links.kind[link] in ("pipe", "cv", "gpv"):
             raise OptionError(f"{name} is a {links.kind[link]}, which has no setting.", [name])
@@ -164,20 +173,14 @@ def running_setting(net: Network, link: int, time: float) -> float:
     return float(model.links.running[link])
 
 
-def heads_and_pressures(net: Network, solution: Solution) -> tuple[Array, Array]:
-    head = np.where(solution.cut_off, np.nan, solution.head)
-    return head, np.where(net.model.nodes.kind == "reservoir", 0.0, head - net.model.nodes.elevation)
+def positions(net: Network, kind: str, ids: Iterable[str] | None) -> Array:
+    """Of the nodes or links with these IDs, or of all of them."""
+    if ids is None:
+        return np.arange(len(net.node_ids if kind == "node" else net.link_ids))
+    return net.find(kind, [ids] if np.isscalar(ids) else ids)
 
 
 def warn_cut_off(net: Network, cut_off: Array) -> None:
     if cut_off.any():
-        message = (
-            f"{net.name}: closed links cut off {some(net.node_ids[cut_off])} from every source; heads there are NaN."
-        )
-        warnings.warn(message, LeakkitWarning, stacklevel=3)
-
-
-def _items(values: Any) -> Iterable[tuple[str, Any]]:
-    if values is not None and not hasattr(values, "items"):
-        raise OptionError(f"Expected a mapping from IDs to values; got {type(values).__name__}.")
-    return () if values is None else values.items()
+        message = f"closed links cut off {some(net.node_ids[cut_off])} from every source; heads there are NaN."
+        warnings.warn(f"{net.name}: {message}", LeakkitWarning, stacklevel=3)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import astuple
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from leakkit._checks import some
 from leakkit._types import Array
+from leakkit.epanet.model import AT_LIMIT
 from leakkit.errors import OptionError
 from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.leaks import Leak, LeakSet
@@ -36,13 +38,9 @@ class Variations:
         self._indexes: dict[str, pd.Index] = {}
         self.refused: dict[int, str] = {}
         level_table, setting_table = (one if isinstance(one, pd.DataFrame) else None for one in (levels, settings))
-        self.scenario = scenario_at(
-            net,
-            time,
-            levels=levels if level_table is None else None,
-            statuses=statuses,
-            settings=settings if setting_table is None else self._usual_settings(setting_table, time),
-        )
+        base_levels = levels if level_table is None else None
+        base_settings = settings if setting_table is None else self._usual_settings(setting_table, time)
+        self.scenario = scenario_at(net, time, levels=base_levels, statuses=statuses, settings=base_settings)
         pipes = np.flatnonzero(links.is_pipe)
         self.changes = Changes(
             demand=self._filled("demands", demands, "junction", np.arange(net.n_junctions), self.scenario.demand),
@@ -68,14 +66,12 @@ class Variations:
     def _table(self, name: str, values: Any, kind: str, usual: Array) -> tuple[Array, Array]:
         """The positions of the columns, which are `usual` unless they have names, and the numbers."""
         net, names = self._net, None
-        is_shared = isinstance(values, Mapping | pd.Series)
-        if is_shared:
+        if isinstance(values, Mapping | pd.Series):
             names, values = pd.Index(list(values.keys())), [value for _, value in values.items()]
         elif isinstance(values, pd.DataFrame):
             self._indexes[name], names = values.index, values.columns
-        ids = (net.node_ids if kind in ("junction", "node") else net.link_ids)[
-            usual if names is not None else usual[:0]
-        ]
+        every_id = net.node_ids if kind in ("junction", "node") else net.link_ids
+        ids = every_id[usual if names is not None else usual[:0]]
         if isinstance(names, pd.RangeIndex) and names.equals(pd.RangeIndex(len(usual))) and "0" not in ids:
             names = None  # a DataFrame that was made from a bare array
         columns = usual if names is None or names.equals(ids) else net.find(kind, names)
@@ -99,11 +95,11 @@ class Variations:
         net, nodes = self._net, self._net.model.nodes
         columns, table = self._table("levels", levels, "node", np.empty(0, dtype=int))
         own = np.asarray(self.scenario.head)
-        with_levels(net, own, {nodes.id[node]: 0 for node in columns if node < net.n_junctions})
+        with_levels(net, own, {nodes.id[node]: 0 for node in columns if node < net.n_junctions})  # refuses junctions
         is_tank = nodes.kind[columns] == "tank"
-        is_outside = (table < nodes.min_level[columns] - 1e-9) | (table > nodes.max_level[columns] + 1e-9)
+        is_outside = (table < nodes.min_level[columns] - AT_LIMIT) | (table > nodes.max_level[columns] + AT_LIMIT)
         for row in np.flatnonzero((is_tank & is_outside).any(axis=1)):
-            self._refuse(row, with_levels, net, own, dict(zip(levels.columns, table[row].tolist(), strict=True)))
+            self._refuse(row, partial(with_levels, net, own), levels.columns, table)
         heads = np.tile(own, (len(table), 1))
         heads[:, columns - net.n_junctions] = table + is_tank * nodes.elevation[columns]
         return heads
@@ -121,15 +117,14 @@ class Variations:
     def _settings(self, settings: pd.DataFrame) -> dict[int, Array]:
         columns, table = self._table("settings", settings, "link", np.empty(0, dtype=int))
         for row in np.flatnonzero((~np.isfinite(table) | (table < 0)).any(axis=1)):
-            self._refuse(
-                row, link_settings, self._net, 0, None, dict(zip(settings.columns, table[row].tolist(), strict=True))
-            )
+            self._refuse(row, partial(link_settings, self._net, 0, None), settings.columns, table)
         held = self.scenario.held
         return {link: values for link, values in zip(columns.tolist(), table.T, strict=True) if np.isfinite(held[link])}
 
-    def _refuse(self, row: Any, check: Any, *arguments: Any) -> None:
+    def _refuse(self, row: Any, check: Any, ids: pd.Index, table: Array) -> None:
+        """Record what `solve` would say about this row's values."""
         try:
-            check(*arguments)
+            check(dict(zip(ids, table[row].tolist(), strict=True)))
         except OptionError as error:
             self.refused[int(row)] = str(error)
 
@@ -146,7 +141,7 @@ class Variations:
         self._lengths["leaks"] = len(each)
         flat = [leak for some_leaks in each for leak in some_leaks]
         if wrong := [leak for leak in flat if not isinstance(leak, Leak)]:
-            LeakSet(self._net, wrong[:1])
+            LeakSet(self._net, wrong[:1])  # raises
         number = {leak: at for at, leak in enumerate(dict.fromkeys(flat))}
         outflows = np.array([*map(astuple, LeakSet(self._net, number).at(time)), (-1, -1, 0, 0, 0.5)])
         counts = np.array([len(one) for one in each], dtype=int)

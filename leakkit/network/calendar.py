@@ -14,7 +14,7 @@ from leakkit.network.network import Network
 WEEK = 7 * DAY
 # Also a New Year's Day, so that a pattern of one year starts at about the right season.
 _FIRST_MONDAY = pd.Timestamp("2001-01-01")
-_LONGEST = 10**9  # seconds, half of what EPANET's clock can hold
+_MAX_CYCLE = 10**9  # seconds, half of what EPANET's clock can hold
 
 Moment = str | dt.date | np.datetime64
 
@@ -36,7 +36,7 @@ def model_seconds(net: Network, wall_clock: pd.DatetimeIndex, origin: Moment | N
     if not len(seconds):
         return seconds
     first, cycle = seconds.min(), pattern_cycle(net.model)
-    if cycle <= _LONGEST and (origin is None or not 0 <= first <= _LONGEST):
+    if cycle <= _MAX_CYCLE and (origin is None or not 0 <= first <= _MAX_CYCLE):
         return seconds - first // cycle * cycle
     if first < 0:
         raise OptionError(

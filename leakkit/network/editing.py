@@ -11,14 +11,13 @@ import numpy as np
 from leakkit._checks import choice, number
 from leakkit._files import atomic
 from leakkit._types import PathLike
-from leakkit.epanet.deck import TOKEN
+from leakkit.epanet.deck import MAX_WORDS, TOKEN
 from leakkit.epanet.project import refusal
 from leakkit.errors import LeakkitWarning, OptionError
-from leakkit.network.network import Network
+from leakkit.network.network import Network, by_id
 
 _Categories = Sequence[tuple[float, str | None] | tuple[float, str | None, str]]
-_PER_LINE = 6
-_MOST_WORDS = 40  # EPANET drops the rest of a line
+_PER_LINE = 6  # multipliers of a pattern, as EPANET writes them
 _NEW_ID = re.compile(r"[!#-:<-Z\\-~][!-:<-~]{0,30}")
 
 
@@ -35,6 +34,7 @@ def edited_text(
     """The text of the network's file with these changes, each a mapping or Series by ID, in SI units.
 
     Args:
+        net: The network.
         roughness: By pipe, as in `net.links` (m for Darcy-Weisbach).
         diameters: By pipe or valve (m).
         demands: By junction, base demands (m³/s) with the file's demand multiplier in them. One number is the
@@ -43,19 +43,39 @@ def edited_text(
         patterns: Multipliers, for patterns old or new.
         statuses: By link, at time 0: "open" or "closed" (or True or False), "active", or a speed or valve setting.
         heads: By reservoir, before any pattern (m).
+
+    Returns:
+        The text, in the file's own units. Every other line stays as it was.
+
+    Raises:
+        OptionError: If an ID is unknown or a value is out of range.
+
+    Example:
+        >>> text = leakkit.network.edited_text(net, roughness={"123": 95}, statuses={"60": "closed"})
     """
     editor = _Editor(net)
-    editor.set_sizes("roughness", _given(roughness))
-    editor.set_sizes("diameter", _given(diameters))
-    editor.set_patterns(_given(patterns))
-    editor.set_demands(_given(demands), {*net.model.pattern_ids, *_given(patterns)})
-    editor.set_statuses(_given(statuses))
-    editor.set_heads(_given(heads))
+    editor.set_sizes("roughness", by_id(roughness))
+    editor.set_sizes("diameter", by_id(diameters))
+    editor.set_patterns(by_id(patterns))
+    editor.set_demands(by_id(demands), {*net.model.pattern_ids, *by_id(patterns)})
+    editor.set_statuses(by_id(statuses))
+    editor.set_heads(by_id(heads))
     return editor.text()
 
 
 def write_inp(net: Network, path: PathLike, *, encoding: str = "utf-8", **changes: Any) -> None:
-    """Write `edited_text(net, **changes)` to `path`, and warn if plain EPANET would refuse that file."""
+    """Write the network's file with some changes, and warn if plain EPANET would refuse it.
+
+    Args:
+        net, **changes: As for `edited_text`.
+        path, encoding: The file to write, and its encoding.
+
+    Raises:
+        OptionError: If a change is wrong, or the text cannot be written in that encoding.
+
+    Example:
+        >>> leakkit.network.write_inp(net, "aged.inp", roughness={"123": 95})
+    """
     try:
         content = edited_text(net, **changes).encode(encoding)
     except (LookupError, UnicodeEncodeError) as cause:
@@ -87,15 +107,15 @@ class _Editor:
         self._lines = list(_parse(net.deck.source))
         self._added: dict[str, list[str]] = {"[PATTERNS]": [], "[DEMANDS]": [], "[STATUS]": []}
         self._dropped: set[_Line] = set()
-        self._by_id: dict[tuple[str, str], list[_Line]] = {}
+        self._lines_of: dict[tuple[str, str], list[_Line]] = {}
         for line in self._lines:
             if line.words:
-                self._by_id.setdefault((line.section, line.words[0]), []).append(line)
+                self._lines_of.setdefault((line.section, line.words[0]), []).append(line)
 
     def text(self) -> str:
         end = next((at for at, line in enumerate(self._lines) if line.section == "[END]"), len(self._lines))
         added = [row for section, rows in self._added.items() if rows for row in (section, *rows, "")]
-        before = [row for line in self._lines[:end] if line not in self._dropped for row in _safe(line)]
+        before = [row for line in self._lines[:end] if line not in self._dropped for row in _for_plain_epanet(line)]
         return "\n".join([*before, *map(_padded, added), *(line.text for line in self._lines[end:])])
 
     def set_sizes(self, what: str, values: dict[str, Any]) -> None:
@@ -107,9 +127,9 @@ class _Editor:
             if value == getattr(links, what)[link]:
                 continue
             if not links.is_pipe[link]:
-                self._by_id["[VALVES]", name][0].put(3, _text(value / units.diameter_si))
+                self._lines_of["[VALVES]", name][0].put(3, _text(value / units.diameter_si))
                 continue
-            line = self._by_id["[PIPES]", name][0]
+            line = self._lines_of["[PIPES]", name][0]
             defaults = (links.length[link] / units.length_si, links.diameter[link] / units.diameter_si)
             for place, default in enumerate(defaults, 3):
                 if len(line.words) == place:
@@ -125,7 +145,7 @@ class _Editor:
                 raise OptionError(f"Pattern {name} needs at least one multiplier.", [name])
             if name not in self._model.pattern_ids and not _NEW_ID.fullmatch(name):
                 raise OptionError(f"A new pattern's ID is up to 31 ASCII characters, without spaces; got {name!r}.")
-            old, rows = self._by_id.get(("[PATTERNS]", name), []), _pattern_rows(name, values)
+            old, rows = self._lines_of.get(("[PATTERNS]", name), []), _pattern_rows(name, values)
             self._dropped.update(old[1:])
             if old:
                 old[0].text, old[0].words = "\n".join(rows), [name]
@@ -137,7 +157,7 @@ class _Editor:
         unit = model.units.flow_si * model.options.demand_multiplier
         totals = np.bincount(model.demands.node, model.demands.base, model.n_junctions)
         for name, node in zip(demands, self._net.find("junction", demands), strict=True):
-            junction, listed = self._by_id["[JUNCTIONS]", name][0], self._by_id.get(("[DEMANDS]", name), [])
+            junction, listed = self._lines_of["[JUNCTIONS]", name][0], self._lines_of.get(("[DEMANDS]", name), [])
             if isinstance(demands[name], list | tuple):
                 self._dropped.update(listed)
                 for base, pattern, *category in demands[name] or [(0.0, None)]:
@@ -164,7 +184,7 @@ class _Editor:
         self._net.find("reservoir", heads)
         for name, head in heads.items():
             # EPANET takes a line under [TANKS] with no levels for a reservoir.
-            line = self._by_id.get(("[RESERVOIRS]", name)) or self._by_id["[TANKS]", name]
+            line = self._lines_of.get(("[RESERVOIRS]", name)) or self._lines_of["[TANKS]", name]
             line[0].put(1, _text(number(f"The head of {name}", head) / self._model.units.length_si))
 
     def set_statuses(self, statuses: dict[str, Any]) -> None:
@@ -181,7 +201,7 @@ class _Editor:
                 value = "open" if kind in ("pipe", "gpv") else links.running[link]
             if not isinstance(value, str):
                 value = _text(number(f"The setting of {name}", value, 0) / self._model.units.setting_si(kind))
-            self._dropped.update(line for line in self._by_id.get(("[STATUS]", name), []) if len(line.words) == 2)
+            self._dropped.update(line for line in self._lines_of.get(("[STATUS]", name), []) if len(line.words) == 2)
             self._added["[STATUS]"].append(f" {_quoted(name)} {value.upper()}")
 
 
@@ -195,9 +215,9 @@ def _parse(source: str) -> Iterator[_Line]:
         yield _Line(text, section, [quoted or bare for quoted, bare in TOKEN.findall(data)] if is_data else [])
 
 
-def _safe(line: _Line) -> list[str]:
+def _for_plain_epanet(line: _Line) -> list[str]:
     """The line, or what must stand in its place for plain EPANET to read the network as leakkit does."""
-    if line.section == "[PATTERNS]" and len(line.words) > _MOST_WORDS:
+    if line.section == "[PATTERNS]" and len(line.words) > MAX_WORDS:
         return [_padded(row) for row in _pattern_rows(line.words[0], line.words[1:])]
     if line.section == "[OPTIONS]" and re.match(r"HYDR\S* USE", " ".join(line.words), re.IGNORECASE):
         return [f";{line.text}"]  # saved results of the network as it was
@@ -213,12 +233,6 @@ def _padded(text: str) -> str:
         return text
     spaces = " " * sum(len(quoted) + 2 for quoted, _ in TOKEN.findall(data) if quoted)
     return data + " " * data.count('"') + f";{spaces}{comment}"
-
-
-def _given(values: Any) -> dict[str, Any]:
-    if values is not None and not hasattr(values, "items"):
-        raise OptionError(f"Expected a mapping from IDs to values; got {type(values).__name__}.")
-    return {} if values is None else {str(name): value for name, value in values.items()}
 
 
 def _pattern_rows(name: str, values: list[str]) -> list[str]:

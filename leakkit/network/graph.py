@@ -44,7 +44,7 @@ def node_distances(model: Model, sources: Array, *, through_valves: bool = False
     _, first = np.unique(links.start[used].astype(np.int64) * size + links.end[used], return_index=True)
     used = used[first]
     ends = (links.start[used].astype(np.int32), links.end[used].astype(np.int32))
-    edges = sparse.csr_array((np.maximum(links.length[used], 1e-9), ends), shape=(size, size))
+    edges = sparse.csr_array((np.maximum(links.length[used], 1e-9), ends), shape=(size, size))  # 0 would be no edge
     return csgraph.dijkstra(edges, directed=False, indices=sources).reshape(len(sources), size)
 
 

@@ -15,7 +15,7 @@ from leakkit.errors import LeakkitWarning, NetworkError
 from leakkit.network import builtin
 from leakkit.network.network import Network
 
-MAX_BYTES = 2**30
+MAX_BYTES = 2**30  # of a file; a memory budget
 
 
 def load(source: Any, *, encoding: str | None = None) -> Network:
@@ -24,13 +24,24 @@ def load(source: Any, *, encoding: str | None = None) -> Network:
     Args:
         source: The path of an .inp file, a WNTR model, or "Net3", "C-Town" or "L-Town".
         encoding: The file's code page, such as "cp1250", if it is not Unicode and is guessed wrongly.
+
+    Returns:
+        The network in SI units. A `Network` that is given comes back as it is.
+
+    Raises:
+        NetworkError: If the source cannot be read, or EPANET refuses it.
+
+    Example:
+        >>> leakkit.load("Net3").n_junctions
+        92
     """
     if isinstance(source, Network):
         return source
     if hasattr(source, "junction_name_list"):
-        from leakkit.network.bridge import from_wntr
+        from leakkit.network.wntr_text import wntr_text  # late, as importing wntr takes seconds
 
-        return from_wntr(source)
+        name = Path(str(source.name)).name if source.name else "WNTR model"
+        return from_text(wntr_text(source, name), name)
     if not isinstance(source, str | os.PathLike):
         raise NetworkError(f"A network must be a path, a WNTR model or a built-in name; got {type(source).__name__}.")
     path = name = os.fspath(source)
@@ -53,6 +64,6 @@ def from_text(text: str, name: str) -> Network:
 def _warn_of_power(net: Network) -> None:
     links = net.model.links
     pumps = [links.id[at] for at in (links.kind == "pump").nonzero()[0] if at not in links.curves]
-    if pumps and not net.units.customary and abs(metric_power()[0] - 1) > 0.01:
+    if pumps and not net.units.customary and round(metric_power()[0], 1) != 1:
         message = f"{net.name}: this EPANET runs pump {some(pumps)} at {metric_power()[0]:.2f} times its POWER in kW."
         warnings.warn(f"{message} Give it a head curve, or divide its power by that.", LeakkitWarning, stacklevel=3)

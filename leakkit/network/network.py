@@ -75,31 +75,78 @@ class Network(Shown):
         return pd.DataFrame(columns, self.link_ids, copy=True)
 
     def demands_at(self, time: float | Array) -> Array:
-        """Each junction's demand (m³/s) at `time` (s), or a row of them for each of several times."""
+        """Each junction's demand by the network's patterns.
+
+        Args:
+            time: A model time (s), or an array of them.
+
+        Returns:
+            Demands (m³/s) in the order of `junction_ids`, with a row for each time if there are several.
+
+        Example:
+            >>> night, noon = net.demands_at([3 * 3600, 12 * 3600])
+        """
         return self.model.demands_at(time)
 
     def distances(self, pipes: Iterable[str] | str, *, through_valves: bool = False) -> pd.DataFrame:
-        """Metres along pipes from the middle of each of `pipes` (rows) to the middle of every pipe (columns).
+        """Metres along pipes, from midpoint to midpoint.
 
-        As in BattLeDIM, pumps and valves are not crossed, so some pipes are infinitely far apart;
-        `through_valves` crosses them at no length.
+        Args:
+            pipes: The IDs to measure from.
+            through_valves: Cross pumps and valves at no length. By default they are not crossed, as in BattLeDIM.
+
+        Returns:
+            A row for each of `pipes` and a column for every pipe. It is infinite where there is no path.
+
+        Raises:
+            OptionError: If an ID is not a pipe's.
+
+        Example:
+            >>> nearest = net.distances("123").loc["123"].nsmallest(5)
         """
         rows = self.find("pipe", pipes)
         metres = graph.link_distances(self.model, rows, through_valves=through_valves)
         return pd.DataFrame(metres[:, self.model.links.is_pipe], self.link_ids[rows], self.pipe_ids)
 
     def zones(self, meters: Iterable[str] = ()) -> pd.Series:
-        """The number of each node's zone: the nodes that water can move among without passing one of `meters`."""
+        """Group the nodes that water can move among without passing a flow meter.
+
+        Args:
+            meters: The IDs of the links that have one.
+
+        Returns:
+            The number of each node's zone.
+
+        Raises:
+            OptionError: If an ID is not a link's.
+
+        Example:
+            >>> sizes = net.zones(["10", "60"]).value_counts()
+        """
         return pd.Series(graph.zones(self.model, self.find("link", meters)), self.node_ids, name="zone")
 
     def to_wntr(self) -> Any:
-        """A new `wntr.network.WaterNetworkModel` of this network."""
-        from leakkit.network.bridge import to_wntr
+        """A new `wntr.network.WaterNetworkModel` of this network. A warning names whatever WNTR cannot hold."""
+        from leakkit.network.wntr_model import wntr_model  # late, as importing wntr takes seconds
 
-        return to_wntr(self)
+        return wntr_model(self.name, self.deck, self.model)
 
     def find(self, kind: str, ids: Iterable[Any]) -> Array:
-        """The positions of `ids` among the nodes or links. `kind` is "node", "link" or a narrower one, like "pipe"."""
+        """Look elements up by ID.
+
+        Args:
+            kind: "node", "link" or a narrower kind, such as "pipe" or "tank".
+            ids: One ID or several.
+
+        Returns:
+            Their positions in `node_ids` or `link_ids`.
+
+        Raises:
+            OptionError: If an ID is unknown or of another kind.
+
+        Example:
+            >>> rows = net.links.iloc[net.find("pipe", ["123", "60"])]
+        """
         names = [ids] if isinstance(ids, str) else [str(name) for name in ids]
         is_node = kind in ("node", "junction", "reservoir", "tank")
         known, kinds = (self.node_ids, self.model.nodes.kind) if is_node else (self.link_ids, self.model.links.kind)
@@ -112,3 +159,10 @@ class Network(Shown):
             hint = suggest(names[at], known) if found[at] < 0 else f" It is a {kinds[found[at]]}."
             raise OptionError(f"{self.name} has no {kind} {names[at]!r}.{hint}", np.array(names)[wrong].tolist())
         return found
+
+
+def by_id(values: Any) -> dict[str, Any]:
+    """An argument that is a mapping or a Series by ID, or None, as a dict."""
+    if values is not None and not hasattr(values, "items"):
+        raise OptionError(f"Expected a mapping from IDs to values; got {type(values).__name__}.")
+    return {} if values is None else {str(name): value for name, value in values.items()}

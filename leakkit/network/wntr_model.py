@@ -1,6 +1,7 @@
-"""Building a WNTR model from a network."""
+"""Building a WNTR model from a network, object by object, because WNTR's reader refuses many valid files."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -12,30 +13,37 @@ from wntr.network import controls
 from leakkit._checks import some
 from leakkit._types import Array
 from leakkit.epanet.codes import Option
-from leakkit.epanet.extras import read_extras
-from leakkit.epanet.model import CLOSED, OPEN, Control
+from leakkit.epanet.deck import ID_LENGTH, Deck
+from leakkit.epanet.extras import Extras
+from leakkit.epanet.model import CLOSED, OPEN, Control, Model
 from leakkit.epanet.rules import Premise, Rule
-from leakkit.network.network import Network
+from leakkit.errors import LeakkitWarning
 
 _FLOW_NAMES = {"L/s": "LPS", "L/min": "LPM", "ML/d": "MLD", "m3/h": "CMH", "m3/d": "CMD", "m3/s": "LPS"}
 _HEAD_LOSS = {"hazen-williams": "H-W", "darcy-weisbach": "D-W", "chezy-manning": "C-M"}
 _Status = wntr.network.LinkStatus
 
 
-class ModelBuilder:
-    """`notes` collects what had to be changed or left out."""
+def wntr_model(name: str, deck: Deck, model: Model) -> Any:
+    """A new WNTR model of the hydraulics and the map, with a warning for each thing that is changed or left out."""
+    builder = _Builder(deck, model)
+    wn = builder.build()
+    wn.name, wn.title = name, deck.title.splitlines()
+    for note in dict.fromkeys(builder.notes):
+        warnings.warn(f"{name}: {note}", LeakkitWarning, stacklevel=3)
+    return wn
 
-    def __init__(self, net: Network) -> None:
+
+class _Builder:
+    def __init__(self, deck: Deck, model: Model) -> None:
         self.notes: list[str] = []
-        self._net, self._model = net, net.model
-        self._extras = read_extras(net.deck, net.model)
+        self._model, self._extras = model, Extras(deck, model)
         self._wn = wntr.network.WaterNetworkModel()
-        self._nodes, self._links = self._names(net.model.nodes.id), self._names(net.model.links.id)
-        self._patterns: list[Any] = [*self._names(net.model.pattern_ids), None]
+        self._nodes, self._links = self._names(model.nodes.id), self._names(model.links.id)
+        self._patterns: list[Any] = [*self._names(model.pattern_ids), None]
 
     def build(self) -> Any:
-        wn, model = self._wn, self._model
-        wn.name, wn.title = self._net.name, self._net.deck.title.splitlines()
+        wn, model, links = self._wn, self._model, self._model.links
         self._set_options()
         for name, pattern in zip(self._patterns, model.patterns, strict=False):
             wn.add_pattern(name, pattern.tolist())
@@ -48,9 +56,9 @@ class ModelBuilder:
             self._add_control(f"control {number}", control)
         for name, rule in zip(self._names([rule.name for rule in self._extras.rules]), self._extras.rules, strict=True):
             self._add_rule(name, rule)
-        if leaky := self._net.link_ids[(model.links.leak_area > 0) | (model.links.leak_expansion > 0)].tolist():
+        if leaky := [links.id[at] for at in np.flatnonzero((links.leak_area > 0) | (links.leak_expansion > 0))]:
             self.notes.append(f"WNTR has no [LEAKAGE], so the background leakage of {some(leaky)} is left out.")
-        if model.nodes.emitter.any() and not model.options.emitter_backflow:
+        if model.has_emitters and not model.options.emitter_backflow:
             self.notes.append("WNTR cannot stop emitters from drawing water in at negative pressure.")
         wn.reset_initial_values()
         return wn
@@ -61,7 +69,7 @@ class ModelBuilder:
         seen: set[str] = set()
         for id_ in ids:
             name = re.sub(r"\s", "_", id_)
-            if name != id_ or len(name.encode()) > 31 or name in seen:
+            if name != id_ or len(name.encode()) > ID_LENGTH or name in seen:
                 name = _unused(name, taken)
                 taken.add(name)
                 changed.append(f"{id_!r} to {name!r}")
@@ -159,7 +167,7 @@ class ModelBuilder:
         if links.kind[link] != "pcv":
             return float(value)
         opening, capacity = np.vstack([(0, 0), links.curves.get(link, np.empty((0, 2))), (100, 100)]).T
-        share = np.clip(np.interp(value, opening, capacity) / 100, 1e-6, 1)
+        share = np.clip(np.interp(value, opening, capacity) / 100, 1e-6, 1)  # EPANET's floor, CSMALL
         return float((links.minor_loss[link] if value > 0 else 1.0) / share**2)
 
     def _action(self, link: int, setting: float, *, in_rule: bool) -> Any:
@@ -192,9 +200,8 @@ class ModelBuilder:
             self.notes.append(f"WNTR has nothing like a premise of rule {rule.name}, so the rule is left out.")
         elif groups and (rule.then or rule.otherwise):
             condition = reduce(controls.AndCondition, [reduce(controls.OrCondition, group) for group in groups])
-            then, otherwise = (
-                [self._action(*one, in_rule=True) for one in acts] for acts in (rule.then, rule.otherwise)
-            )
+            then = [self._action(*one, in_rule=True) for one in rule.then]
+            otherwise = [self._action(*one, in_rule=True) for one in rule.otherwise]
             ranks = sorted({other.priority for other in self._extras.rules})
             priority = rule.priority if all(rank % 1 == 0 <= rank for rank in ranks) else ranks.index(rule.priority)
             self._wn.add_control(name, controls.Rule(condition, then, otherwise, int(priority), name))
@@ -221,6 +228,6 @@ class ModelBuilder:
 
 
 def _unused(name: str, taken: set[str]) -> str:
-    stem = name.encode()[:24].decode(errors="ignore")
-    options = (name if n == 1 and len(name.encode()) <= 31 else f"{stem}_{n}" for n in range(1, len(taken) + 3))
+    stem = name.encode()[: ID_LENGTH - 7].decode(errors="ignore")  # leaves room for a number
+    options = (name if n == 1 and len(name.encode()) <= ID_LENGTH else f"{stem}_{n}" for n in range(1, len(taken) + 3))
     return next(option for option in options if option not in taken)

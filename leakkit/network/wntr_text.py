@@ -4,6 +4,7 @@ Values go into the model's own file units by WNTR's own conversions, so that a m
 """
 
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -13,7 +14,8 @@ from wntr.network import Link, LinkStatus, controls
 from leakkit._checks import some
 from leakkit.epanet.model import DAY
 from leakkit.epanet.power import metric_power
-from leakkit.errors import NetworkError
+from leakkit.epanet.units import GRAVITY
+from leakkit.errors import LeakkitWarning, NetworkError
 
 _Rows = Iterator[tuple[Any, ...]]
 _VALVE_UNITS = {"PRV": "Pressure", "PSV": "Pressure", "PBV": "Pressure", "FCV": "Flow"}
@@ -23,12 +25,18 @@ _PLAIN_OPTIONS = (
     *("headloss", "specific_gravity", "viscosity", "trials", "accuracy", "checkfreq", "maxcheck", "damplimit"),
     *("headerror", "flowchange", "emitter_exponent", "demand_multiplier"),
 )
-_GRAVITY = 9.81
 
 
-class TextWriter:
-    """`notes` collects what had to be left out."""
+def wntr_text(wn: Any, name: str) -> str:
+    """The model as an input file, with a warning for each thing that is left out. The model is not changed."""
+    writer = _Writer(wn, name)
+    text = writer.text()
+    for note in dict.fromkeys(writer.notes):
+        warnings.warn(f"{name}: {note}", LeakkitWarning, stacklevel=3)
+    return text
 
+
+class _Writer:
     def __init__(self, wn: Any, name: str) -> None:
         self.name = name
         self.notes: list[str] = []
@@ -93,7 +101,7 @@ class TextWriter:
         fits = self._hydraulic.emitter_exponent == 0.5
         for name, node in self._wn.nodes():
             if getattr(node, "_leak", False):
-                coefficient = node.leak_discharge_coeff * node.leak_area * math.sqrt(2 * _GRAVITY)
+                coefficient = node.leak_discharge_coeff * node.leak_area * math.sqrt(2 * GRAVITY)
                 times = switches.get(name, {})
                 if node.node_type == "Junction" and fits and times == {True: 0}:
                     # WNTR takes a psi for the same head in any liquid.
@@ -122,10 +130,8 @@ class TextWriter:
             if pump.pump_type == "HEAD":
                 drive: tuple[str, Any] = ("HEAD", self._curve(pump.pump_curve_name, "Flow", "Length"))
             else:
-                drive = (
-                    "POWER",
-                    self._to("Power", pump.power) / (1 if self._units.is_traditional else metric_power()[0]),
-                )
+                excess = 1 if self._units.is_traditional else metric_power()[0]
+                drive = ("POWER", self._to("Power", pump.power) / excess)
             pattern = pump.speed_timeseries.pattern
             yield *_ends(pump), *drive, "SPEED", pump.base_speed, "" if pattern is None else f"PATTERN {pattern.name}"
 
@@ -219,12 +225,12 @@ class TextWriter:
                         yield "AND" if at else word, "LINK", link, attribute, "IS", value
                 yield "PRIORITY", max(int(control.priority), 0)
             elif otherwise:
-                raise self._unfit(name, "has only ELSE actions")
+                raise self._unsupported(name, "has only ELSE actions")
 
     def _action(self, name: str, action: Any) -> tuple[str, str, Any]:
         target, attribute = action.target()
         if not isinstance(target, Link) or attribute not in ("status", "setting", "base_speed"):
-            raise self._unfit(name, f"changes the {attribute} of {target.name}")
+            raise self._unsupported(name, f"changes the {attribute} of {target.name}")
         if attribute != "status":
             return target.name, "SETTING", self._setting(target, action._value)
         if action._value == LinkStatus.Active and getattr(target, "valve_type", "GPV") != "GPV":
@@ -268,18 +274,18 @@ class TextWriter:
             return [[("SYSTEM", when[0], condition._relation.symbol, _clock(when[1] + 0.25))]]
         variable = condition._source_attr if isinstance(condition, controls.ValueCondition) else ""
         if variable not in (*_VARIABLE_UNITS, "status", "setting"):
-            raise self._unfit(name, f"has the condition {condition}")
+            raise self._unsupported(name, f"has the condition {condition}")
         source, value = condition._source_obj, condition._threshold
         if variable == "status":
             value = LinkStatus(int(value)).name.upper().replace("OPENED", "OPEN")
+        elif variable == "setting":
+            value = self._setting(source, value)
         else:
-            value = (
-                self._setting(source, value) if variable == "setting" else self._to(_VARIABLE_UNITS[variable], value)
-            )
+            value = self._to(_VARIABLE_UNITS[variable], value)
         kind = "LINK" if isinstance(source, Link) else "NODE"
         return [[(kind, source.name, variable.upper(), condition._relation.symbol, value)]]
 
-    def _unfit(self, name: str, fault: str) -> NetworkError:
+    def _unsupported(self, name: str, fault: str) -> NetworkError:
         return NetworkError(f"{self.name}: control {name!r} {fault}, which EPANET cannot do. Remove it.", [name])
 
 

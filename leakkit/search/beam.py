@@ -10,7 +10,7 @@ from leakkit._types import Array
 
 Score = Callable[[Array], Array]  # from subsets × size, each in ascending order, to a score for each; higher is better
 
-_AT_ONCE = 100_000
+_BLOCK = 100_000  # subsets scored in one call; a memory budget
 
 
 def best_subsets(
@@ -27,13 +27,13 @@ def best_subsets(
         return _ranked(score, np.fromiter(flat, int).reshape(-1, size))
     subsets, scores = _ranked(score, np.arange(items)[:, None])
     for _ in range(1, size):
-        subsets, scores = _ranked(score, _grown(subsets[:width], items))
+        subsets, scores = _ranked(score, _extended(subsets[:width], items))
     swapped: set[tuple[int, ...]] = set()
     fresh = subsets[:width] if start is None else np.r_[subsets[:width], np.sort(start, axis=1)]
     while len(fresh) and size > 1:
         cores = {core for subset in fresh.tolist() for core in itertools.combinations(subset, size - 1)} - swapped
         swapped |= cores
-        more, more_scores = _ranked(score, _grown(np.array(sorted(cores), dtype=int).reshape(-1, size - 1), items))
+        more, more_scores = _ranked(score, _extended(np.array(sorted(cores), dtype=int).reshape(-1, size - 1), items))
         subsets, scores = np.r_[subsets, more], np.r_[scores, more_scores]
         order = _distinct(subsets)
         order = order[np.argsort(-scores[order], kind="stable")]
@@ -42,7 +42,7 @@ def best_subsets(
     return subsets, scores
 
 
-def _grown(subsets: Array, items: int) -> Array:
+def _extended(subsets: Array, items: int) -> Array:
     grown = np.sort(np.c_[np.repeat(subsets, items, axis=0), np.tile(np.arange(items), len(subsets))], axis=1)
     grown = grown[(np.diff(grown, axis=1) > 0).all(axis=1)]
     return grown[_distinct(grown)]
@@ -54,6 +54,6 @@ def _distinct(subsets: Array) -> Array:
 
 
 def _ranked(score: Score, subsets: Array) -> tuple[Array, Array]:
-    scores = np.concatenate([[], *(score(subsets[at : at + _AT_ONCE]) for at in range(0, len(subsets), _AT_ONCE))])
+    scores = np.concatenate([[], *(score(subsets[at : at + _BLOCK]) for at in range(0, len(subsets), _BLOCK))])
     order = np.argsort(-scores, kind="stable")
     return subsets[order], scores[order]

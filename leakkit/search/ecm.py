@@ -7,9 +7,12 @@ import numpy as np
 
 from leakkit._types import Array
 
-_ALL_SETS_UP_TO = 6  # clusters; beyond it only singletons, pairs and the whole set
-_ROUNDS = 200
-_SETTLED = 1e-5  # relative change of the cost
+# The usual settings: α penalises large sets, β makes masses softer, and δ is the distance of an outlier.
+_ALPHA, _BETA, _DELTA = 1, 2, 10
+# These three are our estimates.
+_ALL_SETS_UP_TO = 6  # clusters; beyond it only singletons, pairs and the whole set, as there are 2^c sets
+_MAX_ITERATIONS = 200
+_TOLERANCE = 1e-5  # relative change of the cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,26 +31,14 @@ class Partition:
     def validity(self) -> float:
         """From 0, if every point is in one cluster for certain, to 1. NaN for a single cluster."""
         most = np.log(self.sets.shape[1])
-        vague = self.mass @ np.log(self.sets.sum(axis=1)) + (1 - self.mass.sum(axis=1)) * most
-        return float(vague.mean() / most) if most else np.nan
+        nonspecificity = self.mass @ np.log(self.sets.sum(axis=1)) + (1 - self.mass.sum(axis=1)) * most
+        return float(nonspecificity.mean() / most) if most else np.nan
 
 
-def evidential_c_means(
-    points: Array,
-    clusters: int,
-    *,
-    alpha: float = 1,
-    beta: float = 2,
-    delta: float = 10,
-    starts: int = 3,
-    seed: int = 0,
-) -> Partition:
-    """The partition of least cost from several starts.
-
-    `alpha` penalises large sets, `beta` makes masses softer, and `delta` is the distance of an outlier.
-    """
+def evidential_c_means(points: Array, clusters: int, *, starts: int = 3, seed: int = 0) -> Partition:
+    """The partition of least cost from several starts."""
     random, sets = np.random.default_rng(seed), _sets(clusters)
-    found = [_settle(points, _spread(points, clusters, delta, random), sets, alpha, beta, delta) for _ in range(starts)]
+    found = [_iterate(points, _initial_centres(points, clusters, random), sets) for _ in range(starts)]
     return min(found, key=lambda partition: partition.cost)
 
 
@@ -57,27 +48,27 @@ def _sets(clusters: int) -> Array:
     return np.array([np.isin(range(clusters), one) for one in members])
 
 
-def _spread(points: Array, clusters: int, delta: float, random: np.random.Generator) -> Array:
+def _initial_centres(points: Array, clusters: int, random: np.random.Generator) -> Array:
     """Points as first centres, each drawn by its squared distance from those before it, up to an outlier's."""
-    nearest, centres = np.full(len(points), float(delta) ** 2), []
+    nearest, centres = np.full(len(points), float(_DELTA) ** 2), []
     for _ in range(clusters):
         centres.append(points[random.choice(len(points), p=nearest / nearest.sum())])
         nearest = np.minimum(nearest, ((points - centres[-1]) ** 2).sum(axis=1) + 1e-300)
     return np.array(centres)
 
 
-def _settle(points: Array, centres: Array, sets: Array, alpha: float, beta: float, delta: float) -> Partition:
+def _iterate(points: Array, centres: Array, sets: Array) -> Partition:
     size, norms, before = sets.sum(axis=1).astype(float), (points**2).sum(axis=1), np.inf
     mean = sets / size[:, None]
-    for _ in range(_ROUNDS):
+    for _ in range(_MAX_ITERATIONS):
         squared = norms[:, None] - 2 * (points @ centres.T) @ mean.T + ((mean @ centres) ** 2).sum(axis=1)
-        apart = size**alpha * np.maximum(squared, 1e-12)
-        weight = apart ** (-1 / (beta - 1))
-        mass = weight / (weight.sum(axis=1, keepdims=True) + delta ** (-2 / (beta - 1)))
-        soft, outlier = mass**beta, np.maximum(1 - mass.sum(axis=1), 0)
-        found = Partition(centres, sets, mass, float((soft * apart).sum() + delta**2 * (outlier**beta).sum()))
-        if before - found.cost <= _SETTLED * found.cost:
+        distance = size**_ALPHA * np.maximum(squared, 1e-12)
+        weight = distance ** (-1 / (_BETA - 1))
+        mass = weight / (weight.sum(axis=1, keepdims=True) + _DELTA ** (-2 / (_BETA - 1)))
+        soft, outlier = mass**_BETA, np.maximum(1 - mass.sum(axis=1), 0)
+        found = Partition(centres, sets, mass, float((soft * distance).sum() + _DELTA**2 * (outlier**_BETA).sum()))
+        if before - found.cost <= _TOLERANCE * found.cost:
             break
-        coupling = sets.T * (size ** (alpha - 2) * soft.sum(axis=0)) @ sets
-        centres, before = np.linalg.lstsq(coupling, (soft * size ** (alpha - 1) @ sets).T @ points)[0], found.cost
+        coupling = sets.T * (size ** (_ALPHA - 2) * soft.sum(axis=0)) @ sets
+        centres, before = np.linalg.lstsq(coupling, (soft * size ** (_ALPHA - 1) @ sets).T @ points)[0], found.cost
     return found

@@ -18,9 +18,9 @@ from leakkit.search.pareto import front_rows, hull_contributions, hypervolume_co
 Evaluate = Callable[[Array], tuple[Array, Array]]
 SELECTIONS = {"hull": hull_contributions, "hypervolume": hypervolume_contributions}
 
-_STEP = 0.2  # of a variable's range
-_EFFECTIVE_SHARE = 0.99
-_FURTHER_STEPS = 8
+_STEP = 0.2  # standard deviation of a step, as a share of the variable's range (Tolson et al. 2009)
+_EFFECTIVE_SHARE = 0.99  # of the chance of selection, in the effective archive size of Jahanpour's thesis
+_MAX_REDRAWS = 8  # further steps from a solution that was evaluated before; our estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,6 @@ class Front:
 
     solutions: Array
     objectives: Array
-    evaluations: int
     effective_size: int
 
 
@@ -79,12 +78,12 @@ def padds(
             share = 1 - math.log(done + 1) / math.log(max(total, 2))
             tried = perturb(parents, options, share, random)
             if seen is not None:
-                _step_on(tried, options, seen, random)
+                _avoid_revisits(tried, options, seen, random)
             parents = tried[archive.offer(tried, *evaluate(tried))]
             done += count
             advance(count)
     size = len(archive.solutions) if archive.violation == 0 else 0
-    return Front(archive.solutions[:size], archive.objectives[:size], budget, archive.effective_size)
+    return Front(archive.solutions[:size], archive.objectives[:size], archive.effective_size)
 
 
 def perturb(parents: Array, options: Array, share: float, random: np.random.Generator) -> Array:
@@ -107,18 +106,18 @@ def perturb(parents: Array, options: Array, share: float, random: np.random.Gene
     return children
 
 
-def _step_on(tried: Array, options: Array, seen: set[bytes], random: np.random.Generator) -> None:
-    stale = list(range(len(tried)))
-    for _ in range(_FURTHER_STEPS):
-        stale = [row for row in stale if not _is_new(tried[row], seen)]
-        if not stale:
+def _avoid_revisits(tried: Array, options: Array, seen: set[bytes], random: np.random.Generator) -> None:
+    repeated = list(range(len(tried)))
+    for _ in range(_MAX_REDRAWS):
+        repeated = [row for row in repeated if not _is_new(tried[row], seen)]
+        if not repeated:
             return
-        tried[stale] = perturb(tried[stale], options, 0.0, random)
-    seen.update(row.tobytes() for row in tried[stale])
+        tried[repeated] = perturb(tried[repeated], options, 0.0, random)
+    seen.update(row.tobytes() for row in tried[repeated])
 
 
 def _is_new(solution: Array, seen: set[bytes]) -> bool:
-    """It is seen from now on."""
+    """Whether `solution` is missing from `seen`, to which it is then added."""
     count = len(seen)
     seen.add(solution.tobytes())
     return len(seen) > count

@@ -13,13 +13,6 @@ def front_rows(points: Array) -> Array:
     return order[second < np.minimum.accumulate(np.r_[np.inf, second])[:-1]]
 
 
-def hypervolume(points: Array, reference: tuple[float, float] = (1.0, 1.0)) -> float:
-    """The area that the points dominate, up to `reference`."""
-    inside = points[(points < reference).all(axis=1)]
-    x, y = inside[front_rows(inside)].T
-    return float(np.diff(np.r_[x, reference[0]]) @ (reference[1] - y))
-
-
 def hypervolume_contributions(front: Array) -> Array:
     """The area that each point alone dominates. An end counts as much as its neighbour."""
     if len(front) < 3:

@@ -16,8 +16,9 @@ Extend = Callable[[Sequence[int], Array], Array]
 Shrink = Callable[[Sequence[int]], Array]
 Tick = Callable[[int], None]
 
-_ROUNDING = 1e-9  # of a budget or a value
-_AT_ONCE = 20_000
+_ROUNDING = 1e-9  # relative, of a budget or a value
+_BLOCK = 20_000  # subsets listed at once; a memory budget
+_PRICE_BAND = 0.3  # width in log cost, about a third, within which costs count as equal; our estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +112,7 @@ def best_first(extend: Extend, chosen: Sequence[int]) -> list[int]:
 def every_subset(limits: Limits, size: int) -> Iterator[Array]:
     """All affordable subsets of `size` items, a block of rows at a time."""
     subsets = itertools.combinations(range(len(limits.costs)), size)
-    while len(flat := np.fromiter(itertools.chain.from_iterable(itertools.islice(subsets, _AT_ONCE)), np.int64)):
+    while len(flat := np.fromiter(itertools.chain.from_iterable(itertools.islice(subsets, _BLOCK)), np.int64)):
         block = flat.reshape(-1, size)
         yield block[limits.affords(limits.costs[block].sum(axis=1))]
 
@@ -140,8 +141,8 @@ def branch_and_bound(value: Value, limits: Limits, start: Sequence[int]) -> list
 
 
 def _best_at_each_price(extend: Extend, chosen: list[int], items: Array, costs: Array) -> tuple[Array, Array]:
-    """Prices within about a third of each other count as one."""
-    band = np.floor(np.log(costs / costs.min()) / 0.3)
+    """The items and their values, found for each band of costs apart, since `extend` may give only the best."""
+    band = np.floor(np.log(costs / costs.min()) / _PRICE_BAND)
     groups = [items[band == one] for one in np.unique(band)]
     return np.concatenate(groups), np.concatenate([extend(chosen, group) for group in groups])
 

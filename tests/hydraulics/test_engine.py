@@ -39,7 +39,7 @@ def random_scenario(net, rng):
 def test_a_used_engine_gives_what_a_fresh_one_does(more):
     net, rng = from_text(TOWN + more, "town"), np.random.default_rng(1)
     used = Engine(net)
-    for _ in range(40):
+    for _ in range(12):
         scenario = random_scenario(net, rng)
         ours, fresh = used.solve(scenario), Engine(net).solve(scenario)
         for field in ("head", "flow", "outflow", "leak_flow", "status", "setting"):

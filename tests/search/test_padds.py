@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from leakkit import OptionError
-from leakkit.search.padds import padds, perturb
+from leakkit.search.padds import SELECTIONS, padds, perturb
 from leakkit.search.pareto import front_rows
 
 WEIGHT, VALUE = np.random.default_rng(0).uniform(1, 9, (2, 6))
@@ -37,8 +37,9 @@ def test_keeps_to_the_budget_and_repeats_with_a_seed():
 
 
 def test_the_hull_selects_from_fewer_solutions():
-    hull, volume = (padds(knapsack, OPTIONS, 1000, selection=one, chains=4) for one in ("hull", "hypervolume"))
-    assert 2 < hull.effective_size < volume.effective_size
+    for seed in range(3):
+        hull, volume = (padds(knapsack, OPTIONS, 600, selection=one, chains=8, seed=seed) for one in SELECTIONS)
+        assert 2 < hull.effective_size < volume.effective_size
 
 
 def test_follows_the_violation_to_a_tiny_feasible_region():
@@ -62,6 +63,7 @@ def test_a_step_changes_the_share_of_variables_and_stays_in_range():
 
 
 def test_a_step_is_a_fifth_of_the_range():
+    """As in Tolson et al. (2009)."""
     moved = perturb(np.full((5000, 1), 500), np.array([1001]), 1.0, np.random.default_rng(0))
     assert moved.std() == pytest.approx(200, rel=0.04)
 

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
 
-from leakkit.search.pareto import front_rows, hull_contributions, hypervolume, hypervolume_contributions
+from benchmarks.pipe_sizing import hypervolume
+from leakkit.search.pareto import front_rows, hull_contributions, hypervolume_contributions
 
 
 def convex_front(seed):

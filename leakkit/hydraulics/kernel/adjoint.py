@@ -21,7 +21,7 @@ def differentiate(
     at: Rows,
     graph: Graph,
     conductance: Array,
-    drain: Array,
+    to_ground: Array,
     weight: Array,
     seeds: Array,
     readings: int,
@@ -29,14 +29,14 @@ def differentiate(
     picks: Array,
     tables: tuple[Array, ...],
 ) -> None:
-    """State s has line s of `conductance` (edges), `drain` (nodes) and `weight` (pipes).
+    """State s has line s of `conductance` (edges), `to_ground` (outlets, by node) and `weight` (pipes).
 
     Its reading r fills line `places[s]` × `readings` + r of each table. `seeds` are in the order of the readings.
     """
-    nodes, edges = drain.shape[1], len(graph.edges)
+    nodes, edges = to_ground.shape[1], len(graph.edges)
     for state in range(len(places)):
         for node in range(nodes):
-            put(work, at.ground + node, drain[state, node])
+            put(work, at.ground + node, to_ground[state, node])
         for edge in range(edges):
             put(work, at.conductance + edge, conductance[state, edge])
         factorise(work, at, graph.edges, graph.pivots, graph.neighbours, graph.targets)
@@ -47,7 +47,7 @@ def differentiate(
             while seed < len(seeds) and seeds[seed].reading < first + LANES:
                 work[seeds[seed].row, seeds[seed].reading - first] += seeds[seed].value
                 seed += 1
-            _solve(work, at, graph, conductance[state], drain[state])
+            _solve(work, at, graph, conductance[state], to_ground[state])
             _clear(work, at.flow, at.roughness)
             for pipe in range(len(graph.pipes)):
                 add(work, at.flow + graph.pipes[pipe].parent, -weight[state, pipe] * get(work, at.misfit + pipe))
@@ -65,26 +65,26 @@ def _clear(work: Array, first: int, last: int) -> None:
 
 
 @routine
-def _solve(work: Array, at: Rows, graph: Graph, conductance: Array, drain: Array) -> None:
-    _against_heads(work, at, at.outflow, graph.edges, conductance, drain)
+def _solve(work: Array, at: Rows, graph: Graph, conductance: Array, to_ground: Array) -> None:
+    _against_heads(work, at, at.outflow, graph.edges, conductance, to_ground)
     substitute(work, at, graph.pivots, graph.neighbours, True)
     for node in graph.known:
         put(work, at.surplus + node, 0.0)
     for index in range(len(graph.pins) - 1, -1, -1):
         put(work, at.surplus + graph.pins[index].node, get(work, at.surplus + graph.pins[index].other))
-    for node in range(len(drain)):
+    for node in range(len(to_ground)):
         put(work, at.head + node, get(work, at.outflow + node) - get(work, at.surplus + node))
-    _against_heads(work, at, at.head, graph.edges, conductance, drain)
+    _against_heads(work, at, at.head, graph.edges, conductance, to_ground)
 
 
 @routine
-def _against_heads(work: Array, at: Rows, prices: int, edges: Array, conductance: Array, drain: Array) -> None:
-    """What a rise in each head adds to the reading, if a unit of outflow at each node adds its row of `prices`."""
-    for node in range(len(drain)):
-        put(work, at.surplus + node, get(work, at.load + node) + drain[node] * get(work, prices + node))
+def _against_heads(work: Array, at: Rows, adjoints: int, edges: Array, conductance: Array, to_ground: Array) -> None:
+    """What a rise in each head adds to the reading, if a unit of outflow at each node adds its row of `adjoints`."""
+    for node in range(len(to_ground)):
+        put(work, at.surplus + node, get(work, at.load + node) + to_ground[node] * get(work, adjoints + node))
     for index in range(len(edges)):
         start, end = edges[index].start, edges[index].end
-        price = get(work, prices + start) - get(work, prices + end) + get(work, at.edge_flow + index)
-        put(work, at.misfit + index, conductance[index] * price)
-        add(work, at.surplus + start, conductance[index] * price)
-        add(work, at.surplus + end, -conductance[index] * price)
+        adjoint = get(work, adjoints + start) - get(work, adjoints + end) + get(work, at.edge_flow + index)
+        put(work, at.misfit + index, conductance[index] * adjoint)
+        add(work, at.surplus + start, conductance[index] * adjoint)
+        add(work, at.surplus + end, -conductance[index] * adjoint)

@@ -72,7 +72,7 @@ def _compile(function: Any, signature: tuple[Any, ...]) -> Callable[..., None]:
     import numba
     from numba.core.caching import FunctionCache
 
-    # Numba names a cache after its function and watches only that one's file, so the name vouches for the others.
+    # Numba names a cache after its function and watches only that one's file, so the name holds a hash of them all.
     sources = b"".join((resources.files(__package__) / f"{name}.py").read_bytes() for name in _SOURCES)
     named = FunctionType(function.__code__, function.__globals__)
     named.__qualname__ = f"{function.__name__}_{hashlib.sha256(sources).hexdigest()[:12]}"

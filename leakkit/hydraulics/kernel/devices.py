@@ -14,7 +14,7 @@ from leakkit.hydraulics.kernel.plan import minor_loss_factor
 from leakkit.hydraulics.kernel.tables import LINEAR, LOSS_CURVE, PINNING, POWER, PUMP, PUMP_CURVE, SHUT, VALVE
 from leakkit.hydraulics.scenario import Solution
 
-_BIG, _SMALL = 1e8, 1e-6  # EPANET's resistances of a closed link and of a valve with no loss, in ft per ft³/s
+_BIG, _SMALL = 1e8, 1e-6  # ft per ft³/s of a closed link and a valve with no loss: CBIG and CSMALL in EPANET
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ def _pump_curve(curve: Array) -> tuple[int, dict[str, Any]]:
     points = curve.tolist()
     if len(points) == 1:
         ((flow, head),) = points
-        points = [[0.0, 1.33334 * head], [flow, head], [2 * flow, 0.0]]
+        points = [[0.0, 1.33334 * head], [flow, head], [2 * flow, 0.0]]  # as in EPANET's validate.c
     if len(points) != 3 or points[0][0] != 0:
         return PUMP_CURVE, {"shutoff": points[0][1], "segments": _segments(curve)}
     (_, shutoff), (flow, head), (high_flow, low_head) = points

@@ -23,7 +23,7 @@ def factorise(work: Array, at: Rows, edges: Array, pivots: Array, neighbours: Ar
     for index in range(len(pivots)):
         node, first, last = pivots[index].node, pivots[index].first, pivots[index].last
         ground = get(work, at.ground + node)
-        diagonal = ground + 1e-30
+        diagonal = ground + 1e-30  # never 0, even in a part with no source
         for entry in range(first, last):
             diagonal += get(work, at.matrix + 2 * entry)
         inverse = 1.0 / diagonal

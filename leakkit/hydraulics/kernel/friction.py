@@ -5,15 +5,9 @@ import math
 from leakkit._types import Array
 from leakkit.hydraulics.kernel.lanes import Lanes, at_least, every, get, inline, never_inline, put, routine, where
 from leakkit.hydraulics.kernel.powers import exp, hazen_power, log
-from leakkit.hydraulics.kernel.tables import (
-    CHENG,
-    CHEZY_MANNING,
-    HAZEN_WILLIAMS,
-    QUADRATIC,
-    Constants,
-    Rows,
-)
+from leakkit.hydraulics.kernel.tables import CHENG, CHEZY_MANNING, HAZEN_WILLIAMS, QUADRATIC, Constants, Rows
 
+# The numbers in the formulas are those of EPANET's hydcoeffs.c, and in `_cheng` those of Cheng (2008).
 _LOG_10 = 1 / math.log(10)
 _TURBULENT_TERM = 5.74 / 4000**0.9
 
@@ -27,16 +21,16 @@ def pipe_losses(work: Array, at: Rows, constants: Constants, first: int, last: i
         for pipe in range(first, last):
             flow = get(work, at.loss + pipe)
             secant = get(work, at.resistance + pipe) * hazen_power(abs(flow))
-            _keep(work, at, constants.has_minor, pipe, flow, secant, 1.852 * secant)
+            _store_loss(work, at, constants.has_minor, pipe, flow, secant, 1.852 * secant)
         return
     for pipe in range(first, last):
         flow, relative, viscous = get(work, at.loss + pipe), get(work, at.relative + pipe), get(work, at.viscous + pipe)
         secant, slope = _other_law(law, get(work, at.resistance + pipe), relative, viscous, abs(flow))
-        _keep(work, at, constants.has_minor, pipe, flow, secant, slope)
+        _store_loss(work, at, constants.has_minor, pipe, flow, secant, slope)
 
 
 @inline
-def _keep(work: Array, at: Rows, has_minor: bool, pipe: int, flow: Lanes, secant: Lanes, slope: Lanes) -> None:
+def _store_loss(work: Array, at: Rows, has_minor: bool, pipe: int, flow: Lanes, secant: Lanes, slope: Lanes) -> None:
     if has_minor:
         minor = get(work, at.minor + pipe) * abs(flow)
         secant, slope = secant + minor, slope + 2.0 * minor

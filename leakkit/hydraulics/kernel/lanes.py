@@ -22,7 +22,7 @@ routine: Any = numba.njit(forceinline=False, **_OPTIONS)
 inline: Any = numba.njit(forceinline=True, **_OPTIONS)
 intrinsic: Any = numba.extending.intrinsic  # callers do not pass the first argument, which confuses type checkers
 
-_INDEX, _WORD = ir.IntType(32), ir.IntType(64)
+_INDEX, _WORD, _BITS = ir.IntType(32), ir.IntType(64), ir.IntType(LANES)
 _REALS, _WORDS, _FLAGS = (ir.VectorType(one, LANES) for one in (ir.DoubleType(), _WORD, ir.IntType(1)))
 _FOUR = ir.VectorType(ir.DoubleType(), 4)
 _FUSED = ("contract",)
@@ -97,37 +97,22 @@ def _primitive(result: Any, emit: Callable[..., Any], *kinds: Any) -> Any:
     return result(*kinds), code
 
 
-@intrinsic
-def every(_: Any, value: Any) -> Any:
-    """The same number in every lane."""
-    return _primitive(_lanes, lambda _, x: x, value)
+def _of_one(result: Any, emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda _, value: _primitive(result, emit, value))
+
+
+def _bounded(relation: str) -> Any:
+    """The value, or the bound where that has this relation to it. NaN stays NaN."""
+
+    def emit(builder: Any, value: Any, bound: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(relation, bound, value), bound, value)
+
+    return intrinsic(lambda _, value, bound: _primitive(_lanes, emit, value, bound))
 
 
 @intrinsic
 def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
     return _primitive(_lanes, _method("select"), mask, yes, no)
-
-
-@intrinsic
-def at_least(_: Any, value: Any, low: Any) -> Any:
-    """NaN stays NaN."""
-    return _primitive(_lanes, lambda b, x, y: b.select(b.fcmp_ordered(">", y, x), y, x), value, low)
-
-
-@intrinsic
-def at_most(_: Any, value: Any, high: Any) -> Any:
-    return _primitive(_lanes, lambda b, x, y: b.select(b.fcmp_ordered("<", y, x), y, x), value, high)
-
-
-@intrinsic
-def any_lane(_: Any, mask: Any) -> Any:
-    bits = ir.IntType(LANES)
-    return _primitive(types.boolean, lambda b, x: b.icmp_unsigned("!=", b.bitcast(x, bits), bits(0)), mask)
-
-
-@intrinsic
-def sqrt(_: Any, value: Any) -> Any:
-    return _primitive(_lanes, _unary("sqrt"), value)
 
 
 def _on_bits(*steps: tuple[str, int]) -> Callable[..., Any]:
@@ -140,22 +125,14 @@ def _on_bits(*steps: tuple[str, int]) -> Callable[..., Any]:
     return emit
 
 
-@intrinsic
-def mantissa(_: Any, value: Any) -> Any:
-    """From 1 up to 2."""
-    return _primitive(_lanes, _on_bits(("and_", 2**52 - 1), ("or_", 1023 << 52)), value)
-
-
-@intrinsic
-def exponent_bits(_: Any, value: Any) -> Any:
-    """2⁵² + 1023 + the binary exponent of a positive number."""
-    return _primitive(_lanes, _on_bits(("lshr", 52), ("or_", 1075 << 52)), value)
-
-
-@intrinsic
-def from_exponent_bits(_: Any, value: Any) -> Any:
-    """The power of two that has these `exponent_bits`."""
-    return _primitive(_lanes, _on_bits(("shl", 52)), value)
+every = _of_one(_lanes, lambda _, x: x)  # the same number in every lane
+at_least, at_most = _bounded(">"), _bounded("<")
+any_lane = _of_one(types.boolean, lambda b, x: b.icmp_unsigned("!=", b.bitcast(x, _BITS), _BITS(0)))
+sqrt = _of_one(_lanes, _unary("sqrt"))
+mantissa = _of_one(_lanes, _on_bits(("and_", 2**52 - 1), ("or_", 1023 << 52)))  # from 1 up to 2
+# 2⁵² + 1023 + the binary exponent of a positive number, and the power of two that has such bits.
+exponent_bits = _of_one(_lanes, _on_bits(("lshr", 52), ("or_", 1075 << 52)))
+from_exponent_bits = _of_one(_lanes, _on_bits(("shl", 52)))
 
 
 @intrinsic

@@ -1,48 +1,16 @@
 """Newton's method on the flows of edges and the heads of kept nodes."""
 
 from leakkit._types import Array
+from leakkit.hydraulics.kernel import lanes, tables
 from leakkit.hydraulics.kernel.elimination import factorise, substitute
 from leakkit.hydraulics.kernel.fittings import device_loss, linearise_outlet
 from leakkit.hydraulics.kernel.friction import pipe_losses, size_pipes
-from leakkit.hydraulics.kernel.lanes import (
-    Lanes,
-    add,
-    add_each,
-    any_lane,
-    at_least,
-    at_most,
-    every,
-    get,
-    get_each,
-    inline,
-    lane_of,
-    put,
-    routine,
-    where,
-)
+from leakkit.hydraulics.kernel.lanes import Lanes, add, at_least, at_most, every, get, inline, put, routine, where
 from leakkit.hydraulics.kernel.tables import (
-    COEFFICIENT,
-    CONDUCTANCE,
     DEVICE_ROWS,
-    ELEVATION,
-    EXPONENT,
-    FLOW,
-    IMPOSED,
     LANES,
     LEAK_ROWS,
-    MOST,
-    NEXT,
     OUTLET_ROWS,
-    PINNING,
-    PRESSURE,
-    SHUT,
-    SITE,
-    SIZE,
-    SOLVED,
-    SPARE,
-    SWITCHED,
-    TARGET,
-    UNBALANCED,
     Constants,
     Elements,
     Graph,
@@ -50,9 +18,11 @@ from leakkit.hydraulics.kernel.tables import (
 )
 from leakkit.hydraulics.kernel.transfer import read_table, write_table
 
+# benchmarks/batch_accuracy.py compares the results at these tolerances with EPANET's.
 _HEAD_TOLERANCE = 1e-6  # m, on each edge
 _FLOW_TOLERANCE = 1e-6  # m³/s, which decides where there is next to no head loss
-_LEAST_SLOPE = 1e-6
+_LEAST_SLOPE = 1e-6  # m per m³/s, of dh/dq at no flow; EPANET's floor, RQTOL, is 1.1e-6 in this unit
+_UNBOUNDED = 1e100  # m³/s
 
 
 def solve(
@@ -69,16 +39,16 @@ def solve(
     lines: Array,
     places: Array,
     picks: Array,
-    tables: tuple[Array, ...],
+    results: tuple[Array, ...],
     details: Array,
     outcome: Array,
 ) -> None:
-    """Scenario s reads line `lines[s]` of the four shared tables, and fills line `places[s]` of each of `tables`.
+    """Scenario s reads line `lines[s]` of the four shared tables, and fills line `places[s]` of each of `results`.
 
     In `given`, `details` and `outcome` it has line s.
     """
     for first in range(0, len(lines), LANES):
-        own, line = _numbers(work, lines, first, True), _numbers(work, lines, first, False)
+        own, line = _next_lanes(work, lines, first, True), _next_lanes(work, lines, first, False)
         if first == 0 or len(roughness) > 1 or len(diameter) > 1:
             read_table(work, at.roughness, roughness, line)
             read_table(work, at.diameter, diameter, line)
@@ -89,24 +59,25 @@ def solve(
         _set_heads(work, at, constants.junctions, len(graph.edges), graph.kept, graph.pins)
         total = _set_outflows(work, at, constants.junctions, elements.outlets)
         _gather_loads(work, at, graph.pipes, graph.edges, len(elements.devices))
-        is_balanced = _balance(work, at, constants, graph, elements) & (abs(total) < 1e100)
+        is_balanced = _balance(work, at, constants, graph, elements) & (abs(total) < _UNBOUNDED)
         _fill_pipes(work, at, constants, graph.pipes, graph.edges, len(elements.devices))
         _fill_outflows(work, at, constants.junctions, graph.edges, graph.pins, elements.devices, elements.outlets)
-        code = where(is_balanced, where(_statuses_hold(work, elements.conditions), SOLVED, SWITCHED), UNBALANCED)
+        code = where(_statuses_hold(work, elements.conditions), tables.SOLVED, tables.SWITCHED)
+        code = where(is_balanced, code, tables.UNBALANCED)
         for lane in range(min(LANES, len(lines) - first)):
-            outcome[first + lane] = lane_of(code, lane)
-        place, used = _numbers(work, places, first, False), write_table(work, picks, 0, details, own)
-        for table in tables:
+            outcome[first + lane] = lanes.lane_of(code, lane)
+        place, used = _next_lanes(work, places, first, False), write_table(work, picks, 0, details, own)
+        for table in results:
             used = write_table(work, picks, used, table, place)
 
 
 @routine
-def _numbers(work: Array, values: Array, first: int, positions: bool) -> Lanes:
+def _next_lanes(work: Array, values: Array, first: int, positions: bool) -> Lanes:
     """The next values, or their positions. Lanes past the end repeat the last."""
     for lane in range(LANES):
         position = min(first + lane, len(values) - 1)
-        work[SPARE, lane] = position if positions else values[position]
-    return get(work, SPARE)
+        work[tables.SPARE, lane] = position if positions else values[position]
+    return get(work, tables.SPARE)
 
 
 @routine
@@ -116,7 +87,7 @@ def _set_heads(work: Array, at: Rows, junctions: int, edges: int, kept: Array, p
     for index in range(at.devices - at.given):
         put(work, at.head + junctions + index, get(work, at.given + index))
     for pin in pins:
-        put(work, at.head + pin.node, get(work, at.devices + DEVICE_ROWS * pin.device + TARGET))
+        put(work, at.head + pin.node, get(work, at.devices + DEVICE_ROWS * pin.device + tables.TARGET))
 
 
 @routine
@@ -130,22 +101,22 @@ def _set_outflows(work: Array, at: Rows, junctions: int, outlets: Array) -> Lane
         put(work, at.load + node, 0.0)
     for index in range(len(outlets)):
         outlet, rows = outlets[index], at.outlets + OUTLET_ROWS * index
-        coefficient, most = every(outlet.coefficient), every(1e100)
+        coefficient, most = every(outlet.coefficient), every(_UNBOUNDED)
         if outlet.is_demand:
             most = at_least(get(work, at.outflow + outlet.node), 0.0)
             coefficient *= most
             add(work, at.outflow + outlet.node, -most)
             add(work, at.load + outlet.node, -most)
-        put(work, rows + FLOW, 0.0)
-        put(work, rows + COEFFICIENT, coefficient)
-        put(work, rows + MOST, most)
+        put(work, rows + tables.FLOW, 0.0)
+        put(work, rows + tables.COEFFICIENT, coefficient)
+        put(work, rows + tables.MOST, most)
     for index in range((at.additions - at.leaks) // LEAK_ROWS):
         rows = at.outlets + OUTLET_ROWS * (len(outlets) + index)
-        put(work, rows + FLOW, 0.0)
-        put(work, rows + COEFFICIENT, get(work, at.leaks + LEAK_ROWS * index + SIZE))
-        put(work, rows + MOST, 1e100)
+        put(work, rows + tables.FLOW, 0.0)
+        put(work, rows + tables.COEFFICIENT, get(work, at.leaks + LEAK_ROWS * index + tables.SIZE))
+        put(work, rows + tables.MOST, _UNBOUNDED)
     for row in range(at.additions, at.outlets, 2):
-        add_each(work, get(work, row), get(work, row + 1))
+        lanes.add_each(work, get(work, row), get(work, row + 1))
     return total
 
 
@@ -176,13 +147,13 @@ def _balance(work: Array, at: Rows, constants: Constants, graph: Graph, elements
         fits &= _linearise_outlets(work, at, elements.outlets, constants.slope_unit)
         if step >= 2:  # the first step balances the nodes, and the second what rounding left of that
             is_done = is_done | fits
-        if step == constants.steps or not any_lane(~is_done):
+        if step == constants.steps or not lanes.any_lane(~is_done):
             break
         for pin in graph.pins:
             add(work, at.surplus + pin.other, get(work, at.surplus + pin.node))
         factorise(work, at, graph.edges, graph.pivots, graph.neighbours, graph.targets)
         substitute(work, at, graph.pivots, graph.neighbours, False)
-        _move(work, at, graph.edges, graph.kept, graph.known, elements.outlets, is_done)
+        _apply_step(work, at, graph.edges, graph.kept, graph.known, elements.outlets, is_done)
     return is_done
 
 
@@ -203,7 +174,7 @@ def _linearise_edges(
         fits &= _tangent(work, at, index, edges[index].start, edges[index].end, loss, slope)
     for index in range(chains, len(edges)):
         device, rows = devices[index - chains], at.devices + DEVICE_ROWS * (index - chains)
-        if device.kind == PINNING:
+        if device.kind == tables.PINNING:
             put(work, at.edge_flow + index, 0.0)
             put(work, at.conductance + index, 0.0)
             put(work, at.misfit + index, 0.0)
@@ -222,7 +193,7 @@ def _tangent(work: Array, at: Rows, edge: int, start: int, end: int, loss: Lanes
     put(work, at.misfit + edge, misfit)
     add(work, at.surplus + start, -expected)
     add(work, at.surplus + end, expected)
-    rounding = 1e-13 * abs(head) + 1e-14 * slope
+    rounding = 1e-13 * abs(head) + 1e-14 * slope  # what double precision can lose in a head, and in a flow
     return abs(misfit) <= at_most(_FLOW_TOLERANCE * slope, _HEAD_TOLERANCE) + rounding
 
 
@@ -234,20 +205,20 @@ def _linearise_outlets(work: Array, at: Rows, outlets: Array, unit: float) -> La
         pressure = get(work, at.head + outlet.node) - outlet.elevation
         exponent = outlet.exponent
         fits &= linearise_outlet(work, rows, pressure, every(exponent), exponent == 0.5, outlet.least, unit)
-        add(work, at.surplus + outlet.node, -get(work, rows + NEXT))
-        add(work, at.ground + outlet.node, get(work, rows + CONDUCTANCE))
+        add(work, at.surplus + outlet.node, -get(work, rows + tables.NEXT))
+        add(work, at.ground + outlet.node, get(work, rows + tables.CONDUCTANCE))
     for index in range((at.additions - at.leaks) // LEAK_ROWS):
         leak, rows = at.leaks + LEAK_ROWS * index, at.outlets + OUTLET_ROWS * (len(outlets) + index)
-        site = get(work, leak + SITE)
-        pressure = get_each(work, at.head + site) - get(work, leak + ELEVATION)
-        fits &= linearise_outlet(work, rows, pressure, get(work, leak + EXPONENT), False, 0.0, unit)
-        add_each(work, at.surplus + site, -get(work, rows + NEXT))
-        add_each(work, at.ground + site, get(work, rows + CONDUCTANCE))
+        site = get(work, leak + tables.SITE)
+        pressure = lanes.get_each(work, at.head + site) - get(work, leak + tables.ELEVATION)
+        fits &= linearise_outlet(work, rows, pressure, get(work, leak + tables.EXPONENT), False, 0.0, unit)
+        lanes.add_each(work, at.surplus + site, -get(work, rows + tables.NEXT))
+        lanes.add_each(work, at.ground + site, get(work, rows + tables.CONDUCTANCE))
     return fits
 
 
 @routine
-def _move(work: Array, at: Rows, edges: Array, kept: Array, known: Array, outlets: Array, is_done: Lanes) -> None:
+def _apply_step(work: Array, at: Rows, edges: Array, kept: Array, known: Array, outlets: Array, is_done: Lanes) -> None:
     for node in known:
         put(work, at.surplus + node, 0.0)
     for node in kept:
@@ -261,10 +232,12 @@ def _move(work: Array, at: Rows, edges: Array, kept: Array, known: Array, outlet
         if index < len(outlets):
             rise = get(work, at.surplus + outlets[index].node)
         else:
-            rise = get_each(work, at.surplus + get(work, at.leaks + LEAK_ROWS * (index - len(outlets)) + SITE))
-        conductance = get(work, rows + CONDUCTANCE)
-        flow = get(work, rows + NEXT) + where(conductance > 0.0, conductance * rise, 0.0)
-        put(work, rows + FLOW, where(is_done, get(work, rows + FLOW), flow))
+            rise = lanes.get_each(
+                work, at.surplus + get(work, at.leaks + LEAK_ROWS * (index - len(outlets)) + tables.SITE)
+            )
+        conductance = get(work, rows + tables.CONDUCTANCE)
+        flow = get(work, rows + tables.NEXT) + where(conductance > 0.0, conductance * rise, 0.0)
+        put(work, rows + tables.FLOW, where(is_done, get(work, rows + tables.FLOW), flow))
 
 
 @routine
@@ -295,12 +268,14 @@ def _fill_outflows(
     """The flow of every device, and what leaves at each node. `load` becomes what the node still lacks."""
     chains = len(edges) - len(devices)
     for index in range((at.end - at.outlets) // OUTLET_ROWS):
-        flow = get(work, at.outlets + OUTLET_ROWS * index + FLOW)
+        flow = get(work, at.outlets + OUTLET_ROWS * index + tables.FLOW)
         if index >= len(outlets):
             leak = at.leaks + LEAK_ROWS * (index - len(outlets))
-            pressure = get_each(work, at.head + get(work, leak + SITE)) - get(work, leak + ELEVATION)
-            put(work, at.outlets + OUTLET_ROWS * index + PRESSURE, pressure)
-            add_each(work, at.load + get(work, leak + SITE), flow)
+            pressure = lanes.get_each(work, at.head + get(work, leak + tables.SITE)) - get(
+                work, leak + tables.ELEVATION
+            )
+            put(work, at.outlets + OUTLET_ROWS * index + tables.PRESSURE, pressure)
+            lanes.add_each(work, at.load + get(work, leak + tables.SITE), flow)
         else:
             add(work, at.load + outlets[index].node, flow)
             if not outlets[index].is_leak:
@@ -313,7 +288,9 @@ def _fill_outflows(
         _carry(work, at, edge.start, edge.end, flow)
     for index in range(len(devices)):
         edge, flow = edges[chains + index], get(work, at.edge_flow + chains + index)
-        shown = get(work, at.devices + DEVICE_ROWS * index + IMPOSED) if devices[index].kind == SHUT else flow
+        shown = (
+            get(work, at.devices + DEVICE_ROWS * index + tables.IMPOSED) if devices[index].kind == tables.SHUT else flow
+        )
         put(work, at.flow + devices[index].link, shown)
         _carry(work, at, edge.start, edge.end, shown - flow)
     for node in range(junctions, junctions + at.devices - at.given):

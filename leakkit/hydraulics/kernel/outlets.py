@@ -9,16 +9,12 @@ from leakkit.hydraulics.kernel.plan import Plan
 from leakkit.hydraulics.kernel.tables import OUTLET
 from leakkit.hydraulics.scenario import Outflow
 
-_ORIFICE = 4.8149766e-6  # EPANET's constant for leakage
-
-
-def has_leakage(model: Model) -> bool:
-    return bool(model.links.leak_area.any() or model.links.leak_expansion.any())
+_ORIFICE = 4.8149766e-6  # c_orif in EPANET's leakage.c
 
 
 def pressure_dependent(model: Model) -> Array:
     """The nodes at which the model itself may have an outlet."""
-    return (model.nodes.emitter > 0) | model.options.pressure_driven | has_leakage(model)
+    return (model.nodes.emitter > 0) | model.options.pressure_driven | model.has_leakage
 
 
 def outlets_of(model: Model, plan: Plan, leaks: tuple[Outflow, ...]) -> Array:
@@ -33,7 +29,7 @@ def outlets_of(model: Model, plan: Plan, leaks: tuple[Outflow, ...]) -> Array:
         part["elevation"] += plan.elevation[nodes]
         parts.append(part)
 
-    if has_leakage(model):
+    if model.has_leakage:
         links, total = np.flatnonzero(model.links.is_pipe), np.zeros((2, len(plan.elevation)))
         is_split = np.isin(links, [leak.link for leak in leaks])
         nodes, coefficients = leakage_shares(model, plan, links, is_split)

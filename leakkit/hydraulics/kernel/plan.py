@@ -21,7 +21,7 @@ from leakkit.hydraulics.kernel.tables import FIXED_ROWS, SPARE, Graph, Rows
 from leakkit.hydraulics.scenario import midpoint_elevation
 from leakkit.network.graph import components
 
-_MOST_PLANS = 12
+_MAX_PLANS = 12  # kept for each network; a memory budget
 _plans: "weakref.WeakKeyDictionary[Model, dict[tuple[bytes, ...], Plan]]" = weakref.WeakKeyDictionary()
 _lock = threading.Lock()
 
@@ -51,13 +51,13 @@ def plan_for(model: Model, split: Array, shut: Array, pinning: Array, keep: Arra
     with _lock:
         recent = _plans.setdefault(model, {})
         recent[key] = recent.pop(key) if key in recent else _make(model, split, shut, pinning, keep)
-        if len(recent) > _MOST_PLANS:
+        if len(recent) > _MAX_PLANS:
             del recent[next(iter(recent))]
         return recent[key]
 
 
 def minor_loss_factor(model: Model) -> float:
-    """Head loss over K·q²/d⁴."""
+    """Head loss over K·q²/d⁴, with EPANET's constant."""
     return 0.02517 * FOOT**5 / model.units.cfs_si**2
 
 

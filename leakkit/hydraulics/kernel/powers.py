@@ -7,18 +7,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from leakkit._types import Array
-from leakkit.hydraulics.kernel.lanes import (
-    Lanes,
-    at_least,
-    at_most,
-    exponent_bits,
-    from_exponent_bits,
-    inline,
-    mantissa,
-    never_inline,
-    polynomial,
-    routine,
-)
+from leakkit.hydraulics.kernel import lanes
+from leakkit.hydraulics.kernel.lanes import Lanes, at_least, at_most, inline, mantissa, polynomial, routine
 
 
 def _fit(function: Callable[[Array], Array], degree: int, low: float, high: float) -> tuple[float, ...]:
@@ -36,23 +26,23 @@ _MANTISSA_POWER = _fit(lambda x: x**0.852, 7, 1, 2)
 
 @routine
 def log(x: Lanes) -> Lanes:
-    never_inline()
+    lanes.never_inline()
     ratio = (mantissa(x) - _ROOT_2) / (mantissa(x) + _ROOT_2)
-    return (exponent_bits(x) - _BIAS + 0.5) * _LN_2 + ratio * polynomial(ratio * ratio, _ARTANH)
+    return (lanes.exponent_bits(x) - _BIAS + 0.5) * _LN_2 + ratio * polynomial(ratio * ratio, _ARTANH)
 
 
 @routine
 def exp(x: Lanes) -> Lanes:
-    never_inline()
+    lanes.never_inline()
     twos = at_most(at_least(x * (1 / _LN_2), -300.0), 300.0)
     bits = twos + _BIAS
-    return polynomial(twos - (bits - _BIAS), _EXP) * from_exponent_bits(bits)
+    return polynomial(twos - (bits - _BIAS), _EXP) * lanes.from_exponent_bits(bits)
 
 
 @inline
 def hazen_power(x: Lanes) -> Lanes:
     """x^0.852 to eight digits."""
-    twos = (exponent_bits(x + 1e-30) - _BIAS) * 0.852
+    twos = (lanes.exponent_bits(x + 1e-30) - _BIAS) * 0.852
     bits = twos + _BIAS
-    whole = from_exponent_bits(bits) * polynomial(mantissa(x), _MANTISSA_POWER)
+    whole = lanes.from_exponent_bits(bits) * polynomial(mantissa(x), _MANTISSA_POWER)
     return whole * polynomial(twos - (bits - _BIAS), _SHORT_EXP)

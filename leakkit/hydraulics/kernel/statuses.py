@@ -1,14 +1,14 @@
 """When EPANET would keep the statuses of a solved state."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from leakkit._types import Array
 from leakkit.epanet.codes import Status
-from leakkit.epanet.model import CLOSED, DAY, OPEN, Control, Model
+from leakkit.epanet.model import AT_LIMIT, CLOSED, DAY, OPEN, Control, Model
 from leakkit.epanet.units import FOOT
 from leakkit.hydraulics.changes import Changes, on_lines
 from leakkit.hydraulics.kernel.devices import Device
@@ -16,41 +16,33 @@ from leakkit.hydraulics.kernel.plan import Plan
 from leakkit.hydraulics.kernel.tables import CONDITION, DEVICE_ROWS, MINOR, ONE, POWER, TARGET, ZERO, Rows
 from leakkit.hydraulics.scenario import Scenario, Solution
 
-_HEAD = 0.0005 * FOOT  # EPANET's tolerance
-_FLOW = 1.5e-7  # a twentieth of EPANET's, within which its answer depends on where it started
-_AT_LIMIT = 1e-9
+_HTOL = 0.0005 * FOOT  # m; EPANET's tolerance on heads
+_QTOL = 1.5e-7  # m³/s; a twentieth of EPANET's tolerance on flows, within which its answer depends on where it started
+_ROUNDING = 1e-12  # of a head (m) or a flow (m³/s)
 
 Term = tuple[float, int, int, int, int]
 Clause = tuple[Term, ...]
 
 
 def _above(high: int, low: int = ZERO, margin: float = 0.0, minor: int = ZERO, flow: int = ZERO) -> Term:
+    """The condition high - low - minor × flow² + margin >= 0, on rows of the work space."""
     return margin, high, low, minor, flow
 
 
 _NEVER = _above(ZERO, ZERO, -1.0)
 
 
-def tank_limits(model: Model) -> tuple[Array, Array]:
-    """The lowest and highest head of each fixed node."""
-    nodes, fixed = model.nodes, slice(model.n_junctions, None)
-    is_tank, floor = nodes.kind[fixed] == "tank", nodes.elevation[fixed]
-    low, high = floor + nodes.min_level[fixed], floor + nodes.max_level[fixed]
-    return np.where(is_tank, low, -np.inf), np.where(is_tank, high, np.inf)
-
-
 def shut_by(model: Model, solution: Solution, link: int) -> tuple[int, bool] | None:
     """The tank that has closed a link, and whether by being full."""
-    low, high = tank_limits(model)
     ends = int(model.links.start[link]), int(model.links.end[link])
     for tank, other in (ends, ends[::-1]):
-        if (at := tank - model.n_junctions) < 0:
+        if model.nodes.kind[tank] != "tank":
             continue
         is_inward = solution.head[other] >= solution.head[tank]
         is_inward = tank == ends[1] if model.links.kind[link] == "pump" else is_inward
-        if is_inward and solution.head[tank] >= high[at] - _AT_LIMIT and not model.nodes.can_overflow[tank]:
+        if is_inward and solution.head[tank] >= _limit(model, tank, True) and not model.nodes.can_overflow[tank]:
             return tank, True
-        if not is_inward and solution.head[tank] <= low[at] + _AT_LIMIT:
+        if not is_inward and solution.head[tank] <= _limit(model, tank, False):
             return tank, False
     return None
 
@@ -65,9 +57,9 @@ def conditions(
     clauses: list[Clause] = []
     for link in np.flatnonzero(links.kind == "cv").tolist():
         if status[link] == Status.CLOSED:
-            clauses.append((_above(at.head + end[link], at.head + start[link], _HEAD),))
+            clauses.append((_above(at.head + end[link], at.head + start[link], _HTOL),))
         elif status[link] > Status.CLOSED:
-            clauses.append((_above(at.flow + link, ZERO, _FLOW),))
+            clauses.append((_above(at.flow + link, ZERO, _QTOL),))
     for index, (link, device) in enumerate(zip(plan.devices.tolist(), devices, strict=True)):
         ends = at.head + start[link], at.head + end[link]
         if device.status == Status.TANK_CLOSED:
@@ -85,13 +77,13 @@ def conditions(
 
 def _device_clauses(device: Device, rows: int, flow: int, start: int, end: int) -> list[Clause]:
     target, minor, status = rows + TARGET, rows + MINOR, device.status
-    forward = (_above(flow, ZERO, _FLOW),)
+    forward = (_above(flow, ZERO, _QTOL),)
     if device.kind == POWER:
-        return [(_above(flow, ZERO, -_FLOW),)]
+        return [(_above(flow, ZERO, -_QTOL),)]
     if device.element == "pump" and status != Status.CLOSED:
         if status == Status.NO_HEAD:
-            return [(_above(end, start, -_HEAD, target, ONE),)]
-        return [(_above(start, end, _HEAD, minor, ONE),)]
+            return [(_above(end, start, -_HTOL, target, ONE),)]
+        return [(_above(start, end, _HTOL, minor, ONE),)]
     if device.element == "fcv" and status == Status.ACTIVE:
         return [(_above(start, end, 0.0, minor, flow),)]
     if device.element == "fcv" and status > Status.CLOSED:
@@ -100,21 +92,21 @@ def _device_clauses(device: Device, rows: int, flow: int, start: int, end: int) 
         return []
     is_reducing = device.element == "prv"
     if status == Status.ACTIVE:
-        return [forward, (_above(*((start, target) if is_reducing else (target, end)), _HEAD, minor, flow),)]
+        return [forward, (_above(*((start, target) if is_reducing else (target, end)), _HTOL, minor, flow),)]
     if status == Status.OPEN:
-        return [forward, (_above(*((target, end) if is_reducing else (start, target)), _HEAD),)]
+        return [forward, (_above(*((target, end) if is_reducing else (start, target)), _HTOL),)]
     if status == Status.CLOSED:
-        return [(_above(end, start, _HEAD), _above(*((end, target) if is_reducing else (target, start)), _HEAD))]
+        return [(_above(end, start, _HTOL), _above(*((end, target) if is_reducing else (target, start)), _HTOL))]
     return [forward]
 
 
 def _limit(model: Model, tank: int, is_full: bool) -> float:
     nodes = model.nodes
-    return nodes.elevation[tank] + (nodes.max_level[tank] - _AT_LIMIT if is_full else nodes.min_level[tank] + _AT_LIMIT)
+    return nodes.elevation[tank] + (nodes.max_level[tank] - AT_LIMIT if is_full else nodes.min_level[tank] + AT_LIMIT)
 
 
 def _stays_open(model: Model, at: Rows, tank: int, flow: int, is_start: bool) -> Iterator[Clause]:
-    leaving, entering = _above(flow, ZERO, 1e-12), _above(ZERO, flow, 1e-12)
+    leaving, entering = _above(flow, ZERO, _ROUNDING), _above(ZERO, flow, _ROUNDING)
     if not is_start:
         leaving, entering = entering, leaving
     yield _above(at.head + tank, ZERO, -_limit(model, tank, False)), entering
@@ -126,7 +118,7 @@ def _stays_shut(
     model: Model, at: Rows, device: Device, cause: tuple[int, bool] | None, ends: tuple[int, int]
 ) -> Iterator[Clause]:
     if cause is None:
-        # EPANET also shuts a constant-power pump that has no flow, until 100 ft of head push water through it.
+        # EPANET also shuts a constant-power pump that has no flow, until CBIG × TINY = 100 ft push water through it.
         yield (_above(ends[1], ends[0], 100 * FOOT) if device.element == "pump" else _NEVER,)
         return
     tank, is_full = cause
@@ -138,7 +130,7 @@ def _stays_shut(
 
 
 def _pressure_controls(model: Model, solution: Solution, at: Rows, held: set[int]) -> Iterator[Clause]:
-    """A control that would change its link must stay idle. One that has acted did so on heads that are gone."""
+    """A control that would change its link must not trip. If one has acted already, only EPANET can decide."""
     controls = [one for one in model.controls if 0 <= one.node < model.n_junctions and one.link not in held]
     before = ordered_settings(model, solution.scenario, solution.head[None, model.n_junctions :]) if controls else {}
     for control in controls:
@@ -146,24 +138,17 @@ def _pressure_controls(model: Model, solution: Solution, at: Rows, held: set[int
         if not np.isclose(before[control.link], now, rtol=1e-9).all():
             yield (_NEVER,)
         elif not math.isclose(_speed(model, control.link, control.setting), now):
-            is_low = control.kind == "below"
-            yield (
-                _above(head, ZERO, -control.trigger - _HEAD) if is_low else _above(ZERO, head, control.trigger - _HEAD),
-            )
-
-
-def told_settings(model: Model, scenario: Scenario) -> Mapping[int, float]:
-    """What replaces the file's settings before controls act."""
-    return {**model.scheduled(scenario.time), **scenario.initial, **scenario.held}
+            above, below = _above(head, ZERO, -control.trigger - _HTOL), _above(ZERO, head, control.trigger - _HTOL)
+            yield (above if control.kind == "below" else below,)
 
 
 def ordered_settings(model: Model, scenario: Scenario, heads: Array) -> dict[int, Any]:
     """The setting of each controlled link once the controls on time and levels have acted, for each row of `heads`."""
-    told, settings = told_settings(model, scenario), dict[int, Any]()
+    initial, settings = scenario.settings(model), dict[int, Any]()
     for control in model.controls:
         link = control.link
         if link not in settings:
-            settings[link] = _speed(model, link, told.get(link, model.links.setting[link]))
+            settings[link] = _speed(model, link, initial.get(link, model.links.setting[link]))
         acts = _acts(model, control, int(scenario.time), heads)
         settings[link] = np.where(acts, _speed(model, link, control.setting), settings[link])
     return settings
@@ -191,8 +176,8 @@ def switched_by_levels(model: Model, solution: Solution, heads: Array, held: set
             differs |= settings[1:] != settings[0]
     for control in model.controls:
         if (at := control.node - model.n_junctions) >= 0 and control.link not in held:
-            is_close = np.minimum(abs(heads[:, at] - control.trigger), abs(own[at] - control.trigger)) < _AT_LIMIT
-            differs |= is_close & (abs(heads[:, at] - own[at]) > 1e-12)
+            is_close = np.minimum(abs(heads[:, at] - control.trigger), abs(own[at] - control.trigger)) < AT_LIMIT
+            differs |= is_close & (abs(heads[:, at] - own[at]) > _ROUNDING)
     return differs
 
 

@@ -3,13 +3,14 @@
 import math
 import weakref
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.epanet.codes import Status
+from leakkit.epanet.codes import HEAD_LOSS_LAWS, Status
 from leakkit.epanet.units import FOOT
 from leakkit.errors import HydraulicError
 from leakkit.hydraulics.changes import Changes, on_lines
@@ -22,13 +23,9 @@ from leakkit.hydraulics.kernel.tables import DEVICE_ROWS, LEAK_ROWS, OUTLET_ROWS
 from leakkit.hydraulics.scenario import Scenario, Solution
 from leakkit.network import Network
 
-MOST_STEPS = 40
-_LAWS = {
-    "hazen-williams": tables.HAZEN_WILLIAMS,
-    "darcy-weisbach": tables.DARCY_WEISBACH,
-    "chezy-manning": tables.CHEZY_MANNING,
-    "cheng": tables.CHENG,
-}
+_MAX_STEPS = 40  # of Newton's method, after which EPANET takes over; our estimate
+_LEAST_SPAN = 0.5  # m/s up to which the quadratic law is fitted in any pipe; our estimate
+_LAWS = (*HEAD_LOSS_LAWS, "cheng")  # in the order of their numbers in `tables`
 _spans: "weakref.WeakKeyDictionary[Network, Array]" = weakref.WeakKeyDictionary()
 
 
@@ -46,14 +43,14 @@ class Sites:
 
 
 class System:
-    """`solution` gives the statuses and the starting point. Its last `stale` leaks are left out."""
+    """`solution` gives the statuses and the starting point. Its last `n_omitted` leaks are left out."""
 
     def __init__(
-        self, net: Network, solution: Solution, changes: Changes, sites: Sites, law: str | None, stale: int = 0
+        self, net: Network, solution: Solution, changes: Changes, sites: Sites, law: str | None, n_omitted: int = 0
     ) -> None:
         self.model = model = net.model
         self.solution, self.changes = solution, changes
-        self.leaks = solution.scenario.leaks[: len(solution.scenario.leaks) - stale]
+        self.leaks = solution.scenario.leaks[: len(solution.scenario.leaks) - n_omitted]
         self.held = {*solution.scenario.held, *solution.scenario.flow, *changes.setting}
         split = np.union1d(sites.pipes, [leak.link for leak in self.leaks if leak.link >= 0]).astype(int)
         self.status, self.setting = self._statuses(split), self._settings()
@@ -73,13 +70,13 @@ class System:
             fitting_spans(net)[plan.graph.pipes["parent"]] if law == "quadratic" else np.empty(0),
         )
         self.constants = Constants(
-            law=_LAWS.get(law or "", _LAWS[model.options.head_loss]),
+            law=_LAWS.index(law if law == "cheng" else model.options.head_loss),
             fitted=law == "quadratic",
             has_minor=bool(plan.graph.pipes["minor"].any()),
             viscosity=model.options.viscosity * model.units.cfs_si / FOOT**3,
             slope_unit=FOOT / model.units.cfs_si,
             junctions=model.n_junctions,
-            steps=MOST_STEPS,
+            steps=_MAX_STEPS,
         )
         # A midpoint is cut off with the end to which it is open.
         ends = np.where(self.status[split] > int(Status.CLOSED), model.links.start[split], model.links.end[split])
@@ -95,7 +92,9 @@ class System:
         lines, table = changes.lines(which), np.tile(self._given, (len(which), 1))
         differs = statuses.switched_by_settings(model, self.setting, changes, lines)
         if changes.head is not None:
-            heads = np.clip(on_lines(changes.head, lines), *statuses.tank_limits(model))
+            heads, nodes, fixed = on_lines(changes.head, lines), model.nodes, slice(model.n_junctions, None)
+            low, high = (nodes.elevation[fixed] + level[fixed] for level in (nodes.min_level, nodes.max_level))
+            heads = np.where(nodes.kind[fixed] == "tank", np.clip(heads, low, high), heads)
             table[:, : heads.shape[1]] = heads
             differs |= statuses.switched_by_levels(model, self.solution, heads, self.held)
         for values, own in ((changes.roughness, model.links.roughness), (changes.diameter, model.links.diameter)):
@@ -137,7 +136,7 @@ class System:
         results: Sequence[Array] = (),
         *,
         start: Array | None = None,
-        steps: int = MOST_STEPS,
+        steps: int = _MAX_STEPS,
     ) -> tuple[Array, Array]:
         """Solve these scenarios into their lines of `results`. Return their outcomes and the rows in `details`.
 
@@ -161,6 +160,12 @@ class System:
             outcome,
         )
         return outcome, found
+
+    def solve_one(self, which: Array, details: Array, *results: Any) -> tuple[int, Array]:
+        """`solve` for one scenario. If it does not converge, the details are those of EPANET's own solution."""
+        given = self.given(which)[0]
+        (outcome,), found = self.solve(which, given, details, *results)
+        return outcome, self.solve(which, given, details, steps=0)[1] if outcome == tables.UNBALANCED else found
 
     @property
     def start_rows(self) -> Array:
@@ -187,13 +192,12 @@ class System:
     def _settings(self) -> Array:
         """EPANET does not tell a setting of 0 from none."""
         links, setting = self.model.links, self.solution.setting.copy()
-        told = links.setting.copy()
-        for link, value in statuses.told_settings(self.model, self.solution.scenario).items():
-            told[link] = value
-        is_zero = (told == 0) & ~np.isfinite(setting) & (links.kind != "pump")
-        is_zero[
-            [*self.solution.scenario.flow, *(one.link for one in self.model.controls if one.link not in self.held)]
-        ] = False
+        initial = links.setting.copy()
+        for link, value in self.solution.scenario.settings(self.model).items():
+            initial[link] = value
+        is_zero = (initial == 0) & ~np.isfinite(setting) & (links.kind != "pump")
+        controlled = [one.link for one in self.model.controls if one.link not in self.held]
+        is_zero[[*self.solution.scenario.flow, *controlled]] = False
         setting[is_zero] = 0.0
         return setting
 
@@ -204,14 +208,13 @@ class System:
         keep = np.concatenate([outlets.pressure_dependent(model), np.full(len(split), True)])
         keep[[leak.node for leak in self.leaks if leak.link < 0 and leak.coefficient]] = True
         keep[sites.nodes] |= sites.emit
-        keep[len(model.nodes.id) :] = (
-            sites.emit or outlets.has_leakage(model) or any(leak.coefficient for leak in self.leaks)
-        )
+        keep[len(model.nodes.id) :] = sites.emit or model.has_leakage or any(leak.coefficient for leak in self.leaks)
         return plan_for(model, split, shut, active[(links.kind[active] == "prv") | (links.kind[active] == "psv")], keep)
 
     def _rows(self) -> Rows:
         model, added = self.model, self.changes.n_leaks
-        additions = added * (7 if outlets.has_leakage(model) else 1) + sum(leak.flow != 0 for leak in self.leaks)
+        # With background leakage, a leak also moves two coefficients at each of its pipe's ends and middle.
+        additions = added * (7 if model.has_leakage else 1) + sum(leak.flow != 0 for leak in self.leaks)
         sizes = [
             len(model.nodes.id) - model.n_junctions,
             DEVICE_ROWS * len(self.devices),
@@ -264,9 +267,9 @@ class System:
         flow, size, exponent = changes.leak_sizes(which)
         node = np.where(sites < 0, self.model.n_junctions, sites)  # an unused leak is one of no size at a fixed node
         leaks = np.stack([node, self.plan.elevation[node], size, exponent], axis=2)
-        table[:, at.leaks - at.given : at.additions - at.given] = leaks.reshape(len(which), 4 * node.shape[1])
+        table[:, at.leaks - at.given : at.additions - at.given] = leaks.reshape(len(which), at.additions - at.leaks)
         rows, values = at.load + node, flow
-        if outlets.has_leakage(self.model):
+        if self.model.has_leakage:
             moved = self._moved_leakage(changes.leak_sites(which)[1])
             rows, values = np.hstack([rows, moved[0]]), np.hstack([values, moved[1]])
         first, width = at.additions - at.given, 2 * rows.shape[1]
@@ -299,11 +302,10 @@ def joined(picks: Sequence[Array]) -> Array:
 
 
 def fitting_spans(net: Network) -> Array:
-    """The flows up to which the quadratic law is fitted: twice the model's at time 0, and at least 0.5 m/s."""
+    """The flows up to which the quadratic law is fitted: twice the model's at time 0, and at least _LEAST_SPAN."""
     if net not in _spans:
-        spans = 0.5 * math.pi / 4 * net.model.links.diameter**2
-        try:
-            _spans[net] = np.maximum(spans, 2 * abs(engine(net).solve(Scenario()).flow))
-        except HydraulicError:
-            _spans[net] = spans
+        spans = _LEAST_SPAN * math.pi / 4 * net.model.links.diameter**2
+        with suppress(HydraulicError):
+            spans = np.maximum(spans, 2 * abs(engine(net).solve(Scenario()).flow))
+        _spans[net] = spans
     return _spans[net]

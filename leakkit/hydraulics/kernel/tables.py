@@ -6,7 +6,7 @@ import numpy as np
 
 from leakkit._types import Array
 
-LANES = 8
+LANES = 8  # scenarios side by side; eight doubles fill a cache line
 ZERO, ONE, SPARE, FIXED_ROWS = range(4)  # two constant rows, and one for passing values
 
 HAZEN_WILLIAMS, DARCY_WEISBACH, CHEZY_MANNING, CHENG, QUADRATIC = range(5)

@@ -1,17 +1,8 @@
 """Moving numbers between the work space and tables that have a line per scenario."""
 
 from leakkit._types import Array
-from leakkit.hydraulics.kernel.lanes import (
-    Lanes,
-    get,
-    inline,
-    never_inline,
-    put,
-    read_column,
-    routine,
-    write_column,
-    write_four_columns,
-)
+from leakkit.hydraulics.kernel import lanes
+from leakkit.hydraulics.kernel.lanes import Lanes, get, inline, never_inline, put, routine
 
 
 @routine
@@ -23,7 +14,7 @@ def read_table(work: Array, first: int, table: Array, lines: Lanes) -> None:
             put(work, first + column, table[0, column])
         return
     for column in range(table.shape[1]):
-        put(work, first + column, read_column(table, lines, column))
+        put(work, first + column, lanes.read_column(table, lines, column))
 
 
 @inline
@@ -40,7 +31,7 @@ def write_table(work: Array, picks: Array, first: int, table: Array, lines: Lane
         at = first + 4 * group
         a, b = _picked(work, picks, at), _picked(work, picks, at + 1)
         c, d = _picked(work, picks, at + 2), _picked(work, picks, at + 3)
-        write_four_columns(table, lines, 4 * group, (a, b, c, d))
+        lanes.write_four_columns(table, lines, 4 * group, (a, b, c, d))
     for column in range(width - width % 4, width):
-        write_column(table, lines, column, _picked(work, picks, first + column))
+        lanes.write_column(table, lines, column, _picked(work, picks, first + column))
     return first + width
