@@ -7,9 +7,7 @@ from leakkit._types import Array
 from leakkit.detection.sequential.scanning import log_odds
 
 
-def window_evidence(
-    residuals: Array, signatures: Array, covariance: Array, *, size: float, shared: Array | None = None
-) -> Array:
+def window_evidence(residuals: Array, signatures: Array, covariance: Array, *, size: float) -> Array:
     """The log Bayes factor of one leak anywhere, in all rows, against none. Leading axes are separate scenarios.
 
     Args:
@@ -17,7 +15,6 @@ def window_evidence(
         signatures: Rows × gauges × sites: what 1 m³/s lost at each site adds, on the same conditions.
         covariance: Rows × gauges × gauges, of the errors that differ from row to row.
         size: A usual leak (m³/s).
-        shared: Rows × gauges × causes: the effect of each unit normal error that all rows share.
     """
     seen = np.isfinite(residuals)
     both = seen[..., :, None] & seen[..., None, :]
@@ -29,10 +26,5 @@ def window_evidence(
         return white.reshape(*white.shape[:-3], -1, white.shape[-1])
 
     residual, signature = stacked(np.nan_to_num(residuals)[..., None]), stacked(signatures)
-    weighed = signature
-    if shared is not None:
-        directions, spread, _ = np.linalg.svd(stacked(shared), full_matrices=False)
-        absorbed = (spread**2 / (1 + spread**2))[..., None] * (directions.swapaxes(-1, -2) @ signature)
-        weighed = signature - directions @ absorbed
-    odds = log_odds((weighed * residual).sum(axis=-2), (weighed * signature).sum(axis=-2), size)
+    odds = log_odds((signature * residual).sum(axis=-2), (signature**2).sum(axis=-2), size)
     return special.logsumexp(odds, axis=-1) - np.log(odds.shape[-1])
