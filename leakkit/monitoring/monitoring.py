@@ -31,7 +31,7 @@ from leakkit.scada import Scada
 from leakkit.scada.tables import read_table
 from leakkit.storage.files import only_writer
 from leakkit.storage.formats import MONITOR
-from leakkit.storage.hashing import fingerprint
+from leakkit.storage.hashing import digest, fingerprint
 
 _SAVE_INTERVAL = 28 * DAY  # of readings between two saves of the state, which bounds the work that a kill loses
 _DETECTOR_KINDS = ("pressure", "head", "flow", "level")
@@ -74,7 +74,7 @@ def monitor(
     net, scada = calibrated(given, scada, calibration)
     zero = None if origin is None else wall_time("--pattern-origin (origin=)", origin).isoformat()
     rate = number("false_alarms", false_alarms, 0, 365, above=True)
-    fresh = State(fingerprint(given), fingerprint(net), zero, rate)
+    fresh = State(fingerprint(given), fingerprint(net), digest([net.node_ids, net.link_ids]), zero, rate)
     listed = _read_repairs(net, scada, repairs)
     with nullcontext() if state is None else only_writer(state), threadpool_limits(1, "blas"):
         saved = _resume(net, state, fresh)
@@ -100,6 +100,9 @@ def _resume(net: Network, path: PathLike | None, fresh: State) -> State:
     saved = MONITOR.read(path, STATE_CLASSES)
     if fresh.network not in (saved.network, saved.model):
         raise another_network(f"{path}: this state", net)
+    saved.order = saved.order or fresh.order  # version 1 did not record it
+    if saved.order != fresh.order:
+        raise OptionError(f"{path}: this state was begun with the network's nodes or links in another order.")
     if (saved.origin, saved.false_alarms) != (fresh.origin, fresh.false_alarms):
         origin = f"--pattern-origin {saved.origin}" if saved.origin else "no --pattern-origin"
         raise OptionError(f"{path}: this state was begun with --false-alarms {saved.false_alarms:g} and {origin}.")

@@ -42,6 +42,7 @@ class Fault:
 class State:
     network: str  # the fingerprint of the network before any calibration
     model: str  # and of the one that is solved
+    order: str | None  # a digest of the IDs as the file lists them, since elements are kept by their place
     origin: str | None
     false_alarms: float
     zoned: bool | None = None  # whether the readings' times have a zone

@@ -120,7 +120,7 @@ _REPORTED_LEAK = (
 )
 _MONITOR = {
     **_each(str, "network model"),
-    "origin": Nullable(str),
+    **_each(Nullable(str), "order origin"),
     "false_alarms": float,
     "zoned": Nullable(bool),
     "history": {"sensors": [str], "values": _MATRIX} | _each(_FLOATS, "accuracy time wall"),
@@ -166,7 +166,8 @@ def _monitor_2(content: dict[str, Any]) -> dict[str, Any]:
         return [unwrapped(item, arrays) for item in value] if isinstance(value, list) else value
 
     monitor, detector = unwrapped(content["monitor"], content), content["detector"]
-    return monitor | monitor["books"] | {"detector": detector and detector | unwrapped(detector["memory"], detector)}
+    detector = detector and detector | unwrapped(detector["memory"], detector)
+    return monitor | monitor["books"] | {"order": None, "detector": detector}
 
 
 MONITOR = Format("leakkit monitor state", _MONITOR, (_monitor_2,), header="facts")

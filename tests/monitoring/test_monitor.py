@@ -12,6 +12,7 @@ import pytest
 
 import leakkit
 from leakkit import Leak, OptionError, Scada
+from leakkit.network.loading import from_text
 from tests import grid
 
 DAY, START = 86400, pd.Timestamp("2024-01-01")
@@ -116,6 +117,14 @@ def begun(tmp_path):
 def test_another_network_is_refused(begun):
     with pytest.raises(OptionError, match="network"):
         leakkit.monitor(grid.town("D-W"), part(1, 2), state=begun)
+
+
+def test_a_network_with_its_pipes_in_another_order_is_refused(begun):
+    before, pipes = grid.town().deck.source.split("[PIPES]\n")
+    first, second, rest = pipes.split("\n", 2)
+    swapped = from_text(f"{before}[PIPES]\n{second}\n{first}\n{rest}", "swapped")
+    with pytest.raises(OptionError, match="another order"):
+        leakkit.monitor(swapped, part(1, 2), state=begun)
 
 
 def test_a_second_writer_is_refused_and_a_killed_one_frees_the_state(begun):

@@ -93,7 +93,7 @@ def values(path):
 
     def leaves(node):
         if isinstance(node, dict):
-            node = [item for key, item in node.items() if key not in ("part", "array", "version")]
+            node = [item for key, item in node.items() if key not in ("part", "array", "version", "order")]
         return [leaf for item in node for leaf in leaves(item)] if isinstance(node, list) else [repr(node)]
 
     with np.load(path) as file:

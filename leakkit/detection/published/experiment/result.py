@@ -153,7 +153,14 @@ class Experiment(Shown):
     def to_dict(
         self, sensors: Names | None = None, *, significance: float = SIGNIFICANCE, **options: Any
     ) -> dict[str, Any]:
-        """What `leakkit experiment --json` prints, but for its `files`. The arguments are those of `schedules`."""
+        """What `leakkit experiment --json` prints, but for its `files`.
+
+        Args:
+            sensors, significance, options: The arguments of `schedules`.
+
+        Returns:
+            The counts of scenarios and the table of `schedules`, in JSON's types.
+        """
         leaking = self.scenarios["site"] != ""
         content = {
             "network": self.network,
