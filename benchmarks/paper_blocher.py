@@ -20,7 +20,7 @@ from leakkit.hydraulics.response import Changes, respond
 from leakkit.hydraulics.scenario import Scenario
 from leakkit.network.sensors import find_sensors
 
-BOTH = {"regularised": {}, "angle": {"leak_lps": 1.6}}
+BOTH = {"regularised": {}, "angle": {"leak_flow": 0.0016}}
 VARIANTS = {
     "quadratic": {"method": "regularised", "law": "quadratic"},
     "l1": {"method": "regularised", "norm": "l1"},

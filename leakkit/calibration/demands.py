@@ -13,10 +13,13 @@ from leakkit.calibration.file import table
 from leakkit.calibration.fitting import CalibrationFit
 from leakkit.calibration.patterns import Week, reshaped
 from leakkit.epanet.model import DAY, Model
+from leakkit.error_model import scales
 
-_LARGE = 0.01  # share of all demand from which a metered customer gets a pattern of its own
-_NEGLIGIBLE = 0.005  # RMS change of a pattern, as a share of its mean
-_LEAST_LEVEL = 0.05
+# Our estimates:
+_OWN_PATTERN_SHARE = 0.01  # of all demand, from which a metered customer gets a pattern of its own
+_MIN_PATTERN_CHANGE = 0.005  # RMS, as a share of the pattern's mean; a smaller change is not written
+_MIN_CLASS_FACTOR = 0.05  # on the model's demand
+_WHOLE_DAY_SHARE = 0.75  # of the fullest day's rows, which a day needs for its level to be estimated
 
 
 class Demands:
@@ -54,7 +57,7 @@ class Demands:
         categories: dict[str, list[tuple[float, str | None, str]]] = {}
         for node, *category in zip(self._node, _rounded(self._base), assigned, self._names, strict=True):
             categories.setdefault(junctions[node], []).append(tuple(category))  # type: ignore[arg-type]
-        if (steady := self._fit.amounts("background")[0]).any():
+        if (steady := self._fit.estimate("background")[0]).any():
             patterns[name := _free_id("steady", [*ids, *patterns])] = [1.0]
             for node in np.setdiff1d(np.flatnonzero(steady), self._fit.conditions.metered):
                 categories.setdefault(junctions[node], []).append((*_rounded(steady[[node]]), name, "unexplained"))  # type: ignore[arg-type]
@@ -71,21 +74,21 @@ class Demands:
         return table("junctions", zip(fit.conditions.net.junction_ids, before, after, deviation, strict=True))
 
     def _fit_classes(self) -> None:
-        fit, people = self._fit, self._fit.model.customers
-        loads, last = fit.conditions.points.factors @ people.loads, len(people.shapes) - 1
-        steady = fit.amounts("class steady")[0]
-        level = fit.unit_errors("class demand")
-        own = fit.unit_errors("base demand")[self._node] * np.sign(self._base)
-        is_member = (people.shapes[:, self._node] != 0) & (people.loads[self._pattern].T > 0)
+        fit, customers = self._fit, self._fit.model.customers
+        loads, last = fit.conditions.points.factors @ customers.loads, len(customers.shapes) - 1
+        steady = fit.estimate("class steady")[0]
+        level = scales.CLASS_DEMAND * fit.slow["class demand"]
+        own = scales.BASE_DEMAND * fit.slow["base demand"][self._node] * np.sign(self._base)
+        is_member = (customers.shapes[:, self._node] != 0) & (customers.loads[self._pattern].T > 0)
         member = np.where(is_member.any(axis=0), is_member.argmax(axis=0), -1)
         # In a class of a few large customers, their own noise is most of what the pattern misses.
-        squares = people.shapes[:last].T ** 2
+        squares = customers.shapes[:last].T ** 2
         noise = fit.junction_noise(squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300))
-        totals = people.shapes[:last].sum(axis=1)
-        rough = fit.row_classes[:, :last] + noise / np.where(totals, totals, np.inf)
+        totals = customers.shapes[:last].sum(axis=1)
+        by_row = fit.row_classes[:, :last] + noise / np.where(totals, totals, np.inf)
         for one in range(last):
-            rows, factor = np.flatnonzero(member == one), max(1 + level[one] + level[last], _LEAST_LEVEL)
-            missed = rough[:, one] + fit.row_classes[:, last] + level[last] * (loads[:, last] - loads[:, one])
+            rows, factor = np.flatnonzero(member == one), max(1 + level[one] + level[last], _MIN_CLASS_FACTOR)
+            missed = by_row[:, one] + fit.row_classes[:, last] + level[last] * (loads[:, last] - loads[:, one])
             self._base[rows] *= (factor + own[rows]).clip(0)
             self._reshape(rows, missed / factor, (steady[one] + steady[last]) / factor, loads[:, one])
 
@@ -98,7 +101,7 @@ class Demands:
             self._base[own] *= factor
             missed[:, at] = meter - factor * modelled
         self._meter_deviation[metered] = missed.std(axis=0) / np.sqrt(len(missed))
-        large = np.abs(points.meters).mean(axis=0) > _LARGE * self._fit.model.customers.total
+        large = np.abs(points.meters).mean(axis=0) > _OWN_PATTERN_SHARE * self._fit.model.customers.total
         for meters in [*np.flatnonzero(large)[:, None], np.flatnonzero(~large)]:
             shared = np.concatenate([np.zeros(0, dtype=int), *(rows[at] for at in meters)])
             if size := self._base[shared] @ self._means[self._pattern[shared]]:
@@ -109,14 +112,14 @@ class Demands:
         # A hot day raises all its hours, and is no part of a pattern.
         day = np.unique(self._week.rows // DAY, return_inverse=True)[1]
         daily = np.bincount(day, missed) / np.maximum(np.bincount(day, np.abs(load)), 1e-300)
-        is_whole = np.bincount(day) > 0.75 * np.bincount(day).max()
-        profile = self._week.repeating(missed - (is_whole * (daily - daily[is_whole].mean()))[day] * np.abs(load))
+        is_whole = np.bincount(day) > _WHOLE_DAY_SHARE * np.bincount(day).max()
+        profile = self._week.profile(missed - (is_whole * (daily - daily[is_whole].mean()))[day] * np.abs(load))
         for old in np.unique(self._pattern[rows]).tolist():
             same, shape = rows[self._pattern[rows] == old], reshaped(self._shapes[old], profile, steady + missed.mean())
             growth = np.abs(shape).mean() / self._means[old]
             self._base[same] *= growth
             change = shape / (growth or 1) - np.resize(self._shapes[old], len(shape))
-            if growth and np.sqrt((change**2).mean()) > _NEGLIGIBLE * self._means[old]:
+            if growth and np.sqrt((change**2).mean()) > _MIN_PATTERN_CHANGE * self._means[old]:
                 self._new_shapes.append((same, old, shape / growth))
 
 

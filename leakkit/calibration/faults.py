@@ -1,7 +1,7 @@
 """Finding what no small error explains: a pipe in the wrong state, a leak, or an instrument that is far out.
 
-Slopes screen every candidate, and the plausible ones are fitted on the non-linear hydraulics. The likeliest joins
-the model if the readings demand it, and the search goes on.
+Every candidate is screened on the sensitivities, and the plausible ones are fitted on the non-linear hydraulics. The
+likeliest joins the model if the readings demand it, and the search goes on.
 """
 
 from collections.abc import Iterator
@@ -16,22 +16,25 @@ from leakkit.calibration.errors import Assumptions
 from leakkit.calibration.fitting import CalibrationFit
 from leakkit.conditioning.conditions import Conditions
 from leakkit.epanet.model import CLOSED, OPEN
-from leakkit.error_model.fit import Emitter
 from leakkit.error_model.slow import cholesky
-from leakkit.error_model.sources import emitter_jacobian
+from leakkit.error_model.sources import Emitter, emitter_jacobian, transfer_jacobian
 from leakkit.network import graph
 
-MOST_FAULTS = 12
-_WIDE = 10.0  # times its expected offset by which an instrument may be out
-_SMALLEST_LEAK = 0.005  # of the network's demand
-_LOG_PRIOR = np.log(0.3)  # the odds on one more fault of a kind, shared among its candidates
-_WORTH_A_TRIAL = -3.0  # log odds by the screen, which is too timid as the errors have already bent to the fault
-_NEEDED = np.log(200)  # log odds, after the trials
-_GROSS = 50.0  # log odds at the model as it is, by which a pipe's state is changed before any fit
-_GROSS_SHARE = 0.4  # of the misfit, which that must explain too
-_MOST_GROSS = 3
 _STATUS = {"closed": CLOSED, "open": OPEN}
-_SOLVED, _TRIED = 40, 8  # candidates of a kind
+# Budgets of time:
+MAX_FAULTS, _MAX_GROSS_FAULTS = 12, 3  # the second also ends the search if nothing fits
+_MAX_SCREENED, _MAX_SOLVED, _MAX_TRIED = 800, 40, 8  # candidates of a kind at each stage
+# Our estimates:
+_FAULT_ODDS = 0.3  # the prior odds on one more fault of a kind, shared among its candidates
+_WIDE_RATIO = 10.0  # times its expected offset by which a faulty instrument is out
+_MIN_LEAK_SHARE = 0.005  # of the network's demand
+_LEAK_SIZE_STD = 3.0  # of the prior, in multiples of the size that fits
+_MIN_CLOSED_Z = 1.5  # standard deviations by which the readings must ask for more resistance in a pipe
+_EFFECT_STD = 0.3  # of a status's effect, which is only roughly right while other errors stand in for the fault
+_TRIAL_LOG_ODDS = -3.0  # by the screen, from which a fault is tried. It is low for the same reason
+_RIVAL_GAP = 5.0  # in log odds, within which the best candidate's rivals are tried too
+_KEEP_LOG_ODDS = np.log(200)  # after the trials
+_GROSS_LOG_ODDS, _GROSS_SHARE = 50.0, 0.4  # a status with these odds and this share of the misfit is set before any fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +57,7 @@ class _Candidate:
 def fitted_with_faults(conditions: Conditions, assumed: Assumptions) -> tuple[CalibrationFit, list[Fault]]:
     """A settled fit, and the faults that it holds."""
     gross, statuses = list[list[_Candidate]](), dict[int, float]()
-    while len(gross) < _MOST_GROSS and (candidates := _gross(conditions, replace(assumed, statuses=statuses))):
+    while len(gross) < _MAX_GROSS_FAULTS and (candidates := _gross(conditions, replace(assumed, statuses=statuses))):
         gross.append(candidates)
         statuses = candidates[0].fit.assumed.statuses
     fit, faults = CalibrationFit(conditions, replace(assumed, statuses=statuses)), []
@@ -64,7 +67,7 @@ def fitted_with_faults(conditions: Conditions, assumed: Assumptions) -> tuple[Ca
         fault, fit = _reviewed(fit, candidates)
         faults += [fault] if fault else []
         fit.converge()
-    while len(faults) < (_MOST_GROSS if fit.is_poor else MOST_FAULTS) and (found := next_fault(fit)):
+    while len(faults) < (_MAX_GROSS_FAULTS if fit.is_poor else MAX_FAULTS) and (found := _next_fault(fit)):
         faults.append(found[0])
         fit = found[1]
         fit.converge()
@@ -76,14 +79,14 @@ def _gross(conditions: Conditions, assumed: Assumptions) -> list[_Candidate]:
     fit = CalibrationFit(conditions, replace(assumed, widen=False))
     fit.step(0)
     screen = _Screen(fit)
-    if screen.misfit < 2 * _GROSS:
+    if screen.misfit < 2 * _GROSS_LOG_ODDS:
         return []
-    found = sorted([*screen.closed(), *screen.opened()], key=lambda one: -one.log_odds)[:_TRIED]
-    return [one for one in found if one.log_odds > max(_GROSS, _GROSS_SHARE * screen.misfit / 2)]
+    found = sorted([*screen.closed(), *screen.opened()], key=lambda one: -one.log_odds)[:_MAX_TRIED]
+    return [one for one in found if one.log_odds > max(_GROSS_LOG_ODDS, _GROSS_SHARE * screen.misfit / 2)]
 
 
 def _reviewed(fit: CalibrationFit, candidates: list[_Candidate]) -> tuple[Fault | None, CalibrationFit]:
-    """Weigh the first of `candidates`, which `fit` holds on trust, against the others and against none."""
+    """Weigh the first of `candidates`, which `fit` holds untested, against the others and against none."""
     rest = {link: status for link, status in fit.assumed.statuses.items() if link != candidates[0].index}
     without = fit.assuming(statuses=rest).tried()
     odds = {}
@@ -93,12 +96,12 @@ def _reviewed(fit: CalibrationFit, candidates: list[_Candidate]) -> tuple[Fault 
     return _best(odds) or (None, without)
 
 
-def next_fault(fit: CalibrationFit) -> tuple[Fault, CalibrationFit] | None:
+def _next_fault(fit: CalibrationFit) -> tuple[Fault, CalibrationFit] | None:
     """The fault that the readings demand most, and the fit that has it."""
     screen = _Screen(fit)
     kinds = [screen.closed(), screen.opened(), screen.leaks(), screen.offsets()]
-    kinds = [sorted(kind, key=lambda one: -one.log_odds)[:_TRIED] for kind in kinds]
-    kinds = [kind for kind in kinds if kind and kind[0].log_odds > _WORTH_A_TRIAL]
+    kinds = [sorted(kind, key=lambda one: -one.log_odds)[:_MAX_TRIED] for kind in kinds]
+    kinds = [kind for kind in kinds if kind and kind[0].log_odds > _TRIAL_LOG_ODDS]
     if not kinds:
         return None
     without = fit.assuming().tried().log_evidence
@@ -110,20 +113,24 @@ def next_fault(fit: CalibrationFit) -> tuple[Fault, CalibrationFit] | None:
     for kind in kinds:
         weigh(kind[:1])
     for kind in sorted(kinds, key=lambda kind: -odds[kind[0]]):
-        # The screen ranks pipes that may be closed only roughly, so they keep their chance against other kinds.
-        is_leading = odds[kind[0]] > max(odds.values()) - 5
+        # The screen ranks pipes that may be closed only roughly, so they are tried even if another kind leads.
+        is_leading = odds[kind[0]] > max(odds.values()) - _RIVAL_GAP
         if max(odds.values()) > 0 and (is_leading or kind[0].kind == "closed"):
-            weigh([one for one in kind[1:] if one.kind == "closed" or one.log_odds > kind[0].log_odds - 5])
+            weigh([one for one in kind[1:] if one.kind == "closed" or one.log_odds > kind[0].log_odds - _RIVAL_GAP])
     return _best(odds)
 
 
 def _best(odds: dict[_Candidate, float]) -> tuple[Fault, CalibrationFit] | None:
     best = max(odds, key=odds.__getitem__)
-    if not special.logsumexp([value for one, value in odds.items() if one.kind == best.kind]) > _NEEDED:
+    if not special.logsumexp([value for one, value in odds.items() if one.kind == best.kind]) > _KEEP_LOG_ODDS:
         return None
-    chances = dict(zip(odds, special.softmax([*odds.values(), 0]).tolist(), strict=False))
-    others = {one.index: chance for one, chance in chances.items() if one.kind == best.kind and one is not best}
-    return Fault(best.kind, best.index, chances[best], others), best.fit
+    probabilities = dict(zip(odds, special.softmax([*odds.values(), 0]).tolist(), strict=False))
+    others = {
+        one.index: probability
+        for one, probability in probabilities.items()
+        if one.kind == best.kind and one is not best
+    }
+    return Fault(best.kind, best.index, probabilities[best], others), best.fit
 
 
 class _Screen:
@@ -132,95 +139,92 @@ class _Screen:
     def __init__(self, fit: CalibrationFit) -> None:
         self._fit, self._linear, self._model = fit, fit.linear, fit.conditions.net.model
         self._factor = cholesky(fit.linear.slow.covariance(fit.slow_scales))
-        self._residual = self._white(fit.linear.residual)
+        self._residual = self._white(fit.linear.means)
         self.misfit = float(self._residual @ self._residual)
         links = self._model.links
         self._free = links.kind == "pipe"
-        told = [link for regime in fit.conditions.regimes for link in regime.modes]
+        logged = [link for regime in fit.conditions.regimes for link in regime.modes]
         self._imposed = [one.index for one in fit.conditions.inputs if one.kind == "flow"]
-        self._free[[*graph.switched(self._model), *told, *self._imposed, *fit.assumed.statuses]] = False
+        self._free[[*graph.switched(self._model), *logged, *self._imposed, *fit.assumed.statuses]] = False
         self._is_open = (links.setting != CLOSED) | ~self._free
         self._is_open[list(fit.assumed.statuses)] = [status == OPEN for status in fit.assumed.statuses.values()]
 
     def closed(self) -> list[_Candidate]:
         """Closing a pipe moves the readings about the way that more resistance does."""
         links = np.flatnonzero(self._free & self._is_open)
-        score = self._scores(self._linear.groups.of(self._linear.jacobian.resistance[:, :, links]))[0]
-        ranked = links[np.argsort(-score)][: (score > 1.5).sum()]
-        return self._solved("closed", islice(self._with_a_way_round(ranked), _SOLVED), len(links))
+        z = self._z_values(self._linear.groups.of(self._linear.jacobian.resistance[:, :, links]))[0]
+        ranked = links[np.argsort(-z)][: (z > _MIN_CLOSED_Z).sum()]
+        return self._solved("closed", islice(self._with_another_supply(ranked), _MAX_SOLVED), len(links))
 
     def opened(self) -> list[_Candidate]:
         """Opening a pipe takes water from one of its ends to the other."""
-        model, links = self._model, np.flatnonzero(self._free & ~self._is_open)
-        if len(links) > _SOLVED:
+        links = np.flatnonzero(self._free & ~self._is_open)
+        if len(links) > _MAX_SOLVED:
             outflow = self._linear.groups.of(self._linear.jacobian.outflow)
-            outflow = np.pad(outflow, ((0, 0), (0, len(model.nodes.id) - model.n_junctions)))
-            score = self._scores(outflow[:, model.links.start[links]] - outflow[:, model.links.end[links]])[0]
-            metered = np.isin(
-                links, [one.terms[0][0].index for one in self._fit.conditions.gauges if one.kind == "flow"]
-            )
-            links = links[np.lexsort((-np.abs(score), ~metered))]
-        return self._solved("open", iter(links[:_SOLVED].tolist()), len(links))
+            z = self._z_values(transfer_jacobian(self._model, outflow, links))[0]
+            meters = [one.terms[0][0].index for one in self._fit.conditions.gauges if one.kind == "flow"]
+            links = links[np.lexsort((-np.abs(z), ~np.isin(links, meters)))]
+        return self._solved("open", iter(links[:_MAX_SOLVED].tolist()), len(links))
 
     def leaks(self) -> list[_Candidate]:
         fit, links = self._fit, np.flatnonzero(self._model.links.is_pipe)
         links = np.setdiff1d(links, [leak.link for leak in fit.leaks])
-        score, size = self._scores(self._linear.groups.of(emitter_jacobian(self._linear.jacobian, links, fit.exponent)))
+        z, size = self._z_values(self._linear.groups.of(emitter_jacobian(self._linear.jacobian, links, fit.exponent)))
         pressure = self._linear.jacobian.midpoint_pressure[:, links].mean(axis=0).clip(0)
-        large = size * pressure**fit.exponent > _SMALLEST_LEAK * fit.model.customers.total
-        log_prior, found = _LOG_PRIOR - np.log(max(len(links), 1)), []
-        # Pipes side by side score alike, and together they are likelier than each.
-        together = special.logsumexp(score[large] ** 2 / 2) - score[large].max() ** 2 / 2 if large.any() else 0
-        for at in np.flatnonzero(large)[np.argsort(-score[large])][:_TRIED].tolist():
+        large = size * pressure**fit.exponent > _MIN_LEAK_SHARE * fit.model.customers.total
+        log_prior, found = np.log(_FAULT_ODDS / max(len(links), 1)), []
+        # Pipes side by side fit alike, and together they are likelier than each.
+        together = special.logsumexp(z[large] ** 2 / 2) - z[large].max() ** 2 / 2 if large.any() else 0
+        for at in np.flatnonzero(large)[np.argsort(-z[large])][:_MAX_TRIED].tolist():
             leaking = fit.assuming(Emitter(int(links[at]), float(size[at]), np.ones(len(fit.state))))
-            log_odds = log_prior + together + score[at] ** 2 / 2 - np.log1p(3 * score[at])
+            log_odds = log_prior + together + z[at] ** 2 / 2 - np.log1p(_LEAK_SIZE_STD * z[at])
             found.append(_Candidate("leak", int(links[at]), log_prior, log_odds, leaking))
         return found
 
     def offsets(self) -> list[_Candidate]:
-        fit, channels = self._fit, self._linear.channels
-        effects = np.concatenate([channels["gauge"], channels["input"]], axis=-1) * fit.model.acts[:, None]
-        score, size = self._scores(self._linear.groups.of(effects))
-        free = (score != 0) & ~np.isin(fit.model.instruments.family, ("storage", "lift"))
+        fit, sensitivities = self._fit, self._linear.sensitivities
+        effects = (
+            np.concatenate([sensitivities["gauge"], sensitivities["input"]], axis=-1) * fit.model.has_offset[:, None]
+        )
+        z, size = self._z_values(self._linear.groups.of(effects))
+        free = (z != 0) & ~np.isin(fit.model.instruments.family, ("storage", "lift"))
         free[list(fit.assumed.wide)] = False
-        log_prior, found = _LOG_PRIOR - np.log(max(free.sum(), 1)), []
+        log_prior, found = np.log(_FAULT_ODDS / max(free.sum(), 1)), []
         for at in np.flatnonzero(free).tolist():
-            wide = max(_WIDE * fit.model.instruments.offset[at], abs(size[at]))
-            ratio = (wide * score[at] / size[at]) ** 2
-            log_odds = log_prior + (score[at] ** 2 * ratio / (1 + ratio) - np.log1p(ratio)) / 2
-            found.append(
-                _Candidate("offset", at, log_prior, log_odds, fit.assuming(wide=fit.assumed.wide | {at: wide}))
-            )
+            wide = max(_WIDE_RATIO * fit.model.instruments.offset[at], abs(size[at]))
+            ratio = (wide * z[at] / size[at]) ** 2
+            log_odds = log_prior + (z[at] ** 2 * ratio / (1 + ratio) - np.log1p(ratio)) / 2
+            widened = fit.assuming(wide=fit.assumed.wide | {at: wide})
+            found.append(_Candidate("offset", at, log_prior, log_odds, widened))
         return found
 
     def _solved(self, kind: str, links: Iterator[int], count: int) -> list[_Candidate]:
-        fit, log_prior, found = self._fit, _LOG_PRIOR - np.log(max(count, 1)), []
+        fit, log_prior, found = self._fit, np.log(_FAULT_ODDS / max(count, 1)), []
         for link in links:
             changed = fit.assuming(statuses=fit.assumed.statuses | {link: _STATUS[kind]})
-            if (moved := fit.moved(changed)) is not None:
-                # Under the bent errors the effect is only roughly right, so its size may give a little.
+            if (moved := fit.status_effect(changed)) is not None:
                 effect = self._white(moved)
-                left, ratio = self._residual - effect, 0.3**2 * effect @ effect
-                misfit = left @ left - (0.3 * effect @ left) ** 2 / (1 + ratio) + np.log1p(ratio)
-                log_odds = log_prior + (self._residual @ self._residual - misfit) / 2
+                residual, ratio = self._residual - effect, _EFFECT_STD**2 * effect @ effect
+                misfit = residual @ residual - (_EFFECT_STD * effect @ residual) ** 2 / (1 + ratio) + np.log1p(ratio)
+                log_odds = log_prior + (self.misfit - misfit) / 2
                 found.append(_Candidate(kind, link, log_prior, log_odds, changed))
         return found
 
-    def _with_a_way_round(self, links: Array) -> Iterator[int]:
+    def _with_another_supply(self, links: Array) -> Iterator[int]:
         """Customers would have called about a closed pipe that is their only supply."""
         is_open = self._is_open.copy()
         is_open[self._imposed] = False
-        dry = graph.cut_off(self._model, is_open).sum()
-        for link in links[: 20 * _SOLVED].tolist():
-            if graph.cut_off(self._model, is_open & (np.arange(len(is_open)) != link)).sum() == dry:
+        cut_off = graph.cut_off(self._model, is_open).sum()
+        for link in links[:_MAX_SCREENED].tolist():
+            if graph.cut_off(self._model, is_open & (np.arange(len(is_open)) != link)).sum() == cut_off:
                 yield link
 
-    def _scores(self, columns: Array) -> tuple[Array, Array]:
-        """How many deviations of each column the residual holds, and how many of the column itself."""
+    def _z_values(self, columns: Array) -> tuple[Array, Array]:
+        """Regress the residual on each column alone. Return the z-values and the coefficients."""
         white = self._white(columns)
         length = np.sqrt((white**2).sum(axis=0)) + 1e-100
-        score = self._residual @ white / length
-        return score, score / length
+        z = self._residual @ white / length
+        return z, z / length
 
     def _white(self, values: Array) -> Array:
         return linalg.solve_triangular(self._factor, values, lower=True)

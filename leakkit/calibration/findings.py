@@ -13,9 +13,10 @@ from leakkit.calibration.file import table
 from leakkit.calibration.fitting import CalibrationFit
 from leakkit.scada import Scada
 
-_FAR = 3.0  # times the expected offset: 0.3 m for a pressure, 6% for a flow
-_SURE = 0.99
-_LEAST_CHANCE = 0.01  # of an alternative that is named
+# Our estimates:
+_FLAG_RATIO = 3.0  # an offset is flagged beyond this multiple of the expected one: 0.3 m for a pressure, 6% for a flow
+_FLAG_PROBABILITY = 0.99  # if it is beyond that with this probability
+_MIN_ALTERNATIVE = 0.01  # the probability from which another pipe is named
 
 _Row = tuple[str, str, float, float, tuple[str, ...], str]
 
@@ -26,7 +27,7 @@ class Offset:
 
     label: str
     value: float
-    deviation: float
+    std: float
     expected: float
     is_sensor: bool
 
@@ -35,14 +36,14 @@ def offsets(fit: CalibrationFit, scada: Scada) -> list[Offset]:
     conditions, net, expected = fit.conditions, fit.conditions.net, fit.model.instruments.offset
     gauges, each = len(conditions.gauges), np.eye(len(expected))
     parts = dict.fromkeys(("offset", "meter offset", "wide gauge"), each[:, :gauges])
-    value, deviation = fit.posterior(parts | dict.fromkeys(("input offset", "wide input"), each[:, gauges:]), peak=True)
+    value, std = fit.posterior(parts | dict.fromkeys(("input offset", "wide input"), each[:, gauges:]), peak=True)
     found = [
-        Offset(gauge.label, value[at], deviation[at], expected[at], True)
+        Offset(gauge.label, value[at], std[at], expected[at], True)
         for at, gauge in enumerate(conditions.gauges)
         if gauge.kind in ("pressure", "flow")
     ]
     for at, one in enumerate(conditions.inputs, gauges):
-        if fit.model.acts[:, at].any():
+        if fit.model.has_offset[:, at].any():
             element = (net.node_ids if one.kind == "head" else net.link_ids)[one.index]
             kinds = ("head", "level", "pressure") if one.kind == "head" else (one.kind,)
             labels = [f"{kind}:{element}" for kind in kinds]
@@ -50,7 +51,7 @@ def offsets(fit: CalibrationFit, scada: Scada) -> list[Offset]:
             # A reservoir's pattern multiplies the head in the file.
             pattern = net.model.nodes.head_pattern[one.index] if one.kind == "head" else -1
             unit = -1 if read else (net.model.patterns[pattern].mean() or 1) if pattern >= 0 else 1
-            size = (value[at] / unit, deviation[at] / abs(unit), expected[at])
+            size = (value[at] / unit, std[at] / abs(unit), expected[at])
             found.append(Offset((read or labels)[0], *size, bool(read)))
     return found
 
@@ -63,7 +64,7 @@ def flags(fit: CalibrationFit, faults: list[Fault], found: list[Offset]) -> pd.D
 def _of_pipe(fit: CalibrationFit, fault: Fault) -> _Row:
     ids = fit.conditions.net.link_ids
     ranked = sorted(fault.alternatives, key=lambda link: -fault.alternatives[link])
-    pipe, others = ids[fault.index], tuple(ids[link] for link in ranked if fault.alternatives[link] >= _LEAST_CHANCE)
+    pipe, others = ids[fault.index], tuple(ids[link] for link in ranked if fault.alternatives[link] >= _MIN_ALTERNATIVE)
     instead = f" It may be {some(others)} instead." if others else ""
     if fault.kind != "leak":
         state = "closed or nearly so" if fault.kind == "closed" else "open"
@@ -80,8 +81,8 @@ def _of_pipe(fit: CalibrationFit, fault: Fault) -> _Row:
 
 def _of_offsets(found: list[Offset]) -> Iterator[_Row]:
     for one in found:
-        chance = float(special.ndtr((abs(one.value) - _FAR * one.expected) / max(one.deviation, 1e-300)))
-        if chance < _SURE:
+        probability = float(special.ndtr((abs(one.value) - _FLAG_RATIO * one.expected) / max(one.std, 1e-300)))
+        if probability < _FLAG_PROBABILITY:
             continue
         kind, _, element = one.label.partition(":")
         side, size = "high" if one.value > 0 else "low", abs(one.value)
@@ -97,11 +98,11 @@ def _of_offsets(found: list[Offset]) -> Iterator[_Row]:
             text = (
                 f"{one.label} reads {size:.2f} m too {side}, as a sensor that far {wrong} the model's elevation does."
             )
-        yield flag, element, chance, one.value, (), text
+        yield flag, element, probability, one.value, (), text
 
 
 def _of_background(fit: CalibrationFit) -> Iterator[_Row]:
-    if (steady := fit.amounts("background")[0]).any():
+    if (steady := fit.estimate("background")[0]).any():
         message = (
             f"Steady flows of {1e3 * steady.clip(0).sum():.2g} L/s out and {-1e3 * steady.clip(max=0).sum():.2g} L/s "
             "in, spread over the network, fit better than pipes and demands alone. They may be old leaks. They are in "

@@ -13,7 +13,7 @@ from leakkit.network import Network
 from leakkit.scada.tables import read_table
 
 NAMES = ("pipe", "diameter", "roughness", "all")
-_MOST_CLASSES = 12  # of diameter or roughness; more distinct values are binned
+_MAX_CLASSES = 12  # of diameter or roughness; more distinct values are binned. Our choice
 _ALIASES = dict.fromkeys(("id", "link", "pipe id"), "pipe") | dict.fromkeys(("material", "class"), "group")
 
 
@@ -42,7 +42,7 @@ def _classes(net: Network, name: str) -> pd.Series:
         return pd.Series("all", net.pipe_ids)
     in_mm = name == "diameter" or net.model.options.head_loss == "darcy-weisbach"
     values = (net.links.loc[net.pipe_ids, name] * (1e3 if in_mm else 1)).round(6)
-    bins = values if values.nunique() <= _MOST_CLASSES else values.rank(method="min", pct=True) * _MOST_CLASSES // 1
+    bins = values if values.nunique() <= _MAX_CLASSES else values.rank(method="min", pct=True) * _MAX_CLASSES // 1
     low, high = (values.groupby(bins).transform(end).map("{:.5g}".format) for end in ("min", "max"))
     return low.where(low == high, low + " to " + high) + " mm" * in_mm
 

@@ -10,11 +10,15 @@ from leakkit.conditioning.conditions import Conditions
 from leakkit.epanet.model import DAY
 from leakkit.network.calendar import WEEK
 
-ONE_DAY = 1.25 * DAY  # in less, too few hours come twice
 _HOUR = 3600
-_HABIT = 4 * _HOUR  # over which customers' habits change
-_LONGEST = 120_000  # multipliers in a pattern: a year at five minutes fits
-_SURE = 3.0  # deviations by which slots must differ more than their days do
+_MAX_MULTIPLIERS = 120_000  # in a pattern: a year at five minutes fits
+_SMOOTHING_TIME = 4 * _HOUR  # chosen on `benchmarks/calibration.py official`
+# Our estimates:
+ONE_DAY = 1.25 * DAY  # a shorter period counts as one day, as too few hours come twice
+_FINEST_SLOT = 900  # s
+_MAX_SIGNAL_SHARE = 0.9  # of the variance of one day's hourly corrections
+_MIN_DEGREES = 6  # of freedom, to estimate the variance from day to day
+_SIGNIFICANCE = 3.0  # standard deviations by which slots must differ more than their days do
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,19 +43,21 @@ class Week:
         first = (middle + model.times.pattern_start) // step * step - model.times.pattern_start
         steps = np.arange(0 if DAY % step else WEEK // step) * step - model.times.pattern_start
         hour = max(step, _HOUR)
-        finer = ((max(step, 900), False),) if max(step, spacing) < _HOUR else ()
+        finer = ((max(step, _FINEST_SLOT), False),) if max(step, spacing) < _HOUR else ()
         return cls(first + ahead, steps + ahead, ((hour, False), (hour, True), *finer))
 
-    def repeating(self, values: Array) -> Array:
-        """For each of `steps`: as much of the mean of `values` in its slot as other days bear out."""
-        left, profile = values - values.mean(), np.zeros(len(self.steps))
+    def profile(self, values: Array) -> Array:
+        """For each of `steps`: the mean of `values` in its slot, shrunk toward 0 as far as the days disagree."""
+        residual, profile = values - values.mean(), np.zeros(len(self.steps))
         if np.ptp(self.rows) < ONE_DAY:
             width = self.slots[0][0]
-            return _smooth_half(left, _slot(self.rows, width, False), width)[_slot(self.steps, width, False)]
+            return _smoothed_and_halved(residual, _slot(self.rows, width, False), width)[
+                _slot(self.steps, width, False)
+            ]
         for width, weekends in self.slots:
             slot = _slot(self.rows, width, weekends)
-            effect = _shrunk_means(left, slot, (self.rows // DAY).astype(int), 2 * math.ceil(DAY / width))
-            left, profile = left - effect[slot], profile + effect[_slot(self.steps, width, weekends)]
+            effect = _shrunk_means(residual, slot, (self.rows // DAY).astype(int), 2 * math.ceil(DAY / width))
+            residual, profile = residual - effect[slot], profile + effect[_slot(self.steps, width, weekends)]
         return profile
 
 
@@ -61,7 +67,7 @@ def reshaped(pattern: Array, profile: Array, steady: float) -> Array:
     day = profile[: len(profile) // 7]
     profile = np.zeros(1) if not profile.any() else day if np.array_equal(np.tile(day, 7), profile) else profile
     length = math.lcm(len(pattern), len(profile))
-    if length > _LONGEST:
+    if length > _MAX_MULTIPLIERS:
         length, profile = len(pattern), np.zeros(1)
     shape = np.resize(pattern, length) + (np.abs(pattern).mean() or 1.0) * (np.resize(profile, length) + steady)
     return shape.clip(min(pattern.min(), 0))
@@ -72,16 +78,16 @@ def _slot(seconds: Array, width: int, weekends: bool) -> Array:
     return (seconds % DAY // width).astype(int) + is_weekend * math.ceil(DAY / width)
 
 
-def _smooth_half(values: Array, slot: Array, width: int) -> Array:
-    """One day cannot tell a habit from that day's chance, so each gets half of what neighbouring slots bear out."""
+def _smoothed_and_halved(values: Array, slot: Array, width: int) -> Array:
+    """Each slot's correction, smoothed over hours and then halved, because one day cannot tell a pattern from noise."""
     rows = np.bincount(slot, minlength=math.ceil(DAY / width))
     mean, seen = np.bincount(slot, values, len(rows)) / rows.clip(1), np.flatnonzero(rows)
-    variance, shared = mean @ mean / len(seen), mean @ np.roll(mean, 1) / len(seen)
-    if shared <= variance / math.sqrt(len(seen)):
+    variance, autocovariance = mean @ mean / len(seen), mean @ np.roll(mean, 1) / len(seen)
+    if autocovariance <= variance / math.sqrt(len(seen)):
         return np.zeros(len(rows))
     apart = np.abs(np.arange(len(rows))[:, None] - seen) * width
-    signal = min(shared * math.exp(width / _HABIT), 0.9 * variance)
-    covariance = signal * np.exp(-np.minimum(apart, DAY - apart) / _HABIT)
+    signal = min(autocovariance * math.exp(width / _SMOOTHING_TIME), _MAX_SIGNAL_SHARE * variance)
+    covariance = signal * np.exp(-np.minimum(apart, DAY - apart) / _SMOOTHING_TIME)
     return 0.5 * covariance @ np.linalg.solve(covariance[seen] + (variance - signal) * np.eye(len(seen)), mean[seen])
 
 
@@ -91,11 +97,11 @@ def _shrunk_means(values: Array, slot: Array, day: Array, slots: int) -> Array:
     means, slot = np.bincount(cell, values) / np.bincount(cell), cells % slots
     days = np.bincount(slot, minlength=slots)
     mean, used = np.bincount(slot, means, slots) / days.clip(1), int((days > 0).sum())
-    spare = len(cells) - used
-    if spare < 6:
+    degrees = len(cells) - used
+    if degrees < _MIN_DEGREES:
         return np.zeros(slots)
-    within, between = ((means - mean[slot]) ** 2).sum() / spare, days @ mean**2 / used
-    if between <= within * (1 + _SURE * math.sqrt(2 / used + 2 / spare)) + 1e-12:
+    within, between = ((means - mean[slot]) ** 2).sum() / degrees, days @ mean**2 / used
+    if between <= within * (1 + _SIGNIFICANCE * math.sqrt(2 / used + 2 / degrees)) + 1e-12:
         return np.zeros(slots)
     variance = (between - within) * used / len(cells)
     return mean * days * variance / (days * variance + within + 1e-300)

@@ -11,12 +11,10 @@ from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Readin
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from leakkit.localisation import Location
 
 FILES = ("candidates.csv", "candidates.geojson", _report.PAGE)
-_SHOWN = 8
+_MIN_SHOWN, _MAX_SHOWN, _MIN_PROBABILITY = 3, 8, 0.001  # the printed table's rows; less likely pipes are left out
 
 
 def locate(
@@ -63,7 +61,7 @@ def locate(
     if out is not None:
         save(found, out, crs)
     if as_json:
-        _output.print_json(summary(found))
+        _output.print_json(found.to_dict())
     else:
         show(found, files)
     _output.tell_doubts(found)
@@ -72,47 +70,22 @@ def locate(
 def save(found: "Location", out: Path, crs: str | None = None) -> None:
     from leakkit import _files
 
-    _files.write_csv(out / "candidates.csv", _candidates(found))
+    _files.write_csv(out / "candidates.csv", found.candidate_rows())
     _report.save(found, out, "candidates.geojson", crs)
 
 
 def summary(found: "Location") -> dict[str, Any]:
     """The result as `--json` prints it."""
-    area, sets = found.search_area, found.combinations
-    return {
-        "network": found.net.name,
-        "method": found.method,
-        "since": found.since,
-        "until": found.until,
-        "suspect_rows": found.suspect_rows,
-        "reference_rows": found.reference_rows,
-        "leak_probability": found.leak_probability,
-        "search_area": {
-            "level": area and area.level,
-            "pipes": area and area.pipes,
-            "length_m": area and area.length,
-        },
-        "explained": found.explained,
-        "misfit": found.misfit,
-        "warnings": found.warnings,
-        "notes": found.notes,
-        "count_probabilities": None if found.counts is None else found.counts.tolist(),
-        "details": found.details,
-        "candidates": _candidates(found),
-        "combinations": None
-        if sets is None
-        else [
-            {"pipes": one.pipes, "probability": one.probability, "flows_lps": [1e3 * flow for flow in one.flows]}
-            for one in sets.itertuples()
-        ],
-    }
+    return found.to_dict()
 
 
 def show(found: "Location", files: list[Path]) -> None:
+    from leakkit.localisation.result import NEGLIGIBLE
+
     _output.say(found.answer)
     if found.counts is not None:
         _output.say("Number of leaks: " + ", ".join(f"{count} at {p:.0%}" for count, p in found.counts.items()) + ".")
-    if found.leak_probability is None or found.leak_probability >= 0.05:
+    if found.leak_probability is None or found.leak_probability >= NEGLIGIBLE:
         _output.say("")
         _show_best(found)
     if found.explained is not None and found.misfit is not None and (found.leak_probability or 0) >= 0.5:
@@ -130,22 +103,16 @@ def _show_best(found: "Location") -> None:
     if found.combinations is not None:
         rows = [
             (" + ".join(one.pipes), one.probability, " + ".join(f"{1e3 * flow:.1f}" for flow in one.flows))
-            for one in found.combinations.head(_SHOWN).itertuples()
+            for one in found.combinations.head(_MAX_SHOWN).itertuples()
         ]
         _output.print_table({"Pipes": "", "Probability": ".1%", "Flows (L/s)": ""}, rows)
         return
-    best = _candidates(found).head(_SHOWN)
+    best = found.candidate_rows().head(_MAX_SHOWN)
     rated = best["probability"].notna().any()
-    best = best[(best["probability"] >= 0.001) | (best.index < 3)] if rated else best
+    best = best[(best["probability"] >= _MIN_PROBABILITY) | (best.index < _MIN_SHOWN)] if rated else best
     columns = {"Pipe": "", **({"Probability": ".1%"} if rated else {"Score": ".3g"}), "Flow (L/s)": ".2f"}
     values = best[["pipe", "probability" if rated else "score", "flow_lps", "length_m"]]
     _output.print_table(columns | {"Length (m)": ",.0f"}, values.itertuples(index=False))
-
-
-def _candidates(found: "Location") -> "pd.DataFrame":
-    from leakkit.report.views.location import candidate_rows
-
-    return candidate_rows(found)
 
 
 def _value(text: str) -> Any:

@@ -9,8 +9,7 @@ from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions
 from leakkit.network import graph
 
-_MOST_CLASSES = 16
-_MOST_KINDS = 4
+_MAX_CLASSES, _MAX_KINDS = 16, 4  # a budget of time: each adds a scale to learn
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +20,7 @@ class Customers:
     loads: Array  # patterns × classes: turns pattern factors into each class's demand relative to its mean
     kinds: tuple[sparse.csr_array, ...]  # junctions × patterns: base demands that share one level of noise
     pipe_share: Array  # of all pipe length, at each junction
-    total: float  # the mean demand of the network
+    total: float  # the mean demand of the network (m³/s), or 1 L/s if it has none
 
 
 def customers(conditions: Conditions) -> Customers:
@@ -35,13 +34,13 @@ def customers(conditions: Conditions) -> Customers:
     mean = base * means[pattern]
     meters = [gauge.terms[0][0].index for gauge in conditions.gauges if gauge.kind == "flow"]
     zone = graph.zones(model, np.array([*meters, *np.flatnonzero(~links.is_pipe)], dtype=int))
-    member = _largest(zone[node].astype(np.int64) * len(means) + pattern, np.abs(mean), _MOST_CLASSES)
+    member = _ranked_labels(zone[node].astype(np.int64) * len(means) + pattern, np.abs(mean), _MAX_CLASSES)
     count = member.max(initial=-1) + 1
     shapes, loads = np.zeros((count + 1, size)), np.zeros((len(means), count + 1))
     for column in (member, np.full(len(member), count)):
         np.add.at(shapes, (column, node), mean)
         np.add.at(loads, (pattern, column), np.abs(base))
-    kind = _largest(pattern, mean**2, _MOST_KINDS)
+    kind = _ranked_labels(pattern, mean**2, _MAX_KINDS)
     kinds = tuple(
         sparse.csr_array((base[kind == one], (node[kind == one], pattern[kind == one])), shape=table.shape)
         for one in np.unique(kind)
@@ -50,7 +49,7 @@ def customers(conditions: Conditions) -> Customers:
     return Customers(shapes, loads / np.maximum(means @ loads, 1e-300), kinds, length / (length.sum() or 1), total)
 
 
-def _largest(keys: Array, weights: Array, most: int) -> Array:
+def _ranked_labels(keys: Array, weights: Array, most: int) -> Array:
     """Number the keys by their total weight. Those beyond `most` share the last number."""
     _, inverse = np.unique(keys, return_inverse=True)
     rank = np.argsort(np.argsort(-np.bincount(inverse, weights), kind="stable"))

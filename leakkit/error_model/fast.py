@@ -1,4 +1,4 @@
-"""Fast errors: what differs from row to row, such as demand noise and sensor noise."""
+"""Fast errors: those that each row draws anew, such as demand noise and sensor noise. See docs/error-model.md."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,124 +6,118 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.error_model.scales import mackay_step
+from leakkit.error_model.scales import MAX_SCALE, mackay_step
 
-_ROWS_TO_LEARN_FROM = 400
-_CELLS_AT_ONCE = 512
-_FLOOR = -6.0  # a twentieth of the expected deviation
-_WILD = 5.0  # times the median, or 3.4 standard deviations
-_OUTLIER = 2.5  # times the median row's χ², with more room when a row has few readings
+_ROWS_TO_LEARN_FROM = 400  # they give a standard deviation to 1 / √(2 × 400), or 3.5%
+_CELLS_AT_ONCE = 512  # a memory budget
+# Our estimates:
+_ROUNDS = 4  # updates of the scales in one step
+_MIN_SCALE = -6.0  # a twentieth of the expected deviation
+_MIN_FAMILY = 3  # errors from which a family's scales have a common mean
+_FAMILY_SCALE_STD, _LONE_SCALE_STD = 1.2, 2.5  # of a scale about its family's mean, and about 0 if it has none
+_FAMILY_SHRINKAGE = 0.15  # the weight, in members, that draws a family's mean toward 0
+_ROW_LIMIT = (2.5, 20.0, 0.05)  # a, b and c of equation 10
+_OUTLIER_LIMIT = 5.0  # times a gauge's median score, which is 3.4 standard deviations
+_MIN_ROWS_TO_WEIGH, _MIN_ROWS_FOR_OUTLIERS = 4, 6  # fewer give no reliable median
 
 
 @dataclass(frozen=True, eq=False)
 class FastErrors:
-    """The covariance of a row's readings in each state, up to scales.
+    """A single error, such as a sensor's noise, has its own scale. A pool, such as demand noise, shares one."""
 
-    Single errors (a sensor's noise, a class's demand) have a scale each. Pooled ones (the noise of all junctions of
-    a kind) share one.
-    """
+    single: Array  # states × gauges × errors: the sensitivities
+    std: Array  # states × errors, as expected
+    unknown_std: Array  # of each error in rows that do not measure it
+    pooled: Array  # states × pools × gauges × gauges: the covariances, as expected
 
-    single: Array  # states × gauges × errors, for an error of 1
-    deviation: Array  # states × errors, as expected
-    guessed: Array  # the deviation of each error in rows that do not measure it
-    pooled: Array  # states × pools × gauges × gauges, as expected
-
-    def covariance(self, state: Array, unknown: Array, log_variance: Array) -> tuple[Array, Array]:
-        """For each of some rows: the covariance, and the variance of each single error."""
-        scale, count = np.exp(log_variance), self.single.shape[-1]
-        variance = np.where(unknown, self.guessed**2, self.deviation[state] ** 2 * scale[:count])
-        single = self.single[state]
-        pooled = np.einsum("p,spij->sij", scale[count:], self.pooled)[state]
-        return (single * variance[:, None]) @ single.transpose(0, 2, 1) + pooled, variance
+    def covariance(self, state: Array, unknown: Array, scales: Array) -> tuple[Array, Array]:
+        """For each of some rows: the covariance of its readings (equation 2), and the variance of each single error."""
+        factors, count, single = np.exp(scales), self.single.shape[-1], self.single[state]
+        variance = np.where(unknown, self.unknown_std**2, self.std[state] ** 2 * factors[:count])
+        pooled = np.einsum("p,spij->sij", factors[count:], self.pooled)[state]
+        return (single * variance[:, None]) @ single.mT + pooled, variance
 
 
 class Rows:
-    """Residuals of rows, with those that share a state and their gaps handled together as a cell."""
+    """The fast errors of all rows. Those with the same state and gaps form a cell, which has one precision matrix."""
 
-    def __init__(self, state: Array, seen: Array, unknown: Array) -> None:
-        self.state, self.seen, self.unknown = state, seen, unknown
+    def __init__(self, errors: FastErrors, state: Array, seen: Array, unknown: Array) -> None:
+        self.errors, self.state, self.seen, self.unknown = errors, state, seen, unknown
+        # Sorting one string of bytes for each row is far quicker than np.unique along an axis.
         keys = np.c_[state.astype(">u4")[:, None].view(np.uint8), np.packbits(np.c_[seen, unknown], axis=1)]
         keys = np.ascontiguousarray(keys).view(f"V{keys.shape[1]}").ravel()
         _, self._first, self._cell = np.unique(keys, return_index=True, return_inverse=True)
         self._members = np.split(np.argsort(self._cell, kind="stable"), np.cumsum(np.bincount(self._cell))[:-1])
 
-    def cells(self, errors: FastErrors, log_variance: Array) -> Iterator[tuple[int, Array, Array, Array]]:
-        """Each cell's state, rows, precision (0 for gaps) and variances of single errors."""
-        for start in range(0, len(self._first), _CELLS_AT_ONCE):
-            rows = self._first[start : start + _CELLS_AT_ONCE]
-            covariance, variance = errors.covariance(self.state[rows], self.unknown[rows], log_variance)
-            precision = _inverse(covariance, self.seen[rows])
-            yield from zip(self.state[rows], self._members[start:], precision, variance, strict=False)
-
-    def information(
-        self, errors: FastErrors, log_variance: Array, residual: Array, weight: Array
-    ) -> tuple[Array, Array]:
-        """For each state, the sum of its rows' precisions and of their precision-weighted residuals."""
-        states, gauges = errors.single.shape[:2]
-        total, pull = np.zeros((states, gauges, gauges)), np.zeros((states, gauges))
-        for state, rows, precision, _ in self.cells(errors, log_variance):
+    def information(self, scales: Array, residual: Array, weight: Array) -> tuple[Array, Array]:
+        """For each state, the weighted sums of its rows' precisions and of their scores (precision × residual)."""
+        states, gauges = self.errors.single.shape[:2]
+        total, score = np.zeros((states, gauges, gauges)), np.zeros((states, gauges))
+        for state, rows, precision, _ in self._cells(scales):
             total[state] += weight[rows].sum() * precision
-            pull[state] += precision @ (weight[rows] @ residual[rows])
-        return total, pull
+            score[state] += precision @ (weight[rows] @ residual[rows])
+        return total, score
 
-    def estimates(self, errors: FastErrors, log_variance: Array, residual: Array) -> tuple[Array, Array]:
-        """The most probable single errors of each row, and its residual weighed by its precision."""
-        single, pull = np.zeros(self.unknown.shape), np.zeros(residual.shape)
-        for state, rows, precision, variance in self.cells(errors, log_variance):
-            pull[rows] = residual[rows] @ precision
-            single[rows] = pull[rows] @ errors.single[state] * variance
-        return single, pull
+    def estimates(self, scales: Array, residual: Array) -> tuple[Array, Array]:
+        """Each row's most probable single errors (equation 9), and its score."""
+        single, score = np.zeros(self.unknown.shape), np.zeros(residual.shape)
+        for state, rows, precision, variance in self._cells(scales):
+            score[rows] = residual[rows] @ precision
+            single[rows] = score[rows] @ self.errors.single[state] * variance
+        return single, score
 
-    def learn(
-        self, errors: FastErrors, log_variance: Array, residual: Array, weight: Array, family: Array, free: float
-    ) -> Array:
-        """Better log variances. `free` is the share of the rows' variance that slow errors have not absorbed."""
+    def learn(self, scales: Array, residual: Array, weight: Array, family: Array, free: float) -> Array:
+        """Better scales, by equation 7. `free` is the share of the degrees of freedom that the slow errors leave."""
         rows = np.unique(np.linspace(0, len(residual) - 1, _ROWS_TO_LEARN_FROM).astype(int))
         cells, cell = np.unique(self._cell[rows], return_inverse=True)
-        first, count = self._first[cells], errors.single.shape[-1]
-        state, unknown, single = self.state[first], self.unknown[first], errors.single[self.state[first]]
-        counted = np.eye(len(cells))[cell].T * np.minimum(weight[rows], 1.0)
-        squares = counted @ (residual[rows, :, None] * residual[rows, None]).reshape(len(rows), -1)
-        squares, number = squares.reshape(len(cells), residual.shape[1], -1), counted.sum(axis=1)[:, None, None]
-        pooled = errors.pooled[state].reshape(len(cells), errors.pooled.shape[1], squares[0].size)
-        for _ in range(4):
-            covariance, variance = errors.covariance(state, unknown, log_variance)
-            precision = _inverse(covariance, self.seen[first])
-            used, expected = (
+        first, cell_weight = self._first[cells], np.eye(len(cells))[cell].T * weight[rows]
+        squares = np.tensordot(cell_weight, residual[rows, :, None] * residual[rows, None], 1)
+        single, pooled = self.errors.single[self.state[first]], self.errors.pooled[self.state[first]]
+        members = np.bincount(family)[family]
+        is_family = members >= _MIN_FAMILY
+        for _ in range(_ROUNDS):
+            precision, variance = self._precision(first, scales)
+            observed, expected = (
                 np.r_[
-                    (((one @ single) * single).sum(axis=1) * variance * ~unknown).sum(axis=0),
-                    np.einsum("cpk,ck->p", pooled, one.reshape(len(cells), -1)) * np.exp(log_variance[count:]),
+                    (((one @ single) * single).sum(axis=1) * variance * ~self.unknown[first]).sum(axis=0),
+                    np.einsum("cpij,cij->p", pooled, one) * np.exp(scales[single.shape[-1] :]),
                 ].clip(0)
-                for one in (precision @ squares @ precision, precision * number)
+                for one in (precision @ squares @ precision, precision * cell_weight.sum(axis=1)[:, None, None])
             )
-            # One of a family is drawn toward the rest, and the family toward what was expected.
-            members = np.bincount(family)[family]
-            centre = np.bincount(family, log_variance)[family] / (members + 0.15) * (members > 2)
-            spread = np.where(members > 2, 1.2, 2.5)
-            log_variance = mackay_step(log_variance, used, expected * free, centre, spread).clip(_FLOOR, 16)
-        return log_variance
+            mean = np.bincount(family, scales)[family] / (members + _FAMILY_SHRINKAGE) * is_family
+            std = np.where(is_family, _FAMILY_SCALE_STD, _LONE_SCALE_STD)
+            scales = mackay_step(scales, observed, expected * free, mean, std).clip(_MIN_SCALE, MAX_SCALE)
+        return scales
+
+    def _cells(self, scales: Array) -> Iterator[tuple[int, Array, Array, Array]]:
+        """Each cell's state, rows, precision and variances of single errors."""
+        for start in range(0, len(self._first), _CELLS_AT_ONCE):
+            rows = self._first[start : start + _CELLS_AT_ONCE]
+            yield from zip(self.state[rows], self._members[start:], *self._precision(rows, scales), strict=False)
+
+    def _precision(self, rows: Array, scales: Array) -> tuple[Array, Array]:
+        """The inverse covariances of `rows`, which are 0 for gaps, and the variances of their single errors."""
+        covariance, variance = self.errors.covariance(self.state[rows], self.unknown[rows], scales)
+        seen, std = self.seen[rows], np.sqrt(np.einsum("tii->ti", covariance))
+        to_unit = (seen[:, :, None] & seen[:, None, :]) / (std[:, :, None] * std[:, None, :])
+        ridge = np.eye(seen.shape[1]) * np.where(seen, 1e-12, 1.0)[:, None]
+        return np.linalg.inv(covariance * to_unit + ridge) * to_unit, variance
 
 
 def robust_weights(chi2: Array, counts: Array, period: Array) -> Array:
-    """Weights that fade out the rows that fit far worse than the others of their period."""
-    weight, level = np.ones(len(chi2)), chi2 / np.maximum(counts, 1)
+    """Weights that fade out the rows that fit far worse than the others of their period; equation 10."""
+    weight, misfit = np.ones(len(chi2)), chi2 / np.maximum(counts, 1)
+    a, b, c = _ROW_LIMIT
     for one in np.unique(period):
         rows = (period == one) & (counts > 0)
-        if rows.sum() >= 4:
-            limit = np.median(level[rows]) * (_OUTLIER + 20 / counts[rows]) + 0.05
-            weight[rows] = np.minimum(1, limit / np.maximum(level[rows], 1e-300)) ** 2
+        if rows.sum() >= _MIN_ROWS_TO_WEIGH:
+            limit = np.median(misfit[rows]) * (a + b / counts[rows]) + c
+            weight[rows] = np.minimum(1, limit / np.maximum(misfit[rows], 1e-300)) ** 2
     return weight
 
 
-def wild_readings(pull: Array, seen: Array) -> Array:
-    """Single readings that the rest of their row contradicts far more than it does that gauge's others."""
-    size = np.ma.masked_array(np.abs(pull), ~seen)
-    return ((size > _WILD * np.ma.median(size, axis=0)) & (seen.sum(axis=0) >= 6)).filled(False)
-
-
-def _inverse(covariance: Array, seen: Array) -> Array:
-    both = seen[:, :, None] & seen[:, None, :]
-    size = np.sqrt(np.einsum("tii->ti", covariance))
-    scale = both / (size[:, :, None] * size[:, None, :])
-    ridge = np.eye(seen.shape[1]) * np.where(seen, 1e-12, 1.0)[:, None]
-    return np.linalg.inv(covariance * scale + ridge) * scale
+def outliers(score: Array, seen: Array) -> Array:
+    """Single readings that disagree with the rest of their row far more than that gauge usually does."""
+    size = np.ma.masked_array(np.abs(score), ~seen)
+    is_far = size > _OUTLIER_LIMIT * np.ma.median(size, axis=0)
+    return (is_far & (seen.sum(axis=0) >= _MIN_ROWS_FOR_OUTLIERS)).filled(False)

@@ -1,9 +1,10 @@
-"""Fitting the error model to SCADA rows by Gauss-Newton steps on the non-linear hydraulics.
+"""Fitting the error model to SCADA rows by Gauss-Newton steps on the non-linear hydraulics; docs/error-model.md.
 
 Every row is solved as it is. Similar rows share a state, at which the hydraulics are linearised, and similar states
 share a group, in which slow errors are estimated. So the cost is linear in the number of rows.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,39 +13,36 @@ from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions, Points, averager
 from leakkit.conditioning.grouping import group, standardised
 from leakkit.conditioning.prediction import Jacobian, Leaks, Prediction, Predictor
-from leakkit.error_model.fast import FastErrors, Rows, robust_weights, wild_readings
+from leakkit.error_model.fast import FastErrors, Rows, outliers, robust_weights
 from leakkit.error_model.slow import Groups, SlowErrors, Source
-from leakkit.error_model.sources import ErrorModel
+from leakkit.error_model.sources import Emitter, ErrorModel
 from leakkit.errors import HydraulicError
 
-_MOST_FIRST_STEPS = 6
-_ANY_LEAK = 6.0  # the log variance at which a shift of background leakage stands in for a leak not yet placed
-_RESISTANCE_STEP = 3.0  # expected deviations
-_MOST_STATES = 56
-_STATE_VALUES = 4e7  # derivatives held at once
-_GROUP_VALUES = 460  # the size of the matrices from which slow errors are learnt
-
-
-@dataclass(frozen=True, eq=False)
-class Emitter:
-    """A leak in the fit. `share` is the part of its coefficient that runs in each row."""
-
-    link: int
-    coefficient: float
-    share: Array
-    is_known: bool = False  # then its size is not fitted
+# Budgets of time and memory:
+_MIN_STATES, _MAX_STATES, _MAX_DERIVATIVES = 8, 56, 4e7  # the last is for all states together
+_MIN_GROUPS, _MAX_GROUPS, _MAX_GROUP_MEANS = 4, 32, 460  # the last is groups × gauges
+_MAX_FIRST_STEPS = 6
+# Our estimates:
+_STAND_IN_SCALE = 6.0  # lets the background shift reach 3% of demand, to stand in for a leak that is not yet placed
+_INPUTS_FAR, _INPUTS_SETTLED = 0.1, 0.02  # the move of an unmeasured input in one step, in deviations of its guess
+_CEILING_MARGIN = 1.0  # by which the scales of pipes and base demands may still rise once the fit has settled
+_MAX_RESISTANCE_STEP = 3.0  # expected deviations
+_MAX_LEAK_STEP = 5.0  # the factor by which a leak's coefficient may change in one step
+_MIN_FREE_SHARE = 0.02  # of the degrees of freedom, that is taken to be left for the fast errors
+_MIN_ROWS_TO_TIME, _CENTRED_BIAS = 8, 0.9  # a one-sided tank inflow must leave under this share of the scatter
+_LOAD_WEIGHT = 2.0  # of the total demand, and of all readings together, beside one pump's flow in grouping rows
 
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """The last step's view of the problem. `residual` is normal with mean 0, if the fitted leaks are right."""
+    """The problem as the last step saw it, at the states."""
 
-    prediction: Prediction  # at the states
+    prediction: Prediction
     jacobian: Jacobian
-    channels: dict[str, Array]
+    sensitivities: dict[str, Array]  # see `ErrorModel.sensitivities`
     groups: Groups
     slow: SlowErrors
-    residual: Array
+    means: Array  # of the residuals, by equation 4; normal with mean 0 if the fitted leaks are right
     states: Points
     demand: Array
     resistance: Array
@@ -61,7 +59,7 @@ class Fit:
         *,
         exponent: float = 0.5,
         changes: Array | None = None,
-        most_states: int = _MOST_STATES,
+        most_states: int = _MAX_STATES,
     ) -> None:
         """Each column of `changes` (links × k) is an uncertain change of mid-pipe outflows in the suspect rows."""
         self.conditions, self.suspect, self.exponent = conditions, suspect, exponent
@@ -70,21 +68,21 @@ class Fit:
         self.mean = averager(self.state)
         self.model = ErrorModel(conditions, conditions.points.mean(self.state), self.mean @ suspect > 0.5, changes)
         self.leaks: tuple[Emitter, ...] = ()
-        self.slow: dict[str, Array] = {}  # each source's errors, in units of its weights
-        self.slow_scales: dict[str, float] = {}  # log variances, relative to those expected
-        self.fast_scales = np.zeros(0)
-        self.row_inputs = np.zeros(conditions.unknown.shape)
-        self.row_classes = np.zeros((len(conditions), len(self.model.customers.shapes)))
+        self.slow: dict[str, Array] = {}  # each source's errors, in units of its `std`
+        self.slow_scales: dict[str, float] = {}
+        self.fast_scales = np.zeros(self.model.families(0).size)
+        self.row_inputs = np.zeros(conditions.unknown.shape)  # each row's own errors of the inputs
+        self.row_classes = np.zeros((len(conditions), len(self.model.customers.shapes)))  # and of the classes' demand
         self.weight = np.ones(len(conditions))
-        self.left = np.zeros(conditions.observed.shape)  # what slow errors and leaks leave of each reading
-        self.observed, self.modelled = conditions.observed.copy(), self.left.copy()
+        self.unexplained = np.zeros(conditions.observed.shape)  # what slow errors and leaks leave of each reading
         self.linear: Linearisation
+        self._observed = conditions.observed.copy()
         self._sources: list[Source] = []
         self._ceiling: dict[str, float] = {}
         self._fast: FastErrors
-        self._wild = np.zeros(self.left.shape, dtype=bool)
-        # Each row's most probable demand noise is its pull times its state's reach, which is far less to keep.
-        self._pull, self._reach = self.left.copy(), np.zeros(0)
+        self._outliers = np.zeros(self._observed.shape, dtype=bool)
+        # A row's junction noise is its score times its state's covariance of gauges × junctions: far less to keep.
+        self._score, self._demand_covariance = np.zeros(self._observed.shape), np.zeros(0)
 
     def set_leaks(self, leaks: tuple[Emitter, ...]) -> None:
         self.fast_scales = self.model.with_leaks(self.fast_scales, len(self.leaks), len(leaks))
@@ -92,114 +90,63 @@ class Fit:
 
     def settle(self, *, learn: bool = True) -> None:
         """The first steps: until the unmeasured inputs stop moving, and then one that learns the scales."""
-        spread = np.array([one.spread for one in self.conditions.inputs]) * self.conditions.unknown.all(axis=0)
-        self.slow_scales["background shift"] = _ANY_LEAK
-        for _ in range(_MOST_FIRST_STEPS):
+        std = np.array([one.spread for one in self.conditions.inputs]) * self.conditions.unknown.all(axis=0)
+        self.slow_scales["background shift"] = _STAND_IN_SCALE
+        for _ in range(_MAX_FIRST_STEPS):
             before = self.fitted_inputs()
             self.step(0)
-            moved = (np.abs(self.fitted_inputs() - before).mean(axis=0)[spread > 0] / spread[spread > 0]).max(initial=0)
-            if moved > 0.1:
-                # So far from the solution, what a step says of pipes and customers is mostly its own error.
-                self._reach = np.zeros(0)
+            moved = (np.abs(self.fitted_inputs() - before).mean(axis=0)[std > 0] / std[std > 0]).max(initial=0)
+            if moved > _INPUTS_FAR:
+                # So far from the solution, the estimates of pipes and demands are mostly errors of linearisation.
+                self._demand_covariance = np.zeros(0)
                 for name in ("resistance", "base demand", "background"):
                     self.slow[name] *= 0
-            elif moved < 0.02:
+            elif moved < _INPUTS_SETTLED:
                 break
         if learn:
             self._time_tanks()
             self.step(3)
             if self.suspect.any() and not self.suspect.all():
                 # From here on the shifts are small, and a wrong leak must not be made to fit by absurd pipes.
-                self._ceiling = {name: max(self.slow_scales[name], 0) + 1 for name in ("resistance", "base demand")}
+                capped = ("resistance", "base demand")
+                self._ceiling = {name: max(self.slow_scales[name], 0) + _CEILING_MARGIN for name in capped}
 
     def step(self, rounds: int = 2) -> None:
         """One Gauss-Newton step, with `rounds` updates of the slow errors' scales. With 0, no scale is learnt."""
         residual, seen, rows = self._linearise()
-        slow, means = self.linear.slow, self.linear.residual
+        slow, means = self.linear.slow, self.linear.means
         self.slow_scales = slow.learn(self.slow_scales, means, rounds, ceiling=self._ceiling)
-        before = self.slow.get("resistance", 0.0)
-        self.slow, used = slow.estimates(self.slow_scales, means)
-        left = (residual - self._effect(self._sources, self.linear.channels)[self.state]) * seen
-        self.slow["resistance"] = self.slow["resistance"].clip(before - _RESISTANCE_STEP, before + _RESISTANCE_STEP)
+        last = self.slow.get("resistance", 0.0)
+        self.slow, degrees_used = slow.estimates(self.slow_scales, means)
+        unexplained = (residual - self._effect(self._sources, self.linear.sensitivities)[self.state]) * seen
+        self.slow["resistance"] = self.slow["resistance"].clip(last - _MAX_RESISTANCE_STEP, last + _MAX_RESISTANCE_STEP)
         self._resize_leaks()
-        self._fit_rows(left, seen, rows, used if rounds else None)
+        self._fit_rows(unexplained, seen, rows, degrees_used if rounds else None)
 
-    def _linearise(self) -> tuple[Array, Array, Rows]:
-        """Set `linear`. Return each row's residual against the model without errors, and which readings it has."""
-        model = self.model
-        self.modelled = self._solve_rows()
-        seen = np.isfinite(self.observed - self.modelled)
-        if not seen.any():
-            raise HydraulicError(f"{self.conditions.net.name}: the model has no solution for any row of the readings.")
-        states, demand, resistance = self._adjusted(
-            model.states, self.mean @ self.row_inputs, self.mean @ self.row_classes
-        )
-        # The states get no junction noise: slopes that held it would let pipes explain noise, and run away.
-        shares = np.array([self.mean @ leak.share for leak in self.leaks]).reshape(len(self.leaks), len(states)).T
-        at_states = self.predict(states, demand=demand, resistance=resistance, leaks=self._leaks(shares), jacobian=True)
-        assert at_states.jacobian is not None
-        seen &= np.isfinite(at_states.readings)[self.state]
-        links, sizes = [leak.link for leak in self.leaks], np.array([leak.coefficient for leak in self.leaks])
-        channels = model.channels(at_states.jacobian, links, shares, self.exponent)
-        # Put back what the present estimates have taken out, so that the step can estimate them afresh.
-        residual = np.where(seen, self.observed - self.modelled, 0)
-        applied = [source for source in self._sources if source.name in model.APPLIED]
-        if not self.slow_scales.get("offset"):
-            model.widen_offsets(residual, seen, self.suspect)
-        residual += self._effect(applied, channels)[self.state] + self.row_effect(channels)
-        if self._reach.size:
-            residual += self._by_state(self._pull, self._reach @ channels["outflow"].transpose(0, 2, 1), self.state)
-        self._fast = model.fast(channels, sizes)
-        if not len(self.fast_scales):
-            self.fast_scales = np.zeros(self._fast.single.shape[-1] + self._fast.pooled.shape[1])
-        rows = Rows(self.state, seen & ~self._wild, model.unknown(len(links)))
-        precision, pull = rows.information(self._fast, self.fast_scales, residual * seen, self.weight)
-        groups = Groups(precision, self.group)
-        self._sources = model.slow(self.fast_scales, sizes, [leak.is_known for leak in self.leaks])
-        slow, means = SlowErrors(groups, channels, self._sources), groups.of_pull(pull)
-        self.linear = Linearisation(
-            at_states, at_states.jacobian, channels, groups, slow, means, states, demand, resistance, self.leaks
-        )
-        return residual, seen, rows
+    def estimate(self, *names: str) -> Array:
+        """States × causes: the sum of the fitted errors of these sources. One row stands for all states alike."""
+        return sum((one.std * self.slow[one.name] for one in self._sources if one.name in names), np.zeros((1, 1)))
 
-    def _fit_rows(self, left: Array, seen: Array, rows: Rows, used: float | None) -> None:
-        """Find outliers and each row's own errors. `used`, the numbers spent on slow errors, asks for new scales."""
-        model, fast = self.model, self._fast
-        derived = ~np.isin(self.conditions.kinds, ("pressure", "flow"))
-        if derived.any():
-            # A derived gauge is wrong in a row in which something switched unseen.
-            pull = Rows(self.state, seen, rows.unknown).estimates(fast, self.fast_scales, left)[1]
-            self._wild = wild_readings(pull, seen) & derived
-            rows = Rows(self.state, seen & ~self._wild, rows.unknown)
-        counts = rows.seen.sum(axis=1)
-        chi2 = (rows.estimates(fast, self.fast_scales, left)[1] * left).sum(axis=1)
-        self.weight = robust_weights(chi2, counts, self.suspect)
-        if used is not None:
-            free, family = max(1 - used / max(self.weight @ counts, 1), 0.02), model.families(len(self.leaks))
-            self.fast_scales = rows.learn(fast, self.fast_scales, left, self.weight, family, free)
-        single, pull = rows.estimates(fast, self.fast_scales, left)
-        self.row_inputs, self.row_classes = model.split(single)
-        self._pull = pull * self.weight[:, None]
-        self._reach = self.linear.channels["outflow"] * model.junction_variance(self.fast_scales)[:, None]
-        self.left = np.where(rows.seen, left, np.nan)
+    def resistance(self) -> Array:
+        """The log of the fitted factor on each link's resistance."""
+        return np.broadcast_to(self.estimate("resistance")[0], len(self.conditions.net.link_ids))
 
-    def amounts(self, name: str) -> Array:
-        """The fitted change in each cause of a source, for each state."""
-        source = next((source for source in self._sources if source.name == name), None)
-        return np.zeros((1, 1)) if source is None else source.weights * self.slow[name]
+    def junction_noise(self, weights: Array | None = None, rows: slice = slice(None)) -> Array:
+        """Rows × junctions: their most probable demand noise. Or its sums by `weights` (junctions × sums)."""
+        matrices = self._demand_covariance if weights is None else self._demand_covariance @ weights
+        score, state = self._score[rows], self.state[rows]
+        noise = np.empty((len(score), matrices.shape[-1]))
+        for one in np.unique(state):
+            noise[state == one] = score[state == one] @ matrices[one]
+        return noise
 
     def without_shifts(self) -> dict[str, float]:
         """The slow scales, with those of the shifts put back to what was expected."""
         return {name: value for name, value in self.slow_scales.items() if name not in self.linear.slow.shifts}
 
-    def effect_of_shifts(self) -> Array:
-        """States × gauges: the fitted change in the suspect rows that is no leak."""
-        return self._effect([source for source in self._sources if source.is_shift], self.linear.channels)
-
     def fitted_inputs(self) -> Array:
         """Rows × inputs, as they most probably were."""
-        slow = self.amounts("input offset") + self.amounts("input guess") + self.amounts("input shift")
-        values = self.conditions.points.inputs + self.row_inputs + (slow if len(slow) == 1 else slow[self.state])
+        values = self.conditions.points.inputs + self.row_inputs + self._applied("input", self.state)
         return values.clip([one.low for one in self.conditions.inputs], [one.high for one in self.conditions.inputs])
 
     def input_error(self, at: int) -> Array:
@@ -209,103 +156,151 @@ class Fit:
         unknown[:, count + at] = False
         covariance = self._fast.covariance(np.arange(len(first)), unknown, self.fast_scales)[0]
         covariance += np.diag(self.model.instruments.offset[:count] ** 2)
-        slope = self.linear.channels["input"][:, :, at] * np.isfinite(self.left[first])
-        return np.maximum((slope * np.linalg.solve(covariance, slope[..., None])[..., 0]).sum(axis=1), 1e-300) ** -0.5
+        effect = self.linear.sensitivities["input"][:, :, at] * np.isfinite(self.unexplained[first])
+        return np.maximum((effect * np.linalg.solve(covariance, effect[..., None])[..., 0]).sum(axis=1), 1e-300) ** -0.5
+
+    def shifts_and_noise(self) -> Array:
+        """Rows × gauges: what the fit puts down to shifts, to sensor noise and to junction noise."""
+        shifts = self._effect([one for one in self._sources if one.is_shift], self.linear.sensitivities)
+        return self.unexplained + shifts[self.state] - self._row_effect(self.linear.sensitivities)
+
+    def shares(self, leaks: Sequence[Emitter]) -> Array:
+        """Rows × leaks: the part of each leak that runs."""
+        return np.array([leak.share for leak in leaks]).reshape(len(leaks), len(self.state)).T
+
+    def as_leaks(self, leaks: Sequence[Emitter], shares: Array) -> Leaks:
+        """`leaks` as `predict` takes them, with `shares` (points × leaks) of each running."""
+        links = np.where(shares > 0, np.array([leak.link for leak in leaks], dtype=int), -1)
+        return Leaks(links, shares * [leak.coefficient for leak in leaks], self.exponent)
+
+    def _linearise(self) -> tuple[Array, Array, Rows]:
+        """Set `linear`. Return each row's residual (equation 3), which readings it has, and its fast errors."""
+        model, residual = self.model, self._observed - self._solve_rows()
+        seen = np.isfinite(residual)
+        if not seen.any():
+            raise HydraulicError(f"{self.conditions.net.name}: the model has no solution for any row of the readings.")
+        # The states get no junction noise. With it, a higher resistance would explain that noise, and run away.
+        adjusted = self._adjusted(model.states, self.mean @ self.row_inputs, self.mean @ self.row_classes)
+        at_states, jacobian, sensitivities = self._solve_states(*adjusted)
+        seen &= np.isfinite(at_states.readings)[self.state]
+        residual = np.where(seen, residual, 0)
+        if not self.slow_scales.get("offset"):
+            model.widen_offsets(residual, seen, self.suspect)
+        # Put back what the present estimates have taken out, so that the step can estimate them afresh.
+        residual += self._applied_effect(sensitivities)[self.state] + self._row_effect(sensitivities)
+        if self._demand_covariance.size:
+            residual += self.junction_noise(sensitivities["outflow"].mT)
+        self._fast = model.fast(sensitivities, self.leaks)
+        rows = Rows(self._fast, self.state, seen & ~self._outliers, model.unknown(len(self.leaks)))
+        precision, score = rows.information(self.fast_scales, residual * seen, self.weight)
+        groups = Groups(precision, self.group)
+        self._sources = model.slow(self.fast_scales, self.leaks)
+        slow, means = SlowErrors(groups, sensitivities, self._sources), groups.of_score(score)
+        self.linear = Linearisation(at_states, jacobian, sensitivities, groups, slow, means, *adjusted, self.leaks)
+        return residual, seen, rows
+
+    def _fit_rows(self, unexplained: Array, seen: Array, rows: Rows, degrees_used: float | None) -> None:
+        """Find outliers and each row's own errors. With the slow errors' `degrees_used`, learn the fast scales too."""
+        derived = ~np.isin(self.conditions.kinds, ("pressure", "flow"))
+        if derived.any():
+            # A tank's inflow or a pump's lift is wrong in a row in which something switched unseen.
+            score = Rows(self._fast, self.state, seen, rows.unknown).estimates(self.fast_scales, unexplained)[1]
+            self._outliers = outliers(score, seen) & derived
+            rows = Rows(self._fast, self.state, seen & ~self._outliers, rows.unknown)
+        counts = rows.seen.sum(axis=1)
+        chi2 = (rows.estimates(self.fast_scales, unexplained)[1] * unexplained).sum(axis=1)
+        self.weight = robust_weights(chi2, counts, self.suspect)
+        if degrees_used is not None:
+            free = max(1 - degrees_used / max(self.weight @ counts, 1), _MIN_FREE_SHARE)
+            family = self.model.families(len(self.leaks))
+            self.fast_scales = rows.learn(self.fast_scales, unexplained, self.weight, family, free)
+        single, score = rows.estimates(self.fast_scales, unexplained)
+        self.row_inputs, self.row_classes = self.model.inputs_and_classes(single)
+        self._score = score * self.weight[:, None]
+        self._demand_covariance = self.linear.jacobian.outflow * self.model.junction_variance(self.fast_scales)[:, None]
+        self.unexplained = np.where(rows.seen, unexplained, np.nan)
 
     def _time_tanks(self) -> None:
-        """Hourly means give a tank's inflow best by the change around them, and instants by the change after them."""
+        """Take each tank's inflow from the change of level around a row, after it or before it, whichever fits best."""
         modelled = self._solve_rows()
         for at, gauge in enumerate(self.conditions.gauges):
-            gaps = np.array([gauge.values, *gauge.one_sided]) - modelled[:, at]
-            gaps = gaps[:, np.isfinite(gaps).all(axis=0)]
-            if gauge.one_sided and gaps.shape[1] >= 8:
-                best = np.argmin(gaps.std(axis=1) * [0.9, 1, 1])
-                self.observed[:, at] = (gauge.values, *gauge.one_sided)[best]
+            inflows = np.array([gauge.values, *gauge.one_sided])
+            errors = (inflows - modelled[:, at])[:, np.isfinite(inflows - modelled[:, at]).all(axis=0)]
+            if gauge.one_sided and errors.shape[1] >= _MIN_ROWS_TO_TIME:
+                self._observed[:, at] = inflows[np.argmin(errors.std(axis=1) * [_CENTRED_BIAS, 1, 1])]
 
     def _solve_rows(self) -> Array:
-        readings = np.empty(self.conditions.observed.shape)
+        readings, shares = np.empty(self._observed.shape), self.shares(self.leaks)
         for rows in self.predict.chunks(len(readings)):
             points, demand, resistance = self._adjusted(
                 self.conditions.points[rows], self.row_inputs[rows], self.row_classes[rows], self.state[rows]
             )
-            demand += self._junction_noise(self._pull[rows], self.state[rows])
-            shares = np.array([leak.share[rows] for leak in self.leaks]).reshape(len(self.leaks), len(points)).T
-            readings[rows] = self.predict(
-                points, demand=demand, resistance=resistance, leaks=self._leaks(shares)
-            ).readings
+            if self._demand_covariance.size:
+                demand += self.junction_noise(rows=rows)
+            leaks = self.as_leaks(self.leaks, shares[rows])
+            readings[rows] = self.predict(points, demand=demand, resistance=resistance, leaks=leaks).readings
         return readings
+
+    def _solve_states(
+        self, states: Points, demand: Array, resistance: Array
+    ) -> tuple[Prediction, Jacobian, dict[str, Array]]:
+        shares = self.mean @ self.shares(self.leaks)
+        leaks = self.as_leaks(self.leaks, shares)
+        solved = self.predict(states, demand=demand, resistance=resistance, leaks=leaks, jacobian=True)
+        assert solved.jacobian is not None
+        return solved, solved.jacobian, self.model.sensitivities(solved.jacobian, self.leaks, shares, self.exponent)
 
     def _adjusted(
         self, points: Points, inputs: Array, classes: Array, state: Array | slice = slice(None)
     ) -> tuple[Points, Array, Array]:
-        """The points, their demands and the pipes' resistance, with the estimated errors put in."""
+        """The points, their demands and the pipes' resistance, with the slow errors and the given fast ones put in."""
+        demand = self.conditions.demands(points) + self._applied("outflow", state)
+        demand += (classes + self._applied("class", state)) @ self.model.customers.shapes
+        inputs = points.inputs + inputs + self._applied("input", state)
+        return replace(points, inputs=inputs), demand, self.resistance()
 
-        def of(name: str) -> Array:
-            amounts = self.amounts(name)
-            return amounts if len(amounts) == 1 else amounts[state]
+    def _applied(self, cause: str, state: Array | slice) -> Array:
+        errors = self.estimate(*(one.name for one in self._sources if one.cause == cause and one.is_applied))
+        return errors if len(errors) == 1 else errors[state]
 
-        demand = self.conditions.demands(points) + of("base demand") + of("background")
-        demand += (classes + of("class demand") + of("class shift")) @ self.model.customers.shapes
-        inputs = points.inputs + inputs + of("input offset") + of("input guess") + of("input shift")
-        resistance = np.broadcast_to(self.amounts("resistance")[0], len(self.conditions.net.link_ids))
-        return replace(points, inputs=inputs), demand, resistance
-
-    def _junction_noise(self, pull: Array, state: Array) -> Array | float:
-        return self._by_state(pull, self._reach, state) if self._reach.size else 0.0
-
-    @staticmethod
-    def _by_state(rows: Array, matrices: Array, state: Array) -> Array:
-        """Each of `rows` times the matrix of its state."""
-        product = np.empty((len(rows), matrices.shape[-1]))
-        for one in np.unique(state):
-            product[state == one] = rows[state == one] @ matrices[one]
-        return product
-
-    def _leaks(self, shares: Array) -> Leaks:
-        links = np.broadcast_to(np.array([leak.link for leak in self.leaks], dtype=int), shares.shape)
-        return Leaks(np.where(shares > 0, links, -1), shares * [leak.coefficient for leak in self.leaks], self.exponent)
-
-    def _effect(self, sources: list[Source], channels: dict[str, Array]) -> Array:
+    def _effect(self, sources: list[Source], sensitivities: dict[str, Array]) -> Array:
         """States × gauges: the linear effect of the estimated errors of `sources`."""
-        totals: dict[str, Array] = {}
-        for source in sources:
-            totals[source.channel] = totals.get(source.channel, 0) + source.weights * self.slow[source.name]
-        effect = np.zeros(channels["gauge"].shape[:2])
-        for channel, amounts in totals.items():
-            effect += (channels[channel] @ amounts[:, :, None])[:, :, 0]
+        effect = np.zeros(sensitivities["gauge"].shape[:2])
+        for cause in dict.fromkeys(one.cause for one in sources):
+            errors = self.estimate(*(one.name for one in sources if one.cause == cause))
+            effect += (sensitivities[cause] @ errors[:, :, None])[:, :, 0]
         return effect
 
-    def row_effect(self, channels: dict[str, Array]) -> Array:
-        """Rows × gauges: the linear effect of each row's own errors of inputs or classes."""
-        effect = np.zeros(self.left.shape)
-        for name, amounts in (("input", self.row_inputs), ("class", self.row_classes)):
-            for cause, amount in enumerate(amounts.T):
-                effect += channels[name][self.state, :, cause] * amount[:, None]
+    def _applied_effect(self, sensitivities: dict[str, Array]) -> Array:
+        return self._effect([one for one in self._sources if one.is_applied], sensitivities)
+
+    def _row_effect(self, sensitivities: dict[str, Array]) -> Array:
+        """Rows × gauges: the linear effect of each row's own errors of inputs and classes."""
+        effect = np.zeros(self._observed.shape)
+        for cause, errors in (("input", self.row_inputs), ("class", self.row_classes)):
+            for at, error in enumerate(errors.T):
+                effect += sensitivities[cause][self.state, :, at] * error[:, None]
         return effect
 
     def _resize_leaks(self) -> None:
-        changes = [self.amounts(f"leak {at}").sum() for at in range(len(self.leaks))]
-        self.leaks = tuple(
-            replace(
-                leak, coefficient=float(np.clip(leak.coefficient + change, leak.coefficient / 5, leak.coefficient * 5))
-            )
-            for leak, change in zip(self.leaks, changes, strict=True)
-        )
+        old = np.array([leak.coefficient for leak in self.leaks])
+        new = old + self.estimate(*(f"leak {at}" for at in range(len(old))))[0]
+        new = new.clip(old / _MAX_LEAK_STEP, old * _MAX_LEAK_STEP).tolist()
+        self.leaks = tuple(replace(leak, coefficient=size) for leak, size in zip(self.leaks, new, strict=True))
 
 
 def _states_and_groups(conditions: Conditions, suspect: Array, most: int) -> tuple[Array, Array]:
     """Each row's state and each state's group. Those of the reference rows come first."""
     net, points, gauges = conditions.net, conditions.points, len(conditions.gauges)
-    most = int(np.clip(_STATE_VALUES / (gauges * (len(net.node_ids) + 3 * len(net.link_ids))), 8, most))
-    totals = np.abs(net.model.base_demands).sum(axis=0)
+    most = int(np.clip(_MAX_DERIVATIVES / (gauges * (len(net.node_ids) + 3 * len(net.link_ids))), _MIN_STATES, most))
+    load = points.factors @ np.abs(net.model.base_demands).sum(axis=0)
     flows = [at for at, one in enumerate(conditions.inputs) if one.kind != "head"]
-    planned = np.c_[2 * standardised((points.factors @ totals)[:, None]), standardised(points.inputs[:, flows])]
-    seen = standardised(conditions.observed[:, np.isin(conditions.kinds, ("pressure", "flow"))])
+    operation = np.c_[_LOAD_WEIGHT * standardised(load[:, None]), standardised(points.inputs[:, flows])]
+    readings = standardised(conditions.observed[:, np.isin(conditions.kinds, ("pressure", "flow"))])
     # Each period gets its share of states and groups, however few rows it has.
     weights = 1 / np.bincount(suspect)[suspect.astype(int)]
     keys = suspect * len(conditions.regimes) + points.regime
-    state = group(np.c_[planned, seen * 2 / np.sqrt(max(seen.shape[1], 1))], keys, most, weights)
-    mean, first = averager(state), np.unique(state, return_index=True)[1]
-    count = int(np.clip(_GROUP_VALUES // gauges, 4, 32))
-    regimes = np.eye(len(conditions.regimes))[points.regime[first]]
-    return state, group(np.c_[mean @ planned, regimes], suspect[first].astype(int), count, np.bincount(state, weights))
+    state = group(np.c_[operation, readings * _LOAD_WEIGHT / np.sqrt(max(readings.shape[1], 1))], keys, most, weights)
+    first, count = np.unique(state, return_index=True)[1], np.clip(_MAX_GROUP_MEANS // gauges, _MIN_GROUPS, _MAX_GROUPS)
+    features = np.c_[averager(state) @ operation, np.eye(len(conditions.regimes))[points.regime[first]]]
+    return state, group(features, suspect[first].astype(int), int(count), np.bincount(state, weights))

@@ -1,4 +1,7 @@
-"""The sizes that errors are expected to have before the data say otherwise, and the step that learns them."""
+"""The sizes that errors are expected to have before the data say otherwise, and the step that learns them.
+
+A scale is the log of a factor on an expected variance. All sizes are our estimates, not measurements.
+"""
 
 from dataclasses import dataclass
 
@@ -9,18 +12,22 @@ from leakkit.conditioning.boundaries import Input
 from leakkit.conditioning.conditions import Conditions
 from leakkit.conditioning.gauges import Gauge
 
-# Standard deviations. Shares are of the demand or resistance in the model.
+# Standard deviations, as shares of the model's demand or resistance:
 DEMAND_NOISE = 0.2  # of one junction in one row
 CLASS_NOISE = 0.05  # of a whole class in one row
 LEAK_NOISE = 0.03  # of a leak's size in one row
-LEAK_EXPONENT = 0.3  # of the pressure in its outflow
+LEAK_EXPONENT = 0.3  # of the exponent of the pressure in its outflow
 RESISTANCE = 0.25  # diameter and roughness both off by up to 10% give 0.3
-BASE_DEMAND = 0.15
+BASE_DEMAND = 0.15  # of one junction in all rows
 CLASS_DEMAND = 0.25  # seasons and growth
 CLASS_SHIFT = 0.05  # between the reference and the suspect rows
 BACKGROUND = 0.03  # old leaks, as a share of all demand
-BACKGROUND_SHIFT = 0.0015
+BACKGROUND_SHIFT = 0.0015  # their change between the reference and the suspect rows
 PERSISTENCE = 0.1  # the part of a row's noise that lasts through the suspect rows
+
+FIXED, NARROW, USUAL, WIDE = 0.0, 1.0, 1.5, 2.0  # standard deviations of the prior on a scale
+MAX_SCALE = 16.0  # 3,000 times the expected deviation
+_STEP_LIMITS = (-3.0, 5.0)  # of a scale in one update
 
 # Noise and offset, in units of the gauge's or input's size: 1 m for pressures and heads.
 _GAUGES = {"pressure": (0.01, 0.1), "flow": (0.01, 0.02), "storage": (0.1, 0.03), "lift": (0.003, 0.05)}
@@ -58,14 +65,12 @@ def _of_input(conditions: Conditions, one: Input) -> tuple[float, float, str]:
     return stated or noise * one.size, offset * one.size, f"{family} input"
 
 
-def mackay_step(
-    log_variance: Array, used: Array, expected: Array, centre: Array | float, spread: Array | float
-) -> Array:
-    """One step toward the most probable log variances, under a normal prior on each (after MacKay, 1992).
+def mackay_step(scales: Array, observed: Array, expected: Array, mean: Array | float, std: Array | float) -> Array:
+    """One fixed-point update of the scales (after MacKay, 1992); equation 7 in docs/error-model.md.
 
-    The likelihood is flat when the squared size that the data ask of an error, `used`, equals `expected`.
+    The likelihood is at its peak when `observed` equals `expected`. `mean` and `std` are those of the prior.
     """
-    stiffness = 2 / np.square(spread)
-    pull = stiffness * (log_variance - centre)
-    step = np.log((used + np.maximum(-pull, 0) + stiffness) / (expected + np.maximum(pull, 0) + stiffness))
-    return log_variance + step.clip(-3, 5)
+    damping = 2 / np.square(std)
+    excess = damping * (scales - mean)
+    step = np.log((observed + np.maximum(-excess, 0) + damping) / (expected + np.maximum(excess, 0) + damping))
+    return scales + step.clip(*_STEP_LIMITS)

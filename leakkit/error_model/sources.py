@@ -1,21 +1,40 @@
-"""The error model: everything that makes readings differ from the model, and how it reaches the gauges.
+"""The error model: everything that makes readings differ from the model. See docs/error-model.md."""
 
-A channel holds the derivatives of the gauges against one sort of cause, for each state.
-"""
-
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions, Points
 from leakkit.conditioning.prediction import Jacobian
+from leakkit.epanet.model import Model
 from leakkit.error_model import scales
 from leakkit.error_model.customers import customers
 from leakkit.error_model.fast import FastErrors
+from leakkit.error_model.scales import FIXED, NARROW, WIDE
 from leakkit.error_model.slow import Source
 
-_OF_INPUTS = ("input offset", "input guess", "input shift")
+# Our estimates:
+_UNMODELLED_DEMAND = 0.01  # the share of all demand whose noise lies along the pipes, where the model may have none
+_STEADY_CLASS_NOISE = 0.2  # the share of a class's variance that does not follow its pattern
+_STOPPED_FLOW_NOISE = 0.02  # the share of an imposed flow's noise that is left when the flow is 0
+_MAX_CLASS_ERROR = 5.0  # in one row, as a multiple of the class's mean demand
+_LEAK_SIZE_STD = 3.0  # times its present size, so that the readings alone decide it
+_MIN_SCALE_WITHOUT_REFERENCE = -1.5  # about half the expected deviation
+_FAR_RATIO, _FAR_OFFSET = 8.0, 1.0  # a sensor is far out beyond this multiple of the median error, and this many m
+_FAR_STD, _MIN_PRESSURES = 3.0, 3  # its offset's deviation is then this multiple of its error, given so many sensors
+
+
+@dataclass(frozen=True, eq=False)
+class Emitter:
+    """A leak in the fit. `share` is the part of its coefficient that runs in each row."""
+
+    link: int
+    coefficient: float
+    share: Array
+    is_known: bool = False  # then its size is not fitted
 
 
 def emitter_jacobian(
@@ -26,145 +45,155 @@ def emitter_jacobian(
     return jacobian.midpoint[states][:, :, links] * (np.maximum(pressure, 0) ** exponent * (pressure != 0))[:, None]
 
 
+def transfer_jacobian(model: Model, outflow: Array, links: Array) -> Array:
+    """The effect of moving an outflow from the start of each of `links` to its end, from that at each junction."""
+    at_nodes = np.pad(outflow, ((0, 0), (0, len(model.nodes.id) - model.n_junctions)))
+    return at_nodes[:, model.links.end[links]] - at_nodes[:, model.links.start[links]]
+
+
 class ErrorModel:
     """The errors of one set of states. Fast ones are ordered: gauges, inputs, classes, leaks, and then pools."""
-
-    # These change the hydraulics that are solved. The others are small or linear enough to be added to the readings.
-    APPLIED = frozenset(("resistance", "base demand", "background", "class demand", "class shift", *_OF_INPUTS))
 
     def __init__(self, conditions: Conditions, states: Points, suspect: Array, changes: Array | None = None) -> None:
         self.conditions, self.states, self.suspect = conditions, states, suspect
         self._changes = np.zeros((len(conditions.net.link_ids), 0)) if changes is None else changes
         self.customers, self.instruments = customers(conditions), scales.instruments(conditions)
-        self._gauges, self._inputs = len(conditions.gauges), len(conditions.inputs)
         self._offset = self.instruments.offset.copy()
         self._loads = states.factors @ self.customers.loads
-        self._kinds = [np.abs(kind @ states.factors.T).T for kind in self.customers.kinds]
-        # Some demand is always where the model has none.
-        self._kinds.append(np.sqrt(self.customers.pipe_share)[None] * self.customers.total * 0.01)
-        self._spread = np.array([one.spread for one in conditions.inputs])
+        self._gauges, self._first_class = len(conditions.gauges), len(self._offset)
+        self._first_leak = self._first_class + self._loads.shape[1]
+        self._along_pipes = np.sqrt(self.customers.pipe_share)[None] * self.customers.total
+        self._demands = [np.abs(kind @ states.factors.T).T for kind in self.customers.kinds]
+        self._pools = [*self._demands, self._along_pipes * _UNMODELLED_DEMAND]
+        self._guess_std = np.array([one.spread for one in conditions.inputs])
 
-    def channels(self, jacobian: Jacobian, links: list[int], shares: Array, exponent: float) -> dict[str, Array]:
-        changed, leak = self._changes.any(axis=1), emitter_jacobian(jacobian, links, exponent) * shares[:, None]
-        level = np.log(np.maximum(jacobian.midpoint_pressure[:, links], 1.0))
-        level -= (level * shares).sum(axis=0) / np.maximum(shares.sum(axis=0), 1e-300)
+    def sensitivities(
+        self, jacobian: Jacobian, leaks: Sequence[Emitter], shares: Array, exponent: float
+    ) -> dict[str, Array]:
+        """For each kind of cause, the derivatives of the readings: states × gauges × causes."""
+        links, changed = [leak.link for leak in leaks], self._changes.any(axis=1)
+        by_leak = emitter_jacobian(jacobian, links, exponent) * shares[:, None]
+        # Centred, so that a change of the exponent leaves the leak's mean outflow alone.
+        log_pressure = np.log(np.maximum(jacobian.midpoint_pressure[:, links], 1.0))
+        log_pressure -= (log_pressure * shares).sum(axis=0) / np.maximum(shares.sum(axis=0), 1e-300)
         return {
             "gauge": np.broadcast_to(np.eye(self._gauges), (len(self.states), self._gauges, self._gauges)),
             "input": jacobian.inputs,
             "class": jacobian.outflow @ self.customers.shapes.T,
-            "leak": leak,
-            "exponent": leak * level[:, None],
+            "leak": by_leak,
+            "exponent": by_leak * log_pressure[:, None],
             "change": jacobian.midpoint[:, :, changed] @ self._changes[changed],
             "outflow": jacobian.outflow,
             "resistance": jacobian.resistance,
         }
 
-    def fast(self, channels: dict[str, Array], leak_sizes: Array) -> FastErrors:
-        single = np.concatenate([channels[name] for name in ("gauge", "input", "class", "leak")], axis=-1)
-        guessed = np.zeros(single.shape[-1])
-        guessed[self._gauges : self._gauges + self._inputs] = self._spread
+    def fast(self, sensitivities: dict[str, Array], leaks: Sequence[Emitter]) -> FastErrors:
+        single = np.concatenate([sensitivities[cause] for cause in ("gauge", "input", "class", "leak")], axis=-1)
+        classes = scales.CLASS_NOISE * np.sqrt((1 - _STEADY_CLASS_NOISE) * self._loads**2 + _STEADY_CLASS_NOISE)
+        sizes = np.tile([scales.LEAK_NOISE * leak.coefficient for leak in leaks], (len(self.states), 1))
+        unknown_std = np.pad(self._guess_std, (self._gauges, single.shape[-1] - self._first_class))
         pooled = []
-        for demand in self._kinds:
+        for demand in self._pools:
             used = np.flatnonzero(demand.any(axis=0))
-            moved = channels["outflow"][:, :, used] * (scales.DEMAND_NOISE * demand[:, None, used])
-            pooled.append(moved @ moved.transpose(0, 2, 1))
-        return FastErrors(single, self._deviations(leak_sizes), guessed, np.stack(pooled, axis=1))
+            effect = sensitivities["outflow"][:, :, used] * (scales.DEMAND_NOISE * demand[:, None, used])
+            pooled.append(effect @ effect.mT)
+        return FastErrors(
+            single, np.c_[self._instrument_noise(), classes, sizes], unknown_std, np.stack(pooled, axis=1)
+        )
 
     def junction_variance(self, fast_scales: Array) -> Array:
         """States × junctions: the variance of each demand's own noise."""
-        pools = np.exp(fast_scales[-len(self._kinds) :]) * scales.DEMAND_NOISE**2
-        return sum((scale * demand**2 for scale, demand in zip(pools, self._kinds, strict=True)), np.zeros((1, 1)))
+        pools = np.exp(fast_scales[-len(self._pools) :]) * scales.DEMAND_NOISE**2
+        return sum((scale * demand**2 for scale, demand in zip(pools, self._pools, strict=True)), np.zeros((1, 1)))
 
-    def slow(self, fast_scales: Array, leak_sizes: Array, known: list[bool]) -> list[Source]:
-        gauges, people, later = self._gauges, self.customers, self.suspect[:, None]
-        demand, everywhere = sum(self._kinds[:-1], np.zeros((1, 1))), np.sqrt(people.pipe_share)[None] * people.total
-        never = self.conditions.unknown.all(axis=0) * self._spread[None] / 2
+    def slow(self, fast_scales: Array, leaks: Sequence[Emitter]) -> list[Source]:
+        gauges, later, background = self._gauges, self.suspect[:, None], scales.BACKGROUND * self._along_pipes
+        # An input that is never measured is also off in all rows alike, by half as much as in each.
+        unmeasured = self.conditions.unknown.all(axis=0) * self._guess_std[None] / 2
         is_sensor = np.isin(self.conditions.kinds, ("pressure", "flow"))
+        sizes, applied = np.array([[leak.coefficient for leak in leaks]]), partial(Source, is_applied=True)
         sources = [
-            Source("resistance", "resistance", scales.RESISTANCE * self.conditions.net.model.links.is_pipe[None]),
-            Source("base demand", "outflow", scales.BASE_DEMAND * demand + 0 * everywhere),
-            Source("class demand", "class", scales.CLASS_DEMAND * self._loads, spread=1.0),
-            Source("offset", "gauge", self._offset[None, :gauges] * is_sensor, spread=2.0),
+            applied("resistance", "resistance", scales.RESISTANCE * self.conditions.net.model.links.is_pipe[None]),
+            applied("base demand", "outflow", scales.BASE_DEMAND * sum(self._demands, np.zeros(background.shape))),
+            applied("class demand", "class", scales.CLASS_DEMAND * self._loads, NARROW),
+            Source("offset", "gauge", self._offset[None, :gauges] * is_sensor, WIDE),
             Source("derived offset", "gauge", self._offset[None, :gauges] * ~is_sensor),
-            Source("input offset", "input", self._offset[None, gauges:]),
-            Source("input guess", "input", never, "fixed", 0),
+            applied("input offset", "input", self._offset[None, gauges:]),
+            applied("input guess", "input", unmeasured, FIXED, "fixed"),
         ]
         if self.suspect.all():
             # Without reference rows, old leaks are the rival explanation of a new one.
-            sources.append(Source("background", "outflow", scales.BACKGROUND * everywhere, is_shift=True))
+            sources.append(applied("background", "outflow", background, is_shift=True))
             # Nor can the errors' sizes be told from a leak, so none is taken to be much smaller than expected.
-            sources = [replace(source, floor=-1.5) for source in sources]
+            sources = [replace(source, min_scale=_MIN_SCALE_WITHOUT_REFERENCE) for source in sources]
         else:
-            sources.append(Source("background", "outflow", scales.BACKGROUND * everywhere, spread=2.0))
+            sources.append(applied("background", "outflow", background, WIDE))
         if self.suspect.any() and not self.suspect.all():
             sources += [
-                Source("class shift", "class", scales.CLASS_SHIFT * self._loads * later, spread=1.0),
-                Source("input shift", "input", never * later, "fixed", 0),
-                Source("background shift", "outflow", scales.BACKGROUND_SHIFT * everywhere * later, "", 2.0, True),
-                *self._lasting_noise(fast_scales, leak_sizes),
+                applied("class shift", "class", scales.CLASS_SHIFT * self._loads * later, NARROW),
+                applied("input shift", "input", unmeasured * later, FIXED, "fixed"),
+                *self._shifts(fast_scales),
             ]
         if self._changes.size:
-            sources.append(Source("change", "change", later * np.ones(self._changes.shape[1]), "fixed", 0))
-        if len(leak_sizes):
-            sources.append(Source("exponent", "exponent", scales.LEAK_EXPONENT * leak_sizes[None], "fixed", 0))
-        for at in np.flatnonzero(np.logical_not(known)):
-            sources.append(
-                Source(f"leak {at}", "leak", 3 * leak_sizes[at] * np.eye(len(leak_sizes))[None, at], spread=0)
-            )
+            sources.append(Source("change", "change", later * np.ones(self._changes.shape[1]), FIXED, "fixed"))
+        if leaks:
+            sources.append(Source("exponent", "exponent", scales.LEAK_EXPONENT * sizes, FIXED, "fixed"))
+        for at in np.flatnonzero([not leak.is_known for leak in leaks]):
+            sources.append(Source(f"leak {at}", "leak", _LEAK_SIZE_STD * sizes * np.eye(len(leaks))[at], FIXED))
         return sources
 
     def widen_offsets(self, residual: Array, seen: Array, suspect: Array) -> None:
         """Expect a large offset of a pressure sensor that is far out of line, as one at the wrong elevation is."""
         rows = seen & ~suspect[:, None] if not suspect.all() else seen
         pressure = np.flatnonzero((self.conditions.kinds == "pressure") & rows.any(axis=0))
-        if len(pressure) >= 3:
-            mean = np.abs((residual * rows).sum(axis=0)[pressure] / rows.sum(axis=0)[pressure])
-            far = mean > max(8 * np.median(mean), 1.0)
-            self._offset[pressure] = np.where(far, 3 * mean, self.instruments.offset[pressure])
+        if len(pressure) >= _MIN_PRESSURES:
+            error = np.abs((residual * rows).sum(axis=0)[pressure] / rows.sum(axis=0)[pressure])
+            far = error > max(_FAR_RATIO * np.median(error), _FAR_OFFSET)
+            self._offset[pressure] = np.where(far, _FAR_STD * error, self.instruments.offset[pressure])
 
     def unknown(self, leaks: int) -> Array:
-        """Rows × single fast errors that no reading bounds."""
+        """Rows × single fast errors: whether it is that of an input which the row does not measure."""
         return np.pad(self.conditions.unknown, ((0, 0), (self._gauges, self._loads.shape[1] + leaks)))
 
     def families(self, leaks: int) -> Array:
-        own = [str(at) for at in range(leaks + len(self._kinds))]
-        names = [*self.instruments.family, *["class"] * self._loads.shape[1], *own]
-        return np.unique(names, return_inverse=True)[1]
+        """A label for each fast scale. Those with the same label are expected to be alike."""
+        own = [str(at) for at in range(leaks + len(self._pools))]
+        return np.unique([*self.instruments.family, *["class"] * self._loads.shape[1], *own], return_inverse=True)[1]
 
-    def split(self, single: Array) -> tuple[Array, Array]:
+    def inputs_and_classes(self, single: Array) -> tuple[Array, Array]:
         """The errors of the inputs and of the classes, among all single fast errors."""
-        first = self._gauges + self._inputs
-        return single[:, self._gauges : first], single[:, first : first + self._loads.shape[1]].clip(-5, 5)
+        _, inputs, classes, _ = np.split(single, [self._gauges, self._first_class, self._first_leak], axis=1)
+        return inputs, classes.clip(-_MAX_CLASS_ERROR, _MAX_CLASS_ERROR)
 
     def with_leaks(self, fast_scales: Array, before: int, after: int) -> Array:
         """The fast scales for another number of leaks."""
-        first = self._gauges + self._inputs + self._loads.shape[1]
-        if not len(fast_scales) or before == after:
+        if before == after:
             return fast_scales
-        return np.r_[fast_scales[:first], np.zeros(after), fast_scales[first + before :]]
+        return np.r_[fast_scales[: self._first_leak], np.zeros(after), fast_scales[self._first_leak + before :]]
 
     def noise(self, fast_scales: Array) -> Array:
         """The learnt standard deviation of each gauge's own noise."""
         return self.instruments.noise[: self._gauges] * np.exp(fast_scales[: self._gauges] / 2)
 
-    def _deviations(self, leak_sizes: Array) -> Array:
+    def _instrument_noise(self) -> Array:
+        """States × gauges and inputs: the expected standard deviations."""
         noise = np.tile(self.instruments.noise, (len(self.states), 1))
         for at, one in enumerate(self.conditions.inputs):
-            if one.kind == "flow":  # a stopped pump's flow is known exactly
-                noise[:, self._gauges + at] *= np.abs(self.states.inputs[:, at]) / one.size + 0.02
-        classes = scales.CLASS_NOISE * np.sqrt(0.8 * self._loads**2 + 0.2)
-        return np.c_[noise, classes, np.tile(scales.LEAK_NOISE * leak_sizes, (len(self.states), 1))]
+            if one.kind == "flow":  # a stopped pump's flow is known almost exactly
+                noise[:, self._gauges + at] *= np.abs(self.states.inputs[:, at]) / one.size + _STOPPED_FLOW_NOISE
+        return noise
 
-    def _lasting_noise(self, fast_scales: Array, leak_sizes: Array) -> list[Source]:
-        """Part of each fast error lasts as long as the suspect rows do: a drifting sensor, a customer on holiday."""
-        lasting = scales.PERSISTENCE * np.exp(fast_scales / 2) * self.suspect[:, None]
-        count = self._gauges + self._inputs
-        drift = self._deviations(leak_sizes)[:, :count] * lasting[:, :count]
+    def _shifts(self, fast_scales: Array) -> list[Source]:
+        """Diffuse leakage, and the part of each fast error that lasts: a drifting sensor, a customer on holiday."""
+        shift, later = partial(Source, scale_std=WIDE, is_shift=True), self.suspect[:, None]
+        lasting = scales.PERSISTENCE * np.exp(fast_scales / 2) * later
+        drift = self._instrument_noise() * lasting[:, : self._first_class]
         sources = [
-            Source("gauge drift", "gauge", drift[:, : self._gauges], "drift", 2.0, True),
-            Source("input drift", "input", drift[:, self._gauges :], "drift", 2.0, True),
+            shift("background shift", "outflow", scales.BACKGROUND_SHIFT * self._along_pipes * later),
+            shift("gauge drift", "gauge", drift[:, : self._gauges], shared_scale="drift"),
+            shift("input drift", "input", drift[:, self._gauges :], shared_scale="drift"),
         ]
-        for at, demand in enumerate(self._kinds[:-1]):
-            weights = scales.DEMAND_NOISE * demand * lasting[:, at - len(self._kinds), None]
-            sources.append(Source(f"demand shift {at}", "outflow", weights, "", 2.0, True))
+        for at, demand in enumerate(self._demands):
+            std = scales.DEMAND_NOISE * demand * lasting[:, at - len(self._pools), None]
+            sources.append(shift(f"demand shift {at}", "outflow", std))
         return sources

@@ -23,7 +23,7 @@ from leakkit.scada import Scada
 
 # Each is a module of this package, or of `published`, with a function `rank(problem, **options) -> Ranking`.
 METHODS = ("bayes", "angle", "regularised", "poulakis", "evidence")
-_MOST_LEAKS = 6
+_MAX_LEAKS = 6  # a budget of time
 _NO_REFERENCE = (
     "Without reference rows, an old leak or an error in the model, such as a valve that is shut, looks like a "
     "new leak. Give rows without the leak too, and --since or --until."
@@ -50,6 +50,7 @@ def locate(
     """Rank the pipes of `net` by how likely they are to hold a leak.
 
     Args:
+        net, scada: The network and its readings.
         since, until: When the leak runs. All other rows are the reference, in which this leak is absent.
         method: One of "bayes", "angle", "regularised", "poulakis" and "evidence"; see docs/methods.md.
         leaks: How many leaks run at once, or "auto" to weigh every number from 0 to `max_leaks`.
@@ -58,14 +59,28 @@ def locate(
         prior: "length", weights by pipe ID, or the path of a table of them. By default all pipes are equal.
         calibration: What `calibrate` returned for this network, or its file.
         origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
-        options: Those of the method.
+        seed: Of the methods that draw random numbers.
+        options: Those of the method, in SI units.
+
+    Returns:
+        The ranked pipes, the area to search and how well the answer fits.
+
+    Raises:
+        OptionError: If an argument is wrong, or no row lies from `since` to `until`.
+        ScadaError: If there is no pressure sensor or flow meter, or the readings look like another unit.
+        HydraulicError: If no row has a solution, or no candidate pipe has pressure.
+
+    Example:
+        >>> found = leakkit.locate(net, scada, since="2024-01-02")
+        >>> found.leak_probability > 0.9
+        True
     """
     rank = method_function("leakkit.localisation", METHODS, method, "rank", options)
     net, scada = calibrated(net, scada, calibration)
     level, weights = number("level", level, 0, 1, above=True), link_prior(net, pipes, prior)
     fewer = isinstance(leaks, str) and leaks == "auto"
-    most = min(_MOST_LEAKS, int((weights > 0).sum()))
-    count = min(whole("max_leaks", max_leaks, 1, _MOST_LEAKS), most) if fewer else whole("leaks", leaks, 1, most)
+    most = min(_MAX_LEAKS, int((weights > 0).sum()))
+    count = min(whole("max_leaks", max_leaks, 1, _MAX_LEAKS), most) if fewer else whole("leaks", leaks, 1, most)
     conditions = condition(net, scada, origin=origin)
     if not conditions.gauges:
         raise ScadaError("Locating a leak needs a pressure sensor or a flow meter, and these readings have neither.")
@@ -95,6 +110,6 @@ def locate(
         misfit=ranking.misfit,
         readings=ranking.readings,
         warnings=(*doubtful, *ranking.warnings),
-        notes=(*scada.notes, *conditions.notes, *notes, *ranking.notes),
+        notes=(*scada.notes, *conditions.notes, *notes),
         details=ranking.details,
     )

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
@@ -26,7 +27,15 @@ class Combinations:
 
     links: Array  # sets × leaks
     flows: Array
-    probability: Array
+    log_probability: Array
+
+    def ranking(self, size: int) -> "Ranking":
+        """Each of `size` links gets the probability of the sets that hold it, and its flow in the best of them."""
+        score, flow = np.full(size, -np.inf), np.full(size, np.nan)
+        np.logaddexp.at(score, self.links.ravel(), np.repeat(self.log_probability, self.links.shape[1]))
+        links, first = np.unique(self.links, return_index=True)
+        flow[links] = np.where(np.isfinite(score[links]), self.flows.ravel()[first], np.nan)
+        return Ranking(score, np.exp(score).clip(0, 1), flow, combinations=self if self.links.shape[1] > 1 else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,5 +53,4 @@ class Ranking:
     misfit: float | None = None
     readings: pd.DataFrame | None = None
     warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)  # figures of the method's own, fit for JSON

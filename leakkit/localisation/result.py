@@ -7,10 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from leakkit._json import plain
 from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.localisation.problem import Ranking
 from leakkit.network import Network
+
+NEGLIGIBLE = 0.05  # below this probability of a leak the ranking is only noise, and is not shown; our estimate
+_MAX_COMBINATIONS = 1000  # sets of leaks that a result lists
 
 
 @dataclass(frozen=True)
@@ -74,23 +78,60 @@ class Location(Shown):
         chance, area = self.leak_probability, self.search_area
         caution = " But see the warnings." if self.warnings else ""
         if chance is not None and chance < 0.5:
-            return f"No new leak shows in these readings (probability {percent(chance)}).{caution}"
+            return f"No new leak shows in these readings (probability {_percent(chance)}).{caution}"
         if self.combinations is None:
             pipes, flows, share = [self.best], [self.candidates["flow"].iloc[0]], self.candidates["probability"].iloc[0]
         else:
             pipes, flows, share = self.combinations.iloc[0][["pipes", "flows", "probability"]]
-        facts = [f"probability {percent(share)}"] if share == share else []
-        facts += (
-            [f"about {' and '.join(f'{1e3 * flow:.1f}' for flow in flows)} L/s"] if np.isfinite(flows).all() else []
-        )
+        facts = [f"probability {_percent(share)}"] if np.isfinite(share) else []
+        if np.isfinite(flows).all():
+            facts.append(f"about {' and '.join(f'{1e3 * flow:.1f}' for flow in flows)} L/s")
         where = f"pipe is {pipes[0]}" if len(pipes) == 1 else f"pipes are {' and '.join(pipes)}"
         text = f"The likeliest {where}" + (f" ({', '.join(facts)})." if facts else ".")
         if chance is not None:
-            text = f"The probability of a leak is {percent(chance)}. {text}"
+            text = f"The probability of a leak is {_percent(chance)}. {text}"
         if area is not None:
             size = f"{len(area.pipes):,} pipe{'s' * (len(area.pipes) != 1)}, {area.length:,.0f} m"
-            text += f" Search {size}" + ("." if area.level is None else f", for a chance of {percent(area.level)}.")
+            text += f" Search {size}" + ("." if area.level is None else f", for a chance of {_percent(area.level)}.")
         return text + caution
+
+    def candidate_rows(self) -> pd.DataFrame:
+        """The candidates as candidates.csv holds them, with flows in L/s, lengths in m and `in_search_area`."""
+        table = self.candidates.assign(
+            flow=1e3 * self.candidates["flow"],
+            length_m=self.net.links["length"],
+            in_search_area=self.candidates.index.isin(self.search_area.pipes if self.search_area else ()),
+        )
+        return table.rename(columns={"flow": "flow_lps"}).reset_index()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as `leakkit locate --json` prints it, in JSON's types, L/s and m."""
+        area, sets = self.search_area, self.combinations
+        if sets is not None:
+            sets = sets[["pipes", "probability"]].assign(flows_lps=[1e3 * np.array(one) for one in sets["flows"]])
+        content = {
+            "network": self.net.name,
+            "method": self.method,
+            "since": self.since,
+            "until": self.until,
+            "suspect_rows": self.suspect_rows,
+            "reference_rows": self.reference_rows,
+            "leak_probability": self.leak_probability,
+            "search_area": {
+                "level": area and area.level,
+                "pipes": area and area.pipes,
+                "length_m": area and area.length,
+            },
+            "explained": self.explained,
+            "misfit": self.misfit,
+            "warnings": self.warnings,
+            "notes": self.notes,
+            "count_probabilities": None if self.counts is None else self.counts.tolist(),
+            "details": self.details,
+            "candidates": self.candidate_rows(),
+            "combinations": sets,
+        }
+        return plain(content)
 
     def __repr__(self) -> str:
         parts = [f"best pipe {self.best}"]
@@ -101,7 +142,7 @@ class Location(Shown):
         return f"<Location by {self.method}: {'; '.join(parts)}{'; see .warnings' if self.warnings else ''}>"
 
 
-def percent(probability: float) -> str:
+def _percent(probability: float) -> str:
     """Never 0% or 100%, which no readings can prove."""
     return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
 
@@ -116,10 +157,10 @@ def candidate_table(net: Network, ranking: Ranking, prior: Array) -> pd.DataFram
 
 def search_area(net: Network, ranking: Ranking, candidates: pd.DataFrame, level: float) -> SearchArea | None:
     order = net.link_ids.get_indexer(candidates.index)
-    if ranking.combinations is not None:
+    if (sets := ranking.combinations) is not None:
         rank = np.zeros(len(net.link_ids), dtype=int)
         rank[order] = np.arange(len(order))
-        gained = np.bincount(rank[ranking.combinations.links].max(axis=1), ranking.combinations.probability)
+        gained = np.bincount(rank[sets.links].max(axis=1), np.exp(sets.log_probability))
     elif ranking.probability is not None:
         gained = ranking.probability[order]
     elif ranking.area is not None:
@@ -129,12 +170,14 @@ def search_area(net: Network, ranking: Ranking, candidates: pd.DataFrame, level:
     return _area(net, level, order[: np.searchsorted(np.cumsum(gained), level - 1e-12) + 1])
 
 
-def combination_table(net: Network, ranking: Ranking, most: int = 1000) -> pd.DataFrame | None:
+def combination_table(net: Network, ranking: Ranking) -> pd.DataFrame | None:
     if (sets := ranking.combinations) is None:
         return None
-    pipes = [tuple(net.link_ids[links]) for links in sets.links[:most]]
-    flows = [tuple(one) for one in sets.flows[:most].tolist()]
-    return pd.DataFrame({"pipes": pipes, "flows": flows, "probability": sets.probability[:most]})
+    pipes = [tuple(net.link_ids[links]) for links in sets.links[:_MAX_COMBINATIONS]]
+    flows = [tuple(one) for one in sets.flows[:_MAX_COMBINATIONS].tolist()]
+    return pd.DataFrame(
+        {"pipes": pipes, "flows": flows, "probability": np.exp(sets.log_probability[:_MAX_COMBINATIONS])}
+    )
 
 
 def _area(net: Network, level: float | None, links: Array) -> SearchArea:

@@ -1,22 +1,23 @@
 """Which rows hold the leak, and which are its reference."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
 from leakkit.errors import OptionError
+from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
 
-_ENOUGH = 3  # rows that each period keeps before a doubtful row is given up
+_MIN_ROWS = 3  # other rows that a period must keep for an ambiguous one to be left out; our estimate
 
 
-def split_rows(scada: Scada, index: pd.DatetimeIndex, since: Any, until: Any) -> tuple[Array, Array, tuple[str, ...]]:
+def split_rows(
+    scada: Scada, index: pd.DatetimeIndex, since: Moment | None, until: Moment | None
+) -> tuple[Array, Array, tuple[str, ...]]:
     """The rows to keep, which of all rows are suspect, and notes.
 
     A row may be an instant or the mean of the step that follows it. So the last row before `since` or `until` is
-    doubtful if that time falls within its step, and so is a row at `until` itself.
+    ambiguous if that time falls within its step, and so is a row at `until` itself.
     """
     start = None if since is None else scada.moment(since, "--since (since=)")
     end = None if until is None else scada.moment(until, "--until (until=)")
@@ -31,9 +32,9 @@ def split_rows(scada: Scada, index: pd.DatetimeIndex, since: Any, until: Any) ->
     step = pd.Series(index).diff().median()
     keep = np.ones(len(index), dtype=bool)
     for time in (one for one in (start, end) if one is not None):
-        doubtful = (index < time) & (index + step > time) | ((index == time) & (time is end))
-        for row in np.flatnonzero(doubtful):
-            keep[row] = (keep & (suspect == suspect[row])).sum() <= _ENOUGH
+        ambiguous = (index < time) & (index + step > time) | ((index == time) & (time is end))
+        for row in np.flatnonzero(ambiguous):
+            keep[row] = (keep & (suspect == suspect[row])).sum() <= _MIN_ROWS
             if keep[row] and index[row] == end and suspect.sum() > 1 and start != end:
                 suspect[row] = False
     notes = [f"The row at {time} was left out, as the leak may run for only part of it." for time in index[~keep]]

@@ -51,7 +51,9 @@ def test_the_answer_is_near_and_well_formed(net, case, method):
     assert found.explained > 0.8
     assert found.combinations is None
     assert (found.leak_probability is None) == (method != "bayes")
-    assert json.dumps(dict(found.details), allow_nan=False)
+    content = found.to_dict()
+    assert json.loads(json.dumps(content, allow_nan=False)) == content
+    assert [one["pipe"] for one in content["candidates"]] == list(table.index)
     if method in WITH_PROBABILITIES:
         assert table["probability"].sum() == pytest.approx(1)
         assert table["probability"][list(found.search_area.pipes)].sum() >= found.search_area.level == 0.9
@@ -143,6 +145,7 @@ def test_several_leaks_are_found_or_refused(net, method, leaks, able):
     first, second = sorted(found.combinations["pipes"].iloc[0])
     assert max(pipes_away(net, first, "P-26"), pipes_away(net, second, "P-42")) <= 1
     assert found.combinations["probability"].is_monotonic_decreasing
+    assert sum(found.to_dict()["combinations"][0]["flows_lps"]) == pytest.approx(114 + 90, rel=0.2)
 
 
 def test_an_unknown_option_is_refused(net, case, method):

@@ -66,8 +66,8 @@ def test_poulakis_finds_five_leaks_by_beam_search(net):
 
 def test_screening_needs_no_table_of_all_pairs(net, monkeypatch):
     scada = readings(net, MANOMETERS, {"P-26": 114, "P-42": 44.7}, roughness_error=0.05)[0]
-    monkeypatch.setattr(sizes, "_GRAM_LINKS", 0)
-    monkeypatch.setattr(sizes, "_WORK", 0)
+    monkeypatch.setattr(sizes, "_MAX_GRAM_LINKS", 0)
+    monkeypatch.setattr(sizes, "_REFIT_BUDGET", 0)
     found = leakkit.locate(net, scada, method="poulakis", leaks=2)
     assert found.details["sets_refitted"] < 100
     assert found.combinations["pipes"][0] == ("P-26", "P-42")
@@ -91,11 +91,20 @@ def test_angles_are_the_mean_over_the_window_on_epanet(net):
     )
     cosines = left @ np.transpose(columns) / np.outer(np.linalg.norm(left, axis=1), np.linalg.norm(columns, axis=1))
     angle = np.arccos(cosines).mean(axis=0)
-    found = leakkit.locate(net, scada, method="angle", leak_lps=16)
+    found = leakkit.locate(net, scada, method="angle", leak_flow=0.016)
     assert found.candidates["score"][net.pipe_ids].to_numpy() == pytest.approx(
         (angle.max() - angle) / np.ptp(angle), abs=1e-4
     )
     assert found.details["angle_deg"] == pytest.approx(np.degrees(angle.min()), rel=1e-4)
+
+
+def test_the_angle_methods_leak_may_be_given_in_either_unit_but_not_in_both(net):
+    scada = readings(net, MANOMETERS, {"P-26": 40})[0]
+    si, lps = (leakkit.locate(net, scada, method="angle", **one) for one in ({"leak_flow": 0.016}, {"leak_lps": 16}))
+    assert si.to_dict() == lps.to_dict()
+    assert si.details["leak_lps"] == 16
+    with pytest.raises(leakkit.OptionError, match="not both"):
+        leakkit.locate(net, scada, method="angle", leak_flow=0.016, leak_lps=16)
 
 
 def test_a_rise_in_all_demand_moves_only_the_total(net):
@@ -153,7 +162,7 @@ def test_laplace_and_tmcmc_agree_with_quadrature(pumped, at):
     exact = np.log(integrate.simpson(integrate.simpson(density, x=flows), x=scales)) - found.value[at]
     assert laplace_evidence(found, signatures.most)[at] == pytest.approx(exact, abs=0.15)
     random = np.random.default_rng(0)
-    sampled = sampled_evidence(signatures, found.links[at], found.flow[at], found.flow_sd[at], 4000, random)
+    sampled = sampled_evidence(signatures, found.links[at], found.flow[at], found.flow_std[at], 4000, random)
     assert sampled == pytest.approx(exact, abs=0.2)
 
 
@@ -249,6 +258,7 @@ def test_joint_use_takes_the_angle_methods_best_within_the_area(net):
 @pytest.mark.parametrize(
     ("method", "option", "value"),
     [
+        ("angle", "leak_flow", 0),
         ("angle", "leak_lps", 0),
         ("angle", "match_totals", "no"),
         ("regularised", "norm", "l3"),

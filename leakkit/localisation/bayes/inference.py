@@ -8,20 +8,29 @@ from scipy import special
 from leakkit._checks import number
 from leakkit._progress import progress
 from leakkit._types import Array
-from leakkit.error_model.fit import Emitter, Fit
+from leakkit.error_model.fit import Fit
+from leakkit.error_model.sources import Emitter
 from leakkit.localisation.bayes.contrast import Contrast
 from leakkit.localisation.bayes.posterior import Posterior, posterior
 from leakkit.localisation.bayes.sizes import SizePrior
 from leakkit.localisation.bayes.verdict import Verdict, judge, sensor_jump
 from leakkit.localisation.problem import Combinations, Problem, Ranking
 
-_MOST_STEPS = 3
-_MOVES = 3  # times that the fitted leaks may move to better pipes
-_DECISIVE = 50.0  # log odds that no change of scales overturns
-_JUMP = 0.05  # the chance that a sensor jumps just when a leak is suspected
-_POOR_SHARE = 0.98  # of the change; a misfit that leaves less than the rest of it does not matter
-_CLEARLY_BETTER = 0.6  # of the misfit, for another exponent to be taken
-_CLOSE_SECOND = 0.2  # fitted leaks stay where they are if they are at least this likely beside the best
+# Budgets of time:
+_MAX_STEPS, _SIZE_TOLERANCE = 3, 0.04  # steps of the fit, until no leak's size changes by more than this share
+_MAX_MOVES = 3  # times that the fitted leaks may move to better pipes
+_REFITS, _CARRIED_OVER = 128, 8  # sets that are refitted after each move, and the best earlier ones among them
+_DECISIVE_LOG_ODDS = 50.0  # beyond these, the scales are not learnt again for the rival explanation
+_HOPELESS_LOG_ODDS = -3.0  # of a further leak, below which no more are tried
+# Our estimates:
+_JUMP_PRIOR = 0.05  # the probability that a sensor jumps just when a leak is suspected
+_FURTHER_LEAK_PRIOR = 1 / 3  # the odds on each further leak
+_STAY_RATIO = 0.2  # fitted leaks stay where they are if they are at least this likely beside the best
+_EXPONENT_MISFIT_RATIO = 0.6  # another exponent is taken if it leaves less than this share of the misfit
+_JUMP_WARNING_GAP = 2.0  # a jump gets a warning if its log evidence is within this of the leak's
+_SURE_OF_LEAK = 0.9  # but not if several leaks fit best, and the probability of a leak is at least this
+_MAX_MISFIT, _MISFIT_SCATTER = 1.5, 2.0  # a right explanation leaves at most the first, and the second / √sensors
+_WELL_EXPLAINED = 0.98  # if this share of the change is explained, a larger misfit does not matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,32 +47,44 @@ def rank(problem: Problem, *, exponent: float | None = None) -> Ranking:
     """`exponent` is that of the pressure in a leak's outflow. By default 0.5, unless the readings ask for 0 or 1."""
     if exponent is not None:
         return _ranked(problem, number("exponent", exponent, 0, 2.5))[0]
-    first, missing = _ranked(problem, 0.5)
-    if abs(missing) < 0.25:
+    first, correction = _ranked(problem, 0.5)
+    if abs(correction) < 0.25:  # the fitted exponent is nearer to 0.5 than to 0 or 1
         return first
-    other = _ranked(problem, float(missing > 0))[0]
-    return other if (other.misfit or 0) < _CLEARLY_BETTER * (first.misfit or 0) else first
+    other = _ranked(problem, float(correction > 0))[0]
+    return other if (other.misfit or 0) < _EXPONENT_MISFIT_RATIO * (first.misfit or 0) else first
 
 
 def _ranked(problem: Problem, exponent: float) -> tuple[Ranking, float]:
-    """The answer for one exponent, and what the fitted leaks would add to that."""
+    """The answer for one exponent, and the fitted correction to that exponent."""
     fit = Fit(problem.conditions, problem.suspect, exponent=exponent)
     found: list[Explanation] = []
     with progress("Locating", problem.leaks + 1) as advance:
         fit.settle()
         advance(1)
-        while len(found) < problem.leaks and not (problem.fewer and found and found[-1].log_odds < -3):
-            found.append(add_leak(fit, problem.prior, len(fit.leaks)))
+        for movable in range(problem.leaks):
+            found.append(add_leak(fit, problem.prior, movable))
             advance(1)
-    counts = special.softmax(np.cumsum([0, *(one.log_odds for one in found)]) + _log_count_prior(len(found)))
-    best = found[int(np.argmax(counts[1:]))] if problem.fewer else found[-1]
-    if not problem.fewer:
+            if problem.fewer and found[-1].log_odds < _HOPELESS_LOG_ODDS:
+                break
+    log_odds = np.cumsum([one.log_odds for one in found])
+    if problem.fewer:
+        log_prior = special.log_softmax(np.log(_FURTHER_LEAK_PRIOR) * np.arange(len(found)))
+        counts = special.softmax([0, *(log_odds + log_prior)])
+        best = found[int(np.argmax(counts[1:]))]
+    else:
         # The question is then whether there is any leak, and a given number of them has no prior against it.
-        counts = special.softmax([0, np.cumsum([one.log_odds for one in found]).max()])
-    warnings = _warnings(found[0], best, 1 - counts[0])
-    missing = fit.amounts("exponent").sum() / sum(leak.coefficient for leak in fit.leaks)
-    ranking = _ranking(best, len(problem.prior), counts, problem.fewer)
-    return replace(ranking, warnings=warnings, details={"exponent": exponent}), float(missing)
+        counts, best = special.softmax([0, log_odds.max()]), found[-1]
+    # What nothing explains is more noise than was allowed for, so pipes are told apart that much less well.
+    sets = replace(best.posterior, log_weight=best.posterior.log_weight / _excess_misfit(best.verdict) ** 2)
+    ranking = replace(
+        Combinations(sets.links, sets.flows, sets.log_probability).ranking(len(problem.prior)),
+        leak_probability=float(1 - counts[0]),
+        counts=counts if problem.fewer else None,
+        warnings=_warnings(found[0], best, 1 - counts[0]),
+        details={"exponent": exponent},
+        **vars(best.verdict),
+    )
+    return ranking, float(fit.estimate("exponent").sum() / sum(leak.coefficient for leak in fit.leaks))
 
 
 def add_leak(fit: Fit, prior: Array, movable: int = 0) -> Explanation:
@@ -73,28 +94,30 @@ def add_leak(fit: Fit, prior: Array, movable: int = 0) -> Explanation:
     # So far the shifts have stood in for the missing leak.
     fit.slow_scales = fit.without_shifts()
     unused = np.where(np.isin(np.arange(len(prior)), [leak.link for leak in before]), 0, prior)
-    found = posterior(Contrast(fit, []), 1, unused, sizes, refits=32)
+    found = posterior(Contrast(fit, []), 1, unused, sizes)
     fit.set_leaks((*fit.leaks, *_emitters(found, fit)))
-    also = np.array([[leak.link for leak in before] + [link] for link in found.links[:8, 0]])
-    for move in range(_MOVES):
+    also = np.array([[leak.link for leak in before] + [link] for link in found.links[:_CARRIED_OVER, 0]])
+    for move in range(_MAX_MOVES):
         _converge(fit, least=1 if move else 2)
         contrast = Contrast(fit, range(first, len(fit.leaks)))
-        found = posterior(contrast, movable + 1, prior, sizes, refits=128, also=also)
-        at = found.rank_of([leak.link for leak in contrast.anchors])
-        if at is not None and found.probability[at] >= _CLOSE_SECOND * found.probability[0]:
+        found = posterior(contrast, movable + 1, prior, sizes, refits=_REFITS, also=also)
+        at = found.rank_of([leak.link for leak in contrast.replaced])
+        if at is not None and found.probability[at] >= _STAY_RATIO * found.probability[0]:
             break
-        also = found.links[:8]
-        if move < _MOVES - 1:
+        also = found.links[:_CARRIED_OVER]
+        if move < _MAX_MOVES - 1:
             fit.set_leaks((*fixed, *_emitters(found, fit)))
     log_odds, jumped = _log_odds(fit, contrast, found, prior, sizes)
-    return Explanation(found, log_odds, judge(contrast, found), jumped)
+    return Explanation(found, log_odds, judge(contrast, _emitters(found, fit), found.residual), jumped)
 
 
 def _converge(fit: Fit, least: int) -> None:
-    for count in range(1, _MOST_STEPS + 1):
+    for count in range(1, _MAX_STEPS + 1):
         before = [leak.coefficient for leak in fit.leaks]
         fit.step()
-        if count >= least and np.allclose([leak.coefficient for leak in fit.leaks], before, rtol=0.04, atol=0):
+        if count >= least and np.allclose(
+            [leak.coefficient for leak in fit.leaks], before, rtol=_SIZE_TOLERANCE, atol=0
+        ):
             return
 
 
@@ -109,64 +132,37 @@ def _log_odds(
     """The log odds against one leak fewer, and the sensor that may have jumped instead."""
     count, jumped = found.links.shape[1], None
     if count == 1:
-        rivals, residual, rival = tuple[Emitter, ...](), contrast.bare, contrast.evidence(contrast.bare)
+        rivals, residual = tuple[Emitter, ...](), contrast.null_residual
+        rival = contrast.evidence(residual)
     else:
-        fewer = posterior(contrast, count - 1, prior, sizes, refits=32)
+        fewer = posterior(contrast, count - 1, prior, sizes)
         rivals, residual, rival = _emitters(fewer, fit), fewer.residual, fewer.log_evidence
-    if found.log_evidence - rival < _DECISIVE:
+    if found.log_evidence - rival < _DECISIVE_LOG_ODDS:
         # The scales were learnt with all the leaks in, so the rival gets those that suit it, too.
         gain = contrast.relearnt_evidence(rivals) - contrast.evidence(residual)
         rival += max(gain - contrast.relearnt_evidence(_emitters(found, fit)) + contrast.evidence(found.residual), 0)
     if count == 1 and not fit.suspect.all():
         jump, sensor = sensor_jump(contrast)
-        jump += np.log(_JUMP)
-        jumped = sensor if jump > max(rival, found.log_evidence - 2) else None
-        rival = np.logaddexp(rival + np.log(1 - _JUMP), jump)
+        jump += np.log(_JUMP_PRIOR)
+        jumped = sensor if jump > max(rival, found.log_evidence - _JUMP_WARNING_GAP) else None
+        rival = np.logaddexp(rival + np.log(1 - _JUMP_PRIOR), jump)
     return float(found.log_evidence - rival), jumped
 
 
 def _warnings(first: Explanation, best: Explanation, leak_probability: float) -> tuple[str, ...]:
-    warnings, verdict = [], best.verdict
-    if first.jumped and (best is first or leak_probability < 0.9):
-        warnings.append(f"A jump in {first.jumped} alone would explain the change too. Check that sensor first.")
-    elif _excess(verdict) > 1:
-        warnings.append(
+    verdict = best.verdict
+    if first.jumped and (best is first or leak_probability < _SURE_OF_LEAK):
+        return (f"A jump in {first.jumped} alone would explain the change too. Check that sensor first.",)
+    if _excess_misfit(verdict) > 1:
+        return (
             f"Nothing fits well: the best explanation leaves {1 - verdict.explained:.0%} of the change unexplained, "
             f"{verdict.misfit:.1f} times the noise. There may be more leaks (try --leaks auto), a valve that was "
-            "operated, a faulty sensor, or a wrong --since or --until. Do not dig on this answer alone."
+            "operated, a faulty sensor, or a wrong --since or --until. Do not dig on this answer alone.",
         )
-    return tuple(warnings)
+    return ()
 
 
-def _excess(verdict: Verdict) -> float:
+def _excess_misfit(verdict: Verdict) -> float:
     """The misfit as a multiple of the most that a right explanation leaves, or 1 if it is within that."""
-    most = 1.5 + 2 / len(verdict.readings) ** 0.5
-    return max(verdict.misfit / most, 1.0) if verdict.explained < _POOR_SHARE else 1.0
-
-
-def _log_count_prior(most: int) -> Array:
-    """Even odds on there being no leak, and each further leak a third as likely as the last."""
-    return np.r_[0, special.log_softmax(-np.log(3) * np.arange(most))]
-
-
-def _ranking(best: Explanation, links: int, counts: Array, fewer: bool) -> Ranking:
-    verdict = best.verdict
-    # What nothing explains is more noise than was allowed for, so pipes are told apart that much less well.
-    found = replace(best.posterior, log_weight=best.posterior.log_weight / _excess(verdict) ** 2)
-    sets, weights = found.links, np.repeat(found.probability, found.links.shape[1])
-    probability = np.bincount(sets.ravel(), weights, links)
-    score, flow = np.full(links, -np.inf), np.full(links, np.nan)
-    np.logaddexp.at(score, sets.ravel(), np.repeat(found.log_probability, sets.shape[1]))
-    # Each pipe gets its flow in the best set that holds it.
-    flow[sets[::-1].ravel()] = found.flows[::-1].ravel()
-    return Ranking(
-        score=score,
-        probability=probability.clip(0, 1),
-        flow=np.where(np.isfinite(score), flow, np.nan),
-        leak_probability=float(1 - counts[0]),
-        combinations=Combinations(sets, found.flows, found.probability) if sets.shape[1] > 1 else None,
-        counts=counts if fewer else None,
-        explained=verdict.explained,
-        misfit=verdict.misfit,
-        readings=verdict.readings,
-    )
+    most = _MAX_MISFIT + _MISFIT_SCATTER / len(verdict.readings) ** 0.5
+    return max(verdict.misfit / most, 1.0) if verdict.explained < _WELL_EXPLAINED else 1.0

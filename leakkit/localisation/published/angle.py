@@ -1,10 +1,8 @@
 """The sensitivity-matrix method (Casillas et al. 2013, as in Blocher et al. 2021). See docs/methods.md."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from leakkit._checks import number
+from leakkit._checks import number, respelled
 from leakkit._types import Array
 from leakkit.localisation.problem import Problem, Ranking
 from leakkit.localisation.published.options import one_leak_only
@@ -13,47 +11,44 @@ from leakkit.localisation.published.residuals import residuals
 from leakkit.localisation.published.signatures import Signatures
 from leakkit.localisation.published.sizes import likely_flow, linear_fit
 
-_VALUES_AT_ONCE = 2_000_000
-_LEAST_ANGLE = 0.01  # radians; angles closer than this leave the choice to the prior
+_VALUES_AT_ONCE = 2_000_000  # a memory budget
+_MIN_ANGLE = 0.01  # radians; angles closer than this leave the choice to the prior. Our estimate
 
 
-@dataclass(frozen=True, eq=False)
-class Angles:
-    """By candidate: the mean angle in radians, the attribute from 0 to 1, and the effect per unit of flow."""
-
-    mean: Array
-    attribute: Array
-    secants: Array
-
-
-def rank(problem: Problem, *, leak_lps: float | None = None, match_totals: bool = True) -> Ranking:
-    """`leak_lps` is the leak from which the sensitivities are taken; by default the size that fits the readings."""
+def rank(
+    problem: Problem, *, leak_flow: float | None = None, leak_lps: float | None = None, match_totals: bool = True
+) -> Ranking:
+    """The sensitivities are those to a leak of `leak_flow` (m³/s) or `leak_lps`; by default, of the size that fits."""
     one_leak_only(problem, "angle")
-    flow = None if leak_lps is None else number("leak_lps", leak_lps, 0, above=True) / 1e3
+    flow = respelled("leak_flow", leak_flow, "leak_lps", leak_lps)
+    if flow is not None:
+        name, unit = ("leak_flow", 1) if leak_lps is None else ("leak_lps", 1e3)
+        flow = number(name, flow, 0, above=True) / unit
     signatures = Signatures(residuals(problem, match_totals))
     links = signatures.can_leak(np.flatnonzero(problem.prior))
     flow = flow or likely_flow(signatures, links)
-    found = angles(signatures, links, problem.prior[links], flow)
-    flows, best = linear_fit(signatures, found.secants)[0], int(found.attribute.argmax())
-    ranking = Ranking(
-        score=by_link(problem, links, found.attribute, 0.0),
-        flow=by_link(problem, links, flows),
-        details={"leak_lps": flow * 1e3, "angle_deg": float(np.degrees(found.mean[best]))},
-    )
-    return judged(ranking, signatures, found.secants[best] * flows[best])
-
-
-def angles(signatures: Signatures, links: Array, prior: Array, flow: float) -> Angles:
     secants = signatures.secants(links, flow)
-    mean = mean_angles(signatures, secants)
+    attribute, angle = attributes(signatures, secants, problem.prior[links])
+    flows, best = linear_fit(signatures, secants)[0], int(attribute.argmax())
+    ranking = Ranking(
+        score=by_link(problem, links, attribute, 0.0),
+        flow=by_link(problem, links, flows),
+        details={"leak_lps": flow * 1e3, "angle_deg": float(np.degrees(angle[best]))},
+    )
+    return judged(ranking, signatures, secants[best] * flows[best])
+
+
+def attributes(signatures: Signatures, secants: Array, prior: Array) -> tuple[Array, Array]:
+    """Each candidate's attribute from 0 to 1, and its mean angle in radians."""
+    angle = _mean_angles(signatures, secants)
     # With m sensors a pipe's likelihood goes as its angle to the power 1 − m, so this ranks by prior × likelihood.
     sensors = max(signatures.count / len(signatures.state), 2)
-    weighted = (mean + _LEAST_ANGLE) * (prior / prior.max()) ** (-1 / (sensors - 1))
+    weighted = (angle + _MIN_ANGLE) * (prior / prior.max()) ** (-1 / (sensors - 1))
     span = np.ptp(weighted)
-    return Angles(mean, (weighted.max() - weighted) / span if span > 1e-6 else np.ones(len(links)), secants)
+    return (weighted.max() - weighted) / span if span > 1e-6 else np.ones(len(prior)), angle
 
 
-def mean_angles(signatures: Signatures, secants: Array) -> Array:
+def _mean_angles(signatures: Signatures, secants: Array) -> Array:
     """Between each row's residual and each candidate's effect, over the sensors that the row has."""
     total, used = np.zeros(len(secants)), np.flatnonzero(signatures.weight.any(axis=1))
     for at in range(signatures.states):

@@ -1,4 +1,4 @@
-"""How well marks from 0 to 1 single out the true leaks."""
+"""How well marks from 0 to 1, such as a method's attributes, single out the true leaks."""
 
 import numpy as np
 

@@ -12,7 +12,9 @@ TOO_SURE = (
     "These probabilities take every error as independent, which a model's errors are not, so they are too sure. "
     "The bayes method allows for that."
 )
-_POOR = 0.8  # share of the mean change that an explanation must account for
+# Our estimates, below which there is a warning:
+_MIN_EXPLAINED = 0.8  # the share of the mean change that the answer accounts for
+_MIN_CHANGE = 0.5  # the mean square of that change, in units of each sensor's scatter
 
 
 def by_link(problem: Problem, links: Array, values: Array, rest: float = np.nan) -> Array:
@@ -26,14 +28,14 @@ def judged(ranking: Ranking, signatures: Signatures, effect: Array) -> Ranking:
     effect, is_learnt = np.nan_to_num(effect), signatures.found.is_learnt
     variance = float(signatures.misfit(signatures.weighed(effect))) / max(signatures.count, 1)
     table = signatures.table(effect, 1.0 if is_learnt else max(variance**0.5, 1e-12))
-    change, left = (((table["measured"] - one) / table["noise"]).pow(2).sum() for one in (0, table["modelled"]))
-    explained = float(np.clip(1 - left / change, 0, 1)) if change else 0.0
+    change, unexplained = (((table["measured"] - one) / table["noise"]).pow(2).sum() for one in (0, table["modelled"]))
+    explained = float(np.clip(1 - unexplained / change, 0, 1)) if change else 0.0
     warnings = []
     if signatures.count < 2 * signatures.weight.any(axis=1).sum():
         warnings.append("With fewer than two independent readings in a row, pipes can hardly be told apart.")
-    if is_learnt and change < 0.5 * len(table):
+    if is_learnt and change < _MIN_CHANGE * len(table):
         warnings.append("The readings changed by less than their usual scatter, so there may be no leak to locate.")
-    elif explained < _POOR:
+    elif explained < _MIN_EXPLAINED:
         warnings.append(f"The best answer explains only {explained:.0%} of the change in the readings.")
     misfit = variance**0.5 if is_learnt else None
     return replace(ranking, explained=explained, misfit=misfit, readings=table, warnings=(*ranking.warnings, *warnings))

@@ -1,29 +1,25 @@
 """The page of `calibrate`."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
+from leakkit.calibration.result import Calibration
 from leakkit.report import style
 from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
 from leakkit.report.views import parts
 
-if TYPE_CHECKING:
-    from leakkit.calibration.result import Calibration
-
-# From blue to orange, by the factor at which each class begins. Pipes in between stay grey.
+# From blue to orange, each with its range of factors, colour and line width. Pipes from 0.9 to 1.1 stay grey.
 _CLASSES = (
     ("1.3 times or more", 1.3, np.inf, "#a84300", 4.0),
     ("1.1 to 1.3", 1.1, 1.3, "#f0a860", 3.0),
     ("0.75 to 0.9", 0.75, 0.9, "#7fbfe6", 3.0),
     ("Under 0.75", 0.0, 0.75, "#005a8f", 4.0),
 )
-_MOST_ROWS, _CHART_ROWS, _NOTICES = 100, 20, 5
+_MAX_ROWS, _CHART_ROWS, _NOTICES = 100, 20, 5
 
 
-def page(found: "Calibration") -> Page:
+def page(found: Calibration) -> Page:
     net, demand = found.net, 1e3 * found.junctions[["before", "after"]].sum()
     pipes = found.pipes.rename_axis("pipe").reset_index()
     return Page(
@@ -48,7 +44,7 @@ def page(found: "Calibration") -> Page:
     )
 
 
-def _answer(found: "Calibration") -> str:
+def _answer(found: Calibration) -> str:
     before, after = found.pressure_error
     text = f"Fitted to {style.counted(found.fitted_rows, 'row')}."
     if np.isfinite(after):
@@ -60,7 +56,7 @@ def _answer(found: "Calibration") -> str:
     return f"{text} " + (f"{style.counted(count, 'thing')} to check." if count else "Nothing was flagged.")
 
 
-def _flagged(found: "Calibration") -> pd.DataFrame:
+def _flagged(found: Calibration) -> pd.DataFrame:
     """The flags that have a place. An ID can name both a node and a link, so the sensors settle which."""
     net, flags = found.net, found.flags[found.flags["element"] != ""]
     heads = {parts.element_of(label) for label in found.boundaries.index if parts.kind_of(label) == "head"}
@@ -73,7 +69,7 @@ def _flagged(found: "Calibration") -> pd.DataFrame:
     return flags.assign(place=np.array(places, dtype=int).ravel())
 
 
-def _map(found: "Calibration") -> Map:
+def _map(found: Calibration) -> Map:
     net, flags, sensors = found.net, _flagged(found), list(found.offsets.index)
     places, factors = parts.link_places(net, found.pipes.index), found.pipes["resistance"].to_numpy()
     layers = [Layer("Flagged", flags["place"].to_numpy(), "cross", style.VERMILION, 16)]
@@ -90,7 +86,7 @@ def _map(found: "Calibration") -> Map:
     )
 
 
-def _flags(found: "Calibration") -> Table:
+def _flags(found: Calibration) -> Table:
     flags = _flagged(found)
     columns = {
         "Element": list(flags["element"]),
@@ -101,7 +97,7 @@ def _flags(found: "Calibration") -> Table:
     return Table("What to check", columns, flags["place"].tolist())
 
 
-def _error_charts(found: "Calibration") -> dict[str, Figure]:
+def _error_charts(found: Calibration) -> dict[str, Figure]:
     charts: dict[str, Figure] = {}
     for kind, table in parts.by_kind(found.errors.dropna()):
         factor, unit = parts.unit_of(kind)
@@ -121,13 +117,13 @@ def _texts(values: Array, unit: str) -> list[str]:
     return [f"{text} {unit}" for text in style.numbers(values)]
 
 
-def _sensors(found: "Calibration") -> Table:
+def _sensors(found: Calibration) -> Table:
     table = found.offsets.join(found.errors.add_prefix("error "), how="left")
     return parts.sensor_table("Each sensor's offset and error", table, found.net, folded=True)
 
 
-def _pipes(found: "Calibration") -> Table:
-    shown = found.pipes.sort_values("resistance", key=lambda factor: -np.abs(np.log(factor))).head(_MOST_ROWS)
+def _pipes(found: Calibration) -> Table:
+    shown = found.pipes.sort_values("resistance", key=lambda factor: -np.abs(np.log(factor))).head(_MAX_ROWS)
     columns = {"Pipe": list(shown.index), "Resistance, times the model's": style.numbers(shown["resistance"], ".2f")}
     columns["Deviation of its log"] = style.numbers(shown["deviation"], ".2f")
     places, caption = parts.link_places(found.net, shown.index).tolist(), parts.first_of(len(shown), len(found.pipes))

@@ -2,34 +2,30 @@
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
+from leakkit.localisation.result import NEGLIGIBLE, Location
 from leakkit.report import style
 from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
 from leakkit.report.views import parts
 
-if TYPE_CHECKING:
-    from leakkit.localisation import Location
-
-_UNLIKELY = 0.05  # below this probability of a leak, a ranking is only noise
-_BOUNDS = (0.5, 0.2, 0.05, 0.01, 0.002, 5e-4, 1e-4, 2e-5, 5e-6, 1e-6)
-_RANKS = (1, 3, 10, 25, 50)
-_FEWEST_ROWS, _MOST_ROWS, _CHART_ROWS = 10, 200, 20
+_PROBABILITY_CLASSES = (0.5, 0.2, 0.05, 0.01, 0.002, 5e-4, 1e-4, 2e-5, 5e-6, 1e-6)  # lower bounds, on the map
+_RANK_CLASSES = (1, 3, 10, 25, 50)  # upper bounds
+_MIN_ROWS, _MAX_ROWS, _CHART_ROWS = 10, 200, 20
 
 
-def page(found: "Location") -> Page:
-    rows, where = candidate_rows(found), _map(found)
+def page(found: Location) -> Page:
+    rows, where = found.candidate_rows(), _map(found)
     return Page(
         title=f"Leak location in {style.short(found.net.name)}",
         answer=found.answer,
         warnings=found.warnings,
         figures={"map": where, **_reading_charts(found)},
         extra={"area": replace(where, is_close=True), "candidates": _candidate_chart(found)},
-        tables=[_ranking(found, rows), *_several(found), *_reading_table(found)],
+        tables=[_ranking(found, rows), *_other_tables(found)],
         facts=_facts(found),
         assumptions=_assumptions(found),
         notes=found.notes,
@@ -38,44 +34,30 @@ def page(found: "Location") -> Page:
     )
 
 
-def candidate_rows(found: "Location") -> pd.DataFrame:
-    """The candidates as files hold them."""
-    table = found.candidates.assign(
-        flow=1e3 * found.candidates["flow"],
-        length_m=found.net.links["length"],
-        in_search_area=found.candidates.index.isin(_area(found)),
-    )
-    return table.rename(columns={"flow": "flow_lps"}).reset_index()
-
-
-def _area(found: "Location") -> tuple[str, ...]:
-    return found.search_area.pipes if found.search_area else ()
-
-
-def _is_below(found: "Location", probability: float) -> bool:
+def _is_below(found: Location, probability: float) -> bool:
     return found.leak_probability is not None and found.leak_probability < probability
 
 
-def _is_rated(found: "Location") -> bool:
+def _has_probabilities(found: Location) -> bool:
     return bool(found.candidates["probability"].notna().any())
 
 
-def _map(found: "Location") -> Map:
+def _map(found: Location) -> Map:
     net, table, area = found.net, found.candidates, found.search_area
     around, tips = [*parts.sensor_layers(net, found.sensors), parts.sources(net)], parts.sensor_tips(net, found.sensors)
-    if _is_below(found, _UNLIKELY):
+    if _is_below(found, NEGLIGIBLE):
         return Map(net, "The network and its sensors", around, tips=tips)
     places = parts.link_places(net, table.index)
-    title, layers, texts = (_by_probability if _is_rated(found) else _by_rank)(places, table)
+    title, layers, texts = (_by_probability if _has_probabilities(found) else _by_rank)(places, table)
     ranked = enumerate(zip(places, texts, strict=True), 1)
     tips = parts.merged({place: f"Rank {rank:,}: {text}" for rank, (place, text) in ranked}, tips)
     if _is_below(found, 0.5):  # no search area, or a crew would be sent to it
         return Map(net, f"{title}, if there is a leak after all", [*layers, *around], tips=tips)
-    inside = parts.link_places(net, _area(found))
+    inside = parts.link_places(net, area.pipes if area else ())
     if area is not None:
         name = "Search area" + ("" if area.level is None else f" ({style.chance(area.level)})")
         layers.append(Layer(name, inside, "outline", style.INK, 16))
-    near = inside if len(inside) else places[:_FEWEST_ROWS]
+    near = inside if len(inside) else places[:_MIN_ROWS]
     labels = {place: net.link_ids[place - len(net.node_ids)] for place in near[:_CHART_ROWS]}
     close_up_title = "Search area" if len(inside) else "Best pipes"
     return Map(net, title, [*layers, *around], labels, tips, near.tolist(), close_up_title)
@@ -84,7 +66,7 @@ def _map(found: "Location") -> Map:
 def _by_probability(places: Array, table: pd.DataFrame) -> tuple[str, list[Layer], list[str]]:
     """The title, the layers, and a text for each pipe."""
     values = table["probability"]
-    bounds = [bound for bound in _BOUNDS if bound <= values.max()][: len(style.RAMP)]
+    bounds = [bound for bound in _PROBABILITY_CLASSES if bound <= values.max()][: len(style.RAMP)]
     ends = [" or more", *(f" to {100 * bound:g}%" for bound in bounds)]
     names = [f"{100 * bound:g}%{end}" for bound, end in zip(bounds, ends, strict=False)]
     layers = parts.graded(places, values, bounds, names, "line")
@@ -93,17 +75,17 @@ def _by_probability(places: Array, table: pd.DataFrame) -> tuple[str, list[Layer
 
 def _by_rank(places: Array, table: pd.DataFrame) -> tuple[str, list[Layer], list[str]]:
     rank = np.where(table["score"].notna(), np.arange(1, len(table) + 1), np.nan)
-    names = ["Best", *(f"{last + 1} to {most}" for last, most in pairwise(_RANKS))]
-    layers = parts.graded(places, -rank, [-most for most in _RANKS], names, "line")
+    names = ["Best", *(f"{last + 1} to {most}" for last, most in pairwise(_RANK_CLASSES))]
+    layers = parts.graded(places, -rank, [-most for most in _RANK_CLASSES], names, "line")
     return "Rank of each pipe", layers, [f"score {text}" for text in style.numbers(table["score"], ".4g")]
 
 
-def _ranking(found: "Location", rows: pd.DataFrame) -> Table:
+def _ranking(found: Location, rows: pd.DataFrame) -> Table:
     inside, unlikely = np.flatnonzero(rows["in_search_area"]), _is_below(found, 0.5)
-    rows = rows.head(_FEWEST_ROWS if unlikely else int(np.clip(inside.max(initial=0) + 1, _FEWEST_ROWS, _MOST_ROWS)))
+    rows = rows.head(_MIN_ROWS if unlikely else int(np.clip(inside.max(initial=0) + 1, _MIN_ROWS, _MAX_ROWS)))
     links = found.net.links.loc[rows["pipe"]]
     columns = {"Rank": [str(at + 1) for at in rows.index], "Pipe": list(rows["pipe"])}
-    if _is_rated(found):
+    if _has_probabilities(found):
         columns["Probability"] = [style.chance(one) for one in rows["probability"]]
     else:
         columns["Score"] = style.numbers(rows["score"], ".4g")
@@ -117,16 +99,16 @@ def _ranking(found: "Location", rows: pd.DataFrame) -> Table:
     caption = parts.first_of(len(rows), len(found.candidates))
     if not unlikely and (rest := int((inside >= len(rows)).sum())):
         caption += f" The search area has {rest:,} more, which candidates.csv lists."
-    if _is_rated(found):
+    if _has_probabilities(found):
         caption += " Each probability takes it as given that there is a leak."
     title = "The likeliest pipes, if there is a leak after all" if unlikely else "Pipes to search"
     return Table(title, columns, parts.link_places(found.net, rows["pipe"]).tolist(), caption.strip(), unlikely)
 
 
-def _several(found: "Location") -> list[Table]:
+def _other_tables(found: Location) -> list[Table]:
     tables = []
     if found.combinations is not None:
-        sets = found.combinations.head(_FEWEST_ROWS)
+        sets = found.combinations.head(_MIN_ROWS)
         columns = {
             "Pipes": [" + ".join(pipes) for pipes in sets["pipes"]],
             "Probability": [style.chance(one) for one in sets["probability"]],
@@ -136,17 +118,21 @@ def _several(found: "Location") -> list[Table]:
     if found.counts is not None:
         columns = {"Leaks": style.words(found.counts.index), "Probability": [style.chance(p) for p in found.counts]}
         tables.append(Table("How many leaks", columns))
+    if found.readings is not None:
+        tables.append(parts.sensor_table("The change at every sensor", found.readings, found.net, folded=True))
     return tables
 
 
-def _candidate_chart(found: "Location") -> Chart:
+def _candidate_chart(found: Location) -> Chart:
     best = found.candidates.head(_CHART_ROWS)
-    values, name = (100 * best["probability"], "Probability (%)") if _is_rated(found) else (best["score"], "Score")
+    values, name = (
+        (100 * best["probability"], "Probability (%)") if _has_probabilities(found) else (best["score"], "Score")
+    )
     bars = Series("", values, range(len(best)), "bars", style.BLUE)
     return Chart("The likeliest pipes", name, "", [bars], rows=list(best.index))
 
 
-def _reading_charts(found: "Location") -> dict[str, Figure]:
+def _reading_charts(found: Location) -> dict[str, Figure]:
     charts: dict[str, Figure] = {}
     if found.readings is None:
         return charts
@@ -171,13 +157,7 @@ def _reading_charts(found: "Location") -> dict[str, Figure]:
     return charts
 
 
-def _reading_table(found: "Location") -> list[Table]:
-    if found.readings is None:
-        return []
-    return [parts.sensor_table("The change at every sensor", found.readings, found.net, folded=True)]
-
-
-def _facts(found: "Location") -> dict[str, str]:
+def _facts(found: Location) -> dict[str, str]:
     facts = {
         "Method": found.method,
         "Suspect period": parts.period(found.since, found.until),
@@ -191,7 +171,7 @@ def _facts(found: "Location") -> dict[str, str]:
     return facts
 
 
-def _assumptions(found: "Location") -> list[str]:
+def _assumptions(found: Location) -> list[str]:
     pipes, ranked = len(found.net.pipe_ids), len(found.candidates)
     texts = [
         "The leak runs throughout the suspect period" + ", and in no reference row" * bool(found.reference_rows) + "."

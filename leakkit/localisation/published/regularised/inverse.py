@@ -1,6 +1,7 @@
 """An emitter at every junction, fitted to the readings by Gauss-Newton steps on the non-linear hydraulics."""
 
 from dataclasses import dataclass
+from statistics import fmean
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,7 @@ from leakkit._progress import progress
 from leakkit._types import Array
 from leakkit.errors import OptionError
 from leakkit.localisation.problem import Problem, Ranking
-from leakkit.localisation.published.angle import angles
+from leakkit.localisation.published.angle import attributes
 from leakkit.localisation.published.focus import mark_focus
 from leakkit.localisation.published.options import flag, one_leak_only
 from leakkit.localisation.published.regularised.penalised import Penalised
@@ -19,10 +20,12 @@ from leakkit.localisation.published.residuals import residuals
 from leakkit.localisation.published.signatures import Emitters, Signatures
 from leakkit.localisation.published.sizes import likely_flow, linear_fit
 
+# Our estimates, and budgets of time:
 _RHOS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 _TRIALS = 16  # simulated leaks from which ρ is chosen
-_AS_GOOD = 0.02  # of focus, within which the larger and so steadier ρ is taken
-_MOST_STEPS = 12
+_FOCUS_TOLERANCE = 0.02  # within which the larger and so steadier ρ is taken
+_MAX_STEPS, _MIN_GAIN = 12, 1e-3  # the steps end when one lowers the cost by less than this share
+_STEP_LENGTHS = (1, 1 / 3, 1 / 9)  # tried in turn until the cost falls
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +35,7 @@ class Sites:
     links: Array
     nodes: Array
     ends: sparse.csr_array  # links × nodes: takes the mean over a pipe's junctions
-    ease: Array  # a coefficient is penalised as its ratio to this
+    prior_scale: Array  # a coefficient is penalised as its ratio to this
 
     @classmethod
     def of(cls, signatures: Signatures, prior: Array, power: int) -> "Sites":
@@ -75,17 +78,16 @@ def rank(
     rho, joint = None if rho is None else number("rho", rho, 1e-10, 1), flag("joint", joint)
     signatures = Signatures(residuals(problem, match_totals, law=law))
     sites = Sites.of(signatures, problem.prior, power)
-    start = signatures.emitters(
-        sites.nodes, np.zeros(len(sites.nodes)), np.zeros((signatures.states, len(sites.nodes)))
-    )
-    linear = Penalised(signatures.weighed(start.jacobian) * sites.ease[:, None], power)
+    no_flows = np.zeros((signatures.states, len(sites.nodes)))
+    start = signatures.emitters(sites.nodes, no_flows[0], no_flows)
+    linear = Penalised(signatures.weighed(start.jacobian) * sites.prior_scale[:, None], power)
     flow = likely_flow(signatures, sites.links) if joint or not rho else 0.0
     rho = rho or simulated_rho(signatures, sites, linear, flow, np.random.default_rng(problem.seed))
     coefficients, found = invert(signatures, sites, start, power, rho * linear.unit(signatures.target))
     score = sites.attributes(coefficients)
     inside = score >= threshold
     if joint:
-        by_angle = angles(signatures, sites.links, problem.prior[sites.links], flow).attribute
+        by_angle = attributes(signatures, signatures.secants(sites.links, flow), problem.prior[sites.links])[0]
         score = np.where(inside, threshold + (1 - threshold) * by_angle / (by_angle[inside].max(initial=0) or 1), score)
     ranking = Ranking(
         score=by_link(problem, sites.links, score, 0.0),
@@ -100,21 +102,23 @@ def invert(signatures: Signatures, sites: Sites, found: Emitters, power: int, pe
 
     def cost(coefficients: Array, emitters: Emitters) -> float:
         misfit = signatures.misfit(signatures.weighed(emitters.effect))
-        return float(misfit + penalty * ((coefficients / sites.ease) ** power).sum())
+        return float(misfit + penalty * ((coefficients / sites.prior_scale) ** power).sum())
 
     best = np.zeros(len(sites.nodes))
-    with progress("Fitting emitters", _MOST_STEPS) as advance:
-        for _ in range(_MOST_STEPS):
+    with progress("Fitting emitters", _MAX_STEPS) as advance:
+        for _ in range(_MAX_STEPS):
             columns, before = signatures.weighed(found.jacobian), cost(best, found)
             target = signatures.target - signatures.weighed(found.effect) + best @ columns
-            move = Penalised(columns * sites.ease[:, None], power).solve(target, penalty) * sites.ease - best
-            for trial in (best + move / 3**cut for cut in range(3)):
+            move = (
+                Penalised(columns * sites.prior_scale[:, None], power).solve(target, penalty) * sites.prior_scale - best
+            )
+            for trial in (best + move * length for length in _STEP_LENGTHS):
                 tried = signatures.emitters(sites.nodes, trial, found.rates * trial)
                 if cost(trial, tried) < before:
                     best, found = trial, tried
                     break
             advance(1)
-            if before - cost(best, found) <= 1e-3 * (before - signatures.scatter):
+            if before - cost(best, found) <= _MIN_GAIN * (before - signatures.scatter):
                 break
     return best, found
 
@@ -127,23 +131,20 @@ def simulated_rho(
     Their errors are as large as what the best single leak leaves of the readings. Half of them is the sensors' own
     noise, and half comes from demand that has moved between the candidates' junctions.
     """
-    tangents = signatures.tangents(sites.links)
-    left = max(linear_fit(signatures, signatures.secants(sites.links, flow))[1].min() - signatures.scatter, 0)
+    misfit = max(linear_fit(signatures, signatures.secants(sites.links, flow))[1].min() - signatures.scatter, 0)
     chosen = random.choice(len(sites.links), min(_TRIALS, len(sites.links)), replace=False)
     targets = signatures.weighed(signatures.secants(sites.links[chosen], flow)) * flow
     moved = random.normal(size=(len(chosen), len(sites.links)))
-    moved = (moved - moved.mean(axis=1, keepdims=True)) @ signatures.weighed(tangents)
+    moved = (moved - moved.mean(axis=1, keepdims=True)) @ signatures.weighed(signatures.tangents(sites.links))
     for noise in (random.normal(size=targets.shape), moved):
-        targets += noise * np.sqrt(left / 2 / np.maximum((noise**2).sum(axis=1, keepdims=True), 1e-300))
+        targets += noise * np.sqrt(misfit / 2 / np.maximum((noise**2).sum(axis=1, keepdims=True), 1e-300))
 
     def mean_focus(rho: float) -> float:
-        marks = (sites.attributes(linear.solve(one, rho * linear.unit(one)) * sites.ease) for one in targets)
-        return float(
-            np.mean([mark_focus(one, np.arange(len(one)) == at) for one, at in zip(marks, chosen, strict=True)])
-        )
+        marks = (sites.attributes(linear.solve(one, rho * linear.unit(one)) * sites.prior_scale) for one in targets)
+        return fmean(mark_focus(one, np.arange(len(one)) == at) for one, at in zip(marks, chosen, strict=True))
 
     # Small values take longest to solve, so go down from the largest until the focus has clearly fallen.
     focus: list[float] = []
     while len(focus) < len(_RHOS) and not (len(focus) > 2 and max(focus[-2:]) < max(focus)):
         focus.append(mean_focus(_RHOS[len(focus)]))
-    return _RHOS[int(np.argmax(np.array(focus) >= max(focus) - _AS_GOOD))]
+    return _RHOS[int(np.argmax(np.array(focus) >= max(focus) - _FOCUS_TOLERANCE))]

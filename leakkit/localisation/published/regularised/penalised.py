@@ -5,7 +5,7 @@ from scipy import optimize
 
 from leakkit._types import Array
 
-_MOST_STEPS = 200
+_MAX_STEPS = 200  # a guard: the steps end when the set of positive unknowns stays the same
 
 
 class Penalised:
@@ -41,14 +41,14 @@ def _ridge(columns: Array, target: Array, penalty: float) -> Array:
         return float((np.maximum(columns @ dual, 0) ** 2).sum() + penalty * dual @ dual - 2 * target @ dual)
 
     dual = np.zeros(len(target))
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         active = columns @ dual >= 0
-        onward = np.linalg.solve(columns[active].T @ columns[active] + penalty * eye, target)
-        if ((columns @ onward >= 0) == active).all():
-            return np.maximum(columns @ onward, 0)
-        step, now = onward - dual, cost(dual)
+        proposed = np.linalg.solve(columns[active].T @ columns[active] + penalty * eye, target)
+        if ((columns @ proposed >= 0) == active).all():
+            return np.maximum(columns @ proposed, 0)
+        step, now = proposed - dual, cost(dual)
         while cost(dual + step) >= now:
-            if np.abs(step := step / 2).max() <= 1e-13 * np.abs(onward).max():
+            if np.abs(step := step / 2).max() <= 1e-13 * np.abs(proposed).max():
                 return np.maximum(columns @ dual, 0)
         dual = dual + step
     return np.maximum(columns @ dual, 0)
@@ -56,6 +56,6 @@ def _ridge(columns: Array, target: Array, penalty: float) -> Array:
 
 def _lasso(columns: Array, target: Array, penalty: float) -> Array:
     """For small ε, (ε·Σc + penalty/2ε)² is penalty × Σc and a constant: one more row for plain NNLS."""
-    small = 1e-4 * penalty**0.5
-    design = np.vstack([columns.T, np.full(len(columns), small)])
-    return optimize.nnls(design, np.r_[target, -penalty / (2 * small)], maxiter=50 * len(columns) + 100)[0]
+    epsilon = 1e-4 * penalty**0.5
+    design = np.vstack([columns.T, np.full(len(columns), epsilon)])
+    return optimize.nnls(design, np.r_[target, -penalty / (2 * epsilon)], maxiter=50 * len(columns) + 100)[0]
