@@ -158,10 +158,8 @@ def _errors(
         return result.errors
     after = condition(result.net, corrected(scada, result.offsets["offset"]), origin=origin)
     leaks = {leak.link: leak.coefficient for leak in fit.leaks}
-    columns = [
-        rows.errors(before, {}, fit.exponent),
-        rows.errors(after[after.index.isin(before.index)], leaks, fit.exponent),
-    ]
+    after = after[after.index.isin(before.index)]
+    columns = [rows.errors(before, {}, fit.exponent), rows.errors(after, leaks, fit.exponent)]
     return table("errors", pd.concat(columns, axis=1).dropna().itertuples())
 
 

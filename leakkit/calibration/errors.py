@@ -52,12 +52,11 @@ class CalibrationErrors(ErrorModel):
         wide = np.array([assumed.wide.get(at, 0.0) for at in range(usual.shape[1])]) * self.has_offset
         pipes = assumed.resistance_std * assumed.by_pipe * self.conditions.net.model.links.is_pipe[None]
         groups = np.full((1, assumed.groups.shape[1]), assumed.resistance_std * (_GROUP_STD if assumed.by_pipe else 1))
+        steady = np.full((1, len(self.customers.shapes)), _STEADY_STD)
         own = [
             Source("resistance", "resistance", pipes, is_applied=True),
             Source("group resistance", "group", groups, WIDE, is_applied=True),
-            Source(
-                "class steady", "class", np.full((1, len(self.customers.shapes)), _STEADY_STD), WIDE, is_applied=True
-            ),
+            Source("class steady", "class", steady, WIDE, is_applied=True),
             Source("offset", "gauge", usual[:1, :gauges] * (kinds == "pressure"), WIDE),
             Source("meter offset", "gauge", usual[:1, :gauges] * (kinds == "flow"), WIDE),
             Source("input offset", "input", usual[:, gauges:], is_applied=True),

@@ -124,13 +124,9 @@ def _best(odds: dict[_Candidate, float]) -> tuple[Fault, CalibrationFit] | None:
     best = max(odds, key=odds.__getitem__)
     if not special.logsumexp([value for one, value in odds.items() if one.kind == best.kind]) > _KEEP_LOG_ODDS:
         return None
-    probabilities = dict(zip(odds, special.softmax([*odds.values(), 0]).tolist(), strict=False))
-    others = {
-        one.index: probability
-        for one, probability in probabilities.items()
-        if one.kind == best.kind and one is not best
-    }
-    return Fault(best.kind, best.index, probabilities[best], others), best.fit
+    posterior = dict(zip(odds, special.softmax([*odds.values(), 0]).tolist(), strict=False))  # the 0 is for no fault
+    others = {one.index: posterior[one] for one in odds if one.kind == best.kind and one is not best}
+    return Fault(best.kind, best.index, posterior[best], others), best.fit
 
 
 class _Screen:
@@ -182,11 +178,9 @@ class _Screen:
         return found
 
     def offsets(self) -> list[_Candidate]:
-        fit, sensitivities = self._fit, self._linear.sensitivities
-        effects = (
-            np.concatenate([sensitivities["gauge"], sensitivities["input"]], axis=-1) * fit.model.has_offset[:, None]
-        )
-        z, size = self._z_values(self._linear.groups.of(effects))
+        fit = self._fit
+        effects = np.concatenate([self._linear.sensitivities[cause] for cause in ("gauge", "input")], axis=-1)
+        z, size = self._z_values(self._linear.groups.of(effects * fit.model.has_offset[:, None]))
         free = (z != 0) & ~np.isin(fit.model.instruments.family, ("storage", "lift"))
         free[list(fit.assumed.wide)] = False
         log_prior, found = np.log(_FAULT_ODDS / max(free.sum(), 1)), []

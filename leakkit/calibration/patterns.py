@@ -51,9 +51,8 @@ class Week:
         residual, profile = values - values.mean(), np.zeros(len(self.steps))
         if np.ptp(self.rows) < ONE_DAY:
             width = self.slots[0][0]
-            return _smoothed_and_halved(residual, _slot(self.rows, width, False), width)[
-                _slot(self.steps, width, False)
-            ]
+            by_slot = _smoothed_and_halved(residual, _slot(self.rows, width, False), width)
+            return by_slot[_slot(self.steps, width, False)]
         for width, weekends in self.slots:
             slot = _slot(self.rows, width, weekends)
             effect = _shrunk_means(residual, slot, (self.rows // DAY).astype(int), 2 * math.ceil(DAY / width))

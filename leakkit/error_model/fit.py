@@ -22,13 +22,13 @@ from leakkit.errors import HydraulicError
 _MIN_STATES, _MAX_STATES, _MAX_DERIVATIVES = 8, 56, 4e7  # the last is for all states together
 _MIN_GROUPS, _MAX_GROUPS, _MAX_GROUP_MEANS = 4, 32, 460  # the last is groups × gauges
 _MAX_FIRST_STEPS = 6
+_FIRST_ROUNDS, _ROUNDS = 3, 2  # updates of the slow scales in the first step that learns them, and in later ones
 # Our estimates:
 _STAND_IN_SCALE = 6.0  # lets the background shift reach 3% of demand, to stand in for a leak that is not yet placed
 _INPUTS_FAR, _INPUTS_SETTLED = 0.1, 0.02  # the move of an unmeasured input in one step, in deviations of its guess
 _CEILING_MARGIN = 1.0  # by which the scales of pipes and base demands may still rise once the fit has settled
 _MAX_RESISTANCE_STEP = 3.0  # expected deviations
 _MAX_LEAK_STEP = 5.0  # the factor by which a leak's coefficient may change in one step
-_MIN_FREE_SHARE = 0.02  # of the degrees of freedom, that is taken to be left for the fast errors
 _MIN_ROWS_TO_TIME, _CENTRED_BIAS = 8, 0.9  # a one-sided tank inflow must leave under this share of the scatter
 _LOAD_WEIGHT = 2.0  # of the total demand, and of all readings together, beside one pump's flow in grouping rows
 
@@ -105,13 +105,13 @@ class Fit:
                 break
         if learn:
             self._time_tanks()
-            self.step(3)
+            self.step(_FIRST_ROUNDS)
             if self.suspect.any() and not self.suspect.all():
                 # From here on the shifts are small, and a wrong leak must not be made to fit by absurd pipes.
                 capped = ("resistance", "base demand")
                 self._ceiling = {name: max(self.slow_scales[name], 0) + _CEILING_MARGIN for name in capped}
 
-    def step(self, rounds: int = 2) -> None:
+    def step(self, rounds: int = _ROUNDS) -> None:
         """One Gauss-Newton step, with `rounds` updates of the slow errors' scales. With 0, no scale is learnt."""
         residual, seen, rows = self._linearise()
         slow, means = self.linear.slow, self.linear.means
@@ -211,7 +211,7 @@ class Fit:
         chi2 = (rows.estimates(self.fast_scales, unexplained)[1] * unexplained).sum(axis=1)
         self.weight = robust_weights(chi2, counts, self.suspect)
         if degrees_used is not None:
-            free = max(1 - degrees_used / max(self.weight @ counts, 1), _MIN_FREE_SHARE)
+            free = max(1 - degrees_used / max(self.weight @ counts, 1), 0)
             family = self.model.families(len(self.leaks))
             self.fast_scales = rows.learn(self.fast_scales, unexplained, self.weight, family, free)
         single, score = rows.estimates(self.fast_scales, unexplained)

@@ -107,24 +107,21 @@ class SlowErrors:
         """The scales after `rounds` updates by equation 7."""
         values, std = np.array([scales.get(name, 0.0) for name in self.names]), np.array([*self._scale_std.values()])
         parts, free = self._parts.reshape(len(values), -1), std > 0
+        highest = [(ceiling or {}).get(name, MAX_SCALE) for name in self.names]
         for _ in range(rounds):
             precision = _inverse(self.covariance(dict(zip(self.names, values, strict=True)), without))
             score = precision @ means
             sums = np.array([np.outer(score, score).ravel(), precision.ravel()]) @ parts.T * np.exp(values)
             observed, expected = sums.clip(0)[:, free]
             values[free] = mackay_step(values[free], observed, expected, 0.0, std[free])
-            values = values.clip(
-                [*self._min_scale.values()], [(ceiling or {}).get(name, MAX_SCALE) for name in self.names]
-            )
+            values = values.clip([*self._min_scale.values()], highest)
         return dict(zip(self.names, values.tolist(), strict=True))
 
     def estimates(self, scales: Mapping[str, float], means: Array) -> tuple[dict[str, Array], float]:
         """Each source's most probable errors (equation 8), and the degrees of freedom that they all take up."""
         precision = _inverse(self.covariance(scales))
         score = precision @ means
-        errors = {
-            one.name: np.exp(scales.get(one.scale, 0.0)) * (score @ self.designs[one.name]) for one in self.sources
-        }
+        errors = {one.name: np.exp(scales.get(one.scale, 0)) * score @ self.designs[one.name] for one in self.sources}
         return errors, float((1 - np.exp(scales.get(NOISE, 0.0)) * precision.diagonal())[self._seen].sum())
 
 

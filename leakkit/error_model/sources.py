@@ -91,15 +91,14 @@ class ErrorModel:
         single = np.concatenate([sensitivities[cause] for cause in ("gauge", "input", "class", "leak")], axis=-1)
         classes = scales.CLASS_NOISE * np.sqrt((1 - _STEADY_CLASS_NOISE) * self._loads**2 + _STEADY_CLASS_NOISE)
         sizes = np.tile([scales.LEAK_NOISE * leak.coefficient for leak in leaks], (len(self.states), 1))
+        std = np.c_[self._instrument_noise(), classes, sizes]
         unknown_std = np.pad(self._guess_std, (self._gauges, single.shape[-1] - self._first_class))
         pooled = []
         for demand in self._pools:
             used = np.flatnonzero(demand.any(axis=0))
             effect = sensitivities["outflow"][:, :, used] * (scales.DEMAND_NOISE * demand[:, None, used])
             pooled.append(effect @ effect.mT)
-        return FastErrors(
-            single, np.c_[self._instrument_noise(), classes, sizes], unknown_std, np.stack(pooled, axis=1)
-        )
+        return FastErrors(single, std, unknown_std, np.stack(pooled, axis=1))
 
     def junction_variance(self, fast_scales: Array) -> Array:
         """States × junctions: the variance of each demand's own noise."""

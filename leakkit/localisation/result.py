@@ -14,7 +14,7 @@ from leakkit.localisation.problem import Ranking
 from leakkit.network import Network
 
 NEGLIGIBLE = 0.05  # below this probability of a leak the ranking is only noise, and is not shown; our estimate
-_MAX_COMBINATIONS = 1000  # sets of leaks that a result lists
+_MAX_SETS = 1000  # sets of leaks that a result lists
 
 
 @dataclass(frozen=True)
@@ -173,11 +173,9 @@ def search_area(net: Network, ranking: Ranking, candidates: pd.DataFrame, level:
 def combination_table(net: Network, ranking: Ranking) -> pd.DataFrame | None:
     if (sets := ranking.combinations) is None:
         return None
-    pipes = [tuple(net.link_ids[links]) for links in sets.links[:_MAX_COMBINATIONS]]
-    flows = [tuple(one) for one in sets.flows[:_MAX_COMBINATIONS].tolist()]
-    return pd.DataFrame(
-        {"pipes": pipes, "flows": flows, "probability": np.exp(sets.log_probability[:_MAX_COMBINATIONS])}
-    )
+    pipes = [tuple(net.link_ids[links]) for links in sets.links[:_MAX_SETS]]
+    flows = [tuple(one) for one in sets.flows[:_MAX_SETS].tolist()]
+    return pd.DataFrame({"pipes": pipes, "flows": flows, "probability": np.exp(sets.log_probability[:_MAX_SETS])})
 
 
 def _area(net: Network, level: float | None, links: Array) -> SearchArea:

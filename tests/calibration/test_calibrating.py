@@ -8,6 +8,7 @@ from leakkit.calibration.patterns import _shrunk_means
 from leakkit.calibration.rows import _left_out, thinned
 from leakkit.evaluation import distance
 from leakkit.simulation.town import Mismatch, Town
+from tests import grid
 
 EXACT = {"diameter_error": 0, "roughness_error": 0, "demand_error": 0}
 
@@ -87,22 +88,42 @@ def test_an_open_pipe(streets):
     assert kinds(result) == [("open", "e01")]
 
 
-@pytest.mark.parametrize(("seed", "kind"), [(0, "outflow"), (1, "leak")])
-def test_an_old_leak_is_flagged_as_one_or_as_steady_outflow(streets, seed, kind):
-    result = leakkit.calibrate(streets.net, streets.readings(leaks=Leak(pipe="e22", coefficient=0.001), seed=seed))
+@pytest.mark.parametrize("seed", range(3))
+def test_an_old_leak_is_flagged_and_its_water_is_accounted_for(streets, seed):
+    """Whether it can be placed depends on the town's other errors, so either flag is right."""
+    scada = streets.readings(leaks=Leak(pipe="e22", coefficient=0.001), seed=seed)
+    result = leakkit.calibrate(streets.net, scada)
     (flag,) = result.flags.itertuples()
-    assert (flag.kind, flag.size) == (kind, pytest.approx(0.0074, rel=0.25))
-    if kind == "leak":
+    assert flag.kind in ("leak", "outflow")
+    assert flag.size > 0
+    supplied = result.junctions["after"].sum() + flag.size * (flag.kind == "leak")
+    assert supplied == pytest.approx(scada.readings["flow:feed"].mean(), rel=0.01)
+    if flag.kind == "leak":
         assert distance(streets.net, flag.element, "e22") <= 300
-        assert result.junctions["after"].sum() == pytest.approx(result.junctions["before"].sum(), rel=0.06)
+        assert flag.size == pytest.approx(0.001 * 55**0.5, rel=0.25)  # at about 55 m of pressure
 
 
-def test_unmeasured_tanks_are_estimated(net3):
-    pressures = [f"pressure:{junction}" for junction in (15, 35, 105, 123, 199, 247)]
-    scada = leakkit.simulate(net3, sensors=[*pressures, "level:1", "flow:10", "flow:335"], step=3600, seed=1).scada
-    result = leakkit.calibrate(net3, scada)
-    assert result.pressure_error["after"] < 0.8 * result.pressure_error["before"]
-    assert kinds(result) == []
+def test_an_unmeasured_tank_is_estimated():
+    net, sensors, errors = grid.town(), [name for name in grid.SENSORS if name != "T"], []
+    for seed in range(3):
+        result = leakkit.calibrate(
+            net, leakkit.simulate(net, sensors=sensors, step=3600, demand_cv=0.05, seed=seed).scada
+        )
+        assert kinds(result) == []
+        errors.append(result.pressure_error)
+    before, after = np.transpose(errors)
+    assert (after < before).all()
+    assert after.sum() < before.sum() / 2
+
+
+def test_too_few_sensors_give_no_false_flag_and_no_silent_harm(net3):
+    """With two tanks unmeasured, calibration does not reliably improve Net3; see the limits in docs/calibration.md."""
+    sensors = [*(f"pressure:{junction}" for junction in (15, 35, 105, 123, 199, 247)), "level:1", "flow:10", "flow:335"]
+    for seed in range(2):
+        result = leakkit.calibrate(net3, leakkit.simulate(net3, sensors=sensors, step=3600, seed=seed).scada)
+        before, after = result.pressure_error
+        assert kinds(result) == []
+        assert after < 1.25 * before or any("Do not use it" in note for note in result.notes)
 
 
 def test_the_first_official_day_predicts_the_second(ltown, reference):

@@ -107,7 +107,7 @@ def add_leak(fit: Fit, prior: Array, movable: int = 0) -> Explanation:
         also = found.links[:_CARRIED_OVER]
         if move < _MAX_MOVES - 1:
             fit.set_leaks((*fixed, *_emitters(found, fit)))
-    log_odds, jumped = _log_odds(fit, contrast, found, prior, sizes)
+    log_odds, jumped = _log_odds(contrast, found, prior, sizes)
     return Explanation(found, log_odds, judge(contrast, _emitters(found, fit), found.residual), jumped)
 
 
@@ -115,9 +115,8 @@ def _converge(fit: Fit, least: int) -> None:
     for count in range(1, _MAX_STEPS + 1):
         before = [leak.coefficient for leak in fit.leaks]
         fit.step()
-        if count >= least and np.allclose(
-            [leak.coefficient for leak in fit.leaks], before, rtol=_SIZE_TOLERANCE, atol=0
-        ):
+        after = [leak.coefficient for leak in fit.leaks]
+        if count >= least and np.allclose(after, before, rtol=_SIZE_TOLERANCE, atol=0):
             return
 
 
@@ -126,11 +125,9 @@ def _emitters(found: Posterior, fit: Fit) -> tuple[Emitter, ...]:
     return tuple(Emitter(link, coefficient, fit.suspect.astype(float)) for link, coefficient in pairs)
 
 
-def _log_odds(
-    fit: Fit, contrast: Contrast, found: Posterior, prior: Array, sizes: SizePrior
-) -> tuple[float, str | None]:
+def _log_odds(contrast: Contrast, found: Posterior, prior: Array, sizes: SizePrior) -> tuple[float, str | None]:
     """The log odds against one leak fewer, and the sensor that may have jumped instead."""
-    count, jumped = found.links.shape[1], None
+    fit, count, jumped = contrast.fit, found.links.shape[1], None
     if count == 1:
         rivals, residual = tuple[Emitter, ...](), contrast.null_residual
         rival = contrast.evidence(residual)

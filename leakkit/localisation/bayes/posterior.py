@@ -13,10 +13,10 @@ from leakkit.localisation.bayes.sizes import SizePrior, Tangents, laplace, one_l
 from leakkit.search.beam import best_subsets
 
 # Budgets of time:
-BATCH = 32  # sets refitted at a time
+_BATCH = 32  # sets refitted at a time
 _MAX_REFITS = 4  # of one set
 _MAX_POOL, _MAX_SETS = 1200, 3000  # pipes among which sets are sought, and sets that are kept
-_BEAM_WIDTH, _MAX_EXHAUSTIVE = 40, 50_000  # sets; see `best_subsets`
+_BEAM, _MAX_EXHAUSTIVE = 40, 50_000  # the width of the beam search, and the sets up to which all are screened
 # Our estimates. A set is not refitted, not refitted again, or dropped this far below the best log weight:
 _NO_REFIT, _NO_MORE_REFITS, _DROPPED = 9.0, 27.0, 72.0
 _DIFFERENCE_STEP = 0.05  # of a coefficient, for its derivative
@@ -51,7 +51,7 @@ class Posterior:
 
 
 def posterior(
-    contrast: Contrast, count: int, prior: Array, sizes: SizePrior, *, refits: int = BATCH, also: Array | None = None
+    contrast: Contrast, count: int, prior: Array, sizes: SizePrior, *, refits: int = _BATCH, also: Array | None = None
 ) -> Posterior:
     """Weigh sets of `count` leaks. About `refits` of the best are refitted, and so are those in `also`."""
     candidates = np.flatnonzero(prior > 0)
@@ -68,27 +68,28 @@ def posterior(
     tangents = Tangents(np.tile(intercept[:, None], len(sets)), jacobian[:, sets], unit_flows[sets])
     log_prior = log_prior[sets].sum(axis=1) + special.gammaln(count + 1)
 
-    def weigh(at: Array | slice) -> tuple[Array, Array]:
+    def integrate(at: Array | slice) -> tuple[Array, Array]:
         own = Tangents(tangents.intercept[:, at], tangents.jacobian[:, at], tangents.unit_flows[at])
-        found = (
-            one_leak(contrast, own, by_position[:, at], sizes) if count == 1 else several_leaks(contrast, own, sizes)
-        )
-        return found[0] + log_prior[at], found[1]
+        if count == 1:
+            return one_leak(contrast, own, by_position[:, at], sizes)
+        return several_leaks(contrast, own, sizes)
 
-    weight, coefficients = weigh(slice(None))
+    log_evidence, coefficients = integrate(slice(None))
+    weight = log_evidence + log_prior
     log_dropped += special.logsumexp(weight)
     done = ~np.isfinite(weight)
     wanted = np.flatnonzero((sets[:, None] == also).all(axis=2).any(axis=1))
-    for batch in range(max(refits // BATCH, 1)):
+    for batch in range(max(refits // _BATCH, 1)):
         order = np.argsort(-weight, kind="stable")
         # The screen errs most before anything has been refitted, so the first batch takes no account of its odds.
-        order = order[~done[order] & ((weight[order] > weight.max() - _NO_REFIT) | (batch == 0))][:BATCH]
+        order = order[~done[order] & ((weight[order] > weight.max() - _NO_REFIT) | (batch == 0))][:_BATCH]
         at = np.union1d(order, wanted[~done[wanted]])
         for _ in range(_MAX_REFITS):
             if len(at):
                 before = coefficients[at]
                 _move_tangents(contrast, tangents, at, candidates[sets[at]], before)
-                weight[at], after = weigh(at)
+                log_evidence, after = integrate(at)
+                weight[at] = log_evidence + log_prior[at]
                 coefficients[at], done[at] = after.clip(before / _MAX_SIZE_STEP, before * _MAX_SIZE_STEP), True
                 has_moved = (np.abs(coefficients[at] / before - 1) > _LINEAR_RANGE).any(axis=1)
                 at = at[has_moved & (weight[at] > weight[done].max() - _NO_MORE_REFITS)]
@@ -133,9 +134,7 @@ def _likely_sets(
         return gain + log_prior[pool][sets].sum(axis=1)
 
     start = np.searchsorted(pool, also)
-    sets, weight = best_subsets(
-        log_weight, len(pool), count, width=_BEAM_WIDTH, exhaustive=_MAX_EXHAUSTIVE, start=start
-    )
+    sets, weight = best_subsets(log_weight, len(pool), count, width=_BEAM, exhaustive=_MAX_EXHAUSTIVE, start=start)
     rest = special.logsumexp(np.r_[-np.inf, weight[_MAX_SETS:]]) - special.logsumexp(weight)
     kept = sets[:_MAX_SETS][weight[:_MAX_SETS] > weight[0] - _DROPPED]
     return pool[np.unique(np.r_[kept, start], axis=0)], float(rest)

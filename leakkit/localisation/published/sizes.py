@@ -124,9 +124,8 @@ def refit(signatures: Signatures, links: Array, flows: Array, *, steps: int = _M
             best[active[is_better]], misfit[active[is_better]] = trial[active[is_better]], now[is_better]
             jacobian = np.nan_to_num((effect[1:] - effect[0]).transpose(1, 0, 2)) / step[:, :, None]
             gram = jacobian @ jacobian.mT
-            score = (
-                jacobian @ np.nan_to_num(signatures.target - effect[0])[:, :, None] + gram @ trial[active][:, :, None]
-            )
+            residual = np.nan_to_num(signatures.target - effect[0])
+            score = jacobian @ residual[:, :, None] + gram @ trial[active][:, :, None]
             proposed = bounded_solve(gram, score[:, :, 0], signatures.most)
             is_valid = (is_better | (done == 0)) & np.isfinite(effect).all(axis=(0, 2))
             move = np.where(is_valid[:, None], proposed, (trial[active] + best[active]) / 2) - trial[active]

@@ -38,7 +38,7 @@ def _is_below(found: Location, probability: float) -> bool:
     return found.leak_probability is not None and found.leak_probability < probability
 
 
-def _has_probabilities(found: Location) -> bool:
+def _has_probability(found: Location) -> bool:
     return bool(found.candidates["probability"].notna().any())
 
 
@@ -48,7 +48,7 @@ def _map(found: Location) -> Map:
     if _is_below(found, NEGLIGIBLE):
         return Map(net, "The network and its sensors", around, tips=tips)
     places = parts.link_places(net, table.index)
-    title, layers, texts = (_by_probability if _has_probabilities(found) else _by_rank)(places, table)
+    title, layers, texts = (_by_probability if _has_probability(found) else _by_rank)(places, table)
     ranked = enumerate(zip(places, texts, strict=True), 1)
     tips = parts.merged({place: f"Rank {rank:,}: {text}" for rank, (place, text) in ranked}, tips)
     if _is_below(found, 0.5):  # no search area, or a crew would be sent to it
@@ -85,7 +85,7 @@ def _ranking(found: Location, rows: pd.DataFrame) -> Table:
     rows = rows.head(_MIN_ROWS if unlikely else int(np.clip(inside.max(initial=0) + 1, _MIN_ROWS, _MAX_ROWS)))
     links = found.net.links.loc[rows["pipe"]]
     columns = {"Rank": [str(at + 1) for at in rows.index], "Pipe": list(rows["pipe"])}
-    if _has_probabilities(found):
+    if _has_probability(found):
         columns["Probability"] = [style.chance(one) for one in rows["probability"]]
     else:
         columns["Score"] = style.numbers(rows["score"], ".4g")
@@ -99,7 +99,7 @@ def _ranking(found: Location, rows: pd.DataFrame) -> Table:
     caption = parts.first_of(len(rows), len(found.candidates))
     if not unlikely and (rest := int((inside >= len(rows)).sum())):
         caption += f" The search area has {rest:,} more, which candidates.csv lists."
-    if _has_probabilities(found):
+    if _has_probability(found):
         caption += " Each probability takes it as given that there is a leak."
     title = "The likeliest pipes, if there is a leak after all" if unlikely else "Pipes to search"
     return Table(title, columns, parts.link_places(found.net, rows["pipe"]).tolist(), caption.strip(), unlikely)
@@ -126,7 +126,7 @@ def _other_tables(found: Location) -> list[Table]:
 def _candidate_chart(found: Location) -> Chart:
     best = found.candidates.head(_CHART_ROWS)
     values, name = (
-        (100 * best["probability"], "Probability (%)") if _has_probabilities(found) else (best["score"], "Score")
+        (100 * best["probability"], "Probability (%)") if _has_probability(found) else (best["score"], "Score")
     )
     bars = Series("", values, range(len(best)), "bars", style.BLUE)
     return Chart("The likeliest pipes", name, "", [bars], rows=list(best.index))

@@ -61,7 +61,7 @@ def laplace_evidence(found: Peaks, most: float) -> Array:
 
 
 def _derivatives(signatures: Signatures, links: Array, flow: Array, is_exact: Array) -> tuple[Array, Array]:
-    """Of the weighed readings against θ, at `flow`. Pipes with only a linear fit get its derivative."""
+    """Of the weighed readings against θ, at `flow`. Pipes with only a linear fit get the tangent at no leak."""
     first = signatures.weighed(signatures.tangents(links))
     second, rows = np.zeros(first.shape), np.flatnonzero(is_exact & (flow > 0))
     step = _DIFFERENCE_STEP * np.maximum(flow[rows], SMALL_FLOW * signatures.most)[:, None]

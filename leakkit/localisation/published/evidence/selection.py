@@ -57,10 +57,8 @@ def sampled_evidence(
     """
     ends = np.arcsinh(np.array([-flow, signatures.most - flow]) / std)
     knots = np.unique(np.r_[flow, flow + std * np.sinh(np.linspace(ends[0], ends[1], _KNOTS))].clip(0, signatures.most))
-    residual = signatures.target - signatures.weighed(
-        signatures.effects(np.full((len(knots), 1), link), knots[:, None])
-    )
-    residual = np.where(np.isfinite(residual), residual, signatures.target)
+    effect = signatures.weighed(signatures.effects(np.full((len(knots), 1), link), knots[:, None]))
+    residual = signatures.target - np.nan_to_num(effect)
     square, product = (residual**2).sum(axis=1), (residual[1:] * residual[:-1]).sum(axis=1)
     count = max(signatures.count, 2)
     least = np.sqrt(max(square.min() + signatures.scatter, signatures.least_misfit) / count) / _SCALE_RANGE**0.5

@@ -109,9 +109,8 @@ def invert(signatures: Signatures, sites: Sites, found: Emitters, power: int, pe
         for _ in range(_MAX_STEPS):
             columns, before = signatures.weighed(found.jacobian), cost(best, found)
             target = signatures.target - signatures.weighed(found.effect) + best @ columns
-            move = (
-                Penalised(columns * sites.prior_scale[:, None], power).solve(target, penalty) * sites.prior_scale - best
-            )
+            linear = Penalised(columns * sites.prior_scale[:, None], power)
+            move = linear.solve(target, penalty) * sites.prior_scale - best
             for trial in (best + move * length for length in _STEP_LENGTHS):
                 tried = signatures.emitters(sites.nodes, trial, found.rates * trial)
                 if cost(trial, tried) < before:
