@@ -30,8 +30,7 @@ _WIDE_RATIO = 10.0  # times its expected offset by which a faulty instrument is 
 _MIN_LEAK_SHARE = 0.005  # of the network's demand
 _LEAK_SIZE_STD = 3.0  # of the prior, in multiples of the size that fits
 _MIN_CLOSED_Z = 1.5  # standard deviations by which the readings must ask for more resistance in a pipe
-_EFFECT_STD = 0.3  # of a status's effect, which is only roughly right while other errors stand in for the fault
-_TRIAL_LOG_ODDS = -3.0  # by the screen, from which a fault is tried. It is low for the same reason
+_TRIAL_LOG_ODDS = -3.0  # by the screen, from which a fault is tried; low, as other errors have absorbed part of it
 _RIVAL_GAP = 5.0  # in log odds, within which the best candidate's rivals are tried too
 _KEEP_LOG_ODDS = np.log(200)  # after the trials
 _GROSS_LOG_ODDS, _GROSS_SHARE = 50.0, 0.4  # a status with these odds and this share of the misfit is set before any fit
@@ -169,11 +168,9 @@ class _Screen:
         pressure = self._linear.jacobian.midpoint_pressure[:, links].mean(axis=0).clip(0)
         large = size * pressure**fit.exponent > _MIN_LEAK_SHARE * fit.model.customers.total
         log_prior, found = np.log(_FAULT_ODDS / max(len(links), 1)), []
-        # Pipes side by side fit alike, and together they are likelier than each.
-        together = special.logsumexp(z[large] ** 2 / 2) - z[large].max() ** 2 / 2 if large.any() else 0
         for at in np.flatnonzero(large)[np.argsort(-z[large])][:_MAX_TRIED].tolist():
             leaking = fit.assuming(Emitter(int(links[at]), float(size[at]), np.ones(len(fit.state))))
-            log_odds = log_prior + together + z[at] ** 2 / 2 - np.log1p(_LEAK_SIZE_STD * z[at])
+            log_odds = log_prior + z[at] ** 2 / 2 - np.log1p(_LEAK_SIZE_STD * z[at])
             found.append(_Candidate("leak", int(links[at]), log_prior, log_odds, leaking))
         return found
 
@@ -196,11 +193,9 @@ class _Screen:
         fit, log_prior, found = self._fit, np.log(_FAULT_ODDS / max(count, 1)), []
         for link in links:
             changed = fit.assuming(statuses=fit.assumed.statuses | {link: _STATUS[kind]})
-            if (moved := fit.status_effect(changed)) is not None:
-                effect = self._white(moved)
-                residual, ratio = self._residual - effect, _EFFECT_STD**2 * effect @ effect
-                misfit = residual @ residual - (_EFFECT_STD * effect @ residual) ** 2 / (1 + ratio) + np.log1p(ratio)
-                log_odds = log_prior + (self.misfit - misfit) / 2
+            if (effect := fit.status_effect(changed)) is not None:
+                residual = self._residual - self._white(effect)
+                log_odds = log_prior + (self.misfit - residual @ residual) / 2
                 found.append(_Candidate(kind, link, log_prior, log_odds, changed))
         return found
 
