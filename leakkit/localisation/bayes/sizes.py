@@ -51,10 +51,12 @@ class Tangents:
 
 def one_leak(contrast: Contrast, tangents: Tangents, by_position: Array, prior: SizePrior) -> tuple[Array, Array]:
     """Each pipe's log evidence and its mean coefficient. The terms are positions × shift scales × pipes."""
-    intercept, weights = tangents.intercept, contrast.precision
-    jacobian = tangents.jacobian[..., 0] + _POSITIONS * by_position
+    intercept, jacobian, weights = tangents.intercept, tangents.jacobian[..., 0], contrast.precision
+    # The effect at a position is jacobian + position × by_position. Its square is expanded, which saves memory.
+    squares = [weights @ one for one in (jacobian**2, 2 * jacobian * by_position, by_position**2)]
     unit = np.maximum(tangents.unit_flows[:, 0], 1e-12)
-    information, score = np.maximum(weights @ jacobian**2, 1e-30 * unit**2), weights @ (intercept * jacobian)
+    information = np.maximum(squares[0] + _POSITIONS * squares[1] + _POSITIONS**2 * squares[2], 1e-30 * unit**2)
+    score = weights @ (intercept * jacobian) + _POSITIONS * (weights @ (intercept * by_position))
     constant = contrast.log_norm[:, None] - 0.5 * weights @ intercept**2 + _POSITION_LOG_PRIOR
     low, high = prior.low / unit, prior.high / unit
     mean = np.clip(score / information, low, high)
