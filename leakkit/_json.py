@@ -4,6 +4,7 @@ import datetime as dt
 import math
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import is_dataclass
 from typing import Any
 
 
@@ -14,6 +15,8 @@ def plain(value: Any) -> Any:
 
     if isinstance(value, pd.DataFrame):
         return plain(value.to_dict("records"))
+    if is_dataclass(value):
+        return plain(vars(value))
     if isinstance(value, Mapping | pd.Series):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, str | os.PathLike):

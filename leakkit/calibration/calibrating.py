@@ -10,17 +10,19 @@ from threadpoolctl import threadpool_limits
 
 from leakkit._checks import number, some
 from leakkit._progress import progress
-from leakkit.calibration import findings, rows
-from leakkit.calibration.demands import Demands, mean_demands
+from leakkit.calibration import flags, rows
+from leakkit.calibration.demands import Demands
 from leakkit.calibration.errors import Assumptions
 from leakkit.calibration.faults import MAX_FAULTS, Fault, fitted_with_faults
 from leakkit.calibration.file import table
 from leakkit.calibration.fitting import CalibrationFit
 from leakkit.calibration.groups import pipe_groups
 from leakkit.calibration.patterns import ONE_DAY, Week
-from leakkit.calibration.result import Calibration, Edits, corrected, fingerprint
+from leakkit.calibration.result import Calibration, Edits, corrected
+from leakkit.conditioning.checks import check_readings
 from leakkit.conditioning.conditions import Conditions, condition
-from leakkit.conditioning.sanity import doubts
+from leakkit.conditioning.findings import as_warnings
+from leakkit.conditioning.zones import mean_demands
 from leakkit.epanet.model import DAY
 from leakkit.error_model.scales import RESISTANCE
 from leakkit.error_model.unlogged import with_inferred_inputs
@@ -28,6 +30,7 @@ from leakkit.errors import NetworkError, ScadaError
 from leakkit.network import Network, load
 from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
+from leakkit.storage.hashing import fingerprint
 
 # Our estimates:
 _BACKGROUND_LOG_ODDS = 8.0  # that steady outflows must reach to be kept
@@ -82,13 +85,14 @@ def calibrate(
     by_pipe = isinstance(groups, str) and groups == "pipe"
     deviation = number("resistance_deviation", resistance_deviation, 0, 2, above=True)
     conditions = condition(net, scada, origin=origin)
-    if not np.isin(conditions.kinds, ("pressure", "flow")).any():
+    if not conditions.is_sensor.any():
         raise ScadaError("Calibration needs a pressure sensor or a flow meter, and these readings have neither.")
     fitted, left_out = rows.split(scada, conditions.index, since, until, number("holdout", holdout, 0, 0.9))
     sample = conditions[rows.thinned(fitted)].with_read_gauges()
-    if not np.isin(sample.kinds, ("pressure", "flow")).any():
+    if not sample.is_sensor.any():
         raise ScadaError("No pressure sensor or flow meter has a reading in the rows to fit.")
-    notes = [*scada.notes, *conditions.notes, *doubts(sample, scada, origin)]
+    findings = check_readings(net, scada, origin)
+    notes = [*scada.notes, *conditions.notes, *as_warnings(findings)]
     # The matrices are small: more threads only slow them down and change the last digits.
     with threadpool_limits(1, "blas"), progress("Calibrating", 4) as advance:
         sample = with_inferred_inputs(sample, scada, np.zeros(len(sample), dtype=bool), origin).with_read_gauges()
@@ -101,7 +105,7 @@ def calibrate(
         result = _result(fit, faults, scada, names)
         errors = _errors(result, fit, conditions[rows.thinned(left_out)], scada, origin)
     result = replace(result, errors=errors, left_out_rows=min(len(left_out), rows.MOST_ROWS))
-    return replace(result, notes=(*notes, *_notes(result, len(fitted), len(faults), origin)))
+    return replace(result, data_findings=findings, notes=(*notes, *_notes(result, len(fitted), len(faults), origin)))
 
 
 def _final(fit: CalibrationFit, groups: sparse.csr_array | None) -> CalibrationFit:
@@ -124,7 +128,7 @@ def _result(fit: CalibrationFit, faults: list[Fault], scada: Scada, groups: pd.S
     deviation = fit.posterior({"resistance": each, "group resistance": fit.assumed.groups})[1][is_pipe]
     factor = np.exp(fit.resistance()[is_pipe])
     pipes = table("pipes", zip(net.pipe_ids, groups, factor, deviation, strict=True))
-    found = findings.offsets(fit, scada)
+    found = flags.offsets(fit)
     offsets, boundaries = (
         table(name, [(one.label, one.value, one.std) for one in found if one.is_sensor == (name == "offsets")])
         for name in ("offsets", "boundaries")
@@ -138,7 +142,7 @@ def _result(fit: CalibrationFit, faults: list[Fault], scada: Scada, groups: pd.S
         junctions=demands.junctions(mean_demands(better.model)),
         offsets=offsets,
         boundaries=boundaries,
-        flags=findings.flags(fit, faults, found),
+        flags=flags.flags(fit, faults, found),
         errors=table("errors", []),
         since=conditions.index[0],
         until=conditions.index[-1],

@@ -12,7 +12,8 @@ from leakkit._types import Array
 from leakkit.calibration.file import table
 from leakkit.calibration.fitting import CalibrationFit
 from leakkit.calibration.patterns import Week, reshaped
-from leakkit.epanet.model import DAY, Model
+from leakkit.conditioning.zones import mean_demands
+from leakkit.epanet.model import DAY
 from leakkit.error_model import scales
 
 # Our estimates:
@@ -121,10 +122,6 @@ class Demands:
             change = shape / (growth or 1) - np.resize(self._shapes[old], len(shape))
             if growth and np.sqrt((change**2).mean()) > _MIN_PATTERN_CHANGE * self._means[old]:
                 self._new_shapes.append((same, old, shape / growth))
-
-
-def mean_demands(model: Model) -> Array:
-    return model.base_demands @ np.array([*(pattern.mean() for pattern in model.patterns), 1.0])
 
 
 def _free_id(like: str | None, taken: list[str | None]) -> str:

@@ -16,8 +16,9 @@ from leakkit.calibration.errors import Assumptions
 from leakkit.calibration.fitting import CalibrationFit
 from leakkit.conditioning.conditions import Conditions
 from leakkit.epanet.model import CLOSED, OPEN
+from leakkit.error_model.signatures import emitter_jacobian, transfer_jacobian
 from leakkit.error_model.slow import cholesky
-from leakkit.error_model.sources import Emitter, emitter_jacobian, transfer_jacobian
+from leakkit.error_model.sources import Emitter
 from leakkit.network import graph
 
 _STATUS = {"closed": CLOSED, "open": OPEN}

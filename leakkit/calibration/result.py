@@ -12,6 +12,7 @@ from leakkit._json import plain
 from leakkit._shown import Shown
 from leakkit._types import PathLike
 from leakkit.calibration.file import records, table
+from leakkit.conditioning.findings import Finding
 from leakkit.conditioning.prediction import with_resistance
 from leakkit.errors import NetworkError, OptionError
 from leakkit.network import Network, edited_text, load, write_inp
@@ -61,6 +62,7 @@ class Calibration(Shown):
             element, probability, size, alternatives (other pipes that may be the one) and message.
         errors: By sensor, the RMS error on the rows that were left out, `before` and `after` calibration.
         since, until: The first and the last row that was fitted.
+        data_findings: What looked wrong in the readings. The file keeps them only as `notes`.
     """
 
     net: Network
@@ -75,6 +77,7 @@ class Calibration(Shown):
     fitted_rows: int
     left_out_rows: int
     notes: tuple[str, ...]
+    data_findings: tuple[Finding, ...] = ()
     _edits: Edits = field(kw_only=True)
     _fingerprint: str = field(kw_only=True)  # of the network that was given
 
@@ -99,6 +102,7 @@ class Calibration(Shown):
             "mean_demand_lps": 1e3 * self.junctions[["before", "after"]].sum(),
             "flags": self.flags.drop(columns="size").assign(flow_lps=flow, offset_m=offset),
             "notes": self.notes,
+            "data_findings": self.data_findings,
             "sensors": sensor_table(self).reset_index(),
         }
         return plain(content)

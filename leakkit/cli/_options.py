@@ -89,8 +89,7 @@ class Reading:
             missing=self.missing or (),
             ignore=self.ignore or (),
         )
-        for note in scada.notes if tell else ():
-            _output.tell(f"Note: {note}")
+        _output.tell_notes(scada.notes if tell else ())
         return scada
 
     def origin(self, scada: "Scada") -> "pd.Timestamp | None":

@@ -24,9 +24,8 @@ def tell(text: str) -> None:
     print(visible(text), file=sys.stderr)
 
 
-def tell_doubts(result: Any) -> None:
-    """The `notes` and `warnings` of a result."""
-    for kind, texts in (("Note", result.notes), ("Warning", result.warnings)):
+def tell_notes(notes: Iterable[str], warnings: Iterable[str] = ()) -> None:
+    for kind, texts in (("Note", notes), ("Warning", warnings)):
         for text in texts:
             tell(f"{kind}: {text}")
 

@@ -58,8 +58,7 @@ def calibrate(
         _output.print_json(result.to_dict())
     else:
         _show(result, files)
-    for note in result.notes:
-        _output.tell(f"Note: {note}")
+    _output.tell_notes(result.notes)
 
 
 def _save(result: "Calibration", files: list[Path]) -> None:

@@ -1,82 +1,31 @@
 """`leakkit check`."""
 
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from leakkit._checks import some
 from leakkit.cli._options import Json, NetworkName, OptionalScadaFiles, Reading
-from leakkit.cli._output import plain, print_json, print_table, say
+from leakkit.cli._output import print_json, print_table, say
 
-if TYPE_CHECKING:
-    from leakkit.conditioning.checks import NetworkCheck, ScadaCheck
-    from leakkit.network import Network
-    from leakkit.scada import Scada
-
-_MOST_LISTED = 60
+_MOST_LISTED = 60  # rows of a table, about a screenful
 
 
 def check(network: NetworkName, reading: Reading, scada: OptionalScadaFiles = None, as_json: Json = False) -> None:
     """Report on a network and its data, without locating anything."""
-    from leakkit.conditioning.checks import check_network, check_scada
+    from leakkit.conditioning.summary import summarise
 
     net = reading.network(network)
     data = reading.scada(scada, net, tell=False) if scada else None
-    found = check_network(net)
-    report: dict[str, Any] = {"network": _network(net, found), "scada": None, "findings": list(found.findings)}
-    if data is not None:
-        compared = check_scada(net, data, reading.origin(data))
-        report["scada"] = _scada(net, data, compared)
-        report["findings"] += compared.findings
+    report = summarise(net, data, None if data is None else reading.origin(data)).to_dict()
     if as_json:
         print_json(report)
         return
-    _print_network(plain(report["network"]))
+    _print_network(report["network"])
     if data is not None:
-        _print_scada(plain(report["scada"]))
-    say(
-        "",
-        "To look into:" if report["findings"] else "Nothing looks wrong.",
-        *(f"  {one}" for one in report["findings"]),
-    )
-
-
-def _network(net: "Network", found: "NetworkCheck") -> dict[str, Any]:
-    model = net.model
-    return {
-        "name": net.name,
-        "elements": Counter([*model.nodes.kind.tolist(), *model.links.kind.tolist()]),
-        "length_m": model.links.length[model.links.is_pipe].sum(),
-        "units": {"flow": net.units.flow, "pressure": net.units.pressure, "length": net.units.length},
-        "head_loss": model.options.head_loss,
-        "demand_lps": found.demand.sum() * 1e3,
-        "min_pressure_m": found.lowest.min(),
-        "max_pressure_m": found.highest.max(),
-        "cut_off": found.cut_off,
-        "negative_pressure": found.negative,
-    }
-
-
-def _scada(net: "Network", data: "Scada", compared: "ScadaCheck") -> dict[str, Any]:
-    from leakkit.conditioning.checks import usual_step
-    from leakkit.network.columns import file_unit
-    from leakkit.network.sensors import find_sensor
-
-    sensors = []
-    for label, one in compared.sensors.iterrows():
-        suffix, scale = file_unit(net, find_sensor(net, str(label)))
-        named = {"sensor": label, **one[["kind", "element", "tag", "unit", "readings"]], "step_s": one["step"]}
-        sensors.append(named | {name + suffix: one[name] * scale for name in ("measured", "modelled", "rms")})
-    times = data.readings.index
-    return {
-        "rows": len(times),
-        "first": times[0],
-        "last": times[-1],
-        "step_s": usual_step(times),
-        "sensors": sensors,
-        "zones": compared.zones.rename(columns={"length": "length_m"}),
-        "set_aside": data.set_aside,
-        "notes": data.notes,
-    }
+        _print_scada(report["scada"])
+    say("", "To look into:" if report["findings"] else "Nothing looks wrong.")
+    for finding in report["findings"]:
+        say(f"  {finding}")
 
 
 def _print_network(network: dict[str, Any]) -> None:

@@ -31,8 +31,8 @@ def demo(seed: Seed = 0, out: Out = None, as_json: Json = False) -> None:
         locate.save(replace(found, net=replace(net, name=f"{net.name} (simulated leak)")), out)
     if as_json:
         truth = {"pipe": pipe, "start": case.since, "flow_lps": 1e3 * flow, "distance_m": distance}
-        _output.print_json({"truth": truth} | locate.summary(found))
+        _output.print_json({"truth": truth} | found.to_dict())
     else:
         locate.show(found, files)
         _output.say(f"The best pipe is {f'{distance:,.0f} m from' if distance else 'the one with'} the simulated leak.")
-    _output.tell_doubts(found)
+    _output.tell_notes(found.notes, found.warnings)

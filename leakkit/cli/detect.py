@@ -45,8 +45,7 @@ def detect(
         seed=seed,
         **own,
     )
-    for note in found.notes[len(data.notes) :]:
-        _output.tell(f"Note: {note}")
+    _output.tell_notes(found.notes[len(data.notes) :], found.warnings)
     if out is not None:
         _write(found, *files[:-1])
         save(found, out)

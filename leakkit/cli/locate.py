@@ -64,7 +64,7 @@ def locate(
         _output.print_json(found.to_dict())
     else:
         show(found, files)
-    _output.tell_doubts(found)
+    _output.tell_notes(found.notes, found.warnings)
 
 
 def save(found: "Location", out: Path, crs: str | None = None) -> None:
@@ -72,11 +72,6 @@ def save(found: "Location", out: Path, crs: str | None = None) -> None:
 
     _files.write_csv(out / "candidates.csv", found.candidate_rows())
     _report.save(found, out, "candidates.geojson", crs)
-
-
-def summary(found: "Location") -> dict[str, Any]:
-    """The result as `--json` prints it."""
-    return found.to_dict()
 
 
 def show(found: "Location", files: list[Path]) -> None:

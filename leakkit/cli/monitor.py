@@ -50,7 +50,7 @@ def monitor(
         _output.print_json(found.to_dict())
     else:
         show(found, files)
-    _output.tell_doubts(found)
+    _output.tell_notes(found.notes, found.warnings)
 
 
 def save(found: "Monitoring", out: Path, crs: str | None = None) -> None:

@@ -165,5 +165,4 @@ def _show(found: "Placement", leak_lps: float) -> None:
         before, after = found.figures.iloc[0], found.one_more[found.objective]
         site = found.one_more["sensors"][-1]
         _output.say(f"One more, at {site}, would take {found.objective} from {before:,.6g} to {after:,.6g}.")
-    for note in found.notes:
-        _output.tell(f"Note: {note}")
+    _output.tell_notes(found.notes)

@@ -9,14 +9,19 @@ import pandas as pd
 from scipy import sparse
 
 from leakkit._types import Array
-from leakkit.conditioning.boundaries import Input, boundaries, filled
+from leakkit.conditioning.boundaries import Boundaries, Input, boundaries
 from leakkit.conditioning.gauges import Gauge, gauges
-from leakkit.epanet.model import Model
-from leakkit.errors import OptionError, ScadaError
+from leakkit.conditioning.readings import Key, Readings, columns, filled
 from leakkit.network import Network
-from leakkit.network.calendar import Moment, model_seconds
-from leakkit.network.sensors import Sensor, find_sensors
+from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
+
+# These four are our estimates.
+_LEAST_METERED_SHARE = 0.5  # of rows in which a customer meter must be read to replace the model's demand
+_MOST_ARRIVING_SHARE = 0.3  # of rows; if tanks reach a limit in more, those rows are kept
+_INSTANT_MARGIN = 0.05  # in log variance, by which rows as means must fit better than rows as instants
+_SPARE_ROWS = 12  # beyond the number of inputs, without which that choice would be made on noise
+_TIMING_ROWS, _TIMING_SAMPLES = 2000, 96  # limits on its cost: rows, and times within a row
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +65,7 @@ class Conditions:
     gauges: tuple[Gauge, ...]
     observed: Array  # rows × gauges, with NaN for gaps
     metered: Array  # junctions whose demand is known
-    accuracy: Mapping[tuple[str, int], float]  # stated standard deviations, by the sensor's kind and index
+    accuracy: Mapping[Key, float]  # stated standard deviations
     notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
@@ -91,6 +96,25 @@ class Conditions:
     def labels(self) -> pd.Index:
         return pd.Index([gauge.label for gauge in self.gauges], name="sensor")
 
+    @cached_property
+    def is_sensor(self) -> Array:
+        """The gauges that a sensor reads directly."""
+        return np.isin(self.kinds, ("pressure", "flow"))
+
+    @cached_property
+    def limits(self) -> tuple[Array, Array]:
+        """The lowest and the highest value of each input."""
+        return np.array([one.low for one in self.inputs]), np.array([one.high for one in self.inputs])
+
+    @cached_property
+    def input_labels(self) -> list[str]:
+        """That of each input's sensor, or else as "head:ID" or "setting:ID"."""
+        ids = [(self.net.node_ids if one.kind == "head" else self.net.link_ids)[one.index] for one in self.inputs]
+        return [f"{(one.sensor or one).kind}:{name}" for one, name in zip(self.inputs, ids, strict=True)]
+
+    def with_inputs(self, values: Array) -> "Conditions":
+        return replace(self, points=replace(self.points, inputs=values))
+
     def demands(self, points: Points) -> Array:
         """Points × junctions, by the model's patterns and the customer meters."""
         demand = np.ascontiguousarray((self.net.model.base_demands @ points.factors.T).T)
@@ -103,89 +127,88 @@ def averager(labels: Array) -> sparse.csr_array:
     return sparse.csr_array((1 / np.bincount(labels)[labels], (labels, np.arange(len(labels)))))
 
 
-def condition(
-    net: Network, scada: Scada, *, origin: Moment | None = None, statuses: pd.DataFrame | None = None
-) -> Conditions:
-    """Condition the model on each row of `scada`. `statuses` adds inferred ones, with a column per link index."""
-    if not isinstance(scada, Scada):
-        raise OptionError(f"scada must be what leakkit.read_scada returns; got {type(scada).__name__}.")
-    table = scada.aligned().dropna(axis="columns", how="all").dropna(how="all")
-    if table.empty:
-        raise ScadaError("There are no readings to use.")
-    model, index = net.model, pd.DatetimeIndex(table.index)
-    sensors = find_sensors(net, table.columns)
-    measured = {(one.kind, one.index): table[label].to_numpy() for one, label in zip(sensors, table, strict=True)}
-    if statuses is not None:
-        measured |= {("status", link): values.to_numpy() for link, values in statuses.reindex(index).items()}
-    time, clock = model_seconds(net, scada.clock(index), origin), (index - index[0]).total_seconds().to_numpy()
-    run = boundaries(net, measured, time)
-    found = gauges(model, sensors, measured, run, clock)
-    observed, given, unknown = (
-        _columns(columns, len(index))
-        for columns in (
-            [gauge.values for gauge in found],
-            [one.values for one in run.inputs],
-            [one.unknown for one in run.inputs],
-        )
-    )
-    factors = _pattern_factors(model, time, clock, observed, given)
-    metered = [one for one in sensors if one.kind == "demand" and table[one.label].notna().mean() >= 0.5]
-    meters = _columns([filled(measured["demand", one.index], clock) for one in metered], len(index))
-    clear = run.clear
-    keys, regime = np.unique(np.c_[np.nan_to_num(run.modes, posinf=1, neginf=-1), run.at_limit], True, True, axis=0)[1:]
-    regimes = tuple(
-        Regime(
-            dict(zip(run.links.tolist(), run.modes[row].tolist(), strict=True)),
-            {model.n_junctions + at: int(side) for at, side in enumerate(run.at_limit[row]) if side},
-        )
-        for row in (np.flatnonzero(clear & (regime == key))[:1].sum() or first for key, first in enumerate(keys))
-    )
-    stated = scada.sensors["accuracy"]
+def condition(net: Network, scada: Scada, *, origin: Moment | None = None) -> Conditions:
+    """Condition the model on each row of `scada`."""
+    return condition_rows(Readings.of(net, scada, origin))
+
+
+def condition_rows(readings: Readings) -> Conditions:
+    """Rows that do not say how the network was run are left out."""
+    net, count, run = readings.net, len(readings), boundaries(readings)
+    found = gauges(readings, run)
+    observed = columns([gauge.values for gauge in found], count)
+    given = columns([one.values for one in run.inputs], count)
+    is_read = np.isfinite(readings.table("demand")).mean(axis=0) >= _LEAST_METERED_SHARE
+    meters = columns([filled(one, readings.elapsed) for one in readings.table("demand").T[is_read]], count)
+    clear = _clear_rows(readings, run)
+    regime, regimes = _regimes(net, run, clear)
     return Conditions(
         net,
-        index,
-        Points(regime.ravel(), time, factors, meters, given),
+        readings.index,
+        Points(regime, readings.time, _pattern_factors(readings, observed, given), meters, given),
         regimes,
         run.inputs,
-        unknown.astype(bool),
+        columns([one.unknown for one in run.inputs], count).astype(bool),
         tuple(found),
         observed,
-        np.array([one.index for one in metered], dtype=int),
-        {(one.kind, one.index): float(stated[one.label]) for one in sensors if stated[one.label] > 0},
-        _notes(net, sensors, run.inputs, int((~clear).sum())),
+        readings.indices("demand")[is_read],
+        {key: float(std) for key, one in readings.sensors.items() if (std := readings.accuracy.get(one, 0)) > 0},
+        _notes(net, run.inputs, int((~clear).sum())),
     )[clear]
 
 
-def _columns(columns: list[Array], rows: int) -> Array:
-    return np.array(columns, dtype=float).reshape(len(columns), rows).T.copy()
+def _clear_rows(readings: Readings, run: Boundaries) -> Array:
+    """The rows that say how the network was run. A tank that has only just neared its limit may not have shut."""
+    clear = ~np.asarray(np.isnan(run.modes).any(axis=1))
+    arriving = np.r_[False, ((run.at_limit[1:] != 0) & (run.at_limit[:-1] == 0)).any(axis=1)]
+    # A row that is a mean is at the limit only if the tank was there nearly throughout.
+    return clear if readings.duration or arriving.mean() >= _MOST_ARRIVING_SHARE else clear & ~arriving
 
 
-def _pattern_factors(model: Model, time: Array, clock: Array, observed: Array, given: Array) -> Array:
+def _regimes(net: Network, run: Boundaries, clear: Array) -> tuple[Array, tuple[Regime, ...]]:
+    """The number of each clear row's regime, and the regimes."""
+    keys, numbers = np.c_[np.sign(run.modes), run.at_limit], np.zeros(len(clear), dtype=int)
+    _, first, numbers[clear] = np.unique(keys[clear], return_index=True, return_inverse=True, axis=0)
+    return numbers, tuple(
+        Regime(
+            dict(zip(run.links.tolist(), run.modes[row].tolist(), strict=True)),
+            {net.n_junctions + at: int(side) for at, side in enumerate(run.at_limit[row]) if side},
+        )
+        for row in np.flatnonzero(clear)[first]
+    )
+
+
+def _pattern_factors(readings: Readings, observed: Array, given: Array) -> Array:
     """The patterns at each row's time, or their mean over the step after or before it if the readings follow that."""
-    instant = model.factors(time)
-    complete = observed[:, np.isfinite(observed).mean(axis=0) > 0.9]
-    rows = np.flatnonzero(np.isfinite(complete).all(axis=1))[:2000]
-    step = float(np.median(np.diff(clock))) if len(clock) > 1 else 0.0
-    if not complete.size or not model.times.pattern_step <= step or len(rows) < given.shape[1] + 12:
-        return instant
-    offsets = np.arange(0, step, max(model.times.pattern_step, step / 96))
-    totals = np.abs(model.base_demands).sum(axis=0)
+    model, time = readings.net.model, readings.time
+    step = readings.duration or (float(np.median(np.diff(readings.elapsed))) if len(time) > 1 else 0.0)
 
     def mean_from(starts: Array) -> Array:
+        offsets = np.arange(0, step, max(model.times.pattern_step, step / _TIMING_SAMPLES))
         return np.mean([model.factors(starts + offset) for offset in offsets], axis=0)
 
+    if readings.duration:
+        return mean_from(time + min(model.times.pattern_step, step) / 2)
+    instant, totals = model.factors(time), np.abs(model.base_demands).sum(axis=0)
+    complete = observed[:, np.isfinite(observed).mean(axis=0) > 0.9]
+    rows = np.flatnonzero(np.isfinite(complete).all(axis=1))[:_TIMING_ROWS]
+    if not complete.size or step < model.times.pattern_step or len(rows) < given.shape[1] + _SPARE_ROWS:
+        return instant
+
     def misfit(factors: Array) -> float:
+        """The mean log variance that a regression on total demand and the inputs leaves of the gauges."""
         total = factors @ totals / (totals.sum() or 1)
         design = np.column_stack([np.ones(len(rows)), total, total**2, given[rows] - given[rows].mean(axis=0)])
         left = complete[rows] - design @ np.linalg.lstsq(design, complete[rows])[0]
         return float(np.log(left.var(axis=0) + 1e-18).mean())
 
-    # The instant wins a near tie.
-    tried = [misfit(instant[rows]) - 0.05, misfit(mean_from(time[rows])), misfit(mean_from(time[rows] - step))]
-    return instant if np.argmin(tried) == 0 else mean_from(time - step * (np.argmin(tried) - 1))
+    after, before = misfit(mean_from(time[rows])), misfit(mean_from(time[rows] - step))
+    if misfit(instant[rows]) - _INSTANT_MARGIN <= min(after, before):
+        return instant
+    return mean_from(time if after <= before else time - step)
 
 
-def _notes(net: Network, sensors: list[Sensor], inputs: tuple[Input, ...], unclear: int) -> tuple[str, ...]:
+def _notes(net: Network, inputs: tuple[Input, ...], unclear: int) -> tuple[str, ...]:
     notes = []
     for kind, what, ids in (("head", "level of", net.node_ids), ("flow", "flow through", net.link_ids)):
         names = [ids[one.index] for one in inputs if one.kind == kind and one.unknown.all()]

@@ -4,19 +4,22 @@ A tank's change of level gives its inflow, which completes the water balance of 
 is imposed still tells how far it lifts the water, by its curve.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.conditioning.boundaries import Boundaries, Measured
+from leakkit.conditioning.boundaries import Boundaries
+from leakkit.conditioning.readings import Readings, is_pressure, is_tank_level
 from leakkit.epanet.model import CLOSED, Model
 from leakkit.network import graph
 from leakkit.network.sensors import Sensor
+from leakkit.network.tanks import Tanks
 
-_SHORTEST = 900  # s on each side over which a level's change outgrows its rounding
-_LONGEST = 3 * 3600
+# These three are our estimates.
+_SHORTEST_SPAN = 900  # s on each side of a row, over which a level's change outgrows its rounding
+_LONGEST_STEP = 3 * 3600  # s between rows, beyond which a pump may have stopped and started unseen
+_LEAST_FLOW_SHARE = 0.01  # of the network's demand; a meter with less flow is judged as if it had that much
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,35 +36,32 @@ class Gauge:
     one_sided: tuple[Array, ...] = ()  # a tank's inflow from the change of level after, and before, each row
 
 
-def gauges(model: Model, sensors: Sequence[Sensor], measured: Measured, run: Boundaries, clock: Array) -> list[Gauge]:
-    """`clock` is each row's time in seconds that never jump."""
-    imposed = {one.index: one for one in run.inputs if one.kind == "flow"}
-    least_flow = 0.01 * np.abs(model.demands.base).sum() or 1e-4
+def gauges(readings: Readings, run: Boundaries) -> list[Gauge]:
+    net, imposed = readings.net, {one.index: one for one in run.inputs if one.kind == "flow"}
     found = []
-    for sensor in sensors:
-        values, terms = measured[sensor.kind, sensor.index], ((sensor, 1.0),)
-        if sensor.kind in ("pressure", "head") and sensor.index < model.n_junctions:
-            found.append(Gauge("pressure", sensor.label, terms, values, 1.0))
+    for sensor, values in readings.series.items():
+        if is_pressure(net, sensor):
+            found.append(Gauge("pressure", sensor.label, ((sensor, 1.0),), values, 1.0))
         elif sensor.kind == "flow" and sensor.index not in imposed:
-            found.append(Gauge("flow", sensor.label, terms, values, max(np.sqrt(np.nanmean(values**2)), least_flow)))
-    zone = graph.zones(model, np.array([*imposed, *run.running], dtype=int))
-    for tank in run.inputs:
-        if tank.kind == "head" and model.nodes.kind[tank.index] == "tank":
-            ends = zone[model.links.start], zone[model.links.end]
-            feeds = [on for link, on in run.running.items() if zone[tank.index] in (ends[0][link], ends[1][link])]
-            inflow, *sided = _inflows(model, tank.index, np.where(tank.unknown, np.nan, tank.values), feeds, clock)
-            if np.isfinite(inflow).any():
-                sensor = Sensor("demand", model.nodes.id[tank.index], tank.index)
-                size = max(np.sqrt(np.nanmean(inflow**2)), least_flow)
-                found.append(
-                    Gauge("storage", f"inflow:{sensor.element}", ((sensor, 1.0),), inflow, size, one_sided=tuple(sided))
-                )
+            found.append(Gauge("flow", sensor.label, ((sensor, 1.0),), values, float(flow_size(net.model, values))))
+    levels = sorted((one for one in readings.sensors.values() if is_tank_level(net, one)), key=lambda one: one.index)
+    for tank in readings.rates if readings.duration else levels:
+        inflow, *one_sided = (_mean_inflow if readings.duration else _inflows)(readings, run, tank)
+        if readings.duration or np.isfinite(inflow).any():
+            terms, size = ((Sensor("demand", tank.element, tank.index), 1.0),), float(flow_size(net.model, inflow))
+            found.append(Gauge("storage", f"inflow:{tank.element}", terms, inflow, size, one_sided=tuple(one_sided)))
     for link, flow in imposed.items():
-        if model.links.kind[link] == "pump" and link in run.running and _has_one_speed(model, link, measured):
+        if net.model.links.kind[link] == "pump" and link in run.running and _has_one_speed(readings, link):
             # Next to a stop, the pump may have run for only part of a row.
-            on = _steady([run.running[link]], clock, 1, 1) & (run.running[link] == 1) & ~flow.unknown
-            found += [_lift(model, link, on)] if on.any() else []
+            on = _steady([run.running[link]], readings.elapsed, 1, 1) & (run.running[link] == 1) & ~flow.unknown
+            found += [_lift(net.model, link, on)] if on.any() else []
     return found
+
+
+def flow_size(model: Model, flows: Array) -> Array:
+    """The flow of which a meter's errors are a share: the RMS of `flows` along their first axis."""
+    least = _LEAST_FLOW_SHARE * np.abs(model.demands.base).sum() or 1e-4
+    return np.maximum(np.sqrt(np.nansum(flows**2, axis=0) / np.isfinite(flows).sum(axis=0).clip(1)), least)
 
 
 def _steady(statuses: list[Array], clock: Array, before: int, after: int) -> Array:
@@ -69,7 +69,7 @@ def _steady(statuses: list[Array], clock: Array, before: int, after: int) -> Arr
     steady, span = np.zeros(len(clock), dtype=bool), before + after
     if len(clock) > span:
         gaps = np.diff(clock)
-        breaks = gaps > min(1.5 * np.median(gaps), _LONGEST)
+        breaks = gaps > min(1.5 * np.median(gaps), _LONGEST_STEP)
         for status in statuses:
             breaks |= status[1:] != status[:-1]
         so_far = np.r_[0, np.cumsum(breaks)]
@@ -77,28 +77,39 @@ def _steady(statuses: list[Array], clock: Array, before: int, after: int) -> Arr
     return steady
 
 
-def _inflows(model: Model, tank: int, head: Array, statuses: list[Array], clock: Array) -> list[Array]:
-    """A tank's inflow from its change of level around, after and before each row."""
-    nodes = model.nodes
+def _mean_inflow(readings: Readings, run: Boundaries, tank: Sensor) -> list[Array]:
+    """A tank's inflow from its change of level within each row, where the rows were made from finer readings."""
+    model, at = readings.net.model, tank.index - readings.net.n_junctions
+    rise = readings.rates[tank][:, None] * readings.duration
+    before, after = (Tanks(model).volume(readings.fixed_heads + side * rise)[:, at] for side in (-0.5, 0.5))
+    spills = (run.at_limit[:, at] > 0) & model.nodes.can_overflow[tank.index]
+    return [np.where(spills, np.nan, (after - before) / readings.duration)]
+
+
+def _inflows(readings: Readings, run: Boundaries, tank: Sensor) -> list[Array]:
+    """A tank's inflow from its change of level around, after and before each row, if no link feeding it switched."""
+    model, clock, at = readings.net.model, readings.elapsed, tank.index - readings.net.n_junctions
     if len(clock) < 3:
         return [np.full(len(clock), np.nan)]
-    level = head - nodes.elevation[tank]
-    curve = nodes.volume_curves.get(tank)
-    volume = level * np.pi / 4 * nodes.diameter[tank] ** 2 if curve is None else np.interp(level, *curve.T)
+    zone = graph.zones(model, np.array([*(one.index for one in run.inputs if one.kind == "flow"), *run.running], int))
+    borders = (zone[model.links.start] == zone[tank.index]) | (zone[model.links.end] == zone[tank.index])
+    feeds = [status for link, status in run.running.items() if borders[link]]
+    volume = Tanks(model).volume(readings.fixed_heads)[:, at]
     # At its limits a tank shuts or spills, and its level says nothing about its inflow.
-    inside = (level > nodes.min_level[tank] + 0.02) & (level < nodes.max_level[tank] - 0.02)
-    reach, inflows = max(1, round(_SHORTEST / np.median(np.diff(clock)))), []
+    inside = np.isfinite(volume) & (run.at_limit[:, at] == 0)
+    reach, inflows = max(1, round(_SHORTEST_SPAN / np.median(np.diff(clock)))), []
     for before, after in ((reach, reach), (0, reach), (reach, 0)):
-        usable = _steady([*statuses, inside], clock, before, after) & inside
+        usable = _steady([*feeds, inside], clock, before, after) & inside
         change, span = (np.roll(one, -after) - np.roll(one, before) for one in (volume, clock))
         inflows.append(np.where(usable, change / np.where(usable, span, 1), np.nan))
     return inflows
 
 
-def _has_one_speed(model: Model, link: int, measured: Measured) -> bool:
+def _has_one_speed(readings: Readings, link: int) -> bool:
+    model = readings.net.model
     speeds = {model.links.running[link], *(control.setting for control in model.controls if control.link == link)}
     speeds |= {setting for other, setting in model.rule_actions if other == link}
-    varies = model.links.speed_pattern[link] >= 0 or ("setting", link) in measured
+    varies = model.links.speed_pattern[link] >= 0 or ("setting", link) in readings.sensors
     return link in model.links.curves and not varies and speeds <= {1.0, np.inf, CLOSED}
 
 

@@ -16,6 +16,11 @@ def standardised(columns: Array) -> Array:
     return centred[:, varies] / spread[varies]
 
 
+def spread_rows(count: int, most: int) -> Array:
+    """At most `most` of `count` positions. The golden ratio spaces them, so that no time of day is favoured."""
+    return np.sort(np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1)[:most])
+
+
 def group(features: Array, keys: Array, count: int, weights: Array | None = None) -> Array:
     """Label rows with about `count` labels, in the order of their keys. Rows with different keys never share one.
 

@@ -1,22 +1,27 @@
 """What the gauges read at given points, in a network that may differ from its model and may leak."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from leakkit._types import Array
-from leakkit.conditioning.conditions import Conditions, Points
+from leakkit.conditioning.boundaries import Input
+from leakkit.conditioning.conditions import Conditions, Points, Regime
+from leakkit.conditioning.gauges import Gauge
 from leakkit.epanet.model import Model
 from leakkit.errors import HydraulicError
 from leakkit.hydraulics.engine import engine
 from leakkit.hydraulics.response import Changes, Gradient, respond
 from leakkit.hydraulics.scenario import Scenario, Solution
 from leakkit.hydraulics.snapshot import running_setting
+from leakkit.network import Network
 from leakkit.network.sensors import Sensor
 
-_VALUES_AT_ONCE = 2_000_000
+_VALUES_AT_ONCE = 2_000_000  # a memory budget
+_BASE_ATTEMPTS = 3  # rows that EPANET may fail on before a regime is given up; each failure takes all its trials
 _RESISTANCE_POWERS = {"hazen-williams": ("roughness", -1.852), "chezy-manning": ("roughness", 2.0)}
 
 
@@ -28,6 +33,11 @@ class Leaks:
     coefficient: Array
     exponent: float = 0.5
     node: Array | None = None  # for leaks at junctions
+
+    def repeated(self, times: int) -> "Leaks":
+        """All the scenarios, `times` over."""
+        node = None if self.node is None else np.tile(self.node, (times, 1))
+        return Leaks(np.tile(self.link, (times, 1)), np.tile(self.coefficient, (times, 1)), self.exponent, node)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +73,27 @@ class Predictor:
         self._first = np.array([place[gauge.terms[0][0]] for gauge in gauges], dtype=int)
         self._lifts = [(at, place[gauge.terms[1][0]]) for at, gauge in enumerate(gauges) if gauge.kind == "lift"]
         self._column = {(one.kind, one.index): at for at, one in enumerate(self.conditions.inputs)}
+
+    @classmethod
+    def around(
+        cls, net: Network, state: Solution, sensors: Sequence[Sensor], metered: Sequence[int] = ()
+    ) -> "Predictor":
+        """For one state that EPANET has solved, as placement has in place of readings. It is the only point."""
+        time, head, none = np.array([state.scenario.time]), state.head[None, net.n_junctions :], np.zeros(1)
+        meters = np.asarray(state.scenario.demand)[None, list(metered)]
+        conditions = Conditions(
+            net,
+            pd.DatetimeIndex([0]),
+            Points(np.zeros(1, dtype=int), time, net.model.factors(time), meters, head),
+            (Regime({}, {}),),
+            tuple(Input("head", node, None, one, none > 0, 0.0) for node, one in enumerate(head.T, net.n_junctions)),
+            np.zeros(head.shape, dtype=bool),
+            tuple(Gauge(sensor.kind, sensor.label, ((sensor, 1.0),), none, 1.0) for sensor in sensors),
+            np.zeros((1, len(sensors))),
+            np.array(metered, dtype=int),
+            {},
+        )
+        return cls(conditions, _bases={0: state})
 
     def __call__(
         self,
@@ -121,14 +152,14 @@ class Predictor:
                 ).readings[:, 0]
         return flows
 
-    def chunks(self, count: int) -> Iterator[slice]:
-        """Slices of `count` rows whose demands fit in memory together."""
-        size = max(16, _VALUES_AT_ONCE // len(self.conditions.net.node_ids))
+    def chunks(self, count: int, copies: int = 1) -> Iterator[slice]:
+        """Slices of `count` rows whose demands fit in memory together, with `copies` of each."""
+        size = max(16, _VALUES_AT_ONCE // (copies * len(self.conditions.net.node_ids)))
         return (slice(start, start + size) for start in range(0, count, size))
 
     def _changes(self, regime: int, values: Array, demand: Array, resistance: Array | None) -> Changes:
-        model, inputs, state = self.conditions.net.model, self.conditions.inputs, self.conditions.regimes[regime]
-        values = values.clip([one.low for one in inputs], [one.high for one in inputs])
+        model, state = self.conditions.net.model, self.conditions.regimes[regime]
+        values = values.clip(*self.conditions.limits)
         for tank, side in state.at_limit.items():
             level = (model.nodes.max_level if side > 0 else model.nodes.min_level)[tank]
             values[:, tank - model.n_junctions] = model.nodes.elevation[tank] + level
@@ -151,7 +182,7 @@ class Predictor:
             self._bases[regime] = None
             held = {link: mode for link, mode in self.conditions.regimes[regime].modes.items() if mode != 0}
             order = np.argsort(changes.demand.sum(axis=1))  # type: ignore[union-attr]
-            for row in np.roll(order, -(len(order) // 2))[:3]:
+            for row in np.roll(order, -(len(order) // 2))[:_BASE_ATTEMPTS]:
                 try:
                     scenario = changes.scenario(Scenario(time=times[row], held=held), row)
                     self._bases[regime] = engine(self.conditions.net).solve(scenario)

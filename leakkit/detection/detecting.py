@@ -7,12 +7,14 @@ from threadpoolctl import threadpool_limits
 from leakkit._checks import method_function, number, whole
 from leakkit._types import PathLike
 from leakkit.calibration.result import Calibration, calibrated
+from leakkit.conditioning.checks import check_readings
+from leakkit.conditioning.findings import as_warnings
 from leakkit.detection.problem import Problem
 from leakkit.detection.result import Detection, event_tables
-from leakkit.errors import OptionError, ScadaError
 from leakkit.network import Network
 from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
+from leakkit.scada.data import read_rows
 
 # Each is a module of this package, or of `published`, with a function `find(problem, **options) -> Alarms`.
 METHODS = ("sequential", "threshold", "sign")
@@ -54,11 +56,8 @@ def detect(
     find = method_function("leakkit.detection", METHODS, method, "find", options)
     net, scada = calibrated(net, scada, calibration)
     rate = number("false_alarms", false_alarms, 0, 365, above=True)
-    if not isinstance(scada, Scada):
-        raise OptionError(f"scada must be what leakkit.read_scada returns; got {type(scada).__name__}.")
-    readings = scada.readings.dropna(how="all")
-    if readings.empty:
-        raise ScadaError("There are no readings to use.")
+    # The detector learns what is usual from the past, so it can work with a model that is far off.
+    readings, findings = read_rows(scada), check_readings(net, scada, origin, strict=False)
     # The matrices are small: more threads only slow them down and change the last digits.
     with threadpool_limits(1, "blas"):
         found = find(Problem(net, scada, rate, origin, whole("seed", seed, 0)), **options)
@@ -72,4 +71,6 @@ def detect(
         evidence=found.evidence,
         notes=(*scada.notes, *found.notes),
         details=found.details,
+        warnings=as_warnings(findings),
+        data_findings=findings,
     )

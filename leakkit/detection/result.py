@@ -8,6 +8,7 @@ import pandas as pd
 
 from leakkit._json import plain
 from leakkit._shown import Shown
+from leakkit.conditioning.findings import Finding
 from leakkit.detection.problem import Event
 from leakkit.network import Network
 
@@ -24,6 +25,7 @@ class Detection(Shown):
         evidence: By time, the method's evidence for a `leak` and the `threshold` at which it raises an alarm.
         notes: What was assumed or set aside.
         details: Figures of the method's own.
+        warnings, data_findings: What looks wrong in the readings, as sentences and as `Finding`s.
     """
 
     net: Network
@@ -37,6 +39,8 @@ class Detection(Shown):
     evidence: pd.DataFrame | None
     notes: tuple[str, ...]
     details: Mapping[str, Any]
+    warnings: tuple[str, ...] = ()
+    data_findings: tuple[Finding, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """What `leakkit detect --json` prints, in JSON's types and L/s."""
@@ -44,7 +48,8 @@ class Detection(Shown):
         for name, table in (("events", self.events), ("repairs", self.repairs)):
             content[name] = table.assign(flow=table["flow"] * 1e3).rename(columns={"flow": "flow_lps"})
         by_sensor = self.details["sensors"].reset_index() if "sensors" in self.details else None
-        return plain(content | {"faults": self.faults, "by_sensor": by_sensor, "notes": self.notes})
+        content |= {"faults": self.faults, "by_sensor": by_sensor, "notes": self.notes}
+        return plain(content | {"warnings": self.warnings, "data_findings": self.data_findings})
 
     def __repr__(self) -> str:
         counts = {"leak": len(self.events), "repair": len(self.repairs), "sensor fault": len(self.faults)}

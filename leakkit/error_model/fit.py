@@ -90,7 +90,7 @@ class Fit:
 
     def settle(self, *, learn: bool = True) -> None:
         """The first steps: until the unmeasured inputs stop moving, and then one that learns the scales."""
-        std = np.array([one.spread for one in self.conditions.inputs]) * self.conditions.unknown.all(axis=0)
+        std = np.array([one.std for one in self.conditions.inputs]) * self.conditions.unknown.all(axis=0)
         self.slow_scales["background shift"] = _STAND_IN_SCALE
         for _ in range(_MAX_FIRST_STEPS):
             before = self.fitted_inputs()
@@ -147,7 +147,7 @@ class Fit:
     def fitted_inputs(self) -> Array:
         """Rows × inputs, as they most probably were."""
         values = self.conditions.points.inputs + self.row_inputs + self._applied("input", self.state)
-        return values.clip([one.low for one in self.conditions.inputs], [one.high for one in self.conditions.inputs])
+        return values.clip(*self.conditions.limits)
 
     def input_error(self, at: int) -> Array:
         """The standard error with which one row of each state gives an unmeasured input, despite sensor offsets."""
@@ -201,7 +201,7 @@ class Fit:
 
     def _fit_rows(self, unexplained: Array, seen: Array, rows: Rows, degrees_used: float | None) -> None:
         """Find outliers and each row's own errors. With the slow errors' `degrees_used`, learn the fast scales too."""
-        derived = ~np.isin(self.conditions.kinds, ("pressure", "flow"))
+        derived = ~self.conditions.is_sensor
         if derived.any():
             # A tank's inflow or a pump's lift is wrong in a row in which something switched unseen.
             score = Rows(self._fast, self.state, seen, rows.unknown).estimates(self.fast_scales, unexplained)[1]
@@ -296,7 +296,7 @@ def _states_and_groups(conditions: Conditions, suspect: Array, most: int) -> tup
     load = points.factors @ np.abs(net.model.base_demands).sum(axis=0)
     flows = [at for at, one in enumerate(conditions.inputs) if one.kind != "head"]
     operation = np.c_[_LOAD_WEIGHT * standardised(load[:, None]), standardised(points.inputs[:, flows])]
-    readings = standardised(conditions.observed[:, np.isin(conditions.kinds, ("pressure", "flow"))])
+    readings = standardised(conditions.observed[:, conditions.is_sensor])
     # Each period gets its share of states and groups, however few rows it has.
     weights = 1 / np.bincount(suspect)[suspect.astype(int)]
     keys = suspect * len(conditions.regimes) + points.regime

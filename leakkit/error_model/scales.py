@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.conditioning.boundaries import Input
+from leakkit.conditioning.boundaries import PRESSURE_VALVES, Input
 from leakkit.conditioning.conditions import Conditions
 from leakkit.conditioning.gauges import Gauge
 
@@ -30,8 +30,8 @@ MAX_SCALE = 16.0  # 3,000 times the expected deviation
 _STEP_LIMITS = (-3.0, 5.0)  # of a scale in one update
 
 # Noise and offset, in units of the gauge's or input's size: 1 m for pressures and heads.
-_GAUGES = {"pressure": (0.01, 0.1), "flow": (0.01, 0.02), "storage": (0.1, 0.03), "lift": (0.003, 0.05)}
-_INPUTS = {"head": (0.005, 0.1), "flow": (0.005, 0.02), "pressure": (0.003, 0.2), "setting": (0.002, 0.02)}
+GAUGES = {"pressure": (0.01, 0.1), "flow": (0.01, 0.02), "storage": (0.1, 0.03), "lift": (0.003, 0.05)}
+INPUTS = {"head": (0.005, 0.1), "flow": (0.005, 0.02), "pressure": (0.003, 0.2), "setting": (0.002, 0.02)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,18 +50,17 @@ def instruments(conditions: Conditions) -> Instruments:
 
 
 def _of_gauge(conditions: Conditions, gauge: Gauge) -> tuple[float, float, str]:
-    noise, offset = _GAUGES[gauge.kind]
+    noise, offset = GAUGES[gauge.kind]
     sensor = gauge.terms[0][0]
     stated = conditions.accuracy.get((sensor.kind, sensor.index)) if gauge.kind in ("pressure", "flow") else None
     return stated or noise * gauge.size, max(offset * gauge.size, stated or 0), gauge.kind
 
 
 def _of_input(conditions: Conditions, one: Input) -> tuple[float, float, str]:
-    is_pressure = one.kind == "setting" and conditions.net.model.links.kind[one.index] in ("prv", "psv", "pbv")
+    is_pressure = one.kind == "setting" and conditions.net.model.links.kind[one.index] in PRESSURE_VALVES
     family = "pressure" if is_pressure else one.kind
-    noise, offset = _INPUTS[family]
+    noise, offset = INPUTS[family]
     stated = conditions.accuracy.get((one.kind, one.index))
-    stated = stated or (conditions.accuracy.get(("level", one.index)) if one.kind == "head" else None)
     return stated or noise * one.size, offset * one.size, f"{family} input"
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions, Points
 from leakkit.conditioning.prediction import Jacobian
-from leakkit.epanet.model import Model
 from leakkit.error_model import scales
 from leakkit.error_model.customers import customers
 from leakkit.error_model.fast import FastErrors
 from leakkit.error_model.scales import FIXED, NARROW, WIDE
+from leakkit.error_model.signatures import emitter_jacobian
 from leakkit.error_model.slow import Source
 
 # Our estimates:
@@ -37,20 +37,6 @@ class Emitter:
     is_known: bool = False  # then its size is not fitted
 
 
-def emitter_jacobian(
-    jacobian: Jacobian, links: Array | list[int], exponent: float, states: Array | slice = slice(None)
-) -> Array:
-    """States × gauges × links: the derivatives against the coefficient of an emitter in the middle of each."""
-    pressure = jacobian.midpoint_pressure[states][:, links]
-    return jacobian.midpoint[states][:, :, links] * (np.maximum(pressure, 0) ** exponent * (pressure != 0))[:, None]
-
-
-def transfer_jacobian(model: Model, outflow: Array, links: Array) -> Array:
-    """The effect of moving an outflow from the start of each of `links` to its end, from that at each junction."""
-    at_nodes = np.pad(outflow, ((0, 0), (0, len(model.nodes.id) - model.n_junctions)))
-    return at_nodes[:, model.links.end[links]] - at_nodes[:, model.links.start[links]]
-
-
 class ErrorModel:
     """The errors of one set of states. Fast ones are ordered: gauges, inputs, classes, leaks, and then pools."""
 
@@ -65,7 +51,7 @@ class ErrorModel:
         self._along_pipes = np.sqrt(self.customers.pipe_share)[None] * self.customers.total
         self._demands = [np.abs(kind @ states.factors.T).T for kind in self.customers.kinds]
         self._pools = [*self._demands, self._along_pipes * _UNMODELLED_DEMAND]
-        self._guess_std = np.array([one.spread for one in conditions.inputs])
+        self._guess_std = np.array([one.std for one in conditions.inputs])
 
     def sensitivities(
         self, jacobian: Jacobian, leaks: Sequence[Emitter], shares: Array, exponent: float
@@ -109,7 +95,7 @@ class ErrorModel:
         gauges, later, background = self._gauges, self.suspect[:, None], scales.BACKGROUND * self._along_pipes
         # An input that is never measured is also off in all rows alike, by half as much as in each.
         unmeasured = self.conditions.unknown.all(axis=0) * self._guess_std[None] / 2
-        is_sensor = np.isin(self.conditions.kinds, ("pressure", "flow"))
+        is_sensor = self.conditions.is_sensor
         sizes, applied = np.array([[leak.coefficient for leak in leaks]]), partial(Source, is_applied=True)
         sources = [
             applied("resistance", "resistance", scales.RESISTANCE * self.conditions.net.model.links.is_pipe[None]),

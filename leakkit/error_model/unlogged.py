@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.conditioning.conditions import Conditions, condition
+from leakkit.conditioning.conditions import Conditions, condition_rows
+from leakkit.conditioning.readings import Readings
 from leakkit.error_model.fit import Fit
 from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
 
-_NEAR = 0.3  # of the flow that a running link would carry
-_SHARP = 0.15  # the largest standard error, in the same unit, at which a flow tells a status
-_MOSTLY = 0.8
+# All four are our estimates. The first two are shares of the flow that the link would carry if it ran.
+_STATUS_MARGIN = 0.3  # a fitted flow this near to none, or to that flow, tells the status
+_LARGEST_STD = 0.15  # of the fitted flow: two of these fill the margin
+_LEAST_TOLD_SHARE = 0.8  # of rows in which the status must be clear
+_LEAST_KEPT_SHARE = 0.6  # of each period's rows; one that loses more is better off with a free flow
 
 
 def with_inferred_inputs(conditions: Conditions, scada: Scada, suspect: Array, origin: Moment | None) -> Conditions:
@@ -31,17 +34,17 @@ def with_inferred_inputs(conditions: Conditions, scada: Scada, suspect: Array, o
         if key[0] == "flow" and (status := _status(fit, at, guesses[key].to_numpy())) is not None
     }
     if statuses:
-        found = condition(conditions.net, scada, origin=origin, statuses=pd.DataFrame(statuses, conditions.index))
+        readings = Readings.of(conditions.net, scada, origin)
+        found = condition_rows(readings.with_statuses(pd.DataFrame(statuses, conditions.index)))
         names = ", ".join(conditions.net.link_ids[list(statuses)])
         note = f"Whether {names} ran is not logged, so it was inferred from the other readings."
-        # A period that lost most of its rows is worse off than with a free flow.
-        if pd.Series(conditions.index.isin(found.index)).groupby(suspect).mean().min() >= 0.6:
+        if pd.Series(conditions.index.isin(found.index)).groupby(suspect).mean().min() >= _LEAST_KEPT_SHARE:
             conditions = replace(found[found.index.isin(conditions.index)], notes=(*found.notes, note))
     values = conditions.points.inputs.copy()
     for at, one in enumerate(conditions.inputs):
         if (one.kind, one.index) in keys:
             values[:, at] = guesses[one.kind, one.index].loc[conditions.index]
-    return replace(conditions, points=replace(conditions.points, inputs=values))
+    return conditions.with_inputs(values)
 
 
 def _status(fit: Fit, at: int, flow: Array) -> Array | None:
@@ -50,6 +53,6 @@ def _status(fit: Fit, at: int, flow: Array) -> Array | None:
     running = fit.predict.free_flow(linear.states, linear.demand, fit.conditions.inputs[at].index)[fit.state]
     with np.errstate(divide="ignore", invalid="ignore"):
         share, error = flow / running, fit.input_error(at)[fit.state] / np.abs(running)
-    status = np.select([np.abs(share) < _NEAR, np.abs(share - 1) < _NEAR], [0.0, 1.0], np.nan)
-    status[~(error < _SHARP)] = np.nan
-    return status if np.isfinite(status).mean() >= _MOSTLY else None
+    status = np.select([np.abs(share) < _STATUS_MARGIN, np.abs(share - 1) < _STATUS_MARGIN], [0.0, 1.0], np.nan)
+    status[~(error < _LARGEST_STD)] = np.nan
+    return status if np.isfinite(status).mean() >= _LEAST_TOLD_SHARE else None

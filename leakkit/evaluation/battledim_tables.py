@@ -15,7 +15,7 @@ from leakkit._checks import choice, number
 from leakkit.errors import OptionError, ScadaError
 from leakkit.network import Network
 from leakkit.scada.grid import text
-from leakkit.scada.tables import read_table
+from leakkit.scada.tables import find_listed, read_table
 from leakkit.scada.times import NO_TIME, ORDERS, read_times
 
 # Other headers that a column may have.
@@ -125,12 +125,7 @@ class TableReader:
             raise ScadaError(str(cause).replace("the DataFrame", name), cause.ids) from None
 
     def _pipes(self, table: pd.DataFrame) -> list[str]:
-        for place, pipe in table["pipe"][~table["pipe"].isin(self.net.pipe_ids)].items():
-            try:
-                self.net.find("pipe", [pipe])
-            except OptionError as cause:
-                raise ScadaError(f"{place}: {cause if pipe else 'the row names no pipe.'}", [pipe]) from None
-        return table["pipe"].tolist()
+        return self.net.link_ids[find_listed(self.net, "pipe", table["pipe"])].tolist()
 
     def _times(self, table: pd.DataFrame, name: str, *, gaps: bool = False) -> pd.DatetimeIndex:
         if not len(table):

@@ -9,8 +9,9 @@ from threadpoolctl import threadpool_limits
 from leakkit._checks import method_function, number, whole
 from leakkit._types import PathLike
 from leakkit.calibration.result import Calibration, calibrated
+from leakkit.conditioning.checks import check_readings
 from leakkit.conditioning.conditions import condition
-from leakkit.conditioning.sanity import doubts
+from leakkit.conditioning.findings import as_warnings
 from leakkit.error_model.unlogged import with_inferred_inputs
 from leakkit.errors import ScadaError
 from leakkit.localisation.priors import link_prior
@@ -85,7 +86,8 @@ def locate(
     if not conditions.gauges:
         raise ScadaError("Locating a leak needs a pressure sensor or a flow meter, and these readings have neither.")
     suspect = split_rows(scada, conditions.index, since, until)[1]
-    doubtful = doubts(conditions, scada, origin) + (_NO_REFERENCE,) * bool(suspect.all())
+    findings = check_readings(net, scada, origin)
+    warnings = as_warnings(findings) + (_NO_REFERENCE,) * bool(suspect.all())
     # The matrices are small: more threads only slow them down and change the last digits.
     with threadpool_limits(1, "blas"):
         conditions = with_inferred_inputs(conditions, scada, suspect, origin)
@@ -109,7 +111,8 @@ def locate(
         explained=ranking.explained,
         misfit=ranking.misfit,
         readings=ranking.readings,
-        warnings=(*doubtful, *ranking.warnings),
+        warnings=(*warnings, *ranking.warnings),
         notes=(*scada.notes, *conditions.notes, *notes),
         details=ranking.details,
+        data_findings=findings,
     )

@@ -11,7 +11,7 @@ from leakkit._checks import number
 from leakkit._types import Array, PathLike
 from leakkit.errors import OptionError
 from leakkit.network import Network
-from leakkit.scada.tables import read_table
+from leakkit.scada.tables import find_listed, read_table
 
 
 def link_prior(net: Network, pipes: Iterable[str] | None, prior: Any) -> Array:
@@ -48,6 +48,5 @@ def _read_weights(net: Network, path: PathLike) -> pd.Series:
         raise OptionError(f"{path}: the table lists no pipe.")
     for place, row in table.iterrows():
         number(f"{place}: the weight of {row['pipe']}", row["weight"], 0)
-        if row["pipe"] not in net.pipe_ids:
-            raise OptionError(f"{place}: {net.name} has no pipe {row['pipe']!r}.", [row["pipe"]])
+    find_listed(net, "pipe", table["pipe"], OptionError)
     return table.groupby("pipe")["weight"].sum()

@@ -10,6 +10,7 @@ import pandas as pd
 from leakkit._json import plain
 from leakkit._shown import Shown
 from leakkit._types import Array
+from leakkit.conditioning.findings import Finding
 from leakkit.localisation.problem import Ranking
 from leakkit.network import Network
 
@@ -43,7 +44,7 @@ class Location(Shown):
         misfit: What it leaves, as a multiple of what noise would leave. About 1 is a good fit.
         readings: By sensor, the mean change from the reference that was `measured`, the change that the best
             explanation gives (`modelled`), and the sensor's `noise`, in SI units.
-        warnings: Reasons to doubt the answer.
+        warnings: Reasons to doubt the answer. They include the `data_findings`, what looks wrong in the readings.
         notes: What was assumed or set aside.
         details: Figures of the method's own.
     """
@@ -66,6 +67,7 @@ class Location(Shown):
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     details: Mapping[str, Any]
+    data_findings: tuple[Finding, ...] = ()
 
     @property
     def best(self) -> str:
@@ -126,6 +128,7 @@ class Location(Shown):
             "misfit": self.misfit,
             "warnings": self.warnings,
             "notes": self.notes,
+            "data_findings": self.data_findings,
             "count_probabilities": None if self.counts is None else self.counts.tolist(),
             "details": self.details,
             "candidates": self.candidate_rows(),

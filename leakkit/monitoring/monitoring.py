@@ -16,8 +16,8 @@ from leakkit._checks import number
 from leakkit._progress import progress
 from leakkit._types import PathLike
 from leakkit.calibration.result import Calibration, another_network, calibrated
-from leakkit.conditioning.conditions import condition
-from leakkit.conditioning.sanity import doubts
+from leakkit.conditioning.checks import check_readings
+from leakkit.conditioning.findings import as_warnings
 from leakkit.detection.problem import Event
 from leakkit.detection.sequential.stream import Detector, DetectorState
 from leakkit.errors import OptionError, ScadaError
@@ -28,12 +28,14 @@ from leakkit.monitoring.state import STATE_CLASSES, Fault, Signal, State
 from leakkit.network import Network, load
 from leakkit.network.calendar import Moment, wall_time
 from leakkit.scada import Scada
-from leakkit.scada.tables import read_table
+from leakkit.scada.data import read_rows
+from leakkit.scada.tables import find_listed, read_table
 from leakkit.storage.files import only_writer
 from leakkit.storage.formats import MONITOR
 from leakkit.storage.hashing import digest, fingerprint
 
 _SAVE_INTERVAL = 28 * DAY  # of readings between two saves of the state, which bounds the work that a kill loses
+_FEWEST_TO_REFUSE = 12  # rows; in fewer, a burst could pass for a wrong unit. Our estimate
 _DETECTOR_KINDS = ("pressure", "head", "flow", "level")
 
 
@@ -68,8 +70,7 @@ def monitor(
     Example:
         >>> answer = leakkit.monitor(net, scada, state="town.state").answer
     """
-    if not isinstance(scada, Scada):
-        raise OptionError(f"scada must be what leakkit.read_scada returns; got {type(scada).__name__}.")
+    read_rows(scada)
     given = load(net)
     net, scada = calibrated(given, scada, calibration)
     zero = None if origin is None else wall_time("--pattern-origin (origin=)", origin).isoformat()
@@ -82,16 +83,19 @@ def monitor(
         new, notes = _new_rows(saved, scada)
         if saved.begun is None and not new.sensors["kind"].isin(_DETECTOR_KINDS[:3]).any():
             raise ScadaError("Monitoring needs a pressure sensor or a flow meter, and these readings have neither.")
-        warnings = _doubts(net, new, zero)
-        hours = np.ptp(seconds(new.readings.index)) // HOUR if len(new.readings) else 0
+        rows = len(new.readings)
+        findings = check_readings(net, new, zero, strict=rows >= _FEWEST_TO_REFUSE) if rows else ()
+        hours = np.ptp(seconds(new.readings.index)) // HOUR if rows else 0
         with progress("Monitoring", int(hours)) as advance:
             for part in _parts(new, saved.history.sensors):
                 _take(net, saved, part, listed, advance)
                 if state is not None:
                     MONITOR.write(Path(state).resolve(), saved)
+    warnings = as_warnings(findings)
     if (missed := saved.skipped - skipped) > 0:
         warnings += (f"{missed:,} reviews could not be held, for lack of readings that the model can be solved for.",)
-    return monitoring(net, saved, known, scada.readings.index.tz, warnings, (*scada.notes, *notes))
+    found = monitoring(net, saved, known, scada.readings.index.tz, warnings, (*scada.notes, *notes))
+    return replace(found, data_findings=findings)
 
 
 def _resume(net: Network, path: PathLike | None, fresh: State) -> State:
@@ -112,23 +116,13 @@ def _resume(net: Network, path: PathLike | None, fresh: State) -> State:
 
 
 def _new_rows(saved: State, scada: Scada) -> tuple[Scada, tuple[str, ...]]:
-    readings = scada.readings.dropna(how="all")
-    if readings.empty:
-        raise ScadaError("There are no readings to use.")
+    readings = read_rows(scada)
     zoned = readings.index.tz is not None
     if saved.zoned not in (None, zoned):
         raise ScadaError("Either all readings' times have a zone or none has; see --timezone (timezone=).")
     saved.zoned, is_new = zoned, seconds(readings.index) > saved.history.last
     notes = [f"{(~is_new).sum():,} rows are no later than the last one in the state, and changed nothing."]
     return replace(scada, readings=readings[is_new]), tuple(notes * (not is_new.all()))
-
-
-def _doubts(net: Network, scada: Scada, origin: str | None) -> tuple[str, ...]:
-    first = replace(scada, readings=scada.readings.iloc[:2000])
-    if len(first.readings) < 12:
-        return ()
-    conditions = condition(net, first, origin=origin)
-    return doubts(conditions, first, origin) if conditions.gauges and len(conditions) else ()
 
 
 def _parts(scada: Scada, sensors: list[str]) -> Iterator[Scada]:
@@ -170,12 +164,8 @@ def _read_repairs(net: Network, scada: Scada, source: Any) -> dict[str, Signal]:
         return {}
     others = {"end": "time", "repaired": "time", "date": "time", "timestamp": "time", "link": "pipe", "id": "pipe"}
     table = read_table(source, required=("pipe", "time"), text=("pipe", "time"), aliases=others)
-    signals = {}
-    for place, row in table[table["time"] != ""].iterrows():
-        try:
-            link = int(net.find("pipe", [row["pipe"]])[0])
-        except OptionError as cause:
-            raise ScadaError(f"{place}: {cause}", cause.ids) from None
+    table, signals = table[table["time"] != ""], {}
+    for (place, row), link in zip(table.iterrows(), find_listed(net, "pipe", table["pipe"]).tolist(), strict=True):
         time = float(seconds(pd.DatetimeIndex([scada.moment(row["time"], f"{place}: the time")]))[0])
         signals[f"{link} {time}"] = Signal("listed", time, time, link, True)
     return signals

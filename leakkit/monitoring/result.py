@@ -8,6 +8,7 @@ import pandas as pd
 
 from leakkit._json import plain
 from leakkit._shown import Shown
+from leakkit.conditioning.findings import Finding
 from leakkit.monitoring.history import DAY, stamps
 from leakkit.monitoring.leaks import ReportedLeak, Site
 from leakkit.monitoring.state import State
@@ -31,6 +32,7 @@ class Monitoring(Shown):
         suspected: A leak that cannot yet be placed well enough, if there is one, and `since` when it shows.
         flows: Each leak's estimated flow by day.
         faults: Sensors that failed, as in `Detection`.
+        data_findings: What looks wrong in this call's readings. The `warnings` say it too.
     """
 
     net: Network
@@ -44,6 +46,7 @@ class Monitoring(Shown):
     faults: pd.DataFrame
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    data_findings: tuple[Finding, ...] = ()
 
     @property
     def answer(self) -> str:
@@ -67,7 +70,7 @@ class Monitoring(Shown):
         tables = {"leaks": self.leaks.reset_index(), "updates": self.updates, "suspected": self.suspected}
         content = {"network": self.net.name, "since": self.since, "until": self.until}
         content |= {name: in_file_units(table) for name, table in tables.items()}
-        return plain(content | {"faults": self.faults, "warnings": self.warnings, "notes": self.notes})
+        return plain(content | {name: getattr(self, name) for name in ("faults", "warnings", "notes", "data_findings")})
 
 
 def in_file_units(table: pd.DataFrame) -> pd.DataFrame:

@@ -12,7 +12,6 @@ import pandas as pd
 from leakkit._checks import choice, number, some, whole
 from leakkit._types import Array, PathLike
 from leakkit.detection.published.experiment import Experiment, read_experiment, run_experiment
-from leakkit.detection.published.experiment.result import fingerprint
 from leakkit.detection.published.sign.schedule import NIGHT, Schedule
 from leakkit.detection.published.sign.statistics import SIGNIFICANCE
 from leakkit.errors import OptionError
@@ -20,6 +19,7 @@ from leakkit.network import Network
 from leakkit.placement.problem import Choice, Problem, Step, with_one_more
 from leakkit.search import subsets
 from leakkit.search.padds import SELECTIONS, padds
+from leakkit.storage.hashing import fingerprint
 
 _KEEP, _EVALUATIONS = 14, 4000  # candidates, and layouts that PADDS tries, as in the thesis's section 7.4
 # Time budgets: the size of the experiment that is run when none is given, PADDS's chains, and the sweeps of swaps.
@@ -153,7 +153,7 @@ def _experiment(
     if len(strange := found.sensors.difference(net.junction_ids)):
         raise OptionError(f"The experiment is of {found.network}. {net.name} has no junction {some(strange)}.", strange)
     notes = ["The leak, the demand variation and the sensor noise are those of the stored experiment."]
-    if found._fingerprint != fingerprint(net):
+    if found._fingerprint != fingerprint(net, exact=True):
         notes.append(f"The experiment was run on a network file ({found.network}) that differs from this one.")
     return found, notes
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
+from leakkit.conditioning.readings import is_pressure
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
 from leakkit.search.subsets import Extend, Limits
@@ -29,8 +30,7 @@ class Problem:
     @property
     def measuring(self) -> tuple[Sensor, ...]:
         """The installed sensors that read a junction's pressure or a link's flow."""
-        at_junction = (one for one in self.installed if one.on_link or one.index < self.net.n_junctions)
-        return tuple(one for one in at_junction if one.kind in ("pressure", "head", "flow"))
+        return tuple(one for one in self.installed if one.kind == "flow" or is_pressure(self.net, one))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from leakkit._progress import progress
 from leakkit._types import Array
 from leakkit.errors import OptionError
 from leakkit.placement.problem import Choice, Problem, Step, with_one_more
-from leakkit.placement.signals import busy_state, leak_signals, sensor_noise, some_of
+from leakkit.placement.signals import at_most, busy_state, leak_signals, sensor_noise
 from leakkit.search.ecm import evidential_c_means
 from leakkit.search.subsets import Limits, best_first, local_search, local_steps
 
@@ -38,7 +38,7 @@ def sensitivities(problem: Problem) -> tuple[Array, Array]:
     The sensors are the candidates and then the installed ones.
     """
     sensors, state = (*problem.candidates, *problem.measuring), busy_state(problem.net)
-    leaks = some_of(problem.junctions, _MAX_LEAKS, problem.seed)
+    leaks = at_most(problem.junctions, _MAX_LEAKS, problem.seed)
     signal = leak_signals(problem.net, state, sensors, leaks, problem.leak_flow, at_junctions=True)
     signal = np.ascontiguousarray((signal / sensor_noise(problem, [state], sensors)).T)
     return leaks, np.where(np.abs(signal) < _MIN_SIGNAL, 0.0, signal)

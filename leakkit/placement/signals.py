@@ -6,17 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from leakkit._types import Array
+from leakkit.conditioning.gauges import flow_size
+from leakkit.conditioning.prediction import Leaks, Predictor
 from leakkit.epanet.model import DAY
+from leakkit.error_model.scales import GAUGES
+from leakkit.error_model.signatures import Signatures
 from leakkit.errors import HydraulicError
 from leakkit.hydraulics.engine import carried_settings, engine
-from leakkit.hydraulics.response import Changes, respond
 from leakkit.hydraulics.scenario import Scenario, Solution
 from leakkit.hydraulics.stepping import steps
 from leakkit.network import Network, graph
 from leakkit.network.sensors import Sensor
 from leakkit.placement.problem import Problem
 
-_VALUES_AT_ONCE = 4_000_000
+_VALUES_AT_ONCE = 4_000_000  # a memory budget
 _LEAST_NOISE_M = 1e-4  # the hydraulics are solved no closer
 
 
@@ -49,30 +52,27 @@ def leak_signals(
     net: Network, state: Solution, sensors: Sequence[Sensor], places: Array, flow: float, *, at_junctions: bool = False
 ) -> Array:
     """Leaks × sensors: the change that `flow` lost from each pipe or junction makes. 0 where there is no solution."""
+    predict = Predictor.around(net, state, sensors)
+    signatures = Signatures.at(predict, predict.conditions.points, np.array([state.scenario.demand]), jacobian=False)
     result, size = np.zeros((len(places), len(sensors)), np.float32), max(1, _VALUES_AT_ONCE // len(sensors))
     for start in range(0, len(places), size):
-        sites = np.r_[-1, places[start : start + size]][:, None]
-        where = {"leak_node" if at_junctions else "leak_link": sites}
-        changes = Changes(leak_flow=np.full(sites.shape, flow), **where)
-        readings = respond(net, state, changes, sensors).readings
-        result[start : start + size] = np.nan_to_num(readings[1:] - readings[0])
+        sites = places[start : start + size, None]
+        links, nodes = (np.full(sites.shape, -1), sites) if at_junctions else (sites, None)
+        change = signatures.solved(Leaks(links, np.full(sites.shape, flow), 0, nodes))[0]
+        result[start : start + size] = np.nan_to_num(change[0])
     return result
 
 
 def sensor_noise(problem: Problem, states: Sequence[Solution], sensors: Sequence[Sensor]) -> Array:
     """The standard deviation of one reading: the user's for pressures, and what `locate` expects for flows."""
     model = problem.net.model
-    least = 0.01 * np.abs(model.demands.base).sum() or 1e-4
-    flow, inflow = (
-        np.maximum(np.sqrt(np.mean([getattr(state, name) ** 2 for state in states], axis=0)), least)
-        for name in ("flow", "outflow")
-    )
-    by_kind = {"flow": 0.01 * flow, "demand": 0.1 * inflow}
+    flow, inflow = (flow_size(model, np.array([getattr(one, name) for one in states])) for name in ("flow", "outflow"))
+    by_kind = {"flow": GAUGES["flow"][0] * flow, "demand": GAUGES["storage"][0] * inflow}
     pressure = max(problem.noise_m, _LEAST_NOISE_M)
     return np.array([by_kind[one.kind][one.index] if one.kind in by_kind else pressure for one in sensors])
 
 
-def some_of(items: Array, most: int, seed: int) -> Array:
+def at_most(items: Array, most: int, seed: int) -> Array:
     """All of `items`, or `most` of them drawn at random."""
     return items if len(items) <= most else np.sort(np.random.default_rng(seed).choice(items, most, replace=False))
 

@@ -10,6 +10,7 @@ from importlib import resources
 import numpy as np
 
 from leakkit import __version__
+from leakkit._text import counted
 from leakkit.report import style
 from leakkit.report.content import Figure, Map, Page, Table
 from leakkit.report.geometry import Geometry
@@ -56,7 +57,7 @@ def notebook_html(page: Page) -> str:
         cut = f" (the first {_NOTEBOOK_ROWS})" if len(table) > _NOTEBOOK_ROWS else ""
         parts += [tag("p", table.title + cut), _grid(Table(table.title, head))]
     if page.notes:
-        parts.append(tag("details", tag("summary", style.counted(len(page.notes), "note")), _items(page.notes)))
+        parts.append(tag("details", tag("summary", counted(len(page.notes), "note")), _items(page.notes)))
     return str(tag("div", parts, class_="tex2jax_ignore mathjax_ignore"))
 
 

@@ -1,4 +1,7 @@
-"""What SCADA knows about a step of time: the state at both its ends, and the water that each metered zone used."""
+"""What SCADA knows about a step of time: the state at both its ends, and the water that each metered zone used.
+
+Jahanpour's thesis (chapter 4) runs the model through each step, so no flow is imposed as it is in `Conditions`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.conditioning.observed import observed_heads, observed_scenario, observed_statuses
+from leakkit.conditioning.operation import Operation
+from leakkit.conditioning.readings import Readings, columns
+from leakkit.conditioning.zones import Zones
 from leakkit.errors import ScadaError
 from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.engine import carried_settings
@@ -15,13 +20,14 @@ from leakkit.hydraulics.runs import Starts, run_many
 from leakkit.hydraulics.scenario import Scenario
 from leakkit.hydraulics.stepping import steps
 from leakkit.network import Network, graph
-from leakkit.network.calendar import Moment, model_seconds
-from leakkit.network.sensors import Sensor, find_sensors
+from leakkit.network.calendar import Moment
+from leakkit.network.sensors import Sensor
 from leakkit.network.tanks import Tanks
 from leakkit.scada import Scada
 
-_ROUNDS, _MOST_ROWS = 15, 60
-_SETTLED, _MOST_ERROR = 1e-3, 0.1  # shares of a zone's total
+_ROUNDS, _MOST_ROWS = 15, 60  # limits on the cost: runs of the model, and rows in each
+_TOLERANCE = 1e-3  # of a zone's total, within which the correction has settled; below a meter's noise
+_LARGEST_CORRECTION = 0.1  # of that total; our estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,29 +56,25 @@ def observe_steps(
     net: Network, scada: Scada, moments: Sequence[pd.Timestamp], seconds: int, origin: Moment | None = None
 ) -> ObservedSteps:
     """The steps that start at `moments`. Both ends of each must be rows of the readings."""
-    table, begins = scada.aligned(), pd.DatetimeIndex(moments)
-    first, last = (_rows(table.index, times) for times in (begins, begins + pd.Timedelta(seconds=seconds)))
-    sensors, values = find_sensors(net, table.columns), table.to_numpy()
-    time = np.floor(model_seconds(net, scada.clock(table.index), origin)[first])
-    unmeasured = _model_states(net, sensors, values[first], time)
-    starts = Starts.of(
-        net, [observed_scenario(net, sensors, values[row], one) for row, one in zip(first, unmeasured, strict=True)]
-    )
-    heads = [np.array([observed_heads(net, sensors, row) for row in values[rows]]) for rows in (first, last)]
-    statuses = [observed_statuses(net, sensors, row) for row in values[last]]
-    is_open = np.array([[one.get(link, np.nan) for link in starts.links] for one in statuses], dtype=float)
-    means = np.array([table.iloc[begin:end].mean().to_numpy() for begin, end in zip(first, last, strict=True)])
-    flows = [at for at, sensor in enumerate(sensors) if sensor.kind == "flow"]
+    readings, begins = Readings.of(net, scada, origin), pd.DatetimeIndex(moments)
+    first, last = (_rows(readings.index, times) for times in (begins, begins + pd.Timedelta(seconds=seconds)))
+    operation, heads, meters = Operation(readings), readings.fixed_heads, readings.indices("flow")
+    starts = Starts.of(net, _start_states(readings, operation, first))
+    unknown = np.full(len(readings), np.nan)
+    is_open = columns([operation.running.get(link, unknown) for link in starts.links.tolist()], len(readings))
+    flows, metered = (_step_means(readings.table(kind), first, last) for kind in ("flow", "demand"))
     # With no row in between, the mean flow of a link that switched is anyone's guess.
-    for step in np.flatnonzero(last - first == 1):
-        before = observed_statuses(net, sensors, values[first[step]])
-        changed = {link for link, state in statuses[step].items() if before.get(link, state) != state}
-        means[step, [at for at in flows if sensors[at].index in changed]] = np.nan
-    balance = _Balance(net, [sensors[at] for at in flows], seconds)
-    totals = balance.corrected(balance.totals(means[:, flows], *heads), starts, int(np.median(last - first)))
-    customers = [at for at, sensor in enumerate(sensors) if sensor.kind == "demand"]
-    meters = np.array([sensors[at].index for at in customers], dtype=int)
-    return ObservedSteps(starts, seconds, heads[1], is_open, balance.zone, totals, meters, means[:, customers])
+    running = columns([operation.running.get(link, unknown) for link in meters.tolist()], len(readings))
+    flows[(np.abs(running[last] - running[first]) > 0) & (last - first == 1)[:, None]] = np.nan
+    balance = _Balance(net, meters, seconds)
+    totals = balance.corrected(balance.totals(flows, heads[first], heads[last]), starts, int(np.median(last - first)))
+    zone, customers = balance.zones.label, readings.indices("demand")
+    return ObservedSteps(starts, seconds, heads[last], is_open[last], zone, totals, customers, metered)
+
+
+def _step_means(values: Array, first: Array, last: Array) -> Array:
+    table = pd.DataFrame(values)
+    return np.array([table.iloc[begin:end].mean().to_numpy() for begin, end in zip(first, last, strict=True)])
 
 
 def _rows(index: pd.DatetimeIndex, times: pd.DatetimeIndex) -> Array:
@@ -84,41 +86,31 @@ def _rows(index: pd.DatetimeIndex, times: pd.DatetimeIndex) -> Array:
     return rows
 
 
-def _model_states(net: Network, sensors: list[Sensor], rows: Array, time: Array) -> list[Scenario]:
+def _start_states(readings: Readings, operation: Operation, rows: Array) -> list[Scenario]:
     """Where a tank or a switched link is not measured, a run of the model must stand in."""
-    model, switched = net.model, graph.switched(net.model)
+    net, model, time = readings.net, readings.net.model, np.floor(readings.time[rows])
     remembered = {one.link for one in model.controls if one.node >= 0} | {link for link, _ in model.rule_actions}
-    is_tank = model.nodes.kind[net.n_junctions :] == "tank"
-    wanting = [
-        np.isnan(observed_heads(net, sensors, row)[is_tank]).any()
-        or bool(remembered - set(observed_scenario(net, sensors, row, Scenario()).held))
-        for row in rows
-    ]
+    wanting = np.isnan(readings.fixed_heads[rows][:, Tanks(model).is_tank]).any(axis=1)
+    for link in remembered:
+        wanting |= np.isnan(operation.settings[link][rows]) if link in operation.settings else True
     states, times = {}, np.unique(time[wanting])
     for at, reached in zip(times, steps(net, times, Scenario()) if len(times) else (), strict=True):
-        states[at] = Scenario(at, head=reached.scenario.head, initial=carried_settings(reached, switched))
-    return [states.get(at) or Scenario(at) for at in time]
+        states[at] = Scenario(at, head=reached.scenario.head, initial=carried_settings(reached, graph.switched(model)))
+    return [operation.scenario(row, states.get(at) or Scenario(at)) for row, at in zip(rows, time, strict=True)]
 
 
 class _Balance:
     """The water balance of the zones between flow meters, over steps of `seconds`."""
 
-    def __init__(self, net: Network, meters: list[Sensor], seconds: int) -> None:
-        self._net, self._meters, self._seconds, self._storage = net, meters, seconds, Tanks(net.model)
-        self.zone = graph.zones(net.model, np.array([meter.index for meter in meters], dtype=int))
+    def __init__(self, net: Network, meters: Array, seconds: int) -> None:
+        self._net, self._seconds, self._tanks = net, seconds, Tanks(net.model)
+        self._meters = [Sensor("flow", net.link_ids[link], link) for link in meters.tolist()]
+        self._tank_nodes = net.n_junctions + np.flatnonzero(self._tanks.is_tank)
+        self.zones = Zones(net.model, meters, self._tank_nodes)
 
     def totals(self, flows: Array, first_head: Array, last_head: Array) -> Array:
-        """Inflow less storage. It is unknown in a zone with a reservoir, an ungauged tank or a gap in a meter."""
-        links, storage, totals = self._net.model.links, self._storage, np.zeros((len(flows), self.zone.max() + 1))
-        for meter, flow in zip(self._meters, flows.T, strict=True):
-            source, target = self.zone[[links.start[meter.index], links.end[meter.index]]]
-            if source != target:
-                totals[:, source] -= flow
-                totals[:, target] += flow
-        stored = np.where(storage.is_tank, storage.volume(last_head) - storage.volume(first_head), np.nan)
-        for node, volume in enumerate(stored.T, self._net.n_junctions):
-            totals[:, self.zone[node]] -= volume / self._seconds
-        return totals
+        stored = (self._tanks.volume(last_head) - self._tanks.volume(first_head))[:, self._tanks.is_tank]
+        return self.zones.balance(np.c_[flows, stored / self._seconds])
 
     def corrected(self, measured: Array, starts: Starts, n_rows: int) -> Array:
         """Rows miss what flows do between them, as when a pump switches, while tanks add it all up.
@@ -126,9 +118,8 @@ class _Balance:
         So the same balance is struck on a run of the model, whose totals are known, and its error is taken off. A
         total counts as unknown if that does not settle, or if the error is large, as it then rests on the model.
         """
-        zone = self.zone[: self._net.n_junctions]
-        has_tank = np.isin(np.arange(measured.shape[1]), self.zone[len(zone) :][self._storage.is_tank])
-        members = 1.0 * (zone[:, None] == np.arange(measured.shape[1]))
+        zone, member = self.zones.label[: self._net.n_junctions], self.zones.member
+        has_tank, members = member[:, self._tank_nodes].any(axis=1), 1.0 * member[:, : len(zone)].T
         demand, totals = self._net.demands_at(starts.time), measured.copy()
         known = np.isfinite(measured) & (np.maximum(demand, 0) @ members > 0)
         unsettled = known & has_tank
@@ -139,10 +130,10 @@ class _Balance:
             true, use = outflow @ members, np.maximum(demand[rows], 0)
             totals[rows] = measured[rows] + np.nan_to_num(true - found) * has_tank
             gap = np.nan_to_num(totals[rows] - true) * known[rows]
-            unsettled[rows] = (np.abs(gap) > _SETTLED * np.abs(true)) & (totals[rows] > 0) & has_tank
+            unsettled[rows] = (np.abs(gap) > _TOLERANCE * np.abs(true)) & (totals[rows] > 0) & has_tank
             stretch = np.divide(gap, use @ members, out=np.zeros_like(gap), where=known[rows])
             demand[rows] += use * np.maximum(stretch, -0.9)[:, zone]
-        return np.where(unsettled | (np.abs(totals - measured) > _MOST_ERROR * np.abs(totals)), np.nan, totals)
+        return np.where(unsettled | (np.abs(totals - measured) > _LARGEST_CORRECTION * np.abs(totals)), np.nan, totals)
 
     def _run(self, starts: Starts, demand: Array, n_rows: int) -> tuple[Array, Array]:
         """What leaves each junction, and the totals that `n_rows` rows of readings would give."""

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from leakkit._checks import some
+from leakkit._text import counted
 from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.scada.blocks import Block
 from leakkit.scada.grid import text
 from leakkit.scada.numbers import Numbers
 from leakkit.scada.times import NO_TIME, Stamps
-from leakkit.scada.traces import ALL_SENSORS, ReadLog, counted
+from leakkit.scada.traces import ALL_SENSORS, ReadLog
 
 _MAX_UNTIMED_SHARE = 0.1  # of the rows; more mean a spelling that we cannot read, not damage (our estimate)
 _ROWS_COMPARED = 12  # above the last line, to tell whether it was cut (our estimate)

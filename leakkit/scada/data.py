@@ -185,6 +185,15 @@ def column_order(sensor: Sensor) -> tuple[int, int]:
     return KINDS.index(sensor.kind), sensor.index
 
 
+def read_rows(scada: Scada) -> pd.DataFrame:
+    """The rows that hold any reading. It checks a user's argument."""
+    if not isinstance(scada, Scada):
+        raise OptionError(f"scada must be what leakkit.read_scada returns; got {type(scada).__name__}.")
+    if (rows := scada.readings.dropna(how="all")).empty:
+        raise ScadaError("There are no readings to use.")
+    return rows
+
+
 def sensor_frame(channels: Iterable[Channel]) -> pd.DataFrame:
     ordered = sorted(channels, key=lambda channel: column_order(channel.sensor))
     return pd.DataFrame(

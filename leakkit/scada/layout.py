@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._checks import some
+from leakkit._text import counted
 from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.scada import damage
@@ -18,7 +19,7 @@ from leakkit.scada.names import Heading, Names
 from leakkit.scada.numbers import GAP, MARKED, NUMBER, STATE, TEXT, Cells, Numbers, read_numbers
 from leakkit.scada.spelling import is_bad_quality, kind_and_unit, kind_named, role, split_unit, unit_named
 from leakkit.scada.times import HOUR, NO_TIME, Stamps, has_clock, is_clock, is_date, join_clock, read_times
-from leakkit.scada.traces import MARKED_MISSING, ReadLog, Trace, counted
+from leakkit.scada.traces import MARKED_MISSING, ReadLog, Trace
 
 _QUALITY_OF = re.compile(r"(?i)(.+?)[ _.:(\[-]+(?:quality|qual|flag|qc|q)[)\]]?")
 

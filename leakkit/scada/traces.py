@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._checks import some
+from leakkit._text import counted
 from leakkit._types import Array
 from leakkit.scada.names import Channel
 from leakkit.scada.times import NO_TIME, Stamps
@@ -60,7 +61,3 @@ class ReadLog:
 def as_index(times: Array, tz: object) -> pd.DatetimeIndex:
     index = pd.DatetimeIndex(times.view("datetime64[us]"), name="time")
     return index if tz is None else index.tz_localize("UTC").tz_convert(tz)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

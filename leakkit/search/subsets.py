@@ -62,13 +62,13 @@ def forward(
     limits: Limits,
     *,
     start: Sequence[int] = (),
-    thrifty: bool = False,
+    per_cost: bool = False,
     tick: Tick = _no_tick,
 ) -> list[int]:
-    """Add the best item for as long as one is allowed. If `thrifty`, the best is what gains most for its cost."""
+    """Add the best item for as long as one is allowed. If `per_cost`, the best is what gains most for its cost."""
     chosen = list(start)
     while len(items := limits.open_to(chosen)):
-        if thrifty:
+        if per_cost:
             items, values = _best_at_each_price(extend, chosen, items, limits.costs[items])
             values = (values - value(chosen)) / limits.costs[items]
         else:
@@ -90,8 +90,8 @@ def backward(shrink: Shrink, start: Sequence[int], *, tick: Tick = _no_tick) -> 
 def local_search(value: Value, extend: Extend, limits: Limits, *, sweeps: int, tick: Tick = _no_tick) -> list[int]:
     """Choose forward, then swap each item for the best other, up to `sweeps` times over. See `local_steps`."""
     found = []
-    for thrifty in (False, True) if limits.trades else (False,):
-        chosen = forward(value, extend, limits, thrifty=thrifty, tick=tick)
+    for per_cost in (False, True) if limits.trades else (False,):
+        chosen = forward(value, extend, limits, per_cost=per_cost, tick=tick)
         found.append(_swapped(value, extend, limits, chosen, sweeps, tick))
     return min(found, key=value)
 

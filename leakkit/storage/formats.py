@@ -66,8 +66,6 @@ def _montecarlo_2(content: dict[str, Any]) -> dict[str, Any]:
 _LEAK = _each(object, "pipe junction flow coefficient diameter exponent start peak end")
 MONTECARLO_RUN = {"network": str, "count": int, "seed": int, "sensors": str, "times": str, "leaks": [_LEAK]}
 MONTECARLO_RUN |= {"readings": Nullable(str), "level tolerance": float, "demand noise": str}
-MONTECARLO_1_READINGS = {"starts": _each(object, "time head links setting")}
-MONTECARLO_1_READINGS |= _each(object, "seconds end_head end_open zone totals meters metered")
 MONTECARLO_CHUNK = {"failed": [int], "tally": ByName(int), "crc32": int}
 MONTECARLO = Format(
     "leakkit montecarlo",

@@ -130,7 +130,7 @@ def test_a_long_window_shares_few_states(net):
     effect = signatures.effects(np.array([[25]]), np.array([[0.03]]))[0]
     by_row = (signatures.weight * (signatures.values - effect[signatures.state]) ** 2).sum()
     assert signatures.states <= 8
-    assert signatures.misfit(signatures.weighed(effect)) == pytest.approx(by_row)
+    assert signatures.misfit(signatures.whitened(effect)) == pytest.approx(by_row)
 
 
 @pytest.fixture(scope="module")

@@ -107,6 +107,20 @@ def test_a_folder_keeps_the_chunk_size_with_which_it_was_begun(loop, tmp_path, m
     assert montecarlo(loop, 300, out=tmp_path).readings.equals(whole)
 
 
+def test_a_released_run_that_was_conditioned_on_tanks_opens_whole(net3, tmp_path):
+    """Release 0.1.0 wrote the folder for this call. Its hash of the readings holds solved values to the last digit."""
+    stored = Path(__file__).parents[1] / "data" / "montecarlo-1-tanks"
+    folder = shutil.copytree(stored, tmp_path / "run")
+    table = pd.read_csv(stored / "si.csv", index_col=0, parse_dates=True)
+    options = {"sensors": ["pressure:123", "flow:20"], "at": table.index[0], "out": folder}
+    found = montecarlo(net3, 8, scada=leakkit.Scada.from_si(table, net3), **options)
+    np.testing.assert_array_equal(found.readings, np.load(stored / "chunks" / "0000000.npy"))
+    with pytest.raises(OptionError, match="differs in: readings"):
+        montecarlo(
+            net3, 8, scada=leakkit.Scada.from_si(table.assign(**{"level:1": table["level:1"] + 0.1}), net3), **options
+        )
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_conditioned_run_resumes_only_with_its_network_and_readings(loop, tmp_path, version):
     """Never write the record of version 1 again: release 0.1.0 wrote it for the first call here."""

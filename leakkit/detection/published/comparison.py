@@ -23,6 +23,7 @@ from leakkit.sampling.demands import USUAL_CV, DemandNoise
 from leakkit.sampling.observed_steps import ObservedSteps, observe_steps
 from leakkit.sampling.realisations import LEVEL_TOLERANCE, realise, why_unmatched
 from leakkit.scada import Scada
+from leakkit.scada.data import read_rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,7 +143,6 @@ def _model_step(net: Network, time: float, leaks: tuple[Outflow, ...]) -> Observ
 
 
 def _read_step(net: Network, scada: Scada, at: Moment, origin: Moment | None) -> ObservedSteps:
-    if not isinstance(scada, Scada):
-        raise OptionError(f"scada must be what leakkit.read_scada returns; got {type(scada).__name__}.")
+    read_rows(scada)
     seconds = pair_seconds(net, scada.aligned().index)
     return observe_steps(net, scada, [scada.moment(at, "at")], seconds, origin)

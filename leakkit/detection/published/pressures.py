@@ -8,6 +8,7 @@ import pandas as pd
 
 from leakkit._checks import number
 from leakkit._types import Array
+from leakkit.conditioning.readings import is_pressure
 from leakkit.detection.problem import Problem
 from leakkit.errors import OptionError, ScadaError
 from leakkit.hydraulics.changes import Changes
@@ -49,7 +50,7 @@ def junction_sensors(net: Network, names: Iterable[str] | str | None, option: st
 def pressure_columns(net: Network, table: pd.DataFrame, method: str) -> list[Sensor]:
     """The columns that hold a junction's pressure or head."""
     sensors = find_sensors(net, table.dropna(axis=1, how="all").columns)
-    found = [one for one in sensors if one.kind in ("pressure", "head") and one.index < net.n_junctions]
+    found = [one for one in sensors if is_pressure(net, one)]
     if not found:
         raise ScadaError(f"The {method} method needs the pressure at a junction. The default method does not.")
     return found

@@ -11,20 +11,23 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.conditioning.boundaries import boundaries
-from leakkit.conditioning.conditions import Conditions, Points, Regime
-from leakkit.conditioning.gauges import Gauge
+from leakkit.conditioning.conditions import Conditions, condition_rows
 from leakkit.conditioning.prediction import Predictor
+from leakkit.conditioning.readings import Readings, columns, is_pressure
+from leakkit.conditioning.zones import Zones, mean_demands, unmetered_demands
 from leakkit.detection.sequential.hours import HOUR, Hours, Rows
-from leakkit.network import Network, graph
+from leakkit.error_model.row_fit import RowFit
+from leakkit.network import Network
 from leakkit.network.calendar import model_seconds
 from leakkit.network.sensors import Sensor
 
+# These were set while the detector was developed on BattLeDIM's 2018 (benchmarks/detect_official.py).
 _MOST_ZONES = 12
-_ZONE_SPREAD = 0.5  # of a zone's demand before the readings are seen, as a share of its mean
-_NUDGE = 0.03  # of an unknown's spread, for differences
-_AT_LIMIT = 0.02  # m
+_ZONE_STD_SHARES = 0.5, 0.05  # of a zone's demand before the readings: shares of its own mean and of the network's
+_BALANCED_WIDENING = 30  # factor on that for a zone whose total the readings determine
+_GAUGE_SIZE_SHARES = {"flow": 0.1, "storage": 0.02}  # of the network's demand; fixed, so that hours can be compared
 _NEW_YEAR_1970 = 3 * 24  # hours after a Monday's start
+_VALUES_AT_ONCE = 4_000_000  # a memory budget
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +42,7 @@ class Setup:
     @property
     def optional(self) -> Array:
         """The sensors without which an hour can still be used."""
-        junctions = self.net.n_junctions
-        return np.array([one.kind in ("pressure", "head") and one.index < junctions for one in self.sensors])
+        return np.array([is_pressure(self.net, one) for one in self.sensors])
 
 
 @dataclass(eq=False)
@@ -64,7 +66,7 @@ class Layout:
     @property
     def freedom(self) -> Array:
         """`spread`, but with balanced zones left wholly to the readings, or a season would show at the gauges."""
-        return self.spread * np.where(np.isin(np.arange(len(self.spread)), self.balanced), 30, 1)
+        return self.spread * np.where(np.isin(np.arange(len(self.spread)), self.balanced), _BALANCED_WIDENING, 1)
 
 
 @dataclass(eq=False)
@@ -82,81 +84,53 @@ class Problems:
     """The usable ones of some hours, as hydraulic problems."""
 
     def __init__(self, setup: Setup, used: Array, stores: Array, hours: Hours) -> None:
-        self.rows = np.flatnonzero(usable(setup, used, stores, hours))
-        model, hours = setup.net.model, hours[self.rows]
-        self.columns: list[int] = []  # the sensor behind each gauge
-        self.conditions, clear = self._conditions(setup, used, stores, hours)
-        self.rows, self.conditions = self.rows[clear], self.conditions[clear]
-        self.predict, self.demand = Predictor(self.conditions), self.conditions.demands(self.conditions.points)
-        self.names = [f"{one.kind} {one.index}" for one in self.conditions.inputs]
-        self.mean_demand = mean_demands(setup.net).clip(0)
-        self.total = self.mean_demand.sum() or 1e-3
-        self.mean_demand[self.conditions.metered] = 0
-        meters = [one.index for one, use in zip(setup.sensors, used, strict=True) if use and one.kind == "flow"]
-        meters += [one.index for one in self.conditions.inputs if one.kind == "flow"]
-        self.members = _members(graph.zones(model, np.array(meters, dtype=int))[: model.n_junctions], self.mean_demand)
-        own = self.demand.clip(0) * (self.mean_demand > 0)
-        self.pattern = np.einsum("tj,zj->tz", own, self.members)
-        # More demand goes where demand is at that hour, and in a zone with none at that hour, where it is on average.
-        share = own + 0.02 * self.mean_demand
-        self.shares = share / (np.einsum("tj,zj->tz", share, self.members) @ self.members + (self.mean_demand == 0))
+        rows = np.flatnonzero(usable(setup, used, stores, hours))
+        readings = _readings(setup, used, stores, hours[rows])
+        self.conditions, self.columns = _with_sensor_gauges(condition_rows(readings), setup, readings)
+        conditions, model = self.conditions, setup.net.model
+        self.rows = rows[readings.index.isin(conditions.index)]
+        self.predict, self.demand = Predictor(conditions), conditions.demands(conditions.points)
+        self.names = [f"{one.kind} {one.index}" for one in conditions.inputs]
+        self.total, self._usual = mean_demands(model).clip(0).sum() or 1e-3, unmetered_demands(conditions)
+        zones = Zones(
+            model, [*readings.indices("flow"), *(one.index for one in conditions.inputs if one.kind == "flow")]
+        )
+        self.members = _members(zones.label[: model.n_junctions], self._usual)
+        self.pattern = np.einsum("tj,zj->tz", self.demand.clip(0), self.members)
 
     @property
     def zone_spread(self) -> Array:
-        return _ZONE_SPREAD * (self.members @ self.mean_demand) + 0.05 * self.total
+        return _ZONE_STD_SHARES[0] * (self.members @ self._usual) + _ZONE_STD_SHARES[1] * self.total
 
-    def moved(self, change: Array, unknown: Sequence[int], rows: Array) -> tuple[Points, Array]:
-        """The points and demands of `rows` after a change of each zone's demand and each unknown input."""
-        zones, points = len(self.members), self.conditions.points[rows]
-        points.inputs[:, unknown] += change[:, zones:]
-        return points, self.demand[rows] + self.shares[rows] * (change[:, :zones] @ self.members)
+    def fit(self, unknown: Sequence[int]) -> RowFit:
+        return RowFit(self.predict, self.demand, unknown, self.members)
 
-    def _conditions(self, setup: Setup, used: Array, stores: Array, hours: Hours) -> tuple[Conditions, Array]:
-        net, model, sensors = setup.net, setup.net.model, setup.sensors
-        places = {(sensors[at].kind, sensors[at].index): at for at in np.flatnonzero(used).tolist()}
-        index = pd.DatetimeIndex(hours.wall.astype("datetime64[s]"))
-        start = model_seconds(net, index, setup.origin)
-        run = boundaries(net, {key: hours.mean[:, at] for key, at in places.items()}, start + HOUR / 2)
-        step = min(max(model.times.pattern_step, 60), HOUR)
-        factors = np.mean([model.factors(start + offset) for offset in np.arange(step / 2, HOUR, step)], axis=0)
-        imposed = {one.index for one in run.inputs if one.kind == "flow"}
-        gauges, at_limit, optional = [], np.zeros_like(run.at_limit), setup.optional
-        clear, size = ~np.isnan(run.modes).any(axis=1), 0.1 * np.abs(model.demands.base).sum() or 1e-3
-        for at in places.values():
-            sensor, values = sensors[at], hours.mean[:, at]
-            if optional[at] or (sensor.kind == "flow" and sensor.index not in imposed):
-                kind = "pressure" if optional[at] else "flow"
-                gauges.append(Gauge(kind, sensor.label, ((sensor, 1.0),), values, 1.0 if optional[at] else size))
-                self.columns.append(at)
-            elif is_tank(net, sensor):
-                level = values - model.nodes.elevation[sensor.index] * (sensor.kind == "head")
-                side = 1 * (level > model.nodes.max_level[sensor.index] - _AT_LIMIT)
-                side -= level < model.nodes.min_level[sensor.index] + _AT_LIMIT
-                at_limit[:, sensor.index - model.n_junctions] = side
-                clear &= (side <= 0) | ~model.nodes.can_overflow[sensor.index]  # the spill is not known
-                if stores[at]:
-                    inflow = hours.rate[:, at] * _area(net, sensor.index, level)
-                    terms = ((replace(sensor, kind="demand"), 1.0),)
-                    gauges.append(Gauge("storage", sensor.label, terms, inflow, size / 5))
-                    self.columns.append(at)
-        keys = np.c_[np.nan_to_num(run.modes, posinf=1, neginf=-1), at_limit]
-        keys[~clear] = 9
-        firsts, regime = np.unique(keys, return_index=True, return_inverse=True, axis=0)[1:]
-        regimes = tuple(
-            Regime(
-                dict(zip(run.links.tolist(), run.modes[row].tolist(), strict=True)),
-                {model.n_junctions + at: int(side) for at, side in enumerate(at_limit[row]) if side},
-            )
-            for row in firsts
-        )
-        metered = {index: at for (kind, index), at in places.items() if kind == "demand"}
-        given, unknown = (np.array([getattr(one, name) for one in run.inputs]).T for name in ("values", "unknown"))
-        points = Points(regime.ravel(), start, factors, hours.mean[:, list(metered.values())], given)
-        observed = np.array([gauge.values for gauge in gauges]).reshape(len(gauges), len(hours)).T
-        stated = {key: float(setup.accuracy[at]) for key, at in places.items() if setup.accuracy[at] > 0}
-        junctions = np.array(list(metered), dtype=int)
-        made = Conditions(net, index, points, regimes, run.inputs, unknown, tuple(gauges), observed, junctions, stated)
-        return made, np.asarray(clear)
+    def solved(self, layout: Layout) -> tuple[RowFit, Array, Array]:
+        """The fit of each hour's zone demands and unknown inputs, their changes, and the residuals left."""
+        fit = self.fit([self.names.index(name) for name in np.array(layout.inputs)[layout.unknown]])
+        is_linear = not fit.inputs and (self.conditions.kinds != "pressure").any()  # flows nearly are, in demand
+        return fit, *fit.solve(layout.errors, layout.spread, 2 if is_linear else 3, layout.freedom)
+
+
+def _readings(setup: Setup, used: Array, stores: Array, hours: Hours) -> Readings:
+    series = {setup.sensors[at]: hours.mean[:, at] for at in np.flatnonzero(used).tolist()}
+    rates = {setup.sensors[at]: hours.rate[:, at] for at in np.flatnonzero(stores).tolist()}
+    accuracy = dict(zip(setup.sensors, setup.accuracy.tolist(), strict=True))
+    time = model_seconds(setup.net, pd.DatetimeIndex(hours.wall.astype("datetime64[s]")), setup.origin)
+    index = pd.DatetimeIndex(hours.number.astype("datetime64[h]"))
+    return Readings(setup.net, index, time, series, accuracy, HOUR, rates)
+
+
+def _with_sensor_gauges(conditions: Conditions, setup: Setup, readings: Readings) -> tuple[Conditions, list[int]]:
+    """With one gauge for each sensor that has one, in the sensors' order, and those sensors' positions."""
+    demand, found, levels = np.abs(setup.net.model.demands.base).sum() or 1e-2, {}, iter(readings.rates)
+    for gauge in (one for one in conditions.gauges if one.kind != "lift"):
+        sensor = next(levels) if gauge.kind == "storage" else gauge.terms[0][0]
+        size = gauge.size if gauge.kind == "pressure" else demand * _GAUGE_SIZE_SHARES[gauge.kind]
+        found[setup.sensors.index(sensor)] = replace(gauge, label=sensor.label, size=size)
+    gauges = tuple(found[at] for at in sorted(found))
+    observed = columns([gauge.values for gauge in gauges], len(conditions))
+    return replace(conditions, gauges=gauges, observed=observed), sorted(found)
 
 
 def usable(setup: Setup, used: Array, stores: Array, hours: Hours) -> Array:
@@ -164,39 +138,6 @@ def usable(setup: Setup, used: Array, stores: Array, hours: Hours) -> Array:
     read, optional = np.isfinite(hours.mean), setup.optional
     complete = read[:, used & ~optional].all(axis=1) & np.isfinite(hours.rate[:, stores]).all(axis=1)
     return np.asarray(complete & read[:, used].any(axis=1))
-
-
-def is_tank(net: Network, sensor: Sensor) -> bool:
-    return sensor.kind in ("level", "head") and net.model.nodes.kind[sensor.index] == "tank"
-
-
-def mean_demands(net: Network) -> Array:
-    return net.model.base_demands @ np.array([*(pattern.mean() for pattern in net.model.patterns), 1.0])
-
-
-def gain(jacobian: Array, errors: Array, spread: Array, seen: Array) -> tuple[Array, Array]:
-    """For each row, the matrices that turn residuals, and the present values, into the unknowns' best step."""
-    both = seen[:, :, None] & seen[:, None, :]
-    weighed = np.linalg.solve(np.where(both, errors, np.eye(len(errors))), jacobian * seen[:, :, None] * spread)
-    left = np.linalg.inv((jacobian * spread).transpose(0, 2, 1) @ weighed + np.eye(len(spread)))
-    return spread[:, None] * (left @ weighed.transpose(0, 2, 1)), left * spread[:, None] / spread
-
-
-def settle(problems: Problems, unknown: Sequence[int], layout: Layout) -> tuple[Array, Array]:
-    """Gauss-Newton on each row's zone demands and unknown inputs. Gives their changes, and the residuals left."""
-    observed, spread, count = problems.conditions.observed, layout.spread, len(layout.spread)
-    change, nudges = np.zeros((len(observed), count)), np.r_[np.zeros((1, count)), np.diag(_NUDGE * spread)]
-    rows = np.repeat(np.arange(len(observed)), count + 1)
-    is_metered = not unknown and (problems.conditions.kinds != "pressure").any()
-    for _ in range(2 if is_metered else 3):
-        points, demand = problems.moved((change[:, None] + nudges).reshape(len(rows), count), unknown, rows)
-        readings = problems.predict(points, demand=demand).readings.reshape(len(observed), count + 1, -1)
-        jacobian = np.nan_to_num(readings[:, 1:] - readings[:, :1]).transpose(0, 2, 1) / (_NUDGE * spread)
-        residual = observed - readings[:, 0]
-        forward, back = gain(jacobian, layout.errors, layout.freedom, np.isfinite(residual))
-        step = (forward @ np.nan_to_num(residual)[..., None] - back @ change[..., None])[..., 0]
-        change += step
-    return change, residual - (jacobian @ step[..., None])[..., 0]
 
 
 def channels(setup: Setup, layout: Layout, hours: Hours) -> Channels:
@@ -211,7 +152,7 @@ def channels(setup: Setup, layout: Layout, hours: Hours) -> Channels:
         np.zeros((count, len(layout.importance))),
         np.ones(count),
     )
-    size = max(24, 4_000_000 // (len(setup.net.node_ids) * (len(layout.spread) + 1)))
+    size = max(24, _VALUES_AT_ONCE // (len(setup.net.node_ids) * (len(layout.spread) + 1)))
     rows = np.flatnonzero(usable(setup, layout.used, layout.stores, hours))
     for first in range(0, len(rows), size):
         _fill(made, rows[first : first + size], setup, layout, hours)
@@ -223,9 +164,8 @@ def _fill(made: Channels, rows: Array, setup: Setup, layout: Layout, hours: Hour
     rows, zones = rows[problems.rows], len(problems.members)
     if not len(rows):
         return
-    unknown = [problems.names.index(name) for name in np.array(layout.inputs)[layout.unknown]]
-    change, residual = settle(problems, unknown, layout)
-    totals, points = problems.pattern + change[:, :zones], problems.moved(change, unknown, np.arange(len(rows)))[0]
+    fit, change, residual = problems.solved(layout)
+    totals, points = problems.pattern + change[:, :zones], fit.moved(change, np.arange(len(rows)))[0]
     solved = np.isfinite(residual[:, problems.conditions.kinds != "pressure"]).all(axis=1)
     solved &= np.isfinite(residual).any(axis=1)
     made.values[rows[solved]] = np.c_[residual, totals[:, layout.balanced]][solved]
@@ -243,11 +183,3 @@ def _members(zone: Array, demand: Array) -> Array:
     rank = np.argsort(np.argsort(-totals, kind="stable")).clip(max=_MOST_ZONES - 1)
     count = min(int((totals > 0).sum()), _MOST_ZONES)
     return (rank[zone] == np.arange(count)[:, None]) * (demand > 0) * 1.0
-
-
-def _area(net: Network, tank: int, level: Array) -> Array:
-    curve = net.model.nodes.volume_curves.get(tank)
-    if curve is None:
-        return np.full(len(level), np.pi / 4 * net.model.nodes.diameter[tank] ** 2)
-    piece = np.searchsorted(curve[:, 0], level).clip(1, len(curve) - 1) - 1
-    return (np.diff(curve[:, 1]) / np.diff(curve[:, 0]))[piece]

@@ -10,11 +10,12 @@ from leakkit.detection.sequential.hours import Hours
 from leakkit.epanet.model import Model
 from leakkit.network.sensors import Sensor
 
-_DEAD = 12  # hours
-_STUCK = 6
-_HABIT = 24  # hours of readings that show how a sensor behaves
+# These are our estimates.
+_DEAD_HOURS = 12  # of silence
+_STUCK_HOURS = 6  # without a change
+_LEARNING_HOURS = 24  # of readings that show how a sensor behaves
+_LEAST_READ_SHARE = 0.7  # of hours in which a meter or a level must be read, as hours without it are lost
 _WEEK = 168
-_STEADY = 0.7  # share of hours in which a meter or a level must be read, as hours without it are lost
 
 
 @dataclass(eq=False)
@@ -41,9 +42,9 @@ class Health:
         self.calmest = np.where(sound, np.maximum(self.calmest, self.still), self.calmest)
         self.read, self.silent = self.read + moved, np.where(read, 0, self.silent + 1)
         self.still = np.where(moved, 0, self.still + read)
-        back, known = moved & self.faulty, self.read >= _HABIT
-        dead = known & (self.silent >= np.maximum(_DEAD, 2 * self.longest))
-        stuck = known & (self.still >= np.maximum(_STUCK, 3 * self.calmest))
+        back, known = moved & self.faulty, self.read >= _LEARNING_HOURS
+        dead = known & (self.silent >= np.maximum(_DEAD_HOURS, 2 * self.longest))
+        stuck = known & (self.still >= np.maximum(_STUCK_HOURS, 3 * self.calmest))
         faults = [("dead", at, self.silent[at]) for at in np.flatnonzero(dead & ~self.faulty).tolist()]
         faults += [("stuck", at, self.still[at]) for at in np.flatnonzero(stuck & ~dead & ~self.faulty).tolist()]
         self.faulty = (self.faulty & ~back) | dead | stuck
@@ -71,6 +72,6 @@ def reliable(history: Hours, used: Array, optional: Array, faulty: Array) -> Arr
     read = np.isfinite(history.mean[-_WEEK:])
     heard = np.isfinite(history.rate[-_WEEK:]).sum(axis=1)
     read = read[heard >= heard.max() / 2]
-    share, lately = read.mean(axis=0), read[-_DEAD:].any(axis=0)
-    needed = np.where(used, share >= _STEADY / 2, share >= _STEADY) & lately
+    share, lately = read.mean(axis=0), read[-_DEAD_HOURS:].any(axis=0)
+    needed = np.where(used, share >= _LEAST_READ_SHARE / 2, share >= _LEAST_READ_SHARE) & lately
     return np.where(optional, (share > 0.05) & (lately | ~faulty), needed)

@@ -8,8 +8,9 @@ from scipy import linalg, special
 from leakkit._types import Array
 from leakkit.conditioning.prediction import Leaks
 from leakkit.error_model.fit import Fit
+from leakkit.error_model.signatures import Signatures, emitter_jacobian, transfer_jacobian
 from leakkit.error_model.slow import cholesky
-from leakkit.error_model.sources import Emitter, emitter_jacobian, transfer_jacobian
+from leakkit.error_model.sources import Emitter
 
 # A shift that is no leak may be far larger than the one that was learnt. Each explanation is averaged over these log
 # factors on its variance, so one that fits badly is not believed just because the others fit worse. Our estimate.
@@ -82,19 +83,11 @@ class Contrast:
 
     def changes(self, links: Array, coefficients: Array, without: Emitter | None = None) -> tuple[Array, Array]:
         """Suspect states × gauges × sets: how readings differ from the fitted ones (NaN if unsolved). And the flows."""
-        fit, linear, states, rows = self.fit, self.linear, self.states, np.repeat(self.states, len(links))
-        others = [leak for leak in self._kept if leak is not without]
-        kept = fit.as_leaks(others, (fit.mean @ fit.shares(others))[rows])
-        leaks = Leaks(
-            np.c_[np.tile(links, (len(states), 1)), kept.link],
-            np.c_[np.tile(coefficients, (len(states), 1)), kept.coefficient],
-            fit.exponent,
-        )
-        solved = fit.predict(linear.states, demand=linear.demand, resistance=linear.resistance, leaks=leaks, rows=rows)
-        fitted = linear.prediction.readings[states, :, None]
-        change = np.where(np.isnan(fitted), 0, solved.readings.reshape(len(states), len(links), -1).mT - fitted)
-        flows = np.nan_to_num(solved.leak_flow[:, : links.shape[1]]).reshape(len(states), *links.shape)
-        return change, self.mean(flows)
+        fit, linear, others = self.fit, self.linear, [leak for leak in self._kept if leak is not without]
+        kept = fit.as_leaks(others, (fit.mean @ fit.shares(others))[self.states])
+        signatures = Signatures(fit.predict, linear.states, linear.demand, linear.prediction, linear.resistance)
+        change, flows = signatures.solved(Leaks(links, coefficients, fit.exponent), states=self.states, known=kept)
+        return change.mT, self.mean(flows)
 
     def mean_change(self, leaks: Sequence[Emitter]) -> Array:
         """How each gauge's mean differs from the fitted one, with `leaks` in place of the replaced ones."""

@@ -34,12 +34,8 @@ def judge(contrast: Contrast, leaks: tuple[Emitter, ...], residual: Array) -> Ve
 def sensor_jump(contrast: Contrast) -> tuple[float, str]:
     """The log evidence that one sensor jumped when the leak was said to start, and the likeliest such sensor."""
     conditions, sensitivities = contrast.fit.conditions, contrast.linear.sensitivities
-    net, is_sensor = conditions.net, np.isin(conditions.kinds, ("pressure", "flow"))
-    labels, inputs = list(conditions.labels[is_sensor]), []
-    for at, one in enumerate(conditions.inputs):
-        if one.is_measured:
-            inputs.append(at)
-            labels.append(f"{one.kind}:{(net.node_ids if one.kind == 'head' else net.link_ids)[one.index]}")
+    is_sensor, inputs = conditions.is_sensor, [at for at, one in enumerate(conditions.inputs) if one.is_measured]
+    labels = [*conditions.labels[is_sensor], *(conditions.input_labels[at] for at in inputs)]
     steps = np.concatenate([sensitivities["gauge"][..., is_sensor], sensitivities["input"][..., inputs]], axis=-1)
     steps, residual, weights = contrast.project(steps[contrast.states]), contrast.null_residual, contrast.precision
     chi2 = (weights @ (steps * residual[:, None])) ** 2 / (weights @ steps**2 + 1e-300)
@@ -55,4 +51,4 @@ def _readings(contrast: Contrast, leaks: tuple[Emitter, ...]) -> pd.DataFrame:
     rest = pd.DataFrame(fit.shifts_and_noise()[used]).groupby(fit.suspect[used]).mean().reindex([False, True]).fillna(0)
     columns = {"measured": np.diff(rest, axis=0)[0] - without, "modelled": contrast.mean_change(leaks) - without}
     table = pd.DataFrame(columns | {"noise": fit.model.noise(fit.fast_scales)}, fit.conditions.labels)
-    return table[np.isin(fit.conditions.kinds, ("pressure", "flow"))]
+    return table[fit.conditions.is_sensor]

@@ -26,7 +26,7 @@ def by_link(problem: Problem, links: Array, values: Array, rest: float = np.nan)
 def judged(ranking: Ranking, signatures: Signatures, effect: Array) -> Ranking:
     """`ranking` with how well `effect`, its best explanation, fits."""
     effect, is_learnt = np.nan_to_num(effect), signatures.found.is_learnt
-    variance = float(signatures.misfit(signatures.weighed(effect))) / max(signatures.count, 1)
+    variance = float(signatures.misfit(signatures.whitened(effect))) / max(signatures.count, 1)
     table = signatures.table(effect, 1.0 if is_learnt else max(variance**0.5, 1e-12))
     change, unexplained = (((table["measured"] - one) / table["noise"]).pow(2).sum() for one in (0, table["modelled"]))
     explained = float(np.clip(1 - unexplained / change, 0, 1)) if change else 0.0

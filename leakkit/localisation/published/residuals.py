@@ -1,27 +1,31 @@
 """The readings less the model, once zone totals are matched and the reference rows' residual is taken off."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions, Points
-from leakkit.conditioning.grouping import group, standardised
+from leakkit.conditioning.grouping import standardised
 from leakkit.conditioning.prediction import Predictor
+from leakkit.error_model.row_fit import with_fitted_inputs
 from leakkit.errors import HydraulicError, ScadaError
 from leakkit.hydraulics.dispatch import check_law
 from leakkit.localisation.problem import Problem
 from leakkit.localisation.published.options import flag
 from leakkit.localisation.published.totals import MeteredZones, metered_zones
 
-_PRESSURE_ERROR = 0.01  # m; only the ratios of these errors matter
-_PRESSURE_SHARE = 2e-4  # the same as a share of the reading
-_FLOW_ERROR = 0.01  # of a usual flow
-_TOTAL_ERROR = 0.05  # of a zone's consumption, which drifts from day to day by more than one day shows
-_LEAST_ERROR = 0.1  # of the nominal one, however calm the reference rows are
-_LEAST_READING = 0.01  # of a usual one, for errors that are proportional to it
-_ENOUGH = 4  # reference rows from which the sensors' errors are learnt
+# The papers give every sensor one error. To mix pressures, flows and totals we need ratios, which are our estimates.
+_PRESSURE_STD = 0.01  # m
+_PRESSURE_STD_SHARE = 2e-4  # the same as a share of a reading of 50 m
+_FLOW_STD_SHARE = 0.01  # of a usual flow
+_TOTAL_STD_SHARE = 0.05  # of a zone's consumption, which drifts from day to day by more than one day shows
+_LEAST_STD_SHARE = 0.1  # of those errors, however calm the reference rows are
+_LEAST_READING_SHARE = 0.01  # of a usual reading, for errors that are proportional to it
+_LEAST_REFERENCE_ROWS = 4  # from which the sensors' errors are learnt
+_RIDGE_PENALTIES = np.array([np.inf, 100, 30, 10, 3, 1])  # tried by cross-validation, in rows of unit variance
+_MATCHING_ROUNDS = 2  # the second allows for outflows that depend on pressure
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,15 +54,15 @@ def residuals(problem: Problem, match_totals: bool, *, proportional: bool = Fals
     """With `proportional`, a reading's error is in proportion to it. Otherwise it is the same in every row."""
     conditions, suspect, law = problem.conditions, problem.suspect, check_law(problem.conditions.net, law)
     zones = metered_zones(conditions, suspect, wanted=flag("match_totals", match_totals))
-    sensors = np.flatnonzero(np.isin(conditions.kinds, ("pressure", "flow")))
+    sensors = np.flatnonzero(conditions.is_sensor)
     conditions, excess, left = _matched(Predictor(conditions, law), suspect, zones)
     if np.isnan(left[suspect]).all() and np.isfinite(conditions.observed[suspect]).any():
         raise HydraulicError(f"{conditions.net.name}: the model has no solution for any row in which the leak runs.")
-    is_known = np.isfinite(zones.excess(conditions, left))
+    is_known = np.isfinite(zones.excess(left))
     left[~is_known @ (zones.signs != 0)] = np.nan
     values = np.c_[left[:, sensors], np.where(is_known, excess, np.nan)]
     totals = conditions.points.factors @ (zones.junctions @ conditions.net.model.base_demands).T + excess
-    totals = np.maximum(totals, _LEAST_READING * np.abs(totals).mean(axis=0) + 1e-6)
+    totals = np.maximum(totals, _LEAST_READING_SHARE * np.abs(totals).mean(axis=0) + 1e-6)
     if proportional:
         error = _proportional_errors(conditions, sensors, totals, not suspect.all())
     else:
@@ -72,7 +76,7 @@ def residuals(problem: Problem, match_totals: bool, *, proportional: bool = Fals
     if np.isnan(values[suspect]).all():
         where = "while the leak runs" if suspect.all() else "both while the leak runs and in the reference rows"
         raise ScadaError(f"This method needs a pressure sensor, or a flow meter on a pipe, with readings {where}.")
-    if is_learnt := (~suspect).sum() >= _ENOUGH:
+    if is_learnt := (~suspect).sum() >= _LEAST_REFERENCE_ROWS:
         kinds = np.r_[conditions.kinds[sensors], ["total"] * len(zones)]
         error *= _learnt_factors(values[~suspect] / error[~suspect], kinds)
     return Residuals(
@@ -98,57 +102,34 @@ def demands(conditions: Conditions, zones: MeteredZones, points: Points, excess:
 def _matched(predict: Predictor, suspect: Array, zones: MeteredZones) -> tuple[Conditions, Array, Array]:
     """The conditions with unknown inputs estimated, each zone's excess, and the residual of every gauge."""
     conditions, excess = predict.conditions, np.zeros((len(suspect), len(zones)))
-    guess, left = conditions.points.inputs, np.empty(conditions.observed.shape)
-    for remaining in range(6 if conditions.unknown.any() else 2 if len(zones) else 0, -1, -1):
-        for rows in predict.chunks(len(conditions)):
-            points = conditions.points[rows]
-            modelled = predict(points, demand=demands(conditions, zones, points, excess[rows])).readings
-            left[rows] = conditions.observed[rows] - modelled
-        if not remaining:
-            break
-        step = zones.excess(conditions, left)
-        for period in (suspect, ~suspect):
-            wanted = pd.DataFrame((excess + step)[period])
-            excess[period] = wanted.fillna(wanted.mean()).fillna(0).to_numpy()
-        if conditions.unknown.any() and (remaining < 6 or not len(zones)):
-            inputs = _estimated_inputs(predict, conditions, left, guess)
-            conditions = replace(conditions, points=replace(conditions.points, inputs=inputs))
-    return conditions, excess, left
 
+    def residual() -> Array:
+        parts = ((conditions.points[rows], excess[rows]) for rows in predict.chunks(len(conditions)))
+        solved = [predict(points, demand=demands(conditions, zones, points, more)) for points, more in parts]
+        return conditions.observed - np.vstack([one.readings for one in solved])
 
-def _estimated_inputs(predict: Predictor, conditions: Conditions, left: Array, guess: Array) -> Array:
-    """A Gauss-Newton step on the levels, flows and settings that a row does not give."""
-    rows, inputs = np.flatnonzero(conditions.unknown.any(axis=1)), conditions.points.inputs.copy()
-    some, spread = conditions[rows], np.array([one.spread for one in conditions.inputs])
-    state = group(operating_state(some, np.zeros((len(rows), 0))), some.points.regime, 16)
-    jacobian = predict(some.points.mean(state), jacobian=True).jacobian
-    assert jacobian is not None
-    # Errors of the size that an uncalibrated model has, so that a guess is not bent to fit them.
-    error = np.array([0.2 if gauge.kind == "pressure" else 0.1 * gauge.size for gauge in conditions.gauges])
-    for label, slope in enumerate(jacobian.inputs):
-        own = rows[state == label]
-        weight, free = np.isfinite(left[own]) / error, conditions.unknown[own] * spread
-        design = weight[:, :, None] * slope * free[:, None]
-        target = weight * (np.nan_to_num(left[own]) + (inputs[own] - guess[own]) @ slope.T)
-        normal = design.mT @ design + np.eye(len(spread))
-        inputs[own] = guess[own] + free * np.linalg.solve(normal, design.mT @ target[:, :, None])[:, :, 0]
-    return inputs.clip([one.low for one in conditions.inputs], [one.high for one in conditions.inputs])
+    for _ in range(_MATCHING_ROUNDS if len(zones) else 0):
+        wanted = pd.DataFrame(excess + zones.excess(residual()))
+        excess = wanted.fillna(wanted.groupby(suspect).transform("mean")).fillna(0).to_numpy()
+    if conditions.unknown.any():
+        conditions = with_fitted_inputs(predict, demands(conditions, zones, conditions.points, excess))
+    return conditions, excess, residual()
 
 
 def _equal_errors(conditions: Conditions, sensors: Array, totals: Array) -> Array:
     """Each sensor's stated accuracy, or else one error for all pressures and one for all flows."""
     keys = [(sensor.kind, sensor.index) for sensor in (conditions.gauges[at].terms[0][0] for at in sensors)]
-    usual = np.where(conditions.kinds[sensors] == "flow", _FLOW_ERROR * _usual_flow(conditions), _PRESSURE_ERROR)
+    usual = np.where(conditions.kinds[sensors] == "flow", _FLOW_STD_SHARE * _usual_flow(conditions), _PRESSURE_STD)
     errors = [conditions.accuracy.get(key, error) for key, error in zip(keys, usual, strict=True)]
-    return np.tile(np.r_[errors, _TOTAL_ERROR * totals.mean(axis=0)], (len(conditions), 1))
+    return np.tile(np.r_[errors, _TOTAL_STD_SHARE * totals.mean(axis=0)], (len(conditions), 1))
 
 
 def _proportional_errors(conditions: Conditions, sensors: Array, totals: Array, has_reference: bool) -> Array:
     """The readings themselves. A change from the reference is far more exact for a pressure than for a flow."""
     is_flow = conditions.kinds[sensors] == "flow"
-    least = np.where(is_flow, _LEAST_READING * _usual_flow(conditions), 1.0)
+    least = np.where(is_flow, _LEAST_READING_SHARE * _usual_flow(conditions), 1.0)
     size = np.c_[np.fmax(np.abs(conditions.observed[:, sensors]), least), totals]
-    shares = np.r_[np.where(is_flow, _FLOW_ERROR, _PRESSURE_SHARE), [_TOTAL_ERROR] * totals.shape[1]]
+    shares = np.r_[np.where(is_flow, _FLOW_STD_SHARE, _PRESSURE_STD_SHARE), [_TOTAL_STD_SHARE] * totals.shape[1]]
     return size * shares if has_reference else size
 
 
@@ -169,7 +150,7 @@ def _usual(residual: Array, state: Array, reference: Array) -> Array:
     state = state.clip(state[rows].min(axis=0), state[rows].max(axis=0)) - state[rows].mean(axis=0)
     mean, known = residual[rows].mean(), state[rows]
     left, values, right = np.linalg.svd(known, full_matrices=False)
-    penalties = np.array([np.inf, 100, 30, 10, 3, 1])[: 6 if len(rows) >= 2 * _ENOUGH else 1]
+    penalties = _RIDGE_PENALTIES[: None if len(rows) >= 2 * _LEAST_REFERENCE_ROWS else 1]
     shrink, along = values**2 / (values**2 + penalties[:, None]), (residual[rows] - mean) @ left
     errors = (residual[rows] - mean - (shrink * along) @ left.T) / (1 - 1 / len(rows) - shrink @ left.T**2)
     best = int(np.argmin((errors**2).sum(axis=1)))
@@ -185,4 +166,4 @@ def _learnt_factors(scaled: Array, kinds: Array) -> Array:
     for kind in np.unique(kinds[count > 1]):
         own = (kinds == kind) & (count > 1)
         variance[kinds == kind] = np.median(squares[own] / count[own])
-    return np.sqrt((squares + 2 * variance) / (count + 2) + np.where(kinds == "total", 1, _LEAST_ERROR**2))
+    return np.sqrt((squares + 2 * variance) / (count + 2) + np.where(kinds == "total", 1, _LEAST_STD_SHARE**2))

@@ -9,12 +9,13 @@ from leakkit._types import Array
 from leakkit.conditioning.conditions import averager
 from leakkit.conditioning.grouping import group
 from leakkit.conditioning.prediction import Jacobian, Leaks, Predictor
+from leakkit.error_model import signatures
 from leakkit.errors import HydraulicError
 from leakkit.localisation.published.residuals import Residuals, demands, operating_state
 
-_STATES = 8
-_VALUES_AT_ONCE = 2_000_000
-_LEAST_SHARE = 1e-4  # of the network's demand: the smallest leak that is simulated
+_STATES = 8  # a limit on the cost: each is solved for every candidate
+_VALUES_AT_ONCE = 2_000_000  # a memory budget
+_LEAST_SHARE = 1e-4  # of the network's demand: the smallest leak that is simulated, still above the solver's tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Emitters:
 class Signatures:
     """Effects are arrays of scenarios × states × columns of `Residuals`.
 
-    For any effect, the sum over all rows of ((residual − effect) / error)² is `scatter` + |`target` − `weighed`|².
+    For any effect, the sum over all rows of ((residual − effect) / error)² is `scatter` + |`target` − `whitened`|².
     """
 
     def __init__(self, found: Residuals) -> None:
@@ -40,13 +41,11 @@ class Signatures:
         self._points = conditions.points.mean(self.state)
         self._demand = demands(conditions, found.zones, self._points, mean @ found.excess)
         # Each state has its own EPANET solution, so that few scenarios differ from it in a status.
-        self._predict = [Predictor(conditions, found.law) for _ in range(len(self._points))]
-        plain = [
-            predict(self._points[at : at + 1], demand=self._demand[at : at + 1], jacobian=True)
-            for at, predict in enumerate(self._predict)
+        self._of_state = [
+            signatures.Signatures.at(Predictor(conditions, found.law), self._points[at : at + 1], self._demand[[at]])
+            for at in range(len(self._points))
         ]
-        self._plain = np.concatenate([one.readings for one in plain])
-        self._slopes = [one.jacobian for one in plain if one.jacobian]
+        self._plain = np.concatenate([one.baseline.readings for one in self._of_state])
         is_lost = np.isnan(self._plain)
         is_lost = np.c_[is_lost[:, found.sensors], is_lost @ (found.zones.signs != 0).T]
         self.weight = np.where(np.isnan(found.values) | is_lost[self.state], 0, found.error**-2.0)
@@ -55,9 +54,9 @@ class Signatures:
         self.share = np.bincount(self.state) / len(self.state)
         self._root = np.sqrt(mean @ self.weight * np.bincount(self.state)[:, None])
         self._free = np.flatnonzero(conditions.unknown.mean(axis=0) > 0.5)
-        self._blind = np.array([self._blind_to_inputs(at) for at in range(len(plain))])
+        self._blind = np.array([self._blind_to_inputs(at) for at in range(self.states)])
         self.values = self._projected_rows()
-        self.target = self.weighed(self._means(self.values))
+        self.target = self.whitened(self._means(self.values))
         self.scatter = max(float((self.weight * self.values**2).sum() - self.target @ self.target), 0)
         self.scatter *= self.scatter > 1e-13 * (self.target @ self.target)
         self.least_misfit = 1e-16 * (self.target @ self.target) + 1e-30  # exact readings leave none
@@ -69,12 +68,12 @@ class Signatures:
     def states(self) -> int:
         return len(self._points)
 
-    def weighed(self, effect: Array) -> Array:
+    def whitened(self, effect: Array) -> Array:
         """With the last two axes as one."""
         return (effect * self._root).reshape(*effect.shape[:-2], self._root.size)
 
-    def misfit(self, weighed: Array) -> Array:
-        return np.maximum(self.scatter + ((self.target - weighed) ** 2).sum(axis=-1), self.least_misfit)
+    def misfit(self, whitened: Array) -> Array:
+        return np.maximum(self.scatter + ((self.target - whitened) ** 2).sum(axis=-1), self.least_misfit)
 
     def log_likelihood(self, misfit: Array) -> Array:
         """With the errors' common factor integrated out under a flat prior, but for a constant."""
@@ -82,14 +81,14 @@ class Signatures:
 
     def can_leak(self, links: Array) -> Array:
         """Those of `links` that are connected to a source in some state."""
-        links = links[np.any([jacobian.midpoint_pressure[0, links] != 0 for jacobian in self._slopes], axis=0)]
+        links = links[np.any([one.jacobian.midpoint_pressure[0, links] != 0 for one in self._of_state], axis=0)]
         if not len(links):
             raise HydraulicError(f"{self.net.name}: no candidate pipe has any pressure to leak with.")
         return links
 
     def tangents(self, links: Array) -> Array:
         """The effect of a small leak in the middle of each of `links`, per unit of its flow."""
-        columns = [self._columns(at, jacobian.midpoint[0][:, links].T) for at, jacobian in enumerate(self._slopes)]
+        columns = [self._columns(at, one.linear(links)[0].T) for at, one in enumerate(self._of_state)]
         return np.stack(columns, axis=1)
 
     def secants(self, links: Array, flow: float) -> Array:
@@ -117,15 +116,18 @@ class Signatures:
         # A trace of every emitter shows what it would lose.
         sizes = np.maximum(coefficients, 1e-9 * self.least)[None]
         leaks, parts = Leaks(np.full(sizes.shape, -1), sizes, 0.5, nodes[None]), []
-        for at, predict in enumerate(self._predict):
+        for at, state in enumerate(self._of_state):
             lost = flows[at : at + 1] @ self._zones.junctions[:, nodes].T
-            solved = predict(self._points[at : at + 1], demand=self._less(at, lost), leaks=leaks, jacobian=True)
+            solved = state.predict(
+                state.points, demand=state.demand - lost @ self._shares(at), leaks=leaks, jacobian=True
+            )
             assert solved.jacobian is not None
             rate = np.nan_to_num(solved.leak_flow[0] / sizes[0])
             jacobian = (
                 self._columns(at, solved.jacobian.outflow[0][:, nodes].T, jacobian=solved.jacobian) * rate[:, None]
             )
-            parts.append((self._change(at, solved.readings, lost, solved.jacobian)[0], jacobian, rate))
+            change = np.where(np.isnan(self._plain[at]), 0, solved.readings - self._plain[at])
+            parts.append((self._columns(at, change, lost, solved.jacobian)[0], jacobian, rate))
         effect, jacobian, rates = (np.array(one) for one in zip(*parts, strict=True))
         return Emitters(effect, jacobian.transpose(1, 0, 2), rates)
 
@@ -138,26 +140,12 @@ class Signatures:
 
     def _solve(self, at: int, leaks: Leaks, lost: Array, label: Array) -> Array:
         """`lost` has a row for each distinct loss of the zones, and `label` names each scenario's."""
-        # The state itself goes last, so that the batch always holds a scenario in the statuses of its base.
-        lost, label = np.pad(lost, ((0, 1), (0, 0))), np.r_[label, len(lost)]
-        link, flow = (
-            np.pad(leaks.link, ((0, 1), (0, 0)), constant_values=-1),
-            np.pad(leaks.coefficient, ((0, 1), (0, 0))),
-        )
-        points = self._points[np.full(len(lost), at)]
-        solved = self._predict[at](points, demand=self._less(at, lost), leaks=Leaks(link, flow, 0), rows=label)
-        return self._change(at, solved.readings, lost[label])[:-1]
-
-    def _less(self, at: int, lost: Array) -> Array:
-        return self._demand[at] - lost @ self._shares(at)
+        change = self._of_state[at].solved(leaks, less=(lost @ self._shares(at), label))[0][0]
+        return self._columns(at, change, lost[label])
 
     def _shares(self, at: int) -> Array:
         """Zones × junctions: how a unit of each zone's consumption is shared."""
         return self._zones.spread(self.found.conditions, self._demand[at : at + 1], np.eye(len(self._zones)))
-
-    def _change(self, at: int, readings: Array, lost: Array, jacobian: Jacobian | None = None) -> Array:
-        change = np.where(np.isnan(self._plain[at]), 0, readings - self._plain[at])
-        return self._columns(at, change, lost, jacobian)
 
     def _columns(self, at: int, change: Array, lost: Array | float = 0.0, jacobian: Jacobian | None = None) -> Array:
         return self._with_totals(at, change, lost, jacobian) @ self._blind[at].T
@@ -167,13 +155,13 @@ class Signatures:
     ) -> Array:
         """From changes of the gauges to columns. What a zone consumes beyond `lost` is taken off linearly."""
         more = change @ self._zones.signs.T
-        change = change - more @ (self._shares(at) @ (jacobian or self._slopes[at]).outflow[0].T)
+        change = change - more @ (self._shares(at) @ (jacobian or self._of_state[at].jacobian).outflow[0].T)
         return np.c_[change[:, self.found.sensors], lost + more]
 
     def _blind_to_inputs(self, at: int) -> Array:
         """The matrix that removes from a row whatever a change of the unmeasured inputs would explain."""
-        spread = np.array([one.spread for one in self.found.conditions.inputs])
-        moved = self._with_totals(at, (self._slopes[at].inputs[0] * spread)[:, self._free].T).T
+        spread = np.array([one.std for one in self.found.conditions.inputs])
+        moved = self._with_totals(at, (self._of_state[at].jacobian.inputs[0] * spread)[:, self._free].T).T
         root = self._root[at]
         return np.eye(len(root)) - moved @ np.linalg.pinv(root[:, None] * moved, rtol=1e-6) * root
 

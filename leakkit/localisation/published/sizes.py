@@ -56,7 +56,7 @@ class _Screen:
     """The best flows and the misfit of sets of leaks whose effects add up."""
 
     def __init__(self, signatures: Signatures, per_flow: Array) -> None:
-        self._signatures, self._columns = signatures, signatures.weighed(per_flow)
+        self._signatures, self._columns = signatures, signatures.whitened(per_flow)
         self._score = self._columns @ signatures.target
         self._gram = self._columns @ self._columns.T if len(per_flow) <= _MAX_GRAM_LINKS else None
 
@@ -74,7 +74,7 @@ class _Screen:
 
 def linear_fit(signatures: Signatures, per_flow: Array) -> tuple[Array, Array]:
     """For single leaks whose effect is `per_flow` × flow: each one's best flow, and the misfit that it leaves."""
-    columns = signatures.weighed(per_flow)
+    columns = signatures.whitened(per_flow)
     flows = (columns @ signatures.target / np.maximum((columns**2).sum(axis=1), 1e-300)).clip(0, signatures.most)
     return flows, signatures.misfit(columns * flows[:, None])
 
@@ -118,7 +118,7 @@ def refit(signatures: Signatures, links: Array, flows: Array, *, steps: int = _M
             step = _DIFFERENCE_STEP * np.maximum(trial[active], SMALL_FLOW * signatures.most)
             tried = np.concatenate([trial[active][None], trial[active] + eye[:, None] * step])
             effect = signatures.effects(np.tile(links[active], (len(tried), 1)), tried.reshape(-1, len(eye)))
-            effect = signatures.weighed(effect).reshape(len(tried), len(active), -1)
+            effect = signatures.whitened(effect).reshape(len(tried), len(active), -1)
             now = signatures.misfit(effect[0])
             is_better = now <= misfit[active]
             best[active[is_better]], misfit[active[is_better]] = trial[active[is_better]], now[is_better]

@@ -8,26 +8,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 
 from leakkit._progress import progress
 from leakkit._types import Array
-from leakkit.conditioning.conditions import Conditions, Points
+from leakkit.conditioning.prediction import Predictor
 from leakkit.error_model import scales
-from leakkit.error_model.customers import Customers, customers
+from leakkit.error_model.customers import customers
 from leakkit.hydraulics.response import Changes, respond
 from leakkit.hydraulics.scenario import Solution
 from leakkit.network import graph
 from leakkit.network.sensors import Sensor
 from leakkit.placement.problem import Problem
-from leakkit.placement.signals import day_states, finite, leak_signals, sensor_noise, some_of
+from leakkit.placement.signals import at_most, day_states, finite, leak_signals, sensor_noise
 
+# Limits on the cost.
 STATES = 4
 _MOST_PIPES = 1200  # in the watched area, and again outside it
-_DRAWS = 384  # of all errors but the sensors' own
+_DRAWS = 384  # of all errors but the sensors' own; a variance is then within √(2/384) = 7%
 _DRAWS_AT_ONCE = 64
-_HEAD_NOISE = 0.005  # m, of a tank's level
+_HEAD_NOISE = scales.INPUTS["head"][0]  # m, of a tank's level
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ def evidence(problem: Problem, rows: int) -> Evidence:
     inflows = dict.fromkeys(Sensor("demand", one.element, one.index) for one in tanks)
     sensors = (*problem.candidates, *problem.measuring, *inflows)
     outside = np.setdiff1d(np.flatnonzero(model.links.is_pipe), problem.pipes)
-    parts = [(len(part), some_of(part, _MOST_PIPES, problem.seed)) for part in (problem.pipes, outside)]
+    parts = [(len(part), at_most(part, _MOST_PIPES, problem.seed)) for part in (problem.pipes, outside)]
     pipes = np.concatenate([taken for _, taken in parts])
     states = day_states(net, STATES)
     # Each state has its share of the rows. Lasting errors are counted against every state, which errs on the safe side.
@@ -82,7 +82,8 @@ def _errors(
 ) -> Array:
     """Draws × sensors: how readings change between two periods when there is no new leak."""
     net, model, found = problem.net, problem.net.model, []
-    people = _unmetered(problem)
+    metered = [one.index for one in problem.installed if one.kind == "demand"]
+    people = customers(Predictor.around(net, state, (), metered).conditions)
     factors = model.factors(state.scenario.time)
     classes = people.shapes * (factors @ people.loads)[:, None]
     classes *= np.hypot(scales.CLASS_NOISE * averaged, scales.CLASS_SHIFT)
@@ -104,11 +105,3 @@ def _errors(
         ).readings
         found.append(np.nan_to_num(readings[1:] - readings[0]))
     return np.vstack(found)
-
-
-def _unmetered(problem: Problem) -> Customers:
-    """The classes of demand, as `locate` sorts them before it has any row."""
-    metered = np.array([one.index for one in problem.installed if one.kind == "demand"], dtype=int)
-    none = np.zeros(0)
-    points = Points(none, none, none, none, none)
-    return customers(Conditions(problem.net, pd.DatetimeIndex([]), points, (), (), none, (), none, metered, {}))

@@ -12,7 +12,7 @@ from leakkit.errors import OptionError
 from leakkit.placement.entropy.estimates import TRIALS, Asymptotic, Sampling
 from leakkit.placement.entropy.samples import Groups, Prior
 from leakkit.placement.problem import Choice, Problem, Step, sample_note, with_one_more
-from leakkit.placement.signals import busy_state, some_of
+from leakkit.placement.signals import at_most, busy_state
 from leakkit.search.subsets import backward, local_search, local_steps
 
 _SAMPLES, _SIZE_CV, _ERROR = 1000, 0.2, 0.01  # those of the thesis's case studies
@@ -100,7 +100,7 @@ class Objective:
             raise OptionError(f"The sampling estimate needs integration=montecarlo; got {integration!r}.")
         net, error = problem.net, number("error", error, 0, 1)
         prior = Prior(problem, busy_state(net), number("size_cv", size_cv, 0, 1, above=True), groups)
-        sensors, pipes = (*problem.candidates, *problem.measuring), some_of(problem.pipes, _MAX_PIPES, problem.seed)
+        sensors, pipes = (*problem.candidates, *problem.measuring), at_most(problem.pipes, _MAX_PIPES, problem.seed)
         # The number does not depend on the sensors, so that a layout has the same figure wherever it is scored.
         usual = np.clip(_USUAL_VALUES // (len(pipes) * (net.n_junctions + len(net.link_ids))), 4, _SAMPLES)
         count = whole("samples", samples, 2, 100_000) if samples is not None else _SAMPLES if is_sampled else int(usual)

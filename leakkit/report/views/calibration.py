@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from leakkit._text import counted
 from leakkit._types import Array
 from leakkit.calibration.result import Calibration
 from leakkit.report import style
@@ -46,14 +47,14 @@ def page(found: Calibration) -> Page:
 
 def _answer(found: Calibration) -> str:
     before, after = found.pressure_error
-    text = f"Fitted to {style.counted(found.fitted_rows, 'row')}."
+    text = f"Fitted to {counted(found.fitted_rows, 'row')}."
     if np.isfinite(after):
-        text = f"On {style.counted(found.left_out_rows, 'row')} left out of the fit, the pressure error goes from "
+        text = f"On {counted(found.left_out_rows, 'row')} left out of the fit, the pressure error goes from "
         text += f"{before:.3f} m to {after:.3f} m RMS" + (", which is worse." if after > before else ".")
     elif not found.left_out_rows:
         text += " None was left out, so the fit is not tested."
     count = len(found.flags)
-    return f"{text} " + (f"{style.counted(count, 'thing')} to check." if count else "Nothing was flagged.")
+    return f"{text} " + (f"{counted(count, 'thing')} to check." if count else "Nothing was flagged.")
 
 
 def _flagged(found: Calibration) -> pd.DataFrame:

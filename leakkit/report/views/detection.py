@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from leakkit._text import counted
 from leakkit.network import Network
 from leakkit.report import style
 from leakkit.report.content import Chart, Figure, Layer, Map, Page, Series, Table
@@ -37,7 +38,7 @@ def page(found: "Detection") -> Page:
     return Page(
         title=f"Leak detection in {style.short(found.net.name)}",
         answer=_answer(found),
-        warnings=fault_warnings(found.faults),
+        warnings=[*found.warnings, *fault_warnings(found.faults)],
         # The method's own notes come last, and bear most on the answer.
         notices=found.notes[-_NOTICES:],
         notes=found.notes[:-_NOTICES],
@@ -61,9 +62,9 @@ def _answer(found: "Detection") -> str:
         last = found.events.iloc[-1]
         facts = [f"about {1e3 * last['flow']:.1f} L/s"] if pd.notna(last["flow"]) else []
         facts += [f"since about {style.moment(last['start'])}"] if pd.notna(last["start"]) else []
-        text = f"{style.counted(count, 'leak alarm')} {span}. {'The last' if count > 1 else 'It'} was raised at "
+        text = f"{counted(count, 'leak alarm')} {span}. {'The last' if count > 1 else 'It'} was raised at "
         text += style.moment(last["detected"]) + f", for {' '.join(facts)}" * bool(facts) + "."
-    return text + f" Losses fell {style.counted(len(found.repairs), 'time')}." * bool(len(found.repairs))
+    return text + f" Losses fell {counted(len(found.repairs), 'time')}." * bool(len(found.repairs))
 
 
 def fault_warnings(faults: pd.DataFrame) -> list[str]:
@@ -100,7 +101,7 @@ def _map(found: "Detection") -> Map:
     clearest, faulty = parts.sensor_places(net, alarmed.index), parts.sensor_places(net, found.faults["sensor"])
     crosses = Layer("Sensor fault", faulty, "cross", style.INK, 12)
     circles = Layer("Shows an alarm most clearly", clearest, "circle", style.VERMILION, 16)
-    tips = {at: f"Clearest for {style.counted(count, 'alarm')}" for at, count in zip(clearest, alarmed, strict=True)}
+    tips = {at: f"Clearest for {counted(count, 'alarm')}" for at, count in zip(clearest, alarmed, strict=True)}
     names = map(parts.element_of, [*alarmed.index, *found.faults["sensor"]])
     return Map(
         net,

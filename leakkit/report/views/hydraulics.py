@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from leakkit._text import counted
 from leakkit.errors import OptionError
 from leakkit.network import Network
 from leakkit.network.sensors import find_sensor
@@ -25,10 +26,10 @@ def network(net: Network) -> Page:
         parts.sources(net),
     ]
     rows = links.rename(columns={"length": "length_m", "diameter": "diameter_m"}).drop(columns="roughness")
-    size = f"{style.counted(len(net.pipe_ids), 'pipe')}, {links['length'].sum() / 1e3:,.1f} km long"
+    size = f"{counted(len(net.pipe_ids), 'pipe')}, {links['length'].sum() / 1e3:,.1f} km long"
     return Page(
         title=f"Network {style.short(net.name)}",
-        answer=f"{style.counted(net.n_junctions, 'junction')} and {size}.",
+        answer=f"{counted(net.n_junctions, 'junction')} and {size}.",
         figures={"map": Map(net, style.short(net.name), layers)},
         extra={
             "elevation": _node_map(net, "Elevation", net.nodes["elevation"], "m"),
@@ -52,7 +53,7 @@ def state(result: "State") -> Page:
     return Page(
         title=f"{style.short(net.name)} at {result.time:,.0f} s",
         answer=answer,
-        warnings=[f"{style.counted(cut_off, 'junction')} cut off from every source."] if cut_off else [],
+        warnings=[f"{counted(cut_off, 'junction')} cut off from every source."] if cut_off else [],
         figures={"pressure": _node_map(net, "Pressure", pressure, "m")},
         extra={
             "head": _node_map(net, "Head", result.head, "m"),
@@ -82,7 +83,7 @@ def run(result: "Run") -> Page:
         if table.size:
             series = parts.lines(hours, parts.unit_of(kind)[0] * table)
             figures[f"{kind}s"] = chart(f"{kind.capitalize()}s over time", kind, series)
-    answer = f"{style.counted(len(hours), 'time')} over {hours[-1]:,.6g} h." + _pressure_span(pressure)
+    answer = f"{counted(len(hours), 'time')} over {hours[-1]:,.6g} h." + _pressure_span(pressure)
     return Page(f"A run of {style.short(net.name)}", answer, figures, net=net, by_sensor=by_sensor)
 
 
@@ -100,17 +101,15 @@ def batch(result: "Batch") -> Page:
     if result.flow.shape[1]:
         flow = 1e3 * result.flow.mean().abs()
         figures["flow"] = _link_map(net, "Mean flow, in either direction", flow, "L/s", is_skewed=True)
-    failed = [
-        f"{style.counted(len(result.failures), 'scenario')} failed. The first: {one}" for one in result.failures[:1]
-    ]
-    answer = f"{style.counted(len(result.head), 'scenario')}, {result.by_epanet.sum():,} of them solved by EPANET."
+    failed = [f"{counted(len(result.failures), 'scenario')} failed. The first: {one}" for one in result.failures[:1]]
+    answer = f"{counted(len(result.head), 'scenario')}, {result.by_epanet.sum():,} of them solved by EPANET."
     answer += _pressure_span(pressure)
     return Page(f"A batch on {style.short(net.name)}", answer, figures, warnings=failed, net=net, by_sensor=by_sensor)
 
 
 def comparison(result: "Comparison") -> Page:
     head, flow = 1e3 * result.head, 1e3 * result.flow
-    answer = f"In {style.counted(result.scenarios, 'scenario')}, heads are within {style.number(head.max())} mm"
+    answer = f"In {counted(result.scenarios, 'scenario')}, heads are within {style.number(head.max())} mm"
     figures = {
         "head": parts.distribution("Heads against EPANET's", "Largest difference (mm)", head, "Nodes"),
         "flow": parts.distribution("Flows against EPANET's", "Largest difference (L/s)", flow, "Links"),

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from leakkit._text import counted
 from leakkit.report import style
 from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
 from leakkit.report.views import parts
@@ -86,7 +87,7 @@ def _answer(found: "Placement") -> str:
     sensors, goal = found.sensors, found.objective
     is_pressure = (sensors["kind"] == "pressure").all()
     names = list(sensors["element"] if is_pressure else sensors.index)
-    text = f"Place {style.counted(len(names), 'pressure sensor' if is_pressure else 'sensor')}"
+    text = f"Place {counted(len(names), 'pressure sensor' if is_pressure else 'sensor')}"
     text += f", at {style.listed(names)}." if 0 < len(names) <= _NAMED_SITES else "."
     text += f" The {_NAMES[goal]} is then {_text(goal, found.figures[goal])}"
     if len(found.installed) and len(names) and 0 in found.curve.index:
@@ -155,7 +156,7 @@ def _front(found: "Placement", front: pd.DataFrame) -> Chart:
     runs = np.array_split(np.unique(sizes)[::-1], min(sizes.nunique(), len(style.RAMP)))
     series: list[Series] = []
     for run, colour in zip(runs, style.shades(len(runs)), strict=True):
-        rows, name = front[sizes.isin(run)], f"{run[-1]} to " * (len(run) > 1) + style.counted(run[0], "new sensor")
+        rows, name = front[sizes.isin(run)], f"{run[-1]} to " * (len(run) > 1) + counted(run[0], "new sensor")
         x, y = (_plotted(one, rows[one]) for one in (across, up))
         series.insert(0, Series(name, x, y, "dots", colour, tips=[", ".join(labels) for labels in rows["sensors"]]))
     x, y = (_plotted(one, found.figures[one]) for one in (across, up))

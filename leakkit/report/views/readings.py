@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from leakkit._checks import suggest
+from leakkit._text import counted
 from leakkit.errors import OptionError
 from leakkit.report import style
 from leakkit.report.content import Chart, Figure, Page, Table
@@ -34,7 +35,7 @@ def scada(result: "Scada") -> Page:
         kind: chart(f"{kind.capitalize()} readings", list(some)) for kind, some in kinds.items()
     }
     span = f" from {parts.period(times[0], times[-1])}" if len(times) else ""
-    answer = f"{style.counted(len(times), 'row')}{span}. Sensors: {parts.sensor_count(readings.columns)}."
+    answer = f"{counted(len(times), 'row')}{span}. Sensors: {parts.sensor_count(readings.columns)}."
     summary = pd.DataFrame(
         {"readings": readings.count(), "min": readings.min(), "mean": readings.mean(), "max": readings.max()}
     )
@@ -50,7 +51,7 @@ def simulation(result: "Simulation") -> Page:
         figures["leaks"] = Chart("Simulated leaks", "", "Flow (L/s)", parts.lines(pd.DatetimeIndex(flows.index), flows))
     columns = {"Leak": style.words(flows.columns), "Flow (L/s)": style.numbers(1e3 * leaks["flow"], ",.1f")}
     columns |= {name.capitalize(): style.moments(leaks[name]) for name in ("start", "peak", "end")}
-    answer = f"{page.answer} {style.counted(len(leaks), 'simulated leak')}."
+    answer = f"{page.answer} {counted(len(leaks), 'simulated leak')}."
     tables = [Table("Simulated leaks", columns), *page.tables]
     return replace(page, title="Simulated readings", answer=answer, figures=figures, tables=tables)
 
@@ -67,14 +68,14 @@ def montecarlo(result: "MonteCarlo") -> Page:
         series = parts.spread(layout.times / 3600, band["p05"], band["median"], band["p95"], "5% to 95% of scenarios")
         return Chart(label, "Model time (h)", layout.names[at], series)
 
-    answer = f"{style.counted(result.count, 'simulated scenario')} of {style.counted(len(layout.labels), 'reading')}."
+    answer = f"{counted(result.count, 'simulated scenario')} of {counted(len(layout.labels), 'reading')}."
     if result.acceptance < 1:
         answer += f" Of the demands drawn, {style.share(result.acceptance)} agreed with the SCADA."
     table = parts.sensor_table(
         "Sensors" if layout.times is None else "Sensors at the last time",
         result.summary.tail(len(layout.labels)).set_axis(layout.labels),
     )
-    failed = [f"{style.counted(len(result.failed), 'scenario')} failed."] if len(result.failed) else []
+    failed = [f"{counted(len(result.failed), 'scenario')} failed."] if len(result.failed) else []
     first = {label: by_sensor(label) for label in layout.labels[:1]}
     return Page("Monte Carlo run", answer, first, [table], warnings=failed, by_sensor=by_sensor)
 

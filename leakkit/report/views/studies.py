@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from leakkit._text import counted
 from leakkit.errors import OptionError
 from leakkit.report import style
 from leakkit.report.content import Chart, Figure, Page, Series, Table
@@ -71,13 +72,13 @@ def thresholds(result: "ThresholdRatios") -> Page:
 def experiment(result: "Experiment") -> Page:
     table, series = result.schedules(), []
     for (interval, rows), colour in zip(table.groupby("interval"), style.SERIES, strict=False):
-        tips = [style.counted(nights, "night") for nights in rows["nights"]]
+        tips = [counted(nights, "night") for nights in rows["nights"]]
         series.append(Series(f"Interval {interval}", *_errors(rows), "dots", colour, tips=tips))
     best = table[table["nearest_ideal"]]
     series.append(Series("Nearest to no errors", *_errors(best), "rings", style.INK))
     chart = Chart("Schedules of the sign test", "False positives (%)", "False negatives (%)", series)
     (one,) = best.itertuples()
-    sensors, nights = style.counted(len(result.sensors), "sensor"), style.counted(one.nights, "night")
+    sensors, nights = counted(len(result.sensors), "sensor"), counted(one.nights, "night")
     answer = (
         f"With {sensors}, the best schedule takes {nights} at interval {one.interval}. "
         f"False positives: {style.share(one.false_positive)}. False negatives: {style.share(one.false_negative)}."
@@ -106,7 +107,7 @@ def methods(result: "MethodComparison") -> Page:
     summary = result.summary
     columns = {"Method": list(summary.index)}
     columns |= {name.replace("_", " ").capitalize(): style.numbers(values) for name, values in summary.items()}
-    cases = style.counted(result.cases["case"].nunique(), "simulated case")
+    cases = counted(result.cases["case"].nunique(), "simulated case")
     answer = f"{style.listed(list(summary.index))} on {cases}."
     title = f"Methods compared on {style.short(result.net.name)}"
     return Page(title, answer, {"distance": profile("distance")}, [Table("Summary", columns)], by_sensor=profile)

@@ -25,12 +25,13 @@ from leakkit.network.sensors import Sensor, find_sensors
 from leakkit.sampling.demands import USUAL_CV, DemandNoise, Groups, Spread
 from leakkit.sampling.montecarlo.jobs import Job
 from leakkit.sampling.montecarlo.result import Layout, MonteCarlo, collect
-from leakkit.sampling.montecarlo.store import HASHES, Folder, Memory
+from leakkit.sampling.montecarlo.store import ANY_HASH, HASHES, Folder, Memory
 from leakkit.sampling.montecarlo.workers import compute
 from leakkit.sampling.observed_steps import ObservedSteps, observe_steps
 from leakkit.sampling.realisations import LEVEL_TOLERANCE
 from leakkit.scada import Scada
-from leakkit.storage.formats import MONTECARLO_1_READINGS, MONTECARLO_RUN
+from leakkit.scada.data import read_rows
+from leakkit.storage.formats import MONTECARLO_RUN
 from leakkit.storage.hashing import digest, fingerprint
 from leakkit.storage.schema import conform
 
@@ -38,6 +39,7 @@ from leakkit.storage.schema import conform
 _MOST_SCENARIOS = 10**8
 _MOST_IN_MEMORY = 25 * 10**7  # values of a run without a folder
 _MOST_PER_SCENARIO = 10**7  # values
+_SAME_SHARE, _SAME_VALUE = 1e-5, 1e-6  # two solutions of one scenario agree within the sum of these (m or m³/s)
 
 
 def montecarlo(
@@ -132,6 +134,8 @@ def _run(
     if out is not None:
         store = Folder(out, identity, job.chunk_size)
         job = replace(job, stored_chunk_size=store.chunk_size)
+        if store.hashes == 1 and job.observed and store.notes:
+            _check_first_chunk(job, store, out)
     wanted = [number for number in range(job.n_chunks) if number not in store.notes]
     with progress("Solving", job.count) as advance:
         advance(sum(map(job.size_of, store.notes)))
@@ -145,6 +149,13 @@ def _run(
         message = f"{len(result.failed):,} of {job.count:,} scenarios have no hydraulic solution; they are left out."
         warnings.warn(message, LeakkitWarning, stacklevel=3)
     return result
+
+
+def _check_first_chunk(job: Job, store: Folder, out: PathLike) -> None:
+    """Version 1 hashed solved values in place of the readings. Their last digits vary, so compare results instead."""
+    first = min(store.notes)
+    if not np.allclose(job.chunk(first).values, store.values(first), _SAME_SHARE, _SAME_VALUE, equal_nan=True):
+        raise OptionError(f"{out} holds another run, which differs in: readings. Choose another folder.")
 
 
 def _sensors(net: Network, names: Iterable[str] | None) -> list[Sensor]:
@@ -167,8 +178,7 @@ def _observed(
     net: Network, scada: Scada, at: Moment | None, step: int, origin: Moment | None
 ) -> tuple[ObservedSteps, pd.DataFrame]:
     """The step to match, and its rows of the readings."""
-    if not isinstance(scada, Scada):
-        raise OptionError(f"scada must come from leakkit.read_scada; got {type(scada).__name__}.")
+    read_rows(scada)
     table, length = scada.aligned(), pd.Timedelta(seconds=step)
     moment = table.index[-1] - length if at is None else scada.moment(at, "--at (at=)")
     observed = observe_steps(net, scada, [moment], step, origin)
@@ -204,9 +214,7 @@ def _identity(job: Job, demands: str, rows: pd.DataFrame | None, hashes: int) ->
         "level tolerance": job.tolerance,
         "demand noise": demands,
     }
-    if hashes == 1:  # it hashed the network's aliases too, and what conditioning made of the readings
+    if hashes == 1:  # it hashed the network's aliases too; for its readings see `_check_first_chunk`
         run["network"] = digest(json.dumps([job.net.deck.text, job.net.deck.aliases]))
-        if job.observed:
-            seen = conform(MONTECARLO_1_READINGS, job.observed, {})
-            run["readings"] = digest(json.dumps([seen], default=np.ndarray.tolist))
+        run["readings"] = None if rows is None else ANY_HASH
     return conform(MONTECARLO_RUN, run, {})

@@ -17,6 +17,7 @@ from leakkit.storage.schema import conform
 
 RECORD, CHUNKS = "run.json", "chunks"
 HASHES = 2  # the version of the format whose hashes a new folder gets
+ANY_HASH = "any"  # in a run's identity, it fits whatever hash a folder has
 
 
 class Memory:
@@ -57,13 +58,14 @@ class Folder(Memory):
                 record = {"chunk size": chunk_size, "hashes": HASHES, "run": identity(HASHES)}
                 MONTECARLO.write(self._path / RECORD, record)
             record = MONTECARLO.read(Path(path, RECORD))
-            if differing := [key for key, value in identity(record["hashes"]).items() if record["run"][key] != value]:
+            run, stored = identity(record["hashes"]), record["run"]
+            if differing := [key for key in run if run[key] not in (stored[key], stored[key] and ANY_HASH)]:
                 raise OptionError(f"{path} holds another run, which differs in: {', '.join(differing)}. {advice}")
             for leftover in (self._path / CHUNKS).glob(".*.tmp.*"):
                 leftover.unlink(missing_ok=True)
         except OSError as cause:
             raise OptionError(f"{path}: cannot be used ({cause.strerror or cause}).") from None
-        self.chunk_size: int = record["chunk size"]
+        self.chunk_size, self.hashes = record["chunk size"], record["hashes"]
         numbers = range(-(-record["run"]["count"] // self.chunk_size))
         self.notes = {number: note for number in numbers if (note := self._intact(number))}
 

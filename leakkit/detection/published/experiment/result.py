@@ -14,8 +14,6 @@ from leakkit._types import Array, PathLike
 from leakkit.detection.published.sign.schedule import Schedule
 from leakkit.detection.published.sign.statistics import SIGNIFICANCE, p_value
 from leakkit.errors import OptionError
-from leakkit.network import Network
-from leakkit.storage import hashing
 from leakkit.storage.formats import EXPERIMENT
 
 Names = Iterable[str] | str
@@ -223,10 +221,6 @@ def read_experiment(path: PathLike) -> Experiment:
         raise EXPERIMENT.damaged(path, cause) from None
     private = {"_fingerprint": content["fingerprint"], "_below": below, "_counts": counts}
     return Experiment(content["network"], settings, sensors, table.rename_axis("scenario"), **private)
-
-
-def fingerprint(net: Network) -> str:
-    return hashing.fingerprint(net, exact=True)
 
 
 def _listed(names: Names | None) -> list[str] | None:

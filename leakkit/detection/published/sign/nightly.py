@@ -8,7 +8,8 @@ import pandas as pd
 
 from leakkit._checks import number, some, whole
 from leakkit._types import Array
-from leakkit.conditioning.observed import observed_heads, observed_statuses
+from leakkit.conditioning.operation import Operation
+from leakkit.conditioning.readings import Readings
 from leakkit.detection.problem import Alarms, Event, Problem
 from leakkit.detection.published.pressures import pressure_columns, rate_notes
 from leakkit.detection.published.sign.no_leak import history_medians, model_medians
@@ -16,7 +17,7 @@ from leakkit.detection.published.sign.schedule import NIGHT, NIGHTS, Schedule, p
 from leakkit.detection.published.sign.statistics import REALISATIONS, SIGNIFICANCE, TIE, fewest_below, p_value, runs_z
 from leakkit.errors import OptionError, ScadaError
 from leakkit.network.calendar import Moment
-from leakkit.network.sensors import Sensor, find_sensors
+from leakkit.network.sensors import Sensor
 from leakkit.sampling.demands import USUAL_CV, DemandNoise
 from leakkit.sampling.observed_steps import ObservedSteps, observe_steps
 from leakkit.sampling.realisations import LEVEL_TOLERANCE
@@ -42,6 +43,7 @@ def find(
     count, tolerance = whole("realisations", realisations, 1, 10**5), number("level_tolerance", level_tolerance, 0)
     noise = DemandNoise.of(problem.net, number("demand_cv", demand_cv, 0, 1, above=True))
     scada, past = _split(problem.scada, history)
+    scada, past = (scada, None) if past is None else _with_shared_meters(scada, past)
     pairs = _Pairs(problem, scada, schedule, "The readings")
     if past is None:
         net, steps, seed = problem.net, np.arange(len(pairs.starts)), [problem.seed]
@@ -74,13 +76,20 @@ def _split(scada: Scada, history: Scada | Moment | None) -> tuple[Scada, Scada |
     return replace(scada, readings=scada.readings[~before]), replace(scada, readings=scada.readings[before])
 
 
+def _with_shared_meters(*parts: Scada) -> tuple[Scada, ...]:
+    """Without the meters that one part never reads, so that both have the same zones."""
+    is_read = np.all([part.readings.notna().any() for part in parts], axis=0)
+    kept = is_read | ~parts[0].readings.columns.str.startswith(("flow:", "demand:"))
+    return tuple(replace(part, readings=part.readings.loc[:, kept]) for part in parts)
+
+
 class _Pairs:
     """The observation pairs in some readings: the first row of each scheduled hour, and the row one step later."""
 
     def __init__(
         self, problem: Problem, scada: Scada, schedule: Schedule, name: str, like: "_Pairs | None" = None
     ) -> None:
-        self.net, self.schedule, table = problem.net, schedule, scada.aligned()
+        self.net, self.schedule, table = problem.net, schedule, scada.aligned().dropna(how="all")
         self.sensors: list[Sensor] = like.sensors if like else pressure_columns(self.net, table, "sign")
         index, labels = pd.DatetimeIndex(table.index), [sensor.label for sensor in self.sensors]
         seconds = pair_seconds(self.net, index)
@@ -94,6 +103,7 @@ class _Pairs:
             raise ScadaError(f"{name} must hold pressures, and the row after them, between {span}.")
         self.starts, self.hour, self.rows = index[rows], shifted.hour[rows].to_numpy(), table.iloc[rows]
         self.night = (shifted[rows].floor("D") - shifted[rows[0]].floor("D")).days.to_numpy()
+        self._scada = scada
         self.pressures = self.rows[labels]
         self.observed: ObservedSteps = observe_steps(self.net, scada, list(self.starts), seconds, problem.origin)
 
@@ -109,10 +119,11 @@ class _Pairs:
 
     def _conditions(self) -> tuple[list[tuple], Array]:
         """What must be equal (the hour, and the state of pumps and valves) and what may be near (levels, totals)."""
-        sensors, rows = find_sensors(self.net, self.rows.columns), self.rows.to_numpy()
-        statuses = [sorted(observed_statuses(self.net, sensors, row).items()) for row in rows]
-        heads = np.array([observed_heads(self.net, sensors, row) for row in rows])
-        kinds = [(hour, *status) for hour, status in zip(self.hour.tolist(), statuses, strict=True)]
+        readings = Readings.of(self.net, self._scada)
+        rows, running = readings.index.get_indexer(self.starts), Operation(readings).running
+        known = ([(link, on[row]) for link, on in running.items() if np.isfinite(on[row])] for row in rows)
+        kinds = [(hour, *statuses) for hour, statuses in zip(self.hour.tolist(), known, strict=True)]
+        heads = readings.fixed_heads[rows]
         return kinds, np.hstack([heads, self.observed.totals, self.observed.metered])
 
     def notes(self, expected: Array, cause: str) -> list[str]:

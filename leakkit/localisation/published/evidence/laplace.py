@@ -36,7 +36,7 @@ def peaks(signatures: Signatures, fitted: Fitted) -> Peaks:
     links, flow, count = fitted.links[:, 0], fitted.flows[:, 0], max(signatures.count, 2)
     first, second = _derivatives(signatures, links, flow, fitted.is_refitted)
     residual = signatures.target - first * flow[:, None]
-    own = signatures.weighed(signatures.effects(fitted.links[fitted.is_refitted], fitted.flows[fitted.is_refitted]))
+    own = signatures.whitened(signatures.effects(fitted.links[fitted.is_refitted], fitted.flows[fitted.is_refitted]))
     residual[fitted.is_refitted] = signatures.target - np.nan_to_num(own)
     scale, score, gram = np.sqrt(fitted.misfit / count), (residual * first).sum(axis=1), (first**2).sum(axis=1)
     # Between the bounds the gradient is 0, whatever the last digits of the fit say.
@@ -61,12 +61,12 @@ def laplace_evidence(found: Peaks, most: float) -> Array:
 
 
 def _derivatives(signatures: Signatures, links: Array, flow: Array, is_exact: Array) -> tuple[Array, Array]:
-    """Of the weighed readings against θ, at `flow`. Pipes with only a linear fit get the tangent at no leak."""
-    first = signatures.weighed(signatures.tangents(links))
+    """Of the whitened readings against θ, at `flow`. Pipes with only a linear fit get the tangent at no leak."""
+    first = signatures.whitened(signatures.tangents(links))
     second, rows = np.zeros(first.shape), np.flatnonzero(is_exact & (flow > 0))
     step = _DIFFERENCE_STEP * np.maximum(flow[rows], SMALL_FLOW * signatures.most)[:, None]
     tried = np.maximum(flow[rows, None], step) + step * np.array([-1, 0, 1])[:, None, None]
-    effect = signatures.weighed(signatures.effects(np.tile(links[rows], 3)[:, None], tried.reshape(-1, 1)))
+    effect = signatures.whitened(signatures.effects(np.tile(links[rows], 3)[:, None], tried.reshape(-1, 1)))
     less, at, more = effect.reshape(3, len(rows), first.shape[1])
     is_valid = np.isfinite(less + at + more).all(axis=1)
     first[rows[is_valid]] = ((more - less) / (2 * step))[is_valid]

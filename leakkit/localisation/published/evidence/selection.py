@@ -57,7 +57,7 @@ def sampled_evidence(
     """
     ends = np.arcsinh(np.array([-flow, signatures.most - flow]) / std)
     knots = np.unique(np.r_[flow, flow + std * np.sinh(np.linspace(ends[0], ends[1], _KNOTS))].clip(0, signatures.most))
-    effect = signatures.weighed(signatures.effects(np.full((len(knots), 1), link), knots[:, None]))
+    effect = signatures.whitened(signatures.effects(np.full((len(knots), 1), link), knots[:, None]))
     residual = signatures.target - np.nan_to_num(effect)
     square, product = (residual**2).sum(axis=1), (residual[1:] * residual[:-1]).sum(axis=1)
     count = max(signatures.count, 2)

@@ -80,7 +80,7 @@ def rank(
     sites = Sites.of(signatures, problem.prior, power)
     no_flows = np.zeros((signatures.states, len(sites.nodes)))
     start = signatures.emitters(sites.nodes, no_flows[0], no_flows)
-    linear = Penalised(signatures.weighed(start.jacobian) * sites.prior_scale[:, None], power)
+    linear = Penalised(signatures.whitened(start.jacobian) * sites.prior_scale[:, None], power)
     flow = likely_flow(signatures, sites.links) if joint or not rho else 0.0
     rho = rho or simulated_rho(signatures, sites, linear, flow, np.random.default_rng(problem.seed))
     coefficients, found = invert(signatures, sites, start, power, rho * linear.unit(signatures.target))
@@ -101,14 +101,14 @@ def invert(signatures: Signatures, sites: Sites, found: Emitters, power: int, pe
     """The coefficients (m³/s at 1 m of pressure) and their effect. `found` is that of no leak."""
 
     def cost(coefficients: Array, emitters: Emitters) -> float:
-        misfit = signatures.misfit(signatures.weighed(emitters.effect))
+        misfit = signatures.misfit(signatures.whitened(emitters.effect))
         return float(misfit + penalty * ((coefficients / sites.prior_scale) ** power).sum())
 
     best = np.zeros(len(sites.nodes))
     with progress("Fitting emitters", _MAX_STEPS) as advance:
         for _ in range(_MAX_STEPS):
-            columns, before = signatures.weighed(found.jacobian), cost(best, found)
-            target = signatures.target - signatures.weighed(found.effect) + best @ columns
+            columns, before = signatures.whitened(found.jacobian), cost(best, found)
+            target = signatures.target - signatures.whitened(found.effect) + best @ columns
             linear = Penalised(columns * sites.prior_scale[:, None], power)
             move = linear.solve(target, penalty) * sites.prior_scale - best
             for trial in (best + move * length for length in _STEP_LENGTHS):
@@ -132,9 +132,9 @@ def simulated_rho(
     """
     misfit = max(linear_fit(signatures, signatures.secants(sites.links, flow))[1].min() - signatures.scatter, 0)
     chosen = random.choice(len(sites.links), min(_TRIALS, len(sites.links)), replace=False)
-    targets = signatures.weighed(signatures.secants(sites.links[chosen], flow)) * flow
+    targets = signatures.whitened(signatures.secants(sites.links[chosen], flow)) * flow
     moved = random.normal(size=(len(chosen), len(sites.links)))
-    moved = (moved - moved.mean(axis=1, keepdims=True)) @ signatures.weighed(signatures.tangents(sites.links))
+    moved = (moved - moved.mean(axis=1, keepdims=True)) @ signatures.whitened(signatures.tangents(sites.links))
     for noise in (random.normal(size=targets.shape), moved):
         targets += noise * np.sqrt(misfit / 2 / np.maximum((noise**2).sum(axis=1, keepdims=True), 1e-300))
 

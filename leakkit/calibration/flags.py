@@ -11,7 +11,6 @@ from leakkit._checks import some
 from leakkit.calibration.faults import Fault
 from leakkit.calibration.file import table
 from leakkit.calibration.fitting import CalibrationFit
-from leakkit.scada import Scada
 
 # Our estimates:
 _FLAG_RATIO = 3.0  # an offset is flagged beyond this multiple of the expected one: 0.3 m for a pressure, 6% for a flow
@@ -32,7 +31,7 @@ class Offset:
     is_sensor: bool
 
 
-def offsets(fit: CalibrationFit, scada: Scada) -> list[Offset]:
+def offsets(fit: CalibrationFit) -> list[Offset]:
     conditions, net, expected = fit.conditions, fit.conditions.net, fit.model.instruments.offset
     gauges, each = len(conditions.gauges), np.eye(len(expected))
     parts = dict.fromkeys(("offset", "meter offset", "wide gauge"), each[:, :gauges])
@@ -44,15 +43,11 @@ def offsets(fit: CalibrationFit, scada: Scada) -> list[Offset]:
     ]
     for at, one in enumerate(conditions.inputs, gauges):
         if fit.model.has_offset[:, at].any():
-            element = (net.node_ids if one.kind == "head" else net.link_ids)[one.index]
-            kinds = ("head", "level", "pressure") if one.kind == "head" else (one.kind,)
-            labels = [f"{kind}:{element}" for kind in kinds]
-            read = [label for label in labels if label in scada.readings and scada.readings[label].notna().any()]
             # A reservoir's pattern multiplies the head in the file.
             pattern = net.model.nodes.head_pattern[one.index] if one.kind == "head" else -1
-            unit = -1 if read else (net.model.patterns[pattern].mean() or 1) if pattern >= 0 else 1
+            unit = -1 if one.sensor else (net.model.patterns[pattern].mean() or 1) if pattern >= 0 else 1
             size = (value[at] / unit, std[at] / abs(unit), expected[at])
-            found.append(Offset((read or labels)[0], *size, bool(read)))
+            found.append(Offset(conditions.input_labels[at - gauges], *size, one.is_measured))
     return found
 
 

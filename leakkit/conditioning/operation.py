@@ -1,0 +1,151 @@
+"""How the pumps and valves were run in each row, as far as the readings say."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from leakkit._types import Array
+from leakkit.conditioning.readings import Readings, filled
+from leakkit.epanet.model import CLOSED, OPEN, Model
+from leakkit.hydraulics.scenario import Scenario
+from leakkit.hydraulics.snapshot import running_setting
+from leakkit.network import graph
+
+# A meter at rest seldom reads exactly 0. Both limits are our estimates of its zero error.
+PUMP_OFF_SHARE = 0.05  # of a pump's usual flow
+_CLOSED_VELOCITY = 0.01  # m/s in a valve or pipe
+_LEAST_KNOWN_SHARE = 0.7  # of rows; a status with more gaps would cost more rows than it is worth. Our estimate
+
+
+class Operation:
+    """Series by link index, with NaN where a row does not say.
+
+    Attributes:
+        can_stop: The links that a control, a rule or a speed pattern can close.
+        running: 1 for open or running and 0 for closed, from the link's own status, speed or flow.
+    """
+
+    def __init__(self, readings: Readings) -> None:
+        self._readings, self._model = readings, readings.net.model
+        links = self._model.links
+        logged = [link for kind in ("status", "setting") for link in readings.indices(kind) if links.kind[link] != "cv"]
+        operated = np.unique(np.r_[graph.switched(self._model), np.flatnonzero(~links.is_pipe), logged]).astype(int)
+        self.links: list[int] = operated.tolist()
+        self.can_stop = {link for link in self.links if _can_stop(self._model, link)}
+        self.running = {link: status for link in self.links if (status := self._status(link)) is not None}
+
+    def switching_flow(self, link: int) -> Array | None:
+        """The measured flow of a pump or of a link that can be closed."""
+        switches = link in self.can_stop or self._model.links.kind[link] == "pump"
+        return self._readings.get("flow", link) if switches else None
+
+    def usual_flow(self, link: int) -> float:
+        """The flow (m³/s) of a link when it runs: nearly the highest that was measured, or else its design flow."""
+        model, flow, area = self._model, self.switching_flow(link), _flow_area(self._model, link)
+        design, at_rest = area, _CLOSED_VELOCITY * area  # the first at 1 m/s
+        if model.links.kind[link] == "pump" and (curve := model.links.curves.get(link)) is not None:
+            design = curve[1, 0] if len(curve) == 3 else curve[:, 0].mean()
+            at_rest = PUMP_OFF_SHARE * design
+        elif model.links.kind[link] == "pump":
+            design = np.abs(model.demands.base).sum()
+        measured = 0.0 if flow is None else float(np.nanquantile(np.abs(flow), 0.95))
+        return measured if measured > at_rest else float(design)
+
+    def scheduled(self, link: int) -> Array:
+        """The link's setting by the model's clock."""
+        return self._schedule[link]
+
+    @cached_property
+    def settings(self) -> dict[int, Array]:
+        """OPEN, CLOSED or a value, for each link that is logged or that follows a logged one."""
+        logged = [one for one in self.links if one in self.running or ("setting", one) in self._readings.sensors]
+        return _followers(self._model, self.running) | {link: self._setting(link) for link in logged}
+
+    def scenario(self, row: int, unmeasured: Scenario) -> Scenario:
+        """`unmeasured` with the row's tank levels and link settings. Controls do not change a link that is known."""
+        measured = self._readings.fixed_heads[row]
+        usual = self._model.heads_at(unmeasured.time) if unmeasured.head is None else unmeasured.head
+        held = {link: float(values[row]) for link, values in self.settings.items() if not np.isnan(values[row])}
+        head = np.where(np.isnan(measured), usual, measured)
+        return Scenario(unmeasured.time, head=head, initial=unmeasured.initial, held=held)
+
+    def _status(self, link: int) -> Array | None:
+        """From the logged status, and in its gaps from a pump's speed or from the flow."""
+        readings, links, flow = self._readings, self._model.links, self.switching_flow(link)
+        is_pump, status = links.kind[link] == "pump", np.full(len(readings), np.nan)
+        if (logged := readings.get("status", link)) is not None:
+            # A status holds across a gap if it is the same on both sides.
+            series = pd.Series(logged)
+            status = series.ffill().where(series.ffill() == series.bfill()).to_numpy()
+        if is_pump and (speed := readings.get("setting", link)) is not None:
+            status = np.where(np.isnan(status), np.sign(speed), status)
+        if flow is not None:
+            area = _flow_area(self._model, link)
+            least = PUMP_OFF_SHARE * self.usual_flow(link) if is_pump else _CLOSED_VELOCITY * area
+            status = np.where(np.isnan(status) & np.isfinite(flow), np.abs(flow) > least, status)
+        status = np.where(np.isin(status, (0, 1)), status, np.nan)  # a fraction is a row in which it switched
+        return status if flow is not None or np.isfinite(status).mean() >= _LEAST_KNOWN_SHARE else None
+
+    def _setting(self, link: int) -> Array:
+        readings, values = self._readings, self.scheduled(link)
+        status, setting = self.running.get(link), readings.get("setting", link)
+        if status is not None:
+            values = np.where(values == CLOSED, running_setting(readings.net, link, 0), values)
+            values[status == 0] = CLOSED
+        if setting is not None:
+            values = np.where(values == CLOSED, CLOSED, filled(setting, readings.elapsed))
+        values = _as_speeds(self._model, link, values)
+        return values if status is None else np.where(np.isnan(status), np.nan, values)
+
+    @cached_property
+    def _schedule(self) -> dict[int, Array]:
+        model, times = self._model, self._readings.time + self._readings.duration / 2
+        is_timed = (model.links.speed_pattern >= 0).any() or any(control.node < 0 for control in model.controls)
+        table = pd.DataFrame([model.scheduled(time) for time in times.tolist()] if is_timed else [], range(len(times)))
+        table = (
+            table.reindex(columns=self.links)
+            .astype(float)
+            .fillna({link: model.links.setting[link] for link in self.links})
+        )
+        return {link: _as_speeds(model, link, table[link].to_numpy(dtype=float)) for link in self.links}
+
+
+def _flow_area(model: Model, link: int) -> float:
+    """A link's cross-section (m²). A pump has none, so it takes that of the narrowest pipe at its ends."""
+    links = model.links
+    ends = (links.start[link], links.end[link])
+    beside = links.diameter[links.is_pipe & (np.isin(links.start, ends) | np.isin(links.end, ends))]
+    return np.pi / 4 * float(beside.min() if links.kind[link] == "pump" and len(beside) else links.diameter[link]) ** 2
+
+
+def _as_speeds(model: Model, link: int, values: Array) -> Array:
+    """A pump's settings as CLOSED or a speed. Those of other links stay as they are."""
+    if model.links.kind[link] != "pump":
+        return values
+    return np.where(values <= 0, CLOSED, np.where(values == OPEN, 1.0, values))
+
+
+def _can_stop(model: Model, link: int) -> bool:
+    orders = [control.setting for control in model.controls if control.link == link]
+    orders += [setting for other, setting in model.rule_actions if other == link]
+    if model.links.speed_pattern[link] >= 0:
+        orders += [speed or CLOSED for speed in model.patterns[model.links.speed_pattern[link]].tolist()]
+    return bool(orders) and CLOSED in (*orders, model.links.setting[link])
+
+
+def _followers(model: Model, running: dict[int, Array]) -> dict[int, Array]:
+    """A link that is switched at the very levels at which a known one is, such as a pump's bypass, follows that one."""
+    orders: dict[int, dict[tuple[str, int, float], float]] = {}
+    for control in model.controls:
+        if control.node >= 0:
+            setting = float(_as_speeds(model, control.link, np.array(control.setting)))
+            orders.setdefault(control.link, {})[control.kind, control.node, control.trigger] = setting
+    settings = {}
+    for leader in sorted(running.keys() & orders.keys()):
+        triggers = sorted(orders[leader], key=lambda trigger: orders[leader][trigger] != CLOSED)  # stop, then start
+        if [orders[leader][trigger] != CLOSED for trigger in triggers] == [False, True]:
+            states = [running[leader] == 0, running[leader] == 1]
+            for link in (link for link, own in orders.items() if own.keys() == orders[leader].keys()):
+                settings[link] = np.select(states, [orders[link][trigger] for trigger in triggers], np.nan)
+    return settings

@@ -1,0 +1,119 @@
+"""Readings on common rows, by the element that they measure. Every method's conditioning starts from these."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from leakkit._types import Array
+from leakkit.network import Network
+from leakkit.network.calendar import Moment, model_seconds
+from leakkit.network.sensors import Sensor, find_sensors
+from leakkit.scada import Scada
+from leakkit.scada.data import read_rows
+
+Key = tuple[str, int]  # what is measured, and the index of the node or link
+_HEAD_KINDS = ("pressure", "level", "head")  # of two sensors on one tank, the later kind counts
+
+
+def key_of(net: Network, sensor: Sensor) -> Key:
+    """At a tank or reservoir, a pressure, a level and a head all measure the same thing: its head."""
+    is_fixed_head = sensor.kind in _HEAD_KINDS and sensor.index >= net.n_junctions
+    return "head" if is_fixed_head else sensor.kind, sensor.index
+
+
+def is_pressure(net: Network, sensor: Sensor) -> bool:
+    """Whether the sensor reads the pressure or head of a junction."""
+    return sensor.kind in _HEAD_KINDS and sensor.index < net.n_junctions
+
+
+def is_tank_level(net: Network, sensor: Sensor) -> bool:
+    return sensor.kind in _HEAD_KINDS and net.model.nodes.kind[sensor.index] == "tank"
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """Each series has a value for every row of `index`, with NaN for gaps.
+
+    Attributes:
+        time: The model's time of each row (s).
+        accuracy: The standard deviations that the user has stated.
+        duration: Each row is known to be the mean of this many seconds after its time. 0 if that is not known.
+        rates: With a `duration`, the mean rate (m/s) at which tank levels rose within each row.
+    """
+
+    net: Network
+    index: pd.DatetimeIndex
+    time: Array
+    series: Mapping[Sensor, Array]
+    accuracy: Mapping[Sensor, float]
+    duration: float = 0.0
+    rates: Mapping[Sensor, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, net: Network, scada: Scada, origin: Moment | None = None) -> "Readings":
+        """The rows and sensors of `scada` that hold any reading."""
+        read_rows(scada)
+        table = scada.aligned().dropna(axis="columns", how="all").dropna(how="all")
+        index, sensors = pd.DatetimeIndex(table.index), find_sensors(net, table.columns)
+        series = {sensor: table[label].to_numpy() for sensor, label in zip(sensors, table, strict=True)}
+        accuracy = dict(zip(sensors, scada.sensors["accuracy"][table.columns], strict=True))
+        return cls(net, index, model_seconds(net, scada.clock(index), origin), series, accuracy)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @cached_property
+    def elapsed(self) -> Array:
+        """Seconds since the first row. Unlike the model's time, they do not jump with daylight saving."""
+        return (self.index - self.index[0]).total_seconds().to_numpy()
+
+    @cached_property
+    def sensors(self) -> dict[Key, Sensor]:
+        """The sensor that counts for each thing that is measured, in the order of `series`."""
+        found: dict[Key, Sensor] = {}
+        for sensor in self.series:
+            other = found.setdefault(key_of(self.net, sensor), sensor)
+            if other != sensor and _HEAD_KINDS.index(sensor.kind) > _HEAD_KINDS.index(other.kind):
+                found["head", sensor.index] = sensor
+        return found
+
+    def get(self, kind: str, index: int) -> Array | None:
+        return self.series[sensor] if (sensor := self.sensors.get((kind, index))) else None
+
+    def indices(self, kind: str) -> Array:
+        """The elements of which `kind` is measured."""
+        return np.array([index for other, index in self.sensors if other == kind], dtype=int)
+
+    def table(self, kind: str) -> Array:
+        """Rows × `indices(kind)`."""
+        return columns([self.series[self.sensors[kind, index]] for index in self.indices(kind)], len(self))
+
+    @cached_property
+    def fixed_heads(self) -> Array:
+        """Rows × reservoirs and tanks: the measured head, or NaN."""
+        first, elevation = self.net.n_junctions, self.net.model.nodes.elevation
+        heads = np.full((len(self), len(elevation) - first), np.nan)
+        for node in range(first, len(elevation)):
+            if sensor := self.sensors.get(("head", node)):
+                heads[:, node - first] = self.series[sensor] + (0.0 if sensor.kind == "head" else elevation[node])
+        return heads
+
+    def with_statuses(self, statuses: pd.DataFrame) -> "Readings":
+        """With inferred statuses, given by time and with a column per link index."""
+        table = statuses.reindex(self.index)
+        added = {Sensor("status", self.net.link_ids[link], link): table[link].to_numpy() for link in table}
+        return replace(self, series={**self.series, **added})
+
+
+def columns(series: list[Array], rows: int) -> Array:
+    """Rows × series, also if there is no series."""
+    return np.array(series, dtype=float).reshape(len(series), rows).T.copy()
+
+
+def filled(values: Array, time: Array) -> Array:
+    """`values` with straight lines across their gaps."""
+    known = np.isfinite(values)
+    return np.where(known, values, np.interp(time, time[known], values[known]))
