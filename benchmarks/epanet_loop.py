@@ -11,7 +11,7 @@ import numpy as np
 
 import leakkit
 from leakkit.epanet.library import library
-from leakkit.network import builtin
+from leakkit.network import loading
 
 _HEAD, _FLOW, _ACCURACY, _MULTIPLIER, _DEFAULT_PATTERN = 10, 8, 1, 4, 23
 
@@ -20,7 +20,7 @@ def three_networks() -> dict[str, Path]:
     """C-Town comes from the reference data if that is there."""
     folder = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"))
     ctown = folder / "networks" / "CTOWN.INP"
-    return {name: ctown if name == "C-Town" and ctown.is_file() else builtin.path(name) for name in builtin.NAMES}
+    return {name: ctown if name == "C-Town" and ctown.is_file() else loading.named_path(name) for name in loading.NAMES}
 
 
 def random_demands(net: leakkit.Network, scenarios: int, seed: int = 0) -> np.ndarray:

@@ -1,7 +1,7 @@
 # The public interface.
 from . import evaluation as evaluation
 from .calibration import Calibration as Calibration, calibrate as calibrate, read_calibration as read_calibration
-from .conditioning.findings import Finding as Finding
+from .conditioning.checks import Finding as Finding
 from .detection import Detection as Detection, detect as detect
 from .detection.published.comparison import (
     PressureComparison as PressureComparison,

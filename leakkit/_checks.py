@@ -26,6 +26,13 @@ def whole(name: str, value: Any, low: float = -math.inf, high: float = math.inf)
     raise OptionError(f"{name} must be a whole number{_span(low, high, False)}; got {value!r}.")
 
 
+def flag(name: str, value: Any) -> bool:
+    """`value` as a bool, which may be NumPy's."""
+    if type(value).__name__ != "bool":
+        raise OptionError(f"{name} must be true or false; got {value!r}.")
+    return bool(value)
+
+
 def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
     """`value`, which must be one of `allowed`."""
     allowed = list(allowed)

@@ -8,8 +8,7 @@ import pandas as pd
 
 import leakkit
 from leakkit.conditioning.conditions import condition
-from leakkit.localisation.priors import link_prior
-from leakkit.localisation.problem import Problem
+from leakkit.localisation.problem import Problem, link_prior
 
 FOLDER = Path(__file__).parents[1] / "networks"
 MANOMETERS = [f"J-{number:02}" for number in (6, 9, 13, 18, 21, 25, 30)]

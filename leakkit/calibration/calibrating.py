@@ -14,14 +14,12 @@ from leakkit.calibration import flags, rows
 from leakkit.calibration.demands import Demands
 from leakkit.calibration.errors import Assumptions
 from leakkit.calibration.faults import MAX_FAULTS, Fault, fitted_with_faults
-from leakkit.calibration.file import table
 from leakkit.calibration.fitting import CalibrationFit
 from leakkit.calibration.groups import pipe_groups
 from leakkit.calibration.patterns import ONE_DAY, Week
-from leakkit.calibration.result import Calibration, Edits, corrected
-from leakkit.conditioning.checks import check_readings
+from leakkit.calibration.result import Calibration, Edits, corrected, table
+from leakkit.conditioning.checks import as_warnings, check_readings
 from leakkit.conditioning.conditions import Conditions, condition
-from leakkit.conditioning.findings import as_warnings
 from leakkit.conditioning.zones import mean_demands
 from leakkit.epanet.model import DAY
 from leakkit.error_model.scales import RESISTANCE

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from leakkit._types import Array
-from leakkit.calibration.file import table
 from leakkit.calibration.fitting import CalibrationFit
 from leakkit.calibration.patterns import Week, reshaped
+from leakkit.calibration.result import table
 from leakkit.conditioning.zones import mean_demands
 from leakkit.epanet.model import DAY
 from leakkit.error_model import scales

@@ -9,8 +9,8 @@ from scipy import special
 
 from leakkit._checks import some
 from leakkit.calibration.faults import Fault
-from leakkit.calibration.file import table
 from leakkit.calibration.fitting import CalibrationFit
+from leakkit.calibration.result import table
 
 # Our estimates:
 _FLAG_RATIO = 3.0  # an offset is flagged beyond this multiple of the expected one: 0.3 m for a pressure, 6% for a flow

@@ -11,8 +11,7 @@ import pandas as pd
 from leakkit._json import plain
 from leakkit._shown import Shown
 from leakkit._types import PathLike
-from leakkit.calibration.file import records, table
-from leakkit.conditioning.findings import Finding
+from leakkit.conditioning.checks import Finding
 from leakkit.conditioning.prediction import with_resistance
 from leakkit.errors import NetworkError, OptionError
 from leakkit.network import Network, edited_text, load, write_inp
@@ -214,3 +213,19 @@ def corrected(scada: Scada, offsets: pd.Series) -> Scada:
         moving = readings[label].abs() > abs(offset) if label.startswith("flow:") else True
         readings[label] -= offset * moving
     return replace(scada, readings=readings)
+
+
+def table(name: str, rows: Any) -> pd.DataFrame:
+    """One of the tables, from rows of values. The first column is the index, except in the flags."""
+    columns = CALIBRATION_TABLES[name]
+    dtypes = {
+        key: str if kind is str else object if isinstance(kind, tuple) else float for key, kind in columns.items()
+    }
+    frame = pd.DataFrame(list(rows), columns=list(columns), dtype=object).astype(dtypes)
+    return frame if name == "flags" else frame.set_index(next(iter(columns)))
+
+
+def records(frame: pd.DataFrame) -> list[dict[Any, Any]]:
+    """A table's rows as the file holds them."""
+    frame = frame.reset_index().astype(object)
+    return frame.where(frame.notna(), None).to_dict("records")

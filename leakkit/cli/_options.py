@@ -6,17 +6,20 @@ A command's parameter whose type is a dataclass, such as `reading: Reading`, sta
 import dataclasses
 import functools
 import inspect
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from leakkit._checks import choice, number
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from leakkit.hydraulics import Leak
     from leakkit.network import Network
     from leakkit.scada import Scada
 
@@ -37,6 +40,15 @@ SensorNames = Annotated[
     list[str] | None,
     Option("--sensor", metavar="[KIND:]ID", help="A sensor, as n1 or flow:p227. Repeat it, or separate with commas."),
 ]
+# Each key's field in Leak, and its unit in SI.
+_NUMBERS = {
+    "flow_lps": ("flow", 1e-3),
+    "diameter_mm": ("diameter", 1e-3),
+    "coefficient_lps": ("coefficient", 1e-3),
+    "exponent": ("exponent", 1.0),
+}
+_SITES, _TIMES = ("pipe", "junction"), ("start", "peak", "end")
+_EXAMPLE = "pipe=p158,flow_lps=5"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -163,3 +175,32 @@ def expanded(command: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in flat])  # type: ignore[attr-defined]
     run.__annotations__ = {one.name: one.annotation for one in flat}
     return run
+
+
+def parse_leak(text: str, seconds: Callable[[str, str], float] | None = None, start: float = 0.0) -> "Leak":
+    """A leak from key=value pairs. `seconds(name, text)` reads its times; without that it can have none."""
+    from leakkit.hydraulics import Leak
+
+    fields: dict[str, Any] = {"start": start}
+    try:
+        for key, value in pairs("it", re.split(r",(?=\s*\w+\s*=)", text), _EXAMPLE).items():
+            choice("each key", key, (*_SITES, *_NUMBERS, *(_TIMES if seconds else ())))
+            if key in _NUMBERS:
+                fields[_NUMBERS[key][0]] = _size(key, value) * _NUMBERS[key][1]
+            else:
+                fields[key] = seconds(key, value) if seconds and key in _TIMES else value
+        if sum(name in fields for name in ("flow", "diameter", "coefficient")) != 1:
+            raise OptionError(f"it needs one of flow_lps, diameter_mm and coefficient_lps, as {_EXAMPLE}.")
+        if any(fields.get(key, fields["start"]) < fields["start"] for key in _TIMES):
+            raise OptionError("its peak and end must not be before its start.")
+        return Leak(**fields)
+    except OptionError as cause:
+        raise OptionError(f"--leak {text}: {cause}") from None
+
+
+def _size(key: str, text: str) -> float:
+    try:
+        value: float | str = float(text)
+    except ValueError:
+        value = text
+    return number(key, value, 0)

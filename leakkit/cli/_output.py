@@ -1,4 +1,7 @@
-"""Printing results. Everything is plain text, so no ID is ever read as markup or as a terminal's control code."""
+"""Printing results, and writing them under --out.
+
+All that is printed is plain text, so no ID is ever read as markup or as a terminal's control code.
+"""
 
 import datetime as dt
 import json
@@ -7,11 +10,26 @@ import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
 
 from leakkit._json import plain
 from leakkit._text import visible
 from leakkit.errors import OptionError
+
+if TYPE_CHECKING:
+    from leakkit.network import Network
+
+PAGE = "report.html"
+Crs = Annotated[
+    str | None,
+    Option(
+        "--crs",
+        metavar="CODE",
+        help="The model's coordinate system, as EPSG:32636. Files under --out then give longitude and latitude.",
+    ),
+]
 
 
 def say(*lines: str) -> None:
@@ -72,3 +90,22 @@ def _cell(value: Any, form: str) -> str:
     if isinstance(value, dt.datetime):
         return f"{value:%Y-%m-%d %H:%M}"
     return format(value, form) if isinstance(value, numbers.Real) else visible(str(value)).replace("\n", " ")
+
+
+def check_crs(crs: str | None, net: "Network", out: Path | None) -> None:
+    """Call it before the work, so that a wrong code costs no wait."""
+    if crs is None:
+        return
+    from leakkit.report.geojson import to_wgs84
+
+    if out is None:
+        raise OptionError("--crs converts the files under --out. Give --out too.")
+    to_wgs84(net, crs)
+
+
+def save(result: Any, out: Path, geojson: str | None = None, crs: str | None = None) -> None:
+    from leakkit import report
+
+    if geojson is not None:
+        report.write_geojson(result, out / geojson, crs=crs)
+    report.write_report(result, out / PAGE, crs=crs)

@@ -22,8 +22,7 @@ def battledim(
     as_json: Json = False,
 ) -> None:
     """Monitor L-Town on the BattLeDIM 2020 files, and score the reports."""
-    from leakkit.evaluation.battledim_files import ZENODO
-    from leakkit.evaluation.battledim_run import run_battledim
+    from leakkit.evaluation.battledim_run import ZENODO, run_battledim
 
     files = _output.out_files(out, FILES, [leaks, leak_flows, calibration])
     source = ZENODO if data is None else data

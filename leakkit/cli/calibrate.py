@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from leakkit.cli import _output, _report
+from leakkit.cli import _output
 from leakkit.cli._options import Json, NetworkName, Out, Reading, ScadaFiles
 
 if TYPE_CHECKING:
     from leakkit.calibration import Calibration
 
 FILES = ("calibration.json", "calibrated.inp", "pipes.csv", "junctions.csv", "sensors.csv")
-_MAPS = ("pipes.geojson", _report.PAGE)
+_MAPS = ("pipes.geojson", _output.PAGE)
 
 
 def calibrate(
@@ -31,7 +31,7 @@ def calibrate(
         float, Option(metavar="SHARE", help="The share of rows that judge the fit, if the period leaves out none.")
     ] = 0.2,
     out: Out = None,
-    crs: _report.Crs = None,
+    crs: _output.Crs = None,
     as_json: Json = False,
 ) -> None:
     """Fit pipe resistance, demands and sensor offsets to readings, and flag what looks wrong in the model."""
@@ -39,7 +39,7 @@ def calibrate(
 
     files = _output.out_files(out, (*FILES, *_MAPS), [network, *scada, reading.sensors, groups])
     net = reading.network(network)
-    _report.check_crs(crs, net, out)
+    _output.check_crs(crs, net, out)
     readings = reading.scada(scada, net, tell=False)
     result = calibration.calibrate(
         net,
@@ -53,7 +53,7 @@ def calibrate(
     )
     if out is not None:
         _save(result, files[: len(FILES)])
-        _report.save(result, out, _MAPS[0], crs)
+        _output.save(result, out, _MAPS[0], crs)
     if as_json:
         _output.print_json(result.to_dict())
     else:

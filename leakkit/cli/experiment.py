@@ -8,8 +8,8 @@ from typer import Argument, Option
 
 from leakkit._checks import number, whole
 from leakkit.cli import _output
-from leakkit.cli._nightly import parse_hours
 from leakkit.cli._options import Encoding, Jobs, Json, Out, listed, load_network
+from leakkit.cli.detect import parse_hours
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from leakkit.cli import _output, _report
+from leakkit.cli import _output
 from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles, Seed, listed, pairs
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
     from leakkit.localisation import Location
 
-FILES = ("candidates.csv", "candidates.geojson", _report.PAGE)
+FILES = ("candidates.csv", "candidates.geojson", _output.PAGE)
 _MIN_SHOWN, _MAX_SHOWN, _MIN_PROBABILITY = 3, 8, 0.001  # the printed table's rows; less likely pipes are left out
 
 
@@ -39,7 +39,7 @@ def locate(
     calibration: CalibrationFile = None,
     seed: Seed = 0,
     out: Out = None,
-    crs: _report.Crs = None,
+    crs: _output.Crs = None,
     as_json: Json = False,
 ) -> None:
     """Rank the pipes to search for a leak that runs from --since to --until. Other rows are the reference."""
@@ -47,7 +47,7 @@ def locate(
 
     files = _output.out_files(out, FILES, [network, *scada, reading.sensors, prior, calibration])
     net = reading.network(network)
-    _report.check_crs(crs, net, out)
+    _output.check_crs(crs, net, out)
     readings = reading.scada(scada, net, tell=False)
     if leaks != "auto" and not leaks.isdecimal():
         raise OptionError(f"--leaks must be a whole number or auto; got {leaks!r}.")
@@ -71,7 +71,7 @@ def save(found: "Location", out: Path, crs: str | None = None) -> None:
     from leakkit import _files
 
     _files.write_csv(out / "candidates.csv", found.candidate_rows())
-    _report.save(found, out, "candidates.geojson", crs)
+    _output.save(found, out, "candidates.geojson", crs)
 
 
 def show(found: "Location", files: list[Path]) -> None:

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from leakkit.cli import _output, _report
+from leakkit.cli import _output
 from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles
 
 if TYPE_CHECKING:
     from leakkit.monitoring import Monitoring
 
-FILES = ("leaks.csv", "updates.csv", "leaks.geojson", _report.PAGE)
+FILES = ("leaks.csv", "updates.csv", "leaks.geojson", _output.PAGE)
 
 
 def monitor(
@@ -25,7 +25,7 @@ def monitor(
     calibration: CalibrationFile = None,
     false_alarms: Annotated[float, Option(metavar="N", help="False alarms a year for the detector.")] = 1.0,
     out: Out = None,
-    crs: _report.Crs = None,
+    crs: _output.Crs = None,
     as_json: Json = False,
 ) -> None:
     """Detect leaks, report each once it is worth a crew's trip, follow its growth and notice its repair."""
@@ -33,7 +33,7 @@ def monitor(
 
     files = _output.out_files(out, FILES, [network, *scada, reading.sensors, repairs, calibration, state])
     net = reading.network(network)
-    _report.check_crs(crs, net, out)
+    _output.check_crs(crs, net, out)
     readings = reading.scada(scada, net, tell=False)
     found = monitoring.monitor(
         net,
@@ -60,7 +60,7 @@ def save(found: "Monitoring", out: Path, crs: str | None = None) -> None:
     leaks = in_file_units(found.leaks.reset_index())
     _files.write_csv(out / "leaks.csv", leaks.assign(search_area=[" ".join(area) for area in leaks["search_area"]]))
     _files.write_csv(out / "updates.csv", in_file_units(found.updates))
-    _report.save(found, out, "leaks.geojson", crs)
+    _output.save(found, out, "leaks.geojson", crs)
 
 
 def show(found: "Monitoring", files: list[Path]) -> None:

@@ -7,8 +7,18 @@ from typer import Option
 
 from leakkit._checks import number
 from leakkit.cli import _output
-from leakkit.cli._leaks import parse_leak
-from leakkit.cli._options import Jobs, Json, NetworkName, OptionalScadaFiles, Out, Reading, Seed, SensorNames, listed
+from leakkit.cli._options import (
+    Jobs,
+    Json,
+    NetworkName,
+    OptionalScadaFiles,
+    Out,
+    Reading,
+    Seed,
+    SensorNames,
+    listed,
+    parse_leak,
+)
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from leakkit.cli import _output, _report
+from leakkit.cli import _output
 from leakkit.cli._options import CalibrationFile, Encoding, Json, NetworkName, Out, Seed, listed, load_network, pairs
 from leakkit.errors import OptionError
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from leakkit.placement import Placement
 
 _FILES = ("placement.json", "layout.csv", "curve.csv", "front.csv")
-_MAPS = ("sensors.geojson", _report.PAGE)
+_MAPS = ("sensors.geojson", _output.PAGE)
 _LIST_BYTES = 2**24  # a memory budget for an @FILE
 
 
@@ -62,7 +62,7 @@ def place(
     calibration: CalibrationFile = None,
     seed: Seed = 0,
     out: Out = None,
-    crs: _report.Crs = None,
+    crs: _output.Crs = None,
     encoding: Encoding = None,
     as_json: Json = False,
 ) -> None:
@@ -73,7 +73,7 @@ def place(
     files = _output.out_files(out, _FILES, [network, *sites.files, calibration])
     maps = _output.out_files(out, _MAPS, [network, *sites.files, calibration])
     net, options = load_network(network, encoding), _values("--option", option, "direction=backward")
-    _report.check_crs(crs, net, out)
+    _output.check_crs(crs, net, out)
     candidates, forbidden, installed, watch = (_read(net, given, encoding) for given in vars(sites).values())
     leak_flow = number("--leak-lps", leak_lps, 0, 1000, above=True) / 1e3
     shared: dict[str, Any] = {"watch": watch, "leak_flow": leak_flow, "demand_cv": demand_cv, "noise_m": noise_m}
@@ -102,7 +102,7 @@ def place(
         content["scores"] = scores = placing.score_layout(net, layout, **shared, **options)
     written = _write(files, content, found) if files else []
     if out is not None and found is not None:
-        _report.save(found, out, _MAPS[0], crs)
+        _output.save(found, out, _MAPS[0], crs)
         written += maps
     if as_json:
         _output.print_json(content)

@@ -44,8 +44,8 @@ def sensitivity(
     """
     import leakkit
     from leakkit._files import write_csv
-    from leakkit.network.columns import column_name, file_unit
     from leakkit.network.sensors import find_sensors
+    from leakkit.network.units import column_name, file_unit
 
     if leak_lps is not None and (method != "differences" or against == "resistance"):
         raise OptionError("--leak-lps is for --method differences, against an outflow or a midpoint.")

@@ -8,8 +8,7 @@ from typer import Option
 
 from leakkit._checks import number
 from leakkit.cli import _output
-from leakkit.cli._leaks import parse_leak
-from leakkit.cli._options import Encoding, Json, NetworkName, Seed, SensorNames, listed, load_network
+from leakkit.cli._options import Encoding, Json, NetworkName, Seed, SensorNames, listed, load_network, parse_leak
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:

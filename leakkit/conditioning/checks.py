@@ -1,13 +1,14 @@
 """The check of readings against the model, which every command that reads SCADA makes."""
 
+from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
 from leakkit.conditioning.conditions import condition
-from leakkit.conditioning.findings import Finding
 from leakkit.conditioning.grouping import spread_rows
 from leakkit.conditioning.operation import Operation
 from leakkit.conditioning.prediction import Predictor
@@ -20,6 +21,7 @@ from leakkit.network.calendar import Moment
 from leakkit.network.sensors import Sensor
 from leakkit.scada import Scada, units
 
+_MOST_WARNINGS = 5  # more would bury the answer
 _ROWS = 48  # compared with the model, spread over the data; a limit on the cost
 _ACCURACY = 1e-4  # EPANET's, which is ample for differences of metres
 _USUAL_UNITS = ("m", "ft", "bar", "psi", "kPa", "L/s", "m3/h", "gpm", "m3/d", "L/min", "L/h", "m3/s", "ML/d", "mgd")
@@ -29,6 +31,32 @@ _FAR_FLOW_RATIO = 0.6  # of the smaller mean to the larger
 _FAR_LIFT_SHARE = 0.3  # of a pump's highest lift
 _UNIT_FIT = {"flow": 0.25, "head": 0.1}  # the log ratio to the model within which another unit fits
 _MOST_SCATTER = 3.0  # RMS difference over mean difference, beyond which the means say nothing
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something to look into. docs/simulation.md lists the kinds.
+
+    Attributes:
+        kind: What is suspected, such as "unit" or "reversed".
+        message: The same for a reader, with the remedy.
+        ids: The sensors or junctions concerned.
+        units: For the kind "unit", those that would fit, best first.
+    """
+
+    kind: str
+    message: str
+    ids: tuple[str, ...] = ()
+    units: tuple[str, ...] = ()
+
+
+def as_warnings(findings: Iterable[Finding]) -> tuple[str, ...]:
+    """The messages of the first few."""
+    messages = tuple(finding.message for finding in findings)
+    rest = len(messages) - _MOST_WARNINGS
+    return (
+        messages if rest <= 1 else (*messages[:_MOST_WARNINGS], f"`leakkit check` lists {rest:,} more such findings.")
+    )
 
 
 def compare_with_model(

@@ -9,8 +9,7 @@ import pandas as pd
 
 from leakkit._checks import some
 from leakkit._json import plain
-from leakkit.conditioning.checks import compare_with_model
-from leakkit.conditioning.findings import Finding
+from leakkit.conditioning.checks import Finding, compare_with_model
 from leakkit.conditioning.readings import is_tank_level
 from leakkit.conditioning.zones import Zones
 from leakkit.epanet.model import DAY
@@ -19,8 +18,8 @@ from leakkit.hydraulics.scenario import Scenario
 from leakkit.hydraulics.stepping import steps
 from leakkit.network import Network
 from leakkit.network.calendar import Moment
-from leakkit.network.columns import file_unit
 from leakkit.network.sensors import find_sensor, find_sensors
+from leakkit.network.units import file_unit
 from leakkit.scada import Scada
 
 _HOURS = np.arange(0, DAY, 3600)

@@ -7,8 +7,7 @@ from threadpoolctl import threadpool_limits
 from leakkit._checks import method_function, number, whole
 from leakkit._types import PathLike
 from leakkit.calibration.result import Calibration, calibrated
-from leakkit.conditioning.checks import check_readings
-from leakkit.conditioning.findings import as_warnings
+from leakkit.conditioning.checks import as_warnings, check_readings
 from leakkit.detection.problem import Problem
 from leakkit.detection.result import Detection, event_tables
 from leakkit.network import Network

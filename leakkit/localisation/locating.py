@@ -9,15 +9,12 @@ from threadpoolctl import threadpool_limits
 from leakkit._checks import method_function, number, whole
 from leakkit._types import PathLike
 from leakkit.calibration.result import Calibration, calibrated
-from leakkit.conditioning.checks import check_readings
+from leakkit.conditioning.checks import as_warnings, check_readings
 from leakkit.conditioning.conditions import condition
-from leakkit.conditioning.findings import as_warnings
 from leakkit.error_model.unlogged import with_inferred_inputs
 from leakkit.errors import ScadaError
-from leakkit.localisation.priors import link_prior
-from leakkit.localisation.problem import Problem
+from leakkit.localisation.problem import Problem, link_prior, split_rows
 from leakkit.localisation.result import Location, candidate_table, combination_table, search_area
-from leakkit.localisation.window import split_rows
 from leakkit.network import Network
 from leakkit.network.calendar import Moment
 from leakkit.scada import Scada

@@ -16,8 +16,7 @@ from leakkit._checks import number
 from leakkit._progress import progress
 from leakkit._types import PathLike
 from leakkit.calibration.result import Calibration, another_network, calibrated
-from leakkit.conditioning.checks import check_readings
-from leakkit.conditioning.findings import as_warnings
+from leakkit.conditioning.checks import as_warnings, check_readings
 from leakkit.detection.problem import Event
 from leakkit.detection.sequential.stream import Detector, DetectorState
 from leakkit.errors import OptionError, ScadaError

@@ -1,6 +1,7 @@
 """Loading a network from a file, a WNTR model or a built-in name."""
 
 import os
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -8,14 +9,22 @@ from typing import Any
 from leakkit import _files
 from leakkit._checks import some
 from leakkit.epanet.deck import prepare
+from leakkit.epanet.library import package_folder
 from leakkit.epanet.power import metric_power
 from leakkit.epanet.project import Project
 from leakkit.epanet.reader import read_model
 from leakkit.errors import LeakkitWarning, NetworkError
-from leakkit.network import builtin
 from leakkit.network.network import Network
 
 MAX_BYTES = 2**30  # of a file; a memory budget
+NAMES = ("Net3", "C-Town", "L-Town")
+_PACKAGED = {"Net3": ("wntr", "library/networks/Net3.inp"), "L-Town": ("epyt", "networks/L-TOWN.inp")}
+_CTOWN_FILE = "CTOWN.INP"
+_CTOWN_URL = (
+    "https://raw.githubusercontent.com/WaterFutures/WaterBenchmarkHub/2b92f79e41e37b07116df458d67c25d43f7bf9d2"
+    "/docs/static/benchmarks/network-ctown/CTOWN.INP"
+)
+_CTOWN_SHA256 = "9198b0bb43f551b29bfb550e206ff95f1df220118fc0068c7f130cec78d58d9e"
 
 
 def load(source: Any, *, encoding: str | None = None) -> Network:
@@ -45,10 +54,10 @@ def load(source: Any, *, encoding: str | None = None) -> Network:
     if not isinstance(source, str | os.PathLike):
         raise NetworkError(f"A network must be a path, a WNTR model or a built-in name; got {type(source).__name__}.")
     path = name = os.fspath(source)
-    if not os.path.isfile(path) and (known := builtin.match(name)):  # noqa: PTH113  (Path raises on a long name)
-        name, path = known, str(builtin.path(known))
+    if not os.path.isfile(path) and (known := _known_name(name)):  # noqa: PTH113  (Path raises on a long name)
+        name, path = known, str(named_path(known))
     elif not os.path.lexists(path) and not Path(path).suffix:
-        raise NetworkError(f"{name}: no such file, and not a built-in network ({', '.join(builtin.NAMES)}).")
+        raise NetworkError(f"{name}: no such file, and not a built-in network ({', '.join(NAMES)}).")
     data = _files.read_bytes(path, limit=MAX_BYTES, error=NetworkError)
     net = from_text(_files.decode(data, name, encoding=encoding, error=NetworkError)[0], name)
     _warn_of_power(net)
@@ -67,3 +76,26 @@ def _warn_of_power(net: Network) -> None:
     if pumps and not net.units.customary and round(metric_power()[0], 1) != 1:
         message = f"{net.name}: this EPANET runs pump {some(pumps)} at {metric_power()[0]:.2f} times its POWER in kW."
         warnings.warn(f"{message} Give it a head curve, or divide its power by that.", LeakkitWarning, stacklevel=3)
+
+
+def _known_name(name: str) -> str | None:
+    """The built-in name that `name` spells, in any letter case and with or without the hyphen."""
+    return {known.replace("-", "").lower(): known for known in NAMES}.get(re.sub("[-_ ]", "", name).lower())
+
+
+def named_path(name: str) -> Path:
+    if name in _PACKAGED:
+        package, inside = _PACKAGED[name]
+        return package_folder(package) / inside
+    folder = os.environ.get("LEAKKIT_DATA")
+    if folder and Path(folder, _CTOWN_FILE).is_file():
+        return Path(folder, _CTOWN_FILE)
+    import pooch
+
+    try:
+        return Path(pooch.retrieve(_CTOWN_URL, f"sha256:{_CTOWN_SHA256}", _CTOWN_FILE, pooch.os_cache("leakkit")))
+    except (OSError, ValueError) as cause:
+        raise NetworkError(
+            f"C-Town could not be downloaded from {_CTOWN_URL} ({type(cause).__name__}). "
+            f"Save it as {_CTOWN_FILE} in a folder, and set LEAKKIT_DATA to that folder."
+        ) from None

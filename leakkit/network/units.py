@@ -1,4 +1,4 @@
-"""The unit in which a sensor's readings are taken to be when nothing says otherwise."""
+"""The units of what sensors measure: in the network's file, and in the files that leakkit writes."""
 
 from leakkit.epanet.units import FLOW_UNITS, LENGTH_UNITS, pressure_units
 from leakkit.network.network import Network
@@ -19,3 +19,13 @@ def default_unit(net: Network, sensor: Sensor) -> tuple[str, float]:
     """The network file's unit for this sensor, and its size in SI."""
     what = quantity(net, sensor)
     return (getattr(net.units, what), getattr(net.units, f"{what}_si")) if what else ("", 1.0)
+
+
+def file_unit(net: Network, sensor: Sensor) -> tuple[str, float]:
+    """The ending of the name, and the factor from SI."""
+    return {"flow": ("_lps", 1e3), "": ("", 1.0)}.get(quantity(net, sensor), ("_m", 1.0))
+
+
+def column_name(net: Network, sensor: Sensor) -> str:
+    """As "pressure_m:n1", which `read_scada` reads."""
+    return f"{sensor.kind}{file_unit(net, sensor)[0]}:{sensor.element}"

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import leakkit
-from leakkit.evaluation.battledim_files import UNITS, scada_files
+from leakkit.evaluation.battledim_run import UNITS, scada_files
 from leakkit.simulation.sensors import default_sensors
 
 DAY = 86400

@@ -7,10 +7,8 @@ from scipy import integrate, interpolate, optimize, special, stats
 
 import leakkit
 from leakkit.localisation.published import sizes
-from leakkit.localisation.published.evidence.laplace import laplace_evidence, peaks
-from leakkit.localisation.published.evidence.selection import sampled_evidence
-from leakkit.localisation.published.evidence.tmcmc import tmcmc
-from leakkit.localisation.published.regularised.penalised import Penalised
+from leakkit.localisation.published.evidence import laplace_evidence, peaks, sampled_evidence, tmcmc
+from leakkit.localisation.published.regularised import Penalised
 from leakkit.localisation.published.residuals import residuals
 from leakkit.localisation.published.signatures import Signatures
 from tests.study import FLOW_METERS, MANOMETERS, leaky, network, problem, readings, town

@@ -8,7 +8,7 @@ import pooch
 import pytest
 
 from leakkit import NetworkError, load, solve
-from leakkit.network import builtin
+from leakkit.network import loading
 from tests.plain import CASES, TOWN, gap
 
 EXPECTED = json.loads((CASES / "expected.json").read_text())
@@ -83,8 +83,8 @@ def server(tmp_path, monkeypatch):
 
     with HTTPServer(("127.0.0.1", 0), Handler) as stub:
         stub.hits, stub.status, stub.body = 0, 200, TOWN.encode()
-        monkeypatch.setattr(builtin, "_CTOWN_URL", f"http://127.0.0.1:{stub.server_port}/CTOWN.INP")
-        monkeypatch.setattr(builtin, "_CTOWN_SHA256", hashlib.sha256(stub.body).hexdigest())
+        monkeypatch.setattr(loading, "_CTOWN_URL", f"http://127.0.0.1:{stub.server_port}/CTOWN.INP")
+        monkeypatch.setattr(loading, "_CTOWN_SHA256", hashlib.sha256(stub.body).hexdigest())
         monkeypatch.setattr(pooch, "os_cache", lambda name: tmp_path / name)
         monkeypatch.delenv("LEAKKIT_DATA", raising=False)
         monkeypatch.setenv("no_proxy", "127.0.0.1")

@@ -1,3 +1,5 @@
+from zoneinfo import ZoneInfo
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,7 +97,9 @@ def test_an_unreadable_time_costs_its_row_only(read, table, expected):
 
 def through(table, start, step="h"):
     """`table` on a clock that changes, and its text without offsets."""
-    aware = table.set_axis(pd.date_range(start, periods=len(table), freq=step, tz=ZONE, name="time", unit="us"))
+    aware = table.set_axis(
+        pd.date_range(start, periods=len(table), freq=step, tz=ZoneInfo(ZONE), name="time", unit="us")
+    )
     return aware, aware.tz_localize(None)
 
 

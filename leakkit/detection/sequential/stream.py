@@ -1,15 +1,16 @@
 """The default detector, which takes readings as they come and can be stopped and resumed at any row."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from leakkit._checks import number, some
+from leakkit._progress import progress
 from leakkit._types import Array
-from leakkit.detection.problem import Event
+from leakkit.detection.problem import Alarms, Event, Problem
 from leakkit.detection.sequential.alarm_level import alarm_level
 from leakkit.detection.sequential.baseline import Baseline, learn
 from leakkit.detection.sequential.conditioning import Channels, Layout, Setup, channels
@@ -24,6 +25,7 @@ from leakkit.network import Network
 from leakkit.network.calendar import Moment, wall_time
 from leakkit.network.sensors import find_sensors
 from leakkit.scada import Scada
+from leakkit.scada.stuck import STUCK
 from leakkit.storage.schema import Classes
 
 _DAY, _WEEK = 24, 168
@@ -31,6 +33,8 @@ _HOURS_KEPT = SCANS[-1].length
 _LEAST_HOURS = 16  # usable hours before anything is tested: our estimate
 _PEAK_DAYS = 365  # days whose evidence sets the alarm level: a year, for all seasons
 _HOURS_AT_ONCE = 2 * _WEEK  # hours that are solved together: a memory budget
+_HOUR = pd.Timedelta(hours=1)
+_LEAST_TESTED = 0.9  # share of hours below which a note says so: our choice
 
 
 @dataclass(eq=False)
@@ -210,3 +214,33 @@ class Detector:
             return Event("drift" if alarm.growing else "jump", start, detected, sensor=sensor)
         kind, sensor = "leak" if alarm.size > 0 else "repair", self.sensors[model.sensor[alarm.channel]]
         return Event(kind, start, detected, abs(alarm.size), sensor, alarm.growing, pipes[alarm.cause])
+
+
+def find(problem: Problem) -> Alarms:
+    scada, index = problem.scada, problem.scada.readings.index
+    accuracy = scada.sensors["accuracy"].to_dict()
+    state = DetectorState.new(problem.net, scada.readings.columns, problem.false_alarms, problem.origin, accuracy)
+    detector = Detector(problem.net, state)
+    with progress("Detecting", (index[-1] - index[0]) // _HOUR) as advance:
+        events = detector.update(scada, advance)
+    tested = detector.evidence["leak"].notna()
+    if not tested.any():
+        raise ScadaError(
+            "No hour of these readings could be tested. Detection compares with the past, so it needs about a day of "
+            "readings, at least every few hours, of a pressure, or of a flow or level that the model can predict."
+        )
+    since = tested.idxmax()
+    notes = [f"The readings up to {since:%Y-%m-%d %H:%M} are the first reference: a leak that ran then is not found."]
+    if tested[since:].mean() < _LEAST_TESTED:
+        notes.append(f"Only {tested[since:].mean():.0%} of the hours had all the readings that a test needs.")
+    return Alarms([_named(event, scada) for event in events], detector.evidence, tuple(notes))
+
+
+def _named(event: Event, scada: Scada) -> Event:
+    """The reader sets a stuck sensor's readings aside, and then it looks dead."""
+    aside = scada.set_aside
+    if event.kind != "dead" or event.start is None or aside.empty:
+        return event
+    stuck = aside[(aside["sensor"] == event.sensor) & (aside["reason"] == STUCK)]
+    during = (stuck["first"] <= event.start + 2 * _HOUR) & (stuck["last"] >= event.start)
+    return replace(event, kind="stuck") if during.any() else event

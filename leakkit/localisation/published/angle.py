@@ -5,8 +5,7 @@ import numpy as np
 from leakkit._checks import number, respelled
 from leakkit._types import Array
 from leakkit.localisation.problem import Problem, Ranking
-from leakkit.localisation.published.options import one_leak_only
-from leakkit.localisation.published.report import by_link, judged
+from leakkit.localisation.published.ranking import by_link, judged, one_leak_only
 from leakkit.localisation.published.residuals import residuals
 from leakkit.localisation.published.signatures import Signatures
 from leakkit.localisation.published.sizes import likely_flow, linear_fit

@@ -8,7 +8,7 @@ from scipy import special
 
 from leakkit.errors import OptionError
 from leakkit.localisation.problem import Combinations, Problem, Ranking
-from leakkit.localisation.published.report import TOO_SURE, judged
+from leakkit.localisation.published.ranking import TOO_SURE, judged
 from leakkit.localisation.published.residuals import residuals
 from leakkit.localisation.published.signatures import Signatures
 from leakkit.localisation.published.sizes import fit_sets

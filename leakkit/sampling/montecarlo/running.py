@@ -20,8 +20,8 @@ from leakkit.hydraulics.snapshot import scenario_at
 from leakkit.hydraulics.stepping import MAX_TIME
 from leakkit.network import Network, load
 from leakkit.network.calendar import Moment
-from leakkit.network.columns import column_name, file_unit
 from leakkit.network.sensors import Sensor, find_sensors
+from leakkit.network.units import column_name, file_unit
 from leakkit.sampling.demands import USUAL_CV, DemandNoise, Groups, Spread
 from leakkit.sampling.montecarlo.jobs import Job
 from leakkit.sampling.montecarlo.result import Layout, MonteCarlo, collect

@@ -1,10 +1,11 @@
-"""What every published method says of its answer."""
+"""What the published methods have in common as methods: the checks of their options, and what they say of a ranking."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from leakkit._types import Array
+from leakkit.errors import OptionError
 from leakkit.localisation.problem import Problem, Ranking
 from leakkit.localisation.published.signatures import Signatures
 
@@ -15,6 +16,12 @@ TOO_SURE = (
 # Our estimates, below which there is a warning:
 _MIN_EXPLAINED = 0.8  # the share of the mean change that the answer accounts for
 _MIN_CHANGE = 0.5  # the mean square of that change, in units of each sensor's scatter
+
+
+def one_leak_only(problem: Problem, method: str, reason: str = "assumes exactly one leak") -> None:
+    if problem.leaks > 1 or problem.fewer:
+        asked, others = ("'auto'", "bayes") if problem.fewer else (problem.leaks, "bayes or poulakis")
+        raise OptionError(f"The {method} method {reason}, so --leaks (leaks=) cannot be {asked}. Use {others}.")
 
 
 def by_link(problem: Problem, links: Array, values: Array, rest: float = np.nan) -> Array:

@@ -1,31 +1,86 @@
-"""An emitter at every junction, fitted to the readings by Gauss-Newton steps on the non-linear hydraulics."""
+"""The regularised inverse problem (Blocher, Pecci and Stoianov 2020 and 2021). See docs/methods.md.
+
+An emitter at every junction is fitted to the readings by Gauss-Newton steps on the non-linear hydraulics.
+"""
 
 from dataclasses import dataclass
 from statistics import fmean
 
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse
 
-from leakkit._checks import choice, number
+from leakkit._checks import choice, flag, number
 from leakkit._progress import progress
 from leakkit._types import Array
 from leakkit.errors import OptionError
 from leakkit.localisation.problem import Problem, Ranking
 from leakkit.localisation.published.angle import attributes
 from leakkit.localisation.published.focus import mark_focus
-from leakkit.localisation.published.options import flag, one_leak_only
-from leakkit.localisation.published.regularised.penalised import Penalised
-from leakkit.localisation.published.report import by_link, judged
+from leakkit.localisation.published.ranking import by_link, judged, one_leak_only
 from leakkit.localisation.published.residuals import residuals
 from leakkit.localisation.published.signatures import Emitters, Signatures
 from leakkit.localisation.published.sizes import likely_flow, linear_fit
 
+_MAX_ACTIVE_SET_STEPS = 200  # a guard: the steps end when the set of positive unknowns stays the same
 # Our estimates, and budgets of time:
 _RHOS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 _TRIALS = 16  # simulated leaks from which ρ is chosen
 _FOCUS_TOLERANCE = 0.02  # within which the larger and so steadier ρ is taken
 _MAX_STEPS, _MIN_GAIN = 12, 1e-3  # the steps end when one lowers the cost by less than this share
 _STEP_LENGTHS = (1, 1 / 3, 1 / 9)  # tried in turn until the cost falls
+
+
+class Penalised:
+    """Minimises |target − c · columns|² + penalty × Σ c^`power` over c ≥ 0. `columns` has a row for each c."""
+
+    def __init__(self, columns: Array, power: int) -> None:
+        values, vectors = np.linalg.eigh(columns.T @ columns)
+        self.largest = max(float(values[-1]), 1e-300)
+        self._basis, self._power = vectors[:, values >= 1e-12 * values[-1]], power
+        self._columns = columns @ self._basis
+
+    def unit(self, target: Array) -> float:
+        """The penalty for ρ = 1. With ℓ2 it halves the best-seen pattern of leaks; with ℓ1 it leaves no leak."""
+        if self._power == 2:
+            return self.largest
+        return max(2 * float((self._columns @ (target @ self._basis)).max()), 1e-300)
+
+    def solve(self, target: Array, penalty: float) -> Array:
+        target = target @ self._basis
+        if not (size := np.linalg.norm(target)) or not self._columns.any():
+            return np.zeros(len(self._columns))
+        columns, factor = self._columns / self.largest**0.5, size / self.largest**0.5
+        if self._power == 2:
+            return _ridge(columns, target / size, penalty / self.largest) * factor
+        return _lasso(columns, target / size, penalty * factor / size**2) * factor
+
+
+def _ridge(columns: Array, target: Array, penalty: float) -> Array:
+    """Newton steps on the dual, which has an unknown for each reading: c = max(columns · dual, 0)."""
+    eye = np.eye(len(target))
+
+    def cost(dual: Array) -> float:
+        return float((np.maximum(columns @ dual, 0) ** 2).sum() + penalty * dual @ dual - 2 * target @ dual)
+
+    dual = np.zeros(len(target))
+    for _ in range(_MAX_ACTIVE_SET_STEPS):
+        active = columns @ dual >= 0
+        proposed = np.linalg.solve(columns[active].T @ columns[active] + penalty * eye, target)
+        if ((columns @ proposed >= 0) == active).all():
+            return np.maximum(columns @ proposed, 0)
+        step, now = proposed - dual, cost(dual)
+        while cost(dual + step) >= now:
+            if np.abs(step := step / 2).max() <= 1e-13 * np.abs(proposed).max():
+                return np.maximum(columns @ dual, 0)
+        dual = dual + step
+    return np.maximum(columns @ dual, 0)
+
+
+def _lasso(columns: Array, target: Array, penalty: float) -> Array:
+    """For small ε, (ε·Σc + penalty/2ε)² is penalty × Σc and a constant: one more row for plain NNLS."""
+    epsilon = 1e-4 * penalty**0.5
+    design = np.vstack([columns.T, np.full(len(columns), epsilon)])
+    return optimize.nnls(design, np.r_[target, -penalty / (2 * epsilon)], maxiter=50 * len(columns) + 100)[0]
 
 
 @dataclass(frozen=True, eq=False)
