@@ -15,11 +15,12 @@ from pkgutil import resolve_name
 from tempfile import TemporaryDirectory
 
 import leakkit
+from leakkit._checks import method_function
 from tests.release import interface, outputs, stored
 from tests.release.records import HERE
 
 _ROOT, _WIDTH = HERE.parents[1], 120
-# What docs/architecture.md and docs/reports.md name by parts, where a search for "leakkit." does not find it.
+# What the docs name by parts, where a search for "leakkit." does not find it.
 _NAMED_IN_PARTS = {
     "leakkit": "epanet network hydraulics scada search uncertainty localisation detection calibration placement "
     "monitoring evaluation report cli",
@@ -29,12 +30,12 @@ _NAMED_IN_PARTS = {
     "leakkit.placement": "METHODS",
     "leakkit.report": "views views.VIEWS views.Page",
 }
-# Where each function's methods are, which only recording needs to know: the tests go through the function.
+# For each function: its methods, their package, and what takes their options. The tests go through the function.
 _METHODS = {
-    "locate": ("leakkit.localisation:METHODS", "leakkit.localisation.{}:rank"),
-    "detect": ("leakkit.detection.detecting:METHODS", "leakkit.detection.{}:find"),
-    "place": ("leakkit.placement:METHODS", "leakkit.placement.{}:choose"),
-    "score_layout": ("leakkit.placement:METHODS", "leakkit.placement.{}:score"),
+    "locate": ("leakkit.localisation:METHODS", "leakkit.localisation", "rank"),
+    "detect": ("leakkit.detection.detecting:METHODS", "leakkit.detection", "find"),
+    "place": ("leakkit.placement:METHODS", "leakkit.placement", "choose"),
+    "score_layout": ("leakkit.placement:METHODS", "leakkit.placement", "Objective"),
 }
 
 
@@ -53,8 +54,8 @@ def method_options():
         return {one.name: one.default for one in list(inspect.signature(function).parameters.values())[1:]}
 
     return {
-        f"{function} {method}": defaults(resolve_name(where.format(method)))
-        for function, (methods, where) in _METHODS.items()
+        f"{function} {method}": defaults(method_function(package, [method], method, name, ()))
+        for function, (methods, package, name) in _METHODS.items()
         for method in resolve_name(methods)
     }
 
