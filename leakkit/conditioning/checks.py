@@ -67,8 +67,12 @@ def compare_with_model(
     The model is set to each row's tank levels and pump states. No flow is imposed, so pumps' meters are judged too.
     """
     readings = Readings.of(net, scada, origin)
-    sensors, rows = list(readings.series), spread_rows(len(readings), _ROWS)
-    measured, modelled = np.array(list(readings.series.values())).T[rows], _modelled(readings, rows)
+    sensors, operation = list(readings.series), Operation(readings)
+    # In a gap of a level or a status the model must guess, so only the rows with the fewest gaps are used.
+    gaps = np.isnan(np.column_stack([readings.fixed_heads, *operation.running.values()])).sum(axis=1)
+    rows = np.flatnonzero(gaps <= np.quantile(gaps, 0.25))
+    rows = rows[spread_rows(len(rows), _ROWS)]
+    measured, modelled = np.array(list(readings.series.values())).T[rows], _modelled(readings, operation, rows)
     both, labels = np.isfinite(measured + modelled), [sensor.label for sensor in sensors]
     ours, theirs = (pd.DataFrame(np.where(both, one, np.nan), columns=labels) for one in (modelled, measured))
     table = scada.sensors.assign(measured=theirs.mean(), modelled=ours.mean(), rms=((theirs - ours) ** 2).mean() ** 0.5)
@@ -110,9 +114,9 @@ def _is_far_when_conditioned(net: Network, scada: Scada, origin: Moment | None) 
     return bool((gap > [far[gauge.kind] * gauge.size for gauge in sample.gauges]).any())
 
 
-def _modelled(readings: Readings, rows: Array) -> Array:
+def _modelled(readings: Readings, operation: Operation, rows: Array) -> Array:
     """Rows × sensors, with NaN for those that set the model and for rows without a solution."""
-    net, sensors, operation = readings.net, list(readings.series), Operation(readings)
+    net, sensors = readings.net, list(readings.series)
     modelled = np.full((len(rows), len(sensors)), np.nan)
     for at, row in enumerate(rows.tolist()):
         with suppress(HydraulicError):
