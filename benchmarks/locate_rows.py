@@ -7,6 +7,7 @@ import resource
 import time
 import tracemalloc
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -47,7 +48,7 @@ def main() -> None:
     for minutes in (5, 60, 720):
         cases = Cases(net, [(0.003, 0.008)], sensors=SENSORS, reference=minutes * 60, duration=minutes * 60, step=300)
         rows = []
-        for one in cases.first(12 if minutes > 60 else 40):
+        for one in islice(cases, 12 if minutes > 60 else 40):
             found = leakkit.locate(net, one.scada, since=one.since)
             distance = net.distances(one.pipes, through_valves=True).iloc[0][found.best]
             rows.append((distance, distance <= 300, one.pipes[0] in found.search_area.pipes, found.search_area.length))

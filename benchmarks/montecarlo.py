@@ -66,7 +66,7 @@ def speed(name: str) -> None:
     scada = leakkit.simulate(net, duration=(STEPS + 1) * 3600, step=3600, demand_cv=0.3, decimals=None, **exact).scada
     found, seconds = timed(
         lambda: realise(
-            net, observe_steps(net, scada, scada.readings.index[:-1], 3600), DemandNoise.of(net), PER_STEP, sensors
+            net, observe_steps(net, scada, scada.readings.index[:-1], 3600), DemandNoise.of(net, 0.3), PER_STEP, sensors
         )
     )
     print(

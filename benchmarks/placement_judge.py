@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,7 @@ class Judge:
         self.net, self.labels = net, pd.Index([f"pressure:{name}" for name in net.junction_ids])
         mismatch = Mismatch(demand_cv=DEMAND_CV, noise_m=NOISE_M, decimals=None)
         cases = Cases(net, [LEAK_FLOW], sensors=[*self.labels, *BOUNDARY], mismatch=mismatch, seed=seed)
-        self.cases = list(cases.first(count))
+        self.cases = list(islice(cases, count))
         self.metres = net.distances([case.pipes[0] for case in self.cases], through_valves=True)
         hours = np.arange(0, 7 * 86400, 3600)
         totals = net.demands_at(hours).sum(axis=1)

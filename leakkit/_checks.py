@@ -1,14 +1,16 @@
-"""Argument checks whose messages give the name, the range and the value received."""
+"""Argument checks whose messages give the name, the range and the value received, and other messages to the user."""
 
 import difflib
 import inspect
 import math
 import numbers
+import traceback
+import warnings
 from collections.abc import Callable, Iterable
 from importlib import import_module, util
 from typing import Any
 
-from leakkit.errors import OptionError
+from leakkit.errors import LeakkitWarning, OptionError
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False) -> float:
@@ -58,6 +60,18 @@ def respelled(name: str, value: Any, old_name: str, old_value: Any) -> Any:
     if value is not None and old_value is not None:
         raise OptionError(f"Give {name}= or {old_name}=, not both: they are the same option.")
     return old_value if value is None else value
+
+
+def as_tuple(value: Any) -> Any:
+    """One name, or any collection, as a tuple. None and numbers stay as they are."""
+    return (value,) if isinstance(value, str) else tuple(value) if isinstance(value, Iterable) else value
+
+
+def warn(message: str) -> None:
+    """Raise a LeakkitWarning at the user's own line, however deep in the package it arises."""
+    packages = [frame.f_globals.get("__package__") or "" for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    level = next((at for at, name in enumerate(packages, 1) if name.partition(".")[0] != "leakkit"), 1)
+    warnings.warn(message, LeakkitWarning, stacklevel=level)
 
 
 def some(names: Iterable[object], most: int = 5) -> str:

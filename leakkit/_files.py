@@ -124,9 +124,13 @@ def atomic(path: PathLike) -> Iterator[Path]:
         raise OptionError(f"{target}: cannot be written ({cause.strerror or cause}).") from None
 
 
-def write_json(path: PathLike, content: Any) -> None:
+def write_text(path: PathLike, text: str) -> None:
     with atomic(path) as partial:
-        partial.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+        partial.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_json(path: PathLike, content: Any) -> None:
+    write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
 
 
 def as_text(cell: Any) -> Any:

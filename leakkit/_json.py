@@ -29,3 +29,8 @@ def plain(value: Any) -> Any:
         return pd.Timestamp(value).isoformat()
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def named(result: object, *names: str) -> dict[str, Any]:
+    """These attributes of a result, under their own names."""
+    return {name: getattr(result, name) for name in names}

@@ -2,16 +2,18 @@
 
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 _showing = threading.Lock()
+T = TypeVar("T")
 
 
 @contextmanager
-def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
+def progress(label: str, total: int, *, show: bool = True) -> Iterator[Callable[[int], None]]:
     """Yield a function to call with each amount of work done. Work inside a bar gets no bar of its own."""
-    if sys.stderr is None or not sys.stderr.isatty() or not _showing.acquire(blocking=False):
+    if not show or sys.stderr is None or not sys.stderr.isatty() or not _showing.acquire(blocking=False):
         yield lambda _: None
         return
     try:
@@ -23,3 +25,11 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
             yield lambda done: bar.advance(task, done)
     finally:
         _showing.release()
+
+
+def tracked(label: str, items: Iterable[T], total: int) -> Iterator[T]:
+    """`items`, of which there are at most `total`, under a bar."""
+    with progress(label, total) as advance:
+        for item in items:
+            yield item
+            advance(1)

@@ -46,9 +46,7 @@ class Demands:
         """Each junction's categories, and the patterns that are new or changed."""
         model, junctions = self._model, self._fit.conditions.net.junction_ids
         ids: list[str | None] = [*model.pattern_ids, None]
-        uses = Counter(
-            [*self._pattern.tolist(), *model.nodes.head_pattern.tolist(), *model.links.speed_pattern.tolist()]
-        )
+        uses = Counter(np.r_[self._pattern, model.nodes.head_pattern, model.links.speed_pattern].tolist())
         assigned, patterns = [ids[at] for at in self._pattern], dict[str, list[float]]()
         for rows, old, shape in self._new_shapes:
             name = ids[old] if len(rows) == uses[old] and ids[old] else _free_id(ids[old], [*ids, *patterns])

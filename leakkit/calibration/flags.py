@@ -88,11 +88,8 @@ def _of_offsets(found: list[Offset]) -> Iterator[_Row]:
         elif kind == "setting":
             flag, text = "meter", f"The setting of {element} reads {size:.3g} too {side} (SI units)."
         else:
-            wrong = "below" if one.value > 0 else "above"
-            flag = "elevation"
-            text = (
-                f"{one.label} reads {size:.2f} m too {side}, as a sensor that far {wrong} the model's elevation does."
-            )
+            flag, way = "elevation", "below" if one.value > 0 else "above"
+            text = f"{one.label} reads {size:.2f} m too {side}, as a sensor that far {way} the model's elevation does."
         yield flag, element, probability, one.value, (), text
 
 

@@ -36,10 +36,8 @@ class Week:
         step, spacing = model.times.pattern_step, float(np.median(np.diff(time))) if len(time) > 1 else 0.0
         ahead = (weekday_seconds - time[0]) % WEEK
         # A row may be the mean of the step after it or before it.
-        gaps = [
-            np.abs(model.factors(time + side * spacing / 2) - conditions.points.factors).sum() for side in (0, 1, -1)
-        ]
-        middle = time + (0, 1, -1)[int(np.argmin(gaps))] * spacing / 2
+        choices = [time + side * spacing / 2 for side in (0, 1, -1)]
+        middle = min(choices, key=lambda times: np.abs(model.factors(times) - conditions.points.factors).sum())
         first = (middle + model.times.pattern_start) // step * step - model.times.pattern_start
         steps = np.arange(0 if DAY % step else WEEK // step) * step - model.times.pattern_start
         hour = max(step, _HOUR)

@@ -8,7 +8,7 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
-from leakkit._json import plain
+from leakkit._json import named, plain
 from leakkit._shown import Shown
 from leakkit._types import PathLike
 from leakkit.conditioning.checks import Finding
@@ -94,17 +94,11 @@ class Calibration(Shown):
         """What `leakkit calibrate --json` prints, in L/s and m."""
         kind, size = self.flags["kind"], self.flags["size"]
         flow, offset = 1e3 * size.where(kind.isin(("leak", "meter", "outflow"))), size.where(kind == "elevation")
-        content = {
-            "network": self.net.name,
-            **{name: getattr(self, name) for name in ("since", "until", "fitted_rows", "left_out_rows")},
-            "pressure_error_m": self.pressure_error,
-            "mean_demand_lps": 1e3 * self.junctions[["before", "after"]].sum(),
-            "flags": self.flags.drop(columns="size").assign(flow_lps=flow, offset_m=offset),
-            "notes": self.notes,
-            "data_findings": self.data_findings,
-            "sensors": sensor_table(self).reset_index(),
-        }
-        return plain(content)
+        content = {"network": self.net.name} | named(self, "since", "until", "fitted_rows", "left_out_rows")
+        content["pressure_error_m"] = self.pressure_error
+        content["mean_demand_lps"] = 1e3 * self.junctions[["before", "after"]].sum()
+        content["flags"] = self.flags.drop(columns="size").assign(flow_lps=flow, offset_m=offset)
+        return plain(content | named(self, "notes", "data_findings") | {"sensors": sensor_table(self).reset_index()})
 
     def save(self, path: PathLike) -> None:
         """Write the calibration file, which `calibration=` and `--calibration` take.
@@ -113,12 +107,7 @@ class Calibration(Shown):
             path: The file, which is replaced. OptionError is raised if it cannot be written.
         """
         content = vars(self._edits) | vars(self) | {name: records(getattr(self, name)) for name in CALIBRATION_TABLES}
-        content |= {
-            "units": "m, m3/s",
-            "network": self.net.name,
-            "since": plain(self.since),
-            "until": plain(self.until),
-        }
+        content |= {"units": "m, m3/s", "network": self.net.name} | plain(named(self, "since", "until"))
         content |= {"fingerprint": self._fingerprint, "calibrated_fingerprint": fingerprint(self.net)}
         CALIBRATION.write(path, content)
 
@@ -218,10 +207,8 @@ def corrected(scada: Scada, offsets: pd.Series) -> Scada:
 def table(name: str, rows: Any) -> pd.DataFrame:
     """One of the tables, from rows of values. The first column is the index, except in the flags."""
     columns = CALIBRATION_TABLES[name]
-    dtypes = {
-        key: str if kind is str else object if isinstance(kind, tuple) else float for key, kind in columns.items()
-    }
-    frame = pd.DataFrame(list(rows), columns=list(columns), dtype=object).astype(dtypes)
+    types = {key: str if kind is str else object if isinstance(kind, tuple) else float for key, kind in columns.items()}
+    frame = pd.DataFrame(list(rows), columns=list(columns), dtype=object).astype(types)
     return frame if name == "flags" else frame.set_index(next(iter(columns)))
 
 

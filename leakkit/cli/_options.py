@@ -6,14 +6,17 @@ A command's parameter whose type is a dataclass, such as `reading: Reading`, sta
 import dataclasses
 import functools
 import inspect
+import json
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from leakkit._checks import choice, number
+from leakkit.cli import _output
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -22,6 +25,12 @@ if TYPE_CHECKING:
     from leakkit.hydraulics import Leak
     from leakkit.network import Network
     from leakkit.scada import Scada
+
+
+def takes(value: str, text: str) -> Any:
+    """An option that is named after its parameter, and takes a value."""
+    return Option(metavar=value, help=text)
+
 
 NetworkName = Annotated[str, Argument(metavar="NETWORK", help="An EPANET .inp file, or Net3, C-Town or L-Town.")]
 ScadaFiles = Annotated[list[str], Argument(metavar="SCADA...", help="CSV, TSV or xlsx exports.")]
@@ -32,6 +41,7 @@ Encoding = Annotated[
 CalibrationFile = Annotated[
     str | None, Option("--calibration", metavar="FILE", help="The calibration.json that calibrate wrote for NETWORK.")
 ]
+DateOrder = Annotated[str | None, takes("dmy|mdy|ymd", "How to read a date such as 05/10/2018.")]
 Json = Annotated[bool, Option("--json", help="Print JSON and nothing else.")]
 Out = Annotated[Path | None, Option("--out", metavar="DIR", help="Write files into this folder.")]
 Seed = Annotated[int, Option("--seed", metavar="N", min=0, help="The same seed gives the same result.")]
@@ -55,38 +65,29 @@ _EXAMPLE = "pipe=p158,flow_lps=5"
 class Reading:
     """How to read a network and its SCADA exports."""
 
-    sensors: Annotated[
-        str | None, Option("--sensors", metavar="FILE", help="A table of tag, element, kind, unit and accuracy.")
-    ] = None
-    unit: Annotated[
-        list[str] | None,
-        Option("--unit", metavar="KIND=UNIT", help="The unit of a kind or a column, as flow=L/s or n1=bar."),
-    ] = None
-    timezone: Annotated[
-        str | None, Option("--timezone", metavar="ZONE", help="The utility's time zone, as Europe/Nicosia.")
-    ] = None
-    date_order: Annotated[
-        str | None, Option("--date-order", metavar="dmy|mdy|ymd", help="How to read a date such as 05/10/2018.")
-    ] = None
-    decimal: Annotated[str | None, Option("--decimal", metavar=".|,", help="The decimal mark.")] = None
+    sensors: Annotated[str | None, takes("FILE", "A table of tag, element, kind, unit and accuracy.")] = None
+    unit: Annotated[list[str] | None, takes("KIND=UNIT", "The unit of a kind or a column, as flow=L/s or n1=bar.")] = (
+        None
+    )
+    timezone: Annotated[str | None, takes("ZONE", "The utility's time zone, as Europe/Nicosia.")] = None
+    date_order: DateOrder = None
+    decimal: Annotated[str | None, takes(".|,", "The decimal mark.")] = None
     encoding: Encoding = None
-    missing: Annotated[
-        list[str] | None, Option("--missing", metavar="VALUE", help="A number or word that stands for no reading.")
-    ] = None
-    ignore: Annotated[
-        list[str] | None, Option("--ignore", metavar="COLUMN", help="A column, tag or sheet to leave out; * is wild.")
-    ] = None
-    pattern_origin: Annotated[
-        str | None,
-        Option("--pattern-origin", metavar="TIME", help="When the model's time 0 was, if not on a Monday."),
-    ] = None
+    missing: Annotated[list[str] | None, takes("VALUE", "A number or word that stands for no reading.")] = None
+    ignore: Annotated[list[str] | None, takes("COLUMN", "A column, tag or sheet to leave out; * is wild.")] = None
+    pattern_origin: Annotated[str | None, takes("TIME", "When the model's time 0 was, if not on a Monday.")] = None
 
     def network(self, name: str) -> "Network":
         return load_network(name, self.encoding)
 
+    def inputs(self, name: str, paths: Iterable[str], crs: str | None, out: Path | None) -> tuple["Network", "Scada"]:
+        """The network and its readings, for a command that draws a map and tells the notes itself."""
+        net = self.network(name)
+        _output.check_crs(crs, net, out)
+        return net, self.scada(paths, net, tell=False)
+
     def scada(self, paths: Iterable[str], net: "Network", *, tell: bool = True) -> "Scada":
         """The readings. `tell` puts the notes on what was set aside or assumed on standard error."""
-        from leakkit.cli import _output
         from leakkit.scada import read_scada
 
         scada = read_scada(
@@ -121,14 +122,12 @@ def load_network(name: str, encoding: str | None = None) -> "Network":
 
 
 def _is_utf8(name: str) -> bool:
-    try:
+    with suppress(OSError, ValueError):
         if Path(name).is_file():  # a pipe can be read only once
             with Path(name).open(encoding="utf-8") as file:
                 while file.read(2**20):
                     pass
             return True
-    except (OSError, ValueError):
-        pass
     return False
 
 
@@ -141,6 +140,15 @@ def pairs(option: str, given: Iterable[str] | None, example: str) -> dict[str, s
             raise OptionError(f"{option} takes a name and a value, as {example}; got {text!r}.")
         if found.setdefault(name, value) != value:
             raise OptionError(f"{option} gives {name} twice, as {found[name]} and {value}.")
+    return found
+
+
+def values(option: str, given: Iterable[str] | None, example: str) -> dict[str, Any]:
+    """`pairs`, with numbers, true, false and [lists] read as in JSON. Anything else stays text."""
+    found: dict[str, Any] = pairs(option, given, example)
+    for name, text in found.items():
+        with suppress(ValueError, RecursionError):
+            found[name] = json.loads(text)
     return found
 
 
@@ -167,10 +175,10 @@ def expanded(command: Callable[..., None]) -> Callable[..., None]:
     flat += [field for group in groups.values() for field in inspect.signature(group).parameters.values()]
 
     @functools.wraps(command)
-    def run(**values: Any) -> None:
+    def run(**given: Any) -> None:
         for name, group in groups.items():
-            values[name] = group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
-        command(**values)
+            given[name] = group(**{field.name: given.pop(field.name) for field in dataclasses.fields(group)})
+        command(**given)
 
     run.__signature__ = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in flat])  # type: ignore[attr-defined]
     run.__annotations__ = {one.name: one.annotation for one in flat}
@@ -198,9 +206,7 @@ def parse_leak(text: str, seconds: Callable[[str, str], float] | None = None, st
         raise OptionError(f"--leak {text}: {cause}") from None
 
 
-def _size(key: str, text: str) -> float:
-    try:
-        value: float | str = float(text)
-    except ValueError:
-        value = text
-    return number(key, value, 0)
+def _size(key: str, text: Any) -> float:
+    with suppress(ValueError):
+        text = float(text)
+    return number(key, text, 0)

@@ -37,6 +37,11 @@ def say(*lines: str) -> None:
     print(visible("\n".join(lines)))
 
 
+def say_written(files: Sequence[Path]) -> None:
+    if files:
+        say(f"Wrote {', '.join(map(str, files))}.")
+
+
 def tell(text: str) -> None:
     """Print what is not the result, on standard error."""
     print(visible(text), file=sys.stderr)
@@ -63,6 +68,11 @@ def print_table(columns: Mapping[str, str], rows: Iterable[Sequence[Any]]) -> No
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
         cells = [gap + cell if form else cell + gap for cell, gap, form in zip(line, gaps, formats, strict=True)]
         print(("  " + "  ".join(cells)).rstrip())
+
+
+def say_rest(count: int, shown: int, ending: str) -> None:
+    if count > shown:
+        say(f"  And {count - shown:,} more{ending}.")
 
 
 def out_files(out: Path | None, names: Iterable[str], inputs: Iterable[str | Path | None]) -> list[Path]:

@@ -2,17 +2,17 @@
 
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 from leakkit.cli import _output
-from leakkit.cli._options import CalibrationFile, Json, Out
+from leakkit.cli._options import CalibrationFile, Json, Out, takes
 from leakkit.cli.score import FILES, LEAK_LIST, LeakFlows, Since, Until, present
 
 
 def battledim(
     leaks: Annotated[str, Argument(metavar="LEAKS", help=LEAK_LIST)],
     data: Annotated[
-        str | None, Option(metavar="DIR|URL", help="Where the SCADA files are. By default they come from Zenodo.")
+        str | None, takes("DIR|URL", "Where the SCADA files are. By default they come from Zenodo.")
     ] = None,
     leak_flows: LeakFlows = None,
     since: Since = None,

@@ -3,10 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
-
 from leakkit.cli import _output
-from leakkit.cli._options import Json, NetworkName, Out, Reading, ScadaFiles
+from leakkit.cli._options import Json, NetworkName, Out, Reading, ScadaFiles, takes
 
 if TYPE_CHECKING:
     from leakkit.calibration import Calibration
@@ -19,16 +17,16 @@ def calibrate(
     network: NetworkName,
     scada: ScadaFiles,
     reading: Reading,
-    since: Annotated[str | None, Option(metavar="TIME", help="The start of the period to fit.")] = None,
-    until: Annotated[str | None, Option(metavar="TIME", help="Its end. All other rows judge the fit.")] = None,
+    since: Annotated[str | None, takes("TIME", "The start of the period to fit.")] = None,
+    until: Annotated[str | None, takes("TIME", "Its end. All other rows judge the fit.")] = None,
     groups: Annotated[
-        str, Option(metavar="NAME|FILE", help="Resistance by pipe, diameter, roughness, all, or a table's groups.")
+        str, takes("NAME|FILE", "Resistance by pipe, diameter, roughness, all, or a table's groups.")
     ] = "pipe",
     resistance_deviation: Annotated[
-        float, Option(metavar="S", help="How far the log of a pipe's resistance is expected to be off.")
+        float, takes("S", "How far the log of a pipe's resistance is expected to be off.")
     ] = 0.25,
     holdout: Annotated[
-        float, Option(metavar="SHARE", help="The share of rows that judge the fit, if the period leaves out none.")
+        float, takes("SHARE", "The share of rows that judge the fit, if the period leaves out none.")
     ] = 0.2,
     out: Out = None,
     crs: _output.Crs = None,
@@ -38,9 +36,7 @@ def calibrate(
     from leakkit import calibration
 
     files = _output.out_files(out, (*FILES, *_MAPS), [network, *scada, reading.sensors, groups])
-    net = reading.network(network)
-    _output.check_crs(crs, net, out)
-    readings = reading.scada(scada, net, tell=False)
+    net, readings = reading.inputs(network, scada, crs, out)
     result = calibration.calibrate(
         net,
         readings,

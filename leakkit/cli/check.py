@@ -5,7 +5,7 @@ from typing import Any
 
 from leakkit._checks import some
 from leakkit.cli._options import Json, NetworkName, OptionalScadaFiles, Reading
-from leakkit.cli._output import print_json, print_table, say
+from leakkit.cli._output import print_json, print_table, say, say_rest
 
 _MOST_LISTED = 60  # rows of a table, about a screenful
 
@@ -54,19 +54,14 @@ def _print_scada(scada: dict[str, Any]) -> None:
         rows.append((one["sensor"], one["unit"], one["readings"], *values, {"_m": "m", "_lps": "L/s", "": ""}[suffix]))
     means = {"Measured": ".2f", "Modelled": ".2f", "RMS error": ".3f"}
     print_table({"Sensor": "", "Read as": "", "Readings": ",", **means, "": ""}, rows)
-    _print_rest(scada["sensors"], "sensors")
+    say_rest(len(scada["sensors"]), _MOST_LISTED, " sensors; --json lists all")
     say("", "Metered zones:")
     rows = [
         (zone["junctions"], zone["length_m"] / 1e3, some(zone["meters"]) or None, some(zone["unmetered"]) or None)
         for zone in scada["zones"][:_MOST_LISTED]
     ]
     print_table({"Junctions": ",", "Pipe (km)": ",.1f", "Meters": "", "Unmetered sources": ""}, rows)
-    _print_rest(scada["zones"], "zones")
-
-
-def _print_rest(items: list[Any], name: str) -> None:
-    if len(items) > _MOST_LISTED:
-        say(f"  And {len(items) - _MOST_LISTED:,} more {name}; --json lists all.")
+    say_rest(len(scada["zones"]), _MOST_LISTED, " zones; --json lists all")
 
 
 def _counted(elements: dict[str, int]) -> str:

@@ -5,16 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
-
 from leakkit._checks import number
 from leakkit.cli import _output
-from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles, Seed
+from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles, Seed, takes
 from leakkit.cli._output import PAGE, save
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
-    from leakkit.cli._options import Reading
     from leakkit.detection import Detection
     from leakkit.network import Network
 
@@ -28,24 +25,24 @@ class MethodOptions:
     """None leaves the method's own default."""
 
     thresholds: Annotated[
-        str | None, Option(metavar="own|fleet", help="threshold: a leak's drop at the sensor, or the fleet's largest.")
+        str | None, takes("own|fleet", "threshold: a leak's drop at the sensor, or the fleet's largest.")
     ] = None
-    leak_lps: Annotated[float | None, Option(metavar="Q", help="threshold: the leak that sets them [3].")] = None
-    hours: Annotated[str | None, Option(metavar="FROM-TO", help="sign: the hours of the night [1-6].")] = None
-    interval: Annotated[int | None, Option(metavar="HOURS", help="sign: between observation pairs [1].")] = None
-    nights: Annotated[int | None, Option(metavar="N", help="sign: the nights in one test [9].")] = None
-    significance: Annotated[float | None, Option(metavar="LEVEL", help="sign: of each sensor's test [0.01].")] = None
-    demand_cv: Annotated[float | None, Option(metavar="SHARE", help="sign: each demand's variation [0.3].")] = None
-    realisations: Annotated[int | None, Option(metavar="N", help="sign: in each no-leak distribution [150].")] = None
+    leak_lps: Annotated[float | None, takes("Q", "threshold: the leak that sets them [3].")] = None
+    hours: Annotated[str | None, takes("FROM-TO", "sign: the hours of the night [1-6].")] = None
+    interval: Annotated[int | None, takes("HOURS", "sign: between observation pairs [1].")] = None
+    nights: Annotated[int | None, takes("N", "sign: the nights in one test [9].")] = None
+    significance: Annotated[float | None, takes("LEVEL", "sign: of each sensor's test [0.01].")] = None
+    demand_cv: Annotated[float | None, takes("SHARE", "sign: each demand's variation [0.3].")] = None
+    realisations: Annotated[int | None, takes("N", "sign: in each no-leak distribution [150].")] = None
     level_tolerance: Annotated[
-        float | None, Option(metavar="SHARE", help="sign: how closely tank levels must match, of their range [0.01].")
+        float | None, takes("SHARE", "sign: how closely tank levels must match, of their range [0.01].")
     ] = None
-    history: Annotated[
-        list[str] | None, Option(metavar="FILE", help="sign: leak-free readings, to use in place of the model.")
-    ] = None
-    history_until: Annotated[
-        str | None, Option(metavar="TIME", help="sign: use the readings before this time as that history.")
-    ] = None
+    history: Annotated[list[str] | None, takes("FILE", "sign: leak-free readings, to use in place of the model.")] = (
+        None
+    )
+    history_until: Annotated[str | None, takes("TIME", "sign: use the readings before this time as that history.")] = (
+        None
+    )
 
     def of(self, method: str, net: "Network", reading: "Reading") -> dict[str, Any]:
         """The keyword arguments for `detect`."""
@@ -77,8 +74,8 @@ def detect(
     scada: ScadaFiles,
     reading: Reading,
     options: MethodOptions,
-    method: Annotated[str, Option(metavar="NAME", help="sequential, threshold or sign.")] = "sequential",
-    false_alarms: Annotated[float, Option(metavar="N", help="False alarms to accept in a year.")] = 1.0,
+    method: Annotated[str, takes("NAME", "sequential, threshold or sign.")] = "sequential",
+    false_alarms: Annotated[float, takes("N", "False alarms to accept in a year.")] = 1.0,
     calibration: CalibrationFile = None,
     seed: Seed = 0,
     out: Out = None,

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
 from leakkit._checks import number, whole
 from leakkit.cli import _output
-from leakkit.cli._options import Encoding, Jobs, Json, Out, listed, load_network
+from leakkit.cli._options import Encoding, Jobs, Json, Out, listed, load_network, takes
 from leakkit.cli.detect import parse_hours
 from leakkit.errors import OptionError
 
@@ -20,20 +20,18 @@ if TYPE_CHECKING:
 class Design:
     """What to simulate. None leaves the default of `run_experiment`."""
 
-    leak_lps: Annotated[float | None, Option(metavar="Q", help="Each leak's fixed outflow [3].")] = None
-    coefficient_lps: Annotated[
-        float | None, Option(metavar="C", help="Or make each leak an emitter that loses C L/s at 1 m.")
-    ] = None
-    per_site: Annotated[int | None, Option(metavar="N", help="Scenarios for each junction that leaks [10].")] = None
-    no_leak: Annotated[int | None, Option(metavar="N", help="Scenarios without a leak [1000].")] = None
-    nights: Annotated[int | None, Option(metavar="N", help="The most nights of a schedule [9].")] = None
-    demand_cv: Annotated[float | None, Option(metavar="SHARE", help="Each demand's hourly variation [0.3].")] = None
-    noise_m: Annotated[float | None, Option(metavar="S", help="Noise of a pressure reading, in m [0].")] = None
-    realisations: Annotated[int | None, Option(metavar="N", help="In each no-leak distribution [150].")] = None
+    leak_lps: Annotated[float | None, takes("Q", "Each leak's fixed outflow [3].")] = None
+    coefficient_lps: Annotated[float | None, takes("C", "Or make each leak an emitter that loses C L/s at 1 m.")] = None
+    per_site: Annotated[int | None, takes("N", "Scenarios for each junction that leaks [10].")] = None
+    no_leak: Annotated[int | None, takes("N", "Scenarios without a leak [1000].")] = None
+    nights: Annotated[int | None, takes("N", "The most nights of a schedule [9].")] = None
+    demand_cv: Annotated[float | None, takes("SHARE", "Each demand's hourly variation [0.3].")] = None
+    noise_m: Annotated[float | None, takes("S", "Noise of a pressure reading, in m [0].")] = None
+    realisations: Annotated[int | None, takes("N", "In each no-leak distribution [150].")] = None
     level_tolerance: Annotated[
-        float | None, Option(metavar="SHARE", help="How closely tank levels must match, of their range [0.01].")
+        float | None, takes("SHARE", "How closely tank levels must match, of their range [0.01].")
     ] = None
-    seed: Annotated[int | None, Option(metavar="N", help="The same seed gives the same result [0].")] = None
+    seed: Annotated[int | None, takes("N", "The same seed gives the same result [0].")] = None
 
     @property
     def given(self) -> dict[str, Any]:
@@ -57,14 +55,12 @@ def experiment(
     ],
     design: Design,
     sensor: Annotated[
-        list[str] | None, Option(metavar="ID,...", help="The junctions with a pressure sensor. By default all.")
+        list[str] | None, takes("ID,...", "The junctions with a pressure sensor. By default all.")
     ] = None,
-    site: Annotated[list[str] | None, Option(metavar="ID,...", help="The junctions that leak. By default all.")] = None,
-    hours: Annotated[str | None, Option(metavar="FROM-TO", help="The hours of the night [1-6].")] = None,
-    interval: Annotated[
-        list[int] | None, Option(metavar="HOURS", help="An interval between pairs to judge [1, 2 and 3].")
-    ] = None,
-    significance: Annotated[float, Option(metavar="LEVEL", help="Of each sensor's test.")] = 0.01,
+    site: Annotated[list[str] | None, takes("ID,...", "The junctions that leak. By default all.")] = None,
+    hours: Annotated[str | None, takes("FROM-TO", "The hours of the night [1-6].")] = None,
+    interval: Annotated[list[int] | None, takes("HOURS", "An interval between pairs to judge [1, 2 and 3].")] = None,
+    significance: Annotated[float, takes("LEVEL", "Of each sensor's test.")] = 0.01,
     jobs: Jobs = 1,
     out: Out = None,
     encoding: Encoding = None,
@@ -123,5 +119,4 @@ def _show(content: dict[str, Any], table: "pd.DataFrame", files: list[Path]) -> 
     )
     columns = {"Interval (h)": "d", "Nights": "d", "Pairs": "d", "False positives": ".3f", "False negatives": ".3f"}
     _output.print_table({**columns, "": ""}, table.iloc[:, :5].assign(verdict=verdict).itertuples(index=False))
-    if files:
-        _output.say(f"Wrote {' and '.join(map(str, files))}.")
+    _output.say_written(files)

@@ -1,13 +1,21 @@
 """`leakkit locate`."""
 
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
-
 from leakkit.cli import _output
-from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles, Seed, listed, pairs
+from leakkit.cli._options import (
+    CalibrationFile,
+    Json,
+    NetworkName,
+    Out,
+    Reading,
+    ScadaFiles,
+    Seed,
+    listed,
+    takes,
+    values,
+)
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -21,21 +29,19 @@ def locate(
     network: NetworkName,
     scada: ScadaFiles,
     reading: Reading,
-    since: Annotated[str | None, Option(metavar="TIME", help="When the leak started.")] = None,
-    until: Annotated[str | None, Option(metavar="TIME", help="When it was repaired.")] = None,
-    method: Annotated[str, Option(metavar="NAME", help="bayes, angle, regularised, poulakis or evidence.")] = "bayes",
-    leaks: Annotated[str, Option(metavar="K|auto", help="How many leaks run at once.")] = "1",
-    max_leaks: Annotated[int, Option(metavar="K", help="The most that --leaks auto tries.")] = 3,
-    level: Annotated[float, Option(metavar="P", help="The probability that the search area holds the leak.")] = 0.9,
+    since: Annotated[str | None, takes("TIME", "When the leak started.")] = None,
+    until: Annotated[str | None, takes("TIME", "When it was repaired.")] = None,
+    method: Annotated[str, takes("NAME", "bayes, angle, regularised, poulakis or evidence.")] = "bayes",
+    leaks: Annotated[str, takes("K|auto", "How many leaks run at once.")] = "1",
+    max_leaks: Annotated[int, takes("K", "The most that --leaks auto tries.")] = 3,
+    level: Annotated[float, takes("P", "The probability that the search area holds the leak.")] = 0.9,
     pipe: Annotated[
-        list[str] | None, Option(metavar="ID", help="The only pipes that can leak. Repeat it, or separate with commas.")
+        list[str] | None, takes("ID", "The only pipes that can leak. Repeat it, or separate with commas.")
     ] = None,
     prior: Annotated[
-        str | None, Option(metavar="length|FILE", help="Weigh pipes by length, or by a table of pipe and weight.")
+        str | None, takes("length|FILE", "Weigh pipes by length, or by a table of pipe and weight.")
     ] = None,
-    option: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE", help="An option of the method, in SI units.")
-    ] = None,
+    option: Annotated[list[str] | None, takes("NAME=VALUE", "An option of the method, in SI units.")] = None,
     calibration: CalibrationFile = None,
     seed: Seed = 0,
     out: Out = None,
@@ -46,15 +52,13 @@ def locate(
     from leakkit import localisation
 
     files = _output.out_files(out, FILES, [network, *scada, reading.sensors, prior, calibration])
-    net = reading.network(network)
-    _output.check_crs(crs, net, out)
-    readings = reading.scada(scada, net, tell=False)
+    net, readings = reading.inputs(network, scada, crs, out)
     if leaks != "auto" and not leaks.isdecimal():
         raise OptionError(f"--leaks must be a whole number or auto; got {leaks!r}.")
     shared: dict[str, Any] = {"since": since, "until": until, "method": method, "max_leaks": max_leaks, "level": level}
     shared |= {"leaks": leaks if leaks == "auto" else int(leaks), "pipes": listed(net, pipe) if pipe else None}
     shared |= {"prior": prior, "calibration": calibration, "origin": reading.origin(readings), "seed": seed}
-    own = {name.replace("-", "_"): _value(text) for name, text in pairs("--option", option, "exponent=1").items()}
+    own = {name.replace("-", "_"): value for name, value in values("--option", option, "exponent=1").items()}
     for name in own.keys() & {*shared, "net", "scada"}:
         raise OptionError(f"--option is for a method's own options, and {name} is none of those.")
     found = localisation.locate(net, readings, **shared, **own)
@@ -90,8 +94,7 @@ def show(found: "Location", files: list[Path]) -> None:
     _output.say(
         f"Method {found.method}, on {found.suspect_rows:,} suspect and {found.reference_rows:,} reference rows."
     )
-    if files:
-        _output.say(f"Wrote {', '.join(map(str, files))}.")
+    _output.say_written(files)
 
 
 def _show_best(found: "Location") -> None:
@@ -106,12 +109,5 @@ def _show_best(found: "Location") -> None:
     rated = best["probability"].notna().any()
     best = best[(best["probability"] >= _MIN_PROBABILITY) | (best.index < _MIN_SHOWN)] if rated else best
     columns = {"Pipe": "", **({"Probability": ".1%"} if rated else {"Score": ".3g"}), "Flow (L/s)": ".2f"}
-    values = best[["pipe", "probability" if rated else "score", "flow_lps", "length_m"]]
-    _output.print_table(columns | {"Length (m)": ",.0f"}, values.itertuples(index=False))
-
-
-def _value(text: str) -> Any:
-    try:
-        return json.loads(text)
-    except ValueError:
-        return text
+    cells = best[["pipe", "probability" if rated else "score", "flow_lps", "length_m"]]
+    _output.print_table(columns | {"Length (m)": ",.0f"}, cells.itertuples(index=False))

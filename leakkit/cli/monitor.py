@@ -3,10 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
-
 from leakkit.cli import _output
-from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles
+from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles, takes
 
 if TYPE_CHECKING:
     from leakkit.monitoring import Monitoring
@@ -18,12 +16,10 @@ def monitor(
     network: NetworkName,
     scada: ScadaFiles,
     reading: Reading,
-    state: Annotated[
-        Path | None, Option(metavar="FILE", help="Go on from this file, and keep in it what is known.")
-    ] = None,
-    repairs: Annotated[str | None, Option(metavar="FILE", help="A table of the pipe and time of each repair.")] = None,
+    state: Annotated[Path | None, takes("FILE", "Go on from this file, and keep in it what is known.")] = None,
+    repairs: Annotated[str | None, takes("FILE", "A table of the pipe and time of each repair.")] = None,
     calibration: CalibrationFile = None,
-    false_alarms: Annotated[float, Option(metavar="N", help="False alarms a year for the detector.")] = 1.0,
+    false_alarms: Annotated[float, takes("N", "False alarms a year for the detector.")] = 1.0,
     out: Out = None,
     crs: _output.Crs = None,
     as_json: Json = False,
@@ -32,9 +28,7 @@ def monitor(
     from leakkit import monitoring
 
     files = _output.out_files(out, FILES, [network, *scada, reading.sensors, repairs, calibration, state])
-    net = reading.network(network)
-    _output.check_crs(crs, net, out)
-    readings = reading.scada(scada, net, tell=False)
+    net, readings = reading.inputs(network, scada, crs, out)
     found = monitoring.monitor(
         net,
         readings,
@@ -79,8 +73,7 @@ def show(found: "Monitoring", files: list[Path]) -> None:
         )
     for one in found.faults.itertuples():
         _output.say(f"Sensor {one.sensor}: {one.kind} from {one.start:%Y-%m-%d %H:%M}.")
-    if files:
-        _output.say(f"Wrote {', '.join(map(str, files))}.")
+    _output.say_written(files)
 
 
 def _since(leak: Any) -> str:

@@ -3,22 +3,9 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
-
 from leakkit._checks import number
-from leakkit.cli import _output
-from leakkit.cli._options import (
-    Jobs,
-    Json,
-    NetworkName,
-    OptionalScadaFiles,
-    Out,
-    Reading,
-    Seed,
-    SensorNames,
-    listed,
-    parse_leak,
-)
+from leakkit.cli import _options, _output
+from leakkit.cli._options import Jobs, Json, NetworkName, OptionalScadaFiles, Out, Reading, Seed, SensorNames, takes
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -33,32 +20,31 @@ def montecarlo(
     network: NetworkName,
     reading: Reading,
     scada: OptionalScadaFiles = None,
-    count: Annotated[int, Option(metavar="N", help="The number of scenarios.")] = 1000,
+    count: Annotated[int, takes("N", "The number of scenarios.")] = 1000,
     sensor: SensorNames = None,
-    time_h: Annotated[float, Option(metavar="HOURS", help="The model time of the snapshot, or of the start.")] = 0.0,
-    duration_h: Annotated[float, Option(metavar="HOURS", help="Make each scenario an extended-period run.")] = 0.0,
-    step_min: Annotated[float, Option(metavar="MINUTES", help="How long each draw of demands holds.")] = 60.0,
+    time_h: Annotated[float, takes("HOURS", "The model time of the snapshot, or of the start.")] = 0.0,
+    duration_h: Annotated[float, takes("HOURS", "Make each scenario an extended-period run.")] = 0.0,
+    step_min: Annotated[float, takes("MINUTES", "How long each draw of demands holds.")] = 60.0,
     leak: Annotated[
-        list[str] | None,
-        Option(metavar="KEY=VALUE,...", help="A leak in every scenario, as pipe=p158,flow_lps=5; see simulate."),
+        list[str] | None, takes("KEY=VALUE,...", "A leak in every scenario, as pipe=p158,flow_lps=5; see simulate.")
     ] = None,
-    demand_cv: Annotated[float, Option(metavar="SHARE", help="Each demand's coefficient of variation.")] = 0.3,
-    correlation: Annotated[float, Option(metavar="SHARE", help="The correlation between all demands.")] = 0.0,
+    demand_cv: Annotated[float, takes("SHARE", "Each demand's coefficient of variation.")] = 0.3,
+    correlation: Annotated[float, takes("SHARE", "The correlation between all demands.")] = 0.0,
     correlation_length_m: Annotated[
-        float | None, Option(metavar="M", help="Correlate demands by their distance along pipes.")
+        float | None, takes("M", "Correlate demands by their distance along pipes.")
     ] = None,
     groups: Annotated[
-        str | None, Option(metavar="FILE", help="A table of junction and group. A group's demands move as one.")
+        str | None, takes("FILE", "A table of junction and group. A group's demands move as one.")
     ] = None,
     at: Annotated[
-        str | None, Option(metavar="TIME", help="The start of the step of SCADA to match. By default the last step.")
+        str | None, takes("TIME", "The start of the step of SCADA to match. By default the last step.")
     ] = None,
     level_tolerance: Annotated[
-        float, Option(metavar="SHARE", help="How closely tank levels must match, as a share of their range.")
+        float, takes("SHARE", "How closely tank levels must match, as a share of their range.")
     ] = 0.01,
     seed: Seed = 0,
     jobs: Jobs = 1,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    scheduler: Annotated[str | None, takes("ADDRESS", "Run on this Dask cluster.")] = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
@@ -76,11 +62,11 @@ def montecarlo(
     result = leakkit.montecarlo(
         net,
         count,
-        sensors=listed(net, sensor) or (None if data is None else data.readings.columns),
+        sensors=_options.listed(net, sensor) or (None if data is None else data.readings.columns),
         time=round(3600 * number("--time-h", time_h, 0)),
         duration=round(3600 * number("--duration-h", duration_h, 0)),
         step=round(60 * number("--step-min", step_min, 1 / 60)),
-        leaks=[parse_leak(text) for text in leak or ()],
+        leaks=[_options.parse_leak(text) for text in leak or ()],
         demand_cv=demand_cv,
         correlation=correlation,
         correlation_length=correlation_length_m,
@@ -124,7 +110,5 @@ def _print(result: "MonteCarlo", table: "pd.DataFrame", files: list[Path]) -> No
         _output.say(f"At the end, {table['time_s'].max() / 3600:g} h:")
     columns = {"Sensor": "", **dict.fromkeys(("Mean", "Std", "5%", "Median", "95%"), ".3f")}
     _output.print_table(columns, table[["sensor", "mean", "std", "p05", "median", "p95"]][:_MOST_LISTED].to_numpy())
-    if len(table) > _MOST_LISTED:
-        _output.say(f"  And {len(table) - _MOST_LISTED:,} more; --json and --out give all.")
-    if files:
-        _output.say(f"Wrote {files[0]} and {files[1]}.")
+    _output.say_rest(len(table), _MOST_LISTED, "; --json and --out give all")
+    _output.say_written(files[:2])

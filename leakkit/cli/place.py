@@ -1,6 +1,5 @@
 """`leakkit place`."""
 
-import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,7 +7,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from leakkit.cli import _output
-from leakkit.cli._options import CalibrationFile, Encoding, Json, NetworkName, Out, Seed, listed, load_network, pairs
+from leakkit.cli._options import (
+    CalibrationFile,
+    Encoding,
+    Json,
+    NetworkName,
+    Out,
+    Seed,
+    listed,
+    load_network,
+    takes,
+    values,
+)
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -41,21 +51,17 @@ class Sites:
 def place(
     network: NetworkName,
     sites: Sites,
-    count: Annotated[int | None, Option(metavar="N", help="How many new sensors to place.")] = None,
-    method: Annotated[
-        str, Option(metavar="M", help="distance, structural, expansion, entropy or detection.")
-    ] = "distance",
-    leak_lps: Annotated[float, Option(metavar="Q", help="The leak to design for, in L/s.")] = 3.0,
-    demand_cv: Annotated[float, Option(metavar="C", help="Noise of each junction's demand, as a share.")] = 0.2,
-    noise_m: Annotated[float, Option(metavar="S", help="Noise of a pressure reading, in m.")] = 0.01,
-    kinds: Annotated[str | None, Option(metavar="KIND,...", help="pressure (the default), flow, or both.")] = None,
+    count: Annotated[int | None, takes("N", "How many new sensors to place.")] = None,
+    method: Annotated[str, takes("M", "distance, structural, expansion, entropy or detection.")] = "distance",
+    leak_lps: Annotated[float, takes("Q", "The leak to design for, in L/s.")] = 3.0,
+    demand_cv: Annotated[float, takes("C", "Noise of each junction's demand, as a share.")] = 0.2,
+    noise_m: Annotated[float, takes("S", "Noise of a pressure reading, in m.")] = 0.01,
+    kinds: Annotated[str | None, takes("KIND,...", "pressure (the default), flow, or both.")] = None,
     cost: Annotated[
-        list[str] | None, Option(metavar="KIND=COST", help="The cost of a kind or a site, as flow=5; others cost 1.")
+        list[str] | None, takes("KIND=COST", "The cost of a kind or a site, as flow=5; others cost 1.")
     ] = None,
-    budget: Annotated[float | None, Option(metavar="COST", help="The most that the new sensors may cost.")] = None,
-    option: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE", help="An option of the method, as direction=backward.")
-    ] = None,
+    budget: Annotated[float | None, takes("COST", "The most that the new sensors may cost.")] = None,
+    option: Annotated[list[str] | None, takes("NAME=VALUE", "An option of the method, as direction=backward.")] = None,
     score: Annotated[
         bool, Option("--score", help="Score the layout on every objective. Without --count, score --installed.")
     ] = False,
@@ -72,7 +78,7 @@ def place(
 
     files = _output.out_files(out, _FILES, [network, *sites.files, calibration])
     maps = _output.out_files(out, _MAPS, [network, *sites.files, calibration])
-    net, options = load_network(network, encoding), _values("--option", option, "direction=backward")
+    net, options = load_network(network, encoding), values("--option", option, "direction=backward")
     _output.check_crs(crs, net, out)
     candidates, forbidden, installed, watch = (_read(net, given, encoding) for given in vars(sites).values())
     leak_flow = number("--leak-lps", leak_lps, 0, 1000, above=True) / 1e3
@@ -91,7 +97,7 @@ def place(
             candidates=candidates,
             forbidden=forbidden or (),
             installed=layout,
-            costs=_values("--cost", cost, "flow=5"),
+            costs=values("--cost", cost, "flow=5"),
             budget=budget,
             **shared,
             **options,
@@ -111,8 +117,7 @@ def place(
         _show(found, leak_lps)
     if scores is not None:
         _output.print_table({"Objective": "", "Score": ",.6g"}, scores.items())
-    if written:
-        _output.say(f"Wrote {', '.join(map(str, written))}.")
+    _output.say_written(written)
 
 
 def _read(net: "Network", given: list[str] | None, encoding: str | None) -> list[str] | None:
@@ -129,18 +134,6 @@ def _read(net: "Network", given: list[str] | None, encoding: str | None) -> list
         else:
             names += listed(net, [text])
     return names
-
-
-def _values(flag: str, given: list[str] | None, example: str) -> dict[str, Any]:
-    """Numbers, true, false and [lists] are read as in JSON. Anything else is text."""
-
-    def value(text: str) -> Any:
-        try:
-            return json.loads(text)
-        except (ValueError, RecursionError):
-            return text
-
-    return {name: value(text) for name, text in pairs(flag, given, example).items()}
 
 
 def _write(files: list[Path], content: dict[str, Any], found: "Placement | None") -> list[Path]:

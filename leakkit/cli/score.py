@@ -3,21 +3,19 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 from leakkit.cli import _output
-from leakkit.cli._options import Encoding, Json, NetworkName, Out, load_network
+from leakkit.cli._options import DateOrder, Encoding, Json, NetworkName, Out, load_network, takes
 
 if TYPE_CHECKING:
     from leakkit.evaluation import Score
 
 FILES = ("scored_reports.csv", "scored_leaks.csv")
 LEAK_LIST = "The true leaks: pipe, start, end, peak and diameter_m or flow_lps."
-LeakFlows = Annotated[
-    str | None, Option(metavar="FILE", help="The true leaks' flows by time. Otherwise they follow from the sizes.")
-]
-Since = Annotated[str | None, Option(metavar="TIME", help="The start of the period to score.")]
-Until = Annotated[str | None, Option(metavar="TIME", help="Its end.")]
+LeakFlows = Annotated[str | None, takes("FILE", "The true leaks' flows by time. Otherwise they follow from the sizes.")]
+Since = Annotated[str | None, takes("TIME", "The start of the period to score.")]
+Until = Annotated[str | None, takes("TIME", "Its end.")]
 
 
 def score(
@@ -27,9 +25,7 @@ def score(
     leak_flows: LeakFlows = None,
     since: Since = None,
     until: Until = None,
-    date_order: Annotated[
-        str | None, Option(metavar="dmy|mdy|ymd", help="How to read a date such as 05/10/2018.")
-    ] = None,
+    date_order: DateOrder = None,
     encoding: Encoding = None,
     out: Out = None,
     as_json: Json = False,
@@ -67,5 +63,4 @@ def present(result: "Score", files: list[Path], as_json: bool) -> None:
         _output.print_table(columns, result.reports.drop(columns="saved").itertuples(index=False))
     if len(missed := result.leaks["pipe"][~result.leaks["found"]]):
         _output.say("", f"Not found: {', '.join(missed)}.")
-    if files:
-        _output.say(f"Wrote {', '.join(map(str, files))}.")
+    _output.say_written(files)

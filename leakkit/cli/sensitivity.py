@@ -6,7 +6,7 @@ from typer import Option
 
 from leakkit._checks import number
 from leakkit.cli import _output
-from leakkit.cli._options import Encoding, Json, NetworkName, Out, SensorNames, listed, load_network
+from leakkit.cli._options import Encoding, Json, NetworkName, Out, SensorNames, listed, load_network, takes
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -26,14 +26,12 @@ def sensitivity(
             help="An outflow at each junction or at each pipe's middle, or the logarithm of each pipe's resistance.",
         ),
     ] = "outflow",
-    time_h: Annotated[float, Option(metavar="HOURS", help="The model time.")] = 0.0,
+    time_h: Annotated[float, takes("HOURS", "The model time.")] = 0.0,
     method: Annotated[
-        str, Option(metavar="adjoint|differences", help="Exact derivatives, or an EPANET solution for each column.")
+        str, takes("adjoint|differences", "Exact derivatives, or an EPANET solution for each column.")
     ] = "adjoint",
-    leak_lps: Annotated[
-        float | None, Option(metavar="Q", help="The size of the leak, for --method differences.")
-    ] = None,
-    law: Annotated[str | None, Option(metavar="cheng|quadratic", help="Another head-loss law.")] = None,
+    leak_lps: Annotated[float | None, takes("Q", "The size of the leak, for --method differences.")] = None,
+    law: Annotated[str | None, takes("cheng|quadratic", "Another head-loss law.")] = None,
     encoding: Encoding = None,
     out: Out = None,
     as_json: Json = False,
@@ -44,8 +42,7 @@ def sensitivity(
     """
     import leakkit
     from leakkit._files import write_csv
-    from leakkit.network.sensors import find_sensors
-    from leakkit.network.units import column_name, file_unit
+    from leakkit.network.sensors import column_name, file_unit, find_sensors
 
     if leak_lps is not None and (method != "differences" or against == "resistance"):
         raise OptionError("--leak-lps is for --method differences, against an outflow or a midpoint.")
@@ -85,5 +82,4 @@ def _print(table: "pd.DataFrame") -> None:
         most = column.abs().idxmax() if column.notna().any() else None
         rows.append((name, column.median(), column.get(most), most))
     _output.print_table({"Sensor": "", "Median": ".3g", "Largest": ".3g", "At": ""}, rows)
-    if table.shape[1] > _LISTED_SENSORS:
-        _output.say(f"  And {table.shape[1] - _LISTED_SENSORS:,} more.")
+    _output.say_rest(table.shape[1], _LISTED_SENSORS, "")

@@ -8,7 +8,7 @@ from typer import Option
 
 from leakkit._checks import number
 from leakkit.cli import _output
-from leakkit.cli._options import Encoding, Json, NetworkName, Seed, SensorNames, listed, load_network, parse_leak
+from leakkit.cli._options import Encoding, Json, NetworkName, Seed, SensorNames, listed, load_network, parse_leak, takes
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -58,15 +58,11 @@ def simulate(
         int | None,
         Option(metavar="N", min=0, help="Take N well-spread pressure sensors, every tank, and source and pump flows."),
     ] = None,
-    start: Annotated[str, Option(metavar="TIME", help="The time of the first row.")] = "2024-01-01",
-    days: Annotated[float, Option(metavar="DAYS", help="How long to simulate.")] = 2.0,
-    step_min: Annotated[float, Option(metavar="MINUTES", help="The time between readings.")] = 5.0,
-    mean_over_min: Annotated[
-        float | None, Option(metavar="MINUTES", help="Write the mean of the readings over this time.")
-    ] = None,
-    close: Annotated[
-        list[str] | None, Option(metavar="PIPE", help="A pipe that is closed, though open in the model.")
-    ] = None,
+    start: Annotated[str, takes("TIME", "The time of the first row.")] = "2024-01-01",
+    days: Annotated[float, takes("DAYS", "How long to simulate.")] = 2.0,
+    step_min: Annotated[float, takes("MINUTES", "The time between readings.")] = 5.0,
+    mean_over_min: Annotated[float | None, takes("MINUTES", "Write the mean of the readings over this time.")] = None,
+    close: Annotated[list[str] | None, takes("PIPE", "A pipe that is closed, though open in the model.")] = None,
     seed: Seed = 0,
     encoding: Encoding = None,
     as_json: Json = False,
@@ -104,7 +100,7 @@ def simulate(
     if len(leaks):
         rows = zip(made.leak_flows.columns, leaks["start"], leaks["end"], leaks["flow"] * 1e3, strict=True)
         _output.print_table({"Leak": "", "Start": "", "End": "", "Flow (L/s)": ".2f"}, rows)
-    _output.say(f"Wrote {', '.join(map(str, files))}.")
+    _output.say_written(files)
 
 
 def _sensors(net: "Network", named: list[str], pressures: int | None) -> list[str] | None:

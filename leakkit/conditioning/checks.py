@@ -53,10 +53,8 @@ class Finding:
 def as_warnings(findings: Iterable[Finding]) -> tuple[str, ...]:
     """The messages of the first few."""
     messages = tuple(finding.message for finding in findings)
-    rest = len(messages) - _MOST_WARNINGS
-    return (
-        messages if rest <= 1 else (*messages[:_MOST_WARNINGS], f"`leakkit check` lists {rest:,} more such findings.")
-    )
+    rest = f"`leakkit check` lists {len(messages) - _MOST_WARNINGS:,} more such findings."
+    return messages if len(messages) <= _MOST_WARNINGS + 1 else (*messages[:_MOST_WARNINGS], rest)
 
 
 def compare_with_model(
@@ -137,9 +135,8 @@ def _finding(net: Network, sensor: Sensor, row: pd.Series) -> Finding | None:
     written = factors.get(row["unit"], 1.0)
     text = f"{row['tag']} reads {measured / written:.4g} {row['unit']} where the model gives {modelled / written:.4g}."
     if is_flow and is_alike:
-        return Finding(
-            "reversed", f"{text} The meter may face against the direction of {sensor.element} in the model.", ids
-        )
+        cause = f"The meter may face against the direction of {sensor.element} in the model."
+        return Finding("reversed", f"{text} {cause}", ids)
     if sensor.kind == "pressure" and abs(measured - net.model.nodes.elevation[sensor.index] - modelled) < _FAR_HEAD:
         return Finding("head", f"{text} It looks like a head; if so, name it head:{sensor.element}.", ids)
     others = [name for name in _USUAL_UNITS if name in factors and name != row["unit"] and ratio > 0]

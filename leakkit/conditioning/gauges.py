@@ -11,7 +11,7 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.conditioning.boundaries import Boundaries
 from leakkit.conditioning.readings import Readings, is_pressure, is_tank_level
-from leakkit.epanet.model import CLOSED, Model
+from leakkit.epanet.model import CLOSED, Model, power_law
 from leakkit.network import graph
 from leakkit.network.sensors import Sensor
 from leakkit.network.tanks import Tanks
@@ -107,8 +107,7 @@ def _inflows(readings: Readings, run: Boundaries, tank: Sensor) -> list[Array]:
 
 def _has_one_speed(readings: Readings, link: int) -> bool:
     model = readings.net.model
-    speeds = {model.links.running[link], *(control.setting for control in model.controls if control.link == link)}
-    speeds |= {setting for other, setting in model.rule_actions if other == link}
+    speeds = {model.links.running[link], *model.ordered_settings(link)}
     varies = model.links.speed_pattern[link] >= 0 or ("setting", link) in readings.sensors
     return link in model.links.curves and not varies and speeds <= {1.0, np.inf, CLOSED}
 
@@ -123,11 +122,7 @@ def _lift(model: Model, link: int, on: Array) -> Gauge:
 
 def _dense_curve(points: Array) -> Array:
     """A pump's curve as EPANET reads it, as many points that straight lines can join."""
-    if len(points) == 1:
-        points = np.array([(0, 1.33334), (1, 1), (2, 0)]) * points[0]
-    if len(points) != 3 or points[0, 0] != 0:
+    if (law := power_law(points)) is None:
         return np.vstack([points, points[-1] + 100 * (points[-1] - points[-2])])
-    (_, top), (flow1, head1), (flow2, head2) = points
-    power = np.log((top - head2) / (top - head1)) / np.log(flow2 / flow1)
-    flows = np.linspace(0, 3 * flow2, 6000)
-    return np.column_stack([flows, top - (top - head1) * (flows / flow1) ** power])
+    flows = np.linspace(0, 3 * points[-1, 0] * (2 if len(points) == 1 else 1), 6000)
+    return np.column_stack([flows, law[0] - law[1] * flows ** law[2]])

@@ -19,12 +19,7 @@ _LEAST_KNOWN_SHARE = 0.7  # of rows; a status with more gaps would cost more row
 
 
 class Operation:
-    """Series by link index, with NaN where a row does not say.
-
-    Attributes:
-        can_stop: The links that a control, a rule or a speed pattern can close.
-        running: 1 for open or running and 0 for closed, from the link's own status, speed or flow.
-    """
+    """Series by link index, with NaN where a row does not say. `running` is 1 for open and 0 for closed."""
 
     def __init__(self, readings: Readings) -> None:
         self._readings, self._model = readings, readings.net.model
@@ -103,11 +98,7 @@ class Operation:
         model, times = self._model, self._readings.time + self._readings.duration / 2
         is_timed = (model.links.speed_pattern >= 0).any() or any(control.node < 0 for control in model.controls)
         table = pd.DataFrame([model.scheduled(time) for time in times.tolist()] if is_timed else [], range(len(times)))
-        table = (
-            table.reindex(columns=self.links)
-            .astype(float)
-            .fillna({link: model.links.setting[link] for link in self.links})
-        )
+        table = table.reindex(columns=self.links).astype(float).fillna(pd.Series(model.links.setting)[self.links])
         return {link: _as_speeds(model, link, table[link].to_numpy(dtype=float)) for link in self.links}
 
 
@@ -127,8 +118,8 @@ def _as_speeds(model: Model, link: int, values: Array) -> Array:
 
 
 def _can_stop(model: Model, link: int) -> bool:
-    orders = [control.setting for control in model.controls if control.link == link]
-    orders += [setting for other, setting in model.rule_actions if other == link]
+    """Whether a control, a rule or a speed pattern can close the link."""
+    orders = model.ordered_settings(link)
     if model.links.speed_pattern[link] >= 0:
         orders += [speed or CLOSED for speed in model.patterns[model.links.speed_pattern[link]].tolist()]
     return bool(orders) and CLOSED in (*orders, model.links.setting[link])

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,12 @@ class Leaks:
         """All the scenarios, `times` over."""
         node = None if self.node is None else np.tile(self.node, (times, 1))
         return Leaks(np.tile(self.link, (times, 1)), np.tile(self.coefficient, (times, 1)), self.exponent, node)
+
+    def as_changes(self, rows: Array) -> dict[str, Any]:
+        """The leaks of these scenarios, as fields of `Changes`."""
+        sites = {"leak_link": self.link[rows], "leak_node": None if self.node is None else self.node[rows]}
+        size = {"leak_coefficient" if self.exponent else "leak_flow": self.coefficient[rows]}
+        return {**sites, **size, "leak_exponent": self.exponent or Changes.leak_exponent} if self.link.size else {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +132,7 @@ class Predictor:
             base = self._base(regime, points.time[used], changes)
             if base is None:
                 continue
-            changes = _with_leaks(replace(changes, rows=local), leaks, chosen)
+            changes = replace(changes, rows=local, **leaks.as_changes(chosen))
             response = respond(self.conditions.net, base, changes, self._sensors, gradient=jacobian, law=self.law)
             result.readings[chosen] = self._combine(response.readings)
             result.leak_flow[chosen] = response.leak_flow if leaks.link.size else 0
@@ -146,10 +153,8 @@ class Predictor:
             held = {**base.scenario.held, link: running_setting(net, link, 0)}
             scenario = replace(base.scenario, flow={other: base.scenario.flow[other] for other in others}, held=held)
             with suppress(HydraulicError):
-                meter = [Sensor("flow", net.link_ids[link], link)]
-                flows[chosen] = respond(
-                    net, engine(net).solve(scenario), replace(changes, flow=others), meter
-                ).readings[:, 0]
+                meter, running = [Sensor("flow", net.link_ids[link], link)], engine(net).solve(scenario)
+                flows[chosen] = respond(net, running, replace(changes, flow=others), meter).readings[:, 0]
         return flows
 
     def chunks(self, count: int, copies: int = 1) -> Iterator[slice]:
@@ -183,12 +188,10 @@ class Predictor:
             held = {link: mode for link, mode in self.conditions.regimes[regime].modes.items() if mode != 0}
             order = np.argsort(changes.demand.sum(axis=1))  # type: ignore[union-attr]
             for row in np.roll(order, -(len(order) // 2))[:_BASE_ATTEMPTS]:
-                try:
+                with suppress(HydraulicError):
                     scenario = changes.scenario(Scenario(time=times[row], held=held), row)
                     self._bases[regime] = engine(self.conditions.net).solve(scenario)
                     break
-                except HydraulicError:
-                    continue
         return self._bases[regime]
 
     def _combine(self, values: Array) -> Array:
@@ -205,9 +208,8 @@ class Predictor:
         inputs = np.zeros((*gradient.head.shape[:2], len(self._column)))
         inputs[..., order] = np.concatenate(columns, axis=-1)
         outflow = gradient.outflow[..., : jacobian.outflow.shape[-1]]
-        for target, values in zip(
-            vars(jacobian).values(), (outflow, gradient.midpoint, gradient.resistance, inputs), strict=False
-        ):
+        derivatives = (outflow, gradient.midpoint, gradient.resistance, inputs)
+        for target, values in zip(vars(jacobian).values(), derivatives, strict=False):
             combined = self._combine(values)
             combined[~np.isfinite(combined.sum(axis=-1))] = 0
             target[chosen] = combined
@@ -229,14 +231,3 @@ def with_resistance(model: Model, resistance: Array) -> tuple[str, Array]:
     # Darcy-Weisbach roughness has no fixed power, and none at all in laminar flow.
     name, power = _RESISTANCE_POWERS.get(model.options.head_loss, ("diameter", -5.0))
     return name, getattr(model.links, name) * np.exp(resistance / power)
-
-
-def _with_leaks(changes: Changes, leaks: Leaks, chosen: Array) -> Changes:
-    if not leaks.link.size:
-        return changes
-    changes = replace(
-        changes, leak_link=leaks.link[chosen], leak_node=None if leaks.node is None else leaks.node[chosen]
-    )
-    if not leaks.exponent:
-        return replace(changes, leak_flow=leaks.coefficient[chosen])
-    return replace(changes, leak_coefficient=leaks.coefficient[chosen], leak_exponent=leaks.exponent)

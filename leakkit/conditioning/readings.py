@@ -35,22 +35,15 @@ def is_tank_level(net: Network, sensor: Sensor) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """Each series has a value for every row of `index`, with NaN for gaps.
-
-    Attributes:
-        time: The model's time of each row (s).
-        accuracy: The standard deviations that the user has stated.
-        duration: Each row is known to be the mean of this many seconds after its time. 0 if that is not known.
-        rates: With a `duration`, the mean rate (m/s) at which tank levels rose within each row.
-    """
+    """Each series has a value for every row of `index`, with NaN for gaps."""
 
     net: Network
     index: pd.DatetimeIndex
-    time: Array
+    time: Array  # the model's (s)
     series: Mapping[Sensor, Array]
-    accuracy: Mapping[Sensor, float]
-    duration: float = 0.0
-    rates: Mapping[Sensor, Array] = field(default_factory=dict)
+    accuracy: Mapping[Sensor, float]  # the standard deviations that the user has stated
+    duration: float = 0.0  # each row is the mean of this many seconds after its time; 0 if that is not known
+    rates: Mapping[Sensor, Array] = field(default_factory=dict)  # with a duration: tanks' mean rise in each row (m/s)
 
     @classmethod
     def of(cls, net: Network, scada: Scada, origin: Moment | None = None) -> "Readings":

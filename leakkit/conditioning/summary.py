@@ -13,13 +13,10 @@ from leakkit.conditioning.checks import Finding, compare_with_model
 from leakkit.conditioning.readings import is_tank_level
 from leakkit.conditioning.zones import Zones
 from leakkit.epanet.model import DAY
-from leakkit.errors import HydraulicError
-from leakkit.hydraulics.scenario import Scenario
-from leakkit.hydraulics.stepping import steps
+from leakkit.hydraulics.stepping import first_day
 from leakkit.network import Network
 from leakkit.network.calendar import Moment
-from leakkit.network.sensors import find_sensor, find_sensors
-from leakkit.network.units import file_unit
+from leakkit.network.sensors import file_unit, find_sensor, find_sensors
 from leakkit.scada import Scada
 
 _HOURS = np.arange(0, DAY, 3600)
@@ -53,14 +50,9 @@ def summarise(net: Network, scada: Scada | None, origin: Moment | None) -> Summa
 
 
 def _first_day(net: Network) -> tuple[dict[str, Any], tuple[Finding, ...]]:
-    model, junctions, findings, pressures = net.model, net.junction_ids, [], []
-    try:
-        for solution in steps(net, _HOURS, Scenario()):
-            pressures.append(np.where(solution.cut_off, np.nan, solution.head - model.nodes.elevation))
-    except HydraulicError as cause:
-        if not pressures:
-            raise
-        findings.append(Finding("unsolved", str(cause), tuple(cause.ids)))
+    model, junctions, (hours, failure) = net.model, net.junction_ids, first_day(net)
+    pressures = [np.where(one.cut_off, np.nan, one.head - model.nodes.elevation) for one in hours]
+    findings = [Finding("unsolved", str(failure), tuple(failure.ids))] if failure else []
     pressure = pd.DataFrame(np.array(pressures)[:, : net.n_junctions], columns=junctions)
     demand = pd.Series(net.demands_at(_HOURS).mean(axis=0), junctions)
     cut_off, negative = junctions[pressure.isna().any()], junctions[pressure.min() < _BELOW_ZERO]

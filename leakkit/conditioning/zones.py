@@ -13,22 +13,15 @@ _TIE_BREAK = 1e-6  # of the mean demand; it decides only in a zone that has no d
 
 
 class Zones:
-    """The parts of a network between the links `meters`, where the inflow of the nodes `tanks` is measured too.
-
-    Attributes:
-        label: Each node's zone.
-        member: Zones × nodes.
-        signs: Zones × (meters, then tanks): 1 where a positive flow enters the zone and -1 where it leaves.
-        unmetered: Zones × nodes: the reservoirs and tanks that keep a zone's balance open.
-    """
+    """The parts of a network between the links `meters`, where the inflow of the nodes `tanks` is measured too."""
 
     def __init__(self, model: Model, meters: Sequence[int] | Array, tanks: Sequence[int] | Array = ()) -> None:
         meters, tanks = np.array(meters, dtype=int), np.array(tanks, dtype=int)
-        self.label = graph.zones(model, meters)
-        self.member = self.label == np.arange(self.label.max() + 1)[:, None]
+        self.label = graph.zones(model, meters)  # each node's zone
+        self.member = self.label == np.arange(self.label.max() + 1)[:, None]  # zones × nodes
         entering = 1.0 * self.member[:, model.links.end[meters]] - self.member[:, model.links.start[meters]]
-        self.signs = np.c_[entering, -1.0 * self.member[:, tanks]]
-        self.unmetered = self.member & (model.nodes.kind != "junction")
+        self.signs = np.c_[entering, -1.0 * self.member[:, tanks]]  # zones × (meters, tanks): 1 if it enters
+        self.unmetered = self.member & (model.nodes.kind != "junction")  # the nodes that keep a balance open
         self.unmetered[:, tanks] = False
 
     def balance(self, flows: Array) -> Array:

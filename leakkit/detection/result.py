@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from leakkit._json import plain
+from leakkit._json import named, plain
 from leakkit._shown import Shown
 from leakkit.conditioning.checks import Finding
 from leakkit.detection.problem import Event
@@ -44,12 +44,12 @@ class Detection(Shown):
 
     def to_dict(self) -> dict[str, Any]:
         """What `leakkit detect --json` prints, in JSON's types and L/s."""
-        content = {name: getattr(self, name) for name in ("method", "since", "until", "sensors")}
+        content = named(self, "method", "since", "until", "sensors")
         for name, table in (("events", self.events), ("repairs", self.repairs)):
             content[name] = table.assign(flow=table["flow"] * 1e3).rename(columns={"flow": "flow_lps"})
         by_sensor = self.details["sensors"].reset_index() if "sensors" in self.details else None
-        content |= {"faults": self.faults, "by_sensor": by_sensor, "notes": self.notes}
-        return plain(content | {"warnings": self.warnings, "data_findings": self.data_findings})
+        content |= {"faults": self.faults, "by_sensor": by_sensor}
+        return plain(content | named(self, "notes", "warnings", "data_findings"))
 
     def __repr__(self) -> str:
         counts = {"leak": len(self.events), "repair": len(self.repairs), "sensor fault": len(self.faults)}

@@ -5,12 +5,11 @@ non-breaking space as 1, and lets a file name other files to overwrite. Some dam
 """
 
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from leakkit._checks import some
-from leakkit.errors import LeakkitWarning, NetworkError
+from leakkit._checks import some, warn
+from leakkit.errors import NetworkError
 
 MAX_NODES = 2_000_000  # this and the next are a memory budget
 MAX_LINKS = 4_000_000
@@ -69,8 +68,7 @@ def prepare(source: str, name: str) -> Deck:
     if not text:
         raise NetworkError(f"{name}: this is not an EPANET input file; it has no section such as [JUNCTIONS].")
     if rewriter.short:
-        message = f"{name}, line {some(rewriter.short)}: a link lacks values; EPANET leaves it out or takes defaults."
-        warnings.warn(message, LeakkitWarning, stacklevel=4)
+        warn(f"{name}, line {some(rewriter.short)}: a link lacks values; EPANET leaves it out or takes defaults.")
     aliases = {alias: word for word, alias in rewriter.aliases.items()}
     return Deck(name, source, "\n".join(rewriter.title), text, aliases)
 

@@ -175,6 +175,11 @@ class Model:
             return {}
         return dict(zip(pumps.tolist(), self.factors(time)[self.links.speed_pattern[pumps]].tolist(), strict=True))
 
+    def ordered_settings(self, link: int) -> list[float]:
+        """Every setting that a rule, or else a control, can give to the link."""
+        by_rules = [setting for other, setting in self.rule_actions if other == link]
+        return by_rules + [control.setting for control in self.controls if control.link == link]
+
     def scheduled(self, time: float) -> dict[int, float]:
         """The setting that timed controls and speed patterns have last given to each of their links."""
         fired = []
@@ -191,3 +196,15 @@ class Model:
         patterns = [*self.patterns, np.ones(1)]
         lengths = np.array([len(pattern) for pattern in patterns])
         return np.concatenate(patterns), np.cumsum(lengths) - lengths, lengths
+
+
+def power_law(curve: Array) -> tuple[float, float, float] | None:
+    """a, b and c of a pump's head = a − b·flow^c. One point, or three from no flow on, define one; others do not."""
+    points = curve.tolist()
+    if len(points) == 1:
+        points = [[0.0, 1.33334 * points[0][1]], points[0], [2 * points[0][0], 0.0]]  # as in EPANET's validate.c
+    if len(points) != 3 or points[0][0] != 0:
+        return None
+    (_, shutoff), (flow, head), (high_flow, low_head) = points
+    exponent = math.log((shutoff - low_head) / (shutoff - head)) / math.log(high_flow / flow)
+    return shutoff, (shutoff - head) / flow**exponent, exponent

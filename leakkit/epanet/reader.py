@@ -10,7 +10,9 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.epanet import codes
 from leakkit.epanet.codes import Count, Link, Node, Option, Time
+from leakkit.epanet.deck import Deck
 from leakkit.epanet.model import CLOSED, OPEN, Control, Demands, Links, Model, Nodes, Options, Times
+from leakkit.epanet.power import HORSEPOWER, metric_power
 from leakkit.epanet.project import Project
 from leakkit.epanet.rules import ordered_setting, read_rules
 from leakkit.epanet.units import FOOT, Units
@@ -36,9 +38,7 @@ def read_model(project: Project) -> Model:
         units=units,
         nodes=nodes,
         links=links,
-        demands=_demands(
-            project, nodes, units.flow_si * options.demand_multiplier, int(option[Option.DEFAULT_PATTERN])
-        ),
+        demands=_demands(project, nodes, units.flow_si * options.demand_multiplier),
         pattern_ids=tuple(project.get("getpatternid", "s", number) for number in numbers),
         patterns=tuple(_pattern(project, number) for number in numbers),
         controls=_controls(project, units, nodes, links),
@@ -140,7 +140,7 @@ def _pattern(project: Project, number: int) -> Array:
     return values
 
 
-def _demands(project: Project, nodes: Nodes, scale: float, default_pattern: int) -> Demands:
+def _demands(project: Project, nodes: Nodes, scale: float) -> Demands:
     counts = project.each("getnumdemands", "i", range(1, int((nodes.kind == "junction").sum()) + 1))
     rows = np.array([(n, at + 1) for n, count in enumerate(counts, 1) for at in range(count)], dtype=int).reshape(-1, 2)
     base = np.array(project.each("getbasedemand", "d", *rows.T.tolist()), dtype=float)
@@ -149,7 +149,7 @@ def _demands(project: Project, nodes: Nodes, scale: float, default_pattern: int)
     return Demands(
         node=rows[:, 0] - 1,
         base=base[base != 0] * scale,
-        pattern=np.where(pattern > 0, pattern, default_pattern) - 1,
+        pattern=np.where(pattern > 0, pattern, int(project.get("getoption", "d", Option.DEFAULT_PATTERN))) - 1,
         category=tuple(name.strip() for name in project.each("getdemandname", "s", *rows.T.tolist())),
     )
 
@@ -210,3 +210,19 @@ def _not_finite(model: Model) -> Iterator[tuple[str, str, str]]:
     wrong = [link for link, setting in model.rule_actions if math.isnan(setting)]
     wrong += [one.link for one in model.controls if math.isnan(one.setting) or not math.isfinite(one.trigger)]
     yield from (("link", links.id[link], "value in a control or rule") for link in wrong)
+
+
+class Extras:
+    """What only an export needs: the rules, pumps' constant `power` (W), `min_volume` (m³), curves' IDs and options."""
+
+    def __init__(self, deck: Deck, model: Model) -> None:
+        units = model.units
+        with Project(deck) as project:
+            of_nodes = project.nodes(Node.VOLUME_CURVE).astype(int)
+            of_links = np.sum([project.links(what) for what in codes.LINK_CURVES], 0).astype(int)
+            self.rules = read_rules(project, units, model.links)
+            self.power = project.links(Link.PUMP_POWER) * (HORSEPOWER if units.customary else 1e3 * metric_power()[1])
+            self.min_volume = project.nodes(Node.MIN_VOLUME) * units.length_si**3
+            self.node_curves = {at: project.get("getcurveid", "s", of_nodes[at]) for at in model.nodes.volume_curves}
+            self.link_curves = {at: project.get("getcurveid", "s", of_links[at]) for at in model.links.curves}
+            self.options = {what: project.get("getoption", "d", what) for what in Option}

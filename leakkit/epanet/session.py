@@ -204,6 +204,7 @@ class Session:
                 self.project.set_links(Link.STATUS, link, setting == OPEN)
 
     def advance(self, until: float) -> float:
+        """Move on to EPANET's next event, or to `until` if that is sooner, and return the new time."""
         now = self.project.get("gettimeparam", "l", Time.NOW)
         self.project.call("settimeparam", Time.STEP, max(1, min(self._model.times.step, int(until) - now)))
         return float(now + self.project.get("nextH", "l"))

@@ -9,6 +9,8 @@ from scipy import linalg
 from leakkit._types import Array
 from leakkit.error_model.scales import MAX_SCALE, USUAL, mackay_step
 
+Scales = Mapping[str, float]  # by name; one that is missing is 0
+
 NOISE = "noise"  # the scale of the fast errors left in the group means, which is above 0 if they last for some rows
 _NOISE_SCALE_STD, _MIN_NOISE_SCALE = 1.0, -0.5  # our estimates: the rows have already told the size of that noise
 
@@ -64,7 +66,7 @@ class Groups:
 
 
 class SlowErrors:
-    """The distribution of the group means. `scales` are by name, and one that is missing is 0."""
+    """The distribution of the group means."""
 
     def __init__(self, groups: Groups, sensitivities: Mapping[str, Array], sources: Sequence[Source]) -> None:
         self.sources = sources
@@ -81,7 +83,7 @@ class SlowErrors:
             first = int(design.any(axis=1).argmax())  # a shift is 0 in the reference groups, which come first
             self._parts[self.names.index(source.scale), first:, first:] += design[first:] @ design[first:].T
 
-    def covariance(self, scales: Mapping[str, float], without: Collection[str] = ()) -> Array:
+    def covariance(self, scales: Scales, without: Collection[str] = ()) -> Array:
         """Equation 5, less the terms of the scales named in `without`."""
         factors = [np.exp(scales.get(name, 0.0)) * (name not in without) for name in self.names]
         covariance = np.tensordot(factors, self._parts, 1)
@@ -89,7 +91,7 @@ class SlowErrors:
             covariance[np.diag_indices_from(covariance)] += ~self._seen
         return covariance
 
-    def log_evidence(self, scales: Mapping[str, float], means: Array, without: Collection[str] = ()) -> float:
+    def log_evidence(self, scales: Scales, means: Array, without: Collection[str] = ()) -> float:
         """The log of the marginal likelihood times the prior of `scales`, but for a constant; equation 6."""
         factor = cholesky(self.covariance(scales, without))
         white = linalg.solve_triangular(factor, means, lower=True)
@@ -97,12 +99,7 @@ class SlowErrors:
         return float(-0.5 * (white @ white + penalty) - np.log(factor.diagonal()).sum())
 
     def learn(
-        self,
-        scales: Mapping[str, float],
-        means: Array,
-        rounds: int,
-        without: Collection[str] = (),
-        ceiling: Mapping[str, float] | None = None,
+        self, scales: Scales, means: Array, rounds: int, without: Collection[str] = (), ceiling: Scales | None = None
     ) -> dict[str, float]:
         """The scales after `rounds` updates by equation 7."""
         values, std = np.array([scales.get(name, 0.0) for name in self.names]), np.array([*self._scale_std.values()])
@@ -117,7 +114,7 @@ class SlowErrors:
             values = values.clip([*self._min_scale.values()], highest)
         return dict(zip(self.names, values.tolist(), strict=True))
 
-    def estimates(self, scales: Mapping[str, float], means: Array) -> tuple[dict[str, Array], float]:
+    def estimates(self, scales: Scales, means: Array) -> tuple[dict[str, Array], float]:
         """Each source's most probable errors (equation 8), and the degrees of freedom that they all take up."""
         precision = _inverse(self.covariance(scales))
         score = precision @ means

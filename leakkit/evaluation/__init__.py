@@ -5,16 +5,5 @@ from leakkit.evaluation.comparison import MethodComparison, compare
 from leakkit.evaluation.metrics import assess, distance, focus, performance_profile, pipes_away
 from leakkit.evaluation.thresholds import SmallestLeak, smallest_leak
 
-__all__ = [
-    "MethodComparison",
-    "Score",
-    "SmallestLeak",
-    "assess",
-    "compare",
-    "distance",
-    "focus",
-    "performance_profile",
-    "pipes_away",
-    "score",
-    "smallest_leak",
-]
+__all__ = ["MethodComparison", "Score", "SmallestLeak"]
+__all__ += ["assess", "compare", "distance", "focus", "performance_profile", "pipes_away", "score", "smallest_leak"]

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from leakkit._json import plain
+from leakkit._json import named, plain
 from leakkit._shown import Shown
 from leakkit.errors import OptionError
 from leakkit.evaluation.battledim_losses import LostVolume, from_flows, from_sizes
@@ -65,19 +65,9 @@ class Score(Shown):
 
     def to_dict(self) -> dict[str, Any]:
         """What `leakkit score --json` prints."""
-        return plain(
-            {
-                "euros": self.euros,
-                "perfect_euros": self.perfect,
-                "hits": self.hits,
-                "false_reports": self.false_reports,
-                "repeats": self.repeats,
-                "since": self.since,
-                "until": self.until,
-                "reports": file_table(self.reports),
-                "leaks": file_table(self.leaks),
-            }
-        )
+        content = {"euros": self.euros, "perfect_euros": self.perfect}
+        content |= named(self, "hits", "false_reports", "repeats", "since", "until")
+        return plain(content | {"reports": file_table(self.reports), "leaks": file_table(self.leaks)})
 
 
 def file_table(table: pd.DataFrame) -> pd.DataFrame:
@@ -140,17 +130,9 @@ def score_tables(
     volumes = [lost(one.Index, one.last) - lost(one.Index, max(one.start, first)) for one in leaks.itertuples()]
     table = leaks[["pipe", "start", "end"]].assign(volume=volumes, found=leaks.index.isin(hits.index)).join(hits)
     table, counts = table[leaks["in_period"].astype(bool)], judged["outcome"].value_counts()
-    return Score(
-        float(judged["euros"].sum()),
-        float(_WATER_PRICE * table["volume"].sum()),
-        int(counts.get("hit", 0)),
-        int(counts.get("false", 0)),
-        int(counts.get("repeat", 0)),
-        judged.drop(columns="number"),
-        table,
-        first,
-        last,
-    )
+    euros, perfect = float(judged["euros"].sum()), float(_WATER_PRICE * table["volume"].sum())
+    found, false, repeats = (int(counts.get(outcome, 0)) for outcome in ("hit", "false", "repeat"))
+    return Score(euros, perfect, found, false, repeats, judged.drop(columns="number"), table, first, last)
 
 
 def _period(

@@ -3,17 +3,17 @@
 import hashlib
 import os
 import re
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from leakkit._progress import progress
+from leakkit._checks import warn
+from leakkit._progress import tracked
 from leakkit._types import PathLike
 from leakkit.calibration.result import Calibration, calibrated
-from leakkit.errors import LeakkitWarning, OptionError, ScadaError
+from leakkit.errors import OptionError, ScadaError
 from leakkit.evaluation.battledim import Score, score_tables
 from leakkit.evaluation.battledim_tables import TableReader
 from leakkit.monitoring import monitor
@@ -63,7 +63,7 @@ def run_battledim(
     score_tables(net, tables.reports([]), leaks, flows, since, until)
     found = monitor(net, scada, calibration=calibration)
     for text in (*found.warnings, *found.notes):
-        warnings.warn(text, LeakkitWarning, stacklevel=2)
+        warn(text)
     return score_tables(net, tables.reports(found.leaks[["pipe", "reported"]]), leaks, flows, since, until)
 
 
@@ -81,9 +81,8 @@ def scada_files(source: PathLike) -> list[Path]:
             if found := _NAME.fullmatch(path.name):
                 years.setdefault(found[1], {})[(found[2] or "").title()] = path
     except (OSError, ValueError) as cause:
-        raise ScadaError(
-            f"{source}: this is no folder that can be read ({getattr(cause, 'strerror', cause)})."
-        ) from None
+        reason = getattr(cause, "strerror", cause)
+        raise ScadaError(f"{source}: this is no folder that can be read ({reason}).") from None
     if not years:
         raise ScadaError(f"{source}: no file is named like 2018_SCADA.xlsx or 2018_SCADA_Pressures.csv.")
     return [path for year, files in years.items() for path in _of_year(source, year, files)]
@@ -97,9 +96,7 @@ def _of_year(folder: PathLike, year: str, files: dict[str, Path]) -> list[Path]:
     if any(name not in files for name in _TABLES[:3]):
         raise ScadaError(f"{folder}: there is no {year}_SCADA.xlsx, and no {' or '.join(missing)}.")
     if missing:
-        warnings.warn(
-            f"{folder}: there is no {missing[0]}, so no customer meter is used.", LeakkitWarning, stacklevel=2
-        )
+        warn(f"{folder}: there is no {missing[0]}, so no customer meter is used.")
     return [files[name] for name in _TABLES if name in files]
 
 
@@ -109,17 +106,13 @@ def _downloaded(address: str) -> list[Path]:
     folder = Path(os.environ.get("LEAKKIT_DATA") or pooch.os_cache("leakkit"))
     folder /= f"battledim-{hashlib.sha256(address.encode()).hexdigest()[:8]}"
     advice = "Save the files in a folder, and give that with --data (data=)."
-    with progress("Downloading", len(_WORKBOOKS)) as advance:
-        for name in _WORKBOOKS:
-            try:
-                pooch.retrieve(f"{address}/{name}?download=1", None, name, folder)
-            except (OSError, ValueError) as cause:
-                reason = getattr(getattr(cause, "response", None), "status_code", type(cause).__name__)
-                raise ScadaError(
-                    f"{address}/{name} could not be downloaded into {folder} ({reason}). {advice}"
-                ) from None
-            if not zipfile.is_zipfile(folder / name):
-                (folder / name).unlink()  # or the next run would take a server's error page for the workbook
-                raise ScadaError(f"{address}/{name} gave something that is no whole workbook. {advice}")
-            advance(1)
+    for name in tracked("Downloading", _WORKBOOKS, len(_WORKBOOKS)):
+        try:
+            pooch.retrieve(f"{address}/{name}?download=1", None, name, folder)
+        except (OSError, ValueError) as cause:
+            reason = getattr(getattr(cause, "response", None), "status_code", type(cause).__name__)
+            raise ScadaError(f"{address}/{name} could not be downloaded into {folder} ({reason}). {advice}") from None
+        if not zipfile.is_zipfile(folder / name):
+            (folder / name).unlink()  # or the next run would take a server's error page for the workbook
+            raise ScadaError(f"{address}/{name} gave something that is no whole workbook. {advice}")
     return [folder / name for name in _WORKBOOKS]

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from leakkit.network import Network
 from leakkit.scada.grid import text
 from leakkit.scada.tables import find_listed, read_table
 from leakkit.scada.times import NO_TIME, ORDERS, read_times
+from leakkit.storage.formats import SIMULATION
 
 # Other headers that a column may have.
 _PIPE = dict.fromkeys(("link", "link id", "pipe id", "id"), "pipe")
@@ -112,15 +114,9 @@ class TableReader:
                 return pd.DataFrame(columns=list(required))
             source = source.map(lambda cell: str(cell) if pd.api.types.is_list_like(cell) else cell)
         try:
-            return read_table(
-                source,
-                required=required,
-                text=(*required, *more),
-                numbers=tuple(numbers),
-                small=tuple(numbers),
-                aliases=aliases,
-                encoding=self.encoding,
-            ).rename(index=lambda place: place.replace("the DataFrame", name))
+            kinds: dict[str, Any] = {"text": (*required, *more), "numbers": tuple(numbers), "small": tuple(numbers)}
+            table = read_table(source, required=required, aliases=aliases, encoding=self.encoding, **kinds)
+            return table.rename(index=lambda place: place.replace("the DataFrame", name))
         except ScadaError as cause:
             raise ScadaError(str(cause).replace("the DataFrame", name), cause.ids) from None
 
@@ -158,10 +154,12 @@ def _pairs(reports: Any) -> pd.DataFrame:
 def _json_leaks(path: str | os.PathLike, required: tuple[str, ...]) -> pd.DataFrame:
     """The `leaks` that `monitor --json` prints and that `simulate` writes in truth.json."""
     data = _files.read_bytes(path, limit=_MAX_JSON_BYTES, error=ScadaError)
-    try:
-        leaks = json.loads(_files.decode(data, os.fspath(path), encoding=None, error=ScadaError)[0])["leaks"]
-        if isinstance(leaks, list) and all(isinstance(leak, dict) for leak in leaks):
+    content: Any = None
+    with suppress(ValueError, RecursionError):
+        content = json.loads(_files.decode(data, os.fspath(path), encoding=None, error=ScadaError)[0])
+    match content:
+        case {"format": SIMULATION.name, "version": int(version)} if version > SIMULATION.version:
+            raise ScadaError(f"{path}: this file has version {version}, from a newer leakkit. Upgrade this one.")
+        case {"leaks": [*leaks]} if all(isinstance(leak, dict) for leak in leaks):
             return pd.DataFrame(leaks, dtype=object)
-    except (ValueError, TypeError, KeyError, RecursionError):
-        pass
     raise ScadaError(f"{path}: this is not JSON with a list `leaks`, each with {' and '.join(required)}.")

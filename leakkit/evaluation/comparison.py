@@ -2,8 +2,8 @@
 
 import threading
 import time
-import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from leakkit import __version__
-from leakkit._checks import choice, suggest, whole
-from leakkit._progress import progress
+from leakkit._checks import as_tuple, choice, suggest, warn, whole
+from leakkit._progress import tracked
 from leakkit._shown import Shown
 from leakkit._types import PathLike
 from leakkit.epanet.model import DAY
-from leakkit.errors import HydraulicError, LeakkitWarning, OptionError, ScadaError
+from leakkit.errors import HydraulicError, OptionError, ScadaError
 from leakkit.evaluation.metrics import METRICS, assess, performance_profile, unanswered
 from leakkit.hydraulics.dispatch import threads
 from leakkit.localisation import METHODS, locate
@@ -96,7 +96,7 @@ class _Study:
     settings: dict[str, Any]  # the arguments of `Cases`
     methods: dict[str, dict[str, Any]]
     key: str
-    folder: Path | None
+    folder: PathLike | None
 
     def cases(self) -> Cases:
         """Each worker keeps its open EPANET project from one case to the next."""
@@ -107,7 +107,7 @@ class _Study:
     def file(self, label: str, number: int) -> Path | None:
         options = self.methods[label]
         name = f"{options['method']}-{digest([self.key, options], 16)}"
-        return None if self.folder is None else self.folder / name / f"{number}.json"
+        return None if self.folder is None else Path(self.folder, name, f"{number}.json")
 
 
 def compare(
@@ -156,48 +156,38 @@ def compare(
         raise OptionError(f"There is no option {name!r}.{suggest(name, known)}")
     if not isinstance(flows, Iterable) or isinstance(flows, str):
         raise OptionError(f"flows must be a list with a flow or a range for each leak; got {flows!r}.")
-    settings = {"flows": list(flows), "sensors": _listed(sensors), "pipes": _listed(pipes), "reference": reference}
+    settings = {"flows": list(flows), "sensors": as_tuple(sensors), "pipes": as_tuple(pipes), "reference": reference}
     settings |= {"duration": duration, "step": step, "exponent": exponent, "seed": seed}
-    settings["mismatch"] = Mismatch(**{name: _listed(value) for name, value in errors.items()})
+    settings["mismatch"] = Mismatch(**{name: as_tuple(value) for name, value in errors.items()})
     # The subfolders of the first release are named by this text and these two versions, so they stay as they are.
     sizes = ", ".join(f"{name}={value!r}" for name, value in asdict(settings["mismatch"]).items())
     key = digest([1, "0.1.0", net.deck.text, settings | {"mismatch": f"Mismatch({sizes})"}], 16)
-    study = _Study(
-        net, settings, _labelled(methods, len(settings["flows"])), key, None if folder is None else Path(folder)
-    )
-    rows = []
+    study = _Study(net, settings, _labelled(methods, len(settings["flows"])), key, folder)
     try:
         study.cases()
-        with progress("Comparing", count) as advance:
-            parallel = joblib.Parallel(threads(n_jobs), batch_size=1, return_as="generator")
-            for found in parallel(joblib.delayed(_answers)(study, number) for number in range(count)):
-                rows += found
-                advance(1)
+        parallel = joblib.Parallel(threads(n_jobs), batch_size=1, return_as="generator")
+        answers = parallel(joblib.delayed(_answers)(study, number) for number in range(count))
+        rows = [row for found in tracked("Comparing", answers, count) for row in found]
     finally:
         vars(_local).clear()
     table = pd.DataFrame(rows).astype(dict.fromkeys(METRICS, float))
     if others := sorted(set(table.pop("leakkit")) - {__version__}):
-        message = (
+        warn(
             f"{folder} holds answers of leakkit {' and '.join(others)}, whose methods may differ from this one's. They "
             "were used. Delete a method's subfolder to work its answers out again."
         )
-        warnings.warn(message, LeakkitWarning, stacklevel=2)
     return MethodComparison(net, table)
 
 
-def _listed(value: Any) -> Any:
-    return (value,) if isinstance(value, str) else tuple(value) if isinstance(value, Iterable) else value
-
-
 def _labelled(methods: Methods, leaks: int) -> dict[str, dict[str, Any]]:
-    given = methods if isinstance(methods, Mapping) else {name: {} for name in _listed(methods)}
+    given = methods if isinstance(methods, Mapping) else {name: {} for name in as_tuple(methods)}
     if not given or not all(isinstance(options, Mapping) for options in given.values()):
         raise OptionError("methods must name at least one method, or give the keywords of locate for each label.")
     found = {str(label): {"method": label, "leaks": max(leaks, 1), **options} for label, options in given.items()}
     for options in found.values():
         choice("method", options["method"], METHODS)
         if options.get("pipes") is not None:
-            options["pipes"] = _listed(options["pipes"])
+            options["pipes"] = as_tuple(options["pipes"])
         for name in options.keys() & {"since", "until"}:
             raise OptionError(f"A method cannot be given {name}: each case has its own.")
     return found
@@ -207,21 +197,16 @@ def _answers(study: _Study, number: int) -> list[dict[str, Any]]:
     rows, case = [], None
     for label, options in study.methods.items():
         path = study.file(label, number)
-        if (stored := _stored(path)) is None:
+        stored = None
+        with suppress(OptionError):  # the answer in a missing or damaged file is worked out again
+            stored = COMPARISON.read(path) if path else None
+        if stored is None:
             case = case or study.cases()[number]
             stored = {"leakkit": __version__, "answer": _answer(study.cases().net, case, options)}
             if path is not None:
                 COMPARISON.write(path, stored)
         rows.append({"case": number, "method": label, "leakkit": stored["leakkit"], **stored["answer"]})
     return rows
-
-
-def _stored(path: Path | None) -> dict[str, Any] | None:
-    """None for a missing or damaged file, whose answer is worked out again."""
-    try:
-        return COMPARISON.read(path) if path else None
-    except OptionError:
-        return None
 
 
 def _answer(net: Network, case: Case, options: dict[str, Any]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from leakkit._types import Array
 from leakkit.errors import OptionError
 from leakkit.localisation import Location
-from leakkit.localisation.published.focus import mark_focus
+from leakkit.localisation.published.ranking import mark_focus
 from leakkit.network import Network, graph, load
 
 

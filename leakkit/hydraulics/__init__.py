@@ -7,15 +7,5 @@ from leakkit.hydraulics.leaks import Leak
 from leakkit.hydraulics.sensitivities import sensitivity
 from leakkit.hydraulics.snapshot import State, solve
 
-__all__ = [
-    "Batch",
-    "Comparison",
-    "Leak",
-    "Run",
-    "State",
-    "compare_with_epanet",
-    "run",
-    "sensitivity",
-    "solve",
-    "solve_batch",
-]
+__all__ = ["Batch", "Comparison", "Leak", "Run", "State"]
+__all__ += ["compare_with_epanet", "run", "sensitivity", "solve", "solve_batch"]

@@ -1,6 +1,5 @@
 """Many snapshots of one network."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from leakkit._checks import warn
 from leakkit._shown import Shown
 from leakkit._types import Array
-from leakkit.errors import HydraulicError, LeakkitWarning
+from leakkit.errors import HydraulicError
 from leakkit.hydraulics import engine as epanet, probes
 from leakkit.hydraulics.dispatch import Job
 from leakkit.hydraulics.leaks import Leak
@@ -87,8 +87,8 @@ def solve_batch(
     Example:
         >>> batch = leakkit.solve_batch(net, [net.demands_at(0) * factor for factor in (0.8, 1.0, 1.2)])
     """
-    net = load(net)
-    given = Variations(net, time, demands, roughness, diameters, leaks, levels, settings, statuses)
+    net, sizes = load(net), {"demands": demands, "roughness": roughness, "diameters": diameters}
+    given = Variations(net, time, **sizes, leaks=leaks, levels=levels, settings=settings, statuses=statuses)
     at_nodes, at_links = positions(net, "node", nodes), positions(net, "link", links)
     wanted = [probes.first(net.model, kind) + at_nodes for kind in ("head", "pressure", "demand")]
     job = Job(net, given.scenario, given.changes, [*wanted, probes.first(net.model, "flow") + at_links], law=law)
@@ -101,8 +101,7 @@ def solve_batch(
     index, failed = given.index, sorted(job.causes)
     failures = pd.Series([job.causes[row] for row in failed], index[failed], dtype=str, name="cause")
     if failed:
-        message = f"{len(failed):,} of {len(index):,} scenarios failed; see .failures. The first: {failures.iloc[0]}"
-        warnings.warn(message, LeakkitWarning, stacklevel=2)
+        warn(f"{len(failed):,} of {len(index):,} scenarios failed; see .failures. The first: {failures.iloc[0]}")
     warn_cut_off(net, job.cut_off & (np.bincount(at_nodes, minlength=len(job.cut_off)) > 0))
     node_ids = net.node_ids if nodes is None else net.node_ids[at_nodes]
     link_ids = net.link_ids if links is None else net.link_ids[at_links]

@@ -21,30 +21,20 @@ def on_lines(values: Array, lines: Array) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Changes:
-    """S scenarios around a base solution. None keeps the base's value, and arrays have a row per scenario.
+    """S scenarios around a base solution. None keeps the base's value, and arrays have a row per scenario."""
 
-    Attributes:
-        demand, head, roughness, diameter: Of every junction, fixed node and link. A single row serves all.
-        flow: New values of the flows that the base imposes.
-        setting: New pump speeds and valve settings, which controls do not change.
-        leak_node, leak_link: S × K sites of leaks that are added to the base's; -1 means none.
-        leak_flow, leak_coefficient: S × K. A leak loses flow + coefficient × pressure^leak_exponent.
-        leak_exponent: One number, or S × K.
-        rows: If given, everything but the leaks has G rows, and scenario s uses row `rows[s]`.
-    """
-
-    demand: Array | None = None
-    head: Array | None = None
-    roughness: Array | None = None
+    demand: Array | None = None  # in these four, a single row serves all scenarios
+    head: Array | None = None  # of every reservoir and tank
+    roughness: Array | None = None  # of every link
     diameter: Array | None = None
-    flow: Mapping[int, Array] = field(default_factory=dict)
-    setting: Mapping[int, Array] = field(default_factory=dict)
-    leak_node: Array | None = None
+    flow: Mapping[int, Array] = field(default_factory=dict)  # new values of the flows that the base imposes
+    setting: Mapping[int, Array] = field(default_factory=dict)  # speeds and settings, which controls do not change
+    leak_node: Array | None = None  # S × K sites of leaks that are added to the base's; -1 means none
     leak_link: Array | None = None
-    leak_flow: Array | None = None
+    leak_flow: Array | None = None  # S × K; a leak loses flow + coefficient × pressure^exponent
     leak_coefficient: Array | None = None
-    leak_exponent: float | Array = 0.5
-    rows: Array | None = None
+    leak_exponent: float | Array = 0.5  # one number, or S × K
+    rows: Array | None = None  # if given, all but the leaks have their own rows, and scenario s uses `rows[s]`
 
     def __post_init__(self) -> None:
         for name in (*_TABLES, *_LEAKS, "rows"):

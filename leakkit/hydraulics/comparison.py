@@ -74,7 +74,7 @@ def compare_with_epanet(
         True
     """
     net = load(net)
-    given = Variations(net, time, demands, None, None, None, None, None, None)
+    given = Variations(net, time, demands=demands)
     table = given.changes.demand
     if table is None:
         random = np.random.default_rng(whole("seed", seed, 0))

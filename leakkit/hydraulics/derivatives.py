@@ -11,9 +11,11 @@ from leakkit._types import Array
 from leakkit.hydraulics.kernel import tables
 from leakkit.hydraulics.kernel.compiled import kernel, work_space
 from leakkit.hydraulics.kernel.system import System, joined, pick
-from leakkit.hydraulics.kernel.tables import CONDUCTANCE, FLOW, OUTLET_ROWS
+from leakkit.hydraulics.kernel.tables import CONDUCTANCE, OUTLET_ROWS
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
+
+Seeds = list[list[tuple[int, float]]]  # for each reading, the rows that it sums and their weights
 
 _RELATIVE_STEP = 1e-4  # of central differences on closed formulas, whose error is then about its square
 _NO_FLOW = 3e-7  # m³/s; above the 1e-7 that seeps through a closed link in EPANET under 100 m of head
@@ -27,24 +29,15 @@ class Gradient:
 
     They are NaN for a sensor that is cut off, and in a scenario that failed.
 
-    Attributes:
-        outflow: m × nodes, against an outflow at the node; 0 at tanks, reservoirs and cut-off nodes.
-        midpoint: m × links, against an outflow at the middle of the pipe; 0 for pumps and valves.
-        resistance: m × links, against the logarithm of the pipe's resistance to friction.
-        head: m × fixed nodes.
-        setting: m × links, against a pump's speed or a valve's setting.
-        flow: m × imposed flows, in the order of `scenario.flow`.
-        midpoint_pressure: Of each pipe, which turns an outflow into an emitter coefficient. NaN if it is cut off,
-            and for pumps and valves.
     """
 
-    outflow: Array
-    midpoint: Array
-    resistance: Array
-    head: Array
-    setting: Array
-    flow: Array
-    midpoint_pressure: Array
+    outflow: Array  # m × nodes, against an outflow at the node; 0 at tanks, reservoirs and cut-off nodes
+    midpoint: Array  # m × links, against an outflow at the middle of the pipe; 0 for pumps and valves
+    resistance: Array  # m × links, against the logarithm of the pipe's resistance to friction
+    head: Array  # m × fixed nodes
+    setting: Array  # m × links, against a pump's speed or a valve's setting
+    flow: Array  # m × imposed flows, in the order of `scenario.flow`
+    midpoint_pressure: Array  # by link, to turn an outflow into an emitter; NaN for pumps, valves and cut-off pipes
 
     @classmethod
     def blank(cls, net: Network, scenarios: int, sensors: int, imposed: int) -> "Gradient":
@@ -81,10 +74,6 @@ class Linearisation(NamedTuple):
     @classmethod
     def unpack(cls, system: System, details: Array) -> "Linearisation":
         return cls(*np.split(details, np.cumsum([len(rows) for rows in cls.rows(system)[:-1]]), axis=1))
-
-
-def leak_flow_rows(system: System) -> Array:
-    return np.arange(system.rows.outlets, system.rows.end, OUTLET_ROWS)[len(system.outlets) :] + FLOW
 
 
 def fill_gradient(
@@ -164,8 +153,8 @@ def _outflow_picks(system: System) -> list[Array]:
     return [pick(rows[: len(model.nodes.id)]), pick(np.where(midpoint < 0, -1, rows[midpoint]))]
 
 
-def _seeds(system: System, sensors: Sequence[Sensor]) -> list[list[tuple[int, float]]]:
-    """Each reading as a weighted sum of rows. A demand counts as its node's head until it is scaled."""
+def _seeds(system: System, sensors: Sequence[Sensor]) -> Seeds:
+    """A demand counts as its node's head until it is scaled."""
     at, graph, seeds = system.rows, system.plan.graph, []
     position = np.full(len(system.status), -1)
     position[graph.pipes["link"]] = np.arange(len(graph.pipes))
@@ -195,7 +184,7 @@ def _adjoint(
     which: Array,
     linear: Linearisation,
     weight: Array,
-    seeds: list[list[tuple[int, float]]],
+    seeds: Seeds,
     picks: list[Array],
     results: list[Array],
     places: Array,
@@ -221,9 +210,7 @@ def _adjoint(
     )
 
 
-def _adjoint_of_one(
-    system: System, linear: Linearisation, seeds: list[list[tuple[int, float]]], picks: list[Array]
-) -> list[Array]:
+def _adjoint_of_one(system: System, linear: Linearisation, seeds: Seeds, picks: list[Array]) -> list[Array]:
     results, only = [np.empty((1, len(seeds), len(one))) for one in picks], np.zeros(1, dtype=np.int64)
     _adjoint(system, only, linear, linear.loss, seeds, picks, results, only)
     return [one[0] for one in results]

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,14 @@ from leakkit._types import Array
 from leakkit.errors import HydraulicError, LeakkitError, OptionError
 from leakkit.hydraulics import probes
 from leakkit.hydraulics.changes import Changes, on_lines
-from leakkit.hydraulics.derivatives import Gradient, Linearisation, fill_gradient, leak_flow_rows
+from leakkit.hydraulics.derivatives import Gradient, Linearisation, fill_gradient
 from leakkit.hydraulics.engine import engine
 from leakkit.hydraulics.kernel.system import Sites, System
-from leakkit.hydraulics.kernel.tables import FLOW, PRESSURE, SOLVED
+from leakkit.hydraulics.kernel.tables import FLOW, OUTLET_ROWS, SOLVED
 from leakkit.hydraulics.scenario import Scenario, Solution
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
 
-_NO_BAR = nullcontext(lambda _: None)
 # Scenarios from which splitting only their own pipes pays for a new plan. With leaks in 30 pipes of L-Town, it saves
 # nothing at 100 scenarios and 45% at 400.
 _MIN_FOR_NEW_PLAN = 400
@@ -61,8 +60,8 @@ def threads(n_jobs: int) -> int:
 class Job:
     """Solves `changes` to `scenario`, and fills one of `tables` for each list of probes in `wanted`.
 
-    With `sensors`, their gradient is found too. With `at_leaks`, so is the pressure at each added leak, and the
-    graph may be reduced around the sites that these very changes use, which moves the last digits.
+    With `sensors`, their gradient is found too. With `reduce`, the graph may be reduced around the leak sites that
+    these very changes use, which moves the last digits.
     """
 
     def __init__(
@@ -74,14 +73,14 @@ class Job:
         *,
         law: str | None = None,
         sensors: Sequence[Sensor] | None = None,
-        at_leaks: bool = False,
+        reduce: bool = False,
     ) -> None:
         changes.check(net.model, scenario)
         self.net, self.scenario, self.changes, self.wanted = net, scenario, changes, wanted
-        self.law, self.sensors, self.at_leaks = check_law(net, law), sensors or (), at_leaks and changes.n_leaks > 0
+        self.law, self.sensors, self._reduce = check_law(net, law), sensors or (), reduce
         count = len(changes)
         self.tables = [np.empty((count, len(columns))) for columns in wanted]
-        self.leak_flow, self.leak_pressure = np.full((2, count, changes.n_leaks), np.nan)
+        self.leak_flow = np.full((count, changes.n_leaks), np.nan)
         self.by_epanet = np.zeros(count, dtype=bool)
         self.causes: dict[int, str] = {}
         self.cut_off = np.zeros(len(net.model.nodes.id), dtype=bool)  # in any scenario
@@ -99,18 +98,18 @@ class Job:
         if engine == "kernel" and base is not None and len(left):
             system = System(self.net, base, self.changes, self._sites, self.law)
             is_long = len(left) * len(self.net.model.links.id) > _BAR_KERNEL
-            with progress("Solving", len(left)) if is_long else _NO_BAR as self._advance:
+            with progress("Solving", len(left), show=is_long) as self._advance:
                 left = self._around_base(system, left, n_jobs)
         parts = np.array_split(left, max(min(n_jobs, len(left) // _MIN_PER_THREAD), 1))
-        with progress("EPANET", len(left)) if len(left) > _BAR_EPANET else _NO_BAR as self._advance:
+        with progress("EPANET", len(left), show=len(left) > _BAR_EPANET) as self._advance:
             _map_threads(self._solve_by_epanet, parts, n_jobs)
         gradients = () if self.gradient is None else vars(self.gradient).values()
-        for values in (*self.tables, self.leak_flow, self.leak_pressure, *gradients):
+        for values in (*self.tables, self.leak_flow, *gradients):
             values[list(self.causes)] = np.nan
 
     def _choose_sites(self) -> Sites:
         changes, none = self.changes, np.empty(0, dtype=int)
-        if self.gradient is not None or (changes.n_leaks and (len(changes) < _MIN_FOR_NEW_PLAN or not self.at_leaks)):
+        if self.gradient is not None or (changes.n_leaks and (len(changes) < _MIN_FOR_NEW_PLAN or not self._reduce)):
             return Sites.everywhere(self.net)
         pipes, nodes = (
             none if one is None else np.unique(one[one >= 0]) for one in (changes.leak_link, changes.leak_node)
@@ -168,23 +167,16 @@ class Job:
         return left
 
     def _details(self, system: System) -> Array:
-        """The rows to keep of each scenario: its leaks' flows and pressures, then its linearisation."""
-        flows = leak_flow_rows(system)
-        linear = [] if self.gradient is None else Linearisation.rows(system)
-        return np.concatenate([flows, flows + (PRESSURE - FLOW), *linear])
+        """The rows to keep of each scenario: its leaks' flows, then its linearisation."""
+        flows = np.arange(system.rows.outlets, system.rows.end, OUTLET_ROWS)[len(system.outlets) :] + FLOW
+        return np.concatenate([flows, *([] if self.gradient is None else Linearisation.rows(system))])
 
     def _store(self, system: System, which: Array, details: Array, *, with_flows: bool = True) -> None:
         count = self.changes.n_leaks
-        if count:
-            sites = system.leak_sites(which)
-            pressure = details[:, count : 2 * count]
-            self.leak_pressure[which] = np.where((sites < 0) | system.cut_off[sites], np.nan, pressure)
-            if with_flows:
-                self.leak_flow[which] = self.changes.leak_sizes(which)[0] + np.maximum(details[:, :count], 0)
+        if count and with_flows:
+            self.leak_flow[which] = self.changes.leak_sizes(which)[0] + np.maximum(details[:, :count], 0)
         if self.gradient is not None and len(which):
-            fill_gradient(
-                self.gradient, system, self.sensors, which, Linearisation.unpack(system, details[:, 2 * count :])
-            )
+            fill_gradient(self.gradient, system, self.sensors, which, Linearisation.unpack(system, details[:, count:]))
 
     def _copy_settings(self, which: Array) -> None:
         for link, values in self.changes.setting.items():
@@ -210,7 +202,7 @@ class Job:
         for table, columns in zip(self.tables, self.wanted, strict=True):
             table[index] = state[columns]
         self.leak_flow[index] = solution.leak_flow[len(solution.leak_flow) - added :]
-        if not (self.law or self.at_leaks or self.gradient is not None):
+        if not self.law and self.gradient is None:
             return
         # What EPANET cannot give comes from the kernel, in the statuses that EPANET has found.
         system, which = System(self.net, solution, self.changes, self._sites, self.law, added), np.array([index])

@@ -39,7 +39,7 @@ def engine(net: Network) -> "Engine":
 
 
 class Engine:
-    """EPANET held in memory. `solve` gives a snapshot; `begin`, `step` and `advance` make an extended period."""
+    """EPANET held in memory. `solve` gives a snapshot; `begin`, `step` and `session.advance` make a run."""
 
     def __init__(self, net: Network, *, reusable: bool = True) -> None:
         self._name, self._model = net.name, net.model
@@ -106,10 +106,6 @@ class Engine:
             self._cut_off = (is_open.tobytes(), graph.cut_off(model, is_open))
         filled = replace(scenario, demand=demand, head=head[model.n_junctions :].copy())
         return Solution(filled, head, flow, outflow, status, setting, leak_flow, self._cut_off[1])
-
-    def advance(self, until: float) -> float:
-        """Move on to EPANET's next event, or to `until` if that is sooner, and return the new time."""
-        return self.session.advance(until)
 
     def _outlets(self, scenario: Scenario) -> Array:
         """The session's node for each leak, then for each end of each imposed flow."""

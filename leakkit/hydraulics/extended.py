@@ -1,18 +1,17 @@
 """Extended-period runs."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import number, some
-from leakkit._progress import progress
+from leakkit._checks import number, some, warn
+from leakkit._progress import tracked
 from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.epanet.model import AT_LIMIT, Model
-from leakkit.errors import LeakkitWarning, OptionError
+from leakkit.errors import OptionError
 from leakkit.hydraulics.leaks import Leak, LeakSet
 from leakkit.hydraulics.scenario import Scenario, Solution, quantities
 from leakkit.hydraulics.snapshot import positions, warn_cut_off, with_levels
@@ -84,19 +83,16 @@ def run(
     first = Scenario(head=with_levels(net, model.heads_at(0), levels))
     cut_off = np.zeros(len(net.node_ids), dtype=bool)
     tanks, spilling = np.flatnonzero((model.nodes.kind == "tank") & ~model.nodes.can_overflow), set()
-    with progress("Running", len(times)) as advance:
-        for row, solution in enumerate(steps(net, times.to_numpy(), first, leaks=placed)):
-            values, tables[-1][row] = quantities(model, solution), solution.leak_flow
-            for table, (kind, at) in zip(tables, kept.items(), strict=False):
-                table[row] = values[kind][at]
-            cut_off[at_nodes] |= solution.cut_off[at_nodes]
-            spilling.update(_spilling(model, solution, tanks))
-            advance(1)
+    for row, solution in enumerate(tracked("Running", steps(net, times.to_numpy(), first, leaks=placed), len(times))):
+        values, tables[-1][row] = quantities(model, solution), solution.leak_flow
+        for table, (kind, at) in zip(tables, kept.items(), strict=False):
+            table[row] = values[kind][at]
+        cut_off[at_nodes] |= solution.cut_off[at_nodes]
+        spilling.update(_spilling(model, solution, tanks))
     warn_cut_off(net, cut_off)
     if spilling:
         message = f"{net.name}: EPANET lets water into tank {some(net.node_ids[sorted(spilling)])} when it is full."
-        advice = "That water is lost; a control on the inlet prevents it."
-        warnings.warn(f"{message} {advice}", LeakkitWarning, stacklevel=2)
+        warn(f"{message} That water is lost; a control on the inlet prevents it.")
     frames = [pd.DataFrame(table, times, ids, copy=False) for table, ids in zip(tables, columns, strict=True)]
     return Run(*frames, net=net)
 

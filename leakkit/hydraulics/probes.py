@@ -8,26 +8,21 @@ from leakkit._types import Array
 from leakkit.epanet.model import Model
 from leakkit.hydraulics.kernel.system import System, pick
 from leakkit.hydraulics.scenario import Solution, quantities
-from leakkit.network.sensors import Sensor
+from leakkit.network.sensors import LINK_KINDS
 
 _ON_NODES = ("head", "pressure", "demand")
-_ON_LINKS = ("flow", "status", "setting")
-
-
-def sensor_probes(model: Model, sensors: Sequence[Sensor]) -> Array:
-    return np.array([first(model, sensor.kind) + sensor.index for sensor in sensors], dtype=np.int64)
 
 
 def first(model: Model, kind: str) -> int:
     """The probe of the first node or link, for this kind of sensor."""
-    if kind in _ON_LINKS:
-        return 3 * len(model.nodes.id) + _ON_LINKS.index(kind) * len(model.links.id)
+    if kind in LINK_KINDS:
+        return 3 * len(model.nodes.id) + LINK_KINDS.index(kind) * len(model.links.id)
     return _ON_NODES.index("pressure" if kind == "level" else kind) * len(model.nodes.id)
 
 
 def state_vector(model: Model, solution: Solution) -> Array:
     values = quantities(model, solution)
-    return np.concatenate([values[kind] for kind in _ON_NODES + _ON_LINKS])
+    return np.concatenate([values[kind] for kind in _ON_NODES + LINK_KINDS])
 
 
 def picks_of(system: System, wanted: Sequence[Array]) -> list[Array]:

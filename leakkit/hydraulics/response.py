@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakkit._types import Array
+from leakkit.hydraulics import probes
 from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.derivatives import Curvature, Gradient, Linearisation, fill_gradient, second_derivatives
 from leakkit.hydraulics.dispatch import Job, check_law, no_solution
 from leakkit.hydraulics.kernel.system import Sites, System
 from leakkit.hydraulics.kernel.tables import UNBALANCED
-from leakkit.hydraulics.probes import sensor_probes
 from leakkit.hydraulics.scenario import Solution
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
@@ -25,7 +25,6 @@ class Response:
 
     readings: Array  # S × m
     leak_flow: Array  # S × K, of the added leaks
-    leak_pressure: Array
     failed: Array
     by_epanet: Array
     gradient: Gradient | None = None
@@ -43,12 +42,11 @@ def respond(
     n_jobs: int = 1,
 ) -> Response:
     """Solve each of `changes` to `base`. `law` is None for the network's own, "cheng" or "quadratic"."""
-    wanted = [sensor_probes(net.model, sensors)]
-    job = Job(net, base.scenario, changes, wanted, law=law, sensors=sensors if gradient else None, at_leaks=True)
+    wanted = [np.array([probes.first(net.model, one.kind) + one.index for one in sensors], dtype=np.int64)]
+    job = Job(net, base.scenario, changes, wanted, law=law, sensors=sensors if gradient else None, reduce=True)
     job.run(base, engine, n_jobs)
-    failed = np.zeros(len(changes), dtype=bool)
-    failed[list(job.causes)] = True
-    return Response(job.tables[0], job.leak_flow, job.leak_pressure, failed, job.by_epanet, job.gradient)
+    failed = np.isin(np.arange(len(changes)), list(job.causes))
+    return Response(job.tables[0], job.leak_flow, failed, job.by_epanet, job.gradient)
 
 
 def linearise(

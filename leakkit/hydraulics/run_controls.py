@@ -12,9 +12,8 @@ _ROUNDING = 1e-9  # m³, of a tank's volume
 
 def is_simple(model: Model) -> bool:
     """Whether only clocks and tank levels operate links. Rules and pressure switches need EPANET's own stepping."""
-    return not model.rule_actions and all(
-        one.node < 0 or model.nodes.kind[one.node] == "tank" for one in model.controls
-    )
+    kinds = {model.nodes.kind[one.node] for one in model.controls if one.node >= 0}
+    return not model.rule_actions and kinds <= {"tank"}
 
 
 class Controls:

@@ -167,7 +167,7 @@ class _Stepper:
                     traces.head[at], traces.setting[at] = solution.scenario.head, solution.setting[starts.links]
                 if now - first >= self._reports[-1]:
                     return
-                now = epanet.advance(first + self._stops[np.searchsorted(self._stops, now - first, "right")])
+                now = epanet.session.advance(first + self._stops[np.searchsorted(self._stops, now - first, "right")])
         except HydraulicError:
             traces.failed[run] = True
 

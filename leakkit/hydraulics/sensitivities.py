@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._checks import choice, number, whole
-from leakkit._progress import progress
+from leakkit._progress import tracked
 from leakkit._types import Array
 from leakkit.errors import OptionError
 from leakkit.hydraulics.dispatch import check_law
@@ -109,10 +109,8 @@ def differences(
 
     # Splitting a pipe moves its background leakage, so a midpoint needs a reference of its own.
     shared = readings(columns[0], 0.0) if low == 0 and against != "midpoint" and len(columns) else None
-    with progress("Differences", len(columns)) as advance:
-        for at, column in enumerate(columns.tolist()):
-            values[:, at] = readings(column, high) - (readings(column, low) if shared is None else shared)
-            advance(1)
+    for at, column in tracked("Differences", enumerate(columns.tolist()), len(columns)):
+        values[:, at] = readings(column, high) - (readings(column, low) if shared is None else shared)
     return values / (high - low)
 
 

@@ -1,6 +1,5 @@
 """The state of a network at one time."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import choice, number, some
+from leakkit._checks import choice, number, some, warn
 from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.epanet.model import CLOSED, OPEN
-from leakkit.errors import LeakkitWarning, OptionError
+from leakkit.errors import OptionError
 from leakkit.hydraulics.engine import carried_settings, engine
 from leakkit.hydraulics.leaks import Leak, LeakSet
 from leakkit.hydraulics.scenario import Scenario, quantities
@@ -164,10 +163,7 @@ def link_settings(
 def running_setting(net: Network, link: int, time: float) -> float:
     """The setting at which a link works when all that is known is that it is not closed."""
     model = net.model
-    ordered = [setting for other, setting in model.rule_actions if other == link]
-    ordered += [control.setting for control in model.controls if control.link == link]
-    scheduled = model.scheduled(time).get(link, CLOSED)
-    for setting in (scheduled, model.links.setting[link], *ordered):
+    for setting in (model.scheduled(time).get(link, CLOSED), model.links.setting[link], *model.ordered_settings(link)):
         if setting != CLOSED and (setting > 0 or model.links.kind[link] != "pump"):
             return float(setting)
     return float(model.links.running[link])
@@ -182,5 +178,4 @@ def positions(net: Network, kind: str, ids: Iterable[str] | None) -> Array:
 
 def warn_cut_off(net: Network, cut_off: Array) -> None:
     if cut_off.any():
-        message = f"closed links cut off {some(net.node_ids[cut_off])} from every source; heads there are NaN."
-        warnings.warn(f"{net.name}: {message}", LeakkitWarning, stacklevel=3)
+        warn(f"{net.name}: closed links cut off {some(net.node_ids[cut_off])} from every source; heads there are NaN.")

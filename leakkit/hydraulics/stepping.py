@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from leakkit._types import Array
+from leakkit.epanet.model import DAY
+from leakkit.errors import HydraulicError
 from leakkit.hydraulics.engine import Engine
 from leakkit.hydraulics.leaks import LeakSet
 from leakkit.hydraulics.scenario import Scenario, Solution
@@ -43,7 +45,19 @@ def steps(
     solution = engine.step(at(now))
     for stop in stops.tolist():
         while now < stop:
-            now = engine.advance(stop)
+            now = engine.session.advance(stop)
             solution = engine.step(at(now))
         if stop in reported:
             yield solution
+
+
+def first_day(net: Network) -> tuple[list[Solution], HydraulicError | None]:
+    """The model's own solution at each hour until one fails, and that error. It is raised if the first hour fails."""
+    hours: list[Solution] = []
+    try:
+        hours.extend(steps(net, np.arange(0, DAY, 3600), Scenario()))
+    except HydraulicError as cause:
+        if not hours:
+            raise
+        return hours, cause
+    return hours, None

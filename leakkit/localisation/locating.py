@@ -51,7 +51,7 @@ def locate(
         net, scada: The network and its readings.
         since, until: When the leak runs. All other rows are the reference, in which this leak is absent.
         method: One of "bayes", "angle", "regularised", "poulakis" and "evidence"; see docs/methods.md.
-        leaks: How many leaks run at once, or "auto" to weigh every number from 0 to `max_leaks`.
+        leaks, max_leaks: How many leaks run at once, or "auto" to weigh every number from 0 to `max_leaks`.
         level: The probability with which the search area holds the leak.
         pipes: The only pipes that can leak.
         prior: "length", weights by pipe ID, or the path of a table of them. By default all pipes are equal.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from leakkit._json import plain
+from leakkit._json import named, plain
 from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.conditioning.checks import Finding
@@ -111,30 +111,12 @@ class Location(Shown):
         area, sets = self.search_area, self.combinations
         if sets is not None:
             sets = sets[["pipes", "probability"]].assign(flows_lps=[1e3 * np.array(one) for one in sets["flows"]])
-        content = {
-            "network": self.net.name,
-            "method": self.method,
-            "since": self.since,
-            "until": self.until,
-            "suspect_rows": self.suspect_rows,
-            "reference_rows": self.reference_rows,
-            "leak_probability": self.leak_probability,
-            "search_area": {
-                "level": area and area.level,
-                "pipes": area and area.pipes,
-                "length_m": area and area.length,
-            },
-            "explained": self.explained,
-            "misfit": self.misfit,
-            "warnings": self.warnings,
-            "notes": self.notes,
-            "data_findings": self.data_findings,
-            "count_probabilities": None if self.counts is None else self.counts.tolist(),
-            "details": self.details,
-            "candidates": self.candidate_rows(),
-            "combinations": sets,
-        }
-        return plain(content)
+        content = {"network": self.net.name} | named(self, "method", "since", "until", "suspect_rows", "reference_rows")
+        extent = {"level": area and area.level, "pipes": area and area.pipes, "length_m": area and area.length}
+        content |= {"leak_probability": self.leak_probability, "search_area": extent}
+        content |= named(self, "explained", "misfit", "warnings", "notes", "data_findings")
+        content |= {"count_probabilities": None if self.counts is None else list(self.counts), "details": self.details}
+        return plain(content | {"candidates": self.candidate_rows(), "combinations": sets})
 
     def __repr__(self) -> str:
         parts = [f"best pipe {self.best}"]

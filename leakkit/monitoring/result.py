@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from leakkit._json import plain
+from leakkit._json import named, plain
 from leakkit._shown import Shown
 from leakkit.conditioning.checks import Finding
 from leakkit.monitoring.history import DAY, stamps
@@ -70,7 +70,7 @@ class Monitoring(Shown):
         tables = {"leaks": self.leaks.reset_index(), "updates": self.updates, "suspected": self.suspected}
         content = {"network": self.net.name, "since": self.since, "until": self.until}
         content |= {name: in_file_units(table) for name, table in tables.items()}
-        return plain(content | {name: getattr(self, name) for name in ("faults", "warnings", "notes", "data_findings")})
+        return plain(content | named(self, "faults", "warnings", "notes", "data_findings"))
 
 
 def in_file_units(table: pd.DataFrame) -> pd.DataFrame:

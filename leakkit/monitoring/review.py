@@ -1,6 +1,5 @@
 """One comparison of recent readings with earlier ones, given the leaks that are known."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +12,9 @@ from leakkit.localisation.bayes.contrast import Contrast
 from leakkit.localisation.bayes.inference import add_leak
 from leakkit.localisation.bayes.posterior import Posterior, posterior
 from leakkit.localisation.bayes.sizes import SizePrior
-from leakkit.monitoring.history import History, Span
+from leakkit.monitoring.history import Span
 from leakkit.monitoring.leaks import ReportedLeak, Site
+from leakkit.monitoring.state import State
 from leakkit.network import Network, graph
 
 REACH = 280.0  # m of pipe round the reported one that a crew searches: BattLeDIM's 300 m, less a margin
@@ -44,16 +44,8 @@ class TooFewRows(Exception):
 
 
 class Review:
-    def __init__(
-        self,
-        net: Network,
-        history: History,
-        leaks: Sequence[ReportedLeak],
-        reference: Span,
-        suspect: Span,
-        origin: str | None,
-    ) -> None:
-        scada, times = history.window(net, reference, suspect)
+    def __init__(self, net: Network, state: State, leaks: list[ReportedLeak], reference: Span, suspect: Span) -> None:
+        (scada, times), origin = state.history.window(net, reference, suspect), state.origin
         if not len(scada.readings.columns):
             raise TooFewRows
         conditions = condition(net, scada, origin=origin)
@@ -70,9 +62,8 @@ class Review:
         self._stds = [known.flow_stds(reference, suspect) for known in self.leaks]
         changes = [_changes(net, known, *own) for known, own in zip(self.leaks, self._stds, strict=True)]
         self._columns = np.cumsum([0, *(one.shape[1] for one in changes)])
-        self.fit = Fit(
-            conditions, time > suspect[0], changes=np.hstack(changes) if changes else None, most_states=_MOST_STATES
-        )
+        columns = np.hstack(changes) if changes else None
+        self.fit = Fit(conditions, time > suspect[0], changes=columns, most_states=_MOST_STATES)
         self.fit.set_leaks(tuple(_emitter(known, time) for known in self.leaks))
         self.fit.settle()
         self.fit.step()

@@ -73,7 +73,7 @@ class Scheduler:
 
     def _review(self, reference: Span, suspect: Span, without: ReportedLeak | None = None) -> Review:
         leaks = [leak for leak in self.state.leaks if leak is not without]
-        return Review(self.net, self.state.history, leaks, reference, suspect, self.state.origin)
+        return Review(self.net, self.state, leaks, reference, suspect)
 
     def _review_signal(self, signal: Signal, now: float) -> None:
         """Compare the time since a sudden change with the time before it."""
@@ -137,11 +137,8 @@ class Scheduler:
         state, now = self.state, suspect[1]
         review = self._review(reference, suspect)
         while leak := review.repaired():
-            ends = [
-                one.start
-                for one in state.signals
-                if one.kind == "repair" and leak.times[-1] < one.start <= one.detected <= now
-            ]
+            repairs = [one for one in state.signals if one.kind == "repair"]
+            ends = [one.start for one in repairs if leak.times[-1] < one.start <= one.detected <= now]
             leak.repair(ends[-1] if ends else min((state.last_periodic + review.time) / 2, suspect[0]), now)
             review = self._review(reference, suspect)
         notable = _NOTABLE_SHARE * review.demand
@@ -195,9 +192,8 @@ class Scheduler:
         suspicion, sudden = self.state.suspicion, signal is not None and signal.sudden
         noticed = suspicion.times[0] if suspicion else review.time
         start = signal.start if signal else max(noticed - _PERIOD, review.reference[1])
-        self.state.leaks.append(
-            ReportedLeak(site, start, now, sudden, review.reference[1], site, [review.time], [site.flow], not sudden)
-        )
+        leak = ReportedLeak(site, start, now, sudden, review.reference[1], site, [review.time], [site.flow], not sudden)
+        self.state.leaks.append(leak)
         if signal:
             signal.settled = True
         if signal is None or not sudden:
@@ -212,9 +208,8 @@ class Scheduler:
 
     def _signal_for(self, apart: Array, since: float, now: float) -> Signal | None:
         """The detector's alarm for a leak that a periodic review has placed."""
-        open_ones = [
-            one for one in self.state.signals if one.kind == "leak" and not one.settled and since < one.detected <= now
-        ]
+        alarms = [one for one in self.state.signals if one.kind == "leak" and not one.settled]
+        open_ones = [one for one in alarms if since < one.detected <= now]
         nearest = min(open_ones, key=lambda one: apart[one.link], default=None)
         return nearest if nearest and apart[nearest.link] < _SIGNAL_DISTANCE else None
 

@@ -1,19 +1,18 @@
 """Writing a network's own input file again with some values changed, and every other line as the user wrote it."""
 
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from leakkit._checks import choice, number
+from leakkit._checks import choice, number, warn
 from leakkit._files import atomic
 from leakkit._types import PathLike
 from leakkit.epanet.deck import MAX_WORDS, TOKEN
 from leakkit.epanet.project import refusal
-from leakkit.errors import LeakkitWarning, OptionError
+from leakkit.errors import OptionError
 from leakkit.network.network import Network, by_id
 
 _Categories = Sequence[tuple[float, str | None] | tuple[float, str | None, str]]
@@ -83,8 +82,7 @@ def write_inp(net: Network, path: PathLike, *, encoding: str = "utf-8", **change
     with atomic(path) as partial:
         partial.write_bytes(content)
     if reason := refusal(content):
-        message = f"{path}: plain EPANET refuses this file ({reason}). Its IDs hold 31 bytes, and few may have spaces."
-        warnings.warn(message, LeakkitWarning, stacklevel=2)
+        warn(f"{path}: plain EPANET refuses this file ({reason}). Its IDs hold 31 bytes, and few may have spaces.")
 
 
 @dataclass(eq=False)

@@ -2,18 +2,17 @@
 
 import os
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 from leakkit import _files
-from leakkit._checks import some
+from leakkit._checks import some, warn
 from leakkit.epanet.deck import prepare
 from leakkit.epanet.library import package_folder
 from leakkit.epanet.power import metric_power
 from leakkit.epanet.project import Project
 from leakkit.epanet.reader import read_model
-from leakkit.errors import LeakkitWarning, NetworkError
+from leakkit.errors import NetworkError
 from leakkit.network.network import Network
 
 MAX_BYTES = 2**30  # of a file; a memory budget
@@ -54,7 +53,8 @@ def load(source: Any, *, encoding: str | None = None) -> Network:
     if not isinstance(source, str | os.PathLike):
         raise NetworkError(f"A network must be a path, a WNTR model or a built-in name; got {type(source).__name__}.")
     path = name = os.fspath(source)
-    if not os.path.isfile(path) and (known := _known_name(name)):  # noqa: PTH113  (Path raises on a long name)
+    known = {one.replace("-", "").lower(): one for one in NAMES}.get(re.sub("[-_ ]", "", name).lower())  # as "ltown"
+    if not os.path.isfile(path) and known:  # noqa: PTH113  (Path raises on a long name)
         name, path = known, str(named_path(known))
     elif not os.path.lexists(path) and not Path(path).suffix:
         raise NetworkError(f"{name}: no such file, and not a built-in network ({', '.join(NAMES)}).")
@@ -75,12 +75,7 @@ def _warn_of_power(net: Network) -> None:
     pumps = [links.id[at] for at in (links.kind == "pump").nonzero()[0] if at not in links.curves]
     if pumps and not net.units.customary and round(metric_power()[0], 1) != 1:
         message = f"{net.name}: this EPANET runs pump {some(pumps)} at {metric_power()[0]:.2f} times its POWER in kW."
-        warnings.warn(f"{message} Give it a head curve, or divide its power by that.", LeakkitWarning, stacklevel=3)
-
-
-def _known_name(name: str) -> str | None:
-    """The built-in name that `name` spells, in any letter case and with or without the hyphen."""
-    return {known.replace("-", "").lower(): known for known in NAMES}.get(re.sub("[-_ ]", "", name).lower())
+        warn(f"{message} Give it a head curve, or divide its power by that.")
 
 
 def named_path(name: str) -> Path:

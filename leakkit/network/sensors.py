@@ -1,4 +1,4 @@
-"""What a sensor measures, and how its name says so."""
+"""What a sensor measures and in which unit, and how its name says so."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -56,6 +56,16 @@ def find_sensors(net: Network, names: Iterable[str | Sensor] | str) -> list[Sens
     return [name if isinstance(name, Sensor) else find_sensor(net, str(name)) for name in names]
 
 
+def distinct_sensors(net: Network, names: Iterable[str | Sensor] | str) -> list[Sensor]:
+    if not (sensors := list(dict.fromkeys(find_sensors(net, names)))):
+        raise OptionError("sensors must name at least one sensor.")
+    return sensors
+
+
+def at_junctions(net: Network, kind: str) -> list[Sensor]:
+    return [Sensor(kind, name, at) for at, name in enumerate(net.junction_ids)]
+
+
 def _matches(net: Network, kind: str | None, element: str, exact: bool) -> list[Sensor]:
     found = []
     for ids, kinds in ((net.node_ids, NODE_KINDS), (net.link_ids, LINK_KINDS)):
@@ -82,3 +92,27 @@ def _checked(net: Network, sensor: Sensor) -> Sensor:
     if element in impossible.get(sensor.kind, ()):
         raise OptionError(f"{sensor.element} is a {element}, which has no {sensor.kind}.", [sensor.element])
     return sensor
+
+
+def quantity(net: Network, sensor: Sensor) -> str:
+    """What kind of unit the sensor has: "pressure", "length", "flow", or "" for a pure number."""
+    if sensor.kind == "setting":
+        link = net.model.links.kind[sensor.index]
+        return "pressure" if link in ("prv", "psv", "pbv") else "flow" if link == "fcv" else ""
+    return {"head": "length", "level": "length", "demand": "flow", "status": ""}.get(sensor.kind, sensor.kind)
+
+
+def default_unit(net: Network, sensor: Sensor) -> tuple[str, float]:
+    """The network file's unit for this sensor, and its size in SI."""
+    what = quantity(net, sensor)
+    return (getattr(net.units, what), getattr(net.units, f"{what}_si")) if what else ("", 1.0)
+
+
+def file_unit(net: Network, sensor: Sensor) -> tuple[str, float]:
+    """The ending of the name, and the factor from SI."""
+    return {"flow": ("_lps", 1e3), "": ("", 1.0)}.get(quantity(net, sensor), ("_m", 1.0))
+
+
+def column_name(net: Network, sensor: Sensor) -> str:
+    """As "pressure_m:n1", which `read_scada` reads."""
+    return f"{sensor.kind}{file_unit(net, sensor)[0]}:{sensor.element}"

@@ -29,6 +29,4 @@ class Tanks:
         level = volume / self._area
         for at, curve in self._curves.items():
             level[..., at] = np.interp(volume[..., at], curve[:, 1], curve[:, 0])
-        return np.where(
-            volume >= self.most, self.highest, np.where(volume <= self.least, self.lowest, self._bottom + level)
-        )
+        return np.select([volume >= self.most, volume <= self.least], [self.highest, self.lowest], self._bottom + level)

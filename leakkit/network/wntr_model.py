@@ -1,7 +1,6 @@
 """Building a WNTR model from a network, object by object, because WNTR's reader refuses many valid files."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -10,14 +9,13 @@ import numpy as np
 import wntr
 from wntr.network import controls
 
-from leakkit._checks import some
+from leakkit._checks import some, warn
 from leakkit._types import Array
 from leakkit.epanet.codes import Option
 from leakkit.epanet.deck import ID_LENGTH, Deck
-from leakkit.epanet.extras import Extras
 from leakkit.epanet.model import CLOSED, OPEN, Control, Model
+from leakkit.epanet.reader import Extras
 from leakkit.epanet.rules import Premise, Rule
-from leakkit.errors import LeakkitWarning
 
 _FLOW_NAMES = {"L/s": "LPS", "L/min": "LPM", "ML/d": "MLD", "m3/h": "CMH", "m3/d": "CMD", "m3/s": "LPS"}
 _HEAD_LOSS = {"hazen-williams": "H-W", "darcy-weisbach": "D-W", "chezy-manning": "C-M"}
@@ -30,7 +28,7 @@ def wntr_model(name: str, deck: Deck, model: Model) -> Any:
     wn = builder.build()
     wn.name, wn.title = name, deck.title.splitlines()
     for note in dict.fromkeys(builder.notes):
-        warnings.warn(f"{name}: {note}", LeakkitWarning, stacklevel=3)
+        warn(f"{name}: {note}")
     return wn
 
 

@@ -4,18 +4,17 @@ Values go into the model's own file units by WNTR's own conversions, so that a m
 """
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from wntr.epanet.util import FlowUnits, HydParam, from_si
 from wntr.network import Link, LinkStatus, controls
 
-from leakkit._checks import some
+from leakkit._checks import some, warn
 from leakkit.epanet.model import DAY
 from leakkit.epanet.power import metric_power
 from leakkit.epanet.units import GRAVITY
-from leakkit.errors import LeakkitWarning, NetworkError
+from leakkit.errors import NetworkError
 
 _Rows = Iterator[tuple[Any, ...]]
 _VALVE_UNITS = {"PRV": "Pressure", "PSV": "Pressure", "PBV": "Pressure", "FCV": "Flow"}
@@ -32,7 +31,7 @@ def wntr_text(wn: Any, name: str) -> str:
     writer = _Writer(wn, name)
     text = writer.text()
     for note in dict.fromkeys(writer.notes):
-        warnings.warn(f"{name}: {note}", LeakkitWarning, stacklevel=3)
+        warn(f"{name}: {note}")
     return text
 
 

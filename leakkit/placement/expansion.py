@@ -11,14 +11,14 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from leakkit._checks import choice, number
+from leakkit._compile import compiled
 from leakkit._types import Array
 from leakkit.errors import OptionError
 from leakkit.network import Network, graph
 from leakkit.placement import reduction
 from leakkit.placement.problem import Choice, Problem, sample_note
 from leakkit.placement.signals import finite
-from leakkit.search.compiled import compiled
-from leakkit.search.subsets import Limits, every_subset
+from leakkit.search.subsets import Limits, every_subset, farthest_first
 
 _ANGLES = (10, 20, 30, 40, 50, 60)  # degrees (the paper's section 4.5)
 _SIGNATURE = "f8[::1](f8[:,::1], i8[:,::1], f8[:,::1], b1[::1], f8, f8[:,::1], f8[::1], f8, f8)"
@@ -64,7 +64,8 @@ class Expansion:
     def __init__(
         self, signal: Array, candidates: int, metres: Array, angles: Sequence[float], threshold: float
     ) -> None:
-        order = _farthest_first(metres)
+        # In this order `_values` drops poor layouts early.
+        order = farthest_first(lambda leak: metres[leak], len(metres), int(metres.max(axis=0).argmax()))
         self._signal, self._metres = (np.ascontiguousarray(one[:, order]) for one in (signal, metres[order]))
         self._installed, self._threshold = list(range(candidates, len(signal))), threshold
         self._cosines, self._penalty = np.cos(np.radians(angles)), metres.max() + 1.0
@@ -127,16 +128,6 @@ class Objective(Expansion):
             self.notes += ["The network lacks coordinates, so distances are along pipes."] if metric == "map" else []
             metres = finite(graph.node_distances(net.model, leaks, through_valves=True)[:, leaks])
         super().__init__(self.signal, len(problem.candidates), metres, angles, threshold)
-
-
-def _farthest_first(metres: Array) -> Array:
-    """An order in which each leak is the farthest from all before it, so that `_values` drops poor layouts early."""
-    nearest, order = metres.max(axis=0) * 2 + 1, []
-    for _ in range(len(metres)):
-        order.append(int(nearest.argmax()))
-        nearest = np.minimum(nearest, metres[order[-1]])
-        nearest[order[-1]] = -1
-    return np.array(order)
 
 
 def _values(

@@ -153,17 +153,10 @@ def _problem(
     net: Network, installed: Names, watch: Names | None, leak_flow: float, demand_cv: float, noise_m: float, seed: int
 ) -> Problem:
     """The problem without its candidates and limits."""
-    return Problem(
-        net,
-        (),
-        tuple(dict.fromkeys(find_sensors(net, installed))),
-        Limits(0, np.zeros(0)),
-        *sites.watched(net, watch),
-        number("leak_flow (m³/s)", leak_flow, 0, 1, above=True),
-        number("demand_cv", demand_cv, 0, 1),
-        number("noise_m", noise_m, 0, 10),
-        whole("seed", seed, 0),
-    )
+    there, area = tuple(dict.fromkeys(find_sensors(net, installed))), sites.watched(net, watch)
+    leak_flow = number("leak_flow (m³/s)", leak_flow, 0, 1, above=True)
+    errors = number("demand_cv", demand_cv, 0, 1), number("noise_m", noise_m, 0, 10)
+    return Problem(net, (), there, Limits(0, np.zeros(0)), *area, leak_flow, *errors, whole("seed", seed, 0))
 
 
 def _objective(method: str) -> Callable[..., Any]:

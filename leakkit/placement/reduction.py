@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from leakkit._checks import choice, whole
-from leakkit._progress import progress
+from leakkit._progress import progress, tracked
 from leakkit._types import Array
 from leakkit.errors import OptionError
 from leakkit.placement.problem import Choice, Problem, Step, with_one_more
@@ -133,12 +133,10 @@ def _exact(objective: Searchable, limits: Limits, sites: Array) -> list[list[int
         return objective.extend(sites[list(layout)].tolist(), sites[others])
 
     layouts = []
-    with progress("Searching every layout", limits.most) as tick:
-        for size in range(1, limits.most + 1):
-            own = Limits(size, limits.costs[sites], limits.budget)
-            start = local_search(value, extend, own, sweeps=_SWEEPS)
-            start = start if len(start) == size else np.argsort(own.costs, kind="stable")[:size].tolist()
-            layouts.append(sorted(sites[objective.exact(sites, own, start)].tolist()))
-            tick(1)
+    for size in tracked("Searching every layout", range(1, limits.most + 1), limits.most):
+        own = Limits(size, limits.costs[sites], limits.budget)
+        start = local_search(value, extend, own, sweeps=_SWEEPS)
+        start = start if len(start) == size else np.argsort(own.costs, kind="stable")[:size].tolist()
+        layouts.append(sorted(sites[objective.exact(sites, own, start)].tolist()))
     # Where a budget lets fewer sensors do better than more, a search may have given those again.
     return [layout for size, layout in enumerate(layouts, 1) if len(layout) == size]

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from leakkit._json import plain
+from leakkit._json import named, plain
 from leakkit._shown import Shown
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
@@ -57,7 +57,7 @@ class Placement(Shown):
         leak_lps = round(self.settings["leak_flow"] * 1e3, 10)  # as it was typed, without the conversion's rounding
         content = {"network": self.net.name, "leak_lps": leak_lps}
         content |= {name: self.settings[name] for name in ("demand_cv", "noise_m")}
-        return plain(content | {name: getattr(self, name) for name in _KEYS} | {"curve": self.curve.reset_index()})
+        return plain(content | named(self, *_KEYS) | {"curve": self.curve.reset_index()})
 
     def __repr__(self) -> str:
         figure = f"{self.objective} {self.figures.iloc[0]:,.6g}"
@@ -77,7 +77,7 @@ def placement(problem: Problem, method: str, choice: Choice, notes: Iterable[str
         one_more=None if choice.one_more is None else pd.Series(_row(problem, choice.one_more)),
         front=choice.front,
         by_pipe=choice.by_pipe,
-        settings={name: getattr(problem, name) for name in ("leak_flow", "demand_cv", "noise_m")},
+        settings=named(problem, "leak_flow", "demand_cv", "noise_m"),
         notes=(*notes, *choice.notes),
         details=choice.details,
     )

@@ -8,13 +8,11 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.conditioning.gauges import flow_size
 from leakkit.conditioning.prediction import Leaks, Predictor
-from leakkit.epanet.model import DAY
 from leakkit.error_model.scales import GAUGES
 from leakkit.error_model.signatures import Signatures
-from leakkit.errors import HydraulicError
 from leakkit.hydraulics.engine import carried_settings, engine
-from leakkit.hydraulics.scenario import Scenario, Solution
-from leakkit.hydraulics.stepping import steps
+from leakkit.hydraulics.scenario import Solution
+from leakkit.hydraulics.stepping import first_day
 from leakkit.network import Network, graph
 from leakkit.network.sensors import Sensor
 from leakkit.placement.problem import Problem
@@ -28,13 +26,7 @@ def day_states(net: Network, count: int) -> list[Solution]:
 
     Whatever controls operate stays as it is in that hour, since SCADA would know of a change.
     """
-    hours: list[Solution] = []
-    try:
-        for solution in steps(net, np.arange(0, DAY, 3600), Scenario()):
-            hours.append(solution)
-    except HydraulicError:
-        if not hours:
-            raise
+    hours = first_day(net)[0]
     totals = [np.sum(one.scenario.demand) for one in hours]  # type: ignore[arg-type]
     parts = np.array_split(np.argsort(totals, kind="stable"), min(count, len(hours)))
     switched = graph.switched(net.model)

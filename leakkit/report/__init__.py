@@ -29,7 +29,7 @@ def write_report(result: Any, path: PathLike, *, crs: str | int | None = None) -
     """
     page = page_of(result)
     wgs84 = None if crs is None or page.net is None else geojson.to_wgs84(page.net, crs)
-    _write(path, html_page.report_html(page, wgs84))
+    _files.write_text(path, html_page.report_html(page, wgs84))
 
 
 def write_geojson(result: Any, path: PathLike, *, crs: str | int | None = None) -> None:
@@ -48,7 +48,7 @@ def write_geojson(result: Any, path: PathLike, *, crs: str | int | None = None) 
     page = page_of(result)
     if page.net is None or page.features is None:
         raise OptionError(f"A {type(result).__name__} has no pipes or sensors to write as GeoJSON.")
-    _write(path, geojson.collection(page.net, page.features, crs))
+    _files.write_text(path, geojson.collection(page.net, page.features, crs))
 
 
 def plot(result: Any, what: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
@@ -71,8 +71,3 @@ def plot(result: Any, what: str | None = None, *, ax: "Axes | None" = None) -> "
 
 def notebook_html(result: Any) -> str:
     return html_page.notebook_html(page_of(result))
-
-
-def _write(path: PathLike, text: str) -> None:
-    with _files.atomic(path) as partial:
-        partial.write_text(text, encoding="utf-8", newline="\n")

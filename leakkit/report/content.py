@@ -92,26 +92,18 @@ Figure = Map | Chart
 
 @dataclass(frozen=True, eq=False)
 class Page:
-    """One result, ready to be shown.
-
-    Attributes:
-        figures: By the name that `.plot()` takes. The first is its default, and stands under the answer.
-        tables: The first follows the first figure. The others follow the charts.
-        warnings, notices: Both stand under the answer. `notes` and `assumptions` end the page.
-        extra: Figures that only `.plot()` draws.
-        by_sensor: The figure for a name that is in neither.
-    """
+    """One result, ready to be shown."""
 
     title: str
     answer: str
-    figures: Mapping[str, Figure]
-    tables: Sequence[Table] = ()
+    figures: Mapping[str, Figure]  # by the name that `.plot()` takes; the first is its default, and follows the answer
+    tables: Sequence[Table] = ()  # the first follows the first figure, and the others follow the charts
     facts: Mapping[str, str] = field(default_factory=dict)
-    warnings: Sequence[str] = ()
+    warnings: Sequence[str] = ()  # these and the notices stand under the answer
     notices: Sequence[str] = ()
-    notes: Sequence[str] = ()
+    notes: Sequence[str] = ()  # these and the assumptions end the page
     assumptions: Sequence[str] = ()
     net: Network | None = None
     features: Features | None = None
-    extra: Mapping[str, Figure] = field(default_factory=dict)
-    by_sensor: Callable[[str], Figure] | None = None
+    extra: Mapping[str, Figure] = field(default_factory=dict)  # figures that only `.plot()` draws
+    by_sensor: Callable[[str], Figure] | None = None  # the figure for any other name

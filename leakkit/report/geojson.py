@@ -1,14 +1,14 @@
 """GeoJSON for QGIS and web maps, and the conversion to longitude and latitude."""
 
 import json
-import warnings
 from typing import Any
 
 import numpy as np
 
+from leakkit._checks import warn
 from leakkit._json import plain
 from leakkit._types import Array
-from leakkit.errors import LeakkitWarning, OptionError
+from leakkit.errors import OptionError
 from leakkit.network import Network
 from leakkit.report.content import Features
 from leakkit.report.geometry import Geometry, from_file
@@ -52,7 +52,7 @@ def _warn_if_far(system: Any, east: float, north: float, what: str) -> None:
     is_aside = (east - area.west + _AREA_MARGIN) % 360 > width + 2 * _AREA_MARGIN
     if is_aside or not area.south - _AREA_MARGIN <= north <= area.north + _AREA_MARGIN:
         where = f"at latitude {north:.2f} and longitude {east:.2f}, outside the area of {system.name}"
-        warnings.warn(f"{what} {where}. Check the code.", LeakkitWarning, stacklevel=2)
+        warn(f"{what} {where}. Check the code.")
 
 
 def collection(net: Network, features: Features, crs: str | int | None) -> str:

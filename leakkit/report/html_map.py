@@ -52,18 +52,11 @@ def _panel(name: str, title: str, figure: Map) -> Markup:
     buttons = [("in", "+", "Zoom in"), ("out", "−", "Zoom out"), ("whole", "All", "Show the whole network")]
     if name == "close":
         buttons.append(("close", title, f"Show the {title.lower()}"))
-    return tag(
-        "div",
-        tag("canvas", tabindex=0, role="img", aria_label=f"{title}. {figure.title}. Arrow keys move; + and - zoom."),
-        tag(
-            "div",
-            (tag("button", text, type="button", data_go=go, title=hint, aria_label=hint) for go, text, hint in buttons),
-            class_="buttons",
-        ),
-        tag("div", class_="tip", role="status", hidden=""),
-        class_="panel",
-        data_view=name,
-    )
+    label = f"{title}. {figure.title}. Arrow keys move; + and - zoom."
+    canvas = tag("canvas", tabindex=0, role="img", aria_label=label)
+    bar = (tag("button", text, type="button", data_go=go, title=hint, aria_label=hint) for go, text, hint in buttons)
+    tip = tag("div", class_="tip", role="status", hidden="")
+    return tag("div", canvas, tag("div", bar, class_="buttons"), tip, class_="panel", data_view=name)
 
 
 def _swatch(layer: Layer) -> Markup:

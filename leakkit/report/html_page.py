@@ -62,7 +62,8 @@ def notebook_html(page: Page) -> str:
 
 
 def _document(title: str, *body: Markup) -> str:
-    css, script = (_asset(name) for name in ("page.css", "map.js"))
+    assets = resources.files("leakkit.report") / "assets"
+    css, script = (Markup((assets / name).read_text(encoding="utf-8")) for name in ("page.css", "map.js"))
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     # The browser itself then refuses any request, and any script but ours.
     policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
@@ -74,10 +75,6 @@ def _document(title: str, *body: Markup) -> str:
         + "\n".join(body)
         + f"\n</main>\n{tag('script', script)}\n</body>\n</html>\n"
     )
-
-
-def _asset(name: str) -> Markup:
-    return Markup(resources.files("leakkit.report").joinpath("assets", name).read_text(encoding="utf-8"))
 
 
 def _figure(figure: Figure) -> Markup:

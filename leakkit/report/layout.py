@@ -1,6 +1,7 @@
 """Positions for nodes that have no coordinates. Points are complex numbers, x + iy."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +10,7 @@ from scipy.sparse import csgraph, linalg
 from leakkit._types import Array
 from leakkit.epanet.model import Model
 from leakkit.network import graph
+from leakkit.search.subsets import farthest_first
 
 _MAX_PAIRS = 400_000  # of node and pivot; a time budget for one iteration
 _MIN_PIVOTS, _MAX_PIVOTS = 8, 300  # our estimates
@@ -57,15 +59,12 @@ def fill_missing(model: Model, points: Array) -> Array:
 
 def _pivots(model: Model) -> tuple[Array, Array]:
     """Nodes far from one another, and the distance of every node (rows) from each."""
-    size = len(model.nodes.id)
-    pivots, rows, nearest = [], [], np.full(size, np.inf)
-    for _ in range(min(size, np.clip(_MAX_PAIRS // size, _MIN_PIVOTS, _MAX_PIVOTS))):
-        pivots.append(int(nearest.argmax()))
-        rows.append(graph.node_distances(model, np.array(pivots[-1:]), through_valves=True)[0])
-        nearest = np.minimum(nearest, rows[-1])
-    distance = np.array(rows).T
+    size, metres = len(model.nodes.id), partial(graph.node_distances, model, through_valves=True)
+    count = min(size, int(np.clip(_MAX_PAIRS // size, _MIN_PIVOTS, _MAX_PIVOTS)))
+    pivots = np.array(farthest_first(lambda node: metres(np.array([node]))[0], count))
+    distance = metres(pivots).T
     # Parts that no link joins are drawn a little farther apart than any joined nodes.
-    return np.array(pivots), np.nan_to_num(distance, posinf=1.2 * distance[np.isfinite(distance)].max())
+    return pivots, np.nan_to_num(distance, posinf=1.2 * distance[np.isfinite(distance)].max())
 
 
 def _scatter(count: int) -> Array:

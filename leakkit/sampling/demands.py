@@ -87,12 +87,7 @@ class DemandNoise:
 
     @classmethod
     def of(
-        cls,
-        net: Network,
-        cv: Spread = USUAL_CV,
-        correlation: float = 0.0,
-        length: float | None = None,
-        groups: Groups | None = None,
+        cls, net: Network, cv: Spread, correlation: float = 0, length: float | None = None, groups: Groups | None = None
     ) -> "DemandNoise":
         if length is not None and groups is not None:
             raise OptionError("Give correlation_length or groups, not both.")

@@ -21,7 +21,7 @@ from leakkit.hydraulics.scenario import Scenario
 from leakkit.hydraulics.stepping import steps
 from leakkit.network import Network, graph
 from leakkit.network.calendar import Moment
-from leakkit.network.sensors import Sensor
+from leakkit.network.sensors import Sensor, at_junctions
 from leakkit.network.tanks import Tanks
 from leakkit.scada import Scada
 
@@ -32,24 +32,16 @@ _LARGEST_CORRECTION = 0.1  # of that total; our estimate
 
 @dataclass(frozen=True, eq=False)
 class ObservedSteps:
-    """A row per step of `seconds`. NaN stands for what is not known.
-
-    Attributes:
-        end_head: Of each reservoir and tank; only tanks are compared.
-        end_open: For each of `starts.links`, 1 if it is open at the end and 0 if it is closed.
-        zone: Each node's column in `totals`.
-        totals: All that leaves each zone through its junctions and leaks (m³/s).
-        metered: The demand of each of the junctions `meters`.
-    """
+    """A row per step of `seconds`. NaN stands for what is not known."""
 
     starts: Starts
     seconds: int
-    end_head: Array
-    end_open: Array
-    zone: Array
-    totals: Array
-    meters: Array
-    metered: Array
+    end_head: Array  # of each reservoir and tank; only tanks are compared
+    end_open: Array  # for each of `starts.links`, 1 if it is open at the end and 0 if it is closed
+    zone: Array  # each node's column in `totals`
+    totals: Array  # all that leaves each zone through its junctions and leaks (m³/s)
+    meters: Array  # junctions with a customer meter
+    metered: Array  # their demands
 
 
 def observe_steps(
@@ -138,12 +130,7 @@ class _Balance:
     def _run(self, starts: Starts, demand: Array, n_rows: int) -> tuple[Array, Array]:
         """What leaves each junction, and the totals that `n_rows` rows of readings would give."""
         reports = np.unique(np.linspace(0, self._seconds, min(n_rows, _MOST_ROWS) + 1).round())
-        asked = [*self._meters, *outlets(self._net)]
+        asked = [*self._meters, *at_junctions(self._net, "demand")]
         traces = run_many(self._net, starts, reports, lambda runs, *_: Changes(demand=demand[runs]), asked)
         flows, outflow = np.split(traces.readings[:, :-1].mean(axis=1), [len(self._meters)], axis=1)
         return outflow, self.totals(flows, traces.head[:, 0], traces.head[:, -1])
-
-
-def outlets(net: Network) -> list[Sensor]:
-    """Sensors for all that leaves at each junction."""
-    return [Sensor("demand", name, at) for at, name in enumerate(net.junction_ids)]

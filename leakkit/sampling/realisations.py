@@ -15,10 +15,10 @@ from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.runs import Traces, run_many, same_leaks
 from leakkit.hydraulics.scenario import Outflow
 from leakkit.network import Network
-from leakkit.network.sensors import Sensor
+from leakkit.network.sensors import Sensor, at_junctions
 from leakkit.network.tanks import Tanks
 from leakkit.sampling.demands import DemandNoise, Totals
-from leakkit.sampling.observed_steps import ObservedSteps, outlets
+from leakkit.sampling.observed_steps import ObservedSteps
 
 LEVEL_TOLERANCE = 0.01  # of a tank's range: the thesis's example of its ttol
 CAUSES = ("total", "unsolved", "status", "level", "pressure")
@@ -31,21 +31,14 @@ _BALANCE_TOLERANCE, _BALANCE_ROUNDS = 1e-5, 12  # share of a zone's total, and t
 
 @dataclass(frozen=True, eq=False)
 class Realisations:
-    """Steps × realisations × (sensors or leaks), with NaN for those that were not found.
+    """Steps × realisations × (sensors or leaks), with NaN for those that were not found."""
 
-    Attributes:
-        readings, end_readings: At the start and at the end of the step, both under the step's demands.
-        accepted: For each step, how many of those tried agreed with it. It can be more than were asked for.
-        rejected: For each step, how many were rejected for each of `CAUSES`.
-        blame: For each step, the link, tank or junction at fault in the latest rejection, or "".
-    """
-
-    readings: Array
-    end_readings: Array
+    readings: Array  # at the start of the step
+    end_readings: Array  # at its end, still under the step's demands
     leak_flow: Array
-    accepted: Array
-    rejected: Array
-    blame: list[str]
+    accepted: Array  # for each step, how many of those tried agreed with it; it can be more than were asked for
+    rejected: Array  # for each step, how many were rejected for each of `CAUSES`
+    blame: list[str]  # for each step, the link, tank or junction at fault in the latest rejection, or ""
 
     @property
     def tried(self) -> Array:
@@ -173,8 +166,8 @@ class _Judge:
             *(Sensor("pressure", model.nodes.id[node], node) for node in self._customers.tolist()),
         ]
         self._cuts = np.cumsum([len(sensors), len(observed.starts.links)])
-        leaky = model.nodes.emitter.any() or model.links.leak_area.any() or model.links.leak_expansion.any()
-        self._outlets = outlets(net) if leaky or model.options.pressure_driven else []
+        leaky = model.has_emitters or model.has_leakage
+        self._outlets = at_junctions(net, "demand") if leaky or model.options.pressure_driven else []
         zones = np.arange(observed.totals.shape[1] + len(observed.meters))
         # A meter reads at the start of its pipe, so a leak in that pipe belongs to the zone at its end.
         sites = np.array([leak.node if leak.link < 0 else model.links.end[leak.link] for leak in leaks], dtype=int)

@@ -65,9 +65,7 @@ def set_rows_aside(block: Block, positions: Array, reason: str, log: ReadLog) ->
         grid = block.grid
         log.set_aside(ALL_SENSORS, f"row {reason}", np.full(len(positions), NO_TIME), grid.source)
         rows = some(np.sort(block.rows[positions]) + grid.first_row)
-        log.notes.append(
-            f"{grid.source}: set aside {grid.row_word}{'s' if len(positions) > 1 else ''} {rows}: {reason}."
-        )
+        log.notes.append(f"{grid.source}: set aside {grid.row_word}{'s' * (len(positions) > 1)} {rows}: {reason}.")
 
 
 def _short_rows(block: Block, keep: Array, columns: dict[int, Numbers], wide: bool) -> Array:

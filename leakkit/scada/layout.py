@@ -141,9 +141,8 @@ def _tag_column(block: Block, rest: list[int], names: Names) -> int | None:
 
 
 def _numbers(block: Block, cells: list[Cells], options: Options) -> list[Numbers]:
-    return read_numbers(
-        cells, block.place, decimal=options.decimal, separator=block.grid.separator, missing=options.missing_words
-    )
+    separator, missing = block.grid.separator, options.missing_words
+    return read_numbers(cells, block.place, decimal=options.decimal, separator=separator, missing=missing)
 
 
 def _wide(

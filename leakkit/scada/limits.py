@@ -18,10 +18,7 @@ PACKING_RATIO = 200
 
 
 def check_shape(name: str, rows: int, columns: int, *, cells: int | None = None) -> None:
-    for count, limit, what in [
-        (rows, ROWS, "rows"),
-        (columns, COLUMNS, "columns"),
-        (rows * columns, cells or CELLS, "cells"),
-    ]:
+    sizes = {"rows": (rows, ROWS), "columns": (columns, COLUMNS), "cells": (rows * columns, cells or CELLS)}
+    for what, (count, limit) in sizes.items():
         if count > limit:
             raise ScadaError(f"{name}: {count:,} {what} are more than the limit of {limit:,}.")

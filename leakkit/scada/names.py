@@ -12,8 +12,7 @@ from functools import cached_property
 from leakkit._checks import some, suggest
 from leakkit.errors import OptionError, ScadaError
 from leakkit.network import Network
-from leakkit.network.sensors import KINDS, LINK_KINDS, Sensor, find_sensor
-from leakkit.network.units import default_unit
+from leakkit.network.sensors import KINDS, LINK_KINDS, Sensor, default_unit, find_sensor
 from leakkit.scada import units as unit_table
 from leakkit.scada.spelling import is_above_datum, kind_and_unit, kind_named, split_unit, title_says, unit_named
 

@@ -76,12 +76,9 @@ def read_scada(
     if not sources:
         raise OptionError("No SCADA file was given.")
     missing_numbers, missing_words = _missing(missing)
-    options = Options(
-        date_order if date_order is None else choice("--date-order (date_order=)", str(date_order).lower(), ORDERS),
-        decimal if decimal is None else choice("--decimal (decimal=)", decimal, ".,"),
-        missing_words,
-        encoding,
-    )
+    order = date_order if date_order is None else choice("--date-order (date_order=)", str(date_order).lower(), ORDERS)
+    decimal = decimal if decimal is None else choice("--decimal (decimal=)", decimal, ".,")
+    options = Options(order, decimal, missing_words, encoding)
     elements, log = Elements(net), ReadLog()
     table = {} if sensors is None else read_sensor_table(sensors, elements, log, encoding=encoding, decimal=decimal)
     names = Names(elements, table, _units(units), [str(pattern) for pattern in _listed(ignore)])

@@ -1,6 +1,7 @@
 """The table that maps a utility's own tags to kind, element, unit and accuracy."""
 
 import math
+from typing import Any
 
 from leakkit._checks import some
 from leakkit.errors import ScadaError
@@ -22,17 +23,9 @@ _ALIASES |= {"sigma": "accuracy", "sd": "accuracy", "std": "accuracy"}
 def read_sensor_table(
     source: Source, elements: Elements, log: ReadLog, *, encoding: str | None, decimal: str | None
 ) -> dict[str, Entry]:
-    table = read_table(
-        source,
-        required=["element"],
-        text=["tag", "kind", "element", "unit"],
-        numbers=["accuracy"],
-        aliases=_ALIASES,
-        encoding=encoding,
-        decimal=decimal,
-        small=["accuracy"],
-    )
-    if unused := [name for name in table if name not in ("tag", "kind", "element", "unit", "accuracy")]:
+    kinds: dict[str, Any] = {"text": ["tag", "kind", "element", "unit"], "numbers": ["accuracy"], "small": ["accuracy"]}
+    table = read_table(source, required=["element"], aliases=_ALIASES, encoding=encoding, decimal=decimal, **kinds)
+    if unused := [name for name in table if name not in kinds["text"] + kinds["numbers"]]:
         log.notes.append(
             f"The sensor table's column {some(unused)} is not used; only tag, kind, element, unit and accuracy are."
         )

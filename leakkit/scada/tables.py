@@ -51,10 +51,8 @@ def read_table(
         raise ScadaError(f"{source}: the workbook is empty.")
     grid, header, rows = max(tables, key=lambda table: sum(name in table[1] for name in known.values()))
     if absent := [name for name in required if name not in header]:
-        raise ScadaError(
-            f"{grid.source}: no column is named {some(absent)}; found {some(filter(None, header), 8) or 'none'}.",
-            absent,
-        )
+        present = some(filter(None, header), 8) or "none"
+        raise ScadaError(f"{grid.source}: no column is named {some(absent)}; found {present}.", absent)
     if twice := [name for name, count in Counter(header).items() if name and count > 1]:
         raise ScadaError(f"{grid.source}: more than one column is named {some(twice)}.", twice)
     last = max((position for position, name in enumerate(header) if name), default=-1)

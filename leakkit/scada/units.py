@@ -1,9 +1,9 @@
 """The units in which each kind of sensor can report, and their factors to SI."""
 
+from leakkit.epanet.units import FLOW_UNITS, LENGTH_UNITS, pressure_units
 from leakkit.errors import ScadaError
 from leakkit.network import Network
-from leakkit.network.sensors import Sensor
-from leakkit.network.units import FLOW_UNITS, LENGTH_UNITS, default_unit, pressure_units, quantity
+from leakkit.network.sensors import Sensor, default_unit, quantity
 from leakkit.scada.spelling import unit_named
 
 LENGTHS = LENGTH_UNITS | {"cm": 0.01, "mm": 0.001, "in": LENGTH_UNITS["ft"] / 12}

@@ -9,9 +9,9 @@ from leakkit._types import Array
 
 # The usual settings: α penalises large sets, β makes masses softer, and δ is the distance of an outlier.
 _ALPHA, _BETA, _DELTA = 1, 2, 10
-# These three are our estimates.
+# These are our estimates.
 _ALL_SETS_UP_TO = 6  # clusters; beyond it only singletons, pairs and the whole set, as there are 2^c sets
-_MAX_ITERATIONS = 200
+_STARTS, _MAX_ITERATIONS = 3, 200
 _TOLERANCE = 1e-5  # relative change of the cost
 
 
@@ -35,10 +35,10 @@ class Partition:
         return float(nonspecificity.mean() / most) if most else np.nan
 
 
-def evidential_c_means(points: Array, clusters: int, *, starts: int = 3, seed: int = 0) -> Partition:
+def evidential_c_means(points: Array, clusters: int, *, seed: int = 0) -> Partition:
     """The partition of least cost from several starts."""
     random, sets = np.random.default_rng(seed), _sets(clusters)
-    found = [_iterate(points, _initial_centres(points, clusters, random), sets) for _ in range(starts)]
+    found = [_iterate(points, _initial_centres(points, clusters, random), sets) for _ in range(_STARTS)]
     return min(found, key=lambda partition: partition.cost)
 
 

@@ -25,15 +25,11 @@ _MAX_REDRAWS = 8  # further steps from a solution that was evaluated before; our
 
 @dataclass(frozen=True, eq=False)
 class Front:
-    """The feasible solutions that none found dominates, by ascending first objective.
-
-    Attributes:
-        effective_size: The largest, over the search, of the fewest solutions that had 99% of the chance of selection.
-    """
+    """The feasible solutions that none found dominates, by ascending first objective."""
 
     solutions: Array
     objectives: Array
-    effective_size: int
+    effective_size: int  # the largest, over the search, of the fewest solutions with 99% of the chance of selection
 
 
 def padds(

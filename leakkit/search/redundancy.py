@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from leakkit._compile import compiled
 from leakkit._types import Array
-from leakkit.search.compiled import compiled
 
 
 class Redundancy:
@@ -24,9 +24,8 @@ class Redundancy:
             raise ValueError("The system is not just-determined.")
         rows, columns = incidence.nonzero()
         heads = self._equation[columns]
-        arrows = sparse.csr_array(
-            (np.ones(len(rows))[rows != heads], (rows[rows != heads], heads[rows != heads])), incidence.shape
-        )
+        rows, heads = rows[rows != heads], heads[rows != heads]
+        arrows = sparse.csr_array((np.ones(len(rows)), (rows, heads)), incidence.shape)
         self._graph = [part.astype(np.uint32) for one in (arrows, arrows.tocsc()) for part in (one.indptr, one.indices)]
         self._classes = compiled(_classes, "i8[::1](u4[::1], u4[::1], u4[::1], u4[::1], i8[::1])")
 

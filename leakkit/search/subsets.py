@@ -9,11 +9,12 @@ import numpy as np
 
 from leakkit._types import Array
 
-Value = Callable[[Sequence[int]], float]
+Items = Sequence[int]
+Value = Callable[[Items], float]
 # The value of a subset with each of some other items added. It may be infinite for all but the best.
-Extend = Callable[[Sequence[int], Array], Array]
+Extend = Callable[[Items, Array], Array]
 # The value of a subset without each of its items.
-Shrink = Callable[[Sequence[int]], Array]
+Shrink = Callable[[Items], Array]
 Tick = Callable[[int], None]
 
 _ROUNDING = 1e-9  # relative, of a budget or a value
@@ -42,7 +43,7 @@ class Limits:
     def affords(self, cost: Array) -> Array:
         return cost <= self.budget * (1 + _ROUNDING)
 
-    def open_to(self, chosen: Sequence[int]) -> Array:
+    def open_to(self, chosen: Items) -> Array:
         """The items that can be added to `chosen`."""
         allowed = self.affords(self.costs + self.costs[list(chosen)].sum()) & (len(chosen) < self.count)
         allowed[list(chosen)] = False
@@ -57,13 +58,7 @@ def _no_tick(_: int) -> None:
 
 
 def forward(
-    value: Value,
-    extend: Extend,
-    limits: Limits,
-    *,
-    start: Sequence[int] = (),
-    per_cost: bool = False,
-    tick: Tick = _no_tick,
+    value: Value, extend: Extend, limits: Limits, *, start: Items = (), per_cost: bool = False, tick: Tick = _no_tick
 ) -> list[int]:
     """Add the best item for as long as one is allowed. If `per_cost`, the best is what gains most for its cost."""
     chosen = list(start)
@@ -78,7 +73,7 @@ def forward(
     return chosen
 
 
-def backward(shrink: Shrink, start: Sequence[int], *, tick: Tick = _no_tick) -> list[int]:
+def backward(shrink: Shrink, start: Items, *, tick: Tick = _no_tick) -> list[int]:
     """`start` in the order that comes of taking away, again and again, the item that is missed least. That is last."""
     left, gone = list(start), []
     while len(left) > 1:
@@ -101,7 +96,7 @@ def local_steps(limits: Limits, sweeps: int) -> int:
     return limits.most * (1 + sweeps) * (1 + limits.trades)
 
 
-def best_first(extend: Extend, chosen: Sequence[int]) -> list[int]:
+def best_first(extend: Extend, chosen: Items) -> list[int]:
     """`chosen` in the order in which each next item is the best of those that are left."""
     left, ordered = list(chosen), list[int]()
     while left:
@@ -117,7 +112,7 @@ def every_subset(limits: Limits, size: int) -> Iterator[Array]:
         yield block[limits.affords(limits.costs[block].sum(axis=1))]
 
 
-def branch_and_bound(value: Value, limits: Limits, start: Sequence[int]) -> list[int]:
+def branch_and_bound(value: Value, limits: Limits, start: Items) -> list[int]:
     """The best allowed subset, for a value that never rises when an item is added. `start` is one to beat.
 
     Depth first. No subset of the items that a branch still has is better than all of them together.
@@ -163,4 +158,14 @@ def _swapped(value: Value, extend: Extend, limits: Limits, chosen: list[int], sw
         else:
             chosen, settled = [*rest, chosen[0]], settled + 1
         tick(1)
+    return chosen
+
+
+def farthest_first(distances: Callable[[int], Array], count: int, first: int = 0) -> list[int]:
+    """`count` items, each the farthest from all before it. `distances` gives those from one item to every item."""
+    chosen, nearest = [first][:count], np.array(np.inf)
+    while len(chosen) < count:
+        nearest = np.minimum(nearest, distances(chosen[-1]))
+        nearest[chosen[-1]] = -1
+        chosen.append(int(nearest.argmax()))
     return chosen

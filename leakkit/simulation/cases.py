@@ -1,6 +1,6 @@
 """Many independent simulated leaks, on which methods are compared."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -88,9 +88,6 @@ class Cases:
         since = period.start + pd.Timedelta(seconds=self._reference)
         return Case(number, made.scada, since, tuple(made.leaks["pipe"]), tuple(made.leaks["flow"]), made)
 
-    def first(self, count: int) -> Iterator[Case]:
-        return (self[number] for number in range(count))
-
     def _leak(self, pipe: int, flow: float) -> Leak:
         name = self.net.link_ids[pipe]
         if not self._exponent:
@@ -101,12 +98,9 @@ class Cases:
 
 def _with_step(net: Network, step: int) -> Network:
     """The network with no stops between steps but those for controls and tanks."""
-    text = (
-        net.deck.text
-        + f"[TIMES]\nHYDRAULIC TIMESTEP {step} SECONDS\nPATTERN TIMESTEP 1000 DAYS\nREPORT TIMESTEP 1000 DAYS\n"
-    )
+    times = f"[TIMES]\nHYDRAULIC TIMESTEP {step} SECONDS\nPATTERN TIMESTEP 1000 DAYS\nREPORT TIMESTEP 1000 DAYS\n"
     model = replace(net.model, times=replace(net.model.times, step=step))
-    return replace(net, deck=replace(net.deck, text=text), model=model)
+    return replace(net, deck=replace(net.deck, text=net.deck.text + times), model=model)
 
 
 def _midpoint_pressures(net: Network) -> Array:

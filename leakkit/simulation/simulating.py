@@ -1,6 +1,5 @@
 """Simulated SCADA, from a network that differs from its model by stated amounts."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -10,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from leakkit import _files
-from leakkit._checks import number, some, whole
+from leakkit._checks import as_tuple, number, some, warn, whole
 from leakkit._json import plain
-from leakkit._progress import progress
+from leakkit._progress import tracked
 from leakkit._shown import Shown
 from leakkit._types import Array, PathLike
 from leakkit.epanet.model import DAY
-from leakkit.errors import LeakkitWarning, OptionError
+from leakkit.errors import OptionError
 from leakkit.hydraulics.engine import Engine
 from leakkit.hydraulics.leaks import Leak, LeakSet
 from leakkit.hydraulics.scenario import read
@@ -61,9 +60,8 @@ class Simulation(Shown):
 
     def to_dict(self) -> dict[str, Any]:
         """What `leakkit simulate --json` prints, but for its `files`, in L/s and m."""
-        leaks = self.leaks.assign(flow=1e3 * self.leaks["flow"]).rename(
-            columns={"flow": "flow_lps", "volume": "volume_m3"}
-        )
+        leaks = self.leaks.rename(columns={"flow": "flow_lps", "volume": "volume_m3"})
+        leaks["flow_lps"] *= 1e3
         readings = {"rows": len(self.scada.readings), "sensors": self.scada.readings.columns}
         return plain(readings | {"leaks": leaks, "closed": self.closed, "settings": self.settings})
 
@@ -142,28 +140,14 @@ def simulate(
         >>> len(leakkit.simulate(net, leaks=leak, step=3600).scada.readings)
         48
     """
-    net = load(net)
-    mismatch = Mismatch(
-        diameter_error=diameter_error,
-        roughness_error=roughness_error,
-        demand_error=demand_error,
-        pattern_error=pattern_error,
-        demand_cv=demand_cv,
-        town_cv=town_cv,
-        daily_cv=daily_cv,
-        season=season,
-        noise_m=noise_m,
-        offset_m=offset_m,
-        flow_noise=flow_noise,
-        decimals=decimals,
-        closed=(closed,) if isinstance(closed, str) else tuple(closed) if isinstance(closed, Iterable) else closed,
-    )
+    sizes = {name: value for name, value in locals().items() if name in vars(Mismatch())}  # the arguments it shares
+    net, mismatch = load(net), Mismatch(**sizes | {"closed": as_tuple(closed)})
     period = Period.checked(start, duration, step, mean_over)
     leaks = LeakSet(net, leaks).leaks
     for leak in leaks:
         if leak.start >= period.step * period.count:
             raise OptionError(f"The leak at {leak.pipe or leak.junction} starts after the simulation has ended.")
-    return run_town(net, chosen_sensors(net, sensors), leaks, period, mismatch, whole("seed", seed, 0), warn=True)
+    return run_town(net, chosen_sensors(net, sensors), leaks, period, mismatch, whole("seed", seed, 0), warns=True)
 
 
 @dataclass(frozen=True)
@@ -202,7 +186,7 @@ def run_town(
     seed: int | tuple[int, ...],
     *,
     engine: Engine | None = None,
-    warn: bool = False,
+    warns: bool = False,
 ) -> Simulation:
     """The work of `simulate`, on checked arguments."""
     if period.count * (len(sensors) + len(leaks) + 1) > _MOST_VALUES:
@@ -213,29 +197,22 @@ def run_town(
     demand = town.demands(clock, times[0], period.step)
     exact, lost = np.empty((period.count, len(sensors))), np.empty((period.count, len(leaks)))
     cut_off, dry = np.zeros(len(net.node_ids), dtype=bool), np.zeros(len(net.node_ids), dtype=bool)
-    with progress("Simulating", period.count) as advance:
-        run = steps(net, times, town.scenario(times[0]), leaks=placed, demand=demand, engine=engine)
-        for row, solution in enumerate(run):
-            exact[row], lost[row] = read(model, solution, sensors), solution.leak_flow
-            cut_off |= solution.cut_off
-            dry |= (solution.head < model.nodes.elevation) & (solution.outflow > 0) & (model.nodes.kind == "junction")
-            advance(1)
-    if warn:
+    run = steps(net, times, town.scenario(times[0]), leaks=placed, demand=demand, engine=engine)
+    for row, solution in tracked("Simulating", enumerate(run), period.count):
+        exact[row], lost[row] = read(model, solution, sensors), solution.leak_flow
+        cut_off |= solution.cut_off
+        dry |= (solution.head < model.nodes.elevation) & (solution.outflow > 0) & (model.nodes.kind == "junction")
+    if warns:
         warn_cut_off(net, cut_off)
         if (dry := dry & ~cut_off).any():
-            message = f"{net.name}: the simulated pressure falls below zero at {some(net.node_ids[dry])}."
-            warnings.warn(message, LeakkitWarning, stacklevel=3)
+            warn(f"{net.name}: the simulated pressure falls below zero at {some(net.node_ids[dry])}.")
     rows = clock[:: period.per_row]
     readings = town.rounded(period.means(town.measured(exact, sensors)), sensors)
     scada = Scada.from_si(pd.DataFrame(readings, rows, [sensor.label for sensor in sensors]), net)
     settings = {name: value for name, value in asdict(mismatch).items() if name != "closed"}
-    return Simulation(
-        scada,
-        _leak_table(leaks, lost, period),
-        pd.DataFrame(period.means(lost), scada.readings.index, placed.names),
-        tuple(net.link_ids[town.closed]),
-        pd.Series({"seed": seed, **settings}, dtype=object),
-    )
+    flows, closed = pd.DataFrame(period.means(lost), scada.readings.index, placed.names), net.link_ids[town.closed]
+    drawn = pd.Series({"seed": seed, **settings}, dtype=object)
+    return Simulation(scada, _leak_table(leaks, lost, period), flows, tuple(closed), drawn)
 
 
 def _delayed(leak: Leak, by: float) -> Leak:

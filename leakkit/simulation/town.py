@@ -1,6 +1,7 @@
 """The true network behind a simulation: how its pipes, demands and sensors differ from the model."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -13,8 +14,7 @@ from leakkit.epanet.model import CLOSED, DAY
 from leakkit.errors import OptionError
 from leakkit.hydraulics.scenario import Scenario
 from leakkit.network import Network, graph
-from leakkit.network.sensors import Sensor
-from leakkit.network.units import quantity
+from leakkit.network.sensors import Sensor, quantity
 
 _PEAK_DAY = 200  # of the year, when demand is highest: 19 July, for a northern summer
 _TOWN_CORRELATION_TIME = 2 * 3600  # s, of the factor on all demands: our estimate
@@ -67,28 +67,28 @@ class Town:
         held = dict.fromkeys(self.closed.tolist(), CLOSED)
         return Scenario(time, held=held, roughness=self.roughness, diameter=self.diameter)
 
-    def demands(self, clock: pd.DatetimeIndex, first: float, step: int) -> "Demands":
-        """The true demands of a run whose steps start at the wall-clock times `clock`, from model time `first`."""
+    def demands(self, clock: pd.DatetimeIndex, first: float, step: int) -> Callable[[float], Array]:
+        """The true demands at a model time that never goes back. Steps start at `clock`, the first at time `first`."""
         mismatch, random = self._mismatch, self._random
         day = (clock.normalize() - clock[0].normalize()).days.to_numpy()
         factor = _around_one(mismatch.daily_cv, random["day"].standard_normal(day[-1] + 1))[day]
         of_year = clock.day_of_year.to_numpy() + clock.hour.to_numpy() / 24
         factor *= 1 + mismatch.season * np.cos(2 * np.pi * (of_year - _PEAK_DAY) / 365.25)
         if mismatch.town_cv:
-            factor *= _around_one(
-                mismatch.town_cv, _autoregression(random["town"], len(clock), step / _TOWN_CORRELATION_TIME)
-            )
-        return Demands(self, factor, first, step)
+            wander = _autoregression(random["town"], len(clock), step / _TOWN_CORRELATION_TIME)
+            factor *= _around_one(mismatch.town_cv, wander)
+        model, row, noise = self._net.model, -1, np.empty(0)
 
-    def expected_demand(self, time: float) -> Array:
-        """Each junction's demand without the errors that change from step to step."""
-        model = self._net.model
-        hour = int((time + model.times.start_clock) % DAY // 3600)
-        return self.base_demands @ (model.factors(time) * self._hourly[hour])
+        def at(time: float) -> Array:
+            nonlocal row, noise
+            while row < max((time - first) // step, 0):  # noise holds for a step, as EPANET also stops in between
+                row, noise = row + 1, random["junction"].standard_normal(model.n_junctions)
+            hour = int((time + model.times.start_clock) % DAY // 3600)
+            demand = self.base_demands @ (model.factors(time) * self._hourly[hour])
+            # A negative demand is a supply, which does not vary with the customers' use.
+            return np.where(demand > 0, demand * _around_one(mismatch.demand_cv, noise) * factor[row], demand)
 
-    def demand_noise(self) -> Array:
-        """Each junction's multiplier for the next step."""
-        return _around_one(self._mismatch.demand_cv, self._random["junction"].standard_normal(self._net.n_junctions))
+        return at
 
     def measured(self, exact: Array, sensors: list[Sensor]) -> Array:
         """Readings with their offsets and noise. A meter on a stopped pump still reads 0."""
@@ -131,21 +131,6 @@ class Town:
             elif len(closed := [*closed, pipe]) == wanted:
                 return np.array(closed)
         raise OptionError(f"Only {len(closed)} pipes of {net.name} can be closed with a way round; got {wanted}.")
-
-
-class Demands:
-    """The true demands at a time, which must never go back. Noise holds for a step, as EPANET stops in between."""
-
-    def __init__(self, town: Town, factor: Array, first: float, step: int) -> None:
-        self._town, self._factor, self._first, self._step = town, factor, first, step
-        self._row, self._noise = 0, town.demand_noise()
-
-    def __call__(self, time: float) -> Array:
-        while self._row < (time - self._first) // self._step:
-            self._row, self._noise = self._row + 1, self._town.demand_noise()
-        demand = self._town.expected_demand(time)
-        # A negative demand is a supply, which does not vary with the customers' use.
-        return np.where(demand > 0, demand * self._noise * self._factor[self._row], demand)
 
 
 def _around_one(deviation: float, normal: Array) -> Array:

@@ -26,19 +26,13 @@ _UNREADABLE = (*_MISSHAPEN, EOFError, OSError, MemoryError, zipfile.BadZipFile, 
 
 @dataclass(frozen=True)
 class Format:
-    """A kind of file. Each file holds `name` under "format", its "version", and the keys of `schema`.
-
-    Attributes:
-        migrations: The first turns the content of version 1 into that of version 2, and so on.
-        header: The name of the array that holds the JSON in an .npz. None for a JSON file.
-        error: What a file that cannot be read raises.
-    """
+    """A kind of file. Each file holds `name` under "format", its "version", and the keys of `schema`."""
 
     name: str
     schema: dict[str, Any]
-    migrations: tuple[Callable[[dict[str, Any]], dict[str, Any]], ...] = ()
-    header: str | None = None
-    error: type[LeakkitError] = OptionError
+    migrations: tuple[Callable[[dict[str, Any]], dict[str, Any]], ...] = ()  # from version 1 to 2, and so on
+    header: str | None = None  # the name of the array that holds the JSON in an .npz; None for a JSON file
+    error: type[LeakkitError] = OptionError  # what a file that cannot be read raises
 
     @property
     def version(self) -> int:

@@ -121,6 +121,13 @@ def test_modelled_flows_agree_with_a_simulation(ltown, tmp_path):
     assert saved.euros == pytest.approx(exact.euros)
 
 
+def test_the_truth_of_a_newer_release_is_refused(line, tmp_path):
+    path = tmp_path / "truth.json"
+    path.write_text(json.dumps({"format": "leakkit simulation", "version": 99, "leaks": []}))
+    with pytest.raises(LeakkitError, match=r"truth\.json: this file has version 99, from a newer leakkit"):
+        score(line, [], path)
+
+
 def test_two_leaks_on_one_pipe_share_its_column_of_flows(line):
     flows = pd.DataFrame({"a0": [1e-3, 0, 2e-3, 2e-3]}, [day(n) for n in range(4)])
     result = score(line, [("a0", day(3))], leaks(("a0", 0, 1), ("a0", 2, 4)), leak_flows=flows)

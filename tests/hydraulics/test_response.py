@@ -162,7 +162,7 @@ def test_scenarios_that_share_rows_with_other_statuses(ltown, count):
     for at in range(9):
         exact = engine(ltown).solve(changes.scenario(base.scenario, at), accuracy=1e-8)
         np.testing.assert_allclose(found.readings[at], read(ltown.model, exact, sensors), atol=1e-5)
-    np.testing.assert_allclose(found.leak_flow, changes.leak_coefficient * found.leak_pressure**0.5, rtol=1e-6)
+        np.testing.assert_allclose(found.leak_flow[at], exact.leak_flow, rtol=1e-6)
 
 
 def test_leaks_when_no_row_has_the_statuses_of_the_base(ltown):
@@ -187,16 +187,17 @@ def test_leaks_that_all_change_a_status_need_epanet_only_once():
     np.testing.assert_allclose(found.readings[19], read(net.model, exact, sensors), atol=1e-4)
 
 
-def test_a_scenario_for_epanet_has_its_own_gradient_and_leak_pressure(ltown):
+def test_a_scenario_for_epanet_has_its_own_gradient_and_leak_flow(ltown):
     base, sensors = engine(ltown).solve(Scenario()), find_sensors(ltown, ["n1", "n54", "flow:p227", "setting:PUMP_1"])
     pump = int(ltown.find("link", ["PUMP_1"])[0])
     changes = Changes(setting={pump: [0.95, 0]}, leak_link=[[7], [7]], leak_coefficient=[[2e-4], [2e-4]])
     found = respond(ltown, base, changes, sensors, gradient=True)
     assert found.by_epanet.tolist() == [False, True]
     assert found.readings[:, 3].tolist() == [0.95, 0]
-    np.testing.assert_allclose(found.leak_flow, 2e-4 * found.leak_pressure**0.5, rtol=1e-6)
     for at in range(2):
-        expected = linearise(ltown, engine(ltown).solve(changes.scenario(base.scenario, at)), sensors)
+        exact = engine(ltown).solve(changes.scenario(base.scenario, at))
+        np.testing.assert_allclose(found.leak_flow[at], exact.leak_flow, rtol=1e-6)
+        expected = linearise(ltown, exact, sensors)
         for name, values in vars(expected).items():
             np.testing.assert_allclose(getattr(found.gradient, name)[at], values, rtol=1e-3, atol=1e-4, err_msg=name)
 

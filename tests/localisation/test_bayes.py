@@ -1,5 +1,6 @@
 from dataclasses import replace
 from functools import cache
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -139,7 +140,7 @@ def test_the_search_area_is_honest():
         net, [(0.0004, 0.002)], sensors=["J0_4", "J4_0", "J3_3", "T", "IN", "PUMP"], reference=DAY / 4, duration=DAY / 4
     )
     held = []
-    for case in cases.first(40):
+    for case in islice(cases, 40):
         area = leakkit.locate(net, case.scada, since=case.since, level=0.6).search_area
         held.append(case.pipes[0] in area.pipes)
     assert 0.5 <= np.mean(held) <= 0.88

@@ -38,7 +38,7 @@ def test_kept_realisations_end_as_observed_on_epanet(net3):
     scada = observed(net3, 0, start="2024-01-01 02:00")
     steps = observe_steps(net3, scada, scada.readings.index[:1], 3600)
     demands = find_sensors(net3, [f"demand:{name}" for name in net3.junction_ids])
-    found = realise(net3, steps, DemandNoise.of(net3), 20, demands, tolerance=0.001)
+    found = realise(net3, steps, DemandNoise.of(net3, 0.3), 20, demands, tolerance=0.001)
     assert 0 < found.accepted[0] < found.tried[0]
     tanks, nodes = scada.readings.filter(like="level"), net3.model.nodes
     first = leakkit.hydraulics.scenario.Scenario(7200, head=steps.starts.head[0])
@@ -53,7 +53,7 @@ def test_the_true_pressure_has_a_uniform_rank_among_the_realisations():
     net = town(PUMPED.replace(" 8 0", " 20 0"), SWITCHED)
     scada = observed(net, ["b", "t", "pump"], duration=301 * 3600)
     steps = observe_steps(net, scada, scada.readings.index[:-1], 3600)
-    found = realise(net, steps, DemandNoise.of(net), 40, find_sensors(net, ["b"]))
+    found = realise(net, steps, DemandNoise.of(net, 0.3), 40, find_sensors(net, ["b"]))
     matched = found.accepted >= 40
     ranks = (found.readings[:, :, 0] < scada.readings["pressure:b"].to_numpy()[:-1, None]).mean(axis=1)
     assert matched.mean() > 0.98
@@ -69,7 +69,7 @@ def test_totals_from_hourly_rows_are_true_or_unknown_while_pumps_switch(ctown):
     found = steps.totals[:, np.unique(zone)]
     assert np.isfinite(found).mean() > 0.6
     np.testing.assert_allclose(found[np.isfinite(found)], true[np.isfinite(found)], rtol=0.02, atol=1e-6)
-    assert (realise(ctown, steps, DemandNoise.of(ctown), 5, []).accepted >= 5).all()
+    assert (realise(ctown, steps, DemandNoise.of(ctown, 0.3), 5, []).accepted >= 5).all()
 
 
 def test_a_bypass_follows_its_measured_pump(net3):

@@ -36,7 +36,7 @@ def test_a_general_minimiser_cannot_lower_the_cost():
 
 
 def test_many_clusters_keep_to_singletons_pairs_and_the_whole():
-    assert len(evidential_c_means(BLOBS, 10, starts=1).sets) == 10 + 45 + 1
+    assert len(evidential_c_means(BLOBS, 10).sets) == 10 + 45 + 1
 
 
 def test_points_that_are_all_alike():

@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
+from leakkit.search import subsets
 from leakkit.search.subsets import Limits, backward, best_first, branch_and_bound, every_subset, forward, local_search
 
 
@@ -59,3 +60,10 @@ def test_both_orders_rank_additive_items_by_worth():
 
 def test_rounding_does_not_break_a_budget():
     assert Limits(5, np.full(5, 0.1), 0.3).most == 3
+
+
+@pytest.mark.parametrize("count", [0, 1, 4, 7])
+def test_each_next_item_is_the_farthest_from_those_before_it(count):
+    places = np.array([0, 1, 3, 10, 10, 4.9, 7.2])
+    chosen = subsets.farthest_first(lambda at: abs(places - places[at]), count)
+    assert chosen == [0, 3, 5, 6, 2, 1, 4][:count]

@@ -1,4 +1,5 @@
 import json
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -165,7 +166,7 @@ def test_a_case_depends_only_on_its_number(net3):
     def series():
         return Cases(net3, [(0.01, 0.02), 0.03], reference=6 * 3600, duration=3 * 3600)
 
-    cases = list(series().first(4))
+    cases = list(islice(series(), 4))
     pd.testing.assert_frame_equal(cases[3].scada.readings, series()[3].scada.readings)
     assert len({case.pipes for case in cases}) == len({case.since for case in cases}) == 4
     for case in cases:

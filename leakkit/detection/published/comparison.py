@@ -12,6 +12,7 @@ from leakkit._shown import Shown
 from leakkit.detection.published.experiment.scenarios import known_steps, state_sensors
 from leakkit.detection.published.pressures import junction_sensors
 from leakkit.detection.published.sign.schedule import pair_seconds
+from leakkit.detection.published.sign.statistics import TIE
 from leakkit.errors import HydraulicError, OptionError, ScadaError
 from leakkit.hydraulics.leaks import Leak, LeakSet
 from leakkit.hydraulics.runs import Starts, run_many, same_leaks
@@ -67,7 +68,9 @@ class PressureComparison(Shown):
         if junction not in self.summary.index:
             raise OptionError(f"Junction {junction!r} was not among the sensors compared.", [str(junction)])
         samples = {name: getattr(self, name)[junction].dropna() for name in ("with_leak", "without_leak")}
-        edges = np.histogram_bin_edges(pd.concat(samples), whole("bins", bins, 1, 10**5))
+        low, high = pd.concat(samples).agg(["min", "max"])
+        margin = 0.0 if high - low > TIE else 0.5  # m; beside a valve, only the solver's last digits vary
+        edges = np.linspace(low - margin, high + margin, whole("bins", bins, 1, 10**5) + 1)
         counts = {name: np.histogram(values, edges)[0] for name, values in samples.items()}
         return pd.DataFrame({"low": edges[:-1], "high": edges[1:], **counts})
 

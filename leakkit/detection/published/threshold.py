@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._checks import choice, number, whole
-from leakkit._progress import progress
+from leakkit._progress import tracked
 from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.detection.problem import Alarms, Event, Problem
@@ -66,14 +66,12 @@ def _nominal(net: Network, times: Array, sensors: list[Sensor], leak: LeakSize, 
     """Times × sensors: what the model reads, and the thresholds."""
     leaks, nominal, limits = leak.at(np.array([-1, *(sensor.index for sensor in sensors)])), [], []
     switched = graph.switched(net.model)
-    with progress("Setting thresholds", len(times)) as advance:
-        for state in steps(net, times, Scenario()):
-            held = replace(state.scenario, held=carried_settings(state, switched))
-            readings = respond(net, replace(state, scenario=held), leaks, sensors).readings
-            drops = readings[0] - readings[1:]
-            nominal.append(readings[0])
-            limits.append(np.diag(drops) if kind == "own" else np.fmax.reduce(drops, axis=1))
-            advance(1)
+    for state in tracked("Setting thresholds", steps(net, times, Scenario()), len(times)):
+        held = replace(state.scenario, held=carried_settings(state, switched))
+        readings = respond(net, replace(state, scenario=held), leaks, sensors).readings
+        drops = readings[0] - readings[1:]
+        nominal.append(readings[0])
+        limits.append(np.diag(drops) if kind == "own" else np.fmax.reduce(drops, axis=1))
     return np.array(nominal), np.array(limits)
 
 
@@ -144,13 +142,11 @@ def threshold_ratios(
         limits[sites] = np.c_[drops[np.arange(len(sites)), sites], np.fmax.reduce(drops[:, fleet], axis=1)]
         flows[sites] = lost[:, 0]
     reached, alarms, solved = np.zeros_like(limits), np.zeros(2), 0
-    with progress("Solving", whole("count", count, 1, 10**9)) as advance:
-        for first in range(0, count, size):
-            drops = step.drops(Changes(demand=noise.draw(step.demand, min(size, count - first), random)))[0]
-            over = drops[:, :, None] >= np.maximum(limits, TIE)
-            reached, alarms = reached + over.sum(axis=0), alarms + over[:, fleet].any(axis=1).sum(axis=0)
-            solved += int(np.isfinite(drops).any(axis=1).sum())
-            advance(len(drops))
+    for first in tracked("Solving", range(0, whole("count", count, 1, 10**9), size), -(-count // size)):
+        drops = step.drops(Changes(demand=noise.draw(step.demand, min(size, count - first), random)))[0]
+        over = drops[:, :, None] >= np.maximum(limits, TIE)
+        reached, alarms = reached + over.sum(axis=0), alarms + over[:, fleet].any(axis=1).sum(axis=0)
+        solved += int(np.isfinite(drops).any(axis=1).sum())
     if not solved:
         raise HydraulicError(f"{net.name}: no scenario with random demands has a solution.")
     shares = np.where(np.isnan(limits), np.nan, reached / solved)

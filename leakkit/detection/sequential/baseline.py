@@ -43,9 +43,8 @@ class Baseline:
 
     def shapes(self, rows: Channels) -> Array:
         """Each zone's usual demand in each row."""
-        return (
-            rows.pattern + self.weekly_profile[rows.week_hour, self.weekly_profile.shape[1] - rows.pattern.shape[1] :]
-        )
+        gauges = self.weekly_profile.shape[1] - rows.pattern.shape[1]
+        return rows.pattern + self.weekly_profile[rows.week_hour, gauges:]
 
 
 def steps(rows: Channels, change_points: Sequence[int]) -> Array:

@@ -75,22 +75,16 @@ class Window:
         rows, gauges, loads = self.rows, self._gauges, self._model.loads
         size, information = np.empty((2, len(spans), rows.values.shape[1]))
         residual = rows.values[:, :gauges] - self._baseline.weekly_profile[rows.week_hour, :gauges]
-        size[:, :gauges], information[:, :gauges], load = contrasts(
-            self._design, residual, self._weights[:, 0], profiles, rows.load
-        )
+        weight = self._weights[:, 0]
+        size[:, :gauges], information[:, :gauges], load = contrasts(self._design, residual, weight, profiles, rows.load)
         noise = self._noise(spans)
         for zone, shape in enumerate((self._shapes / self._size).T[:, :, None]):
             at = gauges + zone
             # More demand is more of the pattern, while a leak runs by day and night alike.
             season = (_SEASONAL_CHANGE * self._size[zone]) ** 2 * spans / _WEEK if self.slow else 1e-30
-            size[:, at], information[:, at] = nuisance_contrasts(
-                np.c_[self._own, self._season * shape],
-                rows.values[:, at],
-                self._weights[:, 1 + zone],
-                profiles,
-                profiles * shape,
-                noise[:, at, at] / season,
-            )
+            series = np.c_[self._own, self._season * shape], rows.values[:, at], self._weights[:, 1 + zone]
+            precision = noise[:, at, at] / season
+            size[:, at], information[:, at] = nuisance_contrasts(*series, profiles, profiles * shape, precision)
         # A gauge with gaps shares the error of the others, and has more of its own.
         common = information.copy()
         common[:, :gauges] = information[:, :gauges].max(axis=1, keepdims=True)

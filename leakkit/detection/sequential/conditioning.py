@@ -92,15 +92,10 @@ class Problems:
         self.predict, self.demand = Predictor(conditions), conditions.demands(conditions.points)
         self.names = [f"{one.kind} {one.index}" for one in conditions.inputs]
         self.total, self._usual = mean_demands(model).clip(0).sum() or 1e-3, unmetered_demands(conditions)
-        zones = Zones(
-            model, [*readings.indices("flow"), *(one.index for one in conditions.inputs if one.kind == "flow")]
-        )
-        self.members = _members(zones.label[: model.n_junctions], self._usual)
+        meters = [*readings.indices("flow"), *(one.index for one in conditions.inputs if one.kind == "flow")]
+        self.members = _members(Zones(model, meters).label[: model.n_junctions], self._usual)
         self.pattern = np.einsum("tj,zj->tz", self.demand.clip(0), self.members)
-
-    @property
-    def zone_spread(self) -> Array:
-        return _ZONE_STD_SHARES[0] * (self.members @ self._usual) + _ZONE_STD_SHARES[1] * self.total
+        self.zone_spread = _ZONE_STD_SHARES[0] * (self.members @ self._usual) + _ZONE_STD_SHARES[1] * self.total
 
     def fit(self, unknown: Sequence[int]) -> RowFit:
         return RowFit(self.predict, self.demand, unknown, self.members)

@@ -4,20 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from leakkit.detection.sequential import scanning
 from leakkit.detection.sequential.baseline import Baseline
 from leakkit.detection.sequential.changes import Changes, Window
 from leakkit.detection.sequential.conditioning import Channels
-from leakkit.detection.sequential.scanning import (
-    LEAST_DURATION,
-    SCANS,
-    SUDDEN_LOG_ODDS,
-    Cause,
-    Onset,
-    Scan,
-    evidence_of,
-    likeliest,
-    onset,
-)
+from leakkit.detection.sequential.scanning import LEAST_DURATION, SCANS, SUDDEN_LOG_ODDS, Cause, Onset, evidence_of
 from leakkit.detection.sequential.signatures import Signatures
 from leakkit.detection.sequential.tracks import Attribution, Track, allowing_growth, allowing_steps, plausible
 
@@ -56,7 +47,8 @@ class Scanner:
             if now % scan.every and (scan.slow or self.evidence[at] < threshold):
                 continue
             rows = self.usable(history[-scan.length :])
-            ages = np.array([age for age in scan.ages if (rows.number <= now - age).sum() >= _hours_needed(scan, age)])
+            needed = {age: age / 2 + _DAY if scan.slow else _LEAST_REFERENCE for age in scan.ages}
+            ages = np.array([age for age in scan.ages if (rows.number <= now - age).sum() >= needed[age]])
             if not len(ages) or rows.number[-1] <= now - scan.every:
                 continue
             window = Window(rows, now, self.change_points, baseline, model, slow=scan.slow)
@@ -96,8 +88,8 @@ class Scanner:
     def _explain(
         self, window: Window, plain: Changes, seen: Changes, span: int, model: Signatures, now: int, threshold: float
     ) -> Alarm | None:
-        cause = likeliest(seen, model, self.pipes)
-        found = onset(window, seen, span, model, cause)
+        cause = scanning.likeliest(seen, model, self.pipes)
+        found = scanning.onset(window, seen, span, model, cause)
         start = now + 1 - found.age
         if found.shape == "pulse":
             self.excluded += range(start, start + found.length)
@@ -143,7 +135,3 @@ class Scanner:
         rate = abs(found.size) / (found.age + _DAY) * (found.shape == "ramp")
         start, jump, (causes, odds) = now + 1 - found.age, found.size * (found.shape == "step"), plausible(cause.odds)
         self.tracks.append(Track(start, now, until, cause.sign, causes, odds, cause.strength, rate, growing, jump))
-
-
-def _hours_needed(scan: Scan, age: int) -> float:
-    return age / 2 + _DAY if scan.slow else _LEAST_REFERENCE

@@ -86,9 +86,7 @@ def survey(setup: Setup, layout: Layout, history: Hours) -> Signatures | None:
     leaves = np.eye(layout.gauges) - linear.jacobian @ forward
     split = np.concatenate([leaves, forward[:, layout.balanced]], axis=1)
     is_pipe = setup.net.model.links.is_pipe
-    reach = np.array(
-        [1.0 if label.startswith("flow:") else _HEAD_ERROR_SCALE / problems.total for label in instruments(setup)]
-    )
+    reach = [1.0 if label.startswith("flow:") else _HEAD_ERROR_SCALE / problems.total for label in instruments(setup)]
     offsets = linear.offsets(setup) * reach
     effects = (split @ np.concatenate([linear.leaks.linear(np.flatnonzero(is_pipe)), offsets], axis=-1))[solved]
     load = (problems.pattern + change[:, :zones]).sum(axis=1) + problems.conditions.points.meters.sum(axis=1)
@@ -101,18 +99,11 @@ def survey(setup: Setup, layout: Layout, history: Hours) -> Signatures | None:
     sites = _unlike(np.r_[white, mean[layout.gauges :, :pipes] / (0.02 * problems.total)])
     columns = np.array(problems.columns)
     weight = np.abs(forward[:, layout.balanced]).mean(axis=0) * np.abs(linear.jacobian).mean(axis=0).T[layout.balanced]
-    return Signatures(
-        mean,
-        slope,
-        np.array([load.min(), load.mean(), load.max()]),
-        sites,
-        noise,
-        (own * np.where(problems.conditions.kinds == "pressure", _LEAST_NOISE_SHARE, 1.0)) ** 2,
-        np.r_[problems.conditions.kinds == "pressure", np.zeros(len(layout.balanced), dtype=bool)],
-        np.r_[columns, columns[weight.argmax(axis=1)]],
-        float(problems.total),
-        int(history.number[-1]),
-    )
+    loads, is_pressure = np.array([load.min(), load.mean(), load.max()]), problems.conditions.kinds == "pressure"
+    floor = (own * np.where(is_pressure, _LEAST_NOISE_SHARE, 1.0)) ** 2
+    by_channel = np.pad(is_pressure, (0, len(layout.balanced))), np.r_[columns, columns[weight.argmax(axis=1)]]
+    total, made = float(problems.total), int(history.number[-1])
+    return Signatures(mean, slope, loads, sites, noise, floor, *by_channel, total, made)
 
 
 def _sample(setup: Setup, used: Array, stores: Array, history: Hours) -> Problems | None:

@@ -84,12 +84,7 @@ DETECTOR_CLASSES: Classes = {
 
 
 class Detector:
-    """Finds leaks, repairs and sensor faults in readings that arrive in order. Any split gives the same events.
-
-    Attributes:
-        evidence: For the hours that the last `update` closed, the log odds of a new `leak` and the `threshold`.
-            An hour that could not be tested has NaN.
-    """
+    """Finds leaks, repairs and sensor faults in readings that arrive in order. Any split gives the same events."""
 
     def __init__(self, net: Network, state: DetectorState) -> None:
         """Go on from `state`, which is updated in place. The caller answers for `net` being its network."""
@@ -97,6 +92,7 @@ class Detector:
         self._setup = Setup(net, find_sensors(net, state.sensors), np.array(state.accuracy), state.origin)
         self._threshold = alarm_level(state.peaks, state.false_alarms)
         self._zone: Any = None
+        # Log odds in the hours that the last `update` closed, with NaN for one that could not be tested.
         self.evidence = pd.DataFrame(columns=["leak", "threshold"], dtype=float)
 
     def update(self, scada: Scada, advance: Callable[[int], None] = lambda _: None) -> list[Event]:

@@ -102,9 +102,8 @@ class Attribution:
         self._pick(changes, signatures, signs, np.stack(freed, axis=1))
         # Those that show nothing are held back, so that two that look alike do not trade large sizes.
         room = np.where(self.strengths > 0, wide, wide * 1e-5)
-        weighted = np.linalg.solve(
-            changes.covariance + (signatures * room[:, None]) @ signatures.transpose(0, 2, 1), changes.size[..., None]
-        )
+        covariance = changes.covariance + (signatures * room[:, None]) @ signatures.mT
+        weighted = np.linalg.solve(covariance, changes.size[..., None])
         self.sizes = room * (weighted * signatures).sum(axis=1)
         squares = (self.sizes**2).T[:, :, None, None]
         self._own = [

@@ -4,7 +4,6 @@ import hashlib
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from importlib import resources
 from types import FunctionType
@@ -12,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from leakkit._compile import compiled
 from leakkit._types import Array
 from leakkit.hydraulics.kernel import tables
 from leakkit.hydraulics.kernel.tables import LANES, Constants, Elements, Graph, Rows
@@ -69,20 +69,8 @@ def _load() -> tuple[Callable[..., None], Callable[..., None]]:
 
 
 def _compile(function: Any, signature: tuple[Any, ...]) -> Callable[..., None]:
-    import numba
-    from numba.core.caching import FunctionCache
-
     # Numba names a cache after its function and watches only that one's file, so the name holds a hash of them all.
     sources = b"".join((resources.files(__package__) / f"{name}.py").read_bytes() for name in _SOURCES)
     named = FunctionType(function.__code__, function.__globals__)
     named.__qualname__ = f"{function.__name__}_{hashlib.sha256(sources).hexdigest()[:12]}"
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(signature, cache=True, **options)(named)
-    except numba.core.errors.NumbaError:
-        raise
-    except Exception:  # Numba has no error of its own for a damaged cache, or for having nowhere to write
-        with suppress(OSError, RuntimeError):
-            FunctionCache(named).flush()
-            return numba.njit(signature, cache=True, **options)(named)
-    return numba.njit(signature, **options)(named)
+    return compiled(named, signature, exact=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from leakkit._types import Array
 from leakkit.epanet.codes import Status
-from leakkit.epanet.model import Model
+from leakkit.epanet.model import Model, power_law
 from leakkit.epanet.units import FOOT
 from leakkit.hydraulics.kernel.plan import minor_loss_factor
 from leakkit.hydraulics.kernel.tables import LINEAR, LOSS_CURVE, PINNING, POWER, PUMP, PUMP_CURVE, SHUT, VALVE
@@ -75,8 +75,10 @@ class Device:
 def device_in(model: Model, solution: Solution, link: int, status: int, setting: float) -> Device:
     element, curve = str(model.links.kind[link]), model.links.curves.get(link)
     shape: dict[str, Any] = {}
-    if element == "pump" and curve is not None:
-        kind, shape = _pump_curve(curve)
+    if element == "pump" and curve is not None and (law := power_law(curve)):
+        kind, shape = PUMP, dict(zip(("shutoff", "factor", "exponent"), law, strict=True))
+    elif element == "pump" and curve is not None:
+        kind, shape = PUMP_CURVE, {"shutoff": float(curve[0, 1]), "segments": _segments(curve)}
     elif element == "pump":
         # EPANET's units of power depend on how the file was read, but its solution says what it took them for.
         lift = solution.head[model.links.end[link]] - solution.head[model.links.start[link]]
@@ -90,19 +92,6 @@ def device_in(model: Model, solution: Solution, link: int, status: int, setting:
     else:
         kind = {"prv": PINNING, "psv": PINNING, "fcv": LINEAR}.get(element, VALVE) if status == Status.ACTIVE else VALVE
     return Device(link, element, kind if status > Status.CLOSED else SHUT, status, setting, **shape)
-
-
-def _pump_curve(curve: Array) -> tuple[int, dict[str, Any]]:
-    """One point, or three that start at no flow, define a power law. Other curves are straight between points."""
-    points = curve.tolist()
-    if len(points) == 1:
-        ((flow, head),) = points
-        points = [[0.0, 1.33334 * head], [flow, head], [2 * flow, 0.0]]  # as in EPANET's validate.c
-    if len(points) != 3 or points[0][0] != 0:
-        return PUMP_CURVE, {"shutoff": points[0][1], "segments": _segments(curve)}
-    (_, shutoff), (flow, head), (high_flow, low_head) = points
-    exponent = math.log((shutoff - low_head) / (shutoff - head)) / math.log(high_flow / flow)
-    return PUMP, {"shutoff": shutoff, "factor": (shutoff - head) / flow**exponent, "exponent": exponent}
 
 
 def _segments(curve: Array) -> tuple[tuple[float, float, float], ...]:

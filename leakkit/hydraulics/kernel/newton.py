@@ -6,16 +6,7 @@ from leakkit.hydraulics.kernel.elimination import factorise, substitute
 from leakkit.hydraulics.kernel.fittings import device_loss, linearise_outlet
 from leakkit.hydraulics.kernel.friction import pipe_losses, size_pipes
 from leakkit.hydraulics.kernel.lanes import Lanes, add, at_least, at_most, every, get, inline, put, routine, where
-from leakkit.hydraulics.kernel.tables import (
-    DEVICE_ROWS,
-    LANES,
-    LEAK_ROWS,
-    OUTLET_ROWS,
-    Constants,
-    Elements,
-    Graph,
-    Rows,
-)
+from leakkit.hydraulics.kernel.tables import DEVICE_ROWS, LEAK_ROWS, OUTLET_ROWS, Constants, Elements, Graph, Rows
 from leakkit.hydraulics.kernel.transfer import read_table, write_table
 
 # benchmarks/batch_accuracy.py compares the results at these tolerances with EPANET's.
@@ -47,7 +38,7 @@ def solve(
 
     In `given`, `details` and `outcome` it has line s.
     """
-    for first in range(0, len(lines), LANES):
+    for first in range(0, len(lines), tables.LANES):
         own, line = _next_lanes(work, lines, first, True), _next_lanes(work, lines, first, False)
         if first == 0 or len(roughness) > 1 or len(diameter) > 1:
             read_table(work, at.roughness, roughness, line)
@@ -64,7 +55,7 @@ def solve(
         _fill_outflows(work, at, constants.junctions, graph.edges, graph.pins, elements.devices, elements.outlets)
         code = where(_statuses_hold(work, elements.conditions), tables.SOLVED, tables.SWITCHED)
         code = where(is_balanced, code, tables.UNBALANCED)
-        for lane in range(min(LANES, len(lines) - first)):
+        for lane in range(min(tables.LANES, len(lines) - first)):
             outcome[first + lane] = lanes.lane_of(code, lane)
         place, used = _next_lanes(work, places, first, False), write_table(work, picks, 0, details, own)
         for table in results:
@@ -74,7 +65,7 @@ def solve(
 @routine
 def _next_lanes(work: Array, values: Array, first: int, positions: bool) -> Lanes:
     """The next values, or their positions. Lanes past the end repeat the last."""
-    for lane in range(LANES):
+    for lane in range(tables.LANES):
         position = min(first + lane, len(values) - 1)
         work[tables.SPARE, lane] = position if positions else values[position]
     return get(work, tables.SPARE)
@@ -271,10 +262,6 @@ def _fill_outflows(
         flow = get(work, at.outlets + OUTLET_ROWS * index + tables.FLOW)
         if index >= len(outlets):
             leak = at.leaks + LEAK_ROWS * (index - len(outlets))
-            pressure = lanes.get_each(work, at.head + get(work, leak + tables.SITE)) - get(
-                work, leak + tables.ELEVATION
-            )
-            put(work, at.outlets + OUTLET_ROWS * index + tables.PRESSURE, pressure)
             lanes.add_each(work, at.load + get(work, leak + tables.SITE), flow)
         else:
             add(work, at.load + outlets[index].node, flow)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize, special
 
 from leakkit._checks import choice, whole
-from leakkit._progress import progress
+from leakkit._progress import tracked
 from leakkit._types import Array
 from leakkit.localisation.problem import Problem, Ranking
 from leakkit.localisation.published.ranking import TOO_SURE, by_link, judged, one_leak_only
@@ -185,11 +185,9 @@ def _sampled(signatures: Signatures, found: Peaks, laplace: Array, problem: Prob
     """Sample the likeliest pipes. The others keep Laplace's evidence, shifted by its usual error."""
     best = np.argsort(-laplace - np.log(problem.prior[found.links]), kind="stable")
     best, sampled = best[: min(affordable(signatures, _KNOTS), _MAX_SAMPLED)], []
-    with progress("Sampling", len(best)) as advance:
-        for at in best:
-            link, random = found.links[at], np.random.default_rng([problem.seed, found.links[at]])
-            sampled.append(sampled_evidence(signatures, link, found.flow[at], found.flow_std[at], samples, random))
-            advance(1)
+    for at in tracked("Sampling", best, len(best)):
+        link, random = found.links[at], np.random.default_rng([problem.seed, found.links[at]])
+        sampled.append(sampled_evidence(signatures, link, found.flow[at], found.flow_std[at], samples, random))
     evidence = laplace + np.median(sampled - laplace[best])
     evidence[best] = sampled
     return evidence

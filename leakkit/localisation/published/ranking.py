@@ -46,3 +46,11 @@ def judged(ranking: Ranking, signatures: Signatures, effect: Array) -> Ranking:
         warnings.append(f"The best answer explains only {explained:.0%} of the change in the readings.")
     misfit = variance**0.5 if is_learnt else None
     return replace(ranking, explained=explained, misfit=misfit, readings=table, warnings=(*ranking.warnings, *warnings))
+
+
+def mark_focus(marks: Array, is_true: Array) -> float:
+    """The mean mark of the true sites less that of all the others, once the largest mark is scaled to 1."""
+    marks = np.nan_to_num(marks)
+    if not marks.any() or is_true.all():
+        return float(marks.any())
+    return float((marks[is_true].mean() - marks[~is_true].mean()) / marks.max())

@@ -10,13 +10,12 @@ import numpy as np
 from scipy import optimize, sparse
 
 from leakkit._checks import choice, flag, number
-from leakkit._progress import progress
+from leakkit._progress import tracked
 from leakkit._types import Array
 from leakkit.errors import OptionError
 from leakkit.localisation.problem import Problem, Ranking
 from leakkit.localisation.published.angle import attributes
-from leakkit.localisation.published.focus import mark_focus
-from leakkit.localisation.published.ranking import by_link, judged, one_leak_only
+from leakkit.localisation.published.ranking import by_link, judged, mark_focus, one_leak_only
 from leakkit.localisation.published.residuals import residuals
 from leakkit.localisation.published.signatures import Emitters, Signatures
 from leakkit.localisation.published.sizes import likely_flow, linear_fit
@@ -160,20 +159,18 @@ def invert(signatures: Signatures, sites: Sites, found: Emitters, power: int, pe
         return float(misfit + penalty * ((coefficients / sites.prior_scale) ** power).sum())
 
     best = np.zeros(len(sites.nodes))
-    with progress("Fitting emitters", _MAX_STEPS) as advance:
-        for _ in range(_MAX_STEPS):
-            columns, before = signatures.whitened(found.jacobian), cost(best, found)
-            target = signatures.target - signatures.whitened(found.effect) + best @ columns
-            linear = Penalised(columns * sites.prior_scale[:, None], power)
-            move = linear.solve(target, penalty) * sites.prior_scale - best
-            for trial in (best + move * length for length in _STEP_LENGTHS):
-                tried = signatures.emitters(sites.nodes, trial, found.rates * trial)
-                if cost(trial, tried) < before:
-                    best, found = trial, tried
-                    break
-            advance(1)
-            if before - cost(best, found) <= _MIN_GAIN * (before - signatures.scatter):
+    for _ in tracked("Fitting emitters", range(_MAX_STEPS), _MAX_STEPS):
+        columns, before = signatures.whitened(found.jacobian), cost(best, found)
+        target = signatures.target - signatures.whitened(found.effect) + best @ columns
+        linear = Penalised(columns * sites.prior_scale[:, None], power)
+        move = linear.solve(target, penalty) * sites.prior_scale - best
+        for trial in (best + move * length for length in _STEP_LENGTHS):
+            tried = signatures.emitters(sites.nodes, trial, found.rates * trial)
+            if cost(trial, tried) < before:
+                best, found = trial, tried
                 break
+        if before - cost(best, found) <= _MIN_GAIN * (before - signatures.scatter):
+            break
     return best, found
 
 

@@ -65,9 +65,8 @@ def metered_zones(conditions: Conditions, suspect: Array, *, wanted: bool = True
     keep &= known[suspect].any(axis=0) & (known[~suspect].any(axis=0) | suspect.all())
     member = zones.member[keep]
     names = tuple(f"total:{model.nodes.id[nodes.argmax()]}" for nodes in member)
-    return MeteredZones(
-        names, junctions[keep], member[:, model.links.end], signs[keep], lambda one: excess(one)[:, keep]
-    )
+    pipes = member[:, model.links.end]
+    return MeteredZones(names, junctions[keep], pipes, signs[keep], lambda one: excess(one)[:, keep])
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,25 +104,20 @@ def residuals(problem: Problem, match_totals: bool, *, proportional: bool = Fals
     values = np.c_[left[:, sensors], np.where(is_known, excess, np.nan)]
     totals = conditions.points.factors @ (zones.junctions @ conditions.net.model.base_demands).T + excess
     totals = np.maximum(totals, _LEAST_READING_SHARE * np.abs(totals).mean(axis=0) + 1e-6)
-    if proportional:
-        error = _proportional_errors(conditions, sensors, totals, not suspect.all())
-    else:
-        error = _equal_errors(conditions, sensors, totals)
+    sizes = (conditions, sensors, totals)
+    error = _proportional_errors(*sizes, not suspect.all()) if proportional else _equal_errors(*sizes)
     if not suspect.all():
         state = operating_state(conditions, excess)
-        values -= np.column_stack(
-            [_usual(one, state[:, : state.shape[1] * (at < len(sensors))], ~suspect) for at, one in enumerate(values.T)]
-            or [np.zeros((len(values), 0))]
-        )
+        for at, column in enumerate(values.T):
+            column -= _usual(column, state if at < len(sensors) else state[:, :0], ~suspect)
     if np.isnan(values[suspect]).all():
         where = "while the leak runs" if suspect.all() else "both while the leak runs and in the reference rows"
         raise ScadaError(f"This method needs a pressure sensor, or a flow meter on a pipe, with readings {where}.")
     if is_learnt := (~suspect).sum() >= _LEAST_REFERENCE_ROWS:
         kinds = np.r_[conditions.kinds[sensors], ["total"] * len(zones)]
         error *= _learnt_factors(values[~suspect] / error[~suspect], kinds)
-    return Residuals(
-        conditions[suspect], zones, sensors, excess[suspect], values[suspect], error[suspect], is_learnt, law
-    )
+    excess, values, error = excess[suspect], values[suspect], error[suspect]
+    return Residuals(conditions[suspect], zones, sensors, excess, values, error, is_learnt, law)
 
 
 def operating_state(conditions: Conditions, excess: Array) -> Array:

@@ -118,14 +118,11 @@ class Signatures:
         leaks, parts = Leaks(np.full(sizes.shape, -1), sizes, 0.5, nodes[None]), []
         for at, state in enumerate(self._of_state):
             lost = flows[at : at + 1] @ self._zones.junctions[:, nodes].T
-            solved = state.predict(
-                state.points, demand=state.demand - lost @ self._shares(at), leaks=leaks, jacobian=True
-            )
+            demand = state.demand - lost @ self._shares(at)
+            solved = state.predict(state.points, demand=demand, leaks=leaks, jacobian=True)
             assert solved.jacobian is not None
             rate = np.nan_to_num(solved.leak_flow[0] / sizes[0])
-            jacobian = (
-                self._columns(at, solved.jacobian.outflow[0][:, nodes].T, jacobian=solved.jacobian) * rate[:, None]
-            )
+            jacobian = self._columns(at, solved.jacobian.outflow[0][:, nodes].T, 0.0, solved.jacobian) * rate[:, None]
             change = np.where(np.isnan(self._plain[at]), 0, solved.readings - self._plain[at])
             parts.append((self._columns(at, change, lost, solved.jacobian)[0], jacobian, rate))
         effect, jacobian, rates = (np.array(one) for one in zip(*parts, strict=True))
@@ -150,9 +147,7 @@ class Signatures:
     def _columns(self, at: int, change: Array, lost: Array | float = 0.0, jacobian: Jacobian | None = None) -> Array:
         return self._with_totals(at, change, lost, jacobian) @ self._blind[at].T
 
-    def _with_totals(
-        self, at: int, change: Array, lost: Array | float = 0.0, jacobian: Jacobian | None = None
-    ) -> Array:
+    def _with_totals(self, at: int, change: Array, lost: Array | float, jacobian: Jacobian | None) -> Array:
         """From changes of the gauges to columns. What a zone consumes beyond `lost` is taken off linearly."""
         more = change @ self._zones.signs.T
         change = change - more @ (self._shares(at) @ (jacobian or self._of_state[at].jacobian).outflow[0].T)
@@ -161,7 +156,7 @@ class Signatures:
     def _blind_to_inputs(self, at: int) -> Array:
         """The matrix that removes from a row whatever a change of the unmeasured inputs would explain."""
         spread = np.array([one.std for one in self.found.conditions.inputs])
-        moved = self._with_totals(at, (self._of_state[at].jacobian.inputs[0] * spread)[:, self._free].T).T
+        moved = self._with_totals(at, (self._of_state[at].jacobian.inputs[0] * spread)[:, self._free].T, 0.0, None).T
         root = self._root[at]
         return np.eye(len(root)) - moved @ np.linalg.pinv(root[:, None] * moved, rtol=1e-6) * root
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from leakkit._progress import progress
+from leakkit._progress import tracked
 from leakkit._types import Array
 from leakkit.errors import HydraulicError
 from leakkit.localisation.published.signatures import Signatures
@@ -113,27 +113,25 @@ def refit(signatures: Signatures, links: Array, flows: Array, *, steps: int = _M
     """Gauss-Newton steps on the non-linear hydraulics, for sets × leaks. Returns their flows and misfits."""
     best, misfit = np.zeros(flows.shape), np.full(len(links), float(signatures.misfit(0 * signatures.target)))
     trial, active, eye = flows.copy(), np.arange(len(links)), np.eye(links.shape[1])
-    with progress("Fitting leak sizes", steps) as advance:
-        for done in range(steps):
-            step = _DIFFERENCE_STEP * np.maximum(trial[active], SMALL_FLOW * signatures.most)
-            tried = np.concatenate([trial[active][None], trial[active] + eye[:, None] * step])
-            effect = signatures.effects(np.tile(links[active], (len(tried), 1)), tried.reshape(-1, len(eye)))
-            effect = signatures.whitened(effect).reshape(len(tried), len(active), -1)
-            now = signatures.misfit(effect[0])
-            is_better = now <= misfit[active]
-            best[active[is_better]], misfit[active[is_better]] = trial[active[is_better]], now[is_better]
-            jacobian = np.nan_to_num((effect[1:] - effect[0]).transpose(1, 0, 2)) / step[:, :, None]
-            gram = jacobian @ jacobian.mT
-            residual = np.nan_to_num(signatures.target - effect[0])
-            score = jacobian @ residual[:, :, None] + gram @ trial[active][:, :, None]
-            proposed = bounded_solve(gram, score[:, :, 0], signatures.most)
-            is_valid = (is_better | (done == 0)) & np.isfinite(effect).all(axis=(0, 2))
-            move = np.where(is_valid[:, None], proposed, (trial[active] + best[active]) / 2) - trial[active]
-            gain = np.einsum("si,sij,sj->s", move, gram, move)
-            trial[active] += move
-            is_done = gain < 2 * _TOLERANCE * now / max(signatures.count, _MIN_COUNT)
-            is_done |= (np.abs(move) < 1e-4 * step).all(axis=1)
-            advance(1)
-            if not len(active := active[~is_done]):
-                break
+    for done in tracked("Fitting leak sizes", range(steps), steps):
+        step = _DIFFERENCE_STEP * np.maximum(trial[active], SMALL_FLOW * signatures.most)
+        tried = np.concatenate([trial[active][None], trial[active] + eye[:, None] * step])
+        effect = signatures.effects(np.tile(links[active], (len(tried), 1)), tried.reshape(-1, len(eye)))
+        effect = signatures.whitened(effect).reshape(len(tried), len(active), -1)
+        now = signatures.misfit(effect[0])
+        is_better = now <= misfit[active]
+        best[active[is_better]], misfit[active[is_better]] = trial[active[is_better]], now[is_better]
+        jacobian = np.nan_to_num((effect[1:] - effect[0]).transpose(1, 0, 2)) / step[:, :, None]
+        gram = jacobian @ jacobian.mT
+        residual = np.nan_to_num(signatures.target - effect[0])
+        score = jacobian @ residual[:, :, None] + gram @ trial[active][:, :, None]
+        proposed = bounded_solve(gram, score[:, :, 0], signatures.most)
+        is_valid = (is_better | (done == 0)) & np.isfinite(effect).all(axis=(0, 2))
+        move = np.where(is_valid[:, None], proposed, (trial[active] + best[active]) / 2) - trial[active]
+        gain = np.einsum("si,sij,sj->s", move, gram, move)
+        trial[active] += move
+        is_done = gain < 2 * _TOLERANCE * now / max(signatures.count, _MIN_COUNT)
+        is_done |= (np.abs(move) < 1e-4 * step).all(axis=1)
+        if not len(active := active[~is_done]):
+            break
     return best, misfit

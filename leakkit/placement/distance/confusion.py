@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from leakkit._compile import compiled
 from leakkit._types import Array
 from leakkit.placement.distance.evidence import STATES, Evidence
-from leakkit.search.compiled import compiled
 
 SIZE_PRECISION = 1.0  # 1 / variance of a leak's size in design leaks: known to within about itself (our estimate)
 # The weight is (1 + χ² / _SCALE)⁻⁸, which starts to fall as exp(-χ² / 3) and has a heavier tail (our estimate).

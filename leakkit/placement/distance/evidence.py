@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from leakkit._progress import progress
+from leakkit._progress import tracked
 from leakkit._types import Array
 from leakkit.conditioning.prediction import Predictor
 from leakkit.error_model import scales
@@ -65,11 +65,9 @@ def evidence(problem: Problem, rows: int) -> Evidence:
     unit = (sensor_noise(problem, states, sensors) * averaged)[:, None]
     signal, shared = (np.empty((len(states), len(sensors), size), np.float32) for size in (len(pipes), _DRAWS))
     random = np.random.default_rng([problem.seed, 1])
-    with progress("Solving leaks", len(states)) as tick:
-        for at, state in enumerate(states):
-            signal[at] = leak_signals(net, state, sensors, pipes, problem.leak_flow).T / (unit * len(states) ** 0.5)
-            shared[at] = _errors(problem, state, sensors, averaged, random).T / (unit * _DRAWS**0.5)
-            tick(1)
+    for at, state in tracked("Solving leaks", enumerate(states), len(states)):
+        signal[at] = leak_signals(net, state, sensors, pipes, problem.leak_flow).T / (unit * len(states) ** 0.5)
+        shared[at] = _errors(problem, state, sensors, averaged, random).T / (unit * _DRAWS**0.5)
     watched = np.array_split(parts[0][1], len(parts[0][1]) // 200 + 1)
     metres = np.vstack([graph.link_distances(model, some, through_valves=True)[:, pipes] for some in watched])
     stands_for = np.concatenate([np.full(len(taken), size / max(len(taken), 1)) for size, taken in parts])
@@ -95,13 +93,10 @@ def _errors(
     room = np.minimum(level - model.nodes.min_level[fixed], model.nodes.max_level[fixed] - level)
     heads = _HEAD_NOISE * averaged * ((model.nodes.kind[fixed] == "reservoir") | (room > 10 * _HEAD_NOISE))
     for _ in range(_DRAWS // _DRAWS_AT_ONCE):
-        draws = [
-            np.pad(random.standard_normal((_DRAWS_AT_ONCE, len(one))), ((1, 0), (0, 0)))
-            for one in (own, classes, heads)
-        ]
+        draws = [random.standard_normal((_DRAWS_AT_ONCE, len(one))) for one in (own, classes, heads)]
+        draws = [np.pad(one, ((1, 0), (0, 0))) for one in draws]  # the first row has no errors
         demand = np.asarray(state.scenario.demand) + draws[0] * own + draws[1] @ classes
-        readings = respond(
-            net, state, Changes(demand=demand, head=state.head[fixed] + draws[2] * heads), sensors
-        ).readings
+        changes = Changes(demand=demand, head=state.head[fixed] + draws[2] * heads)
+        readings = respond(net, state, changes, sensors).readings
         found.append(np.nan_to_num(readings[1:] - readings[0]))
     return np.vstack(found)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from leakkit._checks import choice, number, whole
+from leakkit._checks import choice, flag, number, whole
 from leakkit._progress import progress
 from leakkit._types import Array
 from leakkit.errors import OptionError
@@ -49,8 +49,7 @@ def choose(
         worst: Look for the least information instead.
     """
     choice("direction", direction, ("forward", "backward"))
-    if not isinstance(worst, bool | np.bool_):
-        raise OptionError(f"worst must be true or false; got {worst!r}.")
+    worst = flag("worst", worst)
     errors: dict[str, Any] = {"covariance": covariance, "error": error, "size_cv": size_cv, "groups": groups}
     objective = Objective(problem, estimate=estimate, integration=integration, samples=samples, **errors)
     limits, sign, n_sites = problem.limits, -1 if worst else 1, len(problem.candidates)

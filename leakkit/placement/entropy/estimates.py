@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from leakkit._progress import progress
+from leakkit._progress import tracked
 from leakkit._types import Array
 from leakkit.network.sensors import Sensor
 from leakkit.placement.entropy.samples import Prior, Samples
@@ -24,13 +24,12 @@ class Asymptotic:
         self._weight = np.tile(samples.weight, len(pipes)) / len(pipes)
         self._gain = np.empty((len(sensors), len(self._weight)), dtype=np.float32)
         step, done = _DIFFERENCE_STEP * prior.problem.leak_flow, 0
-        with progress("Solving leaks", len(pipes)) as tick:
-            for some in np.array_split(pipes, min(self._gain.size // _VALUES_AT_ONCE + 1, len(pipes))):
-                less, more = (prior.readings(sensors, some, samples, side * step / 2) for side in (-1, 1))
-                errors = prior.errors(sensors, (less + more) / 2, samples.weight, share, constant)
-                gain = np.nan_to_num((more - less) / step * prior.std / errors).reshape(-1, len(sensors)) ** 2
-                self._gain[:, done : (done := done + len(gain))] = gain.T
-                tick(len(some))
+        blocks = min(self._gain.size // _VALUES_AT_ONCE + 1, len(pipes))
+        for some in tracked("Solving leaks", np.array_split(pipes, blocks), blocks):
+            less, more = (prior.readings(sensors, some, samples, side * step / 2) for side in (-1, 1))
+            errors = prior.errors(sensors, (less + more) / 2, samples.weight, share, constant)
+            gain = np.nan_to_num((more - less) / step * prior.std / errors).reshape(-1, len(sensors)) ** 2
+            self._gain[:, done : (done := done + len(gain))] = gain.T
 
     def value(self, layout: Sequence[int]) -> float:
         return float(-np.log1p(self._total(layout)) @ self._weight / 2)

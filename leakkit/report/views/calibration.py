@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 
 from leakkit._text import counted
-from leakkit._types import Array
 from leakkit.calibration.result import Calibration
 from leakkit.report import style
-from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
+from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Table
 from leakkit.report.views import parts
 
 # From blue to orange, each with its range of factors, colour and line width. Pipes from 0.9 to 1.1 stay grey.
@@ -78,13 +77,9 @@ def _map(found: Calibration) -> Map:
     for label, low, high, colour, width in _CLASSES:
         layers.append(Layer(label, places[(factors >= low) & (factors < high)], "line", colour, width))
     tips = {place: f"Resistance {factor:.2f} times the model's" for place, factor in zip(places, factors, strict=True)}
-    return Map(
-        net,
-        "Pipe resistance, as a multiple of the model's",
-        [*layers, parts.sources(net)],
-        dict(zip(flags["place"], flags["element"], strict=True)),
-        parts.merged(tips, parts.sensor_tips(net, sensors), dict(zip(flags["place"], flags["message"], strict=True))),
-    )
+    labels, messages = (dict(zip(flags["place"], flags[name], strict=True)) for name in ("element", "message"))
+    tips = parts.merged(tips, parts.sensor_tips(net, sensors), messages)
+    return Map(net, "Pipe resistance, as a multiple of the model's", [*layers, parts.sources(net)], labels, tips)
 
 
 def _flags(found: Calibration) -> Table:
@@ -103,19 +98,11 @@ def _error_charts(found: Calibration) -> dict[str, Figure]:
     for kind, table in parts.by_kind(found.errors.dropna()):
         factor, unit = parts.unit_of(kind)
         shown = factor * table.nlargest(_CHART_ROWS, "before")
-        before, after, rows = shown["before"], shown["after"], range(len(shown))
-        series = [
-            Series("Before calibration", before, rows, "bars", style.SKY, tips=_texts(before, unit)),
-            Series("After calibration", after, rows, "dots", style.INK, tips=_texts(after, unit)),
-        ]
+        series = parts.bars_and_dots({"Before calibration": shown["before"], "After calibration": shown["after"]}, unit)
         caption = "On the rows left out of the fit" + parts.largest(len(shown), len(table))
         names = [parts.element_of(label) for label in shown.index]
         charts[kind] = Chart(f"Measured against modelled {kind}", f"RMS error ({unit})", "", series, names, caption)
     return charts
-
-
-def _texts(values: Array, unit: str) -> list[str]:
-    return [f"{text} {unit}" for text in style.numbers(values)]
 
 
 def _sensors(found: Calibration) -> Table:

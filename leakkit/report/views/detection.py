@@ -1,18 +1,14 @@
 """The page of `detect`."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from leakkit._text import counted
+from leakkit.detection import Detection
 from leakkit.network import Network
 from leakkit.report import style
 from leakkit.report.content import Chart, Figure, Layer, Map, Page, Series, Table
 from leakkit.report.views import parts
-
-if TYPE_CHECKING:
-    from leakkit.detection import Detection
 
 _EVIDENCE = {
     "sequential": "Log odds of a new leak",
@@ -23,7 +19,7 @@ _EVIDENCE_CLIP = 3  # times the threshold; a burst's evidence would flatten ever
 _TABLE_ROWS, _CHART_ROWS, _NOTICES = 500, 40, 5  # the most that a page shows and stays readable
 
 
-def page(found: "Detection") -> Page:
+def page(found: Detection) -> Page:
     figures: dict[str, Figure] = {}
     if found.evidence is not None:
         figures["evidence"] = _evidence(found, found.evidence)
@@ -54,7 +50,7 @@ def page(found: "Detection") -> Page:
     )
 
 
-def _answer(found: "Detection") -> str:
+def _answer(found: Detection) -> str:
     count, span = len(found.events), f"from {style.moment(found.since)} to {style.moment(found.until)}"
     if not count:
         text = f"No leak alarm {span}."
@@ -82,7 +78,7 @@ def fault_table(net: Network, faults: pd.DataFrame) -> Table:
     return Table("Sensor faults", columns, places, parts.first_of(len(shown), len(faults)))
 
 
-def _evidence(found: "Detection", evidence: pd.DataFrame) -> Chart:
+def _evidence(found: Detection, evidence: pd.DataFrame) -> Chart:
     times, limit = pd.DatetimeIndex(evidence.index), _EVIDENCE_CLIP * evidence["threshold"].abs().max()
     series = [
         Series("Evidence", times, evidence["leak"].clip(-limit, limit), "line", style.BLUE),
@@ -96,20 +92,17 @@ def _evidence(found: "Detection", evidence: pd.DataFrame) -> Chart:
     return Chart("Evidence for a leak over time", "", _EVIDENCE.get(found.method, "Evidence"), series, caption=caption)
 
 
-def _map(found: "Detection") -> Map:
+def _map(found: Detection) -> Map:
     net, alarmed = found.net, found.events["sensor"].dropna().value_counts()
     clearest, faulty = parts.sensor_places(net, alarmed.index), parts.sensor_places(net, found.faults["sensor"])
     crosses = Layer("Sensor fault", faulty, "cross", style.INK, 12)
     circles = Layer("Shows an alarm most clearly", clearest, "circle", style.VERMILION, 16)
     tips = {at: f"Clearest for {counted(count, 'alarm')}" for at, count in zip(clearest, alarmed, strict=True)}
     names = map(parts.element_of, [*alarmed.index, *found.faults["sensor"]])
-    return Map(
-        net,
-        "The sensors" + " that show the alarms" * bool(len(alarmed)),
-        [crosses, *parts.sensor_layers(net, found.sensors), circles, parts.sources(net)],
-        dict(zip([*clearest, *faulty], names, strict=True)),
-        parts.merged(parts.sensor_tips(net, found.sensors), tips),
-    )
+    layers = [crosses, *parts.sensor_layers(net, found.sensors), circles, parts.sources(net)]
+    labels = dict(zip([*clearest, *faulty], names, strict=True))
+    tips = parts.merged(parts.sensor_tips(net, found.sensors), tips)
+    return Map(net, "The sensors" + " that show the alarms" * bool(len(alarmed)), layers, labels, tips)
 
 
 def _changes(title: str, table: pd.DataFrame) -> Table:
@@ -137,7 +130,7 @@ def _signs(table: pd.DataFrame) -> Chart:
     return Chart("The last sign test", "Pressures below the no-leak median (%)", "", series, names)
 
 
-def _sensor_table(found: "Detection", table: pd.DataFrame) -> Table:
+def _sensor_table(found: Detection, table: pd.DataFrame) -> Table:
     headings = {"threshold_m": "Threshold (m)", "exceeded": "Share of rows over it", "runs_z": "Runs test (z)"}
     columns = {"Sensor": list(table.index)}
     for name in table:

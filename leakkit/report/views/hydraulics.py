@@ -1,20 +1,18 @@
 """Pages for a network and its solved states."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from leakkit._text import counted
 from leakkit.errors import OptionError
+from leakkit.hydraulics import Batch, Comparison, Run, State
 from leakkit.network import Network
 from leakkit.network.sensors import find_sensor
 from leakkit.report import style
 from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series
 from leakkit.report.views import parts
-
-if TYPE_CHECKING:
-    from leakkit.hydraulics import Batch, Comparison, Run, State
 
 
 def network(net: Network) -> Page:
@@ -40,7 +38,7 @@ def network(net: Network) -> Page:
     )
 
 
-def state(result: "State") -> Page:
+def state(result: State) -> Page:
     net = result.net
     pressure = result.pressure.iloc[: net.n_junctions]
     cut_off = pressure.isna().sum()
@@ -64,7 +62,7 @@ def state(result: "State") -> Page:
     )
 
 
-def run(result: "Run") -> Page:
+def run(result: Run) -> Page:
     net, hours = result.net, result.head.index.to_numpy() / 3600
     pressure, tanks = _of_kind(net, result.pressure, "junction"), _of_kind(net, result.pressure, "tank")
 
@@ -87,7 +85,7 @@ def run(result: "Run") -> Page:
     return Page(f"A run of {style.short(net.name)}", answer, figures, net=net, by_sensor=by_sensor)
 
 
-def batch(result: "Batch") -> Page:
+def batch(result: Batch) -> Page:
     net, figures = result.net, dict[str, Figure]()
     pressure = _of_kind(net, result.pressure, "junction")
 
@@ -107,7 +105,7 @@ def batch(result: "Batch") -> Page:
     return Page(f"A batch on {style.short(net.name)}", answer, figures, warnings=failed, net=net, by_sensor=by_sensor)
 
 
-def comparison(result: "Comparison") -> Page:
+def comparison(result: Comparison) -> Page:
     head, flow = 1e3 * result.head, 1e3 * result.flow
     answer = f"In {counted(result.scenarios, 'scenario')}, heads are within {style.number(head.max())} mm"
     figures = {

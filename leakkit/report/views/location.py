@@ -143,12 +143,9 @@ def _reading_charts(found: Location) -> dict[str, Figure]:
         shown = shown.round(6)
         if not shown[["measured", "modelled"]].any(axis=None):  # a meter that the model was made to follow
             continue
-        at, names = range(len(shown)), [parts.element_of(label) for label in shown.index]
-        tips = {one: [f"{text} {unit}" for text in style.numbers(shown[one])] for one in shown}
-        series = [
-            Series("Measured", shown["measured"], at, "bars", style.SKY, tips=tips["measured"]),
-            Series("Modelled, with the best answer", shown["modelled"], at, "dots", style.INK, tips=tips["modelled"]),
-        ]
+        names = [parts.element_of(label) for label in shown.index]
+        both = {"Measured": shown["measured"], "Modelled, with the best answer": shown["modelled"]}
+        series = parts.bars_and_dots(both, unit)
         caption = f"The mean change from the {'reference rows' if found.reference_rows else 'model'}"
         caption += parts.largest(len(shown), len(table))
         name = "demand of each zone" if kind == "total" else kind
@@ -173,9 +170,7 @@ def _facts(found: Location) -> dict[str, str]:
 
 def _assumptions(found: Location) -> list[str]:
     pipes, ranked = len(found.net.pipe_ids), len(found.candidates)
-    texts = [
-        "The leak runs throughout the suspect period" + ", and in no reference row" * bool(found.reference_rows) + "."
-    ]
+    texts = [f"The leak runs throughout the suspect period{', and in no reference row' * bool(found.reference_rows)}."]
     texts.append("A leak is modelled at the middle of its pipe. The real one can be anywhere along it.")
     if found.combinations is None and found.counts is None:
         texts.append("There is at most one new leak. Two at once can look like one between them.")

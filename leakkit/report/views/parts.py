@@ -134,6 +134,15 @@ def spread(x: Any, low: Any, median: Any, high: Any, label: str) -> list[Series]
     return [Series(label, x, high, "band", style.SKY, low=low), Series("Median", x, median, "line", style.BLUE)]
 
 
+def bars_and_dots(pair: dict[str, pd.Series], unit: str) -> list[Series]:
+    """A row for each sensor, with the first values as bars and the second as dots."""
+    looks: Any = zip(pair.items(), ("bars", "dots"), (style.SKY, style.INK), strict=True)
+    return [
+        Series(name, one, range(len(one)), mark, colour, tips=[f"{text} {unit}" for text in style.numbers(one)])
+        for (name, one), mark, colour in looks
+    ]
+
+
 def distribution(title: str, x_label: str, values: Any, y_label: str = "Scenarios") -> Chart:
     return Chart(title, x_label, y_label, histogram("", values, bin_edges(values), style.BLUE))
 

@@ -1,17 +1,13 @@
 """The page of `place`."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from leakkit._text import counted
+from leakkit.placement import Placement
 from leakkit.report import style
 from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
 from leakkit.report.views import parts
-
-if TYPE_CHECKING:
-    from leakkit.placement import Placement
 
 # What each figure is called, and its unit. A share is shown as a percentage.
 _FIGURES = {
@@ -32,7 +28,7 @@ _NAMES, _UNITS = ({figure: pair[at] for figure, pair in _FIGURES.items()} for at
 _NAMED_SITES, _TABLE_ROWS, _UNFOLDED_ROWS = 6, 100, 12  # the most that a page shows and stays readable
 
 
-def page(found: "Placement") -> Page:
+def page(found: Placement) -> Page:
     figures: dict[str, Figure] = {"map": _map(found), "curve": _curve(found)}
     tables = [_sensors(found), _layouts("By the number of new sensors", found.curve, folded=False)]
     if found.front is not None:
@@ -55,7 +51,7 @@ def page(found: "Placement") -> Page:
     )
 
 
-def _facts(found: "Placement") -> dict[str, str]:
+def _facts(found: Placement) -> dict[str, str]:
     facts = {
         "Method": found.method,
         "Installed sensors": parts.sensor_count(found.installed.index),
@@ -83,7 +79,7 @@ def _plotted(figure: str, values: object) -> np.ndarray:
     return np.atleast_1d(np.asarray(values, dtype=float)) * (100 if _UNITS[figure] == "share" else 1)
 
 
-def _answer(found: "Placement") -> str:
+def _answer(found: Placement) -> str:
     sensors, goal = found.sensors, found.objective
     is_pressure = (sensors["kind"] == "pressure").all()
     names = list(sensors["element"] if is_pressure else sensors.index)
@@ -97,7 +93,7 @@ def _answer(found: "Placement") -> str:
     return text + "."
 
 
-def _map(found: "Placement") -> Map:
+def _map(found: Placement) -> Map:
     net, new, old = found.net, list(found.sensors.index), list(found.installed.index)
     layers = [*parts.sensor_layers(net, new, "new", size=14), *parts.sensor_layers(net, old, "installed", style.INK)]
     title, tips = "Where the sensors go", [parts.sensor_tips(net, new, "new"), parts.sensor_tips(net, old, "installed")]
@@ -113,7 +109,7 @@ def _map(found: "Placement") -> Map:
     return Map(net, title, [*layers, parts.sources(net)], labels, parts.merged(*tips))
 
 
-def _sensors(found: "Placement") -> Table:
+def _sensors(found: Placement) -> Table:
     sensors, places = found.sensors, parts.sensor_places(found.net, found.sensors.index)
     columns = {"Element": list(sensors["element"]), "Kind": list(sensors["kind"])}
     if (sensors["cost"] != 1).any():
@@ -136,7 +132,7 @@ def _layouts(title: str, table: pd.DataFrame, *, folded: bool) -> Table:
     return Table(title, columns, caption=parts.first_of(len(shown), len(table)), folded=folded)
 
 
-def _curve(found: "Placement") -> Chart:
+def _curve(found: Placement) -> Chart:
     goal, counts = found.objective, found.curve.index.to_numpy()
     values, tips = _plotted(goal, found.curve[goal]), [_text(goal, value) for value in found.curve[goal]]
     series = [
@@ -149,7 +145,7 @@ def _curve(found: "Placement") -> Chart:
     return Chart("What each sensor adds", "New sensors", _heading(goal), series)
 
 
-def _front(found: "Placement", front: pd.DataFrame) -> Chart:
+def _front(found: Placement, front: pd.DataFrame) -> Chart:
     across, up = [name for name in found.figures.index if name in front][-2:]
     sizes = front["sensors"].map(len)
     # One colour for each size, or for each run of sizes where there are more than colours.

@@ -9,7 +9,7 @@ from leakkit._checks import suggest
 from leakkit._text import counted
 from leakkit.errors import OptionError
 from leakkit.report import style
-from leakkit.report.content import Chart, Figure, Page, Table
+from leakkit.report.content import Chart, Page, Table
 from leakkit.report.views import parts
 
 if TYPE_CHECKING:
@@ -31,17 +31,12 @@ def scada(result: "Scada") -> Page:
         return chart(label, [label])
 
     kinds = result.sensors.groupby("kind", sort=False).groups
-    figures: dict[str, Figure] = {
-        kind: chart(f"{kind.capitalize()} readings", list(some)) for kind, some in kinds.items()
-    }
+    figures = {kind: chart(f"{kind.capitalize()} readings", list(some)) for kind, some in kinds.items()}
     span = f" from {parts.period(times[0], times[-1])}" if len(times) else ""
     answer = f"{counted(len(times), 'row')}{span}. Sensors: {parts.sensor_count(readings.columns)}."
-    summary = pd.DataFrame(
-        {"readings": readings.count(), "min": readings.min(), "mean": readings.mean(), "max": readings.max()}
-    )
-    return Page(
-        "Readings", answer, figures, [parts.sensor_table("Sensors", summary)], notes=result.notes, by_sensor=by_sensor
-    )
+    summary = {"readings": readings.count(), "min": readings.min(), "mean": readings.mean(), "max": readings.max()}
+    tables = [parts.sensor_table("Sensors", pd.DataFrame(summary))]
+    return Page("Readings", answer, {**figures}, tables, notes=result.notes, by_sensor=by_sensor)
 
 
 def simulation(result: "Simulation") -> Page:

@@ -83,9 +83,8 @@ def experiment(result: "Experiment") -> Page:
         f"With {sensors}, the best schedule takes {nights} at interval {one.interval}. "
         f"False positives: {style.share(one.false_positive)}. False negatives: {style.share(one.false_negative)}."
     )
-    return Page(
-        f"{len(result.scenarios):,} simulated scenarios on {style.short(result.network)}", answer, {"schedules": chart}
-    )
+    title = f"{len(result.scenarios):,} simulated scenarios on {style.short(result.network)}"
+    return Page(title, answer, {"schedules": chart})
 
 
 def _errors(rows: pd.DataFrame) -> tuple[pd.Series, pd.Series]:

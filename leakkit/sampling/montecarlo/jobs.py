@@ -60,10 +60,6 @@ class Job:
         usual = int(np.clip(fitting // _FEWEST_SCENARIOS * _FEWEST_SCENARIOS, _FEWEST_SCENARIOS, most))
         return self.stored_chunk_size or usual
 
-    @property
-    def n_chunks(self) -> int:
-        return -(-self.count // self.chunk_size)
-
     def size_of(self, number: int) -> int:
         return min(self.chunk_size, self.count - number * self.chunk_size)
 
@@ -72,16 +68,8 @@ class Job:
 
     def _conditioned(self, number: int, observed: ObservedSteps) -> Chunk:
         size, leaks = self.size_of(number), self.leaks.at(self.first.time)
-        found = realise(
-            self.net,
-            observed,
-            self.noise,
-            size,
-            self.sensors,
-            leaks=leaks,
-            tolerance=self.tolerance,
-            seed=(self.seed, number),
-        )
+        seed, noise = (self.seed, number), self.noise
+        found = realise(self.net, observed, noise, size, self.sensors, leaks=leaks, tolerance=self.tolerance, seed=seed)
         if found.accepted[0] < size:
             raise ScadaError(why_unmatched(found, 0), filter(None, found.blame))
         tally = {"accepted": int(found.accepted[0]), **dict(zip(CAUSES, found.rejected[0].tolist(), strict=True))}

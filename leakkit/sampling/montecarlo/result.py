@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit import _files
-from leakkit._json import plain
+from leakkit._json import named, plain
 from leakkit._progress import progress
 from leakkit._shown import Shown
 from leakkit._types import Array, PathLike
@@ -33,14 +33,9 @@ class Layout:
 
     @property
     def index(self) -> pd.Index:
-        labels = pd.Index(self.labels, name="sensor")
-        return (
-            labels if self.times is None else pd.MultiIndex.from_product([self.times, labels], names=["time", "sensor"])
-        )
-
-    @property
-    def n_times(self) -> int:
-        return 1 if self.times is None else len(self.times)
+        if self.times is None:
+            return pd.Index(self.labels, name="sensor")
+        return pd.MultiIndex.from_product([self.times, self.labels], names=["time", "sensor"])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,8 +73,7 @@ class MonteCarlo(Shown):
 
     def to_dict(self) -> dict[str, Any]:
         """What `leakkit montecarlo --json` prints, but for its `files`, in L/s and m."""
-        counts = {name: getattr(self, name) for name in ("count", "failed", "acceptance", "rejected")}
-        return plain(counts | {"summary": summary_table(self)})
+        return plain(named(self, "count", "failed", "acceptance", "rejected") | {"summary": summary_table(self)})
 
     def save(self, folder: PathLike) -> None:
         """Write summary.csv and readings.csv, in L/s and m.
@@ -112,22 +106,16 @@ def collect(store: Memory, layout: Layout, count: int, chunk_size: int) -> Monte
     tally = pd.DataFrame([note["tally"] for _, note in notes]).sum()
     width, at_once = len(layout.index), max(_VALUES_AT_ONCE // count, 1)
     blocks = [_statistics(store.columns(slice(at, min(at + at_once, width)), count)) for at in range(0, width, at_once)]
-    return MonteCarlo(
-        pd.DataFrame(np.vstack(blocks), layout.index, STATISTICS),
-        count,
-        pd.Index(failed, dtype=int, name="scenario"),
-        float(tally["accepted"] / tally.sum()),
-        tally.drop("accepted").rename("rejected"),
-        store,
-        layout,
-    )
+    summary, share = pd.DataFrame(np.vstack(blocks), layout.index, STATISTICS), float(tally["accepted"] / tally.sum())
+    rejected = tally.drop("accepted").rename("rejected")
+    return MonteCarlo(summary, count, pd.Index(failed, dtype=int, name="scenario"), share, rejected, store, layout)
 
 
 def summary_table(result: MonteCarlo) -> pd.DataFrame:
     """The summary in L/s and m, with the unit in each sensor's name."""
-    layout = result._layout
-    table = result.summary.mul(np.tile(layout.scale, layout.n_times), axis=0).reset_index()
-    return table.assign(sensor=layout.names * layout.n_times).rename(columns={"time": "time_s"})
+    layout, n_times = result._layout, len(result.summary) // len(result._layout.labels)
+    table = result.summary.mul(np.tile(layout.scale, n_times), axis=0).reset_index()
+    return table.assign(sensor=layout.names * n_times).rename(columns={"time": "time_s"})
 
 
 def _statistics(columns: Array) -> Array:

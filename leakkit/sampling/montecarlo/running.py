@@ -1,7 +1,6 @@
 """Monte Carlo runs: what sensors would read under uncertain demand."""
 
 import json
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -10,18 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import number, respelled, whole
+from leakkit._checks import number, respelled, warn, whole
 from leakkit._progress import progress
 from leakkit._types import Array, PathLike
-from leakkit.errors import LeakkitWarning, OptionError
+from leakkit.errors import OptionError
 from leakkit.hydraulics.leaks import Leak, LeakSet
 from leakkit.hydraulics.scenario import Scenario
 from leakkit.hydraulics.snapshot import scenario_at
 from leakkit.hydraulics.stepping import MAX_TIME
 from leakkit.network import Network, load
 from leakkit.network.calendar import Moment
-from leakkit.network.sensors import Sensor, find_sensors
-from leakkit.network.units import column_name, file_unit
+from leakkit.network.sensors import at_junctions, column_name, distinct_sensors, file_unit
 from leakkit.sampling.demands import USUAL_CV, DemandNoise, Groups, Spread
 from leakkit.sampling.montecarlo.jobs import Job
 from leakkit.sampling.montecarlo.result import Layout, MonteCarlo, collect
@@ -108,14 +106,13 @@ def montecarlo(
         raise OptionError("With SCADA readings there is one step, chosen by --at (at=); give no time or duration.")
     count, seed = whole("count", count, 1, _MOST_SCENARIOS), whole("seed", seed, 0)
     noise = DemandNoise.of(net, demand_cv, correlation, correlation_length, groups)
-    read = _sensors(net, sensors)
+    read = at_junctions(net, "pressure") if sensors is None else distinct_sensors(net, sensors)
     reports = _reports(duration, step, len(read))
     observed, rows = (None, None) if scada is None else _observed(net, scada, at, step, origin)
     first = scenario_at(net, time) if observed is None else Scenario(float(observed.starts.time[0]))
     first = replace(first, time=float(int(first.time)))
-    job = Job(
-        net, count, seed, noise, read, placed, first, reports, observed, number("level_tolerance", level_tolerance, 0)
-    )
+    tolerance = number("level_tolerance", level_tolerance, 0)
+    job = Job(net, count, seed, noise, read, placed, first, reports, observed, tolerance)
     # A correlation's square root may differ in its last bits between machines, so its arguments stand for it.
     pairs = None if groups is None else [(str(name), str(label)) for name, label in groups.items()]
     demands = digest([noise.cv, float(correlation), correlation_length and float(correlation_length), pairs])
@@ -136,18 +133,16 @@ def _run(
         job = replace(job, stored_chunk_size=store.chunk_size)
         if store.hashes == 1 and job.observed and store.notes:
             _check_first_chunk(job, store, out)
-    wanted = [number for number in range(job.n_chunks) if number not in store.notes]
+    wanted = [number for number in range(-(-job.count // job.chunk_size)) if number not in store.notes]
     with progress("Solving", job.count) as advance:
         advance(sum(map(job.size_of, store.notes)))
-        for chunk in compute(
-            job, digest([identity(HASHES), job.net.deck.aliases, job.chunk_size]), wanted, n_jobs, scheduler
-        ):
+        key = digest([identity(HASHES), job.net.deck.aliases, job.chunk_size])
+        for chunk in compute(job, key, wanted, n_jobs, scheduler):
             store.put(chunk)
             advance(len(chunk.values))
     result = collect(store, _layout(job), job.count, job.chunk_size)
     if len(result.failed):
-        message = f"{len(result.failed):,} of {job.count:,} scenarios have no hydraulic solution; they are left out."
-        warnings.warn(message, LeakkitWarning, stacklevel=3)
+        warn(f"{len(result.failed):,} of {job.count:,} scenarios have no hydraulic solution; they are left out.")
     return result
 
 
@@ -156,14 +151,6 @@ def _check_first_chunk(job: Job, store: Folder, out: PathLike) -> None:
     first = min(store.notes)
     if not np.allclose(job.chunk(first).values, store.values(first), _SAME_SHARE, _SAME_VALUE, equal_nan=True):
         raise OptionError(f"{out} holds another run, which differs in: readings. Choose another folder.")
-
-
-def _sensors(net: Network, names: Iterable[str] | None) -> list[Sensor]:
-    if names is None:
-        return [Sensor("pressure", name, at) for at, name in enumerate(net.junction_ids)]
-    if not (sensors := list(dict.fromkeys(find_sensors(net, names)))):
-        raise OptionError("sensors must name at least one sensor.")
-    return sensors
 
 
 def _reports(duration: float, step: int, n_sensors: int) -> Array:
@@ -183,11 +170,10 @@ def _observed(
     moment = table.index[-1] - length if at is None else scada.moment(at, "--at (at=)")
     observed = observe_steps(net, scada, [moment], step, origin)
     if not np.isfinite(observed.totals[0, observed.zone[: net.n_junctions]]).all():
-        message = (
+        warn(
             f"The total demand at {moment} is not known in every zone, so it is not matched there. That needs the flow "
             "of each source and the level of each tank, and rows within the step if a pump switches."
         )
-        warnings.warn(message, LeakkitWarning, stacklevel=3)
     return observed, table.loc[moment : moment + length]
 
 

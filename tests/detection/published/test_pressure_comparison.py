@@ -49,3 +49,10 @@ def test_refusals(net3):
         leakkit.compare_pressures(net3, leakkit.Leak(junction="141", flow=0.01, start=5))
     with pytest.raises(leakkit.OptionError, match="both scada and at"):
         leakkit.compare_pressures(net3, leakkit.Leak(junction="141", flow=0.01), at="2024-01-01")
+
+
+def test_the_histogram_of_a_pressure_that_a_valve_holds_has_one_full_bin(ltown):
+    found = leakkit.compare_pressures(ltown, leakkit.Leak(junction="n100", flow=0.002), "n300", count=30)
+    bins = found.histogram("n300", bins=3)
+    assert bins["with_leak"].tolist() == bins["without_leak"].tolist() == [0, 30, 0]
+    assert bins["low"][1] < 40 < bins["high"][1]

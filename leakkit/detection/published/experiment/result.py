@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import number, suggest
+from leakkit._checks import as_tuple, number, suggest
 from leakkit._json import plain
 from leakkit._shown import Shown
 from leakkit._types import Array, PathLike
@@ -121,7 +121,7 @@ class Experiment(Shown):
             A row per schedule. `non_dominated` marks those that no other beats on one ratio without losing on the
             other, and `nearest_ideal` the one nearest to no errors at all; of equals, the one with the fewest pairs.
         """
-        sensors, sites = _listed(sensors), _listed(sites)
+        sensors, sites = as_tuple(sensors), as_tuple(sites)
         lengths = range(1, self.settings["nights"] + 1)
         every = [self._within(hours, interval, nights) for interval in dict.fromkeys(intervals) for nights in lengths]
         if not every:
@@ -160,23 +160,17 @@ class Experiment(Shown):
             The counts of scenarios and the table of `schedules`, in JSON's types.
         """
         leaking = self.scenarios["site"] != ""
-        content = {
-            "network": self.network,
-            "leak_scenarios": leaking.sum(),
-            "no_leak_scenarios": (~leaking).sum(),
-            "mean_leak_lps": 1e3 * self.scenarios["leak_flow"][leaking].mean(),
-            "sensors": (sensors := _listed(sensors)) or self.sensors,
-            "significance": significance,
-            "schedules": self.schedules(sensors, significance=significance, **options),
-        }
-        return plain(content)
+        sensors, flows = sensors if sensors is None else [*map(str, as_tuple(sensors))], self.scenarios["leak_flow"]
+        content = {"network": self.network, "leak_scenarios": leaking.sum(), "no_leak_scenarios": (~leaking).sum()}
+        content |= {"mean_leak_lps": 1e3 * flows[leaking].mean(), "sensors": sensors or self.sensors}
+        schedules = self.schedules(sensors, significance=significance, **options)
+        return plain(content | {"significance": significance, "schedules": schedules})
 
     def _within(self, hours: Sequence[int] | None, interval: int, nights: int | None) -> Schedule:
         first, last = self.settings["hours"]
         stored = Schedule.of((first, last), 1, self.settings["nights"])
-        asked = Schedule.of(
-            (first, last) if hours is None else hours, interval, stored.nights if nights is None else nights
-        )
+        nights = stored.nights if nights is None else nights
+        asked = Schedule.of((first, last) if hours is None else hours, interval, nights)
         if asked.nights > stored.nights or (asked.first - stored.first) % 24 + asked.span > stored.span:
             raise OptionError(
                 f"The experiment covers {stored.nights} nights from {first}:00 to {last}:00. The schedule must lie "
@@ -223,14 +217,11 @@ def read_experiment(path: PathLike) -> Experiment:
     return Experiment(content["network"], settings, sensors, table.rename_axis("scenario"), **private)
 
 
-def _listed(names: Names | None) -> list[str] | None:
-    return None if names is None else [names] if isinstance(names, str) else [str(name) for name in names]
-
-
 def _places(what: str, known: pd.Index, names: Names | None) -> Array:
-    if (listed := _listed(names)) is None:
+    if names is None:
         return np.arange(len(known))
-    listed = list(dict.fromkeys(name if name in known else name.removeprefix("pressure:") for name in listed))
+    given = map(str, as_tuple(names))
+    listed = list(dict.fromkeys(name if name in known else name.removeprefix("pressure:") for name in given))
     for name in listed:
         if name not in known:
             raise OptionError(f"The experiment has no {what} {name!r}.{suggest(name, known)}", [name])

@@ -1,23 +1,21 @@
 """`run_experiment`: simulate the scenarios once, so that any sensors and schedule can be judged on them."""
 
-import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
-from leakkit._checks import number, whole
-from leakkit._progress import progress
+from leakkit._checks import number, warn, whole
+from leakkit._progress import tracked
 from leakkit._types import Array
 from leakkit.detection.published.experiment.result import Experiment, Names
 from leakkit.detection.published.experiment.scenarios import Observer, Scenarios
 from leakkit.detection.published.pressures import LeakSize, junction_sensors
 from leakkit.detection.published.sign.schedule import NIGHT, NIGHTS, Schedule
 from leakkit.detection.published.sign.statistics import REALISATIONS
-from leakkit.errors import HydraulicError, LeakkitWarning
+from leakkit.errors import HydraulicError
 from leakkit.hydraulics.dispatch import threads
 from leakkit.network import Network, load
 from leakkit.sampling.demands import USUAL_CV, DemandNoise
@@ -101,17 +99,12 @@ def run_experiment(
     return Experiment(net.name, settings, names, table, _fingerprint=exact, _below=below, _counts=counts)
 
 
-def _observe(observer: Observer, n_jobs: int) -> tuple[Array, Array, Array]:
+def _observe(observer: Observer, n_jobs: int) -> list[Array]:
     count = len(observer.scenarios.sites)
-    blocks, parts = np.array_split(np.arange(count), -(-count // observer.block_size)), []
-    work = Parallel(min(n_jobs, len(blocks)), return_as="generator")
-    # A single block shows its own, finer, progress.
-    with progress("Simulating", count) if len(blocks) > 1 else nullcontext(lambda _: None) as advance:
-        for part in work(delayed(_block)(observer, block) for block in blocks):
-            parts.append(part)
-            advance(len(part[0]))
-    below, counts, flows = (np.concatenate(tables) for tables in zip(*parts, strict=True))
-    return below, counts, flows
+    blocks = np.array_split(np.arange(count), -(-count // observer.block_size))
+    parts = Parallel(min(n_jobs, len(blocks)), return_as="generator")(delayed(_block)(observer, one) for one in blocks)
+    parts = tracked("Simulating", parts, len(blocks)) if len(blocks) > 1 else parts  # one block has its own, finer bar
+    return [np.concatenate(tables) for tables in zip(*parts, strict=True)]
 
 
 def _block(observer: Observer, which: Array) -> tuple[Array, Array, Array]:
@@ -125,12 +118,10 @@ def _check(flows: Array, counts: Array, n_pairs: int) -> None:
     if not solved.any():
         raise HydraulicError("No scenario of the experiment has a hydraulic solution.")
     if not solved.all():
-        message = f"{(~solved).sum():,} of {len(flows):,} scenarios have no hydraulic solution; no ratio counts them."
-        warnings.warn(message, LeakkitWarning, stacklevel=3)
+        warn(f"{(~solved).sum():,} of {len(flows):,} scenarios have no hydraulic solution; no ratio counts them.")
     unmatched = 1 - np.bitwise_count(counts[solved]).sum() / (solved.sum() * n_pairs)
     if unmatched > _UNMATCHED_WARNING:
-        message = (
+        warn(
             f"{unmatched:.0%} of the observation pairs are left out, because no demands without a leak agree with "
             "them: tanks or pumps end the step otherwise, or a customer's pressure is negative."
         )
-        warnings.warn(message, LeakkitWarning, stacklevel=3)

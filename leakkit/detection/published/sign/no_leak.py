@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from leakkit._progress import progress
+from leakkit._progress import tracked
 from leakkit._types import Array
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
@@ -33,14 +33,12 @@ def model_medians(
     # Steps in the same state are solved in one batch.
     steps = steps[np.lexsort([observed.starts.time[steps], *observed.starts.setting[steps].T])]
     size = max(_VALUES_AT_ONCE // (count * len(sensors)), 1)
-    with progress("Sampling demands", len(steps)) as advance:
-        for first in range(0, len(steps), size):
-            rows = steps[first : first + size]
-            found = realise(net, _take(observed, rows), noise, count, sensors, tolerance=tolerance, seed=[*seed, first])
-            matched = found.accepted >= min(count, _MIN_SAMPLE)
-            expected[rows[matched]] = _medians(found)[matched]
-            cause = cause if matched.all() else why_unmatched(found, int(matched.argmin()))
-            advance(len(rows))
+    for first in tracked("Sampling demands", range(0, len(steps), size), -(-len(steps) // size)):
+        rows = steps[first : first + size]
+        found = realise(net, _take(observed, rows), noise, count, sensors, tolerance=tolerance, seed=[*seed, first])
+        matched = found.accepted >= min(count, _MIN_SAMPLE)
+        expected[rows[matched]] = _medians(found)[matched]
+        cause = cause if matched.all() else why_unmatched(found, int(matched.argmin()))
     return expected, cause
 
 

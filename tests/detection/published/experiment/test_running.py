@@ -27,7 +27,7 @@ def test_scenarios_without_noise_are_epanets_run_across_days(net3):
 
 
 def test_a_scenario_does_not_depend_on_those_beside_it(net3):
-    scenarios = Scenarios(net3, np.full(4, -1), LeakSize.of(0.01, None), DemandNoise.of(net3), 0)
+    scenarios = Scenarios(net3, np.full(4, -1), LeakSize.of(0.01, None), DemandNoise.of(net3, 0.3), 0)
     sensors, times = junction_sensors(net3, "109", "sensors"), np.array([7200])
     together = scenarios.run(np.arange(4), times, sensors).readings
     assert scenarios.run(np.array([2]), times, sensors).readings == pytest.approx(together[2:3], abs=1e-4)
