@@ -62,7 +62,7 @@ def abandoned_run(net, rng):
     engine(net).begin(scenario)
     for until in (700, 1900, 5000):
         solution = engine(net).step(scenario)
-        scenario = replace(scenario, time=engine(net).advance(until))
+        scenario = replace(scenario, time=engine(net).session.advance(until))
     return numbers(solution)
 
 
