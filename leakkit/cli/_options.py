@@ -66,9 +66,7 @@ class Reading:
     """How to read a network and its SCADA exports."""
 
     sensors: Annotated[str | None, takes("FILE", "A table of tag, element, kind, unit and accuracy.")] = None
-    unit: Annotated[list[str] | None, takes("KIND=UNIT", "The unit of a kind or a column, as flow=L/s or n1=bar.")] = (
-        None
-    )
+    unit: Annotated[list[str] | None, takes("KIND=UNIT", "A unit for a kind or column, as flow=L/s or n1=bar.")] = None
     timezone: Annotated[str | None, takes("ZONE", "The utility's time zone, as Europe/Nicosia.")] = None
     date_order: DateOrder = None
     decimal: Annotated[str | None, takes(".|,", "The decimal mark.")] = None

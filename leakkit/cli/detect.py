@@ -37,12 +37,8 @@ class MethodOptions:
     level_tolerance: Annotated[
         float | None, takes("SHARE", "sign: how closely tank levels must match, of their range [0.01].")
     ] = None
-    history: Annotated[list[str] | None, takes("FILE", "sign: leak-free readings, to use in place of the model.")] = (
-        None
-    )
-    history_until: Annotated[str | None, takes("TIME", "sign: use the readings before this time as that history.")] = (
-        None
-    )
+    history: Annotated[list[str] | None, takes("FILE", "sign: leak-free readings, in place of the model.")] = None
+    history_until: Annotated[str | None, takes("TIME", "sign: take the earlier readings as that history.")] = None
 
     def of(self, method: str, net: "Network", reading: "Reading") -> dict[str, Any]:
         """The keyword arguments for `detect`."""
