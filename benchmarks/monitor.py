@@ -1,6 +1,6 @@
 """`monitor` on simulated years at 5-minute steps, scored by the BattLeDIM rule, and its cost beside EPANET's.
 
-    python benchmarks/monitor.py --folder DIR [--calibrate] [2018 L-Town-1 L-Town-2 L-Town-3 C-Town-1]
+    python benchmarks/monitor.py --folder DIR [--calibrate] [2018 L-Town-1 C-Town-1 ...]
 
 A year takes about five minutes to simulate, and is kept in the folder.
 """
@@ -21,7 +21,7 @@ from leakkit.epanet.codes import Time
 from leakkit.epanet.library import library
 from leakkit.evaluation.battledim import score
 
-YEARS = ["2018", "L-Town-1", "L-Town-2", "L-Town-3", "C-Town-1"]
+YEARS = ["2018", *(f"L-Town-{seed}" for seed in range(1, 7)), *(f"C-Town-{seed}" for seed in range(1, 5))]
 _TIMED_DAYS = 28
 
 
