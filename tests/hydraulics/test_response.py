@@ -159,7 +159,7 @@ def test_scenarios_that_share_rows_with_other_statuses(ltown, count):
     found = respond(ltown, base, changes, sensors)
     assert not found.by_epanet.any()
     assert found.readings[:3, 5].tolist() == [1, 1, 0]
-    for at in range(9):
+    for at in range(count):
         exact = engine(ltown).solve(changes.scenario(base.scenario, at), accuracy=1e-8)
         np.testing.assert_allclose(found.readings[at], read(ltown.model, exact, sensors), atol=1e-5)
         np.testing.assert_allclose(found.leak_flow[at], exact.leak_flow, rtol=1e-6)

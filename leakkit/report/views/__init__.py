@@ -7,12 +7,27 @@ from leakkit.errors import OptionError
 from leakkit.report.content import Page
 
 # By the name of the class, so that showing one result imports no other method. Each is module.function here.
-VIEWS = {name: f"{name.lower()}.page" for name in ("Location", "Detection", "Placement", "Calibration", "Monitoring")}
-VIEWS |= {name: f"hydraulics.{name.lower()}" for name in ("Network", "State", "Run", "Batch", "Comparison")}
-VIEWS |= {name: f"readings.{name.lower()}" for name in ("Scada", "Simulation", "MonteCarlo")}
-VIEWS |= {"PressureComparison": "studies.pressures", "ThresholdRatios": "studies.thresholds", "Score": "studies.score"}
-VIEWS |= {"Experiment": "studies.experiment", "MethodComparison": "studies.methods"}
-VIEWS |= {"SmallestLeak": "studies.smallest_leak"}
+VIEWS = {
+    "Location": "location.page",
+    "Detection": "detection.page",
+    "Placement": "placement.page",
+    "Calibration": "calibration.page",
+    "Monitoring": "monitoring.page",
+    "Network": "hydraulics.network",
+    "State": "hydraulics.state",
+    "Run": "hydraulics.run",
+    "Batch": "hydraulics.batch",
+    "Comparison": "hydraulics.comparison",
+    "Scada": "readings.scada",
+    "Simulation": "readings.simulation",
+    "MonteCarlo": "readings.montecarlo",
+    "PressureComparison": "studies.pressures",
+    "ThresholdRatios": "studies.thresholds",
+    "Experiment": "studies.experiment",
+    "MethodComparison": "studies.methods",
+    "SmallestLeak": "studies.smallest_leak",
+    "Score": "studies.score",
+}
 
 
 def page_of(result: Any) -> Page:
