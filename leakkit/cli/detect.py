@@ -38,7 +38,7 @@ class MethodOptions:
         float | None, takes("SHARE", "sign: how closely tank levels must match, of their range [0.01].")
     ] = None
     history: Annotated[list[str] | None, takes("FILE", "sign: leak-free readings, in place of the model.")] = None
-    history_until: Annotated[str | None, takes("TIME", "sign: take the earlier readings as that history.")] = None
+    history_until: Annotated[str | None, takes("TIME", "sign: use the readings before TIME as --history.")] = None
 
     def of(self, method: str, net: "Network", reading: "Reading") -> dict[str, Any]:
         """The keyword arguments for `detect`."""

@@ -3,19 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from leakkit.cli import _output
-from leakkit.cli._options import (
-    CalibrationFile,
-    Json,
-    NetworkName,
-    Out,
-    Reading,
-    ScadaFiles,
-    Seed,
-    listed,
-    takes,
-    values,
-)
+from leakkit.cli import _options, _output
+from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles, Seed, takes
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -56,9 +45,10 @@ def locate(
     if leaks != "auto" and not leaks.isdecimal():
         raise OptionError(f"--leaks must be a whole number or auto; got {leaks!r}.")
     shared: dict[str, Any] = {"since": since, "until": until, "method": method, "max_leaks": max_leaks, "level": level}
-    shared |= {"leaks": leaks if leaks == "auto" else int(leaks), "pipes": listed(net, pipe) if pipe else None}
+    shared |= {"leaks": leaks if leaks == "auto" else int(leaks), "pipes": _options.listed(net, pipe) if pipe else None}
     shared |= {"prior": prior, "calibration": calibration, "origin": reading.origin(readings), "seed": seed}
-    own = {name.replace("-", "_"): value for name, value in values("--option", option, "exponent=1").items()}
+    given = _options.values("--option", option, "exponent=1")
+    own = {name.replace("-", "_"): value for name, value in given.items()}
     for name in own.keys() & {*shared, "net", "scada"}:
         raise OptionError(f"--option is for a method's own options, and {name} is none of those.")
     found = localisation.locate(net, readings, **shared, **own)

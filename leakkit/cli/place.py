@@ -6,19 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from leakkit.cli import _output
-from leakkit.cli._options import (
-    CalibrationFile,
-    Encoding,
-    Json,
-    NetworkName,
-    Out,
-    Seed,
-    listed,
-    load_network,
-    takes,
-    values,
-)
+from leakkit.cli import _options, _output
+from leakkit.cli._options import CalibrationFile, Encoding, Json, NetworkName, Out, Seed, takes
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -78,7 +67,7 @@ def place(
 
     files = _output.out_files(out, _FILES, [network, *sites.files, calibration])
     maps = _output.out_files(out, _MAPS, [network, *sites.files, calibration])
-    net, options = load_network(network, encoding), values("--option", option, "direction=backward")
+    net, options = _options.load_network(network, encoding), _options.values("--option", option, "direction=backward")
     _output.check_crs(crs, net, out)
     candidates, forbidden, installed, watch = (_read(net, given, encoding) for given in vars(sites).values())
     leak_flow = number("--leak-lps", leak_lps, 0, 1000, above=True) / 1e3
@@ -97,7 +86,7 @@ def place(
             candidates=candidates,
             forbidden=forbidden or (),
             installed=layout,
-            costs=values("--cost", cost, "flow=5"),
+            costs=_options.values("--cost", cost, "flow=5"),
             budget=budget,
             **shared,
             **options,
@@ -130,9 +119,9 @@ def _read(net: "Network", given: list[str] | None, encoding: str | None) -> list
         if text.startswith("@") and text not in net.node_ids and text not in net.link_ids:
             data = read_bytes(text[1:], limit=_LIST_BYTES, error=OptionError)
             lines = decode(data, text[1:], encoding=encoding, error=OptionError)[0].splitlines()
-            names += listed(net, [line.strip() for line in lines])
+            names += _options.listed(net, [line.strip() for line in lines])
         else:
-            names += listed(net, [text])
+            names += _options.listed(net, [text])
     return names
 
 

@@ -107,7 +107,7 @@ def _inflows(readings: Readings, run: Boundaries, tank: Sensor) -> list[Array]:
 
 def _has_one_speed(readings: Readings, link: int) -> bool:
     model = readings.net.model
-    speeds = {model.links.running[link], *model.ordered_settings(link)}
+    speeds = {model.links.running[link], *model.control_settings(link)}
     varies = model.links.speed_pattern[link] >= 0 or ("setting", link) in readings.sensors
     return link in model.links.curves and not varies and speeds <= {1.0, np.inf, CLOSED}
 
@@ -125,4 +125,5 @@ def _dense_curve(points: Array) -> Array:
     if (law := power_law(points)) is None:
         return np.vstack([points, points[-1] + 100 * (points[-1] - points[-2])])
     flows = np.linspace(0, 3 * points[-1, 0] * (2 if len(points) == 1 else 1), 6000)
-    return np.column_stack([flows, law[0] - law[1] * flows ** law[2]])
+    shutoff, factor, exponent = law
+    return np.column_stack([flows, shutoff - factor * flows**exponent])

@@ -119,7 +119,7 @@ def _as_speeds(model: Model, link: int, values: Array) -> Array:
 
 def _can_stop(model: Model, link: int) -> bool:
     """Whether a control, a rule or a speed pattern can close the link."""
-    orders = model.ordered_settings(link)
+    orders = model.control_settings(link)
     if model.links.speed_pattern[link] >= 0:
         orders += [speed or CLOSED for speed in model.patterns[model.links.speed_pattern[link]].tolist()]
     return bool(orders) and CLOSED in (*orders, model.links.setting[link])

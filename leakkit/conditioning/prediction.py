@@ -42,9 +42,11 @@ class Leaks:
 
     def as_changes(self, rows: Array) -> dict[str, Any]:
         """The leaks of these scenarios, as fields of `Changes`."""
+        if not self.link.size:
+            return {}
         sites = {"leak_link": self.link[rows], "leak_node": None if self.node is None else self.node[rows]}
         size = {"leak_coefficient" if self.exponent else "leak_flow": self.coefficient[rows]}
-        return {**sites, **size, "leak_exponent": self.exponent or Changes.leak_exponent} if self.link.size else {}
+        return {**sites, **size, "leak_exponent": self.exponent or Changes.leak_exponent}
 
 
 @dataclass(frozen=True, eq=False)

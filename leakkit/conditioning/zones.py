@@ -20,7 +20,7 @@ class Zones:
         self.label = graph.zones(model, meters)  # each node's zone
         self.member = self.label == np.arange(self.label.max() + 1)[:, None]  # zones × nodes
         entering = 1.0 * self.member[:, model.links.end[meters]] - self.member[:, model.links.start[meters]]
-        self.signs = np.c_[entering, -1.0 * self.member[:, tanks]]  # zones × (meters, tanks): 1 if it enters
+        self.signs = np.c_[entering, -1.0 * self.member[:, tanks]]  # zones × (meters, tanks): 1 in, -1 out
         self.unmetered = self.member & (model.nodes.kind != "junction")  # the nodes that keep a balance open
         self.unmetered[:, tanks] = False
 

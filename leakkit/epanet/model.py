@@ -175,7 +175,7 @@ class Model:
             return {}
         return dict(zip(pumps.tolist(), self.factors(time)[self.links.speed_pattern[pumps]].tolist(), strict=True))
 
-    def ordered_settings(self, link: int) -> list[float]:
+    def control_settings(self, link: int) -> list[float]:
         """Every setting that a rule, or else a control, can give to the link."""
         by_rules = [setting for other, setting in self.rule_actions if other == link]
         return by_rules + [control.setting for control in self.controls if control.link == link]

@@ -159,7 +159,7 @@ def _json_leaks(path: str | os.PathLike, required: tuple[str, ...]) -> pd.DataFr
         content = json.loads(_files.decode(data, os.fspath(path), encoding=None, error=ScadaError)[0])
     match content:
         case {"format": SIMULATION.name, "version": int(version)} if version > SIMULATION.version:
-            raise ScadaError(f"{path}: this file has version {version}, from a newer leakkit. Upgrade this one.")
+            raise ScadaError(SIMULATION.too_new(path, version))
         case {"leaks": [*leaks]} if all(isinstance(leak, dict) for leak in leaks):
             return pd.DataFrame(leaks, dtype=object)
     raise ScadaError(f"{path}: this is not JSON with a list `leaks`, each with {' and '.join(required)}.")

@@ -87,8 +87,8 @@ def solve_batch(
     Example:
         >>> batch = leakkit.solve_batch(net, [net.demands_at(0) * factor for factor in (0.8, 1.0, 1.2)])
     """
-    net, sizes = load(net), {"demands": demands, "roughness": roughness, "diameters": diameters}
-    given = Variations(net, time, **sizes, leaks=leaks, levels=levels, settings=settings, statuses=statuses)
+    net = load(net)
+    given = Variations(net, time, demands, roughness, diameters, leaks, levels, settings, statuses)
     at_nodes, at_links = positions(net, "node", nodes), positions(net, "link", links)
     wanted = [probes.first(net.model, kind) + at_nodes for kind in ("head", "pressure", "demand")]
     job = Job(net, given.scenario, given.changes, [*wanted, probes.first(net.model, "flow") + at_links], law=law)

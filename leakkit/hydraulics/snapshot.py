@@ -163,7 +163,7 @@ def link_settings(
 def running_setting(net: Network, link: int, time: float) -> float:
     """The setting at which a link works when all that is known is that it is not closed."""
     model = net.model
-    for setting in (model.scheduled(time).get(link, CLOSED), model.links.setting[link], *model.ordered_settings(link)):
+    for setting in (model.scheduled(time).get(link, CLOSED), model.links.setting[link], *model.control_settings(link)):
         if setting != CLOSED and (setting > 0 or model.links.kind[link] != "pump"):
             return float(setting)
     return float(model.links.running[link])

@@ -21,31 +21,40 @@ from leakkit.network import Network
 class Variations:
     """The arguments of `solve_batch`. `refused` holds the cause for each scenario with a value out of range."""
 
-    def __init__(self, net: Network, time: float, **given: Any) -> None:
-        self._net, links, levels, settings = net, net.model.links, given.get("levels"), given.get("settings")
+    def __init__(
+        self,
+        net: Network,
+        time: float,
+        demands: Any = None,
+        roughness: Any = None,
+        diameters: Any = None,
+        leaks: Any = None,
+        levels: Any = None,
+        settings: Any = None,
+        statuses: Any = None,
+    ) -> None:
+        self._net, links = net, net.model.links
         self._lengths: dict[str, int] = {}
         self._indexes: dict[str, pd.Index] = {}
         self.refused: dict[int, str] = {}
         level_table, setting_table = (one if isinstance(one, pd.DataFrame) else None for one in (levels, settings))
         base_levels = levels if level_table is None else None
         base_settings = settings if setting_table is None else self._usual_settings(setting_table, time)
-        self.scenario = scenario_at(
-            net, time, levels=base_levels, statuses=given.get("statuses"), settings=base_settings
-        )
+        self.scenario = scenario_at(net, time, levels=base_levels, statuses=statuses, settings=base_settings)
         pipes = np.flatnonzero(links.is_pipe)
         self.changes = Changes(
-            demand=self._filled("demands", given, "junction", np.arange(net.n_junctions), self.scenario.demand),
-            roughness=self._filled("roughness", given, "pipe", pipes, links.roughness),
-            diameter=self._filled("diameters", given, "link", pipes, links.diameter),
+            demand=self._filled("demands", demands, "junction", np.arange(net.n_junctions), self.scenario.demand),
+            roughness=self._filled("roughness", roughness, "pipe", pipes, links.roughness),
+            diameter=self._filled("diameters", diameters, "link", pipes, links.diameter),
             head=None if level_table is None else self._heads(level_table),
             setting={} if setting_table is None else self._settings(setting_table),
-            **self._leaks(given.get("leaks"), time),
+            **self._leaks(leaks, time),
         )
         self.index = self._common_index()
 
-    def _filled(self, name: str, given: dict[str, Any], kind: str, usual: Array, own: Any) -> Array | None:
+    def _filled(self, name: str, values: Any, kind: str, usual: Array, own: Any) -> Array | None:
         """A column for every element, from a table of some of them."""
-        if (values := given.get(name)) is None:
+        if values is None:
             return None
         columns, table = self._table(name, values, kind, usual)
         if len(columns) == len(own) and (columns == np.arange(len(own))).all():

@@ -1,7 +1,7 @@
 """Positions for nodes that have no coordinates. Points are complex numbers, x + iy."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache
 
 import numpy as np
 from scipy import sparse
@@ -59,12 +59,12 @@ def fill_missing(model: Model, points: Array) -> Array:
 
 def _pivots(model: Model) -> tuple[Array, Array]:
     """Nodes far from one another, and the distance of every node (rows) from each."""
-    size, metres = len(model.nodes.id), partial(graph.node_distances, model, through_valves=True)
-    count = min(size, int(np.clip(_MAX_PAIRS // size, _MIN_PIVOTS, _MAX_PIVOTS)))
-    pivots = np.array(farthest_first(lambda node: metres(np.array([node]))[0], count))
-    distance = metres(pivots).T
+    size = len(model.nodes.id)
+    metres = cache(lambda node: graph.node_distances(model, np.array([node]), through_valves=True)[0])
+    pivots = farthest_first(metres, min(size, int(np.clip(_MAX_PAIRS // size, _MIN_PIVOTS, _MAX_PIVOTS))))
+    distance = np.array([metres(node) for node in pivots]).T
     # Parts that no link joins are drawn a little farther apart than any joined nodes.
-    return pivots, np.nan_to_num(distance, posinf=1.2 * distance[np.isfinite(distance)].max())
+    return np.array(pivots), np.nan_to_num(distance, posinf=1.2 * distance[np.isfinite(distance)].max())
 
 
 def _scatter(count: int) -> Array:

@@ -163,7 +163,7 @@ def _swapped(value: Value, extend: Extend, limits: Limits, chosen: list[int], sw
 
 def farthest_first(distances: Callable[[int], Array], count: int, first: int = 0) -> list[int]:
     """`count` items, each the farthest from all before it. `distances` gives those from one item to every item."""
-    chosen, nearest = [first][:count], np.array(np.inf)
+    chosen, nearest = [first] if count > 0 else [], np.array(np.inf)
     while len(chosen) < count:
         nearest = np.minimum(nearest, distances(chosen[-1]))
         nearest[chosen[-1]] = -1

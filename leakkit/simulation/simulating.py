@@ -140,7 +140,7 @@ def simulate(
         >>> len(leakkit.simulate(net, leaks=leak, step=3600).scada.readings)
         48
     """
-    sizes = {name: value for name, value in locals().items() if name in vars(Mismatch())}  # the arguments it shares
+    sizes = {name: value for name, value in locals().items() if name in Mismatch.__dataclass_fields__}
     net, mismatch = load(net), Mismatch(**sizes | {"closed": as_tuple(closed)})
     period = Period.checked(start, duration, step, mean_over)
     leaks = LeakSet(net, leaks).leaks

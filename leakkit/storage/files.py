@@ -60,16 +60,17 @@ class Format:
         if type(version) is not int or version < 1:
             raise self.error(f"{path}: this is not a {self.name} file, or it is damaged.")
         if version > self.version:
-            raise self.error(
-                f"{path}: this file has version {version}, from a newer leakkit. This one reads up to version "
-                f"{self.version}. Upgrade it."
-            )
+            raise self.error(self.too_new(path, version))
         try:
             for migrate in self.migrations[version - 1 :]:
                 content = migrate(content)
             return conform(self.schema, content, classes or {})
         except _MISSHAPEN as cause:
             raise self.damaged(path, f"{cause} is missing" if isinstance(cause, KeyError) else cause) from None
+
+    def too_new(self, path: PathLike, version: int) -> str:
+        advice = f"This one reads up to version {self.version}. Upgrade it."
+        return f"{path}: this file has version {version}, from a newer leakkit. {advice}"
 
     def damaged(self, path: PathLike, cause: object) -> LeakkitError:
         return self.error(f"{path}: this {self.name} file is damaged ({str(cause).rstrip('.')}).")

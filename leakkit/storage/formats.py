@@ -135,8 +135,12 @@ _MONITOR = {
     "detector": Nullable(_DETECTOR),
 }
 _RENAMED_IN_MONITOR_2 = {
-    "Books": {"entries": "leaks", "base": "reference_end", "next_audit": "next_periodic"}
-    | {"last_audit": "last_periodic"},
+    "Books": {
+        "entries": "leaks",
+        "base": "reference_end",
+        "next_audit": "next_periodic",
+        "last_audit": "last_periodic",
+    },
     "Entry": {"first": "first_site", "unseen": "reference_end"},
     "Site": {"nearby": "within_reach", "shares": "probabilities"},
     "Signal": {"known": "detected", "looks": "reviews"},

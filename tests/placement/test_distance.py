@@ -1,5 +1,4 @@
 import itertools
-from itertools import islice
 
 import numpy as np
 import pytest
@@ -80,7 +79,7 @@ def test_the_search_comes_close_to_brute_force(seed):
 def test_locate_does_better_with_the_layout_than_with_neighbouring_sensors(star):
     chosen = list(leakkit.place(star, 3).sensors.index)
     huddled = ["pressure:hub", "pressure:a1", "pressure:a2"]
-    cases = list(islice(Cases(star, [0.003], sensors=chosen + huddled, mismatch=Mismatch(noise_m=0.01)), 8))
+    cases = list(itertools.islice(Cases(star, [0.003], sensors=chosen + huddled, mismatch=Mismatch(noise_m=0.01)), 8))
 
     def metres(case, layout):
         scada = leakkit.Scada.from_si(case.scada.readings[layout], star)

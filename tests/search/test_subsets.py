@@ -3,8 +3,16 @@ import itertools
 import numpy as np
 import pytest
 
-from leakkit.search import subsets
-from leakkit.search.subsets import Limits, backward, best_first, branch_and_bound, every_subset, forward, local_search
+from leakkit.search.subsets import (
+    Limits,
+    backward,
+    best_first,
+    branch_and_bound,
+    every_subset,
+    farthest_first,
+    forward,
+    local_search,
+)
 
 
 def cover(sets):
@@ -65,5 +73,5 @@ def test_rounding_does_not_break_a_budget():
 @pytest.mark.parametrize("count", [0, 1, 4, 7])
 def test_each_next_item_is_the_farthest_from_those_before_it(count):
     places = np.array([0, 1, 3, 10, 10, 4.9, 7.2])
-    chosen = subsets.farthest_first(lambda at: abs(places - places[at]), count)
+    chosen = farthest_first(lambda at: abs(places - places[at]), count)
     assert chosen == [0, 3, 5, 6, 2, 1, 4][:count]

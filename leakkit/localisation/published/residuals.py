@@ -104,8 +104,10 @@ def residuals(problem: Problem, match_totals: bool, *, proportional: bool = Fals
     values = np.c_[left[:, sensors], np.where(is_known, excess, np.nan)]
     totals = conditions.points.factors @ (zones.junctions @ conditions.net.model.base_demands).T + excess
     totals = np.maximum(totals, _LEAST_READING_SHARE * np.abs(totals).mean(axis=0) + 1e-6)
-    sizes = (conditions, sensors, totals)
-    error = _proportional_errors(*sizes, not suspect.all()) if proportional else _equal_errors(*sizes)
+    if proportional:
+        error = _proportional_errors(conditions, sensors, totals, not suspect.all())
+    else:
+        error = _equal_errors(conditions, sensors, totals)
     if not suspect.all():
         state = operating_state(conditions, excess)
         for at, column in enumerate(values.T):

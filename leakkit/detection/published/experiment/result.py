@@ -159,8 +159,8 @@ class Experiment(Shown):
         Returns:
             The counts of scenarios and the table of `schedules`, in JSON's types.
         """
-        leaking = self.scenarios["site"] != ""
-        sensors, flows = sensors if sensors is None else [*map(str, as_tuple(sensors))], self.scenarios["leak_flow"]
+        leaking, flows = self.scenarios["site"] != "", self.scenarios["leak_flow"]
+        sensors = None if sensors is None else [str(name) for name in as_tuple(sensors)]
         content = {"network": self.network, "leak_scenarios": leaking.sum(), "no_leak_scenarios": (~leaking).sum()}
         content |= {"mean_leak_lps": 1e3 * flows[leaking].mean(), "sensors": sensors or self.sensors}
         schedules = self.schedules(sensors, significance=significance, **options)
