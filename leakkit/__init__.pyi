@@ -42,6 +42,7 @@ from .sampling.demands import sample_demands as sample_demands
 from .sampling.montecarlo.result import MonteCarlo as MonteCarlo
 from .sampling.montecarlo.running import montecarlo as montecarlo
 from .scada import Scada as Scada, read_scada as read_scada
+from .simulation.changes import Change as Change
 from .simulation.simulating import Simulation as Simulation, simulate as simulate
 
 __version__: str

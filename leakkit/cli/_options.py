@@ -65,6 +65,7 @@ _NUMBERS = {
     "diameter_mm": ("diameter", 1e-3),
     "coefficient_lps": ("coefficient", 1e-3),
     "exponent": ("exponent", 1.0),
+    "position": ("position", 1.0),
 }
 _SITES, _TIMES = ("pipe", "junction"), ("start", "peak", "end")
 _EXAMPLE = "pipe=p158,flow_lps=5"

@@ -1,12 +1,15 @@
 """`leakkit simulate`."""
 
+import re
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
-from leakkit._checks import number
+from leakkit._checks import choice, number
 from leakkit.cli import _output
 from leakkit.cli._options import (
     Encoding,
@@ -17,6 +20,7 @@ from leakkit.cli._options import (
     SensorNames,
     listed,
     load_network,
+    pairs,
     parse_leak,
     takes,
 )
@@ -24,6 +28,10 @@ from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
     from leakkit.network import Network
+    from leakkit.simulation.changes import Change
+
+_CHANGE_EXAMPLE = "setting=PRV-1,size_m=-2"
+_SIZE_KEYS = {"m": ("size_m", 1.0), "m3/s": ("size_lps", 1e-3), "": ("size", 1.0)}  # by SI unit: key, and its size
 
 
 def _share(text: str) -> Any:
@@ -32,6 +40,10 @@ def _share(text: str) -> Any:
 
 def _metres(text: str) -> Any:
     return Option(metavar="M", min=0, help=text)
+
+
+def _count(text: str) -> Any:
+    return Option(metavar="N", min=0, help=text)
 
 
 @dataclass(frozen=True)
@@ -50,9 +62,26 @@ class Errors:
     offset_m: Annotated[float, _metres("Standard deviation of their fixed offsets.")] = 0.0
     flow_noise: Annotated[float, _share("Noise of flow meters.")] = 0.005
     decimals: Annotated[int, Option(metavar="N", min=0, max=9, help="Places kept, in m and L/s.")] = 2
+    rough: Annotated[
+        bool, Option("--rough", help="Every error below at its size in a rough town, and --noise-m 0.03, unless given.")
+    ] = False
+    height_error_m: Annotated[float | None, _metres("Error of each pressure logger's height. Rough: 0.4.")] = None
+    drift_m: Annotated[float | None, _metres("Drift of pressures and levels in 30 days. Rough: 0.05.")] = None
+    temperature_m: Annotated[float | None, _metres("Amplitude of a logger's daily cycle. Rough: 0.02.")] = None
+    district_cv: Annotated[float | None, _share("A district's demand wanders for hours. Rough: 0.05.")] = None
+    slow_cv: Annotated[float | None, _share("The town's demand wanders for days. Rough: 0.04.")] = None
+    shape_error: Annotated[float | None, _share("Error of each district's daily shape. Rough: 0.125.")] = None
+    ageing: Annotated[float | None, _share("A district's pipes have lost up to this of their C. Rough: 0.4.")] = None
+    prv_offset_m: Annotated[float | None, _metres("Fixed error of each PRV's setting. Rough: 0.3.")] = None
+    prv_wander_m: Annotated[float | None, _metres("Wandering of each PRV's setting. Rough: 0.05.")] = None
+    prv_droop_m: Annotated[float | None, _metres("Fall of a PRV's pressure at peak flow. Rough: 0.25.")] = None
+    old_leaks: Annotated[float | None, _share("Old leaks lose this much, as a share of demand. Rough: 0.2.")] = None
+    shut_valves: Annotated[int | None, _count("Random pipes that are shut. Rough: 2.")] = None
+    throttled_valves: Annotated[int | None, _count("Random pipes that are nearly shut. Rough: 2.")] = None
 
 
 def simulate(
+    context: Context,
     network: NetworkName,
     errors: Errors,
     out: Annotated[Path, Option("--out", metavar="DIR", help="Write scada.csv and the truth into this folder.")],
@@ -60,8 +89,17 @@ def simulate(
         list[str] | None,
         Option(
             metavar="KEY=VALUE,...",
-            help="A leak, as pipe=p158,flow_lps=5. Keys: pipe or junction; flow_lps, diameter_mm or coefficient_lps "
-            "(with exponent); the times start (by default halfway), peak and end. Repeat it for more leaks.",
+            help="A leak, as pipe=p158,flow_lps=5. Keys: pipe (with position, from 0 to 1) or junction; flow_lps, "
+            "diameter_mm or coefficient_lps (with exponent); the times start (by default halfway), peak and end. "
+            "Repeat it for more leaks.",
+        ),
+    ] = None,
+    change: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KEY=VALUE,...",
+            help=f"Something else that happens, as shut=p12 or {_CHANGE_EXAMPLE}. Keys: shut, opened, setting, jump "
+            "or customer; size_m, size_lps or size; the time start (by default halfway). Repeat it for more.",
         ),
     ] = None,
     sensor: SensorNames = None,
@@ -89,19 +127,25 @@ def simulate(
     row = step if mean_over_min is None else round(60 * number("--mean-over-min", mean_over_min, step_min), 3)
     duration = round(86400 * number("--days", days, row / 86400, 10_000), 3)
     halfway = duration // row // 2 * row
+    sizes = asdict(errors)
+    if getattr(context.get_parameter_source("noise_m"), "name", "") == "DEFAULT":  # --rough replaces only a default
+        del sizes["noise_m"]
+
+    def seconds(name: str, text: str) -> float:
+        return (wall_time(name, text) - first).total_seconds()
+
     made = simulating.simulate(
         net,
         sensors=_sensors(net, listed(net, sensor), pressure_sensors),
-        leaks=[
-            parse_leak(one, lambda *time: (wall_time(*time) - first).total_seconds(), halfway) for one in leak or ()
-        ],
+        leaks=[parse_leak(one, seconds, halfway) for one in leak or ()],
+        changes=[_parse_change(net, one, seconds, halfway) for one in change or ()],
         start=first,
         duration=duration,
         step=step,
         mean_over=row,
         seed=seed,
         closed=listed(net, close),
-        **asdict(errors),
+        **sizes,
     )
     made.save(out)
     readings, leaks = made.scada.readings, made.leaks
@@ -112,7 +156,34 @@ def simulate(
     if len(leaks):
         rows = zip(made.leak_flows.columns, leaks["start"], leaks["end"], leaks["flow"] * 1e3, strict=True)
         _output.print_table({"Leak": "", "Start": "", "End": "", "Flow (L/s)": ".2f"}, rows)
+    if len(made.changes):
+        _output.print_table({"Change": "", "At": "", "Start": ""}, made.changes[["kind", "element", "start"]].values)
+    if len(made.old_leaks):
+        _output.say(f"{len(made.old_leaks):,} old leaks lose {made.old_leaks.sum() * 1e3:.2f} L/s.")
     _output.say_written(files)
+
+
+def _parse_change(net: "Network", text: str, seconds: Callable[[str, str], float], start: float) -> "Change":
+    from leakkit.simulation.changes import KINDS, Change, size_unit
+
+    try:
+        given = pairs("it", re.split(r",(?=\s*\w+\s*=)", text), _CHANGE_EXAMPLE, id_first=False)
+        kind = next((key for key in given if key in KINDS), None)
+        if kind is None:
+            raise OptionError(f"it needs one of {', '.join(KINDS)}, as {_CHANGE_EXAMPLE}.")
+        size_key, scale = _SIZE_KEYS[size_unit(net, kind, given[kind])]
+        has_size = kind not in ("shut", "opened")
+        for key in given:
+            choice("each key", key, (kind, "start", *[size_key] * has_size))
+        size: Any = given.get(size_key)
+        with suppress(TypeError, ValueError):
+            size = float(size)
+        start = seconds("start", given["start"]) if "start" in given else start
+        if start < 0:
+            raise OptionError("its start must not be before the first row.")
+        return Change(kind, given[kind], start, number(size_key, size) * scale if has_size else None)
+    except OptionError as cause:
+        raise OptionError(f"--change {text}: {cause}") from None
 
 
 def _sensors(net: "Network", named: list[str], pressures: int | None) -> list[str] | None:

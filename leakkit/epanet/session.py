@@ -22,7 +22,8 @@ from leakkit.epanet.project import Project
 from leakkit.errors import OptionError
 
 _FOREVER = 2**31 - 2**20  # s; fits a C long everywhere, with room for a last step
-_HALVED = (Link.LENGTH, Link.MINOR_LOSS)
+_SHARED = (Link.LENGTH, Link.MINOR_LOSS)  # between the two parts of a split pipe
+_SHORTEST_PART = 1e-4  # of a split pipe's length, as EPANET refuses a length of 0: our choice
 _PER_LENGTH = (Link.LEAK_AREA, Link.LEAK_EXPANSION)
 _LEVEL_DECIMALS = 10  # rounding a level undoes the unit conversions, so that it meets a control's level as in the file
 # A fixed outflow under pressure-driven demand leaves through a stub. Our estimates, in m: deeper than any required
@@ -39,14 +40,14 @@ class Session:
         self._prefix = next(f"~{n}+" for n in range(len(deck.text)) if f"~{n}+" not in deck.text)
         self._sizes = {Link.ROUGHNESS: model.links.roughness, Link.DIAMETER: model.links.diameter}
         # In the file's units. EPANET converts all but the minor loss in one operation, which writing back undoes.
-        self._original = {what: self.project.links(what) for what in (*self._sizes, *_HALVED, *_PER_LENGTH)}
+        self._original = {what: self.project.links(what) for what in (*self._sizes, *_SHARED, *_PER_LENGTH)}
         self._written = {what: values.copy() for what, values in self._original.items()}
         self._heads = (model.nodes.elevation + model.nodes.level)[self._junctions :]
         self._is_tank = model.nodes.kind[self._junctions :] == "tank"
         self._setting_si = np.array([model.units.setting_si(kind) for kind in model.links.kind.tolist()])
         self._is_pump = model.links.kind == "pump"
         self._is_cv = model.links.kind == "cv"
-        self._split: dict[int, float] = {}
+        self._split: dict[int, tuple[float, float]] = {}
         self._outlets: list[int] = []
         self._stubs: list[int] = []
         self._emitting = np.empty(0, dtype=int)
@@ -96,26 +97,42 @@ class Session:
         for what in (Link.LENGTH, *_PER_LENGTH):
             self._write(what, pipe, self._original[what][pipe] * (factor if what == Link.LENGTH else 1 / factor))
 
-    def split(self, elevations: dict[int, float]) -> None:
-        """Cut these pipes, and no others, in half at a new junction of the given elevation."""
-        if elevations == self._split:
+    def add_to_pipes(self, minor_loss: Array, leak_area: Array, leak_expansion: Array) -> None:
+        """Give each pipe this much more than in the file, in the units of `Links`. It stays for all scenarios."""
+        metre = self._units.length_si
+        self._close_solver()  # EPANET works out each node's leakage when the solver opens
+        for what, added in zip(
+            (Link.MINOR_LOSS, *_PER_LENGTH), (minor_loss, leak_area * metre, leak_expansion * metre), strict=True
+        ):
+            pipes = np.flatnonzero(added)
+            self._write(what, pipes, (self._original[what] + added)[pipes])
+
+    def raise_junctions(self, junctions: Array, metres: Array) -> None:
+        """Put junctions this much above the file's elevation. A PRV that feeds one holds a head higher by as much."""
+        ground = self._model.nodes.elevation[junctions] + metres
+        self.project.set_nodes(Node.ELEVATION, junctions, ground / self._units.length_si)
+
+    def split(self, cuts: dict[int, tuple[float, float]]) -> None:
+        """Cut these pipes, and no others, at a new junction with the given share of the length and elevation."""
+        if cuts == self._split:
             return
         project, links = self.project, self._model.links
         self._set_stubs([])
         self._close_solver()
         for link in reversed(list(self._split)):
             project.call("setlinknodes", link + 1, *(self.node(end[link]) + 1 for end in (links.start, links.end)))
-            for what in _HALVED:
+            for what in _SHARED:
                 project.set_links(what, link, self._written[what][link])
             self._remove_last()
             del self._split[link]
-        for link, elevation in elevations.items():
+        for link, (position, elevation) in cuts.items():
             middle, half = self._add(self.node(links.end[link]), elevation)
-            self._split[link] = elevation
+            self._split[link] = position, elevation
+            share = min(max(position, _SHORTEST_PART), 1 - _SHORTEST_PART)
             project.call("setlinknodes", link + 1, self.node(links.start[link]) + 1, middle + 1)
             for what, values in self._written.items():  # the diameter comes before the minor loss, which uses it
-                if what in _HALVED:
-                    project.set_links(what, [link, half], values[link] / 2)
+                if what in _SHARED:
+                    project.set_links(what, [link, half], values[link] * np.array([share, 1 - share]))
                 else:
                     project.set_links(what, half, values[link])
 

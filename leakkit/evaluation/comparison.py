@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit import __version__
-from leakkit._checks import as_tuple, choice, suggest, warn, whole
+from leakkit._checks import as_tuple, choice, flag, suggest, warn, whole
 from leakkit._progress import tracked
 from leakkit._shown import Shown
 from leakkit._types import PathLike
@@ -24,7 +24,7 @@ from leakkit.hydraulics.dispatch import threads
 from leakkit.localisation import METHODS, locate
 from leakkit.network import Network, load
 from leakkit.simulation.cases import Case, Cases
-from leakkit.simulation.town import Mismatch
+from leakkit.simulation.mismatch import Mismatch
 from leakkit.storage.formats import COMPARISON
 from leakkit.storage.hashing import digest
 
@@ -125,6 +125,9 @@ def compare(
     seed: int = 0,
     n_jobs: int = 1,
     folder: PathLike | None = None,
+    rough: bool = False,
+    by_length: bool = False,
+    anywhere: bool = False,
     **errors: Any,
 ) -> MethodComparison:
     """Simulate `count` cases, each on its own true network and at its own hour of the week, and locate their leaks.
@@ -134,12 +137,14 @@ def compare(
         methods: Their names, or for each label the keywords of `locate`: {"l1": {"method": "regularised", ...}}.
         flows: For each simultaneous leak its flow, or the range from which that is drawn (m³/s). Empty for no leak.
         count: The number of cases.
-        sensors, seed: As in `simulate`.
+        sensors, seed, rough: As in `simulate`.
         pipes: Where leaks may be. By default in any pipe under pressure.
         reference, duration, step: The seconds before the leaks open, after that, and between rows.
         exponent: That of the pressure in a leak's outflow; 0 fixes the outflow.
         n_jobs: Processes, or -1 for one on each core. The result does not depend on it.
         folder: Keeps each answer, so that a study can be resumed or given more cases or methods.
+        by_length: Draw the leaky pipes in proportion to their length, and not each with the same chance.
+        anywhere: Put each leak at a random position along its pipe, and not at the middle.
         errors: How the true network differs from `net`, as in `simulate`: `demand_cv=0.2` and so on.
 
     Returns:
@@ -158,9 +163,13 @@ def compare(
         raise OptionError(f"flows must be a list with a flow or a range for each leak; got {flows!r}.")
     settings = {"flows": list(flows), "sensors": as_tuple(sensors), "pipes": as_tuple(pipes), "reference": reference}
     settings |= {"duration": duration, "step": step, "exponent": exponent, "seed": seed}
-    settings["mismatch"] = Mismatch(**{name: as_tuple(value) for name, value in errors.items()})
+    settings |= {name: True for name, on in {"by_length": by_length, "anywhere": anywhere}.items() if flag(name, on)}
+    given = {name: as_tuple(value) for name, value in errors.items()}
+    settings["mismatch"] = Mismatch.rough(**given) if flag("rough", rough) else Mismatch(**given)
     # The subfolders of the first release are named by this text and these two versions, so they stay as they are.
-    sizes = ", ".join(f"{name}={value!r}" for name, value in asdict(settings["mismatch"]).items())
+    # Later options count only when they are used.
+    first = known[: known.index("closed") + 1]
+    sizes = ", ".join(f"{name}={one!r}" for name, one in asdict(settings["mismatch"]).items() if one or name in first)
     key = digest([1, "0.1.0", net.deck.text, settings | {"mismatch": f"Mismatch({sizes})"}], 16)
     study = _Study(net, settings, _labelled(methods, len(settings["flows"])), key, folder)
     try:

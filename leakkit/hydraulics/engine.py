@@ -72,10 +72,10 @@ class Engine:
             if model.links.kind[link] == "cv":
                 name = model.links.id[link]
                 raise OptionError(f"Pipe {name} has a check valve, so only the water opens and closes it.", [name])
-        split = sorted({leak.link for leak in scenario.leaks if leak.link >= 0})
+        split = sorted({leak.link: leak.position for leak in scenario.leaks if leak.link >= 0}.items())
         self._is_consistent = False
         session.set_pipes(scenario.roughness, scenario.diameter)
-        session.split({link: float(midpoint_elevation(model, link)) for link in split})
+        session.split({link: (at, float(midpoint_elevation(model, link, at))) for link, at in split})
         outlets = self._outlets(scenario)
         session.set_outlets(outlets.tolist())
         self._sites = outlets[: len(scenario.leaks)]

@@ -68,7 +68,7 @@ def run(
         >>> levels = leakkit.run(net, 86400, step=3600, nodes=["1", "2", "3"]).pressure
     """
     net = load(net)
-    model, placed = net.model, LeakSet(net, leaks)
+    model, placed = net.model, LeakSet(net, leaks, anywhere=True)
     duration = number("duration", model.times.duration if duration is None else duration, 0, MAX_TIME)
     step = number("step", model.times.report_step if step is None else step, 1)
     if step % 1:

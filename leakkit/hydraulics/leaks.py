@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from leakkit._checks import number
 from leakkit.epanet.units import GRAVITY
 from leakkit.errors import OptionError
-from leakkit.hydraulics.scenario import Outflow
+from leakkit.hydraulics.scenario import MIDDLE, Outflow
 from leakkit.network import Network
 
 _DISCHARGE = 0.75  # the usual coefficient for a hole in a pipe, also BattLeDIM's and WNTR's
@@ -15,7 +15,7 @@ _DISCHARGE = 0.75  # the usual coefficient for a hole in a pipe, also BattLeDIM'
 
 @dataclass(frozen=True, kw_only=True)
 class Leak:
-    """A leak at the middle of `pipe` or at `junction`. Its size is one of `flow`, `coefficient` and `diameter`.
+    """A leak in `pipe` or at `junction`. Its size is one of `flow`, `coefficient` and `diameter`.
 
     Attributes:
         flow: A fixed outflow (m³/s).
@@ -24,6 +24,8 @@ class Leak:
         diameter: A round hole (m) with a discharge coefficient of 0.75.
         start, end: When it opens and when it is repaired, in seconds of model time.
         peak: When it reaches its size, having grown linearly from nothing at `start`. None makes it abrupt.
+        position: Where along `pipe` it is, from 0 at the start node to 1 at the end node. Only `solve`, `run` and
+            `simulate` take another place than the middle.
     """
 
     pipe: str | None = None
@@ -35,6 +37,7 @@ class Leak:
     start: float = 0.0
     peak: float | None = None
     end: float | None = None
+    position: float = MIDDLE
 
     def __post_init__(self) -> None:
         if (self.pipe is None) == (self.junction is None):
@@ -46,6 +49,8 @@ class Leak:
         number("A leak's exponent", self.exponent, 0, 3, above=True)
         if self.diameter is not None and self.exponent != 0.5:
             raise OptionError("A hole's exponent is 0.5. Give a coefficient to use another.")
+        if number("A leak's position", self.position, 0, 1) != MIDDLE and self.pipe is None:
+            raise OptionError("A leak at a junction has no position. Give a pipe.")
         number("A leak's start", self.start)
         for name in ("peak", "end"):
             if getattr(self, name) is not None:
@@ -53,9 +58,9 @@ class Leak:
 
 
 class LeakSet:
-    """Leaks placed in a network."""
+    """Leaks placed in a network. `anywhere` allows any position, which only EPANET's own solver honours."""
 
-    def __init__(self, net: Network, leaks: Leak | Iterable[Leak]) -> None:
+    def __init__(self, net: Network, leaks: Leak | Iterable[Leak], *, anywhere: bool = False) -> None:
         self.leaks = list(leaks) if isinstance(leaks, Iterable) else [leaks]
         if not all(isinstance(leak, Leak) for leak in self.leaks):
             raise OptionError(f"leaks must be Leak objects, such as Leak(pipe='p1', flow=0.005); got {leaks!r}.")
@@ -66,6 +71,13 @@ class LeakSet:
             else (int(net.find("junction", [leak.junction])[0]), -1)
             for leak in self.leaks
         ]
+        positions: dict[int, float] = {}
+        for leak, name, (_, link) in zip(self.leaks, self.names, self._sites, strict=True):
+            if leak.position != MIDDLE and not anywhere:
+                advice = "Only solve, run and simulate take another position."
+                raise OptionError(f"The leak in {name} must be at the pipe's middle here. {advice}", [name])
+            if positions.setdefault(link, leak.position) != leak.position:
+                raise OptionError(f"The leaks in {name} must have the same position.", [name])
 
     def at(self, time: float) -> tuple[Outflow, ...]:
         """Every leak's outflow at `time`, with size 0 for those that are not running."""
@@ -74,7 +86,7 @@ class LeakSet:
             share = _share_of_size(leak, time)
             hole = math.pi / 4 * ((leak.diameter or 0.0) * share) ** 2
             coefficient = (leak.coefficient or 0.0) * share + _DISCHARGE * hole * math.sqrt(2 * GRAVITY)
-            outflows.append(Outflow(node, link, (leak.flow or 0.0) * share, coefficient, leak.exponent))
+            outflows.append(Outflow(node, link, (leak.flow or 0.0) * share, coefficient, leak.exponent, leak.position))
         return tuple(outflows)
 
     def changes(self) -> list[float]:

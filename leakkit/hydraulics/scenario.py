@@ -10,13 +10,15 @@ from leakkit.epanet.codes import Status
 from leakkit.epanet.model import Model
 from leakkit.network.sensors import Sensor
 
+MIDDLE = 0.5  # of a pipe, as a share of its length from the start node
+
 
 @dataclass(frozen=True)
 class Outflow:
-    """A leak at junction `node` or at the middle of pipe `link`, losing flow + coefficient × pressure^exponent.
+    """A leak at junction `node` or in pipe `link`, losing flow + coefficient × pressure^exponent.
 
-    A leaky pipe is two halves. The first keeps the pipe's status, check valve and controls, and its flow is the
-    one reported.
+    A leaky pipe is two parts. The first keeps the pipe's status, check valve and controls, and its flow is the
+    one reported. Only `Engine` reads `position`; the kernel cuts every pipe at its middle.
     """
 
     node: int = -1
@@ -24,6 +26,7 @@ class Outflow:
     flow: float = 0.0
     coefficient: float = 0.0
     exponent: float = 0.5
+    position: float = MIDDLE
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +66,12 @@ class Solution:
         return self.status > Status.CLOSED
 
 
-def midpoint_elevation(model: Model, link: int | Array) -> Array:
-    """The mean of the ends' elevations. A reservoir's is a water level, not the ground, so the other end counts."""
+def midpoint_elevation(model: Model, link: int | Array, position: float = MIDDLE) -> Array:
+    """Interpolated between the ends. A reservoir's elevation is a water level, so the other end's counts for it."""
     ends = np.array([model.links.start[link], model.links.end[link]])
     height, is_water = model.nodes.elevation[ends], model.nodes.kind[ends] == "reservoir"
-    return np.where(is_water, height[::-1], height).mean(axis=0)
+    start, end = np.where(is_water, height[::-1], height)
+    return (1 - position) * start + position * end
 
 
 def quantities(model: Model, solution: Solution) -> dict[str, Array]:

@@ -84,7 +84,7 @@ def solve(
         >>> pressure = leakkit.solve(net, 3600, leaks=leakkit.Leak(pipe="123", flow=0.03)).pressure["119"]
     """
     net = load(net)
-    placed = LeakSet(net, leaks)
+    placed = LeakSet(net, leaks, anywhere=True)
     scenario = scenario_at(net, time, levels=levels, statuses=statuses, settings=settings, demands=demands)
     solution = engine(net).solve(replace(scenario, leaks=placed.at(time)))
     warn_cut_off(net, solution.cut_off)

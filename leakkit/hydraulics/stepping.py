@@ -1,6 +1,6 @@
 """Stepping EPANET through time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -24,15 +24,17 @@ def steps(
     leaks: LeakSet | None = None,
     demand: Callable[[float], Array] | None = None,
     engine: Engine | None = None,
+    stops_at: Iterable[float] = (),
 ) -> Iterator[Solution]:
     """Run from `first` and yield the solution at each of `times` (ascending, in whole seconds of model time).
 
     `demand` gives each junction's demand at a time, in place of the patterns. EPANET takes steps of its own in
-    between, for controls and for tanks that fill. An `engine` that is passed must do nothing else meanwhile.
+    between, for controls and for tanks that fill, and at `stops_at`. An `engine` that is passed must do nothing else
+    meanwhile.
     """
     engine, now = engine or Engine(net, reusable=False), float(int(first.time))
     reported = set(np.floor(times).tolist())
-    changes = np.ceil(leaks.changes() if leaks else [])
+    changes = np.ceil([*(leaks.changes() if leaks else ()), *stops_at])
     stops = np.union1d(list(reported), changes[(changes > now) & (changes < times[-1])])
 
     def at(time: float) -> Scenario:

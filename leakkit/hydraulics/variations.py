@@ -1,8 +1,8 @@
 """Reading the tables of a batch, which name elements by ID, into `Changes`."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import astuple
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -143,7 +143,8 @@ class Variations:
         if wrong := [leak for leak in flat if not isinstance(leak, Leak)]:
             LeakSet(self._net, wrong[:1])  # raises
         number = {leak: at for at, leak in enumerate(dict.fromkeys(flat))}
-        outflows = np.array([*map(astuple, LeakSet(self._net, number).at(time)), (-1, -1, 0, 0, 0.5)])
+        values_of = attrgetter("node", "link", "flow", "coefficient", "exponent")
+        outflows = np.array([*map(values_of, LeakSet(self._net, number).at(time)), (-1, -1, 0, 0, 0.5)])
         counts = np.array([len(one) for one in each], dtype=int)
         chosen = np.full((len(each), counts.max(initial=0)), -1)
         chosen[np.arange(chosen.shape[1]) < counts[:, None]] = [number[leak] for leak in flat]

@@ -2,31 +2,40 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import number, whole
-from leakkit._types import Array
+from leakkit._checks import choice, number, whole
+from leakkit.epanet.codes import Status
 from leakkit.epanet.model import DAY
 from leakkit.errors import OptionError
 from leakkit.hydraulics.engine import Engine
 from leakkit.hydraulics.leaks import Leak
-from leakkit.hydraulics.scenario import Scenario, midpoint_elevation
-from leakkit.hydraulics.stepping import steps
+from leakkit.hydraulics.scenario import MIDDLE
 from leakkit.network import Network
 from leakkit.network.schedule import dated
 from leakkit.scada import Scada
+from leakkit.simulation.changes import KINDS, Change, is_working_time
+from leakkit.simulation.mismatch import Mismatch
+from leakkit.simulation.pipes import unnoticed
 from leakkit.simulation.sensors import chosen_sensors
 from leakkit.simulation.simulating import MONDAY, Period, Simulation, run_town
-from leakkit.simulation.town import Mismatch
+from leakkit.simulation.town import Town
+from leakkit.simulation.usual import LEAST_PRESSURE, usual_day
 
-_LEAST_PRESSURE = 5.0  # m; below it no plausible hole loses a set flow: our estimate
+_CHANGE_SIZES = {"setting": (0.5, 3.0), "jump": (0.1, 1.0), "customer": (0.003, 0.008)}  # m, m, m³/s: our choice
+_REAL_FLOW = 0.02  # of the town's demand, which a pipe must carry for its valve to matter; 1 L/s in L-Town: our choice
+_HOURS_OF_WEEK = 7 * 24
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """Reference rows, then from `since` on a leak in each of `pipes` with the mean outflows `flows` (m³/s)."""
+    """Reference rows, then from `since` on a leak in each of `pipes` with the mean outflows `flows` (m³/s).
+
+    `change` is what else happens at `since`, if anything, and `positions` says where along its pipe each leak is.
+    """
 
     number: int
     scada: Scada
@@ -34,6 +43,8 @@ class Case:
     pipes: tuple[str, ...]
     flows: tuple[float, ...]
     simulation: Simulation
+    positions: tuple[float, ...] = ()
+    change: Change | None = None
 
 
 class Cases:
@@ -47,6 +58,11 @@ class Cases:
         step: Also EPANET's hydraulic step, however short the file's is: that is what makes a case cheap.
         exponent: Leaks are emitters that lose about their flow at the model's mean pressure. 0 fixes the outflow.
         pipes: Where leaks may be, each with the same chance. By default every pipe under pressure.
+        by_length: Make each pipe's chance proportional to its length.
+        anywhere: Put each leak at a uniformly random position along its pipe.
+        change: The kind of one random `Change` at the time when the leaks open. "shut" and "opened" take a looped
+            pipe that carries real flow, "setting" a PRV that is at work, and "jump" a pressure logger.
+        change_size: The range from which its size is drawn. Settings and loggers move either way.
     """
 
     def __init__(
@@ -63,6 +79,10 @@ class Cases:
         pipes: Iterable[str] | None = None,
         mismatch: Mismatch | None = None,
         seed: int = 0,
+        by_length: bool = False,
+        anywhere: bool = False,
+        change: str | None = None,
+        change_size: tuple[float, float] | None = None,
     ) -> None:
         self.net, self.sensors = net, chosen_sensors(net, sensors)
         self._ranges = [[number("A leak's flow", end, 0) for end in np.broadcast_to(flow, 2)] for flow in flows]
@@ -70,24 +90,67 @@ class Cases:
         self._period = Period.checked(MONDAY, reference + number("duration", duration, 0, above=True), step, mean_over)
         self._mismatch, self._seed = mismatch or Mismatch(), whole("seed", seed, 0)
         self._stepped = _with_step(dated(net), self._period.step)
-        self._engine, self._pressure = Engine(self._stepped), _midpoint_pressures(self._stepped)
+        self._engine, self._pressure = Engine(self._stepped), usual_day(self._stepped).pressure
         wanted = np.flatnonzero(net.model.links.is_pipe) if pipes is None else net.find("pipe", pipes)
-        self._pipes = wanted[self._pressure[wanted] >= _LEAST_PRESSURE]
+        self._pipes = wanted[self._pressure[wanted] >= LEAST_PRESSURE]
         if len(self._pipes) < len(self._ranges):
-            raise OptionError(f"Only {len(self._pipes)} of these pipes have {_LEAST_PRESSURE:g} m of pressure to leak.")
+            raise OptionError(f"Only {len(self._pipes)} of these pipes have {LEAST_PRESSURE:g} m of pressure to leak.")
+        lengths = net.model.links.length[self._pipes]
+        self._chances, self._anywhere = lengths / lengths.sum() if by_length else None, anywhere
+        self._kind = None if change is None else choice("change", change, KINDS)
+        ends = change_size or _CHANGE_SIZES.get(change or "", (0, 0))
+        self._sizes = [number("change_size", end, 0) for end in ends]
 
     def __getitem__(self, number: int) -> Case:
         seed = (self._seed, whole("A case's number", number, 0))
         random = np.random.default_rng(seed)
-        period = replace(self._period, start=self._period.start + pd.Timedelta(hours=int(random.integers(7 * 24))))
-        pipes = random.choice(self._pipes, len(self._ranges), replace=False)
+        period = self._from_hour(int(random.integers(_HOURS_OF_WEEK)))
+        pipes = random.choice(self._pipes, len(self._ranges), replace=False, p=self._chances)
         leaks = [
             self._leak(pipe, random.uniform(min(ends), max(ends)))
             for pipe, ends in zip(pipes, self._ranges, strict=True)
         ]
-        made = run_town(self._stepped, self.sensors, leaks, period, self._mismatch, seed, engine=self._engine)
+        leaks = [replace(leak, position=random.uniform() if self._anywhere else MIDDLE) for leak in leaks]
+        change = None if self._kind is None else self._change(self._kind, random, seed)
+        changes = [change] if change else []
+        made = run_town(
+            self._stepped, self.sensors, leaks, period, self._mismatch, seed, changes=changes, engine=self._engine
+        )
         since = period.start + pd.Timedelta(seconds=self._reference)
-        return Case(number, made.scada, since, tuple(made.leaks["pipe"]), tuple(made.leaks["flow"]), made)
+        sites, flows, positions = (tuple(made.leaks[name]) for name in ("pipe", "flow", "position"))
+        return Case(number, made.scada, since, sites, flows, made, positions, change)
+
+    def _from_hour(self, hour: int) -> Period:
+        """The period from this hour of the week, or from the next at which a new customer would be seen to draw."""
+        for later in range(hour, hour + _HOURS_OF_WEEK):
+            period = replace(self._period, start=self._period.start + pd.Timedelta(hours=later))
+            since, clock = period.start + pd.Timedelta(seconds=self._reference), period.clock
+            if self._kind != "customer" or is_working_time(clock[clock >= since]).any():
+                break
+        return period
+
+    def _change(self, kind: str, random: np.random.Generator, seed: tuple[int, ...]) -> Change:
+        net, day = self._stepped, usual_day(self._stepped)
+        if kind in ("shut", "opened"):
+            town, carried = Town(net, self._mismatch, seed), np.abs(day.flow).mean(axis=0)
+            closed = [*town.closed.tolist(), *np.flatnonzero(town.throttling).tolist()]
+            found = unnoticed(net, random, closed=closed, among=carried >= _REAL_FLOW * day.demand.sum())
+            names, lacking = list(net.link_ids[list(islice(found, 1))]), "looped pipe that carries real flow"
+        elif kind == "setting":
+            at_work = (net.model.links.kind == "prv") & (day.peak.status == Status.ACTIVE)
+            names, lacking = list(net.link_ids[at_work]), "PRV at work"
+        elif kind == "jump":
+            names, lacking = [one.label for one in self.sensors if one.kind == "pressure"], "pressure sensor"
+        else:
+            pressure = (day.head - net.model.nodes.elevation)[: net.n_junctions]
+            names, lacking = list(net.junction_ids[(day.demand > 0) & (pressure >= LEAST_PRESSURE)]), "customer"
+        if not names:
+            raise OptionError(f"change cannot be {kind!r}: {net.name} has no {lacking}.")
+        name = names[random.integers(len(names))]
+        if kind in ("shut", "opened"):
+            return Change(kind, name, self._reference)
+        sign = 1 if kind == "customer" else int(random.choice([-1, 1]))
+        return Change(kind, name, self._reference, sign * random.uniform(min(self._sizes), max(self._sizes)))
 
     def _leak(self, pipe: int, flow: float) -> Leak:
         name = self.net.link_ids[pipe]
@@ -102,14 +165,3 @@ def _with_step(net: Network, step: int) -> Network:
     times = f"[TIMES]\nHYDRAULIC TIMESTEP {step} SECONDS\nPATTERN TIMESTEP 1000 DAYS\nREPORT TIMESTEP 1000 DAYS\n"
     model = replace(net.model, times=replace(net.model.times, step=step))
     return replace(net, deck=replace(net.deck, text=net.deck.text + times), model=model)
-
-
-def _midpoint_pressures(net: Network) -> Array:
-    """The model's mean over a day at the middle of each link; NaN if it is ever cut off, or always closed."""
-    links, times = net.model.links, np.arange(0, DAY, 3 * 3600)
-    head, ever_open = np.zeros(len(net.node_ids)), np.zeros(len(net.link_ids), dtype=bool)
-    for solution in steps(net, times, Scenario()):
-        head += np.where(solution.cut_off, np.nan, solution.head) / len(times)
-        ever_open |= solution.is_open
-    pressure = (head[links.start] + head[links.end]) / 2 - midpoint_elevation(net.model, np.arange(len(links.id)))
-    return np.where(ever_open, pressure, np.nan)

@@ -1,57 +1,37 @@
 """The true network behind a simulation: how its pipes, demands and sensors differ from the model."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from leakkit._checks import number, whole
 from leakkit._types import Array
-from leakkit.epanet.model import CLOSED, DAY
+from leakkit.epanet.model import DAY
 from leakkit.errors import OptionError
-from leakkit.hydraulics.scenario import Scenario
-from leakkit.network import Network, graph
+from leakkit.network import Network
 from leakkit.network.sensors import Sensor, quantity
+from leakkit.simulation import drawing, lasting, pipes
+from leakkit.simulation.mismatch import Mismatch
+from leakkit.simulation.old_leaks import OldLeaks
 
 _PEAK_DAY = 200  # of the year, when demand is highest: 19 July, for a northern summer
 _TOWN_CORRELATION_TIME = 2 * 3600  # s, of the factor on all demands: our estimate
+_STREAMS: tuple[str, ...]
 _STREAMS = ("diameter", "roughness", "base", "pattern", "closed", "junction", "day", "town", "offset", "noise")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Mismatch:
-    """How far the truth is from the model. `simulate` describes each field."""
-
-    diameter_error: float = 0.1
-    roughness_error: float = 0.1
-    demand_error: float = 0.1
-    pattern_error: float = 0.0
-    demand_cv: float = 0.2
-    town_cv: float = 0.0
-    daily_cv: float = 0.0
-    season: float = 0.0
-    noise_m: float = 0.005
-    offset_m: float = 0.0
-    flow_noise: float = 0.005
-    decimals: int | None = 2
-    closed: int | tuple[str, ...] = 0
-
-    def __post_init__(self) -> None:
-        for name in (field.name for field in fields(self) if field.type is float):
-            number(name, getattr(self, name), 0, math.inf if name.endswith("_m") else 0.9)
-        if self.decimals is not None:
-            whole("decimals", self.decimals, 0, 9)
-        if not isinstance(self.closed, tuple):
-            whole("closed", self.closed, 0)
+# A stream is known by its place, so new ones come last.
+_STREAMS += ("height", "drift", "temperature", "districts", "district", "slow", "shape", "ageing", "old leaks")
+_STREAMS += ("valves", "prv offset", "prv wander", "prv droop")
 
 
 class Town:
     """One draw of the true network. Each kind of error has its own random stream, so none changes another."""
 
-    def __init__(self, net: Network, mismatch: Mismatch, seed: int | tuple[int, ...]) -> None:
+    def __init__(
+        self, net: Network, mismatch: Mismatch, seed: int | tuple[int, ...], spared: Iterable[int] = ()
+    ) -> None:
+        """`spared` are links that are not to be shut or throttled at random."""
         self._net, self._mismatch = net, mismatch
         self._random = dict(zip(_STREAMS, np.random.default_rng(seed).spawn(len(_STREAMS)), strict=True))
         model, links = net.model, net.model.links
@@ -61,11 +41,13 @@ class Town:
         self.base_demands = sparse.csr_array(model.base_demands, copy=True)
         self.base_demands.data *= self._factors("base", mismatch.demand_error, self.base_demands.nnz)
         self._hourly = self._factors("pattern", mismatch.pattern_error, 24 * (len(model.patterns) + 1)).reshape(24, -1)
-        self.closed = self._closed_pipes()
-
-    def scenario(self, time: float) -> Scenario:
-        held = dict.fromkeys(self.closed.tolist(), CLOSED)
-        return Scenario(time, held=held, roughness=self.roughness, diameter=self.diameter)
+        if mismatch.ageing:
+            self.roughness = pipes.aged(model, self.roughness, self.diameter, mismatch.ageing, self._random["ageing"])
+        self.closed, self.throttling = self._valves(list(spared))
+        self.old_leaks = OldLeaks.drawn(net, mismatch.old_leaks, self._random["old leaks"])
+        # A model's demands are made to add up to the measured supply, so they already hold the old leaks' water.
+        kept = np.repeat(1 - self.old_leaks.share, np.diff(self.base_demands.indptr))
+        self.base_demands.data *= np.where(self.base_demands.data > 0, kept, 1)
 
     def demands(self, clock: pd.DatetimeIndex, first: float, step: int) -> Callable[[float], Array]:
         """The true demands at a model time that never goes back. Steps start at `clock`, the first at time `first`."""
@@ -75,9 +57,12 @@ class Town:
         of_year = clock.day_of_year.to_numpy() + clock.hour.to_numpy() / 24
         factor *= 1 + mismatch.season * np.cos(2 * np.pi * (of_year - _PEAK_DAY) / 365.25)
         if mismatch.town_cv:
-            wander = _autoregression(random["town"], len(clock), step / _TOWN_CORRELATION_TIME)
+            wander = drawing.autoregression(random["town"], len(clock), step / _TOWN_CORRELATION_TIME)
             factor *= _around_one(mismatch.town_cv, wander)
+        if mismatch.slow_cv:
+            factor *= _around_one(mismatch.slow_cv, lasting.town_wander(random["slow"], len(clock), step))
         model, row, noise = self._net.model, -1, np.empty(0)
+        district, local = self._district_factors(clock, step)
 
         def at(time: float) -> Array:
             nonlocal row, noise
@@ -85,18 +70,36 @@ class Town:
                 row, noise = row + 1, random["junction"].standard_normal(model.n_junctions)
             hour = int((time + model.times.start_clock) % DAY // 3600)
             demand = self.base_demands @ (model.factors(time) * self._hourly[hour])
+            common = factor[row] * local[row, district]
             # A negative demand is a supply, which does not vary with the customers' use.
-            return np.where(demand > 0, demand * _around_one(mismatch.demand_cv, noise) * factor[row], demand)
+            return np.where(demand > 0, demand * _around_one(mismatch.demand_cv, noise) * common, demand)
 
         return at
 
-    def measured(self, exact: Array, sensors: list[Sensor]) -> Array:
+    def prv_errors(self, count: int, step: int) -> tuple[Array, Array]:
+        """For each PRV, the metres above its setting at each step, and those that it falls per m³/s."""
+        mismatch, random = self._mismatch, self._random
+        valves = np.flatnonzero(self._net.model.links.kind == "prv")
+        above = mismatch.prv_offset_m * drawing.heavy_tailed(random["prv offset"], len(valves))
+        above = above + mismatch.prv_wander_m * lasting.prv_wander(random["prv wander"], (count, len(valves)), step)
+        return above, lasting.prv_droop(self._net, valves, mismatch.prv_droop_m, random["prv droop"])
+
+    def measured(self, exact: Array, sensors: list[Sensor], clock: pd.DatetimeIndex, step: int) -> Array:
         """Readings with their offsets and noise. A meter on a stopped pump still reads 0."""
         mismatch, kinds = self._mismatch, np.array([sensor.kind for sensor in sensors])
         is_head, is_flow = np.isin(kinds, ("pressure", "head", "level")), np.isin(kinds, ("flow", "demand"))
         offset = mismatch.offset_m * self._random["offset"].standard_normal(len(sensors))
         noise = self._random["noise"].standard_normal(exact.shape)
-        return exact + is_head * offset + noise * (is_head * mismatch.noise_m + is_flow * mismatch.flow_noise * exact)
+        values = exact + is_head * offset + noise * (is_head * mismatch.noise_m + is_flow * mismatch.flow_noise * exact)
+        # A tank's gauge is zeroed against the tank itself, and lies in water of a steady temperature.
+        is_logger = is_head & np.array([one.index < self._net.n_junctions for one in sensors])
+        values += is_logger * mismatch.height_error_m * drawing.heavy_tailed(self._random["height"], len(sensors))
+        if mismatch.drift_m:
+            values += is_head * mismatch.drift_m * lasting.drift(self._random["drift"], exact.shape, step)
+        if mismatch.temperature_m:
+            cycle = lasting.temperature_cycle(self._random["temperature"], clock, len(sensors))
+            values += is_logger * mismatch.temperature_m * cycle
+        return values
 
     def rounded(self, readings: Array, sensors: list[Sensor]) -> Array:
         """Rounded in m and L/s. Customer meters, whose flows are tiny, keep three more places."""
@@ -111,35 +114,35 @@ class Town:
     def _factors(self, stream: str, most: float, size: int, where: Array | bool = True) -> Array:
         return 1 + most * self._random[stream].uniform(-1, 1, size) * where
 
-    def _closed_pipes(self) -> Array:
-        """Those that were named, or random ones that leave every node its supply."""
-        net, wanted = self._net, self._mismatch.closed
-        if isinstance(wanted, tuple):
-            return net.find("pipe", wanted)
-        links, closed = net.model.links, list[int]()
-        if not wanted:
-            return np.array(closed, dtype=int)
-        # A pump, a control valve or a tank's pipe is no way round: it may be shut, or its tank may run empty.
-        reliable = ((links.kind == "pipe") | graph.isolation_valves(net.model)) & (links.setting != CLOSED)
-        reliable &= (links.start < net.n_junctions) & (links.end < net.n_junctions)
-        reliable[graph.switched(net.model)] = False
-        for pipe in self._random["closed"].permutation(np.flatnonzero(reliable & links.is_pipe)).tolist():
-            reliable[pipe] = False
-            part = graph.components(net.model, reliable)
-            if part[links.start[pipe]] != part[links.end[pipe]]:
-                reliable[pipe] = True
-            elif len(closed := [*closed, pipe]) == wanted:
-                return np.array(closed)
-        raise OptionError(f"Only {len(closed)} pipes of {net.name} can be closed with a way round; got {wanted}.")
+    def _district_factors(self, clock: pd.DatetimeIndex, step: int) -> tuple[Array, Array]:
+        """Each junction's district, and the factor on each district's demand at each step."""
+        mismatch, random, model = self._mismatch, self._random, self._net.model
+        if not mismatch.district_cv and not mismatch.shape_error:
+            return np.zeros(model.n_junctions, dtype=int), np.ones((len(clock), 1))
+        district = drawing.districts(model, random["districts"])[: model.n_junctions]
+        count = district.max() + 1
+        wander = lasting.district_wander(random["district"], (len(clock), count), step)
+        shape = lasting.daily_shapes(random["shape"], clock, count)
+        return district, _around_one(mismatch.district_cv, wander) * _around_one(mismatch.shape_error, shape)
+
+    def _valves(self, spared: list[int]) -> tuple[Array, Array]:
+        """The pipes that are closed, and the loss coefficient that is added to each link."""
+        net, mismatch, random = self._net, self._mismatch, self._random["valves"]
+        if isinstance(mismatch.closed, tuple):
+            closed = net.find("pipe", mismatch.closed)
+        else:
+            found = pipes.looped(net.model, self._random["closed"], spared=spared)
+            closed = np.fromiter(islice(found, mismatch.closed), int)
+            if len(closed) < mismatch.closed:
+                most = f"Only {len(closed)} pipes of {net.name} can be closed with a way round"
+                raise OptionError(f"{most}; got {mismatch.closed}.")
+        unnoticed = pipes.unnoticed(net, random, closed=closed.tolist(), spared=spared)
+        shut = np.fromiter(islice(unnoticed, mismatch.shut_valves), int)
+        throttled = np.fromiter(islice(unnoticed, mismatch.throttled_valves), int)
+        throttling = np.zeros(len(net.link_ids))
+        throttling[throttled] = pipes.throttling(random, len(throttled))
+        return np.concatenate([closed, shut]), throttling
 
 
 def _around_one(deviation: float, normal: Array) -> Array:
     return np.maximum(1 + deviation * normal, 0)
-
-
-def _autoregression(random: np.random.Generator, size: int, rate: float) -> Array:
-    """A stationary first-order autoregression of variance 1."""
-    kept, values = math.exp(-rate), random.standard_normal(size)
-    for row in range(1, size):
-        values[row] = kept * values[row - 1] + math.sqrt(1 - kept**2) * values[row]
-    return values

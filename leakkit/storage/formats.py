@@ -48,7 +48,26 @@ EXPERIMENT = Format(
 )
 
 _TRUE_LEAK = _each(Nullable(str), "pipe junction start peak end") | _each(Nullable(float), "flow_lps volume_m3")
-SIMULATION = Format("leakkit simulation", {"leaks": [_TRUE_LEAK], "closed": [str], "settings": ByName(object)})
+
+
+def _simulation_2(content: dict[str, Any]) -> dict[str, Any]:
+    """In version 1 a pipe leaked at its middle, and nothing else happened in the town."""
+    leaks = [leak | {"position": None if leak["pipe"] is None else 0.5} for leak in content["leaks"]]
+    return content | {"leaks": leaks, "throttled": [], "old_leaks": [], "changes": []}
+
+
+SIMULATION = Format(
+    "leakkit simulation",
+    {
+        "leaks": [_TRUE_LEAK | {"position": Nullable(float)}],
+        "closed": [str],
+        "throttled": [{"pipe": str, "loss_coefficient": float}],
+        "old_leaks": [{"pipe": str, "flow_lps": float}],
+        "changes": [_each(str, "kind element start") | _each(Nullable(float), "size_m size_lps size")],
+        "settings": ByName(object),
+    },
+    (_simulation_2,),
+)
 
 _METRICS = "distance farthest pipes_away rank focus covered area_pipes area_length flow_error leak_probability"
 _ANSWER = {"pipes": (str, ...), "flows": (float, ...), "best": (str, ...)} | _each(Nullable(float), _METRICS)

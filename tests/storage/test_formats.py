@@ -11,7 +11,7 @@ from leakkit.evaluation.metrics import METRICS
 from leakkit.hydraulics import Leak
 from leakkit.monitoring.state import STATE_CLASSES
 from leakkit.storage.files import Format
-from leakkit.storage.formats import COMPARISON, MONITOR, MONTECARLO_RUN
+from leakkit.storage.formats import COMPARISON, MONITOR, MONTECARLO_RUN, SIMULATION
 from leakkit.storage.hashing import digest, fingerprint
 from leakkit.storage.schema import ArrayOf, ByName, Nullable
 from tests.towns import LOOP, town
@@ -84,7 +84,8 @@ def test_no_field_is_left_out_of_its_format():
     """When this fails, the format needs a new version: see docs/storage.md."""
     for key, record in records(MONITOR.schema):
         assert set(record) == {one.name for one in fields(STATE_CLASSES[key])}, key
-    assert set(MONTECARLO_RUN["leaks"][0]) == {one.name for one in fields(Leak)}
+    # A Monte Carlo run refuses any position but the middle.
+    assert set(MONTECARLO_RUN["leaks"][0]) == {one.name for one in fields(Leak)} - {"position"}
     assert set(METRICS) <= set(COMPARISON.schema["answer"])
 
 
@@ -109,6 +110,14 @@ def test_a_monitor_state_of_version_1_loses_nothing_and_then_names_no_class(path
     with np.load(tmp_path / "x") as file:
         text = file["facts"].tobytes().decode() + " ".join(file)
     assert not [cls for cls in STATE_CLASSES.values() if cls.__name__ in text]
+
+
+def test_a_truth_of_version_1_has_its_leaks_at_the_middle_and_no_changes():
+    path = TESTS / "release" / "v0.1.0" / "stored" / "simulation" / "truth.json"
+    then, now = json.loads(path.read_bytes()), SIMULATION.read(path)
+    assert then["version"] == 1
+    assert now["leaks"] == [leak | {"position": 0.5} for leak in then["leaks"]]
+    assert (now["settings"], now["throttled"], now["old_leaks"], now["changes"]) == (then["settings"], [], [], [])
 
 
 def test_the_digest_is_sha256():

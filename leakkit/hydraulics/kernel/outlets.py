@@ -51,6 +51,11 @@ def site_of(plan: Plan, leak: Outflow) -> int:
     return leak.node if leak.link < 0 else int(plan.midpoint[leak.link])
 
 
+def leakage_coefficient(model: Model, pipes: Array) -> Array:
+    """The m³/s that each pipe loses at 1 m of pressure, for a `leak_area` or `leak_expansion` of 1."""
+    return _ORIFICE * model.units.cfs_si / FOOT**2.5 * model.links.length[pipes] / 100
+
+
 def leakage_shares(model: Model, plan: Plan, pipes: Array, is_split: Array | bool) -> tuple[Array, Array]:
     """The start, end and middle of `pipes`, and the two coefficients of background leakage that each of them takes.
 
@@ -61,5 +66,5 @@ def leakage_shares(model: Model, plan: Plan, pipes: Array, is_split: Array | boo
     is_junction = nodes[:2] < model.n_junctions
     ends = is_junction * np.where(is_split, 0.25, 1 / np.maximum(is_junction.sum(axis=0), 1))
     shares = np.array([*ends, is_split * (1 - ends.sum(axis=0))])
-    scale = _ORIFICE * model.units.cfs_si / FOOT**2.5 * links.length[pipes] / 100 * shares
+    scale = leakage_coefficient(model, pipes) * shares
     return nodes, np.array([scale * links.leak_area[pipes], scale * links.leak_expansion[pipes]])
