@@ -159,7 +159,7 @@ def simulate(
     if len(made.changes):
         _output.print_table({"Change": "", "At": "", "Start": ""}, made.changes[["kind", "element", "start"]].values)
     if len(made.old_leaks):
-        _output.say(f"{len(made.old_leaks):,} old leaks lose {made.old_leaks.sum() * 1e3:.2f} L/s.")
+        _output.say(f"Old leaks: {len(made.old_leaks):,}, which lose {made.old_leaks.sum() * 1e3:.2f} L/s.")
     _output.say_written(files)
 
 

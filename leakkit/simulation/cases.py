@@ -17,13 +17,14 @@ from leakkit.hydraulics.scenario import MIDDLE
 from leakkit.network import Network
 from leakkit.network.schedule import dated
 from leakkit.scada import Scada
-from leakkit.simulation.changes import KINDS, Change, is_working_time
+from leakkit.simulation.changes import KINDS, Change, ChangeSet, is_working_time
 from leakkit.simulation.mismatch import Mismatch
 from leakkit.simulation.pipes import unnoticed
 from leakkit.simulation.sensors import chosen_sensors
 from leakkit.simulation.simulating import MONDAY, Period, Simulation, run_town
 from leakkit.simulation.town import Town
-from leakkit.simulation.usual import LEAST_PRESSURE, usual_day
+from leakkit.simulation.usual import LEAST_PRESSURE, usual_day, with_step
+from leakkit.simulation.working import working_town
 
 _CHANGE_SIZES = {"setting": (0.5, 3.0), "jump": (0.1, 1.0), "customer": (0.003, 0.008)}  # m, m, m³/s: our choice
 _REAL_FLOW = 0.02  # of the town's demand, which a pipe must carry for its valve to matter; 1 L/s in L-Town: our choice
@@ -89,7 +90,7 @@ class Cases:
         self._reference, self._exponent = number("reference", reference, 0), number("exponent", exponent, 0, 3)
         self._period = Period.checked(MONDAY, reference + number("duration", duration, 0, above=True), step, mean_over)
         self._mismatch, self._seed = mismatch or Mismatch(), whole("seed", seed, 0)
-        self._stepped = _with_step(dated(net), self._period.step)
+        self._stepped = with_step(dated(net), self._period.step)
         self._engine, self._pressure = Engine(self._stepped), usual_day(self._stepped).pressure
         wanted = np.flatnonzero(net.model.links.is_pipe) if pipes is None else net.find("pipe", pipes)
         self._pipes = wanted[self._pressure[wanted] >= LEAST_PRESSURE]
@@ -111,11 +112,10 @@ class Cases:
             for pipe, ends in zip(pipes, self._ranges, strict=True)
         ]
         leaks = [replace(leak, position=random.uniform() if self._anywhere else MIDDLE) for leak in leaks]
-        change = None if self._kind is None else self._change(self._kind, random, seed)
-        changes = [change] if change else []
-        made = run_town(
-            self._stepped, self.sensors, leaks, period, self._mismatch, seed, changes=changes, engine=self._engine
-        )
+        town = working_town(self._stepped, self._mismatch, seed)
+        change = None if self._kind is None else self._change(self._kind, random, town)
+        changes = ChangeSet(self._stepped, change or (), self.sensors)
+        made = run_town(town, self.sensors, leaks, changes, period, engine=self._engine)
         since = period.start + pd.Timedelta(seconds=self._reference)
         sites, flows, positions = (tuple(made.leaks[name]) for name in ("pipe", "flow", "position"))
         return Case(number, made.scada, since, sites, flows, made, positions, change)
@@ -129,10 +129,10 @@ class Cases:
                 break
         return period
 
-    def _change(self, kind: str, random: np.random.Generator, seed: tuple[int, ...]) -> Change:
+    def _change(self, kind: str, random: np.random.Generator, town: Town) -> Change:
         net, day = self._stepped, usual_day(self._stepped)
         if kind in ("shut", "opened"):
-            town, carried = Town(net, self._mismatch, seed), np.abs(day.flow).mean(axis=0)
+            carried = np.abs(day.flow).mean(axis=0)
             closed = [*town.closed.tolist(), *np.flatnonzero(town.throttling).tolist()]
             found = unnoticed(net, random, closed=closed, among=carried >= _REAL_FLOW * day.demand.sum())
             names, lacking = list(net.link_ids[list(islice(found, 1))]), "looped pipe that carries real flow"
@@ -158,10 +158,3 @@ class Cases:
             return Leak(pipe=name, flow=flow, start=self._reference)
         coefficient = flow / self._pressure[pipe] ** self._exponent
         return Leak(pipe=name, coefficient=coefficient, exponent=self._exponent, start=self._reference)
-
-
-def _with_step(net: Network, step: int) -> Network:
-    """The network with no stops between steps but those for controls and tanks."""
-    times = f"[TIMES]\nHYDRAULIC TIMESTEP {step} SECONDS\nPATTERN TIMESTEP 1000 DAYS\nREPORT TIMESTEP 1000 DAYS\n"
-    model = replace(net.model, times=replace(net.model.times, step=step))
-    return replace(net, deck=replace(net.deck, text=net.deck.text + times), model=model)

@@ -55,7 +55,7 @@ def size_unit(net: Network, kind: str, element: str) -> str:
 
 
 def is_working_time(clock: pd.DatetimeIndex) -> Array:
-    return (clock.dayofweek < 5) & (clock.hour >= _WORKING_HOURS[0]) & (clock.hour < _WORKING_HOURS[1])
+    return (clock.day_of_week < 5) & (clock.hour >= _WORKING_HOURS[0]) & (clock.hour < _WORKING_HOURS[1])
 
 
 class ChangeSet:
@@ -75,7 +75,7 @@ class ChangeSet:
         is_open = net.model.links.setting != CLOSED
         self.shut_at_first = [link for link, kind in first.items() if kind == "opened" and is_open[link]]
         for change, link in self._of("setting"):
-            if net.model.links.kind[link] != "prv" and (setting := self._setting(link, change.start)) < 0:
+            if (setting := _own_setting(net, link) + self.raised(change.start)[link]) < 0 <= _own_setting(net, link):
                 raise OptionError(f"The setting of {change.element} would fall to {setting:g}.", [change.element])
 
     def held(self, elapsed: float) -> dict[int, float]:
@@ -85,7 +85,7 @@ class ChangeSet:
             if change.kind != "setting":
                 is_shut[link] = change.kind == "shut"
             elif links.kind[link] != "prv":
-                is_shut.setdefault(link, False)
+                is_shut.setdefault(link, links.setting[link] == CLOSED or link in self.shut_at_first)
         return {link: CLOSED if shut else self._setting(link, elapsed) for link, shut in is_shut.items()}
 
     def raised(self, elapsed: float) -> Array:

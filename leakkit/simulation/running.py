@@ -8,7 +8,6 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.hydraulics.engine import Engine
 from leakkit.hydraulics.scenario import Scenario, Solution
-from leakkit.network import Network
 from leakkit.simulation.changes import ChangeSet
 from leakkit.simulation.town import Town
 
@@ -19,11 +18,11 @@ _DROOP_TRIALS = 12  # after these, a PRV that opens and closes in turn stays as 
 class TownEngine(Engine):
     """For one run of `count` steps of `step` seconds, from the model time `first`."""
 
-    def __init__(self, net: Network, town: Town, changes: ChangeSet, first: float, count: int, step: int) -> None:
-        super().__init__(net, reusable=False)
-        self.session.add_to_pipes(town.throttling, *town.old_leaks.areas())
+    def __init__(self, town: Town, changes: ChangeSet, first: float, count: int, step: int) -> None:
+        super().__init__(town.net, reusable=False)
+        town.alter(self.session)
         self._changes, self._first, self._step = changes, first, step
-        self._valves = np.flatnonzero(net.model.links.kind == "prv")
+        self._valves = np.flatnonzero(town.net.model.links.kind == "prv")
         self._above, self._droop = town.prv_errors(count, step)
         self._held: dict[int, float] = {}
         self._fall = np.zeros(len(self._valves))  # m, by which each PRV droops at present

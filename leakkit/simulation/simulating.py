@@ -14,11 +14,11 @@ from leakkit._json import plain
 from leakkit._progress import tracked
 from leakkit._shown import Shown
 from leakkit._types import Array, PathLike
-from leakkit.epanet.model import CLOSED, DAY
+from leakkit.epanet.model import DAY
 from leakkit.errors import OptionError
 from leakkit.hydraulics.engine import Engine
 from leakkit.hydraulics.leaks import Leak, LeakSet
-from leakkit.hydraulics.scenario import Scenario, read
+from leakkit.hydraulics.scenario import read
 from leakkit.hydraulics.snapshot import warn_cut_off
 from leakkit.hydraulics.stepping import MAX_TIME, steps
 from leakkit.network import Network, load
@@ -31,6 +31,7 @@ from leakkit.simulation.mismatch import Mismatch
 from leakkit.simulation.running import TownEngine
 from leakkit.simulation.sensors import chosen_sensors
 from leakkit.simulation.town import Town
+from leakkit.simulation.working import working_town
 from leakkit.storage.formats import SIMULATION
 
 FILES = ("scada.csv", "truth.json", "leak_flows.csv")
@@ -205,7 +206,15 @@ def simulate(
             raise OptionError(f"The leak at {leak.pipe or leak.junction} starts after the simulation has ended.")
     net = dated(net)
     found, seed = chosen_sensors(net, sensors), whole("seed", seed, 0)
-    return run_town(net, found, leaks, period, mismatch, seed, changes=changes, warns=True)
+    timed = ChangeSet(net, changes, found)
+    for change in timed.changes:
+        if change.start >= period.step * period.count:
+            raise OptionError(f"The change at {change.element} starts after the simulation has ended.")
+    town = working_town(net, mismatch, seed, timed.operated)
+    if town.mismatch != mismatch:
+        lowered = f"ageing was lowered from {mismatch.ageing:g} to {town.mismatch.ageing:g}"
+        warn(f"{net.name}: {lowered}, as tanks ran empty or customers lost their pressure.")
+    return run_town(town, found, leaks, timed, period, warns=True)
 
 
 def _is_given(name: str, size: Any) -> bool:
@@ -241,26 +250,19 @@ class Period:
 
 
 def run_town(
-    net: Network,
+    town: Town,
     sensors: list[Sensor],
     leaks: list[Leak],
+    timed: ChangeSet,
     period: Period,
-    mismatch: Mismatch,
-    seed: int | tuple[int, ...],
     *,
-    changes: Change | Iterable[Change] = (),
     engine: Engine | None = None,
     warns: bool = False,
 ) -> Simulation:
     """The work of `simulate`, on checked arguments and a `dated` network. `engine` is used if the town allows."""
     if period.count * (len(sensors) + len(leaks) + 1) > _MOST_VALUES:
         raise OptionError(f"The simulation would hold over {_MOST_VALUES:,} readings. Give a longer step.")
-    timed = ChangeSet(net, changes, sensors)
-    for change in timed.changes:
-        if change.start >= period.step * period.count:
-            raise OptionError(f"The change at {change.element} starts after the simulation has ended.")
-    town, clock, model = Town(net, mismatch, seed, timed.operated), period.clock, net.model
-    closed = list(dict.fromkeys([*town.closed.tolist(), *timed.shut_at_first]))
+    net, mismatch, clock, model = town.net, town.mismatch, period.clock, town.net.model
     times = model_seconds(net, clock)
     placed = LeakSet(net, [_delayed(leak, times[0]) for leak in leaks], anywhere=True)
     usual_demand = town.demands(clock, times[0], period.step)
@@ -269,8 +271,8 @@ def run_town(
         return usual_demand(time) + timed.drawn(time - times[0], period.start)
 
     if timed.changes or mismatch.alters_hydraulics:
-        engine = TownEngine(net, town, timed, times[0], period.count, period.step)
-    first = Scenario(times[0], held=dict.fromkeys(closed, CLOSED), roughness=town.roughness, diameter=town.diameter)
+        engine = TownEngine(town, timed, times[0], period.count, period.step)
+    first = town.scenario(times[0], timed.shut_at_first)
     exact, lost = np.empty((period.count, len(sensors))), np.empty((period.count, len(leaks)))
     cut_off, dry = np.zeros(len(net.node_ids), dtype=bool), np.zeros(len(net.node_ids), dtype=bool)
     old_flows, stops = np.zeros(len(town.old_leaks.pipes)), [times[0] + change.start for change in timed.changes]
@@ -295,8 +297,8 @@ def run_town(
         scada,
         _leak_table(leaks, lost, period),
         pd.DataFrame(period.means(lost), scada.readings.index, placed.names),
-        tuple(pipes[closed]),
-        pd.Series({"seed": seed, **settings}, dtype=object),
+        tuple(pipes[list(first.held)]),
+        pd.Series({"seed": town.seed, **settings}, dtype=object),
         pd.Series(town.throttling, pipes, name="loss_coefficient")[town.throttling > 0],
         pd.Series(old_flows, pipes[town.old_leaks.pipes], name="flow").sort_values(ascending=False),
         timed.table(period.start),

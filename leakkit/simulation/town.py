@@ -8,8 +8,10 @@ import pandas as pd
 from scipy import sparse
 
 from leakkit._types import Array
-from leakkit.epanet.model import DAY
+from leakkit.epanet.model import CLOSED, DAY
+from leakkit.epanet.session import Session
 from leakkit.errors import OptionError
+from leakkit.hydraulics.scenario import Scenario
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor, quantity
 from leakkit.simulation import drawing, lasting, pipes
@@ -29,11 +31,13 @@ class Town:
     """One draw of the true network. Each kind of error has its own random stream, so none changes another."""
 
     def __init__(
-        self, net: Network, mismatch: Mismatch, seed: int | tuple[int, ...], spared: Iterable[int] = ()
+        self, net: Network, mismatch: Mismatch, seed: int | tuple[int, ...], spared: Iterable[int] = (), draw: int = 0
     ) -> None:
-        """`spared` are links that are not to be shut or throttled at random."""
-        self._net, self._mismatch = net, mismatch
+        """`spared` links are not shut or throttled at random. Each `draw` has another ageing and other valves."""
+        self.net, self.mismatch, self.seed = net, mismatch, seed
         self._random = dict(zip(_STREAMS, np.random.default_rng(seed).spawn(len(_STREAMS)), strict=True))
+        if draw:
+            self._random |= {name: self._random[name].spawn(draw)[-1] for name in ("ageing", "valves")}
         model, links = net.model, net.model.links
         shape = len(links.id), links.is_pipe
         self.diameter = links.diameter * self._factors("diameter", mismatch.diameter_error, *shape)
@@ -49,9 +53,18 @@ class Town:
         kept = np.repeat(1 - self.old_leaks.share, np.diff(self.base_demands.indptr))
         self.base_demands.data *= np.where(self.base_demands.data > 0, kept, 1)
 
+    def scenario(self, time: float, closed: Iterable[int] = ()) -> Scenario:
+        """The town's pipes, with `closed` ones besides its own."""
+        held = dict.fromkeys([*self.closed.tolist(), *closed], CLOSED)
+        return Scenario(time, held=held, roughness=self.roughness, diameter=self.diameter)
+
+    def alter(self, session: Session) -> None:
+        """Add what a scenario cannot say: the throttled valves and the old leaks."""
+        session.add_to_pipes(self.throttling, *self.old_leaks.areas())
+
     def demands(self, clock: pd.DatetimeIndex, first: float, step: int) -> Callable[[float], Array]:
         """The true demands at a model time that never goes back. Steps start at `clock`, the first at time `first`."""
-        mismatch, random = self._mismatch, self._random
+        mismatch, random = self.mismatch, self._random
         day = (clock.normalize() - clock[0].normalize()).days.to_numpy()
         factor = _around_one(mismatch.daily_cv, random["day"].standard_normal(day[-1] + 1))[day]
         of_year = clock.day_of_year.to_numpy() + clock.hour.to_numpy() / 24
@@ -61,7 +74,7 @@ class Town:
             factor *= _around_one(mismatch.town_cv, wander)
         if mismatch.slow_cv:
             factor *= _around_one(mismatch.slow_cv, lasting.town_wander(random["slow"], len(clock), step))
-        model, row, noise = self._net.model, -1, np.empty(0)
+        model, row, noise = self.net.model, -1, np.empty(0)
         district, local = self._district_factors(clock, step)
 
         def at(time: float) -> Array:
@@ -78,21 +91,21 @@ class Town:
 
     def prv_errors(self, count: int, step: int) -> tuple[Array, Array]:
         """For each PRV, the metres above its setting at each step, and those that it falls per m³/s."""
-        mismatch, random = self._mismatch, self._random
-        valves = np.flatnonzero(self._net.model.links.kind == "prv")
+        mismatch, random = self.mismatch, self._random
+        valves = np.flatnonzero(self.net.model.links.kind == "prv")
         above = mismatch.prv_offset_m * drawing.heavy_tailed(random["prv offset"], len(valves))
         above = above + mismatch.prv_wander_m * lasting.prv_wander(random["prv wander"], (count, len(valves)), step)
-        return above, lasting.prv_droop(self._net, valves, mismatch.prv_droop_m, random["prv droop"])
+        return above, lasting.prv_droop(self.net, valves, mismatch.prv_droop_m, random["prv droop"])
 
     def measured(self, exact: Array, sensors: list[Sensor], clock: pd.DatetimeIndex, step: int) -> Array:
         """Readings with their offsets and noise. A meter on a stopped pump still reads 0."""
-        mismatch, kinds = self._mismatch, np.array([sensor.kind for sensor in sensors])
+        mismatch, kinds = self.mismatch, np.array([sensor.kind for sensor in sensors])
         is_head, is_flow = np.isin(kinds, ("pressure", "head", "level")), np.isin(kinds, ("flow", "demand"))
         offset = mismatch.offset_m * self._random["offset"].standard_normal(len(sensors))
         noise = self._random["noise"].standard_normal(exact.shape)
         values = exact + is_head * offset + noise * (is_head * mismatch.noise_m + is_flow * mismatch.flow_noise * exact)
         # A tank's gauge is zeroed against the tank itself, and lies in water of a steady temperature.
-        is_logger = is_head & np.array([one.index < self._net.n_junctions for one in sensors])
+        is_logger = is_head & np.array([one.index < self.net.n_junctions for one in sensors])
         values += is_logger * mismatch.height_error_m * drawing.heavy_tailed(self._random["height"], len(sensors))
         if mismatch.drift_m:
             values += is_head * mismatch.drift_m * lasting.drift(self._random["drift"], exact.shape, step)
@@ -103,10 +116,10 @@ class Town:
 
     def rounded(self, readings: Array, sensors: list[Sensor]) -> Array:
         """Rounded in m and L/s. Customer meters, whose flows are tiny, keep three more places."""
-        if self._mismatch.decimals is None:
+        if self.mismatch.decimals is None:
             return readings
-        more = [3 * (quantity(self._net, one) == "flow") + 3 * (one.kind == "demand") for one in sensors]
-        scale = 10.0 ** (self._mismatch.decimals + np.array(more))
+        more = [3 * (quantity(self.net, one) == "flow") + 3 * (one.kind == "demand") for one in sensors]
+        scale = 10.0 ** (self.mismatch.decimals + np.array(more))
         # A status that was averaged is the share of the time for which the link was open.
         scale[[one.kind == "status" for one in sensors]] = 1e4
         return np.round(readings * scale) / scale + 0.0
@@ -116,7 +129,7 @@ class Town:
 
     def _district_factors(self, clock: pd.DatetimeIndex, step: int) -> tuple[Array, Array]:
         """Each junction's district, and the factor on each district's demand at each step."""
-        mismatch, random, model = self._mismatch, self._random, self._net.model
+        mismatch, random, model = self.mismatch, self._random, self.net.model
         if not mismatch.district_cv and not mismatch.shape_error:
             return np.zeros(model.n_junctions, dtype=int), np.ones((len(clock), 1))
         district = drawing.districts(model, random["districts"])[: model.n_junctions]
@@ -127,7 +140,7 @@ class Town:
 
     def _valves(self, spared: list[int]) -> tuple[Array, Array]:
         """The pipes that are closed, and the loss coefficient that is added to each link."""
-        net, mismatch, random = self._net, self._mismatch, self._random["valves"]
+        net, mismatch, random = self.net, self.mismatch, self._random["valves"]
         if isinstance(mismatch.closed, tuple):
             closed = net.find("pipe", mismatch.closed)
         else:

@@ -1,7 +1,7 @@
 """A day of the model itself, by which a simulated town's leaks, valves and PRVs are sized."""
 
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,3 +37,10 @@ def usual_day(net: Network) -> UsualDay:
         peak = solutions[np.maximum(model.demands_at(_TIMES), 0).sum(axis=1).argmax()]
         _DAYS[net] = UsualDay(head, pressure, demand, np.array([one.flow for one in solutions]), peak)
     return _DAYS[net]
+
+
+def with_step(net: Network, step: int) -> Network:
+    """The network with no stops between steps but those for controls and tanks."""
+    times = f"[TIMES]\nHYDRAULIC TIMESTEP {step} SECONDS\nPATTERN TIMESTEP 1000 DAYS\nREPORT TIMESTEP 1000 DAYS\n"
+    model = replace(net.model, times=replace(net.model.times, step=step))
+    return replace(net, deck=replace(net.deck, text=net.deck.text + times), model=model)

@@ -7,6 +7,7 @@ import pytest
 
 import leakkit
 from leakkit.cli.simulate import Errors
+from leakkit.storage.formats import SIMULATION
 from tests.towns import LOOP, PUMPED, SWITCHED
 
 
@@ -93,3 +94,48 @@ def test_montecarlo_matches_a_step_of_scada(cli, exported):
     assert len(pd.read_csv("o/readings.csv")) == 30
     assert "agreed with the readings" in cli("montecarlo", *options).out
     assert "At the end, 2 h" in cli("montecarlo", "net.inp", "--count", 3, "--duration-h", 2).out
+
+
+def test_a_given_size_replaces_the_rough_one_even_if_it_is_the_default(cli):
+    Path("net.inp").write_text(LOOP)
+    command = ["simulate", "net.inp", "--step-min", 60, "--out", "o", "--json"]
+    for options, expected in (
+        ([], (0.005, 0, 0)),
+        (["--drift-m", 0.2], (0.005, 0.2, 0)),
+        (["--rough"], (0.03, 0.05, 0.2)),
+        (["--rough", "--noise-m", 0.005, "--drift-m", 0], (0.005, 0, 0.2)),
+    ):
+        settings = cli(*command, *options).json["settings"]
+        assert (settings["noise_m"], settings["drift_m"], settings["old_leaks"]) == expected
+
+
+def test_changes_and_positions_reach_the_truth(cli):
+    Path("net.inp").write_text(LOOP)
+    command = ["simulate", "net.inp", "--step-min", 60, "--sensor", "b,flow:in", "--out", "o", "--old-leaks", 0.1]
+    command += ["--leak", "pipe=ab,position=0.2,flow_lps=1", "--change", "jump=b,size_m=-0.3", "--change", "shut=bc"]
+    command += ["--change", "customer=c,size_lps=2,start=2024-01-01 06:00"]
+    assert "Old leaks: 1," in cli(*command).out
+    truth = SIMULATION.read("o/truth.json")
+    assert truth["leaks"][0]["position"] == 0.2
+    assert [tuple(change.values()) for change in truth["changes"]] == [
+        ("customer", "c", "2024-01-01T06:00:00", None, 2, None),
+        ("jump", "pressure:b", "2024-01-02T00:00:00", -0.3, None, None),
+        ("shut", "bc", "2024-01-02T00:00:00", None, None, None),
+    ]
+    assert truth["old_leaks"][0]["flow_lps"] == pytest.approx(2.2, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("closed=bc", "needs one of shut"),
+        ("jump=b", "size_m must be a number"),
+        ("jump=b,size_lps=1", "one of jump, start, size_m"),
+        ("shut=bc,opened=ab", "each key"),
+        ("shut=bc,start=2023-01-01", "before the first row"),
+    ],
+)
+def test_a_bad_change_is_named(cli, text, message):
+    Path("net.inp").write_text(LOOP)
+    done = cli("simulate", "net.inp", "--change", text, "--out", "o")
+    assert (done.code, f"--change {text}: " in done.err, message in done.err) == (2, True, True)

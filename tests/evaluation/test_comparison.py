@@ -15,6 +15,8 @@ from leakkit.evaluation import (
     pipes_away,
     smallest_leak,
 )
+from leakkit.simulation.cases import Cases
+from leakkit.simulation.mismatch import Mismatch
 from tests.study import EXACT, FLOW_METERS, MANOMETERS, network, readings
 
 STUDY = EXACT | {
@@ -138,3 +140,13 @@ def test_the_smallest_leak_grows_with_the_errors(net):
     assert noisy.flow / quiet.flow == pytest.approx(4, rel=0.35)
     assert quiet.success[quiet.flow] == 1 > quiet.success[quiet.success.index < quiet.flow].iloc[-1]
     assert smallest(5.0, (0.001, 0.002)).flow is None
+
+
+def test_a_rough_town_has_its_own_cases_and_folder(net3, tmp_path):
+    study = {"flows": [0.04], "count": 1, "reference": 7200, "duration": 7200, "folder": tmp_path}
+    compare(net3, ["angle"], **study)
+    found = compare(net3, ["angle"], rough=True, ageing=0.1, by_length=True, anywhere=True, **study).cases
+    options = {"reference": 7200, "duration": 7200, "by_length": True, "anywhere": True}
+    case = Cases(net3, [0.04], mismatch=Mismatch.rough(ageing=0.1), **options)[0]
+    assert (found["pipes"][0], found["flows"][0]) == (case.pipes, case.flows)
+    assert len(list(tmp_path.iterdir())) == 2

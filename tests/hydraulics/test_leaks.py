@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from leakkit import Leak, LeakkitWarning, OptionError, run, solve
+from leakkit import Leak, LeakkitWarning, OptionError, montecarlo, run, sensitivity, solve, solve_batch
 from leakkit.network.loading import from_text
 from tests.plain import CASES, TOWN, epanet, gap
 
@@ -44,6 +44,48 @@ def test_a_leak_in_a_pipe_is_the_pipe_split_by_hand(pipe, size):
     assert gap(ours.flow, theirs.flow) < 1e-5
     assert gap(ours.demand, theirs.demand) < 1e-5
     assert gap(ours.leaks[pipe], theirs.demand["M"]) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("position", "parts", "elevation"),
+    [
+        (0.2, "BC B M 90 150 100 0.4\nH M C 360 150 100 1.6", 20.8),
+        (0.9, "BC B M 405 150 100 1.8\nH M C 45 150 100 0.2", 23.6),
+    ],
+)
+def test_a_leak_along_a_pipe_is_the_pipe_split_there_by_hand(position, parts, elevation):
+    by_hand = TOWN.replace(HALVES["BC"][0], parts).replace("[TANKS]", f"M {elevation} 0\n[TANKS]")
+    theirs = epanet(by_hand + "[EMITTERS]\nM 1", DAY)
+    net, leak = from_text(TOWN, "town"), Leak(pipe="BC", coefficient=1e-3, position=position)
+    ours = run(net, DAY, leaks=leak)
+    assert gap(ours.head, theirs.head) < 1e-3
+    assert gap(ours.leaks["BC"], theirs.demand["M"]) < 1e-6
+    assert gap(solve(net, leaks=Leak(pipe="BC", coefficient=1e-3)).head, theirs.head.loc[0]) > 0.01
+    assert gap(solve(net, leaks=leak).head, theirs.head.loc[0]) < 1e-4
+
+
+@pytest.mark.parametrize(("position", "junction"), [(0, "B"), (1, "C")])
+def test_a_leak_at_the_end_of_a_pipe_is_one_at_that_junction(position, junction):
+    net = from_text(TOWN, "town")
+    at_end = solve(net, leaks=Leak(pipe="BC", diameter=0.02, position=position))
+    assert gap(at_end.head, solve(net, leaks=Leak(junction=junction, diameter=0.02)).head) < 1e-3
+
+
+def test_a_position_that_cannot_be_honoured_is_refused():
+    net, leak = from_text(TOWN, "town"), Leak(pipe="BC", flow=1e-3, position=0.2)
+    for refused in (
+        lambda: solve_batch(net, leaks=[leak]),
+        lambda: sensitivity(net, ["B"], leaks=leak),
+        lambda: montecarlo(net, 2, leaks=leak),
+    ):
+        with pytest.raises(OptionError, match="BC must be at the pipe's middle"):
+            refused()
+    with pytest.raises(OptionError, match="same position"):
+        solve(net, leaks=[leak, Leak(pipe="BC", flow=1e-3)])
+    with pytest.raises(OptionError, match="junction has no position"):
+        Leak(junction="B", flow=1e-3, position=0.2)
+    with pytest.raises(OptionError, match="position must be a number"):
+        Leak(pipe="BC", flow=1e-3, position=1.2)
 
 
 @pytest.mark.parametrize("more", ["", PDA, "Headloss D-W\n", "Headloss C-M\n", "[EMITTERS]\nD 0.3\nC 0.2\n"])

@@ -8,8 +8,9 @@ import pytest
 import leakkit
 from leakkit import Leak, LeakkitWarning, OptionError, simulate
 from leakkit.simulation.cases import Cases
+from leakkit.simulation.mismatch import Mismatch
 from leakkit.simulation.sensors import default_sensors
-from leakkit.simulation.town import Mismatch, Town
+from leakkit.simulation.town import Town
 from tests.towns import EXACT, LOOP, PUMPED, SWITCHED, town
 
 DAY = 86400
