@@ -33,11 +33,11 @@ class Town:
     def __init__(
         self, net: Network, mismatch: Mismatch, seed: int | tuple[int, ...], spared: Iterable[int] = (), draw: int = 0
     ) -> None:
-        """`spared` links are not shut or throttled at random. Each `draw` has another ageing and other valves."""
+        """`spared` links are not shut or throttled at random. Each `draw` has its own ageing, valves and old leaks."""
         self.net, self.mismatch, self.seed = net, mismatch, seed
         self._random = dict(zip(_STREAMS, np.random.default_rng(seed).spawn(len(_STREAMS)), strict=True))
         if draw:
-            self._random |= {name: self._random[name].spawn(draw)[-1] for name in ("ageing", "valves")}
+            self._random |= {name: self._random[name].spawn(draw)[-1] for name in ("ageing", "valves", "old leaks")}
         model, links = net.model, net.model.links
         shape = len(links.id), links.is_pipe
         self.diameter = links.diameter * self._factors("diameter", mismatch.diameter_error, *shape)

@@ -22,15 +22,16 @@ _TRIAL_STEP = 3600  # s
 _TRIAL_DEMAND = 1.05  # times the town's own, to leave room for a new leak and for wandering demand
 _EMPTY = 0.01  # m above a tank's lowest level
 _AGEING_SHARES = (1, 1, 1, 1, 0.75, 0.75, 0.5, 0.5, 0.25, 0)  # of the stated ageing, in each draw
+_REDRAWN = ("ageing", "shut_valves", "throttled_valves", "old_leaks")
 _WANDERING = ("demand_cv", "town_cv", "daily_cv", "season", "district_cv", "slow_cv")
 
 
 def working_town(net: Network, mismatch: Mismatch, seed: int | tuple[int, ...], spared: Sequence[int] = ()) -> Town:
-    """The first draw of the ageing and the valves that passes a trial week, or else the last.
+    """The first draw of the ageing, valves and old leaks that passes a trial week, or else the last.
 
     The trial has no new leaks, changes or wandering demand, so the town does not depend on them or on the period.
     """
-    if not (mismatch.ageing or mismatch.shut_valves or mismatch.throttled_valves):
+    if not any(getattr(mismatch, name) for name in _REDRAWN):
         return Town(net, mismatch, seed, spared)
     steady = replace(mismatch, **dict.fromkeys(_WANDERING, 0))
     allowed = None
@@ -38,7 +39,7 @@ def working_town(net: Network, mismatch: Mismatch, seed: int | tuple[int, ...], 
         ageing = round(share * mismatch.ageing, 12) if share < 1 else mismatch.ageing
         hours = _hours_without_supply(net, Town(net, replace(steady, ageing=ageing), seed, spared, draw))
         if hours.any() and allowed is None:  # what fails anyway is not held against a draw
-            sound = replace(steady, ageing=0, shut_valves=0, throttled_valves=0)
+            sound = replace(steady, **dict.fromkeys(_REDRAWN, 0))
             allowed = 2 * _hours_without_supply(net, Town(net, sound, seed, spared))
         if allowed is None or (hours <= allowed).all():
             break
