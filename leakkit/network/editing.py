@@ -10,7 +10,7 @@ from leakkit._checks import choice, number, warn
 from leakkit._files import atomic
 from leakkit._types import PathLike
 from leakkit.epanet.deck import MAX_WORDS, TOKEN
-from leakkit.epanet.lines import Line, number_in, number_text, parse
+from leakkit.epanet.lines import Line, is_number, number_in, number_text, parse
 from leakkit.epanet.model import Model
 from leakkit.epanet.project import refusal
 from leakkit.epanet.versions import marked_version
@@ -31,6 +31,7 @@ def edited_text(
     patterns: Mapping[str, Iterable[float]] | None = None,
     statuses: Mapping[str, str | bool | float] | None = None,
     heads: Mapping[str, float] | None = None,
+    minor_losses: Mapping[str, float] | None = None,
 ) -> str:
     """The text of the network's file with these changes, each a mapping or Series by ID, in SI units.
 
@@ -44,6 +45,7 @@ def edited_text(
         patterns: Multipliers, for patterns old or new.
         statuses: By link, at time 0: "open" or "closed" (or True or False), "active", or a speed or valve setting.
         heads: By reservoir, before any pattern (m).
+        minor_losses: By pipe, the loss coefficient.
 
     Returns:
         The text, in the file's own units. Every other line stays as it was.
@@ -57,6 +59,7 @@ def edited_text(
     editor = _Editor(net)
     editor.set_sizes("roughness", by_id(roughness))
     editor.set_sizes("diameter", by_id(diameters))
+    editor.set_minor_losses(by_id(minor_losses))
     editor.set_patterns(by_id(patterns))
     editor.set_demands(by_id(demands), {*net.model.pattern_ids, *by_id(patterns)})
     editor.set_statuses(by_id(statuses))
@@ -116,13 +119,25 @@ class _Editor:
             if not links.is_pipe[link]:
                 self._lines_of["[VALVES]", name][0].put(3, number_text(value / units.diameter_si))
                 continue
-            line = self._lines_of["[PIPES]", name][0]
-            defaults = (links.length[link] / units.length_si, links.diameter[link] / units.diameter_si)
-            for place, default in enumerate(defaults, 3):
-                if len(line.words) == place:
-                    line.put(place, number_text(default))
             place, unit = (5, self._model.roughness_si) if what == "roughness" else (4, units.diameter_si)
-            line.put(place, number_text(value / unit))
+            self._pipe_line(link, place).put(place, number_text(value / unit))
+
+    def set_minor_losses(self, values: dict[str, Any]) -> None:
+        for name, link in zip(values, self._net.find("pipe", values), strict=True):
+            line, word = self._pipe_line(link, 6), number_text(number(f"The minor loss of {name}", values[name], 0))
+            if len(line.words) == 7 and not is_number(line.words[6]):  # a status may stand in its place
+                line.put(7, line.words[6])
+            line.put(6, word)
+
+    def _pipe_line(self, link: int, words: int) -> Line:
+        """The pipe's line, with EPANET's defaults for those of its first `words` that it lacks."""
+        links, units = self._model.links, self._model.units
+        line = self._lines_of["[PIPES]", links.id[link]][0]
+        defaults = [links.length[link] / units.length_si, links.diameter[link] / units.diameter_si]
+        defaults.append(links.roughness[link] / self._model.roughness_si)
+        for place in range(len(line.words), words):
+            line.put(place, number_text(defaults[place - 3]))
+        return line
 
     def set_patterns(self, patterns: dict[str, Any]) -> None:
         for name, given in patterns.items():
