@@ -1,6 +1,6 @@
 """How much calibration cuts the pressure error, and what it flags. All but `official` are simulated.
 
-python benchmarks/calibration.py official|week|flags [--network L-Town] [--seeds 3] [--first-seed 100]
+python benchmarks/calibration.py official|week|rough|flags [--network L-Town] [--seeds 3] [--first-seed 100]
 """
 
 import argparse
@@ -37,6 +37,21 @@ def week(net: Network, sensors: list[str] | int, seed: int) -> None:
     print(
         f"seed {seed}: {before:.1f} cm before, {after:.1f} cm after, ratio {after / before:.2f}; "
         f"{time.process_time() - started:.0f} s; closed {town.closed[0]}; {flagged(result)}"
+    )
+
+
+def rough(net: Network, sensors: list[str] | int, seed: int) -> None:
+    """The same in a rough town, by the hour."""
+    town = leakkit.simulate(net, sensors=sensors, duration=10 * DAY, step=3600, rough=True, seed=seed)
+    started = time.process_time()
+    result = leakkit.calibrate(net, town.scada, until=town.scada.readings.index[0] + pd.Timedelta(days=7))
+    before, after = 100 * result.pressure_error
+    is_height = result.flags["kind"] == "elevation"
+    print(
+        f"seed {seed}: {before:.1f} cm before, {after:.1f} cm after; {result.freedom}; "
+        f"{time.process_time() - started:.0f} s; closed {town.closed}; throttled {list(town.throttled.index)}; "
+        f"{is_height.sum()} elevations; {flagged(replace(result, flags=result.flags[~is_height]))}",
+        flush=True,
     )
 
 
@@ -90,7 +105,7 @@ def flagged(result: leakkit.Calibration) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["official", "week", "flags"])
+    parser.add_argument("what", choices=["official", "week", "rough", "flags"])
     parser.add_argument("--network", default="L-Town")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--first-seed", type=int, default=100)
@@ -101,7 +116,7 @@ def main() -> None:
     net = leakkit.load(REFERENCE / "networks" / "CTOWN.INP" if options.network == "C-Town" else options.network)
     sensors = list(pd.read_csv(NO_LEAK, nrows=1).columns[1:]) if options.network == "L-Town" else 15
     for seed in range(options.first_seed, options.first_seed + options.seeds):
-        {"week": week, "flags": flags}[options.what](net, sensors, seed)
+        {"week": week, "rough": rough, "flags": flags}[options.what](net, sensors, seed)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -26,7 +27,9 @@ _WHOLE_DAY_SHARE = 0.75  # of the fullest day's rows, which a day needs for its 
 class Demands:
     """The model's demand categories, a row each, as the fit changes them."""
 
-    def __init__(self, fit: CalibrationFit, week: Week) -> None:
+    def __init__(self, fit: CalibrationFit, week: Week, pattern_share: float) -> None:
+        """The patterns get `pattern_share` of the changes that the fit finds in their daily shape."""
+        self._pattern_share = pattern_share
         self._fit, self._week, self._model = fit, week, fit.conditions.net.model
         model, old = self._model, self._model.demands
         self._shapes = [*model.cycles, np.ones(1)]  # a category without a pattern has the last
@@ -66,7 +69,8 @@ class Demands:
         """The table of mean demands, given those of the calibrated network."""
         fit, each = self._fit, sparse.eye_array(self._model.n_junctions)
         classes = fit.model.customers.shapes.T
-        parts = {"base demand": each, "background": each, "class demand": classes, "class steady": classes}
+        parts = {"base demand": each, "background": each, "zone demand": fit.model.zones.T * classes[:, -1:]}
+        parts |= dict.fromkeys(("class demand", "class steady", "total demand", "total steady"), classes)
         deviation = fit.posterior(parts)[1]
         deviation[fit.conditions.metered] = self._meter_deviation[fit.conditions.metered]
         before = mean_demands(self._model)
@@ -75,9 +79,9 @@ class Demands:
     def _fit_classes(self) -> None:
         fit, customers = self._fit, self._fit.model.customers
         loads, last = fit.conditions.points.factors @ customers.loads, len(customers.shapes) - 1
-        steady = fit.estimate("class steady")[0]
-        level = scales.CLASS_DEMAND * fit.slow["class demand"]
-        own = scales.BASE_DEMAND * fit.slow["base demand"][self._node] * np.sign(self._base)
+        steady = fit.estimate("class steady", "total steady")[0]
+        level = scales.CLASS_DEMAND * (fit.slow["class demand"] + fit.slow["total demand"])
+        own = (scales.BASE_DEMAND * fit.slow["base demand"] + fit.zone_levels())[self._node] * np.sign(self._base)
         is_member = (customers.shapes[:, self._node] != 0) & (customers.loads[self._pattern].T > 0)
         member = np.where(is_member.any(axis=0), is_member.argmax(axis=0), -1)
         # In a class of a few large customers, their own noise is most of what the pattern misses.
@@ -93,6 +97,7 @@ class Demands:
 
     def _fit_meters(self) -> None:
         points, metered = self._fit.conditions.points, self._fit.conditions.metered
+        points = replace(points, meters=points.meters[:, : len(metered)])  # the others are hydrants
         missed, rows = np.zeros(points.meters.shape), [np.flatnonzero(self._node == node) for node in metered]
         for at, (own, meter) in enumerate(zip(rows, points.meters.T, strict=True)):
             modelled = points.factors[:, self._pattern[own]] @ self._base[own]
@@ -113,6 +118,7 @@ class Demands:
         daily = np.bincount(day, missed) / np.maximum(np.bincount(day, np.abs(load)), 1e-300)
         is_whole = np.bincount(day) > _WHOLE_DAY_SHARE * np.bincount(day).max()
         profile = self._week.profile(missed - (is_whole * (daily - daily[is_whole].mean()))[day] * np.abs(load))
+        profile *= self._pattern_share
         for old in np.unique(self._pattern[rows]).tolist():
             same, shape = rows[self._pattern[rows] == old], reshaped(self._shapes[old], profile, steady + missed.mean())
             growth = np.abs(shape).mean() / self._means[old]

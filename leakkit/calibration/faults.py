@@ -1,4 +1,4 @@
-"""Finding what no small error explains: a pipe in the wrong state, a leak, or an instrument that is far out.
+"""Finding what no small error explains: a link that is shut, open or throttled, a leak, or an instrument far out.
 
 Every candidate is screened on the sensitivities, and the plausible ones are fitted on the non-linear hydraulics. The
 likeliest joins the model if the readings demand it, and the search goes on.
@@ -14,12 +14,13 @@ from scipy import linalg, special
 from leakkit._types import Array
 from leakkit.calibration.errors import Assumptions
 from leakkit.calibration.fitting import CalibrationFit
-from leakkit.conditioning.conditions import Conditions
+from leakkit.calibration.hydrants import WithHydrants
+from leakkit.calibration.throttles import open_valves, throttle_limits
 from leakkit.epanet.model import CLOSED, OPEN
 from leakkit.error_model.signatures import emitter_jacobian, transfer_jacobian
 from leakkit.error_model.slow import cholesky
 from leakkit.error_model.sources import Emitter
-from leakkit.network import graph
+from leakkit.network import Network, graph
 
 _STATUS = {"closed": CLOSED, "open": OPEN}
 # Budgets of time:
@@ -27,9 +28,11 @@ MAX_FAULTS, _MAX_GROSS_FAULTS = 12, 3  # the second also ends the search if noth
 _MAX_SCREENED, _MAX_SOLVED, _MAX_TRIED = 800, 40, 8  # candidates of a kind at each stage
 # Our estimates:
 _FAULT_ODDS = 0.3  # the prior odds on one more fault of a kind, shared among its candidates
+_THROTTLE_ODDS = 0.05  # the same for a throttled valve, half of them for the valves that the model has
+_NO_EFFECT = 1e-5  # m by which a link's resistance moves the sensors, below which that is mostly rounding
 _WIDE_RATIO = 10.0  # times its expected offset by which a faulty instrument is out
 _MIN_LEAK_SHARE = 0.005  # of the network's demand
-_LEAK_SIZE_STD = 3.0  # of the prior, in multiples of the size that fits
+_SIZE_STD = 3.0  # of the prior on a leak or a throttle, in multiples of the size that fits
 _MIN_CLOSED_Z = 1.5  # standard deviations by which the readings must ask for more resistance in a pipe
 _TRIAL_LOG_ODDS = -3.0  # by the screen, from which a fault is tried; low, as other errors have absorbed part of it
 _RIVAL_GAP = 5.0  # in log odds, within which the best candidate's rivals are tried too
@@ -39,10 +42,15 @@ _GROSS_LOG_ODDS, _GROSS_SHARE = 50.0, 0.4  # a status with these odds and this s
 
 @dataclass(frozen=True, eq=False)
 class Fault:
-    kind: str  # "closed", "open", "leak" or "offset"
+    kind: str  # "closed", "open", "throttled", "leak" or "offset"
     index: int  # of the link or the instrument
     probability: float  # that it is this one
     alternatives: dict[int, float]  # the other candidates of its kind
+
+    def described(self, net: Network) -> str:
+        """A fault of a link, in a few words."""
+        link = net.link_ids[self.index]
+        return f"a leak near {link}" if self.kind == "leak" else f"{link} {self.kind}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +62,7 @@ class _Candidate:
     fit: CalibrationFit
 
 
-def fitted_with_faults(conditions: Conditions, assumed: Assumptions) -> tuple[CalibrationFit, list[Fault]]:
+def fitted_with_faults(conditions: WithHydrants, assumed: Assumptions) -> tuple[CalibrationFit, list[Fault]]:
     """A settled fit, and the faults that it holds."""
     gross, statuses = list[list[_Candidate]](), dict[int, float]()
     while len(gross) < _MAX_GROSS_FAULTS and (candidates := _gross(conditions, replace(assumed, statuses=statuses))):
@@ -67,14 +75,42 @@ def fitted_with_faults(conditions: Conditions, assumed: Assumptions) -> tuple[Ca
         fault, fit = _reviewed(fit, candidates)
         faults += [fault] if fault else []
         fit.converge()
+    return with_more_faults(fit, faults)
+
+
+def with_more_faults(fit: CalibrationFit, faults: list[Fault]) -> tuple[CalibrationFit, list[Fault]]:
+    """Go on from a settled `fit` that holds `faults`, for as long as the readings demand another."""
+    faults = list(faults)
     while len(faults) < (_MAX_GROSS_FAULTS if fit.is_poor else MAX_FAULTS) and (found := _next_fault(fit)):
-        faults.append(found[0])
-        fit = found[1]
-        fit.converge()
+        fault, fit = found[0], found[1].converge()
+        if fault.kind == "throttled" and (shut := _if_shut(fit, fault)):
+            fault, fit = replace(fault, kind="closed"), shut.converge()
+        faults.append(fault)
     return fit, faults
 
 
-def _gross(conditions: Conditions, assumed: Assumptions) -> list[_Candidate]:
+def _if_shut(fit: CalibrationFit, fault: Fault) -> CalibrationFit | None:
+    """The fit with a throttled link closed instead, if that is likelier. A throttle only nears it step by step."""
+    if not list(_Screen(fit).with_another_supply(np.array([fault.index]))):
+        return None
+    shut = without_fault(fit, fault).assuming(statuses=fit.assumed.statuses | {fault.index: CLOSED}).tried()
+    log_odds = shut.log_evidence - fit.assuming().tried().log_evidence + np.log(_FAULT_ODDS / _THROTTLE_ODDS)
+    return shut if log_odds > 0 else None
+
+
+def without_fault(fit: CalibrationFit, fault: Fault) -> CalibrationFit:
+    """A copy of `fit` without a fault of a link."""
+    if fault.kind == "leak":
+        other = fit.assuming()
+        other.set_leaks(tuple(leak for leak in fit.leaks if leak.link != fault.index))
+        return other
+    name = "throttles" if fault.kind == "throttled" else "statuses"
+    return fit.assuming(
+        None, **{name: {at: one for at, one in getattr(fit.assumed, name).items() if at != fault.index}}
+    )
+
+
+def _gross(conditions: WithHydrants, assumed: Assumptions) -> list[_Candidate]:
     """The pipes whose state explains much of a large misfit, best first. No fit would settle without that."""
     fit = CalibrationFit(conditions, replace(assumed, widen=False))
     fit.step(0)
@@ -99,7 +135,9 @@ def _reviewed(fit: CalibrationFit, candidates: list[_Candidate]) -> tuple[Fault 
 def _next_fault(fit: CalibrationFit) -> tuple[Fault, CalibrationFit] | None:
     """The fault that the readings demand most, and the fit that has it."""
     screen = _Screen(fit)
-    kinds = [screen.closed(), screen.opened(), screen.leaks(), screen.offsets()]
+    kinds = [screen.throttled()]
+    if fit.assumed.moves_demand:  # otherwise every wrong share of the demand would look like one of these
+        kinds += [screen.closed(), screen.opened(), screen.leaks(), screen.offsets()]
     kinds = [sorted(kind, key=lambda one: -one.log_odds)[:_MAX_TRIED] for kind in kinds]
     kinds = [kind for kind in kinds if kind and kind[0].log_odds > _TRIAL_LOG_ODDS]
     if not kinds:
@@ -146,13 +184,15 @@ class _Screen:
         self._free[[*graph.switched(self._model), *logged, *self._imposed, *fit.assumed.statuses]] = False
         self._is_open = (links.setting != CLOSED) | ~self._free
         self._is_open[list(fit.assumed.statuses)] = [status == OPEN for status in fit.assumed.statuses.values()]
+        closable = np.union1d(np.flatnonzero(links.is_pipe), open_valves(fit.conditions))
+        self._closable = np.setdiff1d(closable[(self._free & self._is_open)[closable]], list(fit.assumed.throttles))
 
     def closed(self) -> list[_Candidate]:
         """Closing a pipe moves the readings about the way that more resistance does."""
-        links = np.flatnonzero(self._free & self._is_open & self._model.links.is_pipe)
+        links = self._closable
         z = self._z_values(self._linear.groups.of(self._linear.jacobian.resistance[:, :, links]))[0]
         ranked = links[np.argsort(-z)][: (z > _MIN_CLOSED_Z).sum()]
-        return self._solved("closed", islice(self._with_another_supply(ranked), _MAX_SOLVED), len(links))
+        return self._solved("closed", islice(self.with_another_supply(ranked), _MAX_SOLVED), len(links))
 
     def opened(self) -> list[_Candidate]:
         """Opening a pipe takes water from one of its ends to the other."""
@@ -164,6 +204,21 @@ class _Screen:
             links = links[np.lexsort((-np.abs(z), ~np.isin(links, meters)))]
         return self._solved("open", iter(links[:_MAX_SOLVED].tolist()), len(links))
 
+    def throttled(self) -> list[_Candidate]:
+        fit, is_pipe, links = self._fit, self._model.links.is_pipe, self._closable
+        effects = self._linear.jacobian.resistance[:, :, links]
+        z, size = self._z_values(self._linear.groups.of(effects))
+        peak = np.abs(effects[:, fit.conditions.kinds == "pressure"]).max(axis=(0, 1), initial=0)
+        alike = np.where(is_pipe[links], is_pipe[links].sum(), (~is_pipe[links]).sum())
+        log_prior = np.log(_THROTTLE_ODDS / 2 / alike)
+        log_odds = log_prior + z**2 / 2 - np.log1p(_SIZE_STD * np.abs(z))
+        is_possible = (size > 0) & (size < np.expm1(throttle_limits(self._model)[links])) & (peak > _NO_EFFECT)
+        possible, found = np.flatnonzero(is_possible), []
+        for at in possible[np.argsort(-log_odds[possible])][:_MAX_TRIED].tolist():
+            trial = fit.assuming(throttles=fit.assumed.throttles | {int(links[at]): float(np.log1p(size[at]))})
+            found.append(_Candidate("throttled", int(links[at]), log_prior[at], log_odds[at], trial))
+        return found
+
     def leaks(self) -> list[_Candidate]:
         fit, links = self._fit, np.flatnonzero(self._model.links.is_pipe)
         links = np.setdiff1d(links, [leak.link for leak in fit.leaks])
@@ -173,7 +228,7 @@ class _Screen:
         log_prior, found = np.log(_FAULT_ODDS / max(len(links), 1)), []
         for at in np.flatnonzero(large)[np.argsort(-z[large])][:_MAX_TRIED].tolist():
             leaking = fit.assuming(Emitter(int(links[at]), float(size[at]), np.ones(len(fit.state))))
-            log_odds = log_prior + z[at] ** 2 / 2 - np.log1p(_LEAK_SIZE_STD * z[at])
+            log_odds = log_prior + z[at] ** 2 / 2 - np.log1p(_SIZE_STD * z[at])
             found.append(_Candidate("leak", int(links[at]), log_prior, log_odds, leaking))
         return found
 
@@ -202,7 +257,7 @@ class _Screen:
                 found.append(_Candidate(kind, link, log_prior, log_odds, changed))
         return found
 
-    def _with_another_supply(self, links: Array) -> Iterator[int]:
+    def with_another_supply(self, links: Array) -> Iterator[int]:
         """Customers would have called about a closed pipe that is their only supply."""
         is_open = self._is_open.copy()
         is_open[self._imposed] = False

@@ -16,6 +16,7 @@ _SMOOTHING_TIME = 4 * _HOUR  # chosen on `benchmarks/calibration.py official`
 ONE_DAY = 1.25 * DAY  # a shorter period counts as one day, as too few hours come twice
 _FINEST_SLOT = 900  # s
 _MAX_SIGNAL_SHARE = 0.9  # of the variance of one day's hourly corrections
+_DAY_NOISE = 0.08  # of the mean demand, by which an hour's differs from one day to the next
 _MIN_DEGREES = 6  # of freedom, to estimate the variance from day to day
 _SIGNIFICANCE = 3.0  # standard deviations by which slots must differ more than their days do
 
@@ -48,7 +49,9 @@ class Week:
         residual, profile = values - values.mean(), np.zeros(len(self.steps))
         if np.ptp(self.rows) < ONE_DAY:
             width = self.slots[0][0]
-            by_slot = _smoothed_and_halved(residual, _slot(self.rows, width, False), width)
+            slot = _slot(self.rows, width, False)
+            by_slot = _smoothed_and_halved(residual, slot, width)
+            by_slot += _beyond_noise(residual - by_slot[slot], slot, len(by_slot))
             return by_slot[_slot(self.steps, width, False)]
         for width, weekends in self.slots:
             slot = _slot(self.rows, width, weekends)
@@ -85,6 +88,13 @@ def _smoothed_and_halved(values: Array, slot: Array, width: int) -> Array:
     signal = min(autocovariance * math.exp(width / _SMOOTHING_TIME), _MAX_SIGNAL_SHARE * variance)
     covariance = signal * np.exp(-np.minimum(apart, DAY - apart) / _SMOOTHING_TIME)
     return 0.5 * covariance @ np.linalg.solve(covariance[seen] + (variance - signal) * np.eye(len(seen)), mean[seen])
+
+
+def _beyond_noise(values: Array, slot: Array, slots: int) -> Array:
+    """Each slot's mean, as far as the means are too large to be one day's noise."""
+    rows = np.bincount(slot, minlength=slots)
+    mean = np.bincount(slot, values, slots) / rows.clip(1)
+    return mean * max(1 - _DAY_NOISE**2 * np.count_nonzero(rows) / max(mean @ mean, 1e-300), 0)
 
 
 def _shrunk_means(values: Array, slot: Array, day: Array, slots: int) -> Array:

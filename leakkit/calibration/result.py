@@ -8,6 +8,7 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
+from leakkit._checks import warn
 from leakkit._json import named, plain
 from leakkit._shown import Shown
 from leakkit._types import PathLike
@@ -30,16 +31,15 @@ class Edits:
     demands: Mapping[str, list[tuple[float, str | None, str]]]  # each category's base, pattern and name
     patterns: Mapping[str, list[float]]
     statuses: Mapping[str, str]
-    boundaries: Mapping[
-        str, float
-    ]  # what is added to "head:ID" of a reservoir or "setting:ID" of a link; see `boundary_label`
+    # What is added to "head:ID" of a reservoir, or to "setting:ID" or "loss:ID" of a link; see `boundary_label`.
+    boundaries: Mapping[str, float]
 
     def applied(self, net: Network) -> Network:
         model, links, factors = net.model, net.find("pipe", self.resistance), np.ones(len(net.link_ids))
         factors[links] = list(self.resistance.values())
         what, sizes = with_resistance(model, np.log(factors))
         changes: dict[str, Any] = {"demands": self.demands, "patterns": self.patterns}
-        changes |= {"statuses": dict(self.statuses), "heads": {}}
+        changes |= {"statuses": dict(self.statuses), "heads": {}, "minor_losses": {}}
         changes["roughness" if what == "roughness" else "diameters"] = pd.Series(sizes[links], net.link_ids[links])
         settings: dict[str, dict[float, float]] = {}
         for label, change in self.boundaries.items():
@@ -48,6 +48,10 @@ class Edits:
                 changes["heads"][name] = model.nodes.elevation[net.find("reservoir", [name])[0]] + change
                 continue
             link = net.find("link", [name])[0]
+            if kind == "loss" and model.links.is_pipe[link]:
+                changes["minor_losses"][name] = model.links.minor_loss[link] + change
+            elif kind == "loss" and np.isfinite(model.links.setting[link]):  # unless it has since been shut or opened
+                changes["statuses"][name] = model.links.setting[link] + change
             for old in model.working_settings(link):
                 if label in (f"setting:{name}", boundary_label(f"setting:{name}", old)):
                     settings.setdefault(name, {})[old] = max(old + change, 0)
@@ -71,12 +75,14 @@ class Calibration(Shown):
         junctions: Each junction's mean demand `before` and `after`, and the deviation.
         offsets: By sensor, how much too high it reads, and the deviation.
         boundaries: The change in each reservoir's head and each setting, and the deviation. Each setting of a
-            valve's schedule has a row, as "setting=45:V".
-        flags: What looks wrong: kind ("closed", "open", "leak", "elevation", "meter", "boundary" or "outflow"),
-            element, probability, size, alternatives (other pipes that may be the one) and message.
+            valve's schedule has a row, as "setting=45:V". A throttled link's added loss coefficient is "loss:ID".
+        flags: What looks wrong: kind ("closed", "open", "throttled", "leak", "elevation", "meter", "boundary" or
+            "outflow"), element, probability, size, alternatives (other links that may be the one) and message.
         errors: By sensor, the RMS error on the rows that were left out, `before` and `after` calibration.
         since, until: The first and the last row that was fitted.
         data_findings: What looked wrong in the readings. The file keeps them only as `notes`.
+        freedom: How much was fitted, as the rows left out decided: "full", "pipes", "groups", "demands", "measured"
+            or "none". A note gives the reason if it is not "full".
     """
 
     net: Network
@@ -92,6 +98,7 @@ class Calibration(Shown):
     left_out_rows: int
     notes: tuple[str, ...]
     data_findings: tuple[Finding, ...] = ()
+    freedom: str = "full"
     _edits: Edits = field(kw_only=True)
     _fingerprint: str = field(kw_only=True)  # of the network that was given
 
@@ -103,17 +110,24 @@ class Calibration(Shown):
     @property
     def pressure_error(self) -> pd.Series:
         """The RMS error (m) of all pressure and head sensors on the rows left out, `before` and `after`."""
-        return (self.errors[self.errors.index.str.startswith(("pressure:", "head:"))] ** 2).mean() ** 0.5
+        return _rms(self.errors, "pressure:", "head:")
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """A warning if it made the model worse on the rows left out, as a calibration by an earlier release may."""
+        return _harm(self.errors)
 
     def to_dict(self) -> dict[str, Any]:
         """What `leakkit calibrate --json` prints, in L/s and m."""
         kind, size = self.flags["kind"], self.flags["size"]
         flow, offset = 1e3 * size.where(kind.isin(("leak", "meter", "outflow"))), size.where(kind == "elevation")
         content = {"network": self.net.name} | named(self, "since", "until", "fitted_rows", "left_out_rows")
-        content["pressure_error_m"] = self.pressure_error
+        content |= {"freedom": self.freedom, "pressure_error_m": self.pressure_error}
         content["mean_demand_lps"] = 1e3 * self.junctions[["before", "after"]].sum()
-        content["flags"] = self.flags.drop(columns="size").assign(flow_lps=flow, offset_m=offset)
-        return plain(content | named(self, "notes", "data_findings") | {"sensors": sensor_table(self).reset_index()})
+        sizes = {"flow_lps": flow, "offset_m": offset, "loss_coefficient": size.where(kind == "throttled")}
+        content["flags"] = self.flags.drop(columns="size").assign(**sizes)
+        content |= named(self, "notes", "warnings", "data_findings")
+        return plain(content | {"sensors": sensor_table(self).reset_index()})
 
     def save(self, path: PathLike) -> None:
         """Write the calibration file, which `calibration=` and `--calibration` take.
@@ -133,6 +147,8 @@ class Calibration(Shown):
             path: The file, which is replaced. OptionError is raised if it cannot be written.
         """
         write_inp(self.net, path)
+        for warning in self.warnings:
+            warn(warning)
 
 
 def read_calibration(path: PathLike, net: Network) -> Calibration:
@@ -162,7 +178,7 @@ def read_calibration(path: PathLike, net: Network) -> Calibration:
             raise CALIBRATION.damaged(path, f"{frame.index[frame.index.duplicated()][0]} is repeated in {name}")
     resistance, boundaries = tables["pipes"]["resistance"].to_dict(), tables["boundaries"]["change"].to_dict()
     edits = Edits(resistance, content["demands"], content["patterns"], content["statuses"], boundaries)
-    facts = {name: content[name] for name in ("fitted_rows", "left_out_rows", "notes")}
+    facts = {name: content[name] for name in ("fitted_rows", "left_out_rows", "notes", "freedom")}
     try:
         facts |= {name: pd.Timestamp(content[name]) for name in ("since", "until")}
         net = edits.applied(net) if found == content["fingerprint"] else net
@@ -201,6 +217,30 @@ def calibrated(net: Network, scada: Any, calibration: Calibration | PathLike | N
     else:
         raise OptionError(f"calibration must be a file or what calibrate returns; got {type(calibration).__name__}.")
     return net, corrected(scada, calibration.offsets["offset"]) if isinstance(scada, Scada) else scada
+
+
+def calibration_warnings(calibration: Calibration | PathLike | None) -> tuple[str, ...]:
+    """The `warnings` of a calibration that `calibrated` has taken."""
+    if calibration is None:
+        return ()
+    if isinstance(calibration, Calibration):
+        return calibration.warnings
+    return _harm(table("errors", CALIBRATION.read(calibration)["errors"]))
+
+
+def _harm(errors: pd.DataFrame) -> tuple[str, ...]:
+    what, unit, (before, after) = "pressure", "m", _rms(errors, "pressure:", "head:")
+    if np.isnan(before):
+        what, unit, (before, after) = "flow", "L/s", 1e3 * _rms(errors, "flow:")
+    message = (
+        f"This calibration made its model worse: on the rows left out, the {what} error rose from {before:.3g} to "
+        f"{after:.3g} {unit}. Calibrate again, or leave the calibration out."
+    )
+    return (message,) if after > before else ()
+
+
+def _rms(errors: pd.DataFrame, *kinds: str) -> pd.Series:
+    return (errors[errors.index.str.startswith(kinds)] ** 2).mean() ** 0.5
 
 
 def another_network(source: str, net: Network) -> OptionError:

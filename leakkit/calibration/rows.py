@@ -1,16 +1,15 @@
-"""Which rows are fitted, and how well a model predicts those that are left out."""
+"""Which rows are fitted, and which are left out to judge the fit."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
+from leakkit.calibration.hydrants import WithHydrants
 from leakkit.conditioning.conditions import Conditions
 from leakkit.conditioning.grouping import spread_rows
-from leakkit.conditioning.prediction import Leaks, Predictor
-from leakkit.error_model.row_fit import with_fitted_inputs
 from leakkit.errors import OptionError, ScadaError
 from leakkit.scada import Scada
 
@@ -19,9 +18,23 @@ _FEWEST_ROWS = 4  # to fit; our estimate
 _DAYS_TO_SPREAD = 5  # the fewest of which the default holdout of a fifth is a whole day
 
 
-def split(scada: Scada, index: pd.DatetimeIndex, since: Any, until: Any, holdout: float) -> tuple[Array, Array]:
-    """The positions of the rows to fit, and of those that judge the fit."""
-    inside = np.ones(len(index), dtype=bool)
+@dataclass(frozen=True, eq=False)
+class Split:
+    fitted: pd.DatetimeIndex
+    left_out: pd.DatetimeIndex
+    for_patterns: pd.DatetimeIndex  # left out, but the only rows at their hour of the day, so their flows are fitted
+    offered: int  # rows for the fit, before thinning
+
+    def hidden(self, conditions: Conditions) -> Conditions:
+        """`conditions` without the pressures that the fit must not see."""
+        is_hidden = conditions.index.isin(self.for_patterns)[:, None] & (conditions.kinds == "pressure")
+        return replace(conditions, observed=np.where(is_hidden, np.nan, conditions.observed))
+
+
+def split(scada: Scada, conditions: WithHydrants, since: Any, until: Any, holdout: float) -> Split:
+    """Hydrant tests in the period are always fitted, and never thinned."""
+    index, is_test = conditions.index, conditions.is_test
+    inside, for_patterns = np.ones(len(index), dtype=bool), np.zeros(len(index), dtype=bool)
     if since is not None:
         inside &= index >= scada.moment(since, "--since (since=)")
     if until is not None:
@@ -29,10 +42,15 @@ def split(scada: Scada, index: pd.DatetimeIndex, since: Any, until: Any, holdout
     if not inside.any():
         raise OptionError(f"No readings lie from --since to --until. They run from {index[0]} to {index[-1]}.")
     if inside.all():
-        inside = ~_left_out(scada.clock(index), holdout)
+        clock = scada.clock(index)
+        inside = ~_left_out(clock, holdout) | is_test
+        if {"pressure", "flow"} <= set(conditions.kinds):
+            for_patterns = ~np.isin(clock.hour, clock.hour[inside])
     if inside.sum() < _FEWEST_ROWS:
         raise ScadaError(f"Calibration needs at least {_FEWEST_ROWS} rows to fit, and has {inside.sum()}.")
-    return np.flatnonzero(inside), np.flatnonzero(~inside)
+    fitted = np.union1d(thinned(np.flatnonzero(inside & ~is_test)), np.flatnonzero(inside & is_test))
+    left_out = thinned(np.flatnonzero(~inside))
+    return Split(index[fitted], index[left_out], index[left_out[for_patterns[left_out]]], int(inside.sum()))
 
 
 def thinned(rows: Array) -> Array:
@@ -48,15 +66,3 @@ def _left_out(clock: pd.DatetimeIndex, share: float) -> Array:
     if not share or len(days) < _DAYS_TO_SPREAD or count > len(spare):
         return np.arange(len(clock)) >= round((1 - share) * len(clock))
     return day.isin(spare[((np.arange(count) + 0.5) * len(spare) / count).astype(int)])
-
-
-def errors(conditions: Conditions, leaks: dict[int, float], exponent: float) -> pd.Series:
-    """Each sensor's RMS error, with emitters in the links `leaks`. Only unmeasured boundaries are fitted to a row."""
-    running = Leaks(np.array([list(leaks)], dtype=int), np.array([list(leaks.values())], dtype=float), exponent)
-    predict, gaps = Predictor(conditions), []
-    for rows in predict.chunks(len(conditions)):
-        some = conditions[rows]
-        points = with_fitted_inputs(replace(predict, conditions=some), some.demands(some.points), running).points
-        gaps.append(some.observed - predict(points, leaks=running.repeated(len(points))).readings)
-    table = pd.DataFrame(np.vstack(gaps), columns=conditions.labels)
-    return (table.loc[:, conditions.is_sensor] ** 2).mean() ** 0.5

@@ -77,6 +77,8 @@ def _show(result: "Calibration", files: list[Path]) -> None:
             f"Pressure error on {result.left_out_rows:,} rows left out: {before:.3f} m RMS before, {after:.3f} m after."
         )
     factors, demand = result.pipes["resistance"], 1e3 * result.junctions.sum()
+    if result.freedom == "none":
+        _output.say("No fit improves the model, so the calibration leaves it as it is.")
     _output.say(
         f"Pipe resistance is {factors.min():.2f} to {factors.max():.2f} times the model's.",
         f"Mean demand is {demand['after']:,.1f} L/s, and was {demand['before']:,.1f} L/s.",

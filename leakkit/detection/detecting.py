@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_limits
 
 from leakkit._checks import method_function, number, whole
 from leakkit._types import PathLike
-from leakkit.calibration.result import Calibration, calibrated
+from leakkit.calibration.result import Calibration, calibrated, calibration_warnings
 from leakkit.conditioning.checks import as_warnings, check_readings
 from leakkit.conditioning.conditions import running_notes
 from leakkit.detection.problem import Problem
@@ -73,6 +73,6 @@ def detect(
         evidence=found.evidence,
         notes=(*scada.notes, *assumed, *found.notes),
         details=found.details,
-        warnings=as_warnings(findings),
+        warnings=calibration_warnings(calibration) + as_warnings(findings),
         data_findings=findings,
     )

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from leakkit._checks import number
 from leakkit._progress import progress
 from leakkit._types import PathLike
-from leakkit.calibration.result import Calibration, another_network, calibrated
+from leakkit.calibration.result import Calibration, another_network, calibrated, calibration_warnings
 from leakkit.conditioning.checks import as_warnings, check_readings
 from leakkit.conditioning.conditions import running_notes
 from leakkit.detection.problem import Event
@@ -94,7 +94,7 @@ def monitor(
                 _take(net, saved, part, listed, advance)
                 if state is not None:
                     MONITOR.write(Path(state).resolve(), saved)
-    warnings = as_warnings(findings)
+    warnings = calibration_warnings(calibration) + as_warnings(findings)
     if (missed := saved.skipped - skipped) > 0:
         warnings += (f"{missed:,} reviews could not be held, for lack of readings that the model can be solved for.",)
     found = monitoring(net, saved, known, scada.readings.index.tz, warnings, (*scada.notes, *repair_notes, *notes))

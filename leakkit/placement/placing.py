@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from leakkit._checks import method_function, number, whole
+from leakkit._checks import method_function, number, warn, whole
 from leakkit._types import PathLike
-from leakkit.calibration.result import Calibration, calibrated
+from leakkit.calibration.result import Calibration, calibrated, calibration_warnings
 from leakkit.error_model.scales import DEMAND_NOISE
 from leakkit.errors import OptionError
 from leakkit.network import Network
@@ -91,7 +91,7 @@ def place(
     placed = len(found.best.layout)
     is_short = budget is not None and count is not None and placed < count
     notes = [f"The best layout within the budget has {placed} sensors, not {count}."] if is_short else []
-    return placement(problem, method, found, notes)
+    return placement(problem, method, found, [*notes, *calibration_warnings(calibration)])
 
 
 ARGUMENTS = frozenset({*inspect.signature(place).parameters, "sensors"})  # no method's option has one of these names
@@ -134,6 +134,8 @@ def score_layout(
     for option in options.keys() - known:
         raise OptionError(f"Scoring has no option {option!r}. It has: {', '.join(known) or 'none'}.")
     net = calibrated(net, None, calibration)[0]
+    for warning in calibration_warnings(calibration):
+        warn(warning)
     problem = _problem(net, sites.names("sensors", sensors), watch, leak_flow, demand_cv, noise_m, seed)
     if not problem.measuring:
         raise OptionError("A layout to score needs a pressure sensor at a junction or a flow meter.")

@@ -30,8 +30,10 @@ CALIBRATION = Format(
     _each(str, "units network fingerprint calibrated_fingerprint since until")
     | {"fitted_rows": int, "left_out_rows": int, "notes": (str, ...), "statuses": ByName(str)}
     | {name: [columns] for name, columns in CALIBRATION_TABLES.items()}
-    | {"demands": ByName([(FINITE, Nullable(str), str)]), "patterns": ByName([FINITE])},
-    (dict,),  # version 2 added boundaries such as "setting=45:V"
+    | {"demands": ByName([(FINITE, Nullable(str), str)]), "patterns": ByName([FINITE])}
+    | {"freedom": Where(str, ("full", "pipes", "groups", "demands", "measured", "none").__contains__)},
+    # Version 2 added boundaries such as "setting=45:V", and version 3 "loss:V" and the freedom.
+    (dict, lambda content: content | {"freedom": "full"}),
     error=ScadaError,
 )
 

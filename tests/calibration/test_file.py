@@ -60,7 +60,7 @@ def test_another_network_is_refused_but_not_another_comment_or_status(streets, s
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda content: content.update(version=3), "version 3"),
+        (lambda content: content.update(version=4), "version 4"),
         (lambda content: content.update(format="other"), "not a leakkit calibration file"),
         (lambda content: content.pop("offsets"), "offsets is missing"),
         (lambda content: content["offsets"][0].update(offset=None), "offsets/0/offset cannot be None"),

@@ -25,7 +25,7 @@ def page(found: Calibration) -> Page:
     return Page(
         title=f"Calibration of {style.short(net.name)}",
         answer=_answer(found),
-        warnings=list(found.flags["message"]),
+        warnings=[*found.warnings, *found.flags["message"]],
         # The fit's own notes come last, and bear most on the answer.
         notices=found.notes[-_NOTICES:],
         notes=found.notes[:-_NOTICES],
@@ -34,6 +34,7 @@ def page(found: Calibration) -> Page:
         facts={
             "Fitted period": parts.period(found.since, found.until),
             "Rows": f"{found.fitted_rows:,} fitted, {found.left_out_rows:,} left out",
+            "Freedom": found.freedom,
             "Mean demand": f"{demand['after']:,.1f} L/s, from {demand['before']:,.1f} L/s",
         },
         assumptions=[
@@ -47,7 +48,9 @@ def page(found: Calibration) -> Page:
 def _answer(found: Calibration) -> str:
     before, after = found.pressure_error
     text = f"Fitted to {counted(found.fitted_rows, 'row')}."
-    if np.isfinite(after):
+    if found.freedom == "none":
+        text = "No fit improves the model, so it is left as it is."
+    elif np.isfinite(after):
         text = f"On {counted(found.left_out_rows, 'row')} left out of the fit, the pressure error goes from "
         text += f"{before:.3f} m to {after:.3f} m RMS" + (", which is worse." if after > before else ".")
     elif not found.left_out_rows:
@@ -88,7 +91,7 @@ def _flags(found: Calibration) -> Table:
         "Element": list(flags["element"]),
         "Flag": list(flags["kind"]),
         "Probability": [style.chance(one) for one in flags["probability"]],
-        "Other pipes that it may be": [", ".join(others) or style.MISSING for others in flags["alternatives"]],
+        "Other links that it may be": [", ".join(others) or style.MISSING for others in flags["alternatives"]],
     }
     return Table("What to check", columns, flags["place"].tolist())
 
