@@ -34,7 +34,7 @@ from leakkit.conditioning.conditions import condition
 
 CTOWN = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"), "networks", "CTOWN.INP")
 UNSEEN_ROWS, WEEK_ROWS = 48, 168
-BRISTOL_ROWS = 96  # of its hours; the network is large
+BRISTOL_ROWS = 72  # of its hours; the network is large, so one day is calibrated
 
 
 def with_authors_demands(text: str, readings: pd.DataFrame, demands: pd.DataFrame) -> pd.DataFrame:

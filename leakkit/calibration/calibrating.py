@@ -31,6 +31,9 @@ from leakkit.scada.data import read_rows
 
 _SUSPECT_FACTOR = 4.0  # a resistance that changes by more is near its limit, and gets a note. Our estimate
 _STAGES = 4  # for the progress bar
+_CUT_SHORT = (
+    "This network is slow to solve, so the search for faults was cut short. Calibrate the calibrated model to go on."
+)
 _POOR = (
     "Nothing fits these readings well, so trust neither the calibration nor its flags. The model may lack a valve, a "
     "source or a large customer, or the network may have changed during the period. Try `leakkit check`."
@@ -104,7 +107,8 @@ def calibrate(
     if judge.is_independent:
         errors = pd.concat([choice.before.sensors, after.sensors], axis=1).dropna()
         result = replace(result, errors=table("errors", errors.itertuples()), left_out_rows=len(split.left_out))
-    notes += [_POOR] * choice.is_poor + _notes(result, split, faults, choice.refuted, origin)
+    notes += [_POOR] * choice.is_poor + [_CUT_SHORT] * choice.is_cut_short
+    notes += _notes(result, split, faults, choice.refuted, origin)
     return replace(result, data_findings=findings, notes=(*notes, *filter(None, [choice.reason])))
 
 

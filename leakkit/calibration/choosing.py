@@ -9,7 +9,7 @@ from scipy import sparse
 from leakkit._types import Array
 from leakkit.calibration.building import as_measured, built
 from leakkit.calibration.errors import Assumptions
-from leakkit.calibration.faults import Fault, fitted_with_faults, with_more_faults, without_fault
+from leakkit.calibration.faults import MAX_EPANET_WORK, Fault, fitted_with_faults, with_more_faults, without_fault
 from leakkit.calibration.fitting import CalibrationFit
 from leakkit.calibration.flags import confirmed_flags
 from leakkit.calibration.hydrants import WithHydrants
@@ -60,12 +60,12 @@ class Choice:
         self.before = judge.verdict(blank)
         self.best: Candidate | None = None
         self.refuted: list[str] = []
-        self.reason, self.is_poor = "", False
+        self.reason, self.is_poor, self.is_cut_short = "", False, False
 
     def make(self, sample: WithHydrants, assumed: Assumptions, advance: Callable[[int], object]) -> None:
         # Faults are sought with every pipe free, so that the scatter within a group is not taken for one.
         fit, faults = fitted_with_faults(sample, assumed)
-        self.is_poor = fit.is_poor
+        self.is_poor, self.is_cut_short = fit.is_poor, fit.epanet_work >= MAX_EPANET_WORK
         full = self._confirmed("full", _with_background_if_needed(fit), faults, faults)
         advance(1)
         pipes = self._with_kept_shares(full, assumed)

@@ -26,6 +26,8 @@ _STATUS = {"closed": CLOSED, "open": OPEN}
 # Budgets of time:
 MAX_FAULTS, _MAX_GROSS_FAULTS = 12, 3  # the second also ends the search if nothing fits
 _MAX_SCREENED, _MAX_SOLVED, _MAX_TRIED = 800, 40, 8  # candidates of a kind at each stage
+MAX_EPANET_WORK = 2_000_000  # see `CalibrationFit.epanet_work`; about a minute, after which no further fault is sought
+_MAX_SCREEN_WORK = 200_000  # the same for solving the candidates of a kind
 # Our estimates:
 _FAULT_ODDS = 0.3  # the prior odds on one more fault of a kind, shared among its candidates
 _THROTTLE_ODDS = 0.05  # the same for a throttled valve, half of them for the valves that the model has
@@ -81,7 +83,9 @@ def fitted_with_faults(conditions: WithHydrants, assumed: Assumptions) -> tuple[
 def with_more_faults(fit: CalibrationFit, faults: list[Fault]) -> tuple[CalibrationFit, list[Fault]]:
     """Go on from a settled `fit` that holds `faults`, for as long as the readings demand another."""
     faults = list(faults)
-    while len(faults) < (_MAX_GROSS_FAULTS if fit.is_poor else MAX_FAULTS) and (found := _next_fault(fit)):
+    while len(faults) < (_MAX_GROSS_FAULTS if fit.is_poor else MAX_FAULTS) and fit.epanet_work < MAX_EPANET_WORK:
+        if not (found := _next_fault(fit)):
+            break
         fault, fit = found[0], found[1].converge()
         if fault.kind == "throttled" and (shut := _if_shut(fit, fault)):
             fault, fit = replace(fault, kind="closed"), shut.converge()
@@ -249,7 +253,10 @@ class _Screen:
 
     def _solved(self, kind: str, links: Iterator[int], count: int) -> list[_Candidate]:
         fit, log_prior, found = self._fit, np.log(_FAULT_ODDS / max(count, 1)), []
+        most_work = fit.epanet_work + _MAX_SCREEN_WORK
         for link in links:
+            if fit.epanet_work > most_work:
+                break
             changed = fit.assuming(statuses=fit.assumed.statuses | {link: _STATUS[kind]})
             if (effect := fit.status_effect(changed)) is not None:
                 residual = self._residual - self._white(effect)

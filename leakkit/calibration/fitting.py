@@ -48,6 +48,7 @@ class CalibrationFit(Fit):
         self.row_classes = np.zeros((len(conditions), len(self.model.customers.shapes)))
         self._ceiling, self._limits = ceilings(assumed.moves_demand), resistance_limits(conditions.net.model)
         self.predict = _with_statuses(conditions, assumed.statuses)
+        self._predictors = [self.predict]  # one list for this fit and all its copies
         self.log_evidence = _IMPOSSIBLE  # of a trial
         self._origin: tuple[dict[str, Array], Array]  # the slow errors and the friction from which a step starts
         self._last_step, self._step_share = np.zeros(len(conditions.net.link_ids)), 1.0
@@ -57,6 +58,11 @@ class CalibrationFit(Fit):
     @property
     def assumed(self) -> Assumptions:
         return self.model.assumed
+
+    @property
+    def epanet_work(self) -> int:
+        """Links × the scenarios that this fit and its copies have handed back to EPANET, which is far slower."""
+        return len(self.conditions.net.link_ids) * sum(one.by_epanet for one in self._predictors)
 
     @property
     def is_poor(self) -> bool:
@@ -100,6 +106,7 @@ class CalibrationFit(Fit):
         other._ceiling = ceilings(other.assumed.moves_demand)
         if "statuses" in changes:
             other.predict = _with_statuses(self.conditions, changes["statuses"])
+            self._predictors.append(other.predict)
         if leak is not None:
             other.set_leaks((*self.leaks, leak))
         return other

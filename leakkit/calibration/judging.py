@@ -152,10 +152,12 @@ class Judge:
     def verdict(self, result: Calibration, leaks: Leaks = NO_LEAKS) -> Verdict:
         """The first verdict must be on the model as it was given."""
         residuals = Residuals(self._conditions(result, self._judging), leaks)
-        own = residuals.own.reindex(self._left_out)
+        # An offset of a tank's level can change which rows are clear, so some may be missing.
+        is_left_out = residuals.conditions.index.isin(self._left_out)
+        own = residuals.own[is_left_out]
         if self._solvable is None:
             self._solvable = residuals.own.notna()
-        dry = Residuals(residuals.conditions).own.reindex(self._left_out) if leaks.link.size else own
+        dry = Residuals(residuals.conditions).own[is_left_out] if leaks.link.size else own
         labels = self._solvable.columns[self._solvable.reindex(self._left_out, fill_value=False).any()]
         is_flow = labels.str.startswith("flow:")
         labels = labels if is_flow.all() else labels[~is_flow]
