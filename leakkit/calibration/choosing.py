@@ -69,6 +69,9 @@ class Choice:
         full = self._confirmed("full", _with_background_if_needed(fit), faults, faults)
         advance(1)
         pipes = self._with_kept_shares(full, assumed)
+        if len(pipes.faults) > len(full.faults):  # demand that moves has hidden a throttled valve from the first search
+            fit = full.fit.assuming(throttles=pipes.fit.assumed.throttles, background=False)
+            full = self._candidate("full", fit.converge(), pipes.faults)
         advance(1)
         # Pressures alone can seldom tell demand that has moved from pipes that have aged, and billing records can.
         self._consider(pipes, full)
