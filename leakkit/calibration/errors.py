@@ -11,7 +11,7 @@ from leakkit.calibration.balances import by_zone, supplied_zones
 from leakkit.calibration.hydrants import WithHydrants
 from leakkit.conditioning.conditions import Conditions, Points
 from leakkit.conditioning.prediction import Jacobian
-from leakkit.epanet.model import Demands, Model
+from leakkit.epanet.model import Model
 from leakkit.error_model.districts import district_weights, link_weights
 from leakkit.error_model.scales import CLASS_DEMAND, FIXED, WIDE
 from leakkit.error_model.slow import Source
@@ -45,7 +45,7 @@ class Assumptions:
 
 class CalibrationErrors(ErrorModel):
     def __init__(self, conditions: WithHydrants, states: Points, assumed: Assumptions) -> None:
-        super().__init__(_without_idle_demands(conditions), states, np.zeros(len(states), dtype=bool))
+        super().__init__(conditions, states, np.zeros(len(states), dtype=bool))
         self.conditions, self.assumed, model = conditions, assumed, conditions.net.model
         if not assumed.moves_demand:
             self.customers = by_zone(self.customers, conditions)
@@ -112,14 +112,6 @@ class CalibrationErrors(ErrorModel):
             super().widen_offsets(residual, seen, suspect)
         far = np.flatnonzero(self._offset != self.instruments.offset).tolist()
         self.assumed = replace(self.assumed, wide={at: float(self._offset[at]) for at in far} | self.assumed.wide)
-
-
-def _without_idle_demands(conditions: Conditions) -> Conditions:
-    """Exported models give junctions without customers a base demand and a pattern of zeros. That is no demand."""
-    model, old = conditions.net.model, conditions.net.model.demands
-    used = np.flatnonzero(np.array([*(pattern.any() for pattern in model.patterns), True])[old.pattern])
-    demands = Demands(old.node[used], old.base[used], old.pattern[used], tuple(old.category[at] for at in used))
-    return replace(conditions, net=replace(conditions.net, model=replace(model, demands=demands)))
 
 
 def _input_offsets(conditions: Conditions, states: Points) -> Array:

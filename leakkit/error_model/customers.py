@@ -26,10 +26,10 @@ class Customers:
 def customers(conditions: Conditions) -> Customers:
     model = conditions.net.model
     links, size = model.links, model.n_junctions
-    means = np.array([np.abs(pattern).mean() or 1.0 for pattern in model.patterns] + [1.0])
+    means = np.array([np.abs(pattern).mean() for pattern in model.patterns] + [1.0])
     table = model.base_demands.tocoo()
     total = float(np.abs(table.data) @ means[table.col]) or 1e-3
-    keep = ~np.isin(table.row, conditions.metered)
+    keep = ~np.isin(table.row, conditions.metered) & (means[table.col] > 0)
     node, pattern, base = table.row[keep], table.col[keep], table.data[keep]
     mean = base * means[pattern]
     meters = [gauge.terms[0][0].index for gauge in conditions.gauges if gauge.kind == "flow"]
