@@ -8,7 +8,6 @@ import pytest
 from tests.case_checker import judge
 
 FOLDER = Path(__file__).parent / "data" / "cases"
-_SILENT = pytest.mark.xfail(reason="monitor hides a loss that it cannot pin to a pipe", strict=True)
 # leakkit keeps EPANET 2.3's reading of this file, so a warning is the right result.
 _WARNED = {"pressure_psi_with_lps"}
 
@@ -16,8 +15,7 @@ _WARNED = {"pressure_psi_with_lps"}
 def cases():
     for listing in sorted(FOLDER.glob("*/cases.json")):
         for case in json.loads(listing.read_text(encoding="utf-8")):
-            marks = [_SILENT] * (case["name"] == "monitor_misses_burst")
-            yield pytest.param(case, listing.parent, id=case["name"], marks=marks)
+            yield pytest.param(case, listing.parent, id=case["name"])
 
 
 @pytest.mark.parametrize(("case", "folder"), list(cases()))

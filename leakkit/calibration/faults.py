@@ -268,10 +268,7 @@ class _Screen:
         """Customers would have called about a closed pipe that is their only supply."""
         is_open = self._is_open.copy()
         is_open[self._imposed] = False
-        cut_off = graph.cut_off(self._model, is_open).sum()
-        for link in links[:_MAX_SCREENED].tolist():
-            if graph.cut_off(self._model, is_open & (np.arange(len(is_open)) != link)).sum() == cut_off:
-                yield link
+        return (link for link in links[:_MAX_SCREENED].tolist() if graph.has_way_round(self._model, is_open, link))
 
     def _z_values(self, columns: Array) -> tuple[Array, Array]:
         """Regress the residual on each column alone. Return the z-values and the coefficients."""

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 FILES = ("candidates.csv", "candidates.geojson", _output.PAGE)
 _MIN_SHOWN, _MAX_SHOWN, _MIN_PROBABILITY = 3, 8, 0.001  # the printed table's rows; less likely pipes are left out
+_MIN_RIVAL = 0.05  # the probability from which another explanation is printed
 
 
 def locate(
@@ -28,7 +29,7 @@ def locate(
         list[str] | None, takes("ID", "The only pipes that can leak. Repeat it, or separate with commas.")
     ] = None,
     prior: Annotated[
-        str | None, takes("length|FILE", "Weigh pipes by length, or by a table of pipe and weight.")
+        str | None, takes("length|equal|FILE", "Weigh pipes by length, equally, or by a table of pipe and weight.")
     ] = None,
     option: Annotated[list[str] | None, takes("NAME=VALUE", "An option of the method, in SI units.")] = None,
     calibration: CalibrationFile = None,
@@ -70,13 +71,18 @@ def save(found: "Location", out: Path, crs: str | None = None) -> None:
 
 def show(found: "Location", files: list[Path]) -> None:
     from leakkit.localisation.result import NEGLIGIBLE
+    from leakkit.localisation.rivals import rival_phrases
 
     _output.say(found.answer)
     if found.counts is not None:
         _output.say("Number of leaks: " + ", ".join(f"{count} at {p:.0%}" for count, p in found.counts.items()) + ".")
-    if found.leak_probability is None or found.leak_probability >= NEGLIGIBLE:
+    if found.leak_probability is None or found.leak_probability >= NEGLIGIBLE or not found.reference_rows:
         _output.say("")
         _show_best(found)
+    if found.rivals is not None and len(likely := found.rivals[found.rivals["probability"] >= _MIN_RIVAL]):
+        _output.say("", "Other explanations:")
+        for chance, phrase in zip(likely["probability"], rival_phrases(likely), strict=True):
+            _output.say(f"  {chance:4.0%}  {phrase}")
     if found.explained is not None and found.misfit is not None and (found.leak_probability or 0) >= 0.5:
         _output.say(
             "", f"It explains {found.explained:.1%} of the change and leaves {found.misfit:.1f} times the noise."

@@ -11,27 +11,27 @@ import numpy as np
 
 from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions, Points, averager
-from leakkit.conditioning.grouping import group, standardised
 from leakkit.conditioning.prediction import Jacobian, Leaks, Prediction, Predictor
 from leakkit.error_model.fast import FastErrors, Rows, outliers, robust_weights
+from leakkit.error_model.lasting import LastingErrors
 from leakkit.error_model.slow import Groups, SlowErrors, Source
 from leakkit.error_model.sources import Emitter, ErrorModel
+from leakkit.error_model.states import MAX_STATES, states_and_groups
 from leakkit.errors import HydraulicError
 
 # Budgets of time and memory:
-_MIN_STATES, _MAX_STATES, _MAX_DERIVATIVES = 8, 56, 4e7  # the last is for all states together
-_MIN_GROUPS, _MAX_GROUPS, _MAX_GROUP_MEANS = 4, 32, 460  # the last is groups × gauges
-_MAX_FIRST_STEPS, _MAX_RETREATS = 6, 8
+_MAX_FIRST_STEPS, _MAX_RETREATS, _MAX_ROW_RETREATS = 6, 8, 4
 _FIRST_ROUNDS, _ROUNDS = 3, 2  # updates of the slow scales in the first step that learns them, and in later ones
 # Our estimates:
 _STAND_IN_SCALE = 6.0  # lets the background shift reach 3% of demand, to stand in for a leak that is not yet placed
 _INPUTS_FAR, _INPUTS_SETTLED = 0.1, 0.02  # the move of an unmeasured input in one step, in deviations of its guess
 _CEILING_MARGIN = 1.0  # by which the scales of pipes and base demands may still rise once the fit has settled
 _MIN_SOLVED_SHARE = 0.9  # of the readings that an earlier step solved; with fewer, the last step went too far
+_NEAR = 0.3  # m by which a step of the pipes moves the pressures, within which they follow it linearly
+_OVERSHOOT = 1.0  # a row's mean of ln(1 + (error / expected offset)²), beyond which a shorter step is tried
 _MAX_RESISTANCE_STEP = 3.0  # expected deviations
 _MAX_LEAK_STEP = 5.0  # the factor by which a leak's coefficient may change in one step
 _MIN_ROWS_TO_TIME, _CENTRED_BIAS = 8, 0.9  # a one-sided tank inflow must leave under this share of the scatter
-_LOAD_WEIGHT = 2.0  # of the total demand, and of all readings together, beside one pump's flow in grouping rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +60,19 @@ class Fit:
         *,
         exponent: float = 0.5,
         changes: Array | None = None,
-        most_states: int = _MAX_STATES,
+        most_states: int = MAX_STATES,
+        lasting: bool = False,
     ) -> None:
-        """Each column of `changes` (links × k) is an uncertain change of mid-pipe outflows in the suspect rows."""
-        self.conditions, self.suspect, self.exponent = conditions, suspect, exponent
+        """Each column of `changes` (links × k) is an uncertain change of mid-pipe outflows in the suspect rows.
+
+        With `lasting`, the model has the errors that last for hours or days too.
+        """
+        self.conditions, self.suspect, self.exponent, self.lasting = conditions, suspect, exponent, lasting
         self.predict = Predictor(conditions)
-        self.state, self.group = _states_and_groups(conditions, suspect, most_states)
+        self.state, self.group = states_and_groups(conditions, suspect, most_states, by_time=lasting)
         self.mean = averager(self.state)
-        self.model = ErrorModel(conditions, conditions.points.mean(self.state), self.mean @ suspect > 0.5, changes)
+        of_states = (conditions, conditions.points.mean(self.state), self.mean @ suspect > 0.5, changes)
+        self.model = LastingErrors(*of_states, self.group[self.state]) if lasting else ErrorModel(*of_states)
         self.leaks: tuple[Emitter, ...] = ()
         self.slow: dict[str, Array] = {}  # each source's errors, in units of its `std`
         self.slow_scales: dict[str, float] = {}
@@ -83,6 +88,7 @@ class Fit:
         self._ceiling: dict[str, float] = {}
         self._fast: FastErrors
         self._most_solved = 0.0  # the largest share of the readings that a step has had a solution for
+        self._added = np.zeros((len(self.group), len(conditions.gauges)))  # the slow errors that are not applied
         self._outliers = np.zeros(self._observed.shape, dtype=bool)
         # A row's junction noise is its score times its state's covariance of gauges × junctions: far less to keep.
         self._score, self._demand_covariance = np.zeros(self._observed.shape), np.zeros(0)
@@ -102,8 +108,8 @@ class Fit:
             if moved > _INPUTS_FAR:
                 # So far from the solution, the estimates of pipes and demands are mostly errors of linearisation.
                 self._demand_covariance = np.zeros(0)
-                for name in ("resistance", "base demand", "background"):
-                    self.slow[name] *= 0
+                for source in self._sources:
+                    self.slow[source.name] *= source.cause not in ("resistance", "outflow") or not source.is_applied
             elif moved < _INPUTS_SETTLED:
                 break
         if learn:
@@ -114,15 +120,27 @@ class Fit:
                 capped = ("resistance", "base demand")
                 self._ceiling = {name: max(self.slow_scales[name], 0) + _CEILING_MARGIN for name in capped}
 
+    def approach(self) -> None:
+        """More steps, for a model that is so far out that the pipes have not yet got where the readings want them."""
+        for _ in range(_MAX_FIRST_STEPS):
+            pressure, linear = self.conditions.kinds == "pressure", self.linear
+            change = linear.jacobian.resistance[:, pressure] @ (self.resistance() - linear.resistance)
+            if not change.size or np.sqrt(np.mean(change**2)) < _NEAR:
+                break
+            self.step()
+
     def step(self, rounds: int = _ROUNDS) -> None:
         """One Gauss-Newton step, with `rounds` updates of the slow errors' scales. With 0, no scale is learnt."""
         residual, seen, rows = self._linearise()
         slow, means = self.linear.slow, self.linear.means
-        self.slow_scales = slow.learn(self.slow_scales, means, rounds, ceiling=self._ceiling)
-        last = self.slow.get("resistance", 0.0)
+        self.slow_scales = self._learnt(rounds)
+        last = self.slow
         self.slow, degrees_used = slow.estimates(self.slow_scales, means)
         unexplained = (residual - self._effect(self._sources, self.linear.sensitivities)[self.state]) * seen
-        self.slow["resistance"] = self.slow["resistance"].clip(last - _MAX_RESISTANCE_STEP, last + _MAX_RESISTANCE_STEP)
+        self._added = self._effect([one for one in self._sources if not one.is_applied], self.linear.sensitivities)
+        for name in (one.name for one in self._sources if one.cause == "resistance"):
+            before = last.get(name, 0.0)
+            self.slow[name] = self.slow[name].clip(before - _MAX_RESISTANCE_STEP, before + _MAX_RESISTANCE_STEP)
         self._resize_leaks()
         self._fit_rows(unexplained, seen, rows, degrees_used if rounds else None)
 
@@ -132,9 +150,9 @@ class Fit:
 
     def resistance(self) -> Array:
         """The log of the fitted factor on each link's resistance."""
-        return np.broadcast_to(self.estimate("resistance")[0], len(self.conditions.net.link_ids))
+        return np.broadcast_to(self._applied("resistance", slice(None))[0], len(self.conditions.net.link_ids))
 
-    def junction_noise(self, weights: Array | None = None, rows: slice = slice(None)) -> Array:
+    def junction_noise(self, weights: Array | None = None, rows: Array | slice = slice(None)) -> Array:
         """Rows × junctions: their most probable demand noise. Or its sums by `weights` (junctions × sums)."""
         matrices = self._demand_covariance if weights is None else self._demand_covariance @ weights
         score, state = self._score[rows], self.state[rows]
@@ -176,9 +194,19 @@ class Fit:
         links = np.where(shares > 0, np.array([leak.link for leak in leaks], dtype=int), -1)
         return Leaks(links, shares * [leak.coefficient for leak in leaks], self.exponent)
 
+    def _learnt(self, rounds: int) -> dict[str, float]:
+        slow, means, scales = self.linear.slow, self.linear.means, self.slow_scales
+        if not self.lasting or self.suspect.all():
+            return slow.learn(scales, means, rounds, ceiling=self._ceiling)
+        # Lasting errors must not grow to make a wrong leak fit. So they are learnt as if any shift were possible.
+        shifts = {name: scales.get(name, 0.0) for name in slow.shifts}
+        free = {name: max(value, _STAND_IN_SCALE) for name, value in shifts.items()}
+        scales = slow.learn(scales | free, means, rounds, ceiling=self._ceiling, held=shifts)
+        return slow.learn(scales | shifts, means, rounds, held=scales.keys() - shifts)
+
     def _linearise(self) -> tuple[Array, Array, Rows]:
         """Set `linear`. Return each row's residual (equation 3), which readings it has, and its fast errors."""
-        model, residual = self.model, self._observed - self._solve_rows_retreating()
+        model, residual = self.model, self._observed - self._without_overshoots(self._solve_rows_retreating())
         seen = np.isfinite(residual)
         if not seen.any():
             raise HydraulicError(f"{self.conditions.net.name}: the model has no solution for any row of the readings.")
@@ -246,16 +274,50 @@ class Fit:
         self._most_solved = max(self._most_solved, solved)
         return readings
 
-    def _solve_rows(self) -> Array:
-        readings, shares = np.empty(self._observed.shape), self.shares(self.leaks)
-        for rows in self.predict.chunks(len(readings)):
+    def _without_overshoots(self, readings: Array) -> Array:
+        """`readings`, after shortening the step of each row whose own errors have taken it further from its gauges.
+
+        Those errors come from its state's derivatives, which a row with other pumps running does not share.
+        """
+        if not self._demand_covariance.size and not self.row_inputs.any():
+            return readings
+        size, wanted = self.model.instruments.offset[: readings.shape[1]], self._observed - self._added[self.state]
+
+        def misfit(solved: Array, rows: Array) -> Array:
+            errors = np.nan_to_num((wanted[rows] - solved) / size, nan=np.inf)
+            return np.log1p(np.where(np.isfinite(self.unexplained[rows]), errors, 0) ** 2).mean(axis=1)
+
+        rows = np.arange(len(readings))
+        for _ in range(_MAX_ROW_RETREATS):
+            before = misfit(readings[rows], rows)
+            rows, before = rows[before > _OVERSHOOT], before[before > _OVERSHOOT]
+            if not len(rows):
+                break
+            kept = self.row_inputs, self.row_classes, self._score
+            self._shorten_rows(kept, rows)
+            tried = self._solve_rows(rows)
+            is_better = misfit(tried, rows) < before
+            rows = rows[is_better]
+            readings[rows] = tried[is_better]
+            self._shorten_rows(kept, rows)
+        return readings
+
+    def _shorten_rows(self, errors: tuple[Array, Array, Array], rows: Array) -> None:
+        share = np.where(np.isin(np.arange(len(self.state)), rows), 0.5, 1)[:, None]
+        self.row_inputs, self.row_classes, self._score = (share * one for one in errors)
+
+    def _solve_rows(self, which: Array | None = None) -> Array:
+        which = np.arange(len(self.state)) if which is None else which
+        readings, shares = np.empty((len(which), self._observed.shape[1])), self.shares(self.leaks)
+        for part in self.predict.chunks(len(which)):
+            rows = which[part]
             points, demand, resistance = self._adjusted(
                 self.conditions.points[rows], self.row_inputs[rows], self.row_classes[rows], self.state[rows]
             )
             if self._demand_covariance.size:
                 demand += self.junction_noise(rows=rows)
             leaks = self.as_leaks(self.leaks, shares[rows])
-            readings[rows] = self.predict(points, demand=demand, resistance=resistance, leaks=leaks).readings
+            readings[part] = self.predict(points, demand=demand, resistance=resistance, leaks=leaks).readings
         return readings
 
     def _solve_states(
@@ -265,6 +327,7 @@ class Fit:
         leaks = self.as_leaks(self.leaks, shares)
         solved = self.predict(states, demand=demand, resistance=resistance, leaks=leaks, jacobian=True)
         assert solved.jacobian is not None
+        self.model.follow(states, demand, resistance, leaks)
         return solved, solved.jacobian, self.model.sensitivities(solved.jacobian, self.leaks, shares, self.exponent)
 
     def _adjusted(
@@ -304,20 +367,3 @@ class Fit:
         new = old + self.estimate(*(f"leak {at}" for at in range(len(old))))[0]
         new = new.clip(old / _MAX_LEAK_STEP, old * _MAX_LEAK_STEP).tolist()
         self.leaks = tuple(replace(leak, coefficient=size) for leak, size in zip(self.leaks, new, strict=True))
-
-
-def _states_and_groups(conditions: Conditions, suspect: Array, most: int) -> tuple[Array, Array]:
-    """Each row's state and each state's group. Those of the reference rows come first."""
-    net, points, gauges = conditions.net, conditions.points, len(conditions.gauges)
-    most = int(np.clip(_MAX_DERIVATIVES / (gauges * (len(net.node_ids) + 3 * len(net.link_ids))), _MIN_STATES, most))
-    load = points.factors @ np.abs(net.model.base_demands).sum(axis=0)
-    flows = [at for at, one in enumerate(conditions.inputs) if one.kind != "head"]
-    operation = np.c_[_LOAD_WEIGHT * standardised(load[:, None]), standardised(points.inputs[:, flows])]
-    readings = standardised(conditions.observed[:, conditions.is_sensor])
-    # Each period gets its share of states and groups, however few rows it has.
-    weights = 1 / np.bincount(suspect)[suspect.astype(int)]
-    keys = suspect * len(conditions.regimes) + points.regime
-    state = group(np.c_[operation, readings * _LOAD_WEIGHT / np.sqrt(max(readings.shape[1], 1))], keys, most, weights)
-    first, count = np.unique(state, return_index=True)[1], np.clip(_MAX_GROUP_MEANS // gauges, _MIN_GROUPS, _MAX_GROUPS)
-    features = np.c_[averager(state) @ operation, np.eye(len(conditions.regimes))[points.regime[first]]]
-    return state, group(features, suspect[first].astype(int), int(count), np.bincount(state, weights))

@@ -17,6 +17,7 @@ DEMAND_NOISE = 0.2  # of one junction in one row
 CLASS_NOISE = 0.05  # of a whole class in one row
 LEAK_NOISE = 0.03  # of a leak's size in one row
 LEAK_EXPONENT = 0.3  # of the exponent of the pressure in its outflow
+POSITION_STD = 12**-0.5  # of a leak that is as likely at any point, as a share of its pipe's length
 RESISTANCE = 0.25  # diameter and roughness both off by up to 10% give 0.3
 BASE_DEMAND = 0.15  # of one junction in all rows
 CLASS_DEMAND = 0.25  # seasons and growth

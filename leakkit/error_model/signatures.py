@@ -1,6 +1,6 @@
 """Leak signatures: what leaks add to the gauges' readings in given hydraulic states."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,8 +23,8 @@ def emitter_jacobian(
 
 def transfer_jacobian(model: Model, outflow: Array, links: Array) -> Array:
     """The effect of moving an outflow from the start of each of `links` to its end, from that at each junction."""
-    at_nodes = np.pad(outflow, ((0, 0), (0, len(model.nodes.id) - model.n_junctions)))
-    return at_nodes[:, model.links.end[links]] - at_nodes[:, model.links.start[links]]
+    at_nodes = np.pad(outflow, [(0, 0)] * (outflow.ndim - 1) + [(0, len(model.nodes.id) - model.n_junctions)])
+    return at_nodes[..., model.links.end[links]] - at_nodes[..., model.links.start[links]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,8 @@ class Signatures:
         rows, every = np.repeat(states, sets), leaks.repeated(len(states))
         if known is not None:
             link, size = (np.repeat(one, sets, axis=0) for one in (known.link, known.coefficient))
-            every = replace(every, link=np.c_[every.link, link], coefficient=np.c_[every.coefficient, size])
+            node = None if every.node is None else np.c_[every.node, np.full(link.shape, -1)]
+            every = Leaks(np.c_[every.link, link], np.c_[every.coefficient, size], every.exponent, node)
         if less is not None:
             amounts, own = less
             copies = np.repeat(states, len(amounts))

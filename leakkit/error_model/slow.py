@@ -12,12 +12,13 @@ from leakkit.error_model.scales import MAX_SCALE, USUAL, mackay_step
 Scales = Mapping[str, float]  # by name; one that is missing is 0
 
 NOISE = "noise"  # the scale of the fast errors left in the group means, which is above 0 if they last for some rows
+_FAMILY_SHRINKAGE = 0.25  # the weight, in members, that draws a family's mean toward 0; our estimate
 _NOISE_SCALE_STD, _MIN_NOISE_SCALE = 1.0, -0.5  # our estimates: the rows have already told the size of that noise
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """Independent normal errors of one kind of `cause`, with the expected deviations `std` (states × causes)."""
+    """Normal errors of one kind of `cause`, with the expected deviations `std` (states × causes)."""
 
     name: str
     cause: str  # a key of `ErrorModel.sensitivities`
@@ -27,6 +28,9 @@ class Source:
     is_shift: bool = False  # a change from the reference rows to the suspect ones that is no new leak
     is_applied: bool = False  # to the hydraulics; otherwise it is small or linear enough to add to the readings
     min_scale: float = -9.0  # 1% of the expected deviation, at which the source no longer matters
+    family: str = ""  # the scales of a family are expected to be alike
+    basis: Array | None = None  # causes × factors, if the causes are wrong alike: the factors are then independent
+    correlation: Array | None = None  # groups × groups, for an error that lasts only for a time; equation 11
 
     @property
     def scale(self) -> str:
@@ -37,7 +41,7 @@ class Groups:
     """Turns values of states × gauges into group means whose fast errors have unit variance; equation 4."""
 
     def __init__(self, precision: Array, group: Array) -> None:
-        self._group, self._member = group, np.eye(group.max() + 1)[group].T
+        self.group, self._member = group, np.eye(group.max() + 1)[group].T
         total = np.tensordot(self._member, precision, 1)
         size = np.sqrt(np.einsum("gii->gi", total))
         self.seen = (size > 0).ravel()
@@ -61,7 +65,7 @@ class Groups:
         design = np.zeros((len(self._member), *weighted.shape[1:]))
         std = np.broadcast_to(std, (len(weighted), weighted.shape[-1]))
         for state in np.flatnonzero(std.any(axis=1)):
-            design[self._group[state]] += weighted[state] * std[state]
+            design[self.group[state]] += weighted[state] * std[state]
         return design.reshape(self.seen.size, weighted.shape[-1])
 
 
@@ -72,16 +76,28 @@ class SlowErrors:
         self.sources = sources
         weighted = {cause: groups.weights @ sensitivities[cause] for cause in {one.cause for one in sources}}
         self.designs = {one.name: groups.design(weighted[one.cause], one.std) for one in sources}
+        self.designs |= {one.name: self.designs[one.name] @ one.basis for one in sources if one.basis is not None}
+        self._group, gauges = groups.group, groups.weights.shape[-1]
         self.shifts = {one.scale for one in sources if one.is_shift}
         self._scale_std = {NOISE: _NOISE_SCALE_STD} | {one.scale: one.scale_std for one in sources}
         self._min_scale = {NOISE: _MIN_NOISE_SCALE} | {one.scale: one.min_scale for one in sources}
         self.names = list(self._scale_std)
+        family = np.array([next((one.family for one in sources if one.scale == name), "") for name in self.names])
+        related = (family[:, None] == family) & (family != "")
+        self._family_mean = related / (
+            related.sum(axis=1, keepdims=True) + _FAMILY_SHRINKAGE
+        )  # gives each scale's prior mean
         self._seen, self._parts = groups.seen, np.zeros((len(self.names), groups.seen.size, groups.seen.size))
         self._parts[0] = np.diag(groups.seen)
         for source in sources:
             design = self.designs[source.name]
-            first = int(design.any(axis=1).argmax())  # a shift is 0 in the reference groups, which come first
-            self._parts[self.names.index(source.scale), first:, first:] += design[first:] @ design[first:].T
+            first = int(design.any(axis=1).argmax()) // gauges  # a shift is 0 in the reference groups, which come first
+            design = design[first * gauges :, design.any(axis=0)]
+            part = design @ design.T
+            if source.correlation is not None:
+                by_group = part.reshape(-1, gauges, len(part) // gauges, gauges)
+                by_group *= source.correlation[first:, None, first:, None]
+            self._parts[self.names.index(source.scale), first * gauges :, first * gauges :] += part
 
     def covariance(self, scales: Scales, without: Collection[str] = ()) -> Array:
         """Equation 5, less the terms of the scales named in `without`."""
@@ -95,22 +111,35 @@ class SlowErrors:
         """The log of the marginal likelihood times the prior of `scales`, but for a constant; equation 6."""
         factor = cholesky(self.covariance(scales, without))
         white = linalg.solve_triangular(factor, means, lower=True)
-        penalty = sum((scales.get(name, 0.0) / std) ** 2 for name, std in self._scale_std.items() if std)
+        values, std = self._values(scales), np.array([*self._scale_std.values()])
+        penalty = (values * (values - self._family_mean @ values))[std > 0] @ std[std > 0] ** -2
         return float(-0.5 * (white @ white + penalty) - np.log(factor.diagonal()).sum())
 
     def learn(
-        self, scales: Scales, means: Array, rounds: int, without: Collection[str] = (), ceiling: Scales | None = None
+        self,
+        scales: Scales,
+        means: Array,
+        rounds: int,
+        without: Collection[str] = (),
+        ceiling: Scales | None = None,
+        held: Collection[str] = (),
     ) -> dict[str, float]:
-        """The scales after `rounds` updates by equation 7."""
-        values, std = np.array([scales.get(name, 0.0) for name in self.names]), np.array([*self._scale_std.values()])
-        parts, free = self._parts.reshape(len(values), -1), std > 0
+        """The scales after `rounds` updates by equation 7. Those in `held` stay as they are."""
+        values, std = self._values(scales), np.array([*self._scale_std.values()])
+        parts, free = self._parts.reshape(len(values), -1), (std > 0) & ~np.isin(self.names, list(held))
         highest = [(ceiling or {}).get(name, MAX_SCALE) for name in self.names]
         for _ in range(rounds):
             precision = _inverse(self.covariance(dict(zip(self.names, values, strict=True)), without))
             score = precision @ means
             sums = np.array([np.outer(score, score).ravel(), precision.ravel()]) @ parts.T * np.exp(values)
-            observed, expected = sums.clip(0)[:, free]
-            values[free] = mackay_step(values[free], observed, expected, 0.0, std[free])
+            observed, expected = sums.clip(0) * free
+            # One scale says little of itself, so each family first moves as a whole, and its members then differ.
+            mean, related = self._family_mean @ values, self._family_mean > 0
+            wide = np.where(free, std, 1) / np.sqrt(_FAMILY_SHRINKAGE)
+            move = (mackay_step(mean, related @ observed, related @ expected, 0.0, wide) - mean) * free
+            values += move
+            moved = mackay_step(values, observed, expected * np.exp(move), mean + move, np.where(free, std, 1))
+            values[free] = moved[free]
             values = values.clip([*self._min_scale.values()], highest)
         return dict(zip(self.names, values.tolist(), strict=True))
 
@@ -118,8 +147,21 @@ class SlowErrors:
         """Each source's most probable errors (equation 8), and the degrees of freedom that they all take up."""
         precision = _inverse(self.covariance(scales))
         score = precision @ means
-        errors = {one.name: np.exp(scales.get(one.scale, 0)) * score @ self.designs[one.name] for one in self.sources}
+        errors = {one.name: np.exp(scales.get(one.scale, 0)) * self._projected(one, score) for one in self.sources}
         return errors, float((1 - np.exp(scales.get(NOISE, 0.0)) * precision.diagonal())[self._seen].sum())
+
+    def _values(self, scales: Scales) -> Array:
+        return np.array([scales.get(name, 0.0) for name in self.names])
+
+    def _projected(self, source: Source, score: Array) -> Array:
+        """The score's share for each cause, and for a lasting error in each state."""
+        design = self.designs[source.name]
+        if source.correlation is None:
+            errors = score @ design
+        else:
+            by_group = (score[:, None] * design).reshape(len(source.correlation), -1, design.shape[1]).sum(axis=1)
+            errors = (source.correlation @ by_group)[self._group]
+        return errors if source.basis is None else errors @ source.basis.T
 
 
 def cholesky(covariance: Array) -> Array:

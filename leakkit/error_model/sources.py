@@ -8,7 +8,7 @@ import numpy as np
 
 from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions, Points
-from leakkit.conditioning.prediction import Jacobian
+from leakkit.conditioning.prediction import Jacobian, Leaks
 from leakkit.error_model import scales
 from leakkit.error_model.customers import customers
 from leakkit.error_model.fast import FastErrors
@@ -52,6 +52,9 @@ class ErrorModel:
         self._demands = [np.abs(kind @ states.factors.T).T for kind in self.customers.kinds]
         self._pools = [*self._demands, self._along_pipes * _UNMODELLED_DEMAND]
         self._guess_std = np.array([one.std for one in conditions.inputs])
+
+    def follow(self, states: Points, demand: Array, resistance: Array, leaks: Leaks) -> None:
+        """Take note of the states as they are now fitted. None of the errors here depends on that."""
 
     def sensitivities(
         self, jacobian: Jacobian, leaks: Sequence[Emitter], shares: Array, exponent: float

@@ -9,6 +9,7 @@ from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions, condition_rows
 from leakkit.conditioning.readings import Readings
 from leakkit.error_model.fit import Fit
+from leakkit.error_model.states import states_needed
 from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
 
@@ -24,7 +25,7 @@ def with_inferred_inputs(conditions: Conditions, scada: Scada, suspect: Array, o
     unknown = np.flatnonzero(conditions.is_rough)
     if not len(unknown):
         return conditions
-    fit = Fit(conditions, suspect)
+    fit = Fit(conditions, suspect, most_states=states_needed(conditions))
     fit.settle(learn=False)
     keys = [(conditions.inputs[at].kind, conditions.inputs[at].index) for at in unknown]
     guesses = pd.DataFrame(fit.fitted_inputs()[:, unknown], conditions.index, keys)

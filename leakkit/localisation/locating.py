@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from leakkit._checks import method_function, number, some, whole
 from leakkit._types import Array, PathLike
-from leakkit.calibration.result import Calibration, calibrated
+from leakkit.calibration.result import Calibration, calibrated, calibration_warnings
 from leakkit.conditioning.checks import as_warnings, check_readings
 from leakkit.conditioning.conditions import Conditions, condition
 from leakkit.error_model.unlogged import with_inferred_inputs
@@ -25,8 +25,8 @@ from leakkit.scada.data import read_rows
 METHODS = ("bayes", "angle", "regularised", "poulakis", "evidence")
 _MAX_LEAKS = 6  # a budget of time
 _NO_REFERENCE = (
-    "Without reference rows, an old leak or an error in the model, such as a valve that is shut, looks like a "
-    "new leak. Give rows without the leak too, and --since or --until."
+    "Without reference rows, an error in the model, such as a valve that is shut, can look like a leak, and one old "
+    "leak like another. If the leak is new, give rows without it too, and --since or --until."
 )
 
 
@@ -56,7 +56,8 @@ def locate(
         leaks, max_leaks: How many leaks run at once, or "auto" to weigh every number from 0 to `max_leaks`.
         level: The probability with which the search area holds the leak.
         pipes: The only pipes that can leak.
-        prior: "length", weights by pipe ID, or the path of a table of them. By default all pipes are equal.
+        prior: "length", "equal", weights by pipe ID, or the path of a table of them. By default "length", but "equal"
+            in the papers' methods.
         calibration: What `calibrate` returned for this network, or its file.
         origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
         seed: Of the methods that draw random numbers.
@@ -79,6 +80,7 @@ def locate(
     read_rows(scada)
     net, scada = calibrated(net, scada, calibration)
     level = number("level", level, 0, 1, above=True)
+    prior = "length" if prior is None and method == "bayes" else prior
     weights = link_prior(net, pipes, prior, encoding=scada._encoding, decimal=scada._decimal)
     fewer = isinstance(leaks, str) and leaks == "auto"
     most = min(_MAX_LEAKS, int((weights > 0).sum()))
@@ -88,7 +90,7 @@ def locate(
         raise ScadaError("Locating a leak needs a pressure sensor or a flow meter, and these readings have neither.")
     suspect = split_rows(scada, conditions.index, since, until)[1]
     findings = check_readings(net, scada, origin)
-    warnings = as_warnings(findings) + (_NO_REFERENCE,) * bool(suspect.all())
+    warnings = calibration_warnings(calibration) + as_warnings(findings) + (_NO_REFERENCE,) * bool(suspect.all())
     # The matrices are small: more threads only slow them down and change the last digits.
     with threadpool_limits(1, "blas"):
         conditions = with_inferred_inputs(conditions, scada, suspect, origin)
@@ -116,6 +118,7 @@ def locate(
         notes=(*scada.notes, *conditions.notes, *notes, *_one_sided(conditions, suspect)),
         details=ranking.details,
         data_findings=findings,
+        rivals=ranking.rivals,
     )
 
 

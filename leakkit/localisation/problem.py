@@ -58,6 +58,7 @@ class Ranking:
     area: Array | None = None  # the links to search, from a method without probabilities
     combinations: Combinations | None = None
     counts: Array | None = None  # the probability of 0, 1, ... leaks
+    rivals: pd.DataFrame | None = None
     explained: float | None = None
     misfit: float | None = None
     readings: pd.DataFrame | None = None
@@ -98,11 +99,11 @@ def split_rows(
 def link_prior(
     net: Network, pipes: Iterable[str] | None, prior: Any, *, encoding: str | None = None, decimal: str | None = None
 ) -> Array:
-    """A probability for each link. `prior` is None for equal ones, "length", a table's path, or weights by pipe."""
+    """A probability for each link. `prior` is None or "equal", "length", a table's path, or weights by pipe."""
     links = net.model.links
     weights = links.is_pipe.astype(float)
-    if isinstance(prior, str) and prior == "length":
-        weights *= links.length
+    if isinstance(prior, str) and prior in ("length", "equal"):
+        weights *= links.length if prior == "length" else 1
     elif prior is not None:
         is_file = isinstance(prior, str | os.PathLike)
         weights *= _weights(net, _read_weights(net, prior, encoding, decimal) if is_file else prior)
@@ -115,7 +116,9 @@ def link_prior(
 
 def _weights(net: Network, given: Any) -> Array:
     if not hasattr(given, "items") or isinstance(given, pd.DataFrame) or not len(given):
-        raise OptionError(f'prior must be "length", a file, or weights by pipe ID; got {type(given).__name__}.')
+        raise OptionError(
+            f'prior must be "length", "equal", a file, or weights by pipe ID; got {type(given).__name__}.'
+        )
     names = [name for name, _ in given.items()]
     values = np.array([number(f"The weight of pipe {name}", value, 0) for name, value in given.items()])
     # A pipe that the table forgets is as likely as an average one, never impossible.

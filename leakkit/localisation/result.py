@@ -12,6 +12,7 @@ from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.conditioning.causes import Finding
 from leakkit.localisation.problem import Ranking
+from leakkit.localisation.rivals import NOTEWORTHY, in_file_units, rival_phrases
 from leakkit.network import Network
 
 NEGLIGIBLE = 0.05  # below this probability of a leak the ranking is only noise, and is not shown; our estimate
@@ -20,9 +21,10 @@ _MAX_SETS = 1000  # sets of leaks that a result lists
 
 @dataclass(frozen=True)
 class SearchArea:
-    """The likeliest pipes, which together hold the leak with probability `level`, and their length (m).
+    """Pipes that together hold the leak with probability `level`, and their length (m), which is kept short.
 
-    With several leaks they hold all of them. `level` is None for a method that gives no probabilities.
+    They are in order of their probability per metre. With several leaks they hold all of them. `level` is None for a
+    method that gives no probabilities.
     """
 
     level: float | None
@@ -35,7 +37,8 @@ class Location(Shown):
     """Where to look. What a method does not give is None, or NaN in a table.
 
     Attributes:
-        leak_probability: That there is a new leak at all, from even odds before the data.
+        leak_probability: That there is a new leak at all, and not one of the `rivals` or nothing, from even odds
+            before the data.
         candidates: By pipe, best first: the `probability` that it leaks, given that there is a leak; its `flow`
             (m³/s) if it does; and the method's own `score`, by which it is ranked.
         combinations: For several leaks, the likeliest sets: `pipes`, `flows` and `probability`.
@@ -47,6 +50,8 @@ class Location(Shown):
         warnings: Reasons to doubt the answer. They include the `data_findings`, what looks wrong in the readings.
         notes: What was assumed or set aside.
         details: Figures of the method's own.
+        rivals: By `cause`, likeliest first, the explanations that are no leak: their `probability`, their `place`,
+            `other_places` where they may be, and their `size` in an SI `unit`. It is empty without reference rows.
     """
 
     net: Network
@@ -68,6 +73,7 @@ class Location(Shown):
     notes: tuple[str, ...]
     details: Mapping[str, Any]
     data_findings: tuple[Finding, ...] = ()
+    rivals: pd.DataFrame | None = None
 
     @property
     def best(self) -> str:
@@ -75,12 +81,17 @@ class Location(Shown):
         return str(self.candidates.index[0])
 
     @property
+    def _is_unlikely(self) -> bool:
+        """Whether the readings speak against a leak. Without reference rows they cannot rule one out."""
+        return self.leak_probability is not None and self.leak_probability < 0.5 and self.reference_rows > 0
+
+    @property
     def answer(self) -> str:
         """The result in a sentence or two."""
         chance, area = self.leak_probability, self.search_area
         caution = " But see the warnings." if self.warnings else ""
-        if chance is not None and chance < 0.5:
-            return f"No new leak shows in these readings (probability {_percent(chance)}).{caution}"
+        if self._is_unlikely:
+            return f"No new leak shows in these readings (probability {_percent(chance or 0)}).{self._rival()}{caution}"
         if self.combinations is None:
             pipes, flows, share = [self.best], [self.candidates["flow"].iloc[0]], self.candidates["probability"].iloc[0]
         else:
@@ -90,12 +101,21 @@ class Location(Shown):
             facts.append(f"about {' and '.join(f'{1e3 * flow:.1f}' for flow in flows)} L/s")
         where = f"pipe is {pipes[0]}" if len(pipes) == 1 else f"pipes are {' and '.join(pipes)}"
         text = f"The likeliest {where}" + (f" ({', '.join(facts)})." if facts else ".")
-        if chance is not None:
+        if chance is not None and chance < 0.5:
+            text = f"No single leak stands out (probability {_percent(chance)}). If there is one, t{text[1:]}"
+        elif chance is not None:
             text = f"The probability of a leak is {_percent(chance)}. {text}"
         if area is not None:
             size = f"{len(area.pipes):,} pipe{'s' * (len(area.pipes) != 1)}, {area.length:,.0f} m"
             text += f" Search {size}" + ("." if area.level is None else f", for a chance of {_percent(area.level)}.")
-        return text + caution
+            if not self.reference_rows:
+                text += f" That is {_percent(area.length / self.net.links['length'].sum())} of the network."
+        return text + self._rival() + caution
+
+    def _rival(self) -> str:
+        if self.rivals is None or self.rivals.empty or (chance := self.rivals["probability"].iloc[0]) < NOTEWORTHY:
+            return ""
+        return f" With probability {_percent(chance)}, the cause is {rival_phrases(self.rivals)[0]}."
 
     def candidate_rows(self) -> pd.DataFrame:
         """The candidates as candidates.csv holds them, with flows in L/s, lengths in m and `in_search_area`."""
@@ -116,6 +136,7 @@ class Location(Shown):
         content |= {"leak_probability": self.leak_probability, "search_area": extent}
         content |= named(self, "explained", "misfit", "warnings", "notes", "data_findings")
         content |= {"count_probabilities": None if self.counts is None else list(self.counts), "details": self.details}
+        content |= {"rivals": None if self.rivals is None else in_file_units(self.rivals)}
         return plain(content | {"candidates": self.candidate_rows(), "combinations": sets})
 
     def __repr__(self) -> str:
@@ -142,17 +163,36 @@ def candidate_table(net: Network, ranking: Ranking, prior: Array) -> pd.DataFram
 
 def search_area(net: Network, ranking: Ranking, candidates: pd.DataFrame, level: float) -> SearchArea | None:
     order = net.link_ids.get_indexer(candidates.index)
-    if (sets := ranking.combinations) is not None:
-        rank = np.zeros(len(net.link_ids), dtype=int)
-        rank[order] = np.arange(len(order))
-        gained = np.bincount(rank[sets.links].max(axis=1), np.exp(sets.log_probability))
-    elif ranking.probability is not None:
-        gained = ranking.probability[order]
-    elif ranking.area is not None:
-        return _area(net, None, order[np.isin(order, ranking.area)])
-    else:
-        return None
-    return _area(net, level, order[: np.searchsorted(np.cumsum(gained), level - 1e-12) + 1])
+    if ranking.probability is None:
+        return None if ranking.area is None else _area(net, None, order[np.isin(order, ranking.area)])
+    length, needed = net.model.links.length, level - 1e-12
+    order = order[np.argsort(-ranking.probability[order] / length[order], kind="stable")]
+    if (sets := ranking.combinations) is None:
+        return _area(net, level, order[_shortest(ranking.probability[order], length[order], needed)])
+    rank = np.zeros(len(net.link_ids), dtype=int)
+    rank[order] = np.arange(len(order))
+    gained = np.bincount(rank[sets.links].max(axis=1), np.exp(sets.log_probability))
+    return _area(net, level, order[: np.searchsorted(np.cumsum(gained), needed) + 1])
+
+
+def _shortest(probability: Array, length: Array, needed: float) -> Array:
+    """Which of these pipes, in falling order of probability per metre, give the `needed` probability.
+
+    The last pipe may be long and overshoot. So another may end the list, and pipes that are then spare are dropped.
+    """
+    total = np.r_[0, np.cumsum(probability)]
+    count = min(int(np.searchsorted(total, needed)), len(probability)) - 1  # that are not yet enough
+    enough = np.flatnonzero(total[count] + probability[count:] >= min(needed, total[count + 1])) + count
+    options = []
+    for last in {count, int(enough[length[enough].argmin()]) if len(enough) else count}:
+        spare, kept = total[count] + probability[last] - needed, [last]
+        for at in range(count - 1, -1, -1):
+            if probability[at] <= spare:
+                spare -= probability[at]
+            else:
+                kept.append(at)
+        options.append(np.array(kept[::-1]))
+    return min(options, key=lambda kept: length[kept].sum())
 
 
 def combination_table(net: Network, ranking: Ranking) -> pd.DataFrame | None:

@@ -23,6 +23,12 @@ def cut_off(model: Model, is_open: Array) -> Array:
     return ~np.isin(labels, labels[model.n_junctions :])
 
 
+def has_way_round(model: Model, is_open: Array, link: int) -> bool:
+    """Whether every node keeps its supply when `link` is closed too."""
+    without = is_open & (np.arange(len(is_open)) != link)
+    return bool(cut_off(model, without).sum() == cut_off(model, is_open).sum())
+
+
 def switched(model: Model) -> Array:
     """The links that some control, rule or speed pattern operates."""
     links = {control.link for control in model.controls} | {link for link, _ in model.rule_actions}

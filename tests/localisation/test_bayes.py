@@ -101,7 +101,8 @@ def test_a_sensor_that_jumps_is_not_called_a_leak():
 def test_a_valve_that_was_shut_fits_no_leak():
     shut = readings(closed=("E0_0",))
     found = locate(pd.concat([readings()[:24], shut[24:]]))
-    assert "Nothing fits well" in found.warnings[0]
+    assert found.leak_probability < 0.01
+    assert "shut or throttled in or next to pipe E0_0" in found.warnings[0]
 
 
 def test_periods_the_wrong_way_round_give_no_confident_answer():
@@ -136,9 +137,8 @@ def test_auto_counts_the_leaks(leaks):
 
 def test_the_search_area_is_honest():
     net = grid.town()
-    cases = Cases(
-        net, [(0.0004, 0.002)], sensors=["J0_4", "J4_0", "J3_3", "T", "IN", "PUMP"], reference=DAY / 4, duration=DAY / 4
-    )
+    sensors = ["J0_4", "J4_0", "J3_3", "T", "IN", "PUMP"]
+    cases = Cases(net, [(0.0004, 0.002)], sensors=sensors, reference=DAY / 4, duration=DAY / 4, anywhere=True)
     held = []
     for case in islice(cases, 40):
         area = leakkit.locate(net, case.scada, since=case.since, level=0.6).search_area
@@ -227,3 +227,30 @@ def test_official_windows(reference, ltown):
 def test_official_days_without_a_leak(reference, ltown):
     scada = leakkit.read_scada(reference / "battledim" / "windows" / "noleak.csv", ltown)
     assert leakkit.locate(ltown, scada, since="2018-01-02").leak_probability < 0.5
+
+
+def test_drifting_loggers_and_wandering_demand_are_no_leak_however_many_rows():
+    errors = {"drift_m": 0.3, "temperature_m": 0.02, "district_cv": 0.08, "slow_cv": 0.04, "shape_error": 0.15}
+    found = locate(readings(duration=8 * DAY, step=900, **errors), since="2024-01-05")
+    assert found.leak_probability < 0.5
+    assert found.misfit < 1.5
+
+
+def test_a_leak_near_the_end_of_a_pipe_is_in_the_area():
+    net, leak = grid.town(), Leak(pipe="E3_1", position=0.12, coefficient=0.001, start=DAY)
+    found = leakkit.locate(net, leakkit.simulate(net, sensors=grid.SENSORS, leaks=leak, step=3600).scada, since=SINCE)
+    assert "E3_1" in found.search_area.pipes
+    assert not found.warnings
+
+
+def test_every_metre_is_equally_likely_unless_pipes_are_said_to_be():
+    table = readings(("E3_1", 0.004))[["flow:IN", "flow:PUMP", "level:T"]]
+    by_length, equal = (locate(table, prior=prior).candidates["probability"] for prior in (None, "equal"))
+    assert by_length["IN"] / by_length["S1_1"] == pytest.approx(300 / 250 * equal["IN"] / equal["S1_1"], rel=0.02)
+
+
+def test_without_reference_rows_there_is_always_an_area():
+    found = locate(readings()[24:], since=None)
+    assert found.rivals.empty
+    assert "Search" in found.answer
+    assert "of the network" in found.answer

@@ -6,22 +6,25 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from leakkit.localisation.bayes.sizes import SizePrior, Tangents, one_leak, several_leaks
+from leakkit.localisation.bayes.sizes import Pipes, SizePrior, Tangents, one_size, several_leaks
 
 PLAIN = SimpleNamespace(precision=np.ones((1, 3)), log_norm=np.zeros(1))
+NO_ERRORS = np.zeros((3, 1, 0))
 
 
 @pytest.mark.parametrize("size", [-2, 0, 0.5, 3, 40])
 def test_the_integral_over_one_size_matches_quadrature(size):
     jacobian, prior = np.array([1.0, 2.0, -1.0]), SizePrior(0.1, 100)
     intercept = size * jacobian + [0.3, 0, 0.3]
-    tangents = Tangents(intercept[:, None], jacobian[:, None, None], np.ones((1, 1)))
+    tangents = Tangents(intercept[:, None], jacobian[:, None, None], np.ones((1, 1)), NO_ERRORS)
 
     def likelihood(log_size):
         return np.exp(-0.5 * np.sum((intercept - np.exp(log_size) * jacobian) ** 2)) / np.log(1000)
 
     exact = integrate.quad(likelihood, np.log(0.1), np.log(100), points=[np.log(max(size, 0.11))], epsabs=0)[0]
-    assert one_leak(PLAIN, tangents, np.zeros((3, 1)), prior)[0][0] == pytest.approx(np.log(exact), abs=0.01)
+    assert one_size(PLAIN, tangents, prior, Pipes(np.zeros((3, 1, 2)), np.array([500.0])))[0][0] == pytest.approx(
+        np.log(exact), abs=0.01
+    )
 
 
 def test_the_integral_over_two_sizes_matches_quadrature():
@@ -33,5 +36,7 @@ def test_the_integral_over_two_sizes_matches_quadrature():
         np.exp(-0.5 * ((intercept[:, None] - jacobian @ sizes) ** 2).sum(axis=0)).sum()
         * (np.diff(logs)[0] / np.log(1000)) ** 2
     )
-    found = several_leaks(PLAIN, Tangents(intercept[:, None], jacobian[:, None], np.ones((1, 2))), prior)[0][0]
+    found = several_leaks(
+        PLAIN, Tangents(intercept[:, None], jacobian[:, None], np.ones((1, 2)), np.zeros((3, 1, 2))), prior
+    )[0][0]
     assert found == pytest.approx(np.log(exact), abs=0.02)

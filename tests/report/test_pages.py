@@ -50,7 +50,7 @@ def axes():
 
 def test_every_public_result_is_shown_and_tried():
     public = [getattr(package, name) for package in (leakkit, evaluation) for name in package.__all__]
-    results = {one for one in public if dataclasses.is_dataclass(one)} - {leakkit.Leak, leakkit.Finding}
+    results = {one for one in public if dataclasses.is_dataclass(one)} - {leakkit.Leak, leakkit.Change, leakkit.Finding}
     assert [one for one in results if not issubclass(one, Shown)] == []
     assert {one.__name__ for one in results} == set(VIEWS) == {name.split()[0] for name in MAKERS}
 

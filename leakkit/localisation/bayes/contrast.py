@@ -1,21 +1,29 @@
 """The change from the reference rows to the suspect ones, in coordinates where its errors are independent."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, special
 
 from leakkit._types import Array
 from leakkit.conditioning.prediction import Leaks
-from leakkit.error_model.fit import Fit
-from leakkit.error_model.signatures import Signatures, emitter_jacobian, transfer_jacobian
-from leakkit.error_model.slow import cholesky
+from leakkit.error_model.fit import Fit, Linearisation
+from leakkit.error_model.scales import RESISTANCE
+from leakkit.error_model.signatures import Signatures, emitter_jacobian
+from leakkit.error_model.slow import SlowErrors, cholesky
 from leakkit.error_model.sources import Emitter
+from leakkit.localisation.bayes.signature_errors import STEPS, largest_steps
 
 # A shift that is no leak may be far larger than the one that was learnt. Each explanation is averaged over these log
 # factors on its variance, so one that fits badly is not believed just because the others fit worse. Our estimate.
 _SHIFT_SCALES = np.array([-2, -1, 0, 1, 2, 3, 4, 5.5, 7, 9, 11])
+_LARGE_SHIFT = 4  # beyond which diffuse leakage changes by over 1% of the demand
 _SHIFT_LOG_PRIOR = special.log_softmax(-np.abs(_SHIFT_SCALES))
+# Of a step in a signature: its error as a share of what one pipe's error has beyond the expected, and at most.
+# Both are our estimates.
+_STEP_SHARE, _MAX_STEP_ERROR = 0.6, 1.0
 _RELEARN_ROUNDS = 4  # a budget of time
 # Scenarios × links² that trials may hand back to EPANET. That is about a minute: it takes 70 ms for 2,900 links.
 _EPANET_BUDGET = 7e9
@@ -32,11 +40,14 @@ class Contrast:
     """
 
     def __init__(self, fit: Fit, replaced: Sequence[int], scales: Mapping[str, float] | None = None) -> None:
-        self.fit, self.linear = fit, fit.linear
         self._scales = fit.slow_scales if scales is None else scales
+        # The errors of the pipes, in expected ones. Without lasting errors they stand in for those, and say little.
+        self.roughness = max(float(np.exp(self._scales.get("resistance", 0.0) / 2)), 1.0) if fit.lasting else 1.0
+        self.fit, self.linear = fit, _impartial(fit, replaced, 1 - 1 / self.roughness)
+        self._step_error = min(_STEP_SHARE * RESISTANCE * (self.roughness - 1), _MAX_STEP_ERROR)
         linear, slow = self.linear, self.linear.slow
         self.states = np.flatnonzero(fit.model.suspect)
-        self._sizes = {f"leak {at}" for at in replaced}
+        self._sizes = {f"{name} {at}" for at in replaced for name in ("leak", "position")}
         factor = cholesky(slow.covariance(self._scales, without=slow.shifts | self._sizes))
         # The reference groups come first, so the rest of the factor describes the suspect ones given those.
         self._first = first = int(fit.group[self.states].min()) * len(fit.conditions.gauges)
@@ -44,28 +55,70 @@ class Contrast:
         shifts = slow.covariance(self._scales, without=set(slow.names) - slow.shifts)[first:, first:]
         variance, axes = np.linalg.eigh(whiten @ shifts @ whiten.T)
         self._transform, white = axes.T @ whiten, linalg.solve_triangular(factor, linear.means, lower=True)
+        self._back = factor[first:, first:] @ axes  # the inverse of `_transform`
         self.residual = axes.T @ white[first:]
         self.precision = 1 / (1 + np.exp(_SHIFT_SCALES)[:, None] * variance.clip(0))
         common = -0.5 * white[:first] @ white[:first] - np.log(factor.diagonal()).sum()
         self.log_norm = common + 0.5 * np.log(self.precision).sum(axis=1) + _SHIFT_LOG_PRIOR
+        self._signatures = Signatures(fit.predict, linear.states, linear.demand, linear.prediction, linear.resistance)
         self._kept = [leak for at, leak in enumerate(linear.leaks) if at not in replaced]
         self.replaced = [linear.leaks[at] for at in replaced]
-        self.null_residual = self.solve(*_NO_LEAKS)[0][:, 0] if replaced else self.residual
-        if np.isnan(self.null_residual).any():  # a state has no solution without them
-            self.null_residual = self.linear_null_residual()
+        # Suspect states × gauges × 1: how the readings differ from the fitted ones without the replaced leaks.
+        self.null_change = self._linear_null_change()
+        if replaced and not np.isnan(solved := self.changes(*_NO_LEAKS)[0]).any():
+            self.null_change = solved
+        self.null_residual = self.residual_after(self.null_change)[:, 0]
+
+    def without_large_shifts(self) -> "Contrast":
+        """A copy in which no shift can stand in for a leak."""
+        other, small = copy.copy(self), _SHIFT_SCALES <= _LARGE_SHIFT
+        other.precision, other.log_norm = self.precision[small], self.log_norm[small]
+        return other
+
+    def needs_large_shift(self, residual: Array) -> bool:
+        return bool(_SHIFT_SCALES[self._likeliest_shift(residual)] > _LARGE_SHIFT)
 
     def project(self, values: Array) -> Array:
         """From suspect states × gauges × k to these coordinates × k."""
         return self._transform @ self.linear.groups.of(values, self.states)[self._first :]
 
+    def residual_after(self, changes: Array) -> Array:
+        """The residual, as a column, that each of `changes` to the fitted readings leaves."""
+        return self.residual[:, None] - self.project(changes)
+
+    def signature_errors(self, signatures: Array) -> Array:
+        """Coordinates × leaks × steps: independent errors of unit variance in each of `signatures`."""
+        if not self._step_error:
+            return np.zeros((len(self.residual), signatures.shape[-1], 0))
+        steps = largest_steps(signatures, self.fit.conditions.kinds == "pressure")
+        return self._step_error * self.project(steps.reshape(*steps.shape[:2], -1)).reshape(-1, *steps.shape[2:])
+
+    def jacobian_errors(self, links: Array) -> Array:
+        """The `signature_errors` of `jacobian`."""
+        parts = np.array_split(links, len(links) * STEPS * self.null_change.size // _VALUES_AT_ONCE + 1)
+        signatures = (emitter_jacobian(self.linear.jacobian, one, self.fit.exponent, self.states) for one in parts)
+        return np.concatenate([self.signature_errors(one) for one in signatures], axis=1)
+
     def jacobian(self, links: Array) -> Array:
         """The effect of a unit emitter in each of `links`, as a column."""
         return self.project(emitter_jacobian(self.linear.jacobian, links, self.fit.exponent, self.states))
 
-    def position_jacobian(self, links: Array) -> Array:
-        """The effect of moving a unit emitter from the start of each of `links` to its end."""
-        outflow = self.project(self.linear.jacobian.outflow[self.states])
-        return transfer_jacobian(self.fit.conditions.net.model, outflow, links) * self.unit_flows(links)
+    def to_ends(self, links: Array) -> Array:
+        """Coordinates × links × 2: the effect of moving a unit emitter from the middle to the start, and to the end."""
+        model, jacobian = self.fit.conditions.net.model, self.linear.jacobian
+        at_nodes = np.pad(self.project(jacobian.outflow[self.states]), ((0, 0), (0, len(model.nodes.id))))
+        middle = self.project(jacobian.midpoint[self.states][:, :, links])
+        return (at_nodes[:, self._ends(links)] - middle[..., None]) * self.unit_flows(links)[:, None]
+
+    def solved_to_ends(self, links: Array, coefficients: Array) -> Array:
+        """`to_ends` for leaks of these sizes, on the non-linear hydraulics. It is NaN without a solution."""
+        ends, sizes = self._ends(links), np.repeat(coefficients, 3)[:, None]
+        nodes = np.c_[np.full(len(links), -1), np.where(ends < self.fit.conditions.net.n_junctions, ends, -1)]
+        middles = np.c_[links, np.full(ends.shape, -1)]
+        change, flows = self.solve(middles.reshape(-1, 1), sizes, nodes.reshape(-1, 1))
+        effects, flows = self.project(change - self.null_change).reshape(-1, len(links), 3), flows.reshape(-1, 3)
+        effects *= np.divide(flows[:, :1], flows, out=np.zeros_like(flows), where=flows > 0)  # for the same outflow
+        return (effects[..., 1:] - effects[..., :1]) / coefficients[:, None]
 
     def unit_flows(self, links: Array) -> Array:
         """The mean outflow of a unit emitter in each of `links`; 0 where there is no pressure."""
@@ -74,17 +127,17 @@ class Contrast:
 
     def linear_null_residual(self) -> Array:
         """`null_residual` by the tangents at the fitted leaks, which is the better start for leaks near those."""
-        links, coefficients = _as_set(self.replaced)
-        return self.residual + self.jacobian(links[0]) @ coefficients[0]
+        return self.residual_after(self._linear_null_change())[:, 0]
 
-    def solve(self, links: Array, coefficients: Array) -> tuple[Array, Array]:
-        """The residual (a column) and the leak flows (a row) of each set of leaks, on the non-linear hydraulics."""
-        size = max(1, _VALUES_AT_ONCE // self.linear.prediction.readings.size)
-        before = self.fit.predict.by_epanet
-        parts = [self.changes(links[at : at + size], coefficients[at : at + size]) for at in range(0, len(links), size)]
+    def solve(self, links: Array, coefficients: Array, nodes: Array | None = None) -> tuple[Array, Array]:
+        """`changes`, for many sets of leaks. A leak whose link is -1 is at its entry of `nodes`."""
+        size, before = max(1, _VALUES_AT_ONCE // self.linear.prediction.readings.size), self.fit.predict.by_epanet
+        parts = []
+        for at in (slice(first, first + size) for first in range(0, len(links), size)):
+            leaks = Leaks(links[at], coefficients[at], self.fit.exponent, None if nodes is None else nodes[at])
+            parts.append(self._solved(self._signatures, leaks, self._kept))
         self.fit.trials_by_epanet += self.fit.predict.by_epanet - before
-        residual = self.residual[:, None] - np.hstack([self.project(change) for change, _ in parts])
-        return residual, np.vstack([flows for _, flows in parts])
+        return np.concatenate([change for change, _ in parts], axis=-1), np.vstack([flows for _, flows in parts])
 
     def affordable(self, wanted: int) -> int:
         """How many of `wanted` sets to `solve`. Fewer only in a large network whose valves keep changing status."""
@@ -95,11 +148,17 @@ class Contrast:
 
     def changes(self, links: Array, coefficients: Array, without: Emitter | None = None) -> tuple[Array, Array]:
         """Suspect states × gauges × sets: how readings differ from the fitted ones (NaN if unsolved). And the flows."""
-        fit, linear, others = self.fit, self.linear, [leak for leak in self._kept if leak is not without]
-        kept = fit.as_leaks(others, (fit.mean @ fit.shares(others))[self.states])
-        signatures = Signatures(fit.predict, linear.states, linear.demand, linear.prediction, linear.resistance)
-        change, flows = signatures.solved(Leaks(links, coefficients, fit.exponent), states=self.states, known=kept)
-        return change.mT, self.mean(flows)
+        others = [leak for leak in self._kept if leak is not without]
+        return self._solved(self._signatures, Leaks(links, coefficients, self.fit.exponent), others)
+
+    def effect_without_leaks(self, *, resistance: Array | float = 0.0, inputs: Array | float = 0.0) -> Array:
+        """Suspect states × gauges × 1: the effect of these additions, in place of the replaced leaks."""
+        usual, before = self._signatures, self.fit.predict.by_epanet
+        points = replace(usual.points, inputs=usual.points.inputs + inputs)
+        changed = replace(usual, points=points, resistance=self.linear.resistance + resistance)
+        change = self._solved(changed, Leaks(*_NO_LEAKS), self._kept)[0]
+        self.fit.trials_by_epanet += self.fit.predict.by_epanet - before
+        return change - self.null_change
 
     def mean_change(self, leaks: Sequence[Emitter]) -> Array:
         """How each gauge's mean differs from the fitted one, with `leaks` in place of the replaced ones."""
@@ -113,21 +172,70 @@ class Contrast:
         """The log likelihood of one residual."""
         return float(special.logsumexp(self.log_norm - 0.5 * self.precision @ residual**2))
 
+    def likeliest_precision(self, residual: Array) -> Array:
+        """The row of `precision` that suits `residual` best."""
+        return self.precision[self._likeliest_shift(residual)]
+
+    def less_errors(self, residual: Array, errors: Array) -> Array:
+        """`residual` less the most probable sum of the columns of `errors`, whose factors have unit variance."""
+        left = residual
+        for _ in range(2):  # the shift's scale depends on what is left
+            weighted = errors.T * self.likeliest_precision(left)
+            left = residual - errors @ np.linalg.solve(weighted @ errors + np.eye(len(weighted)), weighted @ residual)
+        return left
+
     def misfit(self, residual: Array) -> float:
         """The size of a residual, as a multiple of the noise."""
         # A lasting change shows in as many directions as there are gauges; in the others there is only noise.
         return float(np.mean(residual[-len(self.fit.conditions.gauges) :] ** 2) ** 0.5)
 
-    def relearnt_evidence(self, leaks: Sequence[Emitter]) -> float:
-        """The log evidence of `leaks` in place of the replaced ones, under the error scales that suit them best."""
-        change, slow = np.nan_to_num(self.changes(*_as_set(leaks))[0]), self.linear.slow
-        means = self.linear.means - self.linear.groups.of(change, self.states)[:, 0]
-        return slow.log_evidence(slow.learn(self._scales, means, _RELEARN_ROUNDS, self._sizes), means, self._sizes)
+    def relearning_gain(self, residual: Array) -> float:
+        """What the log evidence of an explanation that leaves `residual` gains from the error scales that suit it."""
+        slow, means = self.linear.slow, self.linear.means.copy()
+        means[self._first :] += self._back @ (residual - self.residual)
+        scales = slow.learn(self._scales, means, _RELEARN_ROUNDS, self._sizes)
+        return slow.log_evidence(scales, means, self._sizes) - self.evidence(residual)
 
     def mean(self, values: Array) -> Array:
         """The mean over the suspect rows, of values whose first axis is the suspect states."""
         rows = np.bincount(self.fit.state)[self.states]
         return np.tensordot(rows / rows.sum(), values, 1)
+
+    def _solved(self, signatures: Signatures, leaks: Leaks, others: Sequence[Emitter]) -> tuple[Array, Array]:
+        kept = self.fit.as_leaks(others, (self.fit.mean @ self.fit.shares(others))[self.states])
+        change, flows = signatures.solved(leaks, states=self.states, known=kept)
+        return change.mT, self.mean(flows)
+
+    def _likeliest_shift(self, residual: Array) -> int:
+        return int(np.argmax(self.log_norm - 0.5 * self.precision @ residual**2))
+
+    def _ends(self, links: Array) -> Array:
+        every = self.fit.conditions.net.model.links
+        return np.c_[every.start[links], every.end[links]]
+
+    def _linear_null_change(self) -> Array:
+        links, coefficients = _as_set(self.replaced)
+        return -emitter_jacobian(self.linear.jacobian, links[0], self.fit.exponent, self.states) @ coefficients.T
+
+
+def _impartial(fit: Fit, replaced: Sequence[int], share: float) -> Linearisation:
+    """The fit's linearisation, less this `share` of what the `replaced` leaks add to the effect of the pipes' errors.
+
+    A leak draws water through pipes that are poorly known, and its neighbours draw through much the same. But large
+    errors of those pipes would let any other explanation imitate the leak, so they are left to `signature_errors`.
+    """
+    linear = fit.linear
+    if not replaced or share <= 0:
+        return linear
+    kept = [leak for at, leak in enumerate(linear.leaks) if at not in replaced]
+    leaks = fit.as_leaks(kept, fit.mean @ fit.shares(kept))
+    solved = fit.predict(linear.states, demand=linear.demand, resistance=linear.resistance, leaks=leaks, jacobian=True)
+    assert solved.jacobian is not None
+    change = share * (solved.jacobian.resistance - linear.jacobian.resistance) * np.isfinite(solved.readings)[..., None]
+    moved = linear.groups.of(change @ linear.resistance[:, None])[:, 0]
+    sensitivities = linear.sensitivities | {"resistance": linear.jacobian.resistance + change}
+    slow = SlowErrors(linear.groups, sensitivities, linear.slow.sources)
+    return replace(linear, slow=slow, means=linear.means + moved)
 
 
 def _as_set(leaks: Sequence[Emitter]) -> tuple[Array, Array]:

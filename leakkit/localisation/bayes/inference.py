@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from leakkit._checks import number
@@ -10,11 +11,14 @@ from leakkit._progress import progress
 from leakkit._types import Array
 from leakkit.error_model.fit import Fit
 from leakkit.error_model.sources import Emitter
+from leakkit.error_model.states import states_needed
 from leakkit.localisation.bayes.contrast import Contrast
 from leakkit.localisation.bayes.posterior import Posterior, posterior
+from leakkit.localisation.bayes.rivals import RIVAL_PRIOR, Rival, rival_table, weigh_rivals
 from leakkit.localisation.bayes.sizes import SizePrior
-from leakkit.localisation.bayes.verdict import Verdict, judge, sensor_jump
+from leakkit.localisation.bayes.verdict import Verdict, judge
 from leakkit.localisation.problem import Combinations, Problem, Ranking
+from leakkit.localisation.rivals import NOTEWORTHY, rival_warning
 
 # Budgets of time:
 _MAX_STEPS, _SIZE_TOLERANCE = 3, 0.04  # steps of the fit, until no leak's size changes by more than this share
@@ -23,12 +27,9 @@ _REFITS, _CARRIED_OVER = 128, 8  # sets that are refitted after each move, and t
 _DECISIVE_LOG_ODDS = 50.0  # beyond these, the scales are not learnt again for the rival explanation
 _HOPELESS_LOG_ODDS = -3.0  # of a further leak, below which no more are tried
 # Our estimates:
-_JUMP_PRIOR = 0.05  # the probability that a sensor jumps just when a leak is suspected
 _FURTHER_LEAK_PRIOR = 1 / 3  # the odds on each further leak
 _STAY_RATIO = 0.2  # fitted leaks stay where they are if they are at least this likely beside the best
 _EXPONENT_MISFIT_RATIO = 0.6  # another exponent is taken if it leaves less than this share of the misfit
-_JUMP_WARNING_GAP = 2.0  # a jump gets a warning if its log evidence is within this of the leak's
-_SURE_OF_LEAK = 0.9  # but not if several leaks fit best, and the probability of a leak is at least this
 _MAX_MISFIT, _MISFIT_SCATTER = 1.5, 2.0  # a right explanation leaves at most the first, and the second / √sensors
 _WELL_EXPLAINED = 0.98  # if this share of the change is explained, a larger misfit does not matter
 
@@ -40,7 +41,7 @@ class Explanation:
     posterior: Posterior
     log_odds: float  # against one leak fewer
     verdict: Verdict
-    jumped: str | None  # a sensor whose jump would explain the change about as well
+    rivals: tuple[Rival, ...]  # of the first leak
 
 
 def rank(problem: Problem, *, exponent: float | None = None) -> Ranking:
@@ -56,10 +57,12 @@ def rank(problem: Problem, *, exponent: float | None = None) -> Ranking:
 
 def _ranked(problem: Problem, exponent: float) -> tuple[Ranking, float]:
     """The answer for one exponent, and the fitted correction to that exponent."""
-    fit = Fit(problem.conditions, problem.suspect, exponent=exponent)
+    states = states_needed(problem.conditions)
+    fit = Fit(problem.conditions, problem.suspect, exponent=exponent, most_states=states, lasting=True)
     found: list[Explanation] = []
     with progress("Locating", problem.leaks + 1) as advance:
         fit.settle()
+        fit.approach()
         advance(1)
         for movable in range(problem.leaks):
             found.append(add_leak(fit, problem.prior, movable))
@@ -75,12 +78,15 @@ def _ranked(problem: Problem, exponent: float) -> tuple[Ranking, float]:
         # The question is then whether there is any leak, and a given number of them has no prior against it.
         counts, best = special.softmax([0, log_odds.max()]), found[-1]
     # What nothing explains is more noise than was allowed for, so pipes are told apart that much less well.
-    sets = replace(best.posterior, log_weight=best.posterior.log_weight / _excess_misfit(best.verdict) ** 2)
+    sets = best.posterior.tempered(_excess_misfit(best.verdict) ** -2)
+    order = np.argsort(-sets.log_probability, kind="stable")
+    rivals = rival_table(found[0].rivals, counts[0])
     ranking = replace(
-        Combinations(sets.links, sets.flows, sets.log_probability).ranking(len(problem.prior)),
+        Combinations(sets.links[order], sets.flows[order], sets.log_probability[order]).ranking(len(problem.prior)),
         leak_probability=float(1 - counts[0]),
         counts=counts if problem.fewer else None,
-        warnings=_warnings(found[0], best, 1 - counts[0]),
+        rivals=rivals,
+        warnings=_warnings(best, rivals),
         details={"exponent": exponent},
         **vars(best.verdict),
     )
@@ -94,21 +100,25 @@ def add_leak(fit: Fit, prior: Array, movable: int = 0) -> Explanation:
     # So far the shifts have stood in for the missing leak.
     fit.slow_scales = fit.without_shifts()
     unused = np.where(np.isin(np.arange(len(prior)), [leak.link for leak in before]), 0, prior)
-    found = posterior(Contrast(fit, []), 1, unused, sizes)
+    found = posterior(Contrast(fit, []).without_large_shifts(), 1, unused, sizes)
     fit.set_leaks((*fit.leaks, *_emitters(found, fit)))
     also = np.array([[leak.link for leak in before] + [link] for link in found.links[:_CARRIED_OVER, 0]])
     for move in range(_MAX_MOVES):
         _converge(fit, least=1 if move else 2)
-        contrast = Contrast(fit, range(first, len(fit.leaks)))
-        found = posterior(contrast, movable + 1, prior, sizes, refits=_REFITS, also=also)
-        at = found.rank_of([leak.link for leak in contrast.replaced])
-        if at is not None and found.probability[at] >= _STAY_RATIO * found.probability[0]:
+        # A shift that has grown to make the fitted leak fit would hide how much better another pipe is.
+        shifts = {name: min(fit.slow_scales[name], 0.0) for name in fit.linear.slow.shifts if fit.lasting}
+        contrast = Contrast(fit, range(first, len(fit.leaks)), fit.slow_scales | shifts)
+        guide = found = posterior(contrast, movable + 1, prior, sizes, refits=_REFITS, also=also)
+        if fit.lasting and contrast.needs_large_shift(found.residual):  # then it says nothing of where to move
+            guide = posterior(contrast.without_large_shifts(), movable + 1, prior, sizes, also=also)
+        at = guide.rank_of([leak.link for leak in contrast.replaced])
+        if at is not None and guide.probability[at] >= _STAY_RATIO * guide.probability[0]:
             break
-        also = found.links[:_CARRIED_OVER]
+        also = guide.links[:_CARRIED_OVER]
         if move < _MAX_MOVES - 1:
-            fit.set_leaks((*fixed, *_emitters(found, fit)))
-    log_odds, jumped = _log_odds(contrast, found, prior, sizes)
-    return Explanation(found, log_odds, judge(contrast, _emitters(found, fit), found.residual), jumped)
+            fit.set_leaks((*fixed, *_emitters(guide, fit)))
+    log_odds, rivals = _log_odds(contrast, found, prior, sizes)
+    return Explanation(found, log_odds, judge(contrast, _emitters(found, fit), found.residual), rivals)
 
 
 def _converge(fit: Fit, least: int) -> None:
@@ -125,31 +135,33 @@ def _emitters(found: Posterior, fit: Fit) -> tuple[Emitter, ...]:
     return tuple(Emitter(link, coefficient, fit.suspect.astype(float)) for link, coefficient in pairs)
 
 
-def _log_odds(contrast: Contrast, found: Posterior, prior: Array, sizes: SizePrior) -> tuple[float, str | None]:
-    """The log odds against one leak fewer, and the sensor that may have jumped instead."""
-    fit, count, jumped = contrast.fit, found.links.shape[1], None
+def _log_odds(contrast: Contrast, found: Posterior, prior: Array, sizes: SizePrior) -> tuple[float, tuple[Rival, ...]]:
+    """The log odds against one leak fewer. For the first leak that includes its rivals, which are returned too.
+
+    Their `log_weight` is then on the scale on which all that is no leak adds up to 1.
+    """
+    count, rivals = found.links.shape[1], list[Rival]()
     if count == 1:
-        rivals, residual = tuple[Emitter, ...](), contrast.null_residual
-        rival = contrast.evidence(residual)
+        rivals = [] if contrast.fit.suspect.all() else weigh_rivals(contrast)
+        none = contrast.evidence(contrast.null_residual) + np.log(1 - RIVAL_PRIOR * len(rivals))
+        weights, residuals = [none, *(one.log_weight for one in rivals)], [contrast.null_residual]
+        residuals += [one.residual for one in rivals]
     else:
         fewer = posterior(contrast, count - 1, prior, sizes)
-        rivals, residual, rival = _emitters(fewer, fit), fewer.residual, fewer.log_evidence
-    if found.log_evidence - rival < _DECISIVE_LOG_ODDS:
-        # The scales were learnt with all the leaks in, so the rival gets those that suit it, too.
-        gain = contrast.relearnt_evidence(rivals) - contrast.evidence(residual)
-        rival += max(gain - contrast.relearnt_evidence(_emitters(found, fit)) + contrast.evidence(found.residual), 0)
-    if count == 1 and not fit.suspect.all():
-        jump, sensor = sensor_jump(contrast)
-        jump += np.log(_JUMP_PRIOR)
-        jumped = sensor if jump > max(rival, found.log_evidence - _JUMP_WARNING_GAP) else None
-        rival = np.logaddexp(rival + np.log(1 - _JUMP_PRIOR), jump)
-    return float(found.log_evidence - rival), jumped
+        weights, residuals = [fewer.log_evidence], [fewer.residual]
+    against = special.logsumexp(weights)
+    rivals = [replace(one, log_weight=one.log_weight - against) for one in rivals]
+    if abs(found.log_evidence - against) < _DECISIVE_LOG_ODDS:
+        # The scales were learnt with all the leaks in, so the best other explanation gets those that suit it, too.
+        gain = contrast.relearning_gain(residuals[np.argmax(weights)]) - contrast.relearning_gain(found.residual)
+        against += max(gain, 0)
+    return float(found.log_evidence - against), tuple(rivals)
 
 
-def _warnings(first: Explanation, best: Explanation, leak_probability: float) -> tuple[str, ...]:
+def _warnings(best: Explanation, rivals: pd.DataFrame) -> tuple[str, ...]:
     verdict = best.verdict
-    if first.jumped and (best is first or leak_probability < _SURE_OF_LEAK):
-        return (f"A jump in {first.jumped} alone would explain the change too. Check that sensor first.",)
+    if len(rivals) and rivals["probability"].iloc[0] >= NOTEWORTHY:
+        return (rival_warning(rivals),)
     if _excess_misfit(verdict) > 1:
         return (
             f"Nothing fits well: the best explanation leaves {1 - verdict.explained:.0%} of the change unexplained, "

@@ -1,15 +1,16 @@
 """The probability of each pipe, or set of pipes: screened on tangents, then refitted on the non-linear hydraulics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from leakkit._types import Array
+from leakkit.error_model.scales import POSITION_STD
 from leakkit.errors import HydraulicError
 from leakkit.localisation.bayes.contrast import Contrast
-from leakkit.localisation.bayes.sizes import SizePrior, Tangents, laplace, one_leak, several_leaks
+from leakkit.localisation.bayes.sizes import Pipes, SizePrior, Tangents, laplace, one_size, several_leaks
 from leakkit.search.beam import best_subsets
 
 # Budgets of time:
@@ -21,7 +22,9 @@ _BEAM, _MAX_EXHAUSTIVE = 40, 50_000  # the width of the beam search, and the set
 _NO_REFIT, _NO_MORE_REFITS, _DROPPED = 9.0, 27.0, 72.0
 _DIFFERENCE_STEP = 0.05  # of a coefficient, for its derivative
 _LINEAR_RANGE, _MAX_SIZE_STEP = 0.15, 3.0  # the change of size that a tangent is trusted with, and the largest factor
-_TEMPERED_SHARE, _TEMPERING = 0.005, 0.2  # this share of the probability follows the weights to this power
+# A share of the probability follows the evidence to a low power, in case the error model is wrong. That is the likelier
+# the rougher the network has proved, so the share rises from the first of these to the second.
+_TEMPERED_SHARES, _TEMPERING = (0.005, 0.08), 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +35,10 @@ class Posterior:
     coefficients: Array
     flows: Array
     log_weight: Array  # evidence × prior
+    log_prior: Array
     log_evidence: float  # of this number of leaks
     residual: Array  # of the best set
+    tempered_share: float
 
     @property
     def probability(self) -> Array:
@@ -41,9 +46,12 @@ class Posterior:
 
     @cached_property
     def log_probability(self) -> Array:
-        """A small share is tempered, for the rare case in which the error model itself is wrong."""
-        plain, tempered = (special.log_softmax(power * self.log_weight) for power in (1, _TEMPERING))
-        return np.logaddexp(np.log(1 - _TEMPERED_SHARE) + plain, np.log(_TEMPERED_SHARE) + tempered)
+        plain, tempered = (special.log_softmax(self.tempered(power).log_weight) for power in (1, _TEMPERING))
+        return np.logaddexp(np.log(1 - self.tempered_share) + plain, np.log(self.tempered_share) + tempered)
+
+    def tempered(self, power: float) -> "Posterior":
+        """With the evidence to this power, as if there were more noise."""
+        return replace(self, log_weight=self.log_prior + power * (self.log_weight - self.log_prior))
 
     def rank_of(self, links: list[int]) -> int | None:
         found = np.flatnonzero((np.sort(self.links, axis=1) == sorted(links)).all(axis=1))
@@ -60,19 +68,20 @@ def posterior(
         raise HydraulicError(f"{contrast.fit.conditions.net.name}: no candidate pipe has any pressure to leak with.")
     also = np.zeros((0, count), dtype=int) if also is None else np.sort(np.searchsorted(candidates, also), axis=1)
     intercept, log_prior = contrast.linear_null_residual(), np.log(prior[candidates])
+    to_ends, length = contrast.to_ends(candidates), contrast.fit.conditions.net.model.links.length[candidates]
     if count == 1:
         sets, log_dropped = np.arange(len(candidates))[:, None], -np.inf
-        by_position = contrast.position_jacobian(candidates)
+        errors = contrast.jacobian_errors(candidates)
     else:
         sets, log_dropped = _likely_sets(contrast, count, intercept, jacobian, unit_flows, log_prior, sizes, also)
-    tangents = Tangents(np.tile(intercept[:, None], len(sets)), jacobian[:, sets], unit_flows[sets])
+        errors = POSITION_STD * np.diff(to_ends)[:, sets, 0]
+    tangents = Tangents(np.tile(intercept[:, None], len(sets)), jacobian[:, sets], unit_flows[sets], errors)
     log_prior = log_prior[sets].sum(axis=1) + special.gammaln(count + 1)
 
     def integrate(at: Array | slice) -> tuple[Array, Array]:
-        own = Tangents(tangents.intercept[:, at], tangents.jacobian[:, at], tangents.unit_flows[at])
         if count == 1:
-            return one_leak(contrast, own, by_position[:, at], sizes)
-        return several_leaks(contrast, own, sizes)
+            return one_size(contrast, tangents[at], sizes, Pipes(to_ends[:, at], length[at]))
+        return several_leaks(contrast, tangents[at], sizes)
 
     log_evidence, coefficients = integrate(slice(None))
     weight = log_evidence + log_prior
@@ -84,6 +93,7 @@ def posterior(
         # The screen errs most before anything has been refitted, so the first batch takes no account of its odds.
         order = order[~done[order] & ((weight[order] > weight.max() - _NO_REFIT) | (batch == 0))][:_BATCH]
         at = np.union1d(order, wanted[~done[wanted]])
+        refitted = at
         for _ in range(_MAX_REFITS):
             if (most := contrast.affordable(len(at) * (count + 1)) // (count + 1)) < len(at):
                 at = at[np.argsort(-weight[at], kind="stable")[:most]]
@@ -95,23 +105,38 @@ def posterior(
                 coefficients[at], done[at] = after.clip(before / _MAX_SIZE_STEP, before * _MAX_SIZE_STEP), True
                 has_moved = (np.abs(coefficients[at] / before - 1) > _LINEAR_RANGE).any(axis=1)
                 at = at[has_moved & (weight[at] > weight[done].max() - _NO_MORE_REFITS)]
+        at = refitted[done[refitted] & (weight[refitted] > weight.max() - _NO_MORE_REFITS)]
+        if count == 1 and len(at) and contrast.affordable(3 * len(at)) == 3 * len(at):
+            solved = contrast.solved_to_ends(candidates[at], coefficients[at, 0])
+            to_ends[:, at] = np.where(np.isnan(solved), to_ends[:, at], solved)
+            log_evidence, coefficients[at] = integrate(at)
+            weight[at] = log_evidence + log_prior[at]
     order = np.argsort(-weight, kind="stable")
-    residual = tangents.intercept[:, order[0]] - tangents.jacobian[:, order[0]] @ coefficients[order[0]]
+    best = order[0]
+    residual = tangents.intercept[:, best] - tangents.jacobian[:, best] @ coefficients[best]
+    leeway = tangents.errors[:, best]
+    if count == 1:
+        leeway = np.c_[leeway, 2 * POSITION_STD * to_ends[:, best]]
+    residual = contrast.less_errors(residual, leeway * coefficients[best])
     total, flows = float(np.logaddexp(special.logsumexp(weight), log_dropped)), coefficients * tangents.unit_flows
-    return Posterior(candidates[sets[order]], coefficients[order], flows[order], weight[order], total, residual)
+    ranked = candidates[sets[order]], coefficients[order], flows[order], weight[order], log_prior[order]
+    return Posterior(*ranked, total, residual, float(np.interp(contrast.roughness, (1, 2), _TEMPERED_SHARES)))
 
 
 def _move_tangents(contrast: Contrast, tangents: Tangents, at: Array, links: Array, coefficients: Array) -> None:
     """Replace the tangents `at` by those at `coefficients`. A set that cannot be solved keeps its own."""
     count = links.shape[1]
     tried = coefficients[:, None] * (1 + _DIFFERENCE_STEP * np.r_[np.zeros((1, count)), np.eye(count)])
-    residual, flows = contrast.solve(np.repeat(links, count + 1, axis=0), tried.reshape(-1, count))
-    residual = residual.reshape(len(residual), len(links), count + 1)
+    change, flows = contrast.solve(np.repeat(links, count + 1, axis=0), tried.reshape(-1, count))
+    residual = contrast.residual_after(change).reshape(-1, len(links), count + 1)
     jacobian = (residual[..., :1] - residual[..., 1:]) / (_DIFFERENCE_STEP * coefficients)
     solved = np.isfinite(residual).all(axis=(0, 2))
     tangents.jacobian[:, at[solved]] = jacobian[:, solved]
     tangents.intercept[:, at[solved]] = (residual[..., 0] + (jacobian * coefficients).sum(axis=2))[:, solved]
     tangents.unit_flows[at[solved]] = (flows[:: count + 1] / coefficients)[solved]
+    if count == 1:
+        signatures = (change[..., ::2] - contrast.null_change) / coefficients[:, 0]
+        tangents.errors[:, at[solved]] = contrast.signature_errors(signatures)[:, solved]
 
 
 def _likely_sets(
@@ -125,8 +150,7 @@ def _likely_sets(
     also: Array,
 ) -> tuple[Array, float]:
     """The best sets by their tangents alone, and the log of the share of probability that lies in the others."""
-    shift_scale = np.argmax(contrast.log_norm - 0.5 * contrast.precision @ contrast.residual**2)
-    whiten = np.sqrt(contrast.precision[shift_scale])
+    whiten = np.sqrt(contrast.likeliest_precision(contrast.residual))
     jacobian, intercept = jacobian * whiten[:, None], intercept * whiten
     pool = np.union1d(_pool(jacobian, intercept, also[:1].ravel(), unit_flows), also)
     information, score = jacobian[:, pool].T @ jacobian[:, pool], intercept @ jacobian[:, pool]

@@ -4,6 +4,7 @@ For emitter coefficients c, the log likelihood is a constant + score·c − ½ c
 """
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import special
@@ -11,17 +12,23 @@ from scipy import special
 from leakkit._types import Array
 from leakkit.localisation.bayes.contrast import Contrast
 
-# Priors, all our estimates. Most of the weight is on a pipe's middle, where the hydraulics are solved.
-_POSITIONS = np.array([-0.45, -0.22, 0.0, 0.22, 0.45])[:, None, None]  # from the middle, in lengths of the pipe
-_POSITION_LOG_PRIOR = np.log([0.05, 0.05, 0.8, 0.05, 0.05])[:, None, None]
+# Where a leak may be along its pipe. Each row mixes the middle with the ways to the start and to the end.
+_ALONG = np.linspace(-6 / 7, 6 / 7, 7)
+_POSITIONS = np.c_[np.ones(len(_ALONG)), (-_ALONG).clip(0), _ALONG.clip(0)]
+# Priors, all our estimates:
+_MIDDLE_SHARE, _MIDDLE_LENGTH = (
+    0.77,
+    200.0,
+)  # the weight on a pipe's middle alone is at most this, and this many m of it
 _SMALL_SHARE, _SMALL_FLOW = 0.004, 5e-4  # of all demand, and m³/s: the smallest leak is the lesser of the two
 _LARGE_FLOW = 0.02  # m³/s: the largest leak is this or all demand, whichever is more
 # The quadrature, which the tests hold to 0.01 of the log evidence:
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(14)
 _SPAN_STD, _SPAN_DECAY = 4.5, 12.0  # its reach in standard deviations, and in decay lengths from a bound
 _NEGLIGIBLE, _NEGLIGIBLE_LOG_WIDTH = 10.0, -5.0  # a term this far below the best log likelihood just gets this width
+_SIZE_ROUNDS = (4.0, 1.0, 1.0)  # factors on the last estimate of the size, in each round of that search
 _SWEEPS = 3  # of coordinate descent, as sizes at a bound move the others
-FLAT_INFORMATION = 0.25  # gives a flat likelihood a width of 2 in the log of a size, where Laplace's would be endless
+_FLAT_INFORMATION = 0.25  # gives a flat likelihood a width of 2 in the log of a size, where Laplace's would be endless
 
 
 @dataclass(frozen=True)
@@ -47,18 +54,46 @@ class Tangents:
     intercept: Array  # coordinates × sets
     jacobian: Array  # coordinates × sets × leaks
     unit_flows: Array  # sets × leaks: the outflow of a unit coefficient
+    errors: Array  # coordinates × sets × k, for unit coefficients: of one leak's signature, or of each one's position
+
+    def __getitem__(self, sets: Array | slice) -> "Tangents":
+        return Tangents(self.intercept[:, sets], self.jacobian[:, sets], self.unit_flows[sets], self.errors[:, sets])
 
 
-def one_leak(contrast: Contrast, tangents: Tangents, by_position: Array, prior: SizePrior) -> tuple[Array, Array]:
-    """Each pipe's log evidence and its mean coefficient. The terms are positions × shift scales × pipes."""
-    intercept, jacobian, weights = tangents.intercept, tangents.jacobian[..., 0], contrast.precision
-    # The effect at a position is jacobian + position × by_position. Its square is expanded, which saves memory.
-    squares = [weights @ one for one in (jacobian**2, 2 * jacobian * by_position, by_position**2)]
+@dataclass(frozen=True, eq=False)
+class Pipes:
+    """The pipes of single leaks."""
+
+    to_ends: Array  # see `Contrast.to_ends`
+    length: Array
+
+    @property
+    def position_log_prior(self) -> Array:
+        """Positions × pipes. A short pipe counts mostly by its middle, where the errors are fitted."""
+        middle = np.minimum(_MIDDLE_SHARE, _MIDDLE_LENGTH / self.length)
+        return np.log((1 - middle) / len(_ALONG) + middle * np.isclose(_ALONG, 0)[:, None])
+
+
+def one_size(
+    contrast: Contrast, tangents: Tangents, prior: SizePrior, pipes: Pipes | None = None
+) -> tuple[Array, Array]:
+    """The log evidence and the mean coefficient of each single cause. A leak may lie anywhere along its one of `pipes`.
+
+    The terms are positions × shift scales × causes.
+    """
+    positions, moves, log_prior = np.ones((1, 1)), [], np.zeros((1, 1, 1))
+    if pipes is not None:
+        positions, moves, log_prior = _POSITIONS, [pipes.to_ends], pipes.position_log_prior[:, None]
     unit = np.maximum(tangents.unit_flows[:, 0], 1e-12)
-    information = np.maximum(squares[0] + _POSITIONS * squares[1] + _POSITIONS**2 * squares[2], 1e-30 * unit**2)
-    score = weights @ (intercept * jacobian) + _POSITIONS * (weights @ (intercept * by_position))
-    constant = contrast.log_norm[:, None] - 0.5 * weights @ intercept**2 + _POSITION_LOG_PRIOR
     low, high = prior.low / unit, prior.high / unit
+    products = _products(
+        np.dstack([tangents.intercept, tangents.jacobian, *moves, tangents.errors]), contrast.precision
+    )
+    products, log_width = _less_signature_errors(products, 1 + positions.shape[1], low, high)
+    information = np.einsum("xi,xj,scij->xsc", positions, positions, products[..., 1:, 1:], optimize=True)
+    information = np.maximum(information, 1e-30 * unit**2)
+    score = np.einsum("xi,sci->xsc", positions, products[..., 0, 1:])
+    constant = contrast.log_norm[:, None] - 0.5 * products[..., 0, 0] - log_width + log_prior
     mean = np.clip(score / information, low, high)
     at_peak = constant + mean * (score - 0.5 * information * mean)
     log_evidence = at_peak + _NEGLIGIBLE_LOG_WIDTH
@@ -77,14 +112,46 @@ def one_leak(contrast: Contrast, tangents: Tangents, by_position: Array, prior: 
     return np.where(tangents.unit_flows[:, 0] > 0, total, -np.inf), coefficient[:, None]
 
 
+def _products(vectors: Array, weights: Array) -> Array:
+    """From coordinates × pipes × k to shift scales × pipes × k × k: the weighted scalar products."""
+    count, vectors = vectors.shape[-1], np.ascontiguousarray(np.moveaxis(vectors, -1, 0))
+    products = np.empty((len(weights), vectors.shape[-1], count, count))
+    for one, other in combinations_with_replacement(range(count), 2):
+        products[..., one, other] = products[..., other, one] = weights @ (vectors[one] * vectors[other])
+    return products
+
+
+def _less_signature_errors(products: Array, count: int, low: Array, high: Array) -> tuple[Array, Array]:
+    """The `products` of the first `count` vectors with the others integrated out, and what that costs in log evidence.
+
+    The first two are the intercept and the jacobian. The others are errors in proportion to the size, found in turn.
+    """
+    left, log_width = products[..., :count, :count], np.zeros(products.shape[:2])
+    # A signature that is too large at one sensor makes the first estimate too small.
+    for factor in _SIZE_ROUNDS if products.shape[-1] > count else ():
+        size = np.clip(left[..., 0, 1] / (left[..., 1, 1] + 1e-300), low, high)
+        left, log_width = _integrated_out(products, count, factor * size[..., None])
+    return left, log_width
+
+
+def _integrated_out(products: Array, count: int, std: Array) -> tuple[Array, Array]:
+    """The same, for errors with the given deviations (by the Woodbury identity)."""
+    cross = products[..., count:, :count] * std[..., None]
+    covariance = np.eye(cross.shape[-2]) + products[..., count:, count:] * std[..., None] * std[..., None, :]
+    left = products[..., :count, :count] - cross.mT @ np.linalg.solve(covariance, cross)
+    return left, 0.5 * np.linalg.slogdet(covariance)[1]
+
+
 def several_leaks(contrast: Contrast, tangents: Tangents, prior: SizePrior) -> tuple[Array, Array]:
     """Each set's log evidence and its most probable coefficients."""
-    logs, sizes, jacobian = [], [], tangents.jacobian.transpose(1, 2, 0)
-    for weights, log_norm in zip(contrast.precision, contrast.log_norm, strict=True):
-        weighted = jacobian * weights
-        score = (weighted @ tangents.intercept.T[..., None])[..., 0]
-        gain, size = laplace(weighted @ jacobian.mT, score, tangents.unit_flows, prior)
-        logs.append(log_norm - 0.5 * weights @ tangents.intercept**2 + gain)
+    count, logs, sizes = tangents.jacobian.shape[-1] + 1, [], []
+    vectors = np.dstack([tangents.intercept, tangents.jacobian, tangents.errors])
+    for products, log_norm in zip(_products(vectors, contrast.precision), contrast.log_norm, strict=True):
+        own = products[:, :count, :count]
+        size = laplace(own[:, 1:, 1:], own[:, 0, 1:], tangents.unit_flows, prior)[1]
+        own, log_width = _integrated_out(products, count, size)
+        gain, size = laplace(own[:, 1:, 1:], own[:, 0, 1:], tangents.unit_flows, prior)
+        logs.append(log_norm - 0.5 * own[:, 0, 0] - log_width + gain)
         sizes.append(size)
     total = special.logsumexp(logs, axis=0)
     return total, np.einsum("tc,tck->ck", np.exp(np.array(logs) - total), np.array(sizes))
@@ -100,5 +167,5 @@ def laplace(information: Array, score: Array, unit_flows: Array, prior: SizePrio
         gradient = score[:, leak] - np.einsum("ck,ck->c", information[:, leak], size)
         size[:, leak] = (size[:, leak] + gradient / diagonal[:, leak]).clip(low[:, leak], high[:, leak])
     gain = np.einsum("ck,ck->c", size, score - 0.5 * np.einsum("cjk,ck->cj", information, size))
-    in_logs = information * size[:, :, None] * size[:, None, :] / (2 * np.pi) + eye * FLAT_INFORMATION
+    in_logs = information * size[:, :, None] * size[:, None, :] / (2 * np.pi) + eye * _FLAT_INFORMATION
     return gain - 0.5 * np.linalg.slogdet(in_logs)[1] - count * prior.log_span, size

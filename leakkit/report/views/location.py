@@ -1,5 +1,6 @@
 """The page of `locate`."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from itertools import pairwise
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from leakkit._types import Array
 from leakkit.localisation.result import NEGLIGIBLE, Location
+from leakkit.localisation.rivals import CUSTOMER, NOTEWORTHY, OPENED, SHUT, rival_phrases
 from leakkit.report import style
 from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
 from leakkit.report.views import parts
@@ -25,7 +27,7 @@ def page(found: Location) -> Page:
         warnings=found.warnings,
         figures={"map": where, **_reading_charts(found)},
         extra={"area": replace(where, is_close=True), "candidates": _candidate_chart(found)},
-        tables=[_ranking(found, rows), *_other_tables(found)],
+        tables=[*_first_tables(found, rows), *_other_tables(found)],
         facts=_facts(found),
         assumptions=_assumptions(found),
         notes=found.notes,
@@ -35,7 +37,8 @@ def page(found: Location) -> Page:
 
 
 def _is_below(found: Location, probability: float) -> bool:
-    return found.leak_probability is not None and found.leak_probability < probability
+    """Without reference rows it never is, as the readings cannot rule out an old leak."""
+    return found.leak_probability is not None and found.leak_probability < probability and found.reference_rows > 0
 
 
 def _has_probability(found: Location) -> bool:
@@ -45,6 +48,7 @@ def _has_probability(found: Location) -> bool:
 def _map(found: Location) -> Map:
     net, table, area = found.net, found.candidates, found.search_area
     around, tips = [*parts.sensor_layers(net, found.sensors), parts.sources(net)], parts.sensor_tips(net, found.sensors)
+    around += _rival_layers(found)
     if _is_below(found, NEGLIGIBLE):
         return Map(net, "The network and its sensors", around, tips=tips)
     places = parts.link_places(net, table.index)
@@ -78,6 +82,40 @@ def _by_rank(places: Array, table: pd.DataFrame) -> tuple[str, list[Layer], list
     names = ["Best", *(f"{last + 1} to {most}" for last, most in pairwise(_RANK_CLASSES))]
     layers = parts.graded(places, -rank, [-most for most in _RANK_CLASSES], names, "line")
     return "Rank of each pipe", layers, [f"score {text}" for text in style.numbers(table["score"], ".4g")]
+
+
+def _first_tables(found: Location, rows: pd.DataFrame) -> list[Table]:
+    """The pipes and the rival explanations, the likelier first."""
+    if found.rivals is None or found.rivals.empty:
+        return [_ranking(found, rows)]
+    rivals, chances = found.rivals, found.rivals["probability"]
+    columns = {
+        "Explanation": [phrase[0].upper() + phrase[1:] for phrase in rival_phrases(rivals)],
+        "Probability": [style.chance(one) for one in chances],
+        "Or at": [", ".join(places) for places in rivals["other_places"]],
+    }
+    nothing = max(1 - (found.leak_probability or 0) - chances.sum(), 0)
+    caption = f"The probability that nothing has changed is {style.chance(nothing)}."
+    places = [_rival_place(found, cause, place) for cause, place in rivals["place"].items()]
+    table = Table("Explanations other than a leak", columns, places, caption, chances.iloc[0] < NOTEWORTHY)
+    return [table, _ranking(found, rows)][:: 1 if chances.iloc[0] > (found.leak_probability or 0) else -1]
+
+
+def _rival_place(found: Location, cause: Hashable, place: str) -> int:
+    """Its number on the map."""
+    if cause == CUSTOMER:
+        return int(found.net.node_ids.get_loc(place))
+    if cause in (SHUT, OPENED):
+        return int(parts.link_places(found.net, [place])[0])
+    return int(parts.sensor_places(found.net, [place])[0])
+
+
+def _rival_layers(found: Location) -> list[Layer]:
+    if found.rivals is None or found.rivals.empty or found.rivals["probability"].iloc[0] < NOTEWORTHY:
+        return []
+    cause, best = found.rivals.index[0], found.rivals.iloc[0]
+    places = np.array([_rival_place(found, cause, one) for one in (best["place"], *best["other_places"])])
+    return [Layer(f"Possible {cause}", places, "cross", style.INK, 14)]
 
 
 def _ranking(found: Location, rows: pd.DataFrame) -> Table:
@@ -171,7 +209,8 @@ def _facts(found: Location) -> dict[str, str]:
 def _assumptions(found: Location) -> list[str]:
     pipes, ranked = len(found.net.pipe_ids), len(found.candidates)
     texts = [f"The leak runs throughout the suspect period{', and in no reference row' * bool(found.reference_rows)}."]
-    texts.append("A leak is modelled at the middle of its pipe. The real one can be anywhere along it.")
+    if found.method != "bayes" or found.combinations is not None:
+        texts.append("A leak is modelled at the middle of its pipe. The real one can be anywhere along it.")
     if found.combinations is None and found.counts is None:
         texts.append("There is at most one new leak. Two at once can look like one between them.")
     if ranked < pipes:
