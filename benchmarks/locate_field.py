@@ -1,76 +1,111 @@
-"""`leakkit locate` on measured days of the Stoke Lane zone in Bristol: each day against the day before.
+"""`locate` on measured days, each against an earlier one: untouched, and with a simulated leak added to the later day.
 
-    git clone https://github.com/bradleywjenks/bayesian-wq-calibration CLONE
-    python benchmarks/locate_field.py CLONE [--folder DIR] [--pairs N]
+    python benchmarks/locate_field.py FOLDER [--only NAME...] [--pairs 30] [--reference-days 1]
 
-No leak is added, and the days have no labels, so one that is called a leak may hold a real event. The source states
-no licence: the prepared files go to a temporary folder, or to DIR, which must lie outside this checkout.
+FOLDER is what field_data.py wrote. The days have no labels, so one that is called a leak may hold a real event. The
+leaks lose 1 and 2 L/s in turn, at a random point of all pipe length. Their effects are kept in FOLDER.
 """
 
 import argparse
-import json
-import subprocess
-import sys
-import tempfile
+import time
 import warnings
 from collections.abc import Iterator
-from itertools import islice, pairwise
+from functools import cache
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
-import field_data
+import numpy as np
 import pandas as pd
+from added_leaks import FittedModel
 
 import leakkit
 
-
-def day_pairs(folder: Path) -> Iterator[tuple[pd.DataFrame, pd.Timestamp]]:
-    """Two days in a row with readings in most hours, and the start of the second."""
-    for path in sorted(folder.glob("stoke_lane_*.csv")):
-        week = pd.read_csv(path, index_col="time", parse_dates=True).dropna(how="all")
-        for (first, before), (second, after) in pairwise(week.groupby(week.index.normalize())):
-            if second - first == pd.Timedelta(days=1) and min(len(before), len(after)) > 12:
-                yield pd.concat([before, after]), second
+SETS = ("stoke_lane", "exning", "stkl", "bristol")
+DAY = pd.Timedelta(days=1)
 
 
-def located(network: Path, rows: pd.DataFrame, since: pd.Timestamp) -> dict[str, Any]:
-    with tempfile.TemporaryDirectory() as scratch:
-        rows.to_csv(path := Path(scratch, "days.csv"))
-        command = [sys.executable, "-m", "leakkit", "locate", network, path, "--since", since.isoformat(), "--json"]
-        done = subprocess.run(command, capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(f"leakkit locate failed on {since:%Y-%m-%d}:\n{done.stderr}")
-    found = json.loads(done.stdout)
+@cache
+def hourly(path: Path) -> pd.DataFrame:
+    return pd.read_csv(path, index_col="time", parse_dates=True).resample("h").mean().dropna(how="all")
+
+
+@cache
+def fitted(network: Path, path: Path) -> FittedModel:
+    model = FittedModel(network, hourly(path))
+    print(f"{path.name}: the model that gives the leaks' effects leaves {model.unexplained:.2f} m unexplained.")
+    return model
+
+
+def day_pairs(folder: Path, name: str, days: int) -> Iterator[tuple[Path, pd.Timestamp, pd.Timestamp]]:
+    """A file, its first reference day and its suspect day. Neighbouring days come first, then those further apart."""
+    paths = sorted([*folder.glob(f"{name}.csv"), *folder.glob(f"{name}_20*.csv")])
+    for gap in range(days, 8):
+        for path in paths:
+            hours = hourly(path).index.normalize().value_counts().sort_index()
+            whole = hours.index[hours > 12]
+            yield from ((path, day - gap * DAY, day) for day in whole if day - gap * DAY in whole)
+
+
+def leak_effect(network: Path, path: Path, day: pd.Timestamp, number: int) -> tuple[str, pd.DataFrame]:
+    """The pipe of the leak with this number, and its effect on the rows of `day`."""
+    kept = path.parent / "effects" / f"{path.stem}_{day:%m%d}_{number}.csv"
+    if not kept.exists():
+        model, random = fitted(network, path), np.random.default_rng(number)
+        pipes = model.can_leak()
+        lengths = model.net.model.links.length[pipes]
+        pipe, times = random.choice(pipes, p=lengths / lengths.sum()), hourly(path).loc[f"{day:%F}"].index
+        kept.parent.mkdir(exist_ok=True)
+        model.effect(times, pipe, random.uniform(), 1 + number % 2).assign(pipe=model.net.link_ids[pipe]).to_csv(kept)
+    effect = pd.read_csv(kept, index_col="time", parse_dates=True)
+    return effect.pop("pipe").iloc[0], effect
+
+
+def trial(net: leakkit.Network, rows: pd.DataFrame, since: pd.Timestamp, pipe: str | None, prior: str | None) -> dict:
+    start = time.perf_counter()
+    found = leakkit.locate(net, leakkit.read_scada(rows.round(3).reset_index(), net), since=since, prior=prior)
     return {
-        "day": f"{since:%a %Y-%m-%d}",
-        "leak_probability": found["leak_probability"],
-        "flow_lps": found["candidates"][0]["flow_lps"],
-        "area_m": found["search_area"]["length_m"],
-        "misfit": found["misfit"],
-        "warnings": len(found["warnings"]),
+        "day": f"{since:%a %F}",
+        "has_leak": pipe is not None,
+        "probability": found.leak_probability,
+        "flow_lps": 1e3 * found.candidates["flow"].iloc[0],
+        "in_area": pipe in found.search_area.pipes,
+        "area_m": found.search_area.length,
+        "misfit": found.misfit,
+        "seconds": time.perf_counter() - start,
     }
+
+
+def trials(folder: Path, name: str, pairs: int, days: int, prior: str | None) -> Iterator[dict]:
+    network = folder / f"{name}.inp"
+    net = leakkit.load(network)
+    for number, (path, first, day) in enumerate(islice(day_pairs(folder, name, days), pairs)):
+        rows = hourly(path)
+        before, after = rows.loc[f"{first:%F}" : f"{first + (days - 1) * DAY:%F}"], rows.loc[f"{day:%F}"]
+        pipe, effect = leak_effect(network, path, day, number)
+        yield trial(net, pd.concat([before, after]), day, None, prior)
+        yield trial(net, pd.concat([before, after + effect]), day, pipe, prior)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("clone", type=Path, help="of the public repository, bare or not")
-    parser.add_argument("--folder", type=Path, help="keeps the prepared files")
-    parser.add_argument("--pairs", type=int, help="only the first of them")
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--only", nargs="+", default=SETS, choices=SETS)
+    parser.add_argument("--pairs", type=int, default=30, help="of each network, at most")
+    parser.add_argument("--reference-days", type=int, default=1)
+    parser.add_argument("--prior", help="as that of locate")
+    parser.add_argument("--each", action="store_true", help="print every trial")
     given = parser.parse_args()
-    if given.folder and given.folder.resolve().is_relative_to(Path(__file__).resolve().parents[1]):
-        parser.error("--folder must lie outside the checkout, as its files may not be committed.")
-    with tempfile.TemporaryDirectory() as temporary, warnings.catch_warnings(action="ignore"):
-        folder = given.folder or Path(temporary)
-        folder.mkdir(parents=True, exist_ok=True)
-        field_data.bristol(given.clone, folder, field_data.WEEKS)
-        pairs = islice(day_pairs(folder), given.pairs)
-        table = pd.DataFrame([located(folder / "stoke_lane.inp", *pair) for pair in pairs])
-        net = leakkit.load(folder / "stoke_lane.inp")
-    nearby = (net.distances(net.pipe_ids) <= 280).sum(axis=1).median()
-    print(table.round(2).to_string(index=False))
-    print(f"Called a leak (probability over 0.5): {(table['leak_probability'] > 0.5).sum()} of {len(table)}")
-    print(f"With a warning: {(table['warnings'] > 0).sum()} of {len(table)}")
-    print(f"Pipes within 280 m of a pipe, across isolation valves (median): {nearby:g}")
+    warnings.simplefilter("ignore")
+    for name in given.only:
+        table = pd.DataFrame(trials(given.folder, name, given.pairs, given.reference_days, given.prior))
+        calm, leaking = table[~table["has_leak"]], table[table["has_leak"]]
+        if given.each:
+            print(table.round(2).to_string(index=False))
+        print(f"{name}: {len(calm)} pairs of days, {table['seconds'].median():.0f} s each")
+        print(f"  Untouched, called a leak: {(calm['probability'] > 0.5).sum()} (target: at most 10%)")
+        print(f"  Added leak, seen:         {(leaking['probability'] > 0.5).sum()} (at least 75%)")
+        print(f"  In the 90% area:          {leaking['in_area'].sum()} (at least 80%)")
+        print(f"  Median area:              {leaking['area_m'].median():,.0f} m (at most 2,500)", flush=True)
 
 
 if __name__ == "__main__":
