@@ -70,7 +70,7 @@ def save(found: "Location", out: Path, crs: str | None = None) -> None:
 
 
 def show(found: "Location", files: list[Path]) -> None:
-    from leakkit.localisation.result import NEGLIGIBLE
+    from leakkit.localisation.result import NEGLIGIBLE, percent
     from leakkit.localisation.rivals import rival_phrases
 
     _output.say(found.answer)
@@ -82,7 +82,7 @@ def show(found: "Location", files: list[Path]) -> None:
     if found.rivals is not None and len(likely := found.rivals[found.rivals["probability"] >= _MIN_RIVAL]):
         _output.say("", "Other explanations:")
         for chance, phrase in zip(likely["probability"], rival_phrases(likely), strict=True):
-            _output.say(f"  {chance:4.0%}  {phrase}")
+            _output.say(f"  {percent(chance):>8}  {phrase}")
     if found.explained is not None and found.misfit is not None and (found.leak_probability or 0) >= 0.5:
         _output.say(
             "", f"It explains {found.explained:.1%} of the change and leaves {found.misfit:.1f} times the noise."

@@ -181,8 +181,11 @@ class Fit:
         return np.maximum((effect * np.linalg.solve(covariance, effect[..., None])[..., 0]).sum(axis=1), 1e-300) ** -0.5
 
     def shifts_and_noise(self) -> Array:
-        """Rows × gauges: what the fit puts down to shifts, to sensor noise and to junction noise."""
-        shifts = self._effect([one for one in self._sources if one.is_shift], self.linear.sensitivities)
+        """Rows × gauges: what the fit puts down to shifts, to drift, to sensor noise and to junction noise."""
+        changing = [
+            one for one in self._sources if one.is_shift or (one.correlation is not None and not one.is_applied)
+        ]
+        shifts = self._effect(changing, self.linear.sensitivities)
         return self.unexplained + shifts[self.state] - self._row_effect(self.linear.sensitivities)
 
     def shares(self, leaks: Sequence[Emitter]) -> Array:

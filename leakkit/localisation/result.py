@@ -91,31 +91,31 @@ class Location(Shown):
         chance, area = self.leak_probability, self.search_area
         caution = " But see the warnings." if self.warnings else ""
         if self._is_unlikely:
-            return f"No new leak shows in these readings (probability {_percent(chance or 0)}).{self._rival()}{caution}"
+            return f"No new leak shows in these readings (probability {percent(chance or 0)}).{self._rival()}{caution}"
         if self.combinations is None:
             pipes, flows, share = [self.best], [self.candidates["flow"].iloc[0]], self.candidates["probability"].iloc[0]
         else:
             pipes, flows, share = self.combinations.iloc[0][["pipes", "flows", "probability"]]
-        facts = [f"probability {_percent(share)}"] if np.isfinite(share) else []
+        facts = [f"probability {percent(share)}"] if np.isfinite(share) else []
         if np.isfinite(flows).all():
             facts.append(f"about {' and '.join(f'{1e3 * flow:.1f}' for flow in flows)} L/s")
         where = f"pipe is {pipes[0]}" if len(pipes) == 1 else f"pipes are {' and '.join(pipes)}"
         text = f"The likeliest {where}" + (f" ({', '.join(facts)})." if facts else ".")
         if chance is not None and chance < 0.5:
-            text = f"No single leak stands out (probability {_percent(chance)}). If there is one, t{text[1:]}"
+            text = f"No single leak stands out (probability {percent(chance)}). If there is one, t{text[1:]}"
         elif chance is not None:
-            text = f"The probability of a leak is {_percent(chance)}. {text}"
+            text = f"The probability of a leak is {percent(chance)}. {text}"
         if area is not None:
             size = f"{len(area.pipes):,} pipe{'s' * (len(area.pipes) != 1)}, {area.length:,.0f} m"
-            text += f" Search {size}" + ("." if area.level is None else f", for a chance of {_percent(area.level)}.")
+            text += f" Search {size}" + ("." if area.level is None else f", for a chance of {percent(area.level)}.")
             if not self.reference_rows:
-                text += f" That is {_percent(area.length / self.net.links['length'].sum())} of the network."
+                text += f" That is {percent(area.length / self.net.links['length'].sum())} of the network."
         return text + self._rival() + caution
 
     def _rival(self) -> str:
         if self.rivals is None or self.rivals.empty or (chance := self.rivals["probability"].iloc[0]) < NOTEWORTHY:
             return ""
-        return f" With probability {_percent(chance)}, the cause is {rival_phrases(self.rivals)[0]}."
+        return f" With probability {percent(chance)}, the cause is {rival_phrases(self.rivals)[0]}."
 
     def candidate_rows(self) -> pd.DataFrame:
         """The candidates as candidates.csv holds them, with flows in L/s, lengths in m and `in_search_area`."""
@@ -148,7 +148,7 @@ class Location(Shown):
         return f"<Location by {self.method}: {'; '.join(parts)}{'; see .warnings' if self.warnings else ''}>"
 
 
-def _percent(probability: float) -> str:
+def percent(probability: float) -> str:
     """Never 0% or 100%, which no readings can prove."""
     return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
 

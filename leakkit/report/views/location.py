@@ -182,7 +182,7 @@ def _reading_charts(found: Location) -> dict[str, Figure]:
         if not shown[["measured", "modelled"]].any(axis=None):  # a meter that the model was made to follow
             continue
         names = [parts.element_of(label) for label in shown.index]
-        both = {"Measured": shown["measured"], "Modelled, with the best answer": shown["modelled"]}
+        both = {"Measured": shown["measured"], "Modelled, with the best leak": shown["modelled"]}
         series = parts.bars_and_dots(both, unit)
         caption = f"The mean change from the {'reference rows' if found.reference_rows else 'model'}"
         caption += parts.largest(len(shown), len(table))
