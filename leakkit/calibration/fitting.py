@@ -211,19 +211,12 @@ class CalibrationFit(Fit):
         super()._fit_rows(unexplained, seen, rows, degrees_used)
         self.weight[self.conditions.is_test] = 1  # they fit worst at first because they tell most
 
-    def _solve_states(
-        self, states: Points, demand: Array, resistance: Array
-    ) -> tuple[Prediction, Jacobian, dict[str, Array]]:
-        shares = self.mean @ self.shares(self.leaks)
-        leaks = self.as_leaks(self.leaks, shares)
-        solved = self.predict(states, demand=demand, resistance=resistance, leaks=leaks, jacobian=True)
-        jacobian = solved.jacobian
-        assert jacobian is not None
+    def _sensitivities(self, jacobian: Jacobian, shares: Array) -> dict[str, Array]:
         friction, derivative = self.friction()
         self._origin = {one.name: self.slow[one.name] for one in self._sources if one.is_applied}, friction
         limited = replace(jacobian, resistance=jacobian.resistance * derivative)
-        sensitivities = self.model.sensitivities(limited, self.leaks, shares, self.exponent)
-        return solved, jacobian, sensitivities | {"throttle": jacobian.resistance[:, :, list(self.assumed.throttles)]}
+        throttles = jacobian.resistance[:, :, list(self.assumed.throttles)]
+        return super()._sensitivities(limited, shares) | {"throttle": throttles}
 
     def _resize_leaks(self) -> None:
         """End a step. Throttles are resized as leaks are: readings follow a resistance better than its logarithm."""

@@ -75,7 +75,7 @@ def loss_coefficient(
     net = conditions.net
     ends = [Sensor("head", net.node_ids[node], int(node)) for node in (links.start[link], links.end[link])]
     sensors = [Sensor("flow", net.link_ids[link], link), *ends]
-    gauges = tuple(Gauge(one.kind, one.label, ((one, 1.0),), np.zeros(0), 1.0) for one in sensors)
+    gauges = tuple(Gauge.at(one) for one in sensors)
     solved = ValvePredictor(replace(conditions, gauges=gauges))(states, demand=demand, resistance=resistance)
     flow, start, end = np.nan_to_num(solved.readings).T
     velocity_head = minor_loss_factor(net.model) * flow**2 / links.diameter[link] ** 4

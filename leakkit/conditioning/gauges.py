@@ -35,6 +35,11 @@ class Gauge:
     link: int = -1
     one_sided: tuple[Array, ...] = ()  # a tank's inflow from the change of level after, and before, each row
 
+    @classmethod
+    def at(cls, sensor: Sensor, rows: int = 0) -> "Gauge":
+        """What `sensor` would read, for a prediction that is compared with no readings."""
+        return cls(sensor.kind, sensor.label, ((sensor, 1.0),), np.zeros(rows), 1.0)
+
 
 def gauges(readings: Readings, run: Boundaries) -> list[Gauge]:
     net, imposed = readings.net, {one.index: one for one in run.inputs if one.kind == "flow"}

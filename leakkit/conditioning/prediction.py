@@ -99,7 +99,7 @@ class Predictor:
             (Regime({}, {}),),
             tuple(Input("head", node, None, one, none > 0, 0.0) for node, one in enumerate(head.T, net.n_junctions)),
             np.zeros(head.shape, dtype=bool),
-            tuple(Gauge(sensor.kind, sensor.label, ((sensor, 1.0),), none, 1.0) for sensor in sensors),
+            tuple(Gauge.at(sensor, 1) for sensor in sensors),
             np.zeros((1, len(sensors))),
             np.array(metered, dtype=int),
             {},

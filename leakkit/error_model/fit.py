@@ -109,7 +109,8 @@ class Fit:
                 # So far from the solution, the estimates of pipes and demands are mostly errors of linearisation.
                 self._demand_covariance = np.zeros(0)
                 for source in self._sources:
-                    self.slow[source.name] *= source.cause not in ("resistance", "outflow") or not source.is_applied
+                    if source.is_applied and source.cause in ("resistance", "outflow"):
+                        self.slow[source.name] *= 0
             elif moved < _INPUTS_SETTLED:
                 break
         if learn:
@@ -331,7 +332,10 @@ class Fit:
         solved = self.predict(states, demand=demand, resistance=resistance, leaks=leaks, jacobian=True)
         assert solved.jacobian is not None
         self.model.follow(states, demand, resistance, leaks)
-        return solved, solved.jacobian, self.model.sensitivities(solved.jacobian, self.leaks, shares, self.exponent)
+        return solved, solved.jacobian, self._sensitivities(solved.jacobian, shares)
+
+    def _sensitivities(self, jacobian: Jacobian, shares: Array) -> dict[str, Array]:
+        return self.model.sensitivities(jacobian, self.leaks, shares, self.exponent)
 
     def _adjusted(
         self, points: Points, inputs: Array, classes: Array, state: Array | slice = slice(None)

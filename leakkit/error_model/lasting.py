@@ -138,6 +138,5 @@ class LastingErrors(ErrorModel):
 
 def _flow_meters(conditions: Conditions, links: list[int]) -> Predictor:
     """A predictor whose gauges are the flows of `links`."""
-    meters = [Sensor("flow", conditions.net.link_ids[link], link) for link in links]
-    gauges = tuple(Gauge("flow", one.label, ((one, 1.0),), np.zeros(0), 1.0) for one in meters)
+    gauges = tuple(Gauge.at(Sensor("flow", conditions.net.link_ids[link], link)) for link in links)
     return Predictor(replace(conditions, gauges=gauges))

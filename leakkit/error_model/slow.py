@@ -84,9 +84,8 @@ class SlowErrors:
         self.names = list(self._scale_std)
         family = np.array([next((one.family for one in sources if one.scale == name), "") for name in self.names])
         related = (family[:, None] == family) & (family != "")
-        self._family_mean = related / (
-            related.sum(axis=1, keepdims=True) + _FAMILY_SHRINKAGE
-        )  # gives each scale's prior mean
+        # Times the scales, this gives each one's prior mean.
+        self._family_mean = related / (related.sum(axis=1, keepdims=True) + _FAMILY_SHRINKAGE)
         self._seen, self._parts = groups.seen, np.zeros((len(self.names), groups.seen.size, groups.seen.size))
         self._parts[0] = np.diag(groups.seen)
         for source in sources:

@@ -41,10 +41,12 @@ class Contrast:
 
     def __init__(self, fit: Fit, replaced: Sequence[int], scales: Mapping[str, float] | None = None) -> None:
         self._scales = fit.slow_scales if scales is None else scales
-        # The errors of the pipes, in expected ones. Without lasting errors they stand in for those, and say little.
-        self.roughness = max(float(np.exp(self._scales.get("resistance", 0.0) / 2)), 1.0) if fit.lasting else 1.0
-        self.fit, self.linear = fit, _impartial(fit, replaced, 1 - 1 / self.roughness)
-        self._step_error = min(_STEP_SHARE * RESISTANCE * (self.roughness - 1), _MAX_STEP_ERROR)
+        # The learnt error of a pipe's resistance, as a multiple of the expected one. A fit without lasting errors puts
+        # those down to the pipes, so there it is taken as 1.
+        learnt = float(np.exp(self._scales.get("resistance", 0.0) / 2))
+        self.pipe_error_ratio = max(learnt, 1.0) if fit.lasting else 1.0
+        self.fit, self.linear = fit, _impartial(fit, replaced, 1 - 1 / self.pipe_error_ratio)
+        self._step_error = min(_STEP_SHARE * RESISTANCE * (self.pipe_error_ratio - 1), _MAX_STEP_ERROR)
         linear, slow = self.linear, self.linear.slow
         self.states = np.flatnonzero(fit.model.suspect)
         self._sizes = {f"{name} {at}" for at in replaced for name in ("leak", "position")}
@@ -95,6 +97,8 @@ class Contrast:
 
     def jacobian_errors(self, links: Array) -> Array:
         """The `signature_errors` of `jacobian`."""
+        if not self._step_error:
+            return np.zeros((len(self.residual), len(links), 0))
         parts = np.array_split(links, len(links) * STEPS * self.null_change.size // _VALUES_AT_ONCE + 1)
         signatures = (emitter_jacobian(self.linear.jacobian, one, self.fit.exponent, self.states) for one in parts)
         return np.concatenate([self.signature_errors(one) for one in signatures], axis=1)

@@ -23,7 +23,7 @@ _NO_REFIT, _NO_MORE_REFITS, _DROPPED = 9.0, 27.0, 72.0
 _DIFFERENCE_STEP = 0.05  # of a coefficient, for its derivative
 _LINEAR_RANGE, _MAX_SIZE_STEP = 0.15, 3.0  # the change of size that a tangent is trusted with, and the largest factor
 # A share of the probability follows the evidence to a low power, in case the error model is wrong. That is the likelier
-# the rougher the network has proved, so the share rises from the first of these to the second.
+# the worse the pipes prove to be known, so the share rises from the first of these to the second.
 _TEMPERED_SHARES, _TEMPERING = (0.005, 0.08), 0.25
 
 
@@ -120,7 +120,7 @@ def posterior(
     residual = contrast.less_errors(residual, leeway * coefficients[best])
     total, flows = float(np.logaddexp(special.logsumexp(weight), log_dropped)), coefficients * tangents.unit_flows
     ranked = candidates[sets[order]], coefficients[order], flows[order], weight[order], log_prior[order]
-    return Posterior(*ranked, total, residual, float(np.interp(contrast.roughness, (1, 2), _TEMPERED_SHARES)))
+    return Posterior(*ranked, total, residual, float(np.interp(contrast.pipe_error_ratio, (1, 2), _TEMPERED_SHARES)))
 
 
 def _move_tangents(contrast: Contrast, tangents: Tangents, at: Array, links: Array, coefficients: Array) -> None:
