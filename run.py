@@ -78,7 +78,10 @@ def main() -> int:
     else:
         return subprocess.run([environment(".venv"), "-m", "leakkit", *sys.argv[1:]]).returncode
     one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")  # the tests run side by side
-    return subprocess.run([python, *PYTEST, *sys.argv[2:]], cwd=ROOT, env=os.environ | one_thread).returncode
+    # The GNU C library otherwise hands each large array back to the system, which takes a quarter of a fit's time.
+    keep_memory = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**30)}
+    env = os.environ | one_thread | keep_memory
+    return subprocess.run([python, *PYTEST, *sys.argv[2:]], cwd=ROOT, env=env).returncode
 
 
 if __name__ == "__main__":

@@ -17,8 +17,8 @@ from leakkit.calibration.fitting import CalibrationFit
 from leakkit.calibration.hydrants import WithHydrants
 from leakkit.calibration.throttles import open_valves, throttle_limits
 from leakkit.epanet.model import CLOSED, OPEN
+from leakkit.error_model.covariance import cholesky
 from leakkit.error_model.signatures import emitter_jacobian, transfer_jacobian
-from leakkit.error_model.slow import cholesky
 from leakkit.error_model.sources import Emitter
 from leakkit.network import Network, graph
 

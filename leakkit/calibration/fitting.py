@@ -17,9 +17,10 @@ from leakkit.calibration.throttles import ValvePredictor, throttle_limits
 from leakkit.conditioning.conditions import Conditions, Points, averager
 from leakkit.conditioning.grouping import group, standardised
 from leakkit.conditioning.prediction import Jacobian, Leaks, Prediction, Predictor
+from leakkit.error_model.covariance import cholesky
 from leakkit.error_model.fast import Rows
 from leakkit.error_model.fit import Fit
-from leakkit.error_model.slow import NOISE, SlowErrors, cholesky
+from leakkit.error_model.slow import NOISE, SlowErrors
 from leakkit.error_model.sources import Emitter
 
 _IMPOSSIBLE = -1e30  # the log evidence of a trial with no solution

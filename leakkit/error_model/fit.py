@@ -118,7 +118,7 @@ class Fit:
             self.step(_FIRST_ROUNDS)
             if self.suspect.any() and not self.suspect.all():
                 # From here on the shifts are small, and a wrong leak must not be made to fit by absurd pipes.
-                capped = ("resistance", "base demand")
+                capped = [one.scale for one in self._sources if one.cause == "resistance" or one.name == "base demand"]
                 self._ceiling = {name: max(self.slow_scales[name], 0) + _CEILING_MARGIN for name in capped}
 
     def approach(self) -> None:

@@ -15,7 +15,7 @@ from leakkit.conditioning.gauges import Gauge
 from leakkit.conditioning.prediction import Jacobian, Leaks, Predictor
 from leakkit.error_model.correlation import Correlations
 from leakkit.error_model.districts import district_weights, link_weights
-from leakkit.error_model.scales import FIXED, NARROW, POSITION_STD, USUAL
+from leakkit.error_model.scales import FIXED, NARROW, POSITION_STD
 from leakkit.error_model.signatures import transfer_jacobian
 from leakkit.error_model.slow import Source
 from leakkit.error_model.sources import Emitter, ErrorModel
@@ -33,6 +33,7 @@ _STEADY_SHAPE = 0.3  # of the mean demand: a pattern that is near 0 at night can
 _LEAKAGE = 0.15  # old leaks, spread along the pipes
 _DISTRICT_RESISTANCE = 0.4  # of its logarithm, in a district and again in the whole network
 _DISTRICTS = 16
+_PIPES_SCALE_STD = 0.67  # about their family's mean; with that mean's own deviation it makes the usual 1.5
 _PASSING_USE = 2.5  # such as a hose or a tank that fills for some hours, as a multiple of the steady use
 _STEADY_USE = 2e-6  # m³/s; see `_steady_use`
 
@@ -79,7 +80,10 @@ class LastingErrors(ErrorModel):
         # The demand that wanders for days takes the place of a step in it.
         shared = [source for source in super().slow(fast_scales, leaks) if source.name != "class shift"]
         shared = [replace(one, std=_DRIFT_SHIFT * one.std) if one.scale == "drift" else one for one in shared]
-        return [*shared, *self._of_instruments(), *self._of_demand(), *self._alike(), *positions]
+        sources = [*shared, *self._of_instruments(), *self._of_demand(), *self._alike(), *positions]
+        # A few sensors cannot tell wrong pipes from wrong districts, and a model with the one has the other too.
+        tied = partial(replace, family="pipes", scale_std=_PIPES_SCALE_STD)
+        return [tied(one) if one.cause == "resistance" else one for one in sources]
 
     def _of_instruments(self) -> list[Source]:
         over, offset = self._over, self.instruments.offset[None]
@@ -128,9 +132,7 @@ class LastingErrors(ErrorModel):
         applied, along = partial(Source, is_applied=True), self.customers.pipe_share[None] * self.customers.total
         everywhere = np.c_[self._districts, np.ones(len(self._districts))]
         return [
-            applied(
-                "district resistance", "resistance", _DISTRICT_RESISTANCE * is_pipe, USUAL, basis=self._pipe_districts
-            ),
+            applied("district resistance", "resistance", _DISTRICT_RESISTANCE * is_pipe, basis=self._pipe_districts),
             applied("district demand", "outflow", _DISTRICT_DEMAND * demand, NARROW, basis=self._districts),
             applied("leakage", "outflow", _LEAKAGE * along, NARROW, basis=everywhere),
         ]

@@ -1,5 +1,6 @@
 """Slow errors: those that many rows share, such as pipe resistance and sensor offsets. See docs/error-model.md."""
 
+import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from leakkit._types import Array
+from leakkit.error_model.covariance import CovarianceSum, Term, cholesky, inverse
 from leakkit.error_model.scales import MAX_SCALE, USUAL, mackay_step
 
 Scales = Mapping[str, float]  # by name; one that is missing is 0
@@ -74,10 +76,6 @@ class SlowErrors:
 
     def __init__(self, groups: Groups, sensitivities: Mapping[str, Array], sources: Sequence[Source]) -> None:
         self.sources = sources
-        weighted = {cause: groups.weights @ sensitivities[cause] for cause in {one.cause for one in sources}}
-        self.designs = {one.name: groups.design(weighted[one.cause], one.std) for one in sources}
-        self.designs |= {one.name: self.designs[one.name] @ one.basis for one in sources if one.basis is not None}
-        self._group, gauges = groups.group, groups.weights.shape[-1]
         self.shifts = {one.scale for one in sources if one.is_shift}
         self._scale_std = {NOISE: _NOISE_SCALE_STD} | {one.scale: one.scale_std for one in sources}
         self._min_scale = {NOISE: _MIN_NOISE_SCALE} | {one.scale: one.min_scale for one in sources}
@@ -86,24 +84,24 @@ class SlowErrors:
         related = (family[:, None] == family) & (family != "")
         # Times the scales, this gives each one's prior mean.
         self._family_mean = related / (related.sum(axis=1, keepdims=True) + _FAMILY_SHRINKAGE)
-        self._seen, self._parts = groups.seen, np.zeros((len(self.names), groups.seen.size, groups.seen.size))
-        self._parts[0] = np.diag(groups.seen)
-        for source in sources:
-            design = self.designs[source.name]
-            first = int(design.any(axis=1).argmax()) // gauges  # a shift is 0 in the reference groups, which come first
-            design = design[first * gauges :, design.any(axis=0)]
-            part = design @ design.T
-            if source.correlation is not None:
-                by_group = part.reshape(-1, gauges, len(part) // gauges, gauges)
-                by_group *= source.correlation[first:, None, first:, None]
-            self._parts[self.names.index(source.scale), first * gauges :, first * gauges :] += part
+        self._groups, self._seen = groups, groups.seen
+        self.designs: dict[str, Array] = {}
+        self._terms: dict[str, Term] = {}
+        self._set_terms(sensitivities)
+
+    def with_sensitivities(self, sensitivities: Mapping[str, Array]) -> "SlowErrors":
+        """A copy with other sensitivities to some kinds of cause."""
+        other = copy.copy(self)
+        other.designs, other._terms = dict(self.designs), dict(self._terms)
+        other._set_terms(sensitivities)
+        return other
 
     def covariance(self, scales: Scales, without: Collection[str] = ()) -> Array:
         """Equation 5, less the terms of the scales named in `without`."""
-        factors = [np.exp(scales.get(name, 0.0)) * (name not in without) for name in self.names]
-        covariance = np.tensordot(factors, self._parts, 1)
+        factors = np.exp(self._values(scales)) * [name not in without for name in self.names]
+        covariance = self._sum.total(factors)
         if NOISE not in without:
-            covariance[np.diag_indices_from(covariance)] += ~self._seen
+            covariance[np.diag_indices_from(covariance)] += np.where(self._seen, factors[0], 1)
         return covariance
 
     def log_evidence(self, scales: Scales, means: Array, without: Collection[str] = ()) -> float:
@@ -125,13 +123,14 @@ class SlowErrors:
     ) -> dict[str, float]:
         """The scales after `rounds` updates by equation 7. Those in `held` stay as they are."""
         values, std = self._values(scales), np.array([*self._scale_std.values()])
-        parts, free = self._parts.reshape(len(values), -1), (std > 0) & ~np.isin(self.names, list(held))
+        free = (std > 0) & ~np.isin(self.names, list(held))
         highest = [(ceiling or {}).get(name, MAX_SCALE) for name in self.names]
         for _ in range(rounds):
-            precision = _inverse(self.covariance(dict(zip(self.names, values, strict=True)), without))
+            precision = inverse(self.covariance(dict(zip(self.names, values, strict=True)), without))
             score = precision @ means
-            sums = np.array([np.outer(score, score).ravel(), precision.ravel()]) @ parts.T * np.exp(values)
-            observed, expected = sums.clip(0) * free
+            sums = np.array([self._sum.quadratic_forms(score, free), self._sum.traces(precision, free)])
+            sums[:, 0] = score**2 @ self._seen, precision.diagonal() @ self._seen
+            observed, expected = sums.clip(0) * np.exp(values) * free
             # One scale says little of itself, so each family first moves as a whole, and its members then differ.
             mean, related = self._family_mean @ values, self._family_mean > 0
             wide = np.where(free, std, 1) / np.sqrt(_FAMILY_SHRINKAGE)
@@ -144,10 +143,19 @@ class SlowErrors:
 
     def estimates(self, scales: Scales, means: Array) -> tuple[dict[str, Array], float]:
         """Each source's most probable errors (equation 8), and the degrees of freedom that they all take up."""
-        precision = _inverse(self.covariance(scales))
+        precision = inverse(self.covariance(scales))
         score = precision @ means
         errors = {one.name: np.exp(scales.get(one.scale, 0)) * self._projected(one, score) for one in self.sources}
         return errors, float((1 - np.exp(scales.get(NOISE, 0.0)) * precision.diagonal())[self._seen].sum())
+
+    def _set_terms(self, sensitivities: Mapping[str, Array]) -> None:
+        sources, groups = [one for one in self.sources if one.cause in sensitivities], self._groups
+        weighted = {cause: groups.weights @ sensitivities[cause] for cause in {one.cause for one in sources}}
+        for one in sources:
+            design = groups.design(weighted[one.cause], one.std)
+            self.designs[one.name] = design = design if one.basis is None else design @ one.basis
+            self._terms[one.name] = Term(self.names.index(one.scale), design, one.correlation)
+        self._sum = CovarianceSum(list(self._terms.values()))
 
     def _values(self, scales: Scales) -> Array:
         return np.array([scales.get(name, 0.0) for name in self.names])
@@ -159,20 +167,5 @@ class SlowErrors:
             errors = score @ design
         else:
             by_group = (score[:, None] * design).reshape(len(source.correlation), -1, design.shape[1]).sum(axis=1)
-            errors = (source.correlation @ by_group)[self._group]
+            errors = (source.correlation @ by_group)[self._groups.group]
         return errors if source.basis is None else errors @ source.basis.T
-
-
-def cholesky(covariance: Array) -> Array:
-    """The lower factor. Rounding can hide the noise beneath far larger errors, so a ridge grows until it exists."""
-    ridge = 1e-15
-    while True:
-        factor, failed = linalg.lapack.dpotrf(covariance + np.diag(ridge * covariance.diagonal()), lower=True)
-        if not failed or ridge > 1:
-            return factor
-        ridge *= 100
-
-
-def _inverse(covariance: Array) -> Array:
-    lower = linalg.lapack.dpotri(cholesky(covariance), lower=True, overwrite_c=True)[0]
-    return lower + lower.T - np.diag(lower.diagonal())

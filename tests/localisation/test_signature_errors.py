@@ -29,3 +29,9 @@ def test_errors_of_a_signature_are_integrated_out_exactly(seed):
     factors = np.r_[1, -size, 0]
     found = 0.5 * np.log(weights / (2 * np.pi)).sum() - 0.5 * factors @ products[0, 0] @ factors - cost[0, 0]
     assert found == pytest.approx(dense)
+
+
+def test_a_step_in_pipes_that_lose_much_head_anyway_is_better_known():
+    signature = np.array([[[-1.0], [-3.0]]])  # a sensor on the main, and one on a branch that carries nothing
+    steps = largest_steps(signature, np.ones(2, dtype=bool), np.array([[-15.0, -15.0]]))[0, :, 0].T
+    np.testing.assert_allclose(steps[:2], [[0, -2], [-0.25, -0.25]])

@@ -9,21 +9,17 @@ from scipy import linalg, special
 
 from leakkit._types import Array
 from leakkit.conditioning.prediction import Leaks
-from leakkit.error_model.fit import Fit, Linearisation
-from leakkit.error_model.scales import RESISTANCE
+from leakkit.error_model.covariance import cholesky
+from leakkit.error_model.fit import Fit
 from leakkit.error_model.signatures import Signatures, emitter_jacobian
-from leakkit.error_model.slow import SlowErrors, cholesky
 from leakkit.error_model.sources import Emitter
-from leakkit.localisation.bayes.signature_errors import STEPS, largest_steps
+from leakkit.localisation.bayes.signature_errors import STEPS, impartial, largest_steps, step_error
 
 # A shift that is no leak may be far larger than the one that was learnt. Each explanation is averaged over these log
 # factors on its variance, so one that fits badly is not believed just because the others fit worse. Our estimate.
 _SHIFT_SCALES = np.array([-2, -1, 0, 1, 2, 3, 4, 5.5, 7, 9, 11])
 _LARGE_SHIFT = 4  # beyond which diffuse leakage changes by over 1% of the demand
 _SHIFT_LOG_PRIOR = special.log_softmax(-np.abs(_SHIFT_SCALES))
-# Of a step in a signature: its error as a share of what one pipe's error has beyond the expected, and at most.
-# Both are our estimates.
-_STEP_SHARE, _MAX_STEP_ERROR = 0.6, 1.0
 _RELEARN_ROUNDS = 4  # a budget of time
 # Scenarios × links² that trials may hand back to EPANET. That is about a minute: it takes 70 ms for 2,900 links.
 _EPANET_BUDGET = 7e9
@@ -45,8 +41,8 @@ class Contrast:
         # those down to the pipes, so there it is taken as 1.
         learnt = float(np.exp(self._scales.get("resistance", 0.0) / 2))
         self.pipe_error_ratio = max(learnt, 1.0) if fit.lasting else 1.0
-        self.fit, self.linear = fit, _impartial(fit, replaced, 1 - 1 / self.pipe_error_ratio)
-        self._step_error = min(_STEP_SHARE * RESISTANCE * (self.pipe_error_ratio - 1), _MAX_STEP_ERROR)
+        self.fit, self.linear = fit, impartial(fit, replaced, self.pipe_error_ratio)
+        self._step_error = step_error(self.pipe_error_ratio)
         linear, slow = self.linear, self.linear.slow
         self.states = np.flatnonzero(fit.model.suspect)
         self._sizes = {f"{name} {at}" for at in replaced for name in ("leak", "position")}
@@ -88,11 +84,15 @@ class Contrast:
         """The residual, as a column, that each of `changes` to the fitted readings leaves."""
         return self.residual[:, None] - self.project(changes)
 
-    def signature_errors(self, signatures: Array) -> Array:
-        """Coordinates × leaks × steps: independent errors of unit variance in each of `signatures`."""
+    def signature_errors(self, signatures: Array, *, of_leaks: bool = True) -> Array:
+        """Coordinates × signatures × steps: their independent errors. Those `of_leaks` are for unit coefficients."""
         if not self._step_error:
             return np.zeros((len(self.residual), signatures.shape[-1], 0))
-        steps = largest_steps(signatures, self.fit.conditions.kinds == "pressure")
+        losses = None
+        if of_leaks and self.replaced:
+            # The readings fix a leak's size far better than its place, so the fitted size stands for all.
+            losses = self.linear.jacobian.resistance[self.states].sum(axis=2) / self.replaced[0].coefficient
+        steps = largest_steps(signatures, self.fit.conditions.kinds == "pressure", losses)
         return self._step_error * self.project(steps.reshape(*steps.shape[:2], -1)).reshape(-1, *steps.shape[2:])
 
     def jacobian_errors(self, links: Array) -> Array:
@@ -220,26 +220,6 @@ class Contrast:
     def _linear_null_change(self) -> Array:
         links, coefficients = _as_set(self.replaced)
         return -emitter_jacobian(self.linear.jacobian, links[0], self.fit.exponent, self.states) @ coefficients.T
-
-
-def _impartial(fit: Fit, replaced: Sequence[int], share: float) -> Linearisation:
-    """The fit's linearisation, less this `share` of what the `replaced` leaks add to the effect of the pipes' errors.
-
-    A leak draws water through pipes that are poorly known, and its neighbours draw through much the same. But large
-    errors of those pipes would let any other explanation imitate the leak, so they are left to `signature_errors`.
-    """
-    linear = fit.linear
-    if not replaced or share <= 0:
-        return linear
-    kept = [leak for at, leak in enumerate(linear.leaks) if at not in replaced]
-    leaks = fit.as_leaks(kept, fit.mean @ fit.shares(kept))
-    solved = fit.predict(linear.states, demand=linear.demand, resistance=linear.resistance, leaks=leaks, jacobian=True)
-    assert solved.jacobian is not None
-    change = share * (solved.jacobian.resistance - linear.jacobian.resistance) * np.isfinite(solved.readings)[..., None]
-    moved = linear.groups.of(change @ linear.resistance[:, None])[:, 0]
-    sensitivities = linear.sensitivities | {"resistance": linear.jacobian.resistance + change}
-    slow = SlowErrors(linear.groups, sensitivities, linear.slow.sources)
-    return replace(linear, slow=slow, means=linear.means + moved)
 
 
 def _as_set(leaks: Sequence[Emitter]) -> tuple[Array, Array]:

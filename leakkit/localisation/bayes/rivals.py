@@ -156,7 +156,7 @@ def _weigh(contrast: Contrast, effects: Array, sizes: SizePrior, *, is_uncertain
     """`effects` is suspect states × gauges × places. If they are `is_uncertain`, they have a signature's errors."""
     is_solved, effects = np.isfinite(effects).all(axis=(0, 1)), np.nan_to_num(effects)
     columns, count = contrast.project(effects), effects.shape[-1]
-    errors = contrast.signature_errors(effects) if is_uncertain else np.zeros((*columns.shape, 0))
+    errors = contrast.signature_errors(effects, of_leaks=False) if is_uncertain else np.zeros((*columns.shape, 0))
     intercept = np.broadcast_to(contrast.null_residual[:, None], columns.shape)
     log_evidence, factor = one_size(
         contrast, Tangents(intercept, columns[..., None], np.ones((count, 1)), errors), sizes

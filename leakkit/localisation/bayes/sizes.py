@@ -16,10 +16,7 @@ from leakkit.localisation.bayes.contrast import Contrast
 _ALONG = np.linspace(-6 / 7, 6 / 7, 7)
 _POSITIONS = np.c_[np.ones(len(_ALONG)), (-_ALONG).clip(0), _ALONG.clip(0)]
 # Priors, all our estimates:
-_MIDDLE_SHARE, _MIDDLE_LENGTH = (
-    0.77,
-    200.0,
-)  # extra weight on a pipe's middle: the first, or the second over its length
+_MIDDLE_SHARE, _MIDDLE_LENGTH = 0.77, 200.0  # extra weight on the middle: the first, or the second over the length
 _SMALL_SHARE, _SMALL_FLOW = 0.004, 5e-4  # of all demand, and m³/s: the smallest leak is the lesser of the two
 _LARGE_FLOW = 0.02  # m³/s: the largest leak is this or all demand, whichever is more
 # The quadrature, which the tests hold to 0.01 of the log evidence:
