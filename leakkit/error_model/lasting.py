@@ -81,6 +81,8 @@ class LastingErrors(ErrorModel):
         shared = [source for source in super().slow(fast_scales, leaks) if source.name != "class shift"]
         shared = [replace(one, std=_DRIFT_SHIFT * one.std) if one.scale == "drift" else one for one in shared]
         sources = [*shared, *self._of_instruments(), *self._of_demand(), *self._alike(), *positions]
+        if self.suspect.all():
+            return sources  # a fitted leak then takes up what districts would explain, so theirs says little of pipes
         # A few sensors cannot tell wrong pipes from wrong districts, and a model with the one has the other too.
         tied = partial(replace, family="pipes", scale_std=_PIPES_SCALE_STD)
         return [tied(one) if one.cause == "resistance" else one for one in sources]

@@ -40,3 +40,20 @@ def test_the_integral_over_two_sizes_matches_quadrature():
         PLAIN, Tangents(intercept[:, None], jacobian[:, None], np.ones((1, 2)), np.zeros((3, 1, 2))), prior
     )[0][0]
     assert found == pytest.approx(np.log(exact), abs=0.02)
+
+
+@pytest.mark.parametrize("sharpness", [0.5, 5, 80])
+@pytest.mark.parametrize("along", [-0.7, -0.33, 0.21, 0.66])
+def test_a_leak_anywhere_along_a_pipe_gets_its_evidence_however_sharp_the_readings(sharpness, along):
+    middle, prior, length = np.array([200.0, 0, 0]), SizePrior(0.1, 100), 2000.0
+    to_ends = sharpness * np.array([[0, 0], [-1.0, 0.8], [0, 0.6]])
+
+    def signature(at):
+        return middle[:, None] + to_ends @ np.array([(-at).clip(0), at.clip(0)])
+
+    intercept, sizes = signature(np.array([along])), np.linspace(0.95, 1.05, 201)
+    left = intercept[..., None] - signature(np.linspace(-1, 1, 2001))[..., None] * sizes
+    each = np.trapezoid(np.exp(-0.5 * (left**2).sum(axis=0)) / sizes, sizes) / np.log(1000)
+    tangents = Tangents(intercept, middle[:, None, None], np.ones((1, 1)), NO_ERRORS)
+    found = one_size(PLAIN, tangents, prior, Pipes(to_ends[:, None], np.array([length])))[0][0]
+    assert found == pytest.approx(np.log(0.9 * each.mean() + 0.1 * each[1000]), abs=0.15)

@@ -12,11 +12,14 @@ from scipy import special
 from leakkit._types import Array
 from leakkit.localisation.bayes.contrast import Contrast
 
-# Where a leak may be along its pipe. Each row mixes the middle with the ways to the start and to the end.
-_ALONG = np.linspace(-6 / 7, 6 / 7, 7)
+# Where a leak may be along its pipe: at the very middle, or about the centre of one of six equal parts. Each row mixes
+# the middle with the ways to the start and to the end.
+_ALONG = np.array([0, -5, -3, -1, 1, 3, 5]) / 6
 _POSITIONS = np.c_[np.ones(len(_ALONG)), (-_ALONG).clip(0), _ALONG.clip(0)]
+# The deviation about each. At 0.45 of a part they add up evenly to within 4%, however sharp the readings are.
+_SPREADS = 0.45 / 3 * np.c_[np.zeros(len(_ALONG)), _ALONG < 0, _ALONG > 0]
 # Priors, all our estimates:
-_MIDDLE_SHARE, _MIDDLE_LENGTH = 0.77, 200.0  # extra weight on the middle: the first, or the second over the length
+_MIDDLE_SHARE, _MIDDLE_LENGTH = 0.8, 200.0  # the weight of the very middle: the first, or the second over the length
 _SMALL_SHARE, _SMALL_FLOW = 0.004, 5e-4  # of all demand, and m³/s: the smallest leak is the lesser of the two
 _LARGE_FLOW = 0.02  # m³/s: the largest leak is this or all demand, whichever is more
 # The quadrature, which the tests hold to 0.01 of the log evidence:
@@ -68,7 +71,7 @@ class Pipes:
     def position_log_prior(self) -> Array:
         """Positions × pipes. A short pipe counts mostly by its middle, where the errors are fitted."""
         middle = np.minimum(_MIDDLE_SHARE, _MIDDLE_LENGTH / self.length)
-        return np.log((1 - middle) / len(_ALONG) + middle * np.isclose(_ALONG, 0)[:, None])
+        return np.log(np.where(_ALONG[:, None] == 0, middle, (1 - middle) / (len(_ALONG) - 1)))
 
 
 def one_size(
@@ -78,19 +81,18 @@ def one_size(
 
     The terms are positions × shift scales × causes.
     """
-    positions, moves, log_prior = np.ones((1, 1)), [], np.zeros((1, 1, 1))
+    positions, spreads, moves, log_prior = np.ones((1, 1)), np.zeros((1, 1)), [], np.zeros((1, 1, 1))
     if pipes is not None:
-        positions, moves, log_prior = _POSITIONS, [pipes.to_ends], pipes.position_log_prior[:, None]
+        positions, spreads, moves, log_prior = _POSITIONS, _SPREADS, [pipes.to_ends], pipes.position_log_prior[:, None]
     unit = np.maximum(tangents.unit_flows[:, 0], 1e-12)
     low, high = prior.low / unit, prior.high / unit
     products = _products(
         np.dstack([tangents.intercept, tangents.jacobian, *moves, tangents.errors]), contrast.precision
     )
     products, log_width = _less_signature_errors(products, 1 + positions.shape[1], low, high)
-    information = np.einsum("xi,xj,scij->xsc", positions, positions, products[..., 1:, 1:], optimize=True)
+    information, score, constant = _at_positions(products, positions, spreads, low, high)
     information = np.maximum(information, 1e-30 * unit**2)
-    score = np.einsum("xi,sci->xsc", positions, products[..., 0, 1:])
-    constant = contrast.log_norm[:, None] - 0.5 * products[..., 0, 0] - log_width + log_prior
+    constant += contrast.log_norm[:, None] - log_width + log_prior
     mean = np.clip(score / information, low, high)
     at_peak = constant + mean * (score - 0.5 * information * mean)
     log_evidence = at_peak + _NEGLIGIBLE_LOG_WIDTH
@@ -107,6 +109,19 @@ def one_size(
     total = special.logsumexp(log_evidence, axis=(0, 1))
     coefficient = (np.exp(log_evidence - total) * mean).sum(axis=(0, 1))
     return np.where(tangents.unit_flows[:, 0] > 0, total, -np.inf), coefficient[:, None]
+
+
+def _at_positions(products: Array, positions: Array, spreads: Array, low: Array, high: Array) -> tuple[Array, ...]:
+    """The information, score and constant at each of `positions`, with a normal error of each integrated out."""
+    pairs = (positions, positions), (positions, spreads), (spreads, spreads)
+    information, shared, spread = (
+        np.einsum("xi,xj,scij->xsc", *pair, products[..., 1:, 1:], optimize=True) for pair in pairs
+    )
+    score, moved = (np.einsum("xi,sci->xsc", one, products[..., 0, 1:]) for one in (positions, spreads))
+    variance = np.clip(score / (information.clip(0) + 1e-300), low, high) ** 2
+    gain = variance / (1 + variance * spread.clip(0))
+    constant = 0.5 * (gain * moved**2 - products[..., 0, 0] + np.log(gain / variance))
+    return information - gain * shared**2, score - gain * shared * moved, constant
 
 
 def _products(vectors: Array, weights: Array) -> Array:
