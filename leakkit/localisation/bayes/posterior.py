@@ -24,7 +24,7 @@ _DIFFERENCE_STEP = 0.05  # of a coefficient, for its derivative
 _LINEAR_RANGE, _MAX_SIZE_STEP = 0.15, 3.0  # the change of size that a tangent is trusted with, and the largest factor
 # A share of the probability follows the evidence to a low power, in case the error model is wrong. That is the likelier
 # the worse the pipes prove to be known, so the share rises from the first of these to the second.
-_TEMPERED_SHARES, _TEMPERING = (0.005, 0.08), 0.25
+_TEMPERED_SHARES, _TEMPERING = (0.04, 0.08), 0.25
 
 
 @dataclass(frozen=True, eq=False)

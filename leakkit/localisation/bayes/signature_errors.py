@@ -17,6 +17,7 @@ STEPS = 4  # the largest steps, which hold nearly all of the error; a budget of 
 # Our estimates:
 _MAX_STEP_ERROR = 1.0  # as a share of the step
 _SHARED_RATIO = 2.0  # up to this multiple of the expected error of the pipes, all explanations share all its effect
+_SENSORS_DESCRIBED = 10  # of more pressure sensors, the steps describe only a part of a signature's error
 
 
 def step_error(pipe_error_ratio: float) -> float:
@@ -50,9 +51,11 @@ def impartial(fit: Fit, replaced: Sequence[int], pipe_error_ratio: float) -> Lin
     """The fit's linearisation, less a share of what the `replaced` leaks add to the effect of the pipes' errors.
 
     A leak draws water through pipes that are poorly known, and its neighbours draw through much the same. But large
-    errors of those pipes would let any other explanation imitate the leak, so they are left to the steps.
+    errors of those pipes would let any other explanation imitate the leak, so they are left to the steps, as far as
+    those can describe them.
     """
-    linear, share = fit.linear, 1 - (_SHARED_RATIO / pipe_error_ratio) ** 2
+    described = _SENSORS_DESCRIBED / max(int((fit.conditions.kinds == "pressure").sum()), _SENSORS_DESCRIBED)
+    linear, share = fit.linear, described * (1 - (_SHARED_RATIO / pipe_error_ratio) ** 2)
     if not replaced or share <= 0:
         return linear
     kept = [leak for at, leak in enumerate(linear.leaks) if at not in replaced]
