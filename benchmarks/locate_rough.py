@@ -63,7 +63,7 @@ def trial(net: leakkit.Network, case: Case, prior: str | None, calibrates: bool 
         row |= {"pipe": case.pipes[0], "flow_lps": 1e3 * case.flows[0], "in_area": case.pipes[0] in area.pipes}
         row |= {"in_half": case.pipes[0] in half.pipes, "area_m": area.length, "distance_m": metres[found.best]}
         row |= {"half_holds": found.candidates["probability"][list(half.pipes)].sum()}
-        row |= {"from_area_m": metres[list(area.pipes)].min()}
+        row |= {"from_area_m": metres[list(area.pipes)].min(), "position": case.positions[0]}
     return row
 
 

@@ -1,5 +1,6 @@
 """The boundary values of each row's hydraulic problem: tank levels, imposed flows, statuses and settings."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from leakkit._types import Array
-from leakkit.conditioning.operation import Operation
+from leakkit.conditioning.operation import PUMP_OFF_SHARE, Operation
 from leakkit.conditioning.outlets import outlet_sensors
 from leakkit.conditioning.readings import Key, Readings, columns, filled
 from leakkit.conditioning.switching import Switching
@@ -181,7 +182,21 @@ def _delivered_head(model: Model, boundary: Input) -> Array | None:
     return boundary.values + model.nodes.elevation[model.links.end[boundary.index]]
 
 
-def _between_free_heads(model: Model, candidates: set[int]) -> set[int]:
+def released_flows(model: Model, inputs: Sequence[Input], values: Array, unknown: Array, at_limit: Array) -> Array:
+    """Rows × inputs: flows that cannot be imposed, as the link runs while the tanks that would even it out are shut."""
+    flows = {one.index: at for at, one in enumerate(inputs) if one.kind == "flow"}
+    released = np.zeros(values.shape, dtype=bool)
+    if not flows or not at_limit.any():
+        return released
+    cut = {*flows, *np.flatnonzero(model.links.kind == "pump").tolist()}
+    usual = _between_free_heads(model, cut) & flows.keys()
+    for limits in np.unique(at_limit[at_limit.any(axis=1)], axis=0):
+        lost = np.array([flows[link] for link in usual - _between_free_heads(model, cut, limits)], dtype=int)
+        released[np.ix_((at_limit == limits).all(axis=1), lost)] = True
+    return released & ~unknown & (np.abs(values) > PUMP_OFF_SHARE * np.array([one.size for one in inputs]))
+
+
+def _between_free_heads(model: Model, candidates: set[int], at_limit: Array | int = 0) -> set[int]:
     """The links whose flow can be any value: without them all, tanks or reservoirs feed and drain their ends."""
     links, size = model.links, len(model.nodes.id)
     usable = links.setting != CLOSED
@@ -189,7 +204,8 @@ def _between_free_heads(model: Model, candidates: set[int]) -> set[int]:
     both = usable & ~np.isin(links.kind, _ONE_WAY)
     fixed = np.arange(model.n_junctions, size)
     tails, heads = np.r_[links.start[usable], links.end[both]], np.r_[links.end[usable], links.start[both]]
-    fed, drained = _reached(tails, heads, fixed, size), _reached(heads, tails, fixed, size)
+    gives, takes = np.broadcast_to(at_limit, len(fixed)) >= 0, (at_limit <= 0) | model.nodes.can_overflow[fixed]
+    fed, drained = _reached(tails, heads, fixed[gives], size), _reached(heads, tails, fixed[takes], size)
     free = {link for link in candidates if fed[links.start[link]] and fed[links.end[link]] and drained[links.end[link]]}
     # Between a pump and a booster the bypass shuts, and only the first pump's curve can then give the head.
     tied = _reached(np.r_[links.start[both], links.end[both]], np.r_[links.end[both], links.start[both]], fixed, size)

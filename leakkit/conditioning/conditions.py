@@ -10,7 +10,7 @@ from scipy import sparse
 
 from leakkit._checks import some
 from leakkit._types import Array
-from leakkit.conditioning.boundaries import Boundaries, Input, boundaries
+from leakkit.conditioning.boundaries import Boundaries, Input, boundaries, released_flows
 from leakkit.conditioning.gauges import Gauge, gauges
 from leakkit.conditioning.readings import Key, Readings, columns, filled
 from leakkit.epanet.model import DAY
@@ -57,6 +57,7 @@ class Regime:
     modes: Mapping[int, float]  # by link: OPEN, CLOSED, or 0 for working at its input's setting
     at_limit: Mapping[int, int]  # by tank: 1 full, -1 empty
     stages: Mapping[int, float] = field(default_factory=dict)  # by link: which of its `Input.stages` it works at
+    released: tuple[int, ...] = ()  # links that run as the model says, though their flow is an input
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +136,28 @@ class Conditions:
     def with_inputs(self, values: Array) -> "Conditions":
         return replace(self, points=replace(self.points, inputs=values))
 
+    @cached_property
+    def at_limit(self) -> Array:
+        """Rows × fixed nodes: 1 where a tank takes no more water, and -1 where it gives no more."""
+        nodes = range(self.net.n_junctions, len(self.net.node_ids))
+        return np.array([[one.at_limit.get(node, 0) for node in nodes] for one in self.regimes])[self.points.regime]
+
+    def with_limits(self, at_limit: Array) -> "Conditions":
+        """With this `at_limit`. A pump that it leaves no tank runs on its curve, and its lift gauge checks its flow."""
+        kinds = [(one.modes, one.stages) for one in self.regimes]
+        alike = np.array([kinds.index(one) for one in kinds])[self.points.regime]
+        released = released_flows(self.net.model, self.inputs, self.points.inputs, self.unknown, at_limit)
+        _, first, numbers = np.unique(np.c_[alike, at_limit, released], return_index=True, return_inverse=True, axis=0)
+        regimes = tuple(
+            replace(
+                self.regimes[alike[row]],
+                at_limit=_by_tank(self.net, at_limit[row]),
+                released=tuple(self.inputs[at].index for at in np.flatnonzero(released[row])),
+            )
+            for row in first
+        )
+        return replace(self, points=replace(self.points, regime=numbers.ravel()), regimes=regimes)
+
     def demands(self, points: Points) -> Array:
         """Points × junctions, by the model's patterns and the customer meters."""
         demand = np.ascontiguousarray((self.net.model.base_demands @ points.factors.T).T)
@@ -209,11 +232,15 @@ def _regimes(net: Network, run: Boundaries, clear: Array) -> tuple[Array, tuple[
     return numbers, tuple(
         Regime(
             dict(zip(run.links.tolist(), run.modes[row].tolist(), strict=True)),
-            {net.n_junctions + at: int(side) for at, side in enumerate(run.at_limit[row]) if side},
+            _by_tank(net, run.at_limit[row]),
             {link: float(values[row]) for link, values in staged.items()},
         )
         for row in np.flatnonzero(clear)[first]
     )
+
+
+def _by_tank(net: Network, at_limit: Array) -> dict[int, int]:
+    return {net.n_junctions + at: int(side) for at, side in enumerate(at_limit) if side}
 
 
 def _pattern_factors(readings: Readings, observed: Array, given: Array) -> Array:

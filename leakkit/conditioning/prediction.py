@@ -178,6 +178,7 @@ class Predictor:
             {link: values[:, at] for (other, link), at in self._column.items() if other == kind}
             for kind in ("flow", "setting")
         )
+        flow = {link: column for link, column in flow.items() if link not in state.released}
         setting = {link: column for link, column in setting.items() if state.modes[link] == 0}
         head = values[:, : len(model.nodes.id) - model.n_junctions]
         changes = Changes(demand=demand, head=np.ascontiguousarray(head), flow=flow, setting=setting)
@@ -191,7 +192,9 @@ class Predictor:
         """EPANET's solution at a middling demand, or None if it has none for the regime."""
         if regime not in self._bases:
             self._bases[regime] = None
-            held = {link: mode for link, mode in self.conditions.regimes[regime].modes.items() if mode != 0}
+            state = self.conditions.regimes[regime]
+            held = {link: mode for link, mode in state.modes.items() if mode != 0}
+            held |= {link: running_setting(self.conditions.net, link, 0) for link in state.released}
             order = np.argsort(changes.demand.sum(axis=1))  # type: ignore[union-attr]
             for row in np.roll(order, -(len(order) // 2))[:_BASE_ATTEMPTS]:
                 with suppress(HydraulicError):

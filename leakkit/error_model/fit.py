@@ -181,6 +181,19 @@ class Fit:
         effect = self.linear.sensitivities["input"][:, :, at] * np.isfinite(self.unexplained[first])
         return np.maximum((effect * np.linalg.solve(covariance, effect[..., None])[..., 0]).sum(axis=1), 1e-300) ** -0.5
 
+    def log_odds_of(self, other: Conditions, rows: Array) -> Array:
+        """For each of `rows`, the log likelihood ratio of its regime in `other` to its own. NaN without a solution."""
+        # A row's own errors were fitted to its own regime, and would favour that.
+        guesses, classes = (self.row_inputs * self.conditions.unknown)[rows], 0 * self.row_classes[rows]
+        seen, chi2 = np.isfinite(self.unexplained[rows]) & self.conditions.is_sensor, []
+        errors = Rows(self._fast, self.state[rows], seen, self.model.unknown(len(self.leaks))[rows])
+        for predict in (self.predict, Predictor(other)):
+            points, demand, pipes = self._adjusted(predict.conditions.points[rows], guesses, classes, self.state[rows])
+            solved = predict(points, demand=demand, resistance=pipes).readings + self._added[self.state[rows]]
+            residual = np.where(seen, self._observed[rows] - solved, 0)
+            chi2.append((errors.estimates(self.fast_scales, residual)[1] * residual).sum(axis=1))
+        return (chi2[0] - chi2[1]) / 2
+
     def shifts_and_noise(self) -> Array:
         """Rows × gauges: what the fit puts down to shifts, to drift, to sensor noise and to junction noise."""
         changing = [

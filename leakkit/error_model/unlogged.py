@@ -9,6 +9,7 @@ from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions, condition_rows
 from leakkit.conditioning.readings import Readings
 from leakkit.error_model.fit import Fit
+from leakkit.error_model.shut_tanks import with_shut_tanks
 from leakkit.error_model.states import states_needed
 from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
@@ -22,6 +23,11 @@ _LEAST_KEPT_SHARE = 0.6  # of each period's rows; one that loses more is better 
 
 def with_inferred_inputs(conditions: Conditions, scada: Scada, suspect: Array, origin: Moment | None) -> Conditions:
     """`conditions` with the statuses that the readings leave no doubt of, and better guesses of other inputs."""
+    found = _with_statuses(conditions, scada, suspect, origin)
+    return with_shut_tanks(found, suspect[conditions.index.isin(found.index)])
+
+
+def _with_statuses(conditions: Conditions, scada: Scada, suspect: Array, origin: Moment | None) -> Conditions:
     unknown = np.flatnonzero(conditions.is_rough)
     if not len(unknown):
         return conditions
