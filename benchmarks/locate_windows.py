@@ -36,7 +36,7 @@ def main() -> None:
     print(table.round(2).to_string())
     distance = table["distance_m"]
     print(f"Within 300 m:  {(distance <= 300).sum()} (target: 10)")
-    print(f"Mean distance: {distance.mean():.0f} m (at most 60)")
+    print(f"Mean distance: {distance.mean():.0f} m (at most 40)")
     print(f"Exact pipe:    {(distance == 0).sum()} (at least 4)")
     print(f"In the area:   {table['in_area'].sum()} (at least 8)")
     print(f"Median area:   {table['area_m'].median():.0f} m (at most 600)")
