@@ -143,7 +143,7 @@ class Conditions:
         return np.array([[one.at_limit.get(node, 0) for node in nodes] for one in self.regimes])[self.points.regime]
 
     def with_limits(self, at_limit: Array) -> "Conditions":
-        """With this `at_limit`. A pump that it leaves no tank runs on its curve, and its lift gauge checks its flow."""
+        """With this `at_limit`. A pump whose tanks are then all shut runs on its curve, not at its measured flow."""
         kinds = [(one.modes, one.stages) for one in self.regimes]
         alike = np.array([kinds.index(one) for one in kinds])[self.points.regime]
         released = released_flows(self.net.model, self.inputs, self.points.inputs, self.unknown, at_limit)

@@ -181,7 +181,7 @@ class Fit:
         effect = self.linear.sensitivities["input"][:, :, at] * np.isfinite(self.unexplained[first])
         return np.maximum((effect * np.linalg.solve(covariance, effect[..., None])[..., 0]).sum(axis=1), 1e-300) ** -0.5
 
-    def log_odds_of(self, other: Conditions, rows: Array) -> Array:
+    def log_likelihood_ratio(self, other: Conditions, rows: Array) -> Array:
         """For each of `rows`, the log likelihood ratio of its regime in `other` to its own. NaN without a solution."""
         # A row's own errors were fitted to its own regime, and would favour that.
         guesses, classes = (self.row_inputs * self.conditions.unknown)[rows], 0 * self.row_classes[rows]

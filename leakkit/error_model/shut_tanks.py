@@ -6,7 +6,7 @@ Its level gauge is some centimetres out, so it cannot tell. The pressures can: t
 from itertools import product
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions
@@ -16,10 +16,11 @@ from leakkit.error_model.states import states_needed
 from leakkit.network.tanks import Tanks
 
 _MAX_ROUNDS, _SETTLED_SHARE = 3, 0.02  # a budget of time: the rounds end once fewer of the rows change
-_OFFSET = INPUTS["head"][1]
+_OFFSET = INPUTS["head"][1]  # m, the expected error of a level gauge
 _REACH = 4 * _OFFSET  # m from a limit, within which the level leaves doubt
-# What a gauge may read at the limit (m inside it), its noise (m), and the share of the near rows that are at the limit.
-_PLATEAUS, _NOISES, _SHARES = np.linspace(-3, 3, 61) * _OFFSET, np.geomspace(0.005, 0.1, 7), np.linspace(0, 0.95, 20)
+_PLATEAUS = np.linspace(-3, 3, 61) * _OFFSET  # m short of the limit that a gauge may show once its tank has shut
+_NOISES = np.geomspace(0.005, 0.1, 7)  # m, that the gauge may have
+_SHARES = np.linspace(0, 0.95, 20)  # of the rows near the limit, in which the tank may be shut
 # Our estimates:
 _LEAST_CHANCE = 0.0025  # that a level alone leaves to either answer
 _STRAY_DENSITY = 1e-3  # per m, of levels that are neither
@@ -27,24 +28,23 @@ _STRAY_DENSITY = 1e-3  # per m, of levels that are neither
 
 def with_shut_tanks(conditions: Conditions, suspect: Array) -> Conditions:
     """`conditions`, with each tank near a limit shut or open as its level and the row's other readings show."""
-    if not len(conditions):
-        return conditions
     near, prior = _by_levels(conditions)
-    first = np.where(near != 0, near * (prior > 0), conditions.at_limit)
-    if (first != conditions.at_limit).any(axis=1).mean() < _SETTLED_SHARE:
+    guess = np.where(near != 0, near * (prior > 0), conditions.at_limit)
+    if (guess != conditions.at_limit).any(axis=1).mean() < _SETTLED_SHARE:
+        # The levels leave no doubt, but a pump may still run against a shut tank.
         return conditions.with_limits(conditions.at_limit) if conditions.at_limit.any() else conditions
-    conditions = conditions.with_limits(first)
+    conditions = conditions.with_limits(guess)
     for _ in range(_MAX_ROUNDS):
         fit = Fit(conditions, suspect, most_states=states_needed(conditions))
         fit.settle()
         fit.approach()
         before, at_limit = conditions.at_limit, conditions.at_limit.copy()
         for tank in np.flatnonzero(near.any(axis=0)):
-            rows, other = np.flatnonzero(near[:, tank]), before.copy()
-            other[rows, tank] = near[rows, tank] - before[rows, tank]
-            by_level = np.where(other, prior, -prior)[rows, tank]
-            rows = rows[fit.log_odds_of(conditions.with_limits(other), rows) + by_level > 0]
-            at_limit[rows, tank] = other[rows, tank]
+            rows, flipped = np.flatnonzero(near[:, tank]), before.copy()
+            flipped[rows, tank] = near[rows, tank] - before[rows, tank]  # shut if it was open, and open if shut
+            by_level = np.where(flipped, prior, -prior)[rows, tank]
+            rows = rows[fit.log_likelihood_ratio(conditions.with_limits(flipped), rows) + by_level > 0]
+            at_limit[rows, tank] = flipped[rows, tank]
         conditions = conditions.with_limits(at_limit)
         if (at_limit != before).any(axis=1).mean() < _SETTLED_SHARE:
             break
@@ -56,27 +56,28 @@ def _by_levels(conditions: Conditions) -> tuple[Array, Array]:
     model = conditions.net.model
     tanks, count = Tanks(model), len(model.nodes.id) - model.n_junctions
     head = conditions.points.inputs[:, :count]
-    inside = np.minimum(tanks.highest - head, head - tanks.lowest)
-    near = np.where(tanks.highest - head == inside, 1 * ~model.nodes.can_overflow[model.n_junctions :], -1)
-    near *= (inside < _REACH) & tanks.is_tank & ~conditions.unknown[:, :count]
+    margin = np.minimum(tanks.highest - head, head - tanks.lowest)
+    near = np.where(tanks.highest - head == margin, 1 * ~model.nodes.can_overflow[model.n_junctions :], -1)
+    near *= (margin < _REACH) & tanks.is_tank & ~conditions.unknown[:, :count]
     log_odds = np.zeros(near.shape)
     for tank, side in product(range(count), (1, -1)):
         if (rows := near[:, tank] == side).any():
-            log_odds[rows, tank] = plateau_log_odds(inside[rows, tank])
+            log_odds[rows, tank] = plateau_log_odds(margin[rows, tank])
     return near, log_odds
 
 
-def plateau_log_odds(inside: Array) -> Array:
-    """The log odds that each level, in m inside a limit, is what the gauge reads at that limit.
+def plateau_log_odds(margin: Array) -> Array:
+    """The log odds that a tank has shut, for each `margin`: the metres that its gauge shows it short of a limit.
 
     A tank that has shut stays at one level, and one that has not passes all levels alike. The odds are averaged over
     where that plateau is, how noisy, and how large a share of the rows.
     """
-    steps, at, counts = np.unique(np.round(inside / _NOISES[0]), return_inverse=True, return_counts=True)
+    steps, at, counts = np.unique(np.round(margin / _NOISES[0]), return_inverse=True, return_counts=True)
     share, plateau, noise, level = np.ix_(_SHARES, _PLATEAUS, _NOISES, steps * _NOISES[0])
-    shut = share * stats.norm.pdf(level, plateau, noise)
-    passing = (1 - share) * stats.norm.cdf(level, plateau, noise) / (_REACH - plateau) + _STRAY_DENSITY
-    weight = special.softmax(np.log(shut + passing) @ counts + stats.norm.logpdf(plateau[..., 0], 0, _OFFSET))
+    deviations = (level - plateau) / noise
+    shut = share * np.exp(-0.5 * deviations**2) / (np.sqrt(2 * np.pi) * noise)
+    passing = (1 - share) * special.ndtr(deviations) / (_REACH - plateau) + _STRAY_DENSITY
+    weight = special.softmax(np.log(shut + passing) @ counts - 0.5 * (plateau[..., 0] / _OFFSET) ** 2)
     chance = np.tensordot(weight, shut / (shut + passing), 3)
     # A level beyond every plateau is at the limit, however stray.
     chance[level.ravel() < _PLATEAUS[0]] = 1

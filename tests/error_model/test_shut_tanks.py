@@ -19,7 +19,7 @@ def with_level_errors(readings, offset, noise):
 
 def inferred(net, readings):
     conditions = condition(net, Scada.from_si(readings, net))
-    return conditions, with_shut_tanks(conditions, np.zeros(len(conditions), dtype=bool))
+    return with_shut_tanks(conditions, np.zeros(len(conditions), dtype=bool))
 
 
 @pytest.mark.parametrize("offset", [-0.15, -0.05, 0.05])
@@ -29,7 +29,7 @@ def test_a_tank_has_shut_where_its_pipe_carries_nothing_whatever_its_gauge_reads
         net, duration=4 * 86400, step=3600, sensors=[*SENSORS, "flow:ct"], seed=1
     ).scada.readings
     inflow = readings.pop("flow:ct")
-    found = inferred(net, with_level_errors(readings, offset, 0.03))[1]
+    found = inferred(net, with_level_errors(readings, offset, 0.03))
     is_shut, inflow = found.at_limit[:, 1] == 1, inflow[found.index].to_numpy()
     assert (inflow == 0).sum() > 20
     assert is_shut[inflow == 0].mean() > 0.95
@@ -40,7 +40,7 @@ def test_a_tank_whose_pump_stops_just_below_the_top_never_shuts():
     net = town(PUMPED, SWITCHED.replace("3.5", "3.9"))
     made = leakkit.simulate(net, duration=6 * 86400, step=900, sensors=["b", "d", "flow:pump", "level:t"], seed=1)
     assert made.scada.readings["level:t"].max() > 3.85
-    assert not inferred(net, made.scada.readings)[1].at_limit.any()
+    assert not inferred(net, made.scada.readings).at_limit.any()
 
 
 @pytest.mark.parametrize("seed", range(3))
