@@ -70,6 +70,7 @@ def trial(net: leakkit.Network, rows: pd.DataFrame, since: pd.Timestamp, pipe: s
         "flow_lps": 1e3 * found.candidates["flow"].iloc[0],
         "in_area": pipe in found.search_area.pipes,
         "area_m": found.search_area.length,
+        "from_area_m": net.distances(pipe).iloc[0][list(found.search_area.pipes)].min() if pipe else np.nan,
         "misfit": found.misfit,
         "seconds": time.perf_counter() - start,
     }
@@ -105,6 +106,7 @@ def main() -> None:
         print(f"  Untouched, called a leak: {(calm['probability'] > 0.5).sum()} (target: at most 10%)")
         print(f"  Added leak, seen:         {(leaking['probability'] > 0.5).sum()} (at least 75%)")
         print(f"  In the 90% area:          {leaking['in_area'].sum()} (at least 80%)")
+        print(f"  Furthest from the area:   {leaking['from_area_m'].max():,.0f} m")
         print(f"  Median area:              {leaking['area_m'].median():,.0f} m (at most 2,500)", flush=True)
 
 
