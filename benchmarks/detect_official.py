@@ -2,8 +2,9 @@
 
     python benchmarks/detect_official.py
 
-Targets: each abrupt leak of 2018 within 24 hours, and at most two alarms in 2018 while no leak is starting, growing
-or within two weeks of full size. The leaks of 2019 are not listed, so its alarms are only printed.
+Target: each abrupt leak of 2018 within 24 hours. Alarms are paired with leaks one to one: an abrupt leak can have one
+within two days of its start, and a growing one until two weeks after its peak. Every other alarm is false.
+The leaks of 2019 are not listed, so its alarms are only printed.
 """
 
 import json
@@ -12,7 +13,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
 
 DATA = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared")) / "battledim"
 
@@ -25,10 +28,11 @@ def main() -> None:
     for leak in leaks[leaks["type"] == "abrupt"].itertuples():
         delay = (detected[detected >= leak.start].min() - leak.start) / pd.Timedelta(hours=1)
         print(f"{leak.pipe}: found after {delay:.1f} h (target: 24)")
-    active = pd.IntervalIndex.from_arrays(leaks["start"], leaks["peak"] + pd.Timedelta(days=14))
-    false = [one for one in detected[detected.dt.year == 2018] if not active.contains(one).any()]
-    print(f"Alarms in 2018 outside those times: {len(false)} (target: at most 2)")
-    for name in ("events", "repairs", "faults"):
+    last = leaks["peak"] + pd.to_timedelta(np.where(leaks["type"] == "abrupt", 2, 14), "D")
+    pairs = np.array([(leaks["start"] <= one) & (one <= last) for one in detected[detected.dt.year == 2018]])
+    found = pairs[linear_sum_assignment(pairs, maximize=True)].sum()
+    print(f"2018: {found} of {len(leaks)} leaks have an alarm of their own, and {len(pairs) - found} alarms are false")
+    for name in ("events", "repairs", "changes"):
         print(f"\n{name}:\n{pd.DataFrame(report[name]).round(1).to_string()}")
 
 

@@ -12,8 +12,8 @@ import time
 import warnings
 
 import pandas as pd
-from detect_years import SENSORS
 from epanet_loop import three_networks
+from monitor_years import SENSORS
 
 import leakkit
 from leakkit import Scada

@@ -11,7 +11,7 @@ from itertools import islice
 
 import numpy as np
 import pandas as pd
-from detect_years import SENSORS
+from monitor_years import SENSORS
 
 import leakkit
 from leakkit.simulation.cases import Cases

@@ -10,8 +10,8 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from detect_years import SENSORS
 from epanet_loop import three_networks
+from monitor_years import SENSORS
 
 import leakkit
 from leakkit.evaluation import compare

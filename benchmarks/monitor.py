@@ -1,8 +1,13 @@
-"""`monitor` on simulated years at 5-minute steps, scored by the BattLeDIM rule, and its cost beside EPANET's.
+"""`monitor` on simulated years, against their true leaks, and its cost beside EPANET's.
 
-    python benchmarks/monitor.py --folder DIR [--calibrate] [2018 L-Town-1 C-Town-1 ...]
+    python benchmarks/monitor.py --folder DIR [--calibrate] [rough-1 operated-1 2018 L-Town-1 C-Town-1 ...]
 
-A year takes about five minutes to simulate, and is kept in the folder.
+monitor_years.py describes the years. Each takes up to five minutes to simulate, and is kept in the folder.
+Losses are paired with leaks one to one. A loss tells a leak if it was confirmed while the leak ran, and the leak is
+within 300 m of its search area. A leak is placed if a report hits it by the BattLeDIM rule.
+
+Targets. Rough years: 80% told, 60% placed, 2 false reports. Ten operated years: 4 to 17 losses. L-Town: 90% placed,
+2 false reports. C-Town: 80% told.
 """
 
 import argparse
@@ -13,15 +18,20 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 from epanet_loop import three_networks
-from monitor_years import DAY, year
+from monitor_years import DAY, START, year
+from scipy.optimize import linear_sum_assignment
 
 import leakkit
 from leakkit.epanet.codes import Time
 from leakkit.epanet.library import library
 from leakkit.evaluation.battledim import score
+from leakkit.network import graph
 
-YEARS = ["2018", *(f"L-Town-{seed}" for seed in range(1, 7)), *(f"C-Town-{seed}" for seed in range(1, 5))]
+YEARS = [*(f"rough-{seed}" for seed in range(1, 4)), *(f"operated-{seed}" for seed in range(1, 11))]
+YEARS += ["2018", *(f"L-Town-{seed}" for seed in range(1, 7)), *(f"C-Town-{seed}" for seed in range(1, 5))]
 _TIMED_DAYS = 28
 
 
@@ -42,6 +52,29 @@ def plain_year(path: Path) -> float:
     return (time.process_time() - start) * 365 / _TIMED_DAYS
 
 
+def told(net: leakkit.Network, losses: pd.DataFrame, leaks: pd.DataFrame, reach: float = 300) -> int:
+    """The most leaks that can each be paired with a loss of its own."""
+    metres = graph.link_distances(net.model, net.link_ids.get_indexer(leaks["pipe"]), through_valves=True)
+    pairs = np.zeros((len(leaks), len(losses)), dtype=bool)
+    for at, loss in enumerate(losses.itertuples()):
+        runs = (leaks["start"] <= loss.confirmed) & ~(leaks["end"] < loss.confirmed)
+        pairs[:, at] = runs & (metres[:, net.link_ids.get_indexer(loss.search_area)].min(axis=1, initial=1e9) <= reach)
+    return int(pairs[linear_sum_assignment(pairs, maximize=True)].sum())
+
+
+def named(changes: pd.DataFrame, true: pd.DataFrame) -> int:
+    """The true changes for which one of the right kind begins or ends within a day."""
+    times = changes.melt("kind", ["start", "ended"])
+    is_valve = times["kind"].str.startswith("valve")
+    return sum(
+        (
+            (is_valve if one.kind != "setting" else times["kind"] == "setting")
+            & ((times["value"] - one.start).abs() < pd.Timedelta(days=1))
+        ).any()
+        for one in true.itertuples()
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("years", nargs="*", default=YEARS)
@@ -49,20 +82,25 @@ def main() -> None:
     parser.add_argument("--days", type=int, default=365, help="monitor only the first of them")
     parser.add_argument("--calibrate", action="store_true", help="on the first week, which has no leak")
     given = parser.parse_args()
-    print("Targets: 90% found, 2 false reports, 80% of the perfect score; 10 EPANET years, 2 GB.")
     for name in given.years:
         made = year(name, given.folder)
-        scada = replace(made.scada, readings=made.scada.readings.iloc[: given.days * 288])
-        week = replace(scada, readings=scada.readings.iloc[: 7 * 288])
+        scada = replace(made.scada, readings=made.scada.readings[: START + pd.Timedelta(days=given.days)])
+        week = replace(scada, readings=scada.readings[: START + pd.Timedelta(days=7)])
         calibration = leakkit.calibrate(made.net, week) if given.calibrate else None
         start = time.process_time()
         found = leakkit.monitor(made.net, scada, calibration=calibration)
         seconds = time.process_time() - start
+        if made.leaks.empty:
+            changes = f"{named(found.changes, made.changes)} of {len(made.changes)} changes named"
+            print(f"{name}: {len(found.losses)} losses; {changes}; {len(found.changes)} told")
+            continue
+        counts = [told(made.net, found.losses, made.leaks, reach) for reach in (300, np.inf)]
+        print(f"{name}: {len(found.losses)} losses tell {counts[0]} of {len(made.leaks)} leaks; by time {counts[1]}")
         result = score(made.net, found, made.leaks, leak_flows=made.flows, since=found.since, until=found.until)
         epanet = plain_year(three_networks()["C-Town" if name.startswith("C") else "L-Town"]) * given.days / 365
         memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(
-            f"{name}: {result}; {result.repeats} repeats; {result.share:.0%} of the perfect score; {seconds:.0f} s, "
+            f"  {result}; {result.repeats} repeats; {result.share:.0%} of the perfect score; {seconds:.0f} s, "
             f"{seconds / epanet:.1f} EPANET runs; peak {memory:.2f} GB"
         )
         print("  Missed:", ", ".join(result.leaks["pipe"][~result.leaks["found"]]) or "none", flush=True)

@@ -8,16 +8,20 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from detect_years import SENSORS
 
 import leakkit
 from leakkit.hydraulics.scenario import midpoint_elevation
+from leakkit.network import graph
+from leakkit.network.editing import edited_text
 from leakkit.network.loading import from_text
 from leakkit.simulation.sensors import default_sensors
 
 REFERENCE = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"))
 START, DAY = pd.Timestamp("2018-01-01"), 86400
 ERRORS = {"closed": 1, "season": 0.15, "daily_cv": 0.02, "town_cv": 0.02}
+_PRESSURES = (1, 4, 31, 54, 105, 114, 163, 188, 215, 229, 288, 296, 332, 342, 410, 415, 429, 458, 469, 495, 506, 516)
+_PRESSURES += (519, 549, 613, 636, 644, 679, 722, 726, 740, 752, 769)
+SENSORS = [*(f"n{number}" for number in _PRESSURES), "T1", "p227", "p235", "PUMP_1"]
 
 
 @dataclass(frozen=True)
@@ -26,25 +30,63 @@ class Year:
     scada: leakkit.Scada
     leaks: pd.DataFrame
     flows: pd.DataFrame
+    changes: pd.DataFrame
 
 
-def year(name: str, folder: Path, step: int = 300) -> Year:
-    """`name` is "2018" for the official list of leaks, "L-Town-7" for seed 7, or "C-Town-7"."""
-    is_ctown = name.startswith("C-Town")
-    net = lighter_ctown() if is_ctown else leakkit.load("L-Town")
-    paths = [folder / f"{name}-{step}-{part}.parquet" for part in ("scada", "leaks", "flows")]
+def year(name: str, folder: Path) -> Year:
+    """`name` is "2018" for the official list of leaks, or a kind and a seed, such as "L-Town-7".
+
+    "L-Town" and "C-Town" have 20 leaks and 5-minute steps. "rough" has 20 leaks and "operated" none, but changes of
+    valves and settings; both are the rough L-Town, read once an hour.
+    """
+    net = lighter_ctown() if name.startswith("C-Town") else leakkit.load("L-Town")
+    paths = [folder / f"{name}-{part}.parquet" for part in ("scada", "leaks", "flows", "changes")]
     if not all(path.exists() for path in paths):
-        seed = int(name.rpartition("-")[2])
-        sensors = [*leakkit.place(net, 15).sensors.index, *default_sensors(net, 0), "flow:V2"] if is_ctown else SENSORS
-        leaks = official_leaks() if name == "2018" else random_leaks(net, seed)
-        made = leakkit.simulate(
-            net, sensors=sensors, leaks=leaks, start=START, duration=365 * DAY, step=step, seed=seed, **ERRORS
-        )
+        made = _simulated(net, name)
         folder.mkdir(parents=True, exist_ok=True)
-        for table, path in zip((made.scada.readings, made.leaks, made.leak_flows), paths, strict=True):
+        for table, path in zip((made.scada.readings, made.leaks, made.leak_flows, made.changes), paths, strict=True):
             table.to_parquet(path)
-    readings, leaks, flows = map(pd.read_parquet, paths)
-    return Year(net, leakkit.Scada.from_si(readings, net), leaks, flows)
+    readings, *truth = map(pd.read_parquet, paths)
+    return Year(net, leakkit.Scada.from_si(readings, net), *truth)
+
+
+def _simulated(net: leakkit.Network, name: str) -> leakkit.Simulation:
+    kind, _, seed = name.rpartition("-")
+    options = {"sensors": SENSORS, "start": START, "duration": 365 * DAY, "seed": int(seed)}
+    if kind == "operated":
+        options["changes"] = random_changes(net, int(seed))
+    else:
+        options["leaks"] = official_leaks() if name == "2018" else random_leaks(net, int(seed))
+    if kind in ("rough", "operated"):
+        return leakkit.simulate(hourly_town(net), step=3600, rough=True, season=0.15, demand_cv=0.1, **options)
+    if kind == "C-Town":
+        options["sensors"] = [*leakkit.place(net, 15).sensors.index, *default_sensors(net, 0), "flow:V2"]
+    return leakkit.simulate(net, step=300, **ERRORS, **options)
+
+
+def hourly_town(net: leakkit.Network) -> leakkit.Network:
+    """EPANET stops at every pattern step, so this town has hourly means of L-Town's 5-minute patterns."""
+    patterns = zip(net.model.pattern_ids, net.model.patterns, strict=True)
+    means = {name: values.reshape(-1, 12).mean(axis=1).tolist() for name, values in patterns if len(values) > 1}
+    text = re.sub(
+        r"(?im)^\s*(pattern|hydraulic|report)\s+timestep.*$", r"\1 Timestep 1:00", edited_text(net, patterns=means)
+    )
+    return from_text(text, net.name)
+
+
+def random_changes(net: leakkit.Network, seed: int) -> list[leakkit.Change]:
+    """Three valves in loops are shut for one to six weeks, and three times a PRV is set 0.5 to 2 m up or down."""
+    random, links, changes = np.random.default_rng(seed), net.model.links, []
+    is_open = links.kind != "pump"
+    while len(changes) < 6:
+        pipe, start = random.choice(np.flatnonzero(links.is_pipe)), random.uniform(14, 310) * DAY
+        if is_open[pipe] and graph.has_way_round(net.model, is_open, pipe):
+            is_open[pipe], end = False, start + random.uniform(7, 42) * DAY
+            changes += [leakkit.Change(kind, net.link_ids[pipe], at) for kind, at in (("shut", start), ("opened", end))]
+    for valve in random.choice(net.link_ids[links.kind == "prv"], 3):
+        size = random.choice([-1, 1]) * random.uniform(0.5, 2)
+        changes.append(leakkit.Change("setting", valve, random.uniform(14, 350) * DAY, size))
+    return changes
 
 
 def lighter_ctown() -> leakkit.Network:

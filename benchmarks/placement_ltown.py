@@ -13,7 +13,7 @@ from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
-from detect_years import SENSORS
+from monitor_years import SENSORS
 from placement_judge import DEMAND_CV, LEAK_FLOW, NOISE_M, Judge
 
 import leakkit

@@ -9,12 +9,11 @@ tanks; the default reads each of those flows and the pumps', and assumes its usu
 on the scenarios without a leak.
 
 In the window form, the default's evidence is for the fixed window of the night hours, and like `sign` it takes the
-model and the demand variation to be right. In the stream form, the detector of `detect` reads every hour, and learns
-both from a past.
+model and the demand variation to be right. In the stream form, `detect` itself reads every hour, and learns
+both from three earlier weeks.
 """
 
 import argparse
-import copy
 
 import numpy as np
 import pandas as pd
@@ -26,7 +25,6 @@ from leakkit.conditioning.conditions import condition
 from leakkit.conditioning.prediction import Predictor
 from leakkit.detection.published.experiment.scenarios import Scenarios
 from leakkit.detection.published.pressures import LeakSize
-from leakkit.detection.sequential.stream import Detector, DetectorState
 from leakkit.error_model.scales import instruments
 from leakkit.network import graph
 from leakkit.network.sensors import find_sensors
@@ -60,21 +58,17 @@ def simulated(
 
 
 def streamed(net: leakkit.Network, given: dict, values: np.ndarray, labels: list[str]) -> np.ndarray:
-    """The highest evidence of `detect`'s own detector, after three other weeks without a leak."""
+    """The highest evidence that `detect` gives, after three other weeks without a leak."""
 
-    def scada(rows: np.ndarray, week: int) -> leakkit.Scada:
-        times = pd.date_range(START + pd.Timedelta(weeks=week), periods=len(rows), freq="h")
-        return leakkit.Scada.from_si(pd.DataFrame(rows, times, labels), net)
+    def table(rows: np.ndarray, week: int) -> pd.DataFrame:
+        return pd.DataFrame(rows, pd.date_range(START + pd.Timedelta(weeks=week), periods=len(rows), freq="h"), labels)
 
     past = simulated(net, given | {"seed": given["seed"] + 100}, np.full(3, -1), np.arange(3), 167, labels)
-    taught = Detector(net, DetectorState.new(net, labels, 1e-6))
-    for week, rows in enumerate(past):
-        taught.update(scada(rows, week))
-    peaks = []
+    weeks, peaks = [table(rows, week) for week, rows in enumerate(past)], []
     for rows in values:
-        detector = Detector(net, copy.deepcopy(taught.state))
-        detector.update(scada(rows, len(past)))
-        peaks.append(detector.evidence["leak"].iloc[2:].max())
+        last = table(rows, len(past))
+        found = leakkit.detect(net, leakkit.Scada.from_si(pd.concat([*weeks, last]), net), false_alarms=1e-6)
+        peaks.append(np.inf if len(found.events) else found.evidence["leak"][last.index[2] :].max())
     return np.nan_to_num(peaks, nan=-np.inf)
 
 

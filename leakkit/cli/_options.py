@@ -47,6 +47,8 @@ EpanetVersion = Annotated[
         help="Whose reading of NETWORK to take where these versions of EPANET differ. By default 2.3, with a warning.",
     ),
 ]
+Operations = Annotated[str | None, takes("FILE", "A table of planned work, flushing and known demands.")]
+Country = Annotated[str | None, takes("CODE", "Whose public holidays count, as IT or GB-ENG [the time zone's].")]
 CalibrationFile = Annotated[
     str | None, Option("--calibration", metavar="FILE", help="The calibration.json that calibrate wrote for NETWORK.")
 ]

@@ -119,3 +119,10 @@ def save(result: Any, out: Path, geojson: str | None = None, crs: str | None = N
     if geojson is not None:
         report.write_geojson(result, out / geojson, crs=crs)
     report.write_report(result, out / PAGE, crs=crs)
+
+
+def print_changes(changes: Any) -> None:
+    if changes is not None and len(changes):
+        say("", "Changes that are no leak:")
+        columns = dict.fromkeys(("Change", "Likeliest at", "Start", "Detected", "Ended"), "")
+        print_table(columns, changes.itertuples(index=False))

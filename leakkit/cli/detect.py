@@ -7,7 +7,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from leakkit._checks import number
 from leakkit.cli import _output
-from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles, Seed, takes
+from leakkit.cli._options import (
+    CalibrationFile,
+    Country,
+    Json,
+    NetworkName,
+    Operations,
+    Out,
+    Reading,
+    ScadaFiles,
+    Seed,
+    takes,
+)
 from leakkit.cli._output import PAGE, save
 from leakkit.errors import OptionError
 
@@ -15,7 +26,7 @@ if TYPE_CHECKING:
     from leakkit.detection import Detection
     from leakkit.network import Network
 
-_OF_THRESHOLD = ("thresholds", "leak_lps")
+_OWNERS = {"thresholds": "threshold", "leak_lps": "threshold", "operations": "sequential", "country": "sequential"}
 _FILES = ("detection.json", "events.csv", "evidence.csv", PAGE)
 _FORMATS = {"pairs": "d", "below": "d", "p_value": ".3g", "runs_z": ".2f", "threshold_m": ".4f", "exceeded": ".1%"}
 
@@ -24,6 +35,8 @@ _FORMATS = {"pairs": "d", "below": "d", "p_value": ".3g", "runs_z": ".2f", "thre
 class MethodOptions:
     """None leaves the method's own default."""
 
+    operations: Operations = None
+    country: Country = None
     thresholds: Annotated[
         str | None, takes("own|fleet", "threshold: a leak's drop at the sensor, or the fleet's largest.")
     ] = None
@@ -44,7 +57,7 @@ class MethodOptions:
         """The keyword arguments for `detect`."""
         given = {name: value for name, value in vars(self).items() if value not in (None, [])}
         for name in given:
-            if method != (owner := "threshold" if name in _OF_THRESHOLD else "sign"):
+            if method != (owner := _OWNERS.get(name, "sign")):
                 raise OptionError(f"--{name.replace('_', '-')} belongs to --method {owner}.")
         if self.history and self.history_until is not None:
             raise OptionError("Give --history or --history-until, not both.")
@@ -80,7 +93,7 @@ def detect(
     """Find when leaks began."""
     from leakkit import detection
 
-    files = _output.out_files(out, _FILES, [network, *scada, reading.sensors, calibration])
+    files = _output.out_files(out, _FILES, [network, *scada, reading.sensors, calibration, options.operations])
     net = reading.network(network)
     data, own = reading.scada(scada, net), options.of(method, net, reading)
     found = detection.detect(
@@ -110,7 +123,8 @@ def _write(found: "Detection", report: Path, events: Path, evidence: Path) -> No
 
     content = found.to_dict()
     write_json(report, content)
-    write_csv(events, pd.DataFrame(content["events"], columns=["start", "detected", "flow_lps", "growing", "sensor"]))
+    columns = ["start", "detected", "flow_lps", "growing", "sensor", "ended"]
+    write_csv(events, pd.DataFrame(content["events"], columns=columns))
     if found.evidence is not None:
         table = found.evidence.rename(index=pd.Timestamp.isoformat).reset_index(names="time")
         write_csv(evidence, table, float_format="%.5g")
@@ -125,10 +139,16 @@ def _print(found: "Detection") -> None:
             _output.say(*["", title] if title else [""])
             change = table["growing"].astype(object).map({True: "gradual", False: "sudden"})
             rows = zip(table["start"], table["detected"], table["flow"] * 1e3, change, table["sensor"], strict=True)
-            _output.print_table(columns, rows)
+            if "ended" in table and table["ended"].notna().any():
+                _output.print_table(
+                    columns | {"Ended": ""}, [(*row, end) for row, end in zip(rows, table["ended"], strict=True)]
+                )
+            else:
+                _output.print_table(columns, rows)
     if (by_sensor := found.details.get("sensors")) is not None:
         _output.say("", "The latest test:" if "p_value" in by_sensor else "Over all rows:")
         _output.print_table({"sensor": "", **{name: _FORMATS[name] for name in by_sensor}}, by_sensor.itertuples())
     if len(found.faults):
         _output.say("", "Sensor faults:")
         _output.print_table({"Sensor": "", "Fault": "", "Start": "", "Detected": ""}, found.faults.to_numpy())
+    _output.print_changes(found.changes)

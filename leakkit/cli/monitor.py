@@ -1,15 +1,26 @@
 """`leakkit monitor`."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from leakkit.cli import _output
-from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles, takes
+from leakkit.cli._options import (
+    CalibrationFile,
+    Country,
+    Json,
+    NetworkName,
+    Operations,
+    Out,
+    Reading,
+    ScadaFiles,
+    takes,
+)
 
 if TYPE_CHECKING:
     from leakkit.monitoring import Monitoring
 
-FILES = ("leaks.csv", "updates.csv", "leaks.geojson", _output.PAGE)
+FILES = ("leaks.csv", "updates.csv", "leaks.geojson", _output.PAGE, "losses.csv")
 
 
 def monitor(
@@ -18,18 +29,31 @@ def monitor(
     reading: Reading,
     state: Annotated[Path | None, takes("FILE", "Go on from this file, and keep in it what is known.")] = None,
     repairs: Annotated[str | None, takes("FILE", "A table of the pipe and time of each repair.")] = None,
+    operations: Operations = None,
+    country: Country = None,
     calibration: CalibrationFile = None,
-    false_alarms: Annotated[float, takes("N", "False alarms a year for the detector.")] = 1.0,
+    false_alarms: Annotated[float, takes("N", "False alarms to accept in a year.")] = 1.0,
     out: Out = None,
     crs: _output.Crs = None,
     as_json: Json = False,
 ) -> None:
-    """Detect leaks, report each once it is worth a crew's trip, follow its growth and notice its repair."""
+    """Tell each loss, report it once it is worth a crew's trip, follow its growth and notice its repair."""
     from leakkit import monitoring
 
-    files = _output.out_files(out, FILES, [network, *scada, reading.sensors, repairs, calibration, state])
+    files = _output.out_files(out, FILES, [network, *scada, reading.sensors, repairs, operations, calibration, state])
     net, readings = reading.inputs(network, scada, crs, out)
-    found = monitoring.monitor(
+
+    def deliver(found: "Monitoring") -> None:
+        if out is not None:
+            save(found, out, crs)
+        if as_json:
+            _output.print_json(found.to_dict())
+        else:
+            show(found, files)
+        _output.tell_notes(found.notes, found.warnings)
+        sys.stdout.flush()  # a full disk or a closed pipe must show before the news counts as delivered
+
+    monitoring.monitor(
         net,
         readings,
         state=state,
@@ -37,22 +61,19 @@ def monitor(
         calibration=calibration,
         false_alarms=false_alarms,
         origin=reading.origin(readings),
+        operations=operations,
+        country=country,
+        deliver=deliver,
     )
-    if out is not None:
-        save(found, out, crs)
-    if as_json:
-        _output.print_json(found.to_dict())
-    else:
-        show(found, files)
-    _output.tell_notes(found.notes, found.warnings)
 
 
 def save(found: "Monitoring", out: Path, crs: str | None = None) -> None:
     from leakkit import _files
     from leakkit.monitoring.result import in_file_units
 
-    leaks = in_file_units(found.leaks.reset_index())
-    _files.write_csv(out / "leaks.csv", leaks.assign(search_area=[" ".join(area) for area in leaks["search_area"]]))
+    for name, table in (("losses", found.losses), ("leaks", found.leaks)):
+        areas = [" ".join(area) for area in table["search_area"]]
+        _files.write_csv(out / f"{name}.csv", in_file_units(table.reset_index()).assign(search_area=areas))
     _files.write_csv(out / "updates.csv", in_file_units(found.updates))
     _output.save(found, out, "leaks.geojson", crs)
 
@@ -66,13 +87,16 @@ def show(found: "Monitoring", files: list[Path]) -> None:
             for one in found.leaks.itertuples()
         ]
         _output.print_table(columns, rows)
-    for one in found.suspected.itertuples():
-        _output.say(
-            f"Suspected since {one.since:%Y-%m-%d}: about {1e3 * one.flow:.1f} L/s, somewhere in "
-            f"{one.search_length:,.0f} m of pipe around {one.pipe}. It is too early to send a crew."
-        )
-    for one in found.faults.itertuples():
+    if len(unplaced := found.losses[found.losses["leak"].isna() & ~found.losses["is_withdrawn"]]):
+        _output.say("", "Losses that could not be pinned to a pipe:")
+        columns = {"Zone": "", "Start": "", "Ended": "", "Flow (L/s)": ".1f", "Search (m)": ",.0f", "Around": ""}
+        shown = unplaced.assign(flow=1e3 * unplaced["flow"])[
+            ["zone", "start", "ended", "flow", "search_length", "pipe"]
+        ]
+        _output.print_table(columns, shown.itertuples(index=False))
+    for one in found.faults[found.faults["kind"].isin(["dead", "stuck"])].itertuples():
         _output.say(f"Sensor {one.sensor}: {one.kind} from {one.start:%Y-%m-%d %H:%M}.")
+    _output.print_changes(found.changes)
     _output.say_written(files)
 
 

@@ -76,6 +76,7 @@ class Predictor:
     _bases: dict[int, Solution | None] = field(default_factory=dict)
     solved: int = 0  # scenarios so far
     by_epanet: int = 0  # those of them that the kernel had to hand back
+    most_by_epanet: float = np.inf  # after which it gives up, with a HydraulicError
 
     def __post_init__(self) -> None:
         gauges = self.conditions.gauges
@@ -140,6 +141,8 @@ class Predictor:
             response = respond(self.conditions.net, base, changes, self._sensors, gradient=jacobian, law=self.law)
             self.solved += len(chosen)
             self.by_epanet += int((response.by_epanet | response.failed).sum())
+            if self.by_epanet > self.most_by_epanet:
+                raise HydraulicError(f"{self.conditions.net.name}: too many scenarios need EPANET's own iterations.")
             result.readings[chosen] = self._combine(response.readings)
             result.leak_flow[chosen] = response.leak_flow if leaks.link.size else 0
             if result.jacobian and response.gradient:

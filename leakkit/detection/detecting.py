@@ -42,7 +42,7 @@ def detect(
         calibration: What `calibrate` returned for this network, or its file.
         origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
         seed: For the methods that draw random demands.
-        options: Those of the method.
+        options: Those of the method. The default takes `country` and `operations`, as `monitor` does.
 
     Returns:
         The leak alarms, repairs and sensor faults, with the evidence over time.
@@ -75,4 +75,5 @@ def detect(
         details=found.details,
         warnings=calibration_warnings(calibration) + as_warnings(findings),
         data_findings=findings,
+        changes=found.changes,
     )

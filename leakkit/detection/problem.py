@@ -22,7 +22,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Event:
-    """A change. Its fields never use readings later than `detected`."""
+    """A change. But for `ended`, a leak's fields never use readings later than `detected`."""
 
     kind: str  # "leak", "repair", or for a sensor "dead", "stuck", "jump" or "drift"
     start: pd.Timestamp | None
@@ -30,7 +30,7 @@ class Event:
     flow: float | None = None  # m³/s that began or stopped being lost
     sensor: str | None = None  # the one at fault, or the one that shows the leak most clearly
     growing: bool | None = None
-    pipe: str | None = None  # the pipe whose leak would look most like this: a hint, not a location
+    ended: pd.Timestamp | None = None  # when a leak's flow stopped
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,3 +41,4 @@ class Alarms:
     evidence: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)
+    changes: pd.DataFrame | None = None

@@ -19,9 +19,11 @@ class Detection(Shown):
 
     Attributes:
         events: A row per leak alarm: its estimated `start`, when it was `detected`, its `flow` (m³/s) at that
-            time, whether it was `growing`, and the `sensor` that shows it most clearly.
+            time, whether it was `growing`, the `sensor` that shows it most clearly, and when it `ended`.
         repairs: The same for losses that stopped.
         faults: Sensors that failed: `sensor`, `kind` ("dead", "stuck", "jump" or "drift"), `start` and `detected`.
+        changes: What changed that is no leak: `kind` ("valve shut", "valve opened", "setting", "sensor jump",
+            "sensor drift" or "unexplained"), the likeliest `element`, `start`, `detected` and `ended`.
         evidence: By time, the method's evidence for a `leak` and the `threshold` at which it raises an alarm.
         notes: What was assumed or set aside.
         details: Figures of the method's own.
@@ -41,6 +43,7 @@ class Detection(Shown):
     details: Mapping[str, Any]
     warnings: tuple[str, ...] = ()
     data_findings: tuple[Finding, ...] = ()
+    changes: pd.DataFrame | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """What `leakkit detect --json` prints, in JSON's types and L/s."""
@@ -48,7 +51,7 @@ class Detection(Shown):
         for name, table in (("events", self.events), ("repairs", self.repairs)):
             content[name] = table.assign(flow=table["flow"] * 1e3).rename(columns={"flow": "flow_lps"})
         by_sensor = self.details["sensors"].reset_index() if "sensors" in self.details else None
-        content |= {"faults": self.faults, "by_sensor": by_sensor}
+        content |= {"faults": self.faults, "changes": self.changes, "by_sensor": by_sensor}
         return plain(content | named(self, "notes", "warnings", "data_findings"))
 
     def __repr__(self) -> str:
@@ -59,13 +62,13 @@ class Detection(Shown):
 
 def event_tables(events: Sequence[Event], index: pd.DatetimeIndex) -> dict[str, pd.DataFrame]:
     """The three tables of a `Detection`, with times of the same type as `index`."""
-    types = {"start": index.dtype, "detected": index.dtype, "flow": float, "growing": "boolean"}
+    types = {"start": index.dtype, "detected": index.dtype, "ended": index.dtype, "flow": float, "growing": "boolean"}
     losses = ["start", "detected", "flow", "growing", "sensor"]
-    values = {name: [getattr(event, name) for event in events] for name in ["kind", *losses]}
+    values = {name: [getattr(event, name) for event in events] for name in ["kind", *losses, "ended"]}
     table = pd.DataFrame({name: pd.Series(values[name], dtype=types.get(name, object)) for name in values})
     table = table.sort_values("detected", kind="stable")
     parts = {
-        "events": table.loc[table["kind"] == "leak", losses],
+        "events": table.loc[table["kind"] == "leak", [*losses, "ended"]],
         "repairs": table.loc[table["kind"] == "repair", losses],
         "faults": table.loc[~table["kind"].isin(["leak", "repair"]), ["sensor", "kind", "start", "detected"]],
     }

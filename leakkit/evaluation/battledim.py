@@ -123,14 +123,19 @@ def score_tables(
 ) -> Score:
     """The work of `score`, on what a `TableReader` has read."""
     first, last = _period(reports, leaks, flows, since, until)
+    listed = leaks["pipe"].tolist()
     leaks = leaks.assign(last=[last if pd.isna(end) else min(end, last) for end in leaks["end"]])
     leaks["in_period"] = [one.start <= last and one.last >= first for one in leaks.itertuples()]
+    leaks = leaks[leaks.pop("in_period").astype(bool)]
+    if flows is not None and flows.columns.tolist() == listed:  # a column for each leak, even for two on one pipe
+        flows = flows.iloc[:, leaks.index]
+    leaks = leaks.reset_index(drop=True)
     lost = from_sizes(net, leaks) if flows is None else from_flows(leaks, flows)
     judged = _judge(net, reports.sort_values("reported", kind="stable"), leaks, lost, first, last)
     hits = judged[judged["outcome"] == "hit"].set_index("number")[["reported", "distance", "euros"]]
     volumes = [lost(one.Index, one.last) - lost(one.Index, max(one.start, first)) for one in leaks.itertuples()]
     table = leaks[["pipe", "start", "end"]].assign(volume=volumes, found=leaks.index.isin(hits.index)).join(hits)
-    table, counts = table[leaks["in_period"].astype(bool)], judged["outcome"].value_counts()
+    counts = judged["outcome"].value_counts()
     euros, perfect = float(judged["euros"].sum()), float(_WATER_PRICE * table["volume"].sum())
     found, false, repeats = (int(counts.get(outcome, 0)) for outcome in ("hit", "false", "repeat"))
     return Score(euros, perfect, found, false, repeats, judged.drop(columns="number"), table, first, last)
@@ -159,7 +164,7 @@ def _period(
 def _judge(
     net: Network, reports: pd.DataFrame, leaks: pd.DataFrame, lost: LostVolume, first: pd.Timestamp, last: pd.Timestamp
 ) -> pd.DataFrame:
-    """The outcome of each report. One from before the period counts only if it finds a leak that still runs in it."""
+    """The outcome of each report. One from outside the period is dropped, right or wrong."""
     metres = np.zeros((0, len(reports)))
     if len(leaks):
         leaking, reported = net.find("pipe", leaks["pipe"]), net.find("pipe", reports["pipe"])
@@ -167,13 +172,13 @@ def _judge(
     spans, found, rows = list(zip(leaks["start"], leaks["last"], strict=True)), set[int](), []
     for time, distance in zip(reports["reported"], metres.T, strict=True):
         near = [at for at in np.argsort(distance, kind="stable") if round(distance[at], 6) <= _MAX_DISTANCE]
-        near = [at for at in near if spans[at][0] <= time <= spans[at][1]]
+        near = [at for at in near if max(spans[at][0], first) <= time <= spans[at][1]]
         at = next((at for at in near if at not in found), near[0] if near else -1)
         outcome = "false" if not near else "repeat" if at in found else "hit"
         found.add(at)
-        if time > last or (time < first and not (outcome == "hit" and leaks["in_period"][at])):
+        if not first <= time <= last:
             outcome = "outside"
-        saved = lost(at, spans[at][1]) - lost(at, max(time, first)) if outcome == "hit" else 0.0
+        saved = lost(at, spans[at][1]) - lost(at, time) if outcome == "hit" else 0.0
         cost = _MAX_SEARCH_COST * (distance[at] / _MAX_DISTANCE if outcome == "hit" else outcome == "false")
         leak = (leaks["pipe"][at], distance[at]) if near else (None, np.nan)
         rows.append((outcome, *leak, saved, _WATER_PRICE * saved - cost, at))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -37,6 +38,7 @@ _SIZES = {
 }
 _LPS = "leak_lps:"  # how `simulate` begins the name of a column of leak flows
 _MAX_DIAMETER = 5.0  # m; our estimate of the widest main, to catch millimetres given as metres
+_PUBLISHED_HEADER = re.compile(r"[-\s]*#\s*(linkID\s*,.*)", re.IGNORECASE)
 _MAX_JSON_BYTES = 2**28  # a memory budget
 
 
@@ -122,6 +124,8 @@ class TableReader:
         name = "the DataFrame"  # as read_table calls one
         if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".json":
             name, source = os.fspath(source), _json_leaks(source, required)
+        elif isinstance(source, str | os.PathLike) and (listed := _as_published(source)) is not None:
+            name, source = os.fspath(source), listed
         elif isinstance(source, pd.DataFrame) and "pipe" not in source and source.index.name == "pipe":
             source = source.reset_index()
         if isinstance(source, pd.DataFrame):
@@ -168,6 +172,27 @@ def _pairs(reports: Any) -> pd.DataFrame:
     if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
         raise OptionError("reports must be a file, a DataFrame, the result of monitor, or pairs of pipe and time.")
     return pd.DataFrame(pairs, columns=["pipe", "reported"], dtype=object)
+
+
+def _as_published(path: str | os.PathLike) -> pd.DataFrame | None:
+    """The organisers' lists: a comment `# linkID, startTime, ...` and a line for each, alone or in YAML."""
+    if Path(path).suffix.lower() not in (".yalm", ".yaml", ".yml", ".txt", ".csv"):
+        return None
+    lines = _files.read_bytes(path, limit=_MAX_JSON_BYTES, error=ScadaError).decode("utf-8-sig", "replace").splitlines()
+    first, header = next(
+        ((at, found) for at, one in enumerate(lines) if (found := _PUBLISHED_HEADER.match(one))), (0, None)
+    )
+    if header is None:
+        return None
+    names, rows = [one.strip() for one in header[1].split(",")], []
+    for at, line in enumerate(lines[first + 1 :], first + 2):
+        if re.match(r"\w[\w ]*:(\s|$)", line):  # the next key of the YAML file
+            break
+        if cells := line.partition("#")[0].strip().removeprefix("- ").strip():
+            rows.append([one.strip() for one in cells.split(",")])
+            if len(rows[-1]) != len(names):
+                raise ScadaError(f"{path}, line {at}: there are {len(rows[-1])} values for {len(names)} columns.")
+    return pd.DataFrame(rows, columns=names, dtype=object)
 
 
 def _json_leaks(path: str | os.PathLike, required: tuple[str, ...]) -> pd.DataFrame:

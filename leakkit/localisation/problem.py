@@ -28,6 +28,7 @@ class Problem:
     leaks: int = 1
     fewer: bool = False  # whether `leaks` is only the most there can be
     seed: int = 0
+    most_by_epanet: float = np.inf  # see `Predictor`
 
 
 @dataclass(frozen=True, eq=False)

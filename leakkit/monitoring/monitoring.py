@@ -1,4 +1,4 @@
-"""`monitor`: take in new readings, hold the reviews that they make due, and keep the state."""
+"""`monitor`: take in new readings, report the losses that can be pinned, and keep the state."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from leakkit._checks import number
@@ -18,27 +17,30 @@ from leakkit._types import PathLike
 from leakkit.calibration.result import Calibration, another_network, calibrated, calibration_warnings
 from leakkit.conditioning.checks import as_warnings, check_readings
 from leakkit.conditioning.conditions import running_notes
-from leakkit.detection.problem import Event
-from leakkit.detection.sequential.stream import Detector, DetectorState
+from leakkit.detection.sequential.estimator import Estimator
+from leakkit.detection.sequential.hours import HOUR, seconds
+from leakkit.detection.sequential.operations import Operation, read_operations
+from leakkit.detection.sequential.state import EstimatorState
+from leakkit.epanet.model import DAY
 from leakkit.errors import OptionError, ScadaError
-from leakkit.monitoring.history import DAY, HOUR, seconds
-from leakkit.monitoring.result import Monitoring, monitoring
-from leakkit.monitoring.scheduler import Scheduler
-from leakkit.monitoring.state import STATE_CLASSES, Fault, Signal, State
+from leakkit.monitoring.refit import refitted
+from leakkit.monitoring.repairs import Repair, read_repairs, repaired_loss
+from leakkit.monitoring.reports import bring_up_to_date
+from leakkit.monitoring.result import Monitoring
+from leakkit.monitoring.state import STATE_CLASSES, State
+from leakkit.monitoring.tables import Tables
 from leakkit.network import Network, load
 from leakkit.network.calendar import Moment, wall_time
+from leakkit.network.holidays import country_code
 from leakkit.scada import Scada
 from leakkit.scada.data import read_rows
-from leakkit.scada.side_tables.tables import find_listed, read_table
 from leakkit.storage.files import only_writer
 from leakkit.storage.formats import MONITOR
 from leakkit.storage.hashing import digest, fingerprint
 
 _SAVE_INTERVAL = 28 * DAY  # of readings between two saves of the state, which bounds the work that a kill loses
 _FEWEST_TO_REFUSE = 12  # rows; in fewer, a burst could pass for a wrong unit. Our estimate
-_DETECTOR_KINDS = ("pressure", "head", "flow", "level")
-_REPAIR_HEADINGS = dict.fromkeys(("end", "repaired", "repair", "fixed", "completed", "date", "timestamp"), "time")
-_REPAIR_HEADINGS |= dict.fromkeys(("link", "id", "pipe id", "link id"), "pipe")
+_WATCHED_KINDS = ("pressure", "head", "flow")
 
 
 def monitor(
@@ -50,8 +52,11 @@ def monitor(
     calibration: Calibration | PathLike | None = None,
     false_alarms: float = 1.0,
     origin: Moment | None = None,
+    operations: Any = None,
+    country: str | None = None,
+    deliver: Callable[[Monitoring], None] | None = None,
 ) -> Monitoring:
-    """Detect leaks, report each once it can be placed, follow its growth and notice its repair.
+    """Tell each loss once it is sure, report it once it can be placed, follow its growth and notice its repair.
 
     Args:
         net: The model.
@@ -59,15 +64,18 @@ def monitor(
         state: A file from which to go on, and in which to keep what is known. It is made if it is not there.
         repairs: A table, or its path, of the `pipe` and `time` of the utility's repairs.
         calibration: What `calibrate` gave, or its file.
-        false_alarms: How many alarms a year the detector may raise in vain. An alarm is not yet a report.
+        false_alarms: How many losses a year may be told in vain.
         origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
+        operations: A table, or its path, of planned work, flushing and known demands; see docs/monitoring.md.
+        country: Whose public holidays count, such as "IT" or "GB-ENG". By default that of the readings' time zone.
+        deliver: Called with the result. If it raises, what is new stays new for the next run on `state`.
 
     Returns:
-        Every leak that was reported so far, also by earlier runs on `state`.
+        Every loss and report so far, also by earlier runs on `state`.
 
     Raises:
         OptionError: An argument is out of range, or `state` is damaged, in use, or of another network or settings.
-        ScadaError: There is no pressure or flow to use, or `repairs` cannot be read.
+        ScadaError: There is no pressure or flow to use, or `repairs` or `operations` cannot be read.
 
     Example:
         >>> answer = leakkit.monitor(net, scada, state="town.state").answer
@@ -78,27 +86,46 @@ def monitor(
     zero = None if origin is None else wall_time("--pattern-origin (origin=)", origin).isoformat()
     rate = number("false_alarms", false_alarms, 0, 365, above=True)
     fresh = State(fingerprint(given), fingerprint(net), digest([net.node_ids, net.link_ids]), zero, rate)
-    listed, repair_notes = _read_repairs(net, scada, repairs)
+    zone, side_notes = scada.readings.index.tz, list[str]()
+    code = country_code(country, zone)
+    listed = read_repairs(net, scada, repairs, side_notes)
+    planned = read_operations(net, scada, operations, side_notes)
     with nullcontext() if state is None else only_writer(state), threadpool_limits(1, "blas"):
         saved = _resume(net, state, fresh)
-        known, skipped = len(saved.leaks), saved.skipped
         new, notes = _new_rows(saved, scada)
-        if saved.begun is None and not new.sensors["kind"].isin(_DETECTOR_KINDS[:3]).any():
+        if saved.begun is None and not new.sensors["kind"].isin(_WATCHED_KINDS).any():
             raise ScadaError("Monitoring needs a pressure sensor or a flow meter, and these readings have neither.")
         rows = len(new.readings)
         findings = check_readings(net, new, zero, strict=rows >= _FEWEST_TO_REFUSE) if rows else ()
         notes += running_notes(net, new, zero) if rows else ()
-        hours = np.ptp(seconds(new.readings.index)) // HOUR if rows else 0
-        with progress("Monitoring", int(hours)) as advance:
-            for part in _parts(new, saved.history.sensors):
-                _take(net, saved, part, listed, advance)
-                if state is not None:
-                    MONITOR.write(Path(state).resolve(), saved)
-    warnings = calibration_warnings(calibration) + as_warnings(findings)
-    if (missed := saved.skipped - skipped) > 0:
-        warnings += (f"{missed:,} reviews could not be held, for lack of readings that the model can be solved for.",)
-    found = monitoring(net, saved, known, scada.readings.index.tz, warnings, (*scada.notes, *repair_notes, *notes))
-    return replace(found, data_findings=findings)
+        if saved.estimator is None:
+            saved.estimator = EstimatorState.empty(rate, zero)
+        _take_settings(saved.estimator, code if country else saved.estimator.country or code, planned)
+        watch = _Watch(net, saved, zone, listed)
+        with progress("Monitoring", int(np.ptp(seconds(new.readings.index)) // HOUR) if rows else 0) as advance:
+            for part in _parts(new, saved.sensors):
+                watch.take(part, advance)
+                _save(state, saved)
+        warnings = calibration_warnings(calibration) + as_warnings(findings)
+        found = Tables(net, saved, watch.estimator).result(warnings, (*scada.notes, *side_notes, *notes))
+        found = replace(found, data_findings=findings)
+        if deliver:
+            deliver(found)
+        if found.leaks["is_new"].any() or found.losses["is_new"].any():
+            saved.delivered_leaks, saved.delivered_losses = len(found.leaks), len(found.losses)
+            _save(state, saved)
+    return found
+
+
+def _save(path: PathLike | None, saved: State) -> None:
+    if path is not None:
+        MONITOR.write(Path(path).resolve(), saved)
+
+
+def _take_settings(state: EstimatorState, country: str | None, planned: list[Operation]) -> None:
+    """An operation that is listed again replaces the earlier entry, as its end may now be known."""
+    by_key = {(one.start, one.kind, one.element): one for one in (*state.operations, *planned)}
+    state.country, state.operations = country, [by_key[key] for key in sorted(by_key)]
 
 
 def _resume(net: Network, path: PathLike | None, fresh: State) -> State:
@@ -123,7 +150,7 @@ def _new_rows(saved: State, scada: Scada) -> tuple[Scada, tuple[str, ...]]:
     zoned = readings.index.tz is not None
     if saved.zoned not in (None, zoned):
         raise ScadaError("Either all readings' times have a zone or none has; see --timezone (timezone=).")
-    saved.zoned, is_new = zoned, seconds(readings.index) > saved.history.last
+    saved.zoned, is_new = zoned, seconds(readings.index) > (-np.inf if saved.last is None else saved.last)
     notes = [f"{(~is_new).sum():,} rows are no later than the last one in the state, and changed nothing."]
     return replace(scada, readings=readings[is_new]), tuple(notes * (not is_new.all()))
 
@@ -138,46 +165,42 @@ def _parts(scada: Scada, sensors: list[str]) -> Iterator[Scada]:
         yield replace(scada, readings=readings.iloc[first:end, joins <= first])
 
 
-def _take(net: Network, saved: State, part: Scada, listed: dict[str, Signal], advance: Callable[[int], None]) -> None:
-    history = saved.history
-    history.add(part)
-    accuracy = dict(sorted(zip(history.sensors, history.accuracy, strict=True)))
-    if not saved.detector and any(label.startswith(_DETECTOR_KINDS) for label in accuracy):
-        saved.detector = DetectorState.new(net, accuracy, saved.false_alarms, saved.origin, accuracy)
-    elif saved.detector and (new := {key: std for key, std in accuracy.items() if key not in saved.detector.sensors}):
-        saved.detector.add_sensors(net, new)
-    events = Detector(net, saved.detector).update(part) if saved.detector else []
-    signals = [_signal(net, saved, event) for event in events]
-    for key in [key for key, one in listed.items() if one.start <= history.last and key not in saved.repairs]:
-        saved.repairs.append(key)
-        signals.append(listed[key])
-    Scheduler(net, saved).catch_up([one for one in signals if one], advance)
+class _Watch:
+    """Feeds the estimator, and keeps the reports in step with it."""
 
+    def __init__(self, net: Network, saved: State, zone: Any, repairs: list[Repair]) -> None:
+        self.net, self.saved, self._zone, self._repairs = net, saved, zone, repairs
+        self.estimator = self._resumed()
 
-def _signal(net: Network, saved: State, event: Event) -> Signal | None:
-    start, known = seconds(pd.DatetimeIndex([event.start or event.detected, event.detected])).tolist()
-    if event.kind in ("leak", "repair"):
-        return Signal(event.kind, start, known, int(net.link_ids.get_loc(event.pipe)), not event.growing)
-    saved.faults.append(Fault(str(event.sensor), event.kind, start, known))
-    # A leak beside a sensor can look like a jump of that sensor, so it gets a review too.
-    return Signal("fault", start, known, -1, True) if event.kind == "jump" else None
+    def take(self, part: Scada, advance: Callable[[int], None]) -> None:
+        saved, times = self.saved, seconds(part.readings.index)
+        if new := sorted(label for label in part.readings if label not in saved.sensors):
+            saved.sensors += [label for label in part.readings if label in new]
+            self.estimator.state.add_sensors(part.sensors["accuracy"][new].to_dict())
+            self.estimator = self._resumed()
+        stops = [one.hour for one in self._repairs if one.key not in saved.repairs]
+        self.estimator.update(part, advance, stops)
+        saved.begun, saved.last = saved.begun or float(times[0] // HOUR * HOUR), float(times[-1])
 
+    def _resumed(self) -> Estimator:
+        assert self.saved.estimator is not None
+        return Estimator(self.net, self.saved.estimator, self._zone, self._after_review)
 
-def _read_repairs(net: Network, scada: Scada, source: Any) -> tuple[dict[str, Signal], list[str]]:
-    """The repairs by a key for the state, and notes on the rows that are not used."""
-    signals: dict[str, Signal] = {}
-    notes: list[str] = []
-    if source is None:
-        return signals, notes
-    columns: dict[str, Any] = {"required": ("pipe", "time"), "text": ("pipe",), "times": ("time",), "numbers": ()}
-    spelling: dict[str, Any] = {"usual_order": scada._date_order, "encoding": scada._encoding}
-    table = read_table(source, aliases=_REPAIR_HEADINGS, notes=notes, **columns, **spelling)
-    for place, pipe in table["pipe"][table["time"] == ""].items():
-        notes.append(f"{place}: left out the repair{f' of {pipe}' * bool(pipe)}, which has no time.")
-    table, last = table[table["time"] != ""], seconds(scada.readings.index).max()
-    for (place, row), link in zip(table.iterrows(), find_listed(net, "pipe", table["pipe"]).tolist(), strict=True):
-        time = float(seconds(pd.DatetimeIndex([scada.moment(row["time"], f"{place}: the time")]))[0])
-        signals[f"{link} {time}"] = Signal("listed", time, time, link, True)
-        if time > last:
-            notes.append(f"{place}: the repair of {row['pipe']} at {row['time']} is later than these readings.")
-    return signals, notes
+    def _after_review(self, hour: int) -> None:
+        saved, model, repaired = self.saved, self.net.model, {}
+        self._refit(hour)
+        for repair in (one for one in self._repairs if one.hour < hour and one.key not in saved.repairs):
+            saved.repairs.append(repair.key)
+            if (at := repaired_loss(model, saved.changes, repair)) is not None:
+                self.estimator.end(at, repair.hour, hour)
+                repaired[at] = repair.time
+        bring_up_to_date(model, saved.leaks, saved.changes, hour)
+        for report in (one for one in saved.leaks if one.change in repaired):
+            report.end = max(repaired[report.change], report.start + 1)
+
+    def _refit(self, hour: int) -> None:
+        places = {one.change: one for one in self.saved.places}
+        for at in range(len(self.estimator.state.changes)):
+            if place := refitted(self.estimator, at, hour, places.get(at)):
+                places[at] = place
+        self.saved.places = list(places.values())

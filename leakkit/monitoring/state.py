@@ -1,33 +1,12 @@
 """All that the monitor knows, and keeps from one run to the next. Times are seconds since 1970."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from leakkit.detection.sequential.stream import DETECTOR_CLASSES, DetectorState
-from leakkit.monitoring.history import History
-from leakkit.monitoring.leaks import ReportedLeak, Site, Update
+from leakkit.detection.sequential.changes import Change
+from leakkit.detection.sequential.state import ESTIMATOR_CLASSES, EstimatorState
+from leakkit.monitoring.refit import Place
+from leakkit.monitoring.reports import Report, Site, Update
 from leakkit.storage.schema import Classes
-
-
-@dataclass(eq=False)
-class Signal:
-    """An event of the detector's, or a repair that the utility listed."""
-
-    kind: str  # "leak", "repair", "listed" or "fault"
-    start: float
-    detected: float
-    link: int
-    sudden: bool
-    reviews: int = 0  # that it has had
-    settled: bool = False
-
-
-@dataclass(eq=False)
-class Suspicion:
-    """A leak that cannot yet be placed well enough to send a crew."""
-
-    site: Site
-    times: list[float]
-    flows: list[float]
 
 
 @dataclass(frozen=True)
@@ -46,23 +25,30 @@ class State:
     origin: str | None
     false_alarms: float
     zoned: bool | None = None  # whether the readings' times have a zone
-    history: History = field(default_factory=History.empty)
-    leaks: list[ReportedLeak] = field(default_factory=list)
-    signals: list[Signal] = field(default_factory=list)
-    suspicion: Suspicion | None = None
-    faults: list[Fault] = field(default_factory=list)
-    repairs: list[str] = field(default_factory=list)  # the listed ones that were taken in
     begun: float | None = None
-    reference_end: float = 0.0  # of the periodic reviews
-    next_periodic: float = 0.0
-    last_periodic: float = 0.0
-    reviewed: float = 0.0  # the time of the last review of any kind
-    skipped: int = 0  # reviews for which there were no usable readings
-    detector: DetectorState | None = None
+    last: float | None = None  # the time of the last reading
+    sensors: list[str] = field(default_factory=list)  # in the order in which they first reported
+    leaks: list[Report] = field(default_factory=list)
+    places: list[Place] = field(default_factory=list)
+    delivered_leaks: int = 0  # the reports, and the losses, that a run has handed over
+    delivered_losses: int = 0
+    earlier_faults: list[Fault] = field(default_factory=list)  # from a state of version 1 or 2
+    repairs: list[str] = field(default_factory=list)  # the listed ones that were taken in
+    estimator: EstimatorState | None = None
+
+    @property
+    def changes(self) -> list[Change]:
+        """The estimator's, with each loss where `locate` has put it."""
+        assert self.estimator is not None
+        changes = list(self.estimator.changes)
+        for place in self.places:
+            loss = changes[place.change]
+            if place.holds_for(loss, self.estimator.reviewed or 0):
+                changes[place.change] = replace(loss, causes=place.causes, probabilities=place.probabilities)
+        return changes
 
 
 STATE_CLASSES: Classes = {
-    **{"": State, "history": History, "signals": Signal, "suspicion": Suspicion, "faults": Fault},
-    **{"leaks": ReportedLeak, "first_site": Site, "site": Site, "updates": Update},
-    **DETECTOR_CLASSES,
+    **{"": State, "earlier_faults": Fault, "leaks": Report, "first_site": Site, "updates": Update, "places": Place},
+    **ESTIMATOR_CLASSES,
 }

@@ -5,6 +5,7 @@ from typing import Any
 
 from leakkit.errors import ScadaError
 from leakkit.storage.files import Format
+from leakkit.storage.monitor_migrations import monitor_2, monitor_3
 from leakkit.storage.schema import ArrayOf, ByName, Nullable, Where
 
 
@@ -95,47 +96,51 @@ MONTECARLO = Format(
     (_montecarlo_2,),
 )
 
-_TRACK = _each(int, "start detected until") | _each(float, "sign strength rate jump")
-_TRACK |= {"causes": _INTS, "log_probabilities": _FLOATS, "growing": bool}
-_DETECTOR = {
+_MAYBE_HOUR = Nullable(int)
+_CHANGE = (
+    {"kind": str, "causes": _INTS, "is_listed": bool}
+    | _each(int, "start detected")
+    | _each(_FLOATS, "probabilities factors")
+    | _each(float, "misfit log_odds step")
+    | _each(_MAYBE_HOUR, "undoes end ended")
+    | {"jump": Nullable(_each(float, "gauges zones")), "ramps": [_each(float, "start rate std")]}
+    | {"alarm": Nullable(_each(int, "start told") | {"flow": float, "growing": bool, "sensor": str})}
+)
+_ESTIMATOR = {
     "sensors": [str],
     "accuracy": [float],
     "false_alarms": float,
-    "origin": Nullable(str),
-    "collector": _each(_FLOATS, "times last_time last_value") | {"values": _MATRIX, "open_hour": Nullable(int)},
+    **_each(Nullable(str), "origin country"),
+    "collector": _each(_FLOATS, "times last_time last_value") | {"values": _MATRIX, "open_hour": _MAYBE_HOUR},
     "health": _each(_INTS, "read silent longest still calmest") | {"faulty": _BOOLS},
     "hours": _each(_INTS, "number wall") | _each(_MATRIX, "mean rate blur"),
-    "scanner": _each([int], "change_points excluded") | {"pipes": int, "tracks": [_TRACK], "evidence": [float]},
+    "resistance": _FLOATS,
     "layout": Nullable(
         _each(_BOOLS, "used stores unknown")
         | {"inputs": [str], "spread": _FLOATS, "balanced": _INTS, "importance": _FLOATS}
         | _each(_MATRIX, "errors exposure")
     ),
-    "channels": Nullable(
-        _each(_INTS, "number week_hour") | _each(_MATRIX, "values pattern blur state") | {"load": _FLOATS}
+    "survey": Nullable(
+        _each(int, "made zones")
+        | _each(float, "demand load pipe_error")
+        | _each(_FLOATS, "centre noise site_rates")
+        | _each(_MATRIX, "axes transform")
+        | _each(_INTS, "cohort sites sensor")
+        | {"signatures": ArrayOf("<f8", 3), "is_pressure": _BOOLS}
     ),
-    "signatures": Nullable(
-        _each(_MATRIX, "mean slope noise")
-        | {"loads": _FLOATS, "floor": _FLOATS, "is_pressure": _BOOLS, "total": float, "made": int}
-        | _each(_INTS, "sites sensor")
-    ),
-    "baseline": Nullable(
-        _each(_MATRIX, "axes weekly_profile variance")
-        | _each(_FLOATS, "centre blur_weight")
-        | {"noise": ArrayOf("<f8", 3), "load": float, "day_types_seen": _BOOLS}
-    ),
+    "scales": [{"values": _MATRIX}],
+    "changes": [_CHANGE],
+    "operations": [_each(str, "kind element") | {"start": int, "end": _MAYBE_HOUR, "flow": Nullable(float)}],
+    "gaps": [{"reason": str, "sensor": Nullable(str), "end": _MAYBE_HOUR} | _each(int, "start detected")],
+    **_each(_MAYBE_HOUR, "fitted reviewed"),
+    **_each(int, "due quiet_from"),
     "peaks": [float],
-    "peak": Nullable(float),
-    "quiet_from": int,
-    "zoned": Nullable(bool),
+    **_each(Nullable(float), "peak rejected"),
 }
-_SITE = _each(float, "flow unit_flow within_reach") | _each([int], "links area")
-_SITE |= {"link": int, "probabilities": [float]}
-_REPORTED_LEAK = (
-    _each(_SITE, "first_site site")
-    | _each(float, "start reported reference_end")
-    | _each([float], "times flows")
-    | {"sudden": bool, "growing": bool, "end": Nullable(float)}
+_REPORT = (
+    _each(int, "change link")
+    | _each(float, "start reported")
+    | {"first_site": {"link": int, "area": [int]} | _each(float, "flow within_reach"), "end": Nullable(float)}
     | {"updates": [{"time": float, "kind": str, "link": int, "flow": float}]}
 )
 _MONITOR = {
@@ -143,51 +148,12 @@ _MONITOR = {
     **_each(Nullable(str), "order origin"),
     "false_alarms": float,
     "zoned": Nullable(bool),
-    "history": {"sensors": [str], "values": _MATRIX} | _each(_FLOATS, "accuracy time wall"),
-    "leaks": [_REPORTED_LEAK],
-    "signals": [
-        {"kind": str} | _each(float, "start detected") | _each(int, "link reviews") | _each(bool, "sudden settled")
-    ],
-    "suspicion": Nullable({"site": _SITE} | _each([float], "times flows")),
-    "faults": [_each(str, "sensor kind") | _each(float, "start detected")],
-    "repairs": [str],
-    "begun": Nullable(float),
-    **_each(float, "reference_end next_periodic last_periodic reviewed"),
-    "skipped": int,
-    "detector": Nullable(_DETECTOR),
+    **_each(Nullable(float), "begun last"),
+    **_each([str], "sensors repairs"),
+    "leaks": [_REPORT],
+    "places": [_each(int, "change hours") | {"flow": float, "causes": _INTS, "probabilities": _FLOATS}],
+    **_each(int, "delivered_leaks delivered_losses"),
+    "earlier_faults": [_each(str, "sensor kind") | _each(float, "start detected")],
+    "estimator": Nullable(_ESTIMATOR),
 }
-_RENAMED_IN_MONITOR_2 = {
-    "Books": {
-        "entries": "leaks",
-        "base": "reference_end",
-        "next_audit": "next_periodic",
-        "last_audit": "last_periodic",
-    },
-    "Entry": {"first": "first_site", "unseen": "reference_end"},
-    "Site": {"nearby": "within_reach", "shares": "probabilities"},
-    "Signal": {"known": "detected", "looks": "reviews"},
-    "Memory": {"watch": "scanner", "calm_from": "quiet_from"},
-    "Watch": {"breaks": "change_points", "blanks": "excluded"},
-    "Track": {"odds": "log_probabilities"},
-    "Baseline": {"habit": "weekly_profile", "blurring": "blur_weight", "seen": "day_types_seen"},
-}
-
-
-def _monitor_2(content: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 stored an object as {"part": its class, "fields": ...}, and an array as {"array": its name}."""
-
-    def unwrapped(value: Any, arrays: dict[str, Any]) -> Any:
-        match value:
-            case {"array": name}:
-                return arrays[name]
-            case {"part": part, "fields": fields}:
-                renamed = _RENAMED_IN_MONITOR_2.get(part, {})
-                return {renamed.get(key, key): unwrapped(item, arrays) for key, item in fields.items()}
-        return [unwrapped(item, arrays) for item in value] if isinstance(value, list) else value
-
-    monitor, detector = unwrapped(content["monitor"], content), content["detector"]
-    detector = detector and detector | unwrapped(detector["memory"], detector)
-    return monitor | monitor["books"] | {"order": None, "detector": detector}
-
-
-MONITOR = Format("leakkit monitor state", _MONITOR, (_monitor_2,), header="facts")
+MONITOR = Format("leakkit monitor state", _MONITOR, (monitor_2, monitor_3), header="facts")

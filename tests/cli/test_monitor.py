@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import pandas as pd
@@ -35,3 +36,22 @@ def test_daily_runs_report_a_leak_once_and_score(cli):
 
     refused = cli("monitor", "Net3", "second.csv", *state)
     assert (refused.code, refused.out) == (2, "")
+
+
+def test_a_report_that_could_not_be_written_stays_new(cli, monkeypatch):
+    Path("town.inp").write_text(grid.town().deck.source)
+    leak = leakkit.Leak(pipe="E3_0", coefficient=0.004 / 7, start=4.3 * DAY)
+    leakkit.simulate(grid.town(), sensors=grid.SENSORS, leaks=leak, duration=5 * DAY, step=1800).save("data")
+    run, replace = ("monitor", "town.inp", "data/scada.csv", "--state", "town.state", "--out", "o"), os.replace
+
+    def locked(source, target):
+        if Path(target).name == "leaks.csv":
+            raise PermissionError(13, "Permission denied")
+        replace(source, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", locked)
+        assert cli(*run).code == 2
+    assert "L/s is being lost in 1 place" in cli(*run).out
+    assert pd.read_csv("o/leaks.csv")["is_new"].tolist() == pd.read_csv("o/losses.csv")["is_new"].tolist() == [True]
+    assert [one["is_new"] for one in cli(*run, "--json").json["leaks"]] == [False]

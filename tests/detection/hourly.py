@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 import leakkit
+from leakkit.detection.sequential.state import EstimatorState
 from leakkit.hydraulics.leaks import LeakSet
 from leakkit.hydraulics.scenario import Scenario, read
 from leakkit.hydraulics.stepping import steps
@@ -27,3 +28,9 @@ def hourly(net, days, *, sensors=NET3, leaks=(), cv=0.3, seed=0):
 
 def scada(net, days, **options):
     return leakkit.Scada.from_si(hourly(net, days, **options), net)
+
+
+def new_state(table):
+    state = EstimatorState.empty(1.0, None)
+    state.add_sensors(dict.fromkeys(table.columns, 0.0))
+    return state

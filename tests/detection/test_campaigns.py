@@ -8,10 +8,10 @@ import pytest
 
 import leakkit
 from leakkit.conditioning.conditions import condition
-from leakkit.detection.sequential.stream import Detector, DetectorState
-from leakkit.monitoring.state import STATE_CLASSES
-from leakkit.storage.formats import MONITOR
+from leakkit.detection.sequential.estimator import Estimator
+from leakkit.detection.sequential.telling import Telling
 from tests import district
+from tests.detection.hourly import new_state
 
 LOGGERS = [f"head:{name}" for name in district.LOGGERS]
 CHANGE, BURST = pd.Timestamp("2024-01-10 13:00"), pd.Timestamp("2024-01-15")
@@ -52,10 +52,10 @@ def test_any_split_of_a_campaign_gives_the_same_events():
     net, table = district.network(), campaign("move")
 
     def events(*cuts):
-        state, found = DetectorState.new(net, table.columns), []
+        state = new_state(table)
         for part in np.split(np.arange(len(table)), cuts):
-            found += Detector(net, state).update(leakkit.Scada.from_si(table.iloc[part], net))
-        return [(one.kind, one.start, one.detected, one.sensor) for one in found]
+            Estimator(net, state).update(leakkit.Scada.from_si(table.iloc[part], net))
+        return [(one.kind, one.start, one.detected, one.sensor) for one in Telling(Estimator(net, state)).events()]
 
     assert events(500, 822, 830, 1001) == events()
 
@@ -63,10 +63,10 @@ def test_any_split_of_a_campaign_gives_the_same_events():
 def test_a_schedule_that_is_put_right_in_the_model_raises_no_alarm():
     night = "[CONTROLS]\nLINK V 45 AT CLOCKTIME 6 AM\nLINK V 35 AT CLOCKTIME 10 PM"
     table = district.measured(district.text(night), 14)
-    state, events = DetectorState.new(district.network(), table.columns), []
+    state = new_state(table)
     for net, part in ((district.network(), table[:"2024-01-11"]), (district.network(night), table["2024-01-12":])):
-        events += Detector(net, state).update(leakkit.Scada.from_si(part, net))
-    assert not events
+        Estimator(net, state).update(leakkit.Scada.from_si(part, net))
+    assert not state.changes
 
 
 def test_locate_keeps_the_meters_rows_from_before_the_loggers():
@@ -90,6 +90,6 @@ def test_the_monitor_does_not_start_again_when_loggers_join(cuts, tmp_path):
     net, table = district.network(), campaign("join", BURST)
     for part in np.split(np.arange(len(table)), cuts):
         scada = leakkit.Scada.from_si(table.iloc[part].dropna(axis="columns", how="all"), net)
-        leakkit.monitor(net, scada, state=tmp_path / "town.state")
-    (signal,) = MONITOR.read(tmp_path / "town.state", STATE_CLASSES).signals
-    assert signal.kind == "leak" and 0 < signal.detected - BURST.timestamp() <= 12 * 3600
+        found = leakkit.monitor(net, scada, state=tmp_path / "town.state")
+    (confirmed,) = found.losses["confirmed"]
+    assert pd.Timedelta(0) < confirmed - BURST <= pd.Timedelta(hours=12)

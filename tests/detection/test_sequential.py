@@ -10,10 +10,13 @@ import pytest
 
 import leakkit
 from leakkit import Leak, Scada
-from leakkit.detection.sequential.stream import DETECTOR_CLASSES, Detector, DetectorState
+from leakkit.detection.sequential.estimator import Estimator
+from leakkit.detection.sequential.state import ESTIMATOR_CLASSES
+from leakkit.detection.sequential.telling import Telling
 from leakkit.epanet.library import package_folder
 from leakkit.network.loading import from_text
 from leakkit.storage.formats import MONITOR
+from tests.detection.hourly import new_state
 
 DAY = 86400
 ZERO = pd.Timestamp("2024-01-01")
@@ -104,6 +107,14 @@ def test_a_failed_sensor_is_no_leak(grid, calm, sensor, kind):
     assert found.evidence["leak"][day(10) :].notna().all()
 
 
+def test_a_valve_that_is_shut_and_opened_is_told_as_that(grid):
+    changes = [leakkit.Change("shut", "H01", 7.4 * DAY), leakkit.Change("opened", "H01", 10.4 * DAY)]
+    found = detect(grid, readings(grid, 13, changes=changes))
+    (change,) = found.changes.itertuples()
+    assert (change.kind, change.element, len(found.events)) == ("valve shut", "H01", 0)
+    assert abs(change.start - day(7.4)) < pd.Timedelta(hours=2) > abs(change.ended - day(10.4))
+
+
 def test_one_alarm_in_a_network_without_patterns():
     net = leakkit.load(package_folder("epyt") / "networks" / "asce-tf-wdst" / "KL.inp")
     leak = Leak(pipe=net.pipe_ids[600], flow=0.02, start=4 * DAY)
@@ -128,19 +139,21 @@ def test_gaps_and_an_outage_lose_no_leak(grid, burst):
 def test_any_split_with_a_saved_state_gives_the_same_events(grid, burst, tmp_path):
     """As no part sees later rows, this also shows that only the past is used."""
     table = burst.tz_localize("Asia/Kolkata")
-    whole = Detector(grid, DetectorState.new(grid, table.columns))
-    expected = whole.update(Scada.from_si(table, grid))
-    detector, events, evidence = Detector(grid, DetectorState.new(grid, table.columns)), [], []
-    stored = replace(MONITOR, schema={"detector": MONITOR.schema["detector"]})
+    whole = Estimator(grid, new_state(table), table.index.tz)
+    whole.update(Scada.from_si(table, grid))
+    state, evidence = new_state(table), {}
+    stored = replace(MONITOR, schema={"estimator": MONITOR.schema["estimator"]})
     cuts = [0, 1, 2, *np.sort(np.random.default_rng(0).choice(np.arange(3, len(table)), 9, replace=False)), len(table)]
     for first, last in pairwise(cuts):
-        events += detector.update(Scada.from_si(table[max(first - 5, 0) : last], grid))
-        evidence += detector.evidence["leak"].tolist()
-        stored.write(tmp_path / "state", {"detector": detector.state})
-        detector = Detector(grid, stored.read(tmp_path / "state", DETECTOR_CLASSES)["detector"])
+        (part := Estimator(grid, state, table.index.tz)).update(Scada.from_si(table[max(first - 5, 0) : last], grid))
+        evidence |= part.evidence
+        stored.write(tmp_path / "state", {"estimator": state})
+        state = stored.read(tmp_path / "state", ESTIMATOR_CLASSES)["estimator"]
+    events, expected = ([(one.kind, one.start, one.detected) for one in Telling(run).events()] for run in (part, whole))
     assert len(expected) == 2
-    assert [(one.kind, one.start, one.detected) for one in events] == [(o.kind, o.start, o.detected) for o in expected]
-    np.testing.assert_allclose(evidence, whole.evidence["leak"], rtol=1e-3, atol=1e-2)
+    assert events == expected
+    assert evidence.keys() == whole.evidence.keys()
+    np.testing.assert_allclose(list(evidence.values()), list(whole.evidence.values()), rtol=1e-3, atol=1e-2)
 
 
 @pytest.mark.parametrize(("name", "pipe", "flow"), [("net3", "231", 0.07), ("ctown", "P374", 0.01)])

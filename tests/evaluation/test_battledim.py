@@ -68,12 +68,38 @@ def test_reports_go_in_time_order_to_the_nearest_leak_not_yet_found(line):
     assert result.leaks["reported"].tolist() == [day(4), day(3)]
 
 
-def test_a_period_keeps_earlier_finds_of_leaks_that_still_run(line):
-    reports = [("a0", day(1)), ("a9", day(1)), ("a4", day(2)), ("a4", day(30))]
+def test_reports_from_before_the_period_are_dropped_right_or_wrong(line):
+    reports = [("a0", day(1)), ("a9", day(1)), ("a4", day(2)), ("a0", day(15)), ("a4", day(30))]
     result = score(line, reports, leaks(("a0", 0, 99), ("a9", 0, 2)), since=day(10), until="2024-01-21")
-    assert result.reports["outcome"].tolist() == ["hit", "outside", "outside", "outside"]
-    assert result.euros == pytest.approx(result.perfect) == pytest.approx(0.8 * 10 * 86.4)
+    assert result.reports["outcome"].tolist() == ["outside", "outside", "outside", "hit", "outside"]
+    assert (result.euros, result.perfect) == pytest.approx((0.8 * 5 * 86.4, 0.8 * 10 * 86.4))
     assert result.leaks["pipe"].tolist() == ["a0"]
+
+
+def test_reporting_every_pipe_the_day_before_earns_nothing(line):
+    result = score(line, [(pipe, day(9)) for pipe in line.pipe_ids], leaks(("a0", 0, 99)), since=day(10), until=day(20))
+    assert (result.euros, result.hits) == (0, 0)
+
+
+def test_leaks_outside_the_period_need_no_flows(line):
+    flows = pd.DataFrame({"a0": 0.001}, pd.date_range(day(10), day(20)))
+    assert score(line, [("a0", day(12))], leaks(("a9", 0, 2), ("a0", 0, 99)), leak_flows=flows).hits == 1
+
+
+def test_the_organisers_lists_are_read_as_they_are_published(line, tmp_path):
+    rows = ["a0,  2024-01-02 13:30, 2024-01-09 00:00, 0.01, incipient, 2024-01-05 08:30"]
+    rows += ["a9, 2024-01-03 00:00, 2024-01-04 00:00, 0.02, abrupt, 2024-01-03 00:00"]
+    header = "# linkID, startTime, endTime, leakDiameter (m), leakType, peakTime"
+    listed = "".join(f"- {one}\n" for one in (header, *rows))
+    (tmp_path / "a.yalm").write_text(f"times:\n  StartTime: 2024-01-01 00:00\n\nleakages:\n{listed}\nsensors:\n- n1\n")
+    (tmp_path / "a.csv").write_text("\n".join(["pipe,start,end,diameter_m,type,peak", *rows]))
+    (tmp_path / "team.txt").write_text("# linkID, startTime\na0, 2024-01-06 10:00\n")
+    published, plain = (score(line, tmp_path / "team.txt", tmp_path / name) for name in ("a.yalm", "a.csv"))
+    assert published.to_dict() == plain.to_dict()
+    assert (published.hits, len(published.leaks)) == (1, 2)
+    (tmp_path / "a.yalm").write_text(f"leakages:\n{listed}- a4, 2024-01-03 00:00\n")
+    with pytest.raises(LeakkitError, match=r"a.yalm, line 5: there are 2 values"):
+        score(line, [], tmp_path / "a.yalm")
 
 
 def test_to_dict_is_in_jsons_types_with_units_in_the_names(line):

@@ -16,6 +16,7 @@ from leakkit.network.loading import from_text
 from tests import grid
 
 DAY, START = 86400, pd.Timestamp("2024-01-01")
+HOUR = pd.Timedelta(hours=1)
 REPORT = ["pipe", "start", "reported", "flow", "probability", "search_area", "search_length"]
 
 
@@ -164,3 +165,99 @@ def test_a_newer_state_is_refused(begun):
         np.savez(file, facts=np.frombuffer(header.encode(), np.uint8))
     with pytest.raises(OptionError, match="newer leakkit"):
         leakkit.monitor(grid.town(), part(1, 2), state=begun)
+
+
+@cache
+def inflow_only(*leaks, days=16):
+    made = leakkit.simulate(grid.town(), sensors=["IN", "T", "PUMP"], leaks=leaks, duration=days * DAY, step=1800)
+    return made.scada
+
+
+BURSTS = Leak(pipe="E3_0", flow=0.004, start=6.3 * DAY), Leak(pipe="S0_3", flow=0.006, start=11.3 * DAY)
+
+
+def test_losses_that_cannot_be_placed_are_all_told_with_their_water():
+    found = leakkit.monitor(grid.town(), inflow_only(*BURSTS))
+    assert found.leaks.empty and found.losses["leak"].isna().all() and len(found.suspected) == 2
+    for loss, true in zip(found.losses.itertuples(), BURSTS, strict=True):
+        assert day(true.start / DAY) < loss.confirmed < day(true.start / DAY + 1)
+        assert true.pipe in loss.search_area and loss.zone == "IN" and pd.isna(loss.ended)
+        assert loss.flow == pytest.approx(true.flow, rel=0.2)
+        assert loss.volume == pytest.approx(true.flow * (16 * DAY - true.start), rel=0.2)
+    assert found.answer.startswith(f"{1e3 * found.losses['flow'].sum():.1f} L/s is being lost in 2 places")
+    keys = {"start", "confirmed", "ended", "flow_lps", "search_area", "search_length_m", "leak"}
+    assert keys <= set(json.loads(json.dumps(found.to_dict(), allow_nan=False))["losses"][0])
+
+
+def test_a_loss_names_its_report_and_ends_with_it():
+    losses, leaks = whole().losses, whole().leaks
+    assert losses["leak"].tolist() == [1, 2]
+    assert losses["ended"][1] == leaks["repaired"][1] and (losses["confirmed"] <= leaks["reported"].to_numpy()).all()
+
+
+def test_news_stays_new_until_it_is_delivered(tmp_path):
+    def locked(_):
+        raise PermissionError
+
+    with pytest.raises(PermissionError):
+        leakkit.monitor(grid.town(), part(2, 6), state=tmp_path / "state", deliver=locked)
+    for is_new in (True, False):
+        found = leakkit.monitor(grid.town(), part(5, 6), state=tmp_path / "state")
+        assert found.leaks["is_new"].tolist() == found.losses["is_new"].tolist() == [is_new]
+
+
+def test_what_could_not_be_watched_is_told():
+    table = part(0, 5).readings.copy()
+    table.loc[day(2) : day(2.5)] = table.loc[day(3) :, "pressure:J2_2"] = np.nan
+    found = leakkit.monitor(grid.town(), Scada.from_si(table, grid.town()))
+    gaps = found.unwatched
+    outage, dead = gaps[gaps["reason"] == "readings"].iloc[0], gaps[gaps["sensor"] == "pressure:J2_2"].iloc[-1]
+    assert abs(outage["start"] - day(2)) <= HOUR and abs(outage["end"] - day(2.5)) <= 2 * HOUR
+    assert abs(dead["start"] - day(3)) <= HOUR and pd.isna(dead["end"])
+    assert "could not be watched" in found.answer and "1 sensor is out" in found.answer
+    assert found.losses.empty
+
+
+def test_too_few_readings_are_not_called_free_of_leaks():
+    assert "still cannot" in leakkit.monitor(grid.town(), part(0, 0.4)).answer
+
+
+def test_a_listed_repair_that_the_readings_belie_ends_no_loss():
+    repairs = pd.DataFrame({"pipe": ["E3_0"], "time": [f"{day(8)}"]})
+    (loss,) = leakkit.monitor(grid.town(), inflow_only(BURSTS[0], days=12), repairs=repairs).losses.itertuples()
+    assert pd.isna(loss.ended)
+
+
+@pytest.mark.parametrize("flow_lps", [4.0, None])
+def test_a_listed_demand_is_no_loss_and_hides_none_later(flow_lps):
+    filling = Leak(junction="J2_2", flow=0.004, start=6.25 * DAY, end=8.5 * DAY)
+    scada = inflow_only(filling, BURSTS[1])
+    log = pd.DataFrame(
+        {"kind": "demand", "start": day(6.25), "end": day(8.5), "flow_lps": [flow_lps], "element": "J2_2"}
+    )
+    assert len(leakkit.monitor(grid.town(), scada).losses) == 2
+    found = leakkit.monitor(grid.town(), scada, operations=log)
+    assert (abs(found.losses["start"] - day(11.3)) < 3 * HOUR).tolist() == [True]
+    assert ("operation" in set(found.unwatched["reason"])) == (flow_lps is None)
+
+
+def test_listed_work_hides_no_burst_that_it_causes():
+    found = leakkit.monitor(grid.town(), part(0, 7), operations=pd.DataFrame({"start": [day(5.3).round("min")]}))
+    assert found.losses["flow"].tolist() == [pytest.approx(0.004, rel=0.25)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("start,end\n2024-01-02,2024-01-01", "line 2: the operation ends before"),
+        ("start,kind\n2024-01-02,party", "line 2: the kind must be"),
+        ("start,kind\n2024-01-02,flushing", "line 2: a flushing needs an end"),
+        ("start,element\n2024-01-02,X9", "line 2: .* no node or link 'X9'"),
+        ("start,flow_lps\n2024-01-02,-1", "line 2: flow_lps must be"),
+        ("start,flow m3/h\n2024-01-02,1", "in L/s"),
+    ],
+)
+def test_a_bad_log_of_operations_is_refused_with_its_place(text, message, tmp_path):
+    (tmp_path / "log.csv").write_text(text)
+    with pytest.raises(leakkit.LeakkitError, match=message):
+        leakkit.monitor(grid.town(), part(0, 1), operations=tmp_path / "log.csv")

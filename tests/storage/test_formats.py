@@ -10,9 +10,10 @@ from leakkit import OptionError
 from leakkit.evaluation.metrics import METRICS
 from leakkit.hydraulics import Leak
 from leakkit.monitoring.state import STATE_CLASSES
-from leakkit.storage.files import Format
+from leakkit.storage.files import Format, _unpack
 from leakkit.storage.formats import COMPARISON, MONITOR, MONTECARLO_RUN, SIMULATION
 from leakkit.storage.hashing import digest, fingerprint
+from leakkit.storage.monitor_migrations import monitor_2
 from leakkit.storage.schema import ArrayOf, ByName, Nullable
 from tests.towns import LOOP, town
 
@@ -89,24 +90,19 @@ def test_no_field_is_left_out_of_its_format():
     assert set(METRICS) <= set(COMPARISON.schema["answer"])
 
 
-def values(path):
-    """Every array and every other value in a state, without the names under which they stand."""
-
-    def leaves(node):
-        if isinstance(node, dict):
-            node = [item for key, item in node.items() if key not in ("part", "array", "version", "order")]
-        return [leaf for item in node for leaf in leaves(item)] if isinstance(node, list) else [repr(node)]
-
+@pytest.mark.parametrize("path", STATES, ids=lambda path: path.name)
+def test_a_monitor_state_of_version_1_keeps_its_reports_and_hours_and_then_names_no_class(path, tmp_path):
     with np.load(path) as file:
         arrays = dict(file)
-    header = json.loads(arrays.pop("facts").tobytes())
-    return sorted(leaves(header)), sorted((one.dtype.str, one.shape, one.tobytes()) for one in arrays.values())
-
-
-@pytest.mark.parametrize("path", STATES, ids=lambda path: path.name)
-def test_a_monitor_state_of_version_1_loses_nothing_and_then_names_no_class(path, tmp_path):
+    old = monitor_2(_unpack(path.read_bytes(), "facts"))
     MONITOR.write(tmp_path / "x", MONITOR.read(path, STATE_CLASSES))
-    assert values(tmp_path / "x") == values(path)
+    new = MONITOR.read(tmp_path / "x", STATE_CLASSES)
+    assert len(new.leaks) == len(old["leaks"]) == new.delivered_leaks > 0
+    for now, then in zip(new.leaks, old["leaks"], strict=True):
+        assert vars(now.first_site).items() <= then["first_site"].items()
+        assert (now.start, now.reported, now.end) == (then["start"], then["reported"], then["end"])
+        assert [vars(one) for one in now.updates] == then["updates"]
+    assert any(np.array_equal(new.estimator.hours.mean, one, equal_nan=True) for one in arrays.values())
     with np.load(tmp_path / "x") as file:
         text = file["facts"].tobytes().decode() + " ".join(file)
     assert not [cls for cls in STATE_CLASSES.values() if cls.__name__ in text]

@@ -1,5 +1,5 @@
-"""The default method: a streaming detector. See docs/detection.md."""
+"""The default method: the estimator that `monitor` uses too. See docs/detection.md."""
 
-from leakkit.detection.sequential.stream import find
+from leakkit.detection.sequential.finding import find
 
 __all__ = ["find"]

@@ -1,113 +1,114 @@
-"""How the channels have changed within a window, for several shapes of change, and how well each cause fits that."""
+"""The changes that are known: what each is, where it may be, and its size over time. Times are hours since 1970."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.detection.sequential.baseline import SPANS, WEEKEND, Baseline, scaled_steps, steps
-from leakkit.detection.sequential.conditioning import Channels
-from leakkit.detection.sequential.regression import contrasts, nuisance_contrasts
-from leakkit.detection.sequential.signatures import Signatures
+from leakkit.detection.sequential.causes import END, LEAK, REPAIR
+from leakkit.error_model.series import DAY
 
-_WEEK = 168
-# Our estimates, which benchmarks/detect_years.py and detect_false_alarms.py measure together.
-_SEASONAL_CHANGE = 0.03  # the change of demand that a week may bring, as a share of it
-# What may drift in a week, whatever the past has shown: a pressure sensor (m), and local demand (a share of all).
-_SENSOR_DRIFT = 0.002
-_DEMAND_DRIFT = 0.002
-_NEW_DAY_TYPE_STD = 0.1  # how far a first weekend or weekday may differ from the model, as a share of the demand
-_TREND_HOURS = 96  # that a short window needs before a trend is fitted
+# Our estimates:
+_LEAK_HOURS, _OTHER_HOURS = 14 * DAY, 4 * DAY  # after which a sudden change has shown all that it will
+_REPAIR_HOURS = 21 * DAY  # after which a fall in losses is no passing one
+_LEAST_GROWTH = 1 / (120 * DAY)  # of its size in an hour, below which a change is steady
 
 
-@dataclass(frozen=True, eq=False)
-class Changes:
-    """A row for each shape of change."""
+@dataclass(eq=False)
+class Ramp:
+    """From `start`, a size rises by `rate` each hour. Before the readings that is 0, give or take `std`."""
 
-    size: Array  # in each channel, by now
-    covariance: Array
-    load: Array
-
-    def __getitem__(self, shapes: Array | list[int]) -> "Changes":
-        return Changes(self.size[shapes], self.covariance[shapes], self.load[shapes])
-
-    def widened(self, covariance: Array) -> "Changes":
-        return Changes(self.size, self.covariance + covariance, self.load)
-
-    def signatures(self, model: Signatures, causes: Array | slice) -> Array:
-        """Shapes × channels × causes."""
-        return model.mean[:, causes] + model.slope[:, causes] * self.load[:, None, None]
-
-    def fits(self, signatures: Array) -> tuple[Array, Array]:
-        """The score and the information of each cause, as shapes × causes. Their ratio is its size."""
-        weighed = np.linalg.inv(self.covariance) @ signatures
-        return (self.size[:, None] @ weighed)[:, 0], np.einsum("jck,jck->jk", weighed, signatures) + 1e-30
+    start: float
+    rate: float
+    std: float  # 0 once the rate is no longer estimated
 
 
-class Window:
-    """Some hours up to now. A short one looks for sudden changes on top of a trend, and a long one for slow ones."""
+@dataclass(eq=False)
+class Jump:
+    """How far the series moved at a sudden change: the largest move of the gauges', and of the zones'.
 
-    def __init__(
-        self, rows: Channels, now: int, points: Sequence[int], baseline: Baseline, model: Signatures, *, slow: bool
-    ) -> None:
-        """`points` are the change points that are known."""
-        self.rows, self.age, self.slow = rows, now + 1 - rows.number, slow
-        self._baseline, self._model, self._gauges = baseline, model, len(model.noise)
-        features, sudden = baseline.features(rows), steps(rows, points)
-        time, self._shapes = self.age[:, None] / self.age[0], baseline.shapes(rows)
-        self._size = np.maximum(self._shapes.mean(axis=0), 0.01 * model.total)
-        # In the first days a trend would take all that there is to compare with.
-        trend = time ** np.arange(1 if slow or self.age[0] < _TREND_HOURS else 2)
-        interactions = (trend[:, :, None] * features[:, None, :2]).reshape(len(rows), -1)
-        self._design = np.c_[trend, interactions, features[:, 2:], scaled_steps(sudden, features)]
-        self._own, self._season = np.c_[trend, sudden], time ** np.arange(3) if slow else trend
-        self._weights = baseline.weights(rows)
+    The filter lets all of them jump by about this much, whatever the change is taken to be. So a wrong explanation
+    leaves nothing behind that could pass for another change.
+    """
 
-    def steps(self, ages: Array) -> Array:
-        return 1.0 * (self.age[:, None] <= ages)
+    gauges: float
+    zones: float
 
-    def ramps(self, ages: Array) -> Array:
-        return (1 - (self.age[:, None] - 1) / ages).clip(0)
 
-    def changes(self, profiles: Array, spans: Array) -> Changes:
-        """For `profiles` (rows × shapes), with the noise of means over `spans` hours."""
-        rows, gauges, loads = self.rows, self._gauges, self._model.loads
-        size, information = np.empty((2, len(spans), rows.values.shape[1]))
-        residual = rows.values[:, :gauges] - self._baseline.weekly_profile[rows.week_hour, :gauges]
-        weight = self._weights[:, 0]
-        size[:, :gauges], information[:, :gauges], load = contrasts(self._design, residual, weight, profiles, rows.load)
-        noise = self._noise(spans)
-        for zone, shape in enumerate((self._shapes / self._size).T[:, :, None]):
-            at = gauges + zone
-            # More demand is more of the pattern, while a leak runs by day and night alike.
-            season = (_SEASONAL_CHANGE * self._size[zone]) ** 2 * spans / _WEEK if self.slow else 1e-30
-            series = np.c_[self._own, self._season * shape], rows.values[:, at], self._weights[:, 1 + zone]
-            precision = noise[:, at, at] / season
-            size[:, at], information[:, at] = nuisance_contrasts(*series, profiles, profiles * shape, precision)
-        # A gauge with gaps shares the error of the others, and has more of its own.
-        common = information.copy()
-        common[:, :gauges] = information[:, :gauges].max(axis=1, keepdims=True)
-        covariance = noise / np.sqrt(common[:, :, None] * common[:, None])
-        diagonal = np.einsum("jii->ji", covariance)
-        diagonal *= 2 * common / information - 1
-        return Changes(size, covariance + self.drift(spans), load.clip(loads[0], loads[2]) - loads[1])
+@dataclass(frozen=True)
+class Alarm:
+    """A loss as it was first told. It uses no later reading, and never changes."""
 
-    def drift(self, spans: Array) -> Array:
-        """The covariance of what may change over `spans` hours although the past has not shown it."""
-        model, gauges = self._model, self._gauges
-        covariance = np.zeros((len(spans), len(model.mean), len(model.mean)))
-        if self.slow:
-            local = model.mean[:, model.sites] * (_DEMAND_DRIFT * model.total)
-            weekly = local @ local.T / local.shape[1] + np.diag(_SENSOR_DRIFT**2 * model.is_pressure)
-            covariance += weekly * (spans / _WEEK)[:, None, None]
-        if not self._baseline.day_types_seen[(self.rows.week_hour[-48:] >= WEEKEND) * 1].all():
-            covariance[:, gauges:, gauges:] += np.diag((_NEW_DAY_TYPE_STD * self._size) ** 2)
-        return covariance
+    start: int
+    told: int
+    flow: float
+    growing: bool
+    sensor: str  # that shows it most clearly
 
-    def _noise(self, spans: Array) -> Array:
-        """Between the spans that were learnt, and beyond them as if some noise lasted for days."""
-        shares = np.array([np.interp(np.log(spans), np.log(SPANS), one) for one in np.eye(len(SPANS))])
-        # Noise rises with demand, and that of pressures faster.
-        busier = max(1.0, self.rows.load[-_WEEK:].mean() / max(self._baseline.load, 0.1)) ** 3
-        return np.tensordot((busier * shares * (spans / SPANS[-1]).clip(1, 8) ** 0.3).T, self._baseline.noise, 1)
+
+@dataclass(eq=False)
+class Change:
+    """Its size is in m³/s for a leak, and below 0 for a repair."""
+
+    kind: str  # one of those in causes.py
+    start: int
+    detected: int
+    causes: Array  # those that it may be, the likeliest first
+    probabilities: Array
+    factors: Array  # on the size, if it is that cause
+    misfit: float  # the share by which its signature proves to be wrong
+    log_odds: float = 0.0  # against no change, when it was last weighed
+    step: float = 0.0
+    jump: Jump | None = None  # None for a gradual change
+    ramps: list[Ramp] = field(default_factory=list)
+    is_listed: bool = False  # by the utility, so that its time and cause are not in doubt
+    undoes: int | None = None  # for an end: the position of the change that it ends
+    alarm: Alarm | None = None
+    end: int | None = None
+    ended: int | None = None  # when that became known, or when a loss proved to be something else
+
+    @property
+    def is_loss(self) -> bool:
+        return self.kind == LEAK and self.alarm is not None
+
+    def elapsed(self, hours: Array | float, ramp: Ramp) -> Array:
+        """The hours for which `ramp` has risen by the end of each of `hours`."""
+        return (np.minimum(np.add(hours, 1.0), np.inf if self.end is None else self.end) - ramp.start).clip(0)
+
+    def grown(self, hours: Array | float) -> Array:
+        """What the ramps have added. It stays after the end, which is a jump of its own."""
+        return sum((one.rate * self.elapsed(hours, one) for one in self.ramps), np.zeros(np.shape(hours)))
+
+    def reached(self, hours: Array | float) -> Array:
+        """The size, if it had not ended."""
+        return self.step * np.greater_equal(hours, self.start) + self.grown(hours)
+
+    def size_at(self, hours: Array | float) -> Array:
+        return self.reached(hours) * np.less(hours, np.inf if self.end is None else self.end)
+
+    @property
+    def growth(self) -> float:
+        """By how much its size last rose in an hour."""
+        return sum(one.rate for one in self.ramps)
+
+    def moves_after(self, hour: int) -> bool:
+        """Whether its ramps add anything after `hour`."""
+        is_over = self.end is not None and self.end <= hour
+        return not is_over and (abs(self.growth) > 1e-15 or any(one.start > hour for one in self.ramps))
+
+    def can_change(self, now: int) -> bool:
+        """Whether it may yet end or grow. An old leak that was repaired does not come back."""
+        is_final = self.kind == END or (self.kind == REPAIR and now - self.start > _REPAIR_HOURS)
+        return self.end is None and not self.is_listed and not is_final
+
+    def has_outgrown(self, now: int) -> bool:
+        """Whether its growth says more of it than its first step does."""
+        return self.jump is None or bool(abs(self.grown(now)) > abs(self.step))
+
+    def is_growing(self, now: int) -> bool:
+        return self.end is None and abs(self.growth) > _LEAST_GROWTH * abs(float(self.size_at(now)))
+
+    def is_in_doubt(self, now: int) -> bool:
+        """Whether more readings can still tell what it is, or where."""
+        is_young = now - self.detected < (_LEAK_HOURS if self.kind == LEAK and self.end is None else _OTHER_HOURS)
+        return (is_young or self.is_growing(now)) and (not self.is_listed or self.undoes is not None)

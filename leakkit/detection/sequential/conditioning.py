@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
+from leakkit.conditioning.boundaries import released_flows
 from leakkit.conditioning.conditions import Conditions, condition_rows
 from leakkit.conditioning.outlets import outlet_sensors
 from leakkit.conditioning.prediction import Predictor
@@ -45,7 +46,7 @@ class Setup:
     @property
     def optional(self) -> Array:
         """The sensors without which an hour can still be used."""
-        return np.array([is_pressure(self.net, one) for one in self.sensors])
+        return np.array([is_pressure(self.net, one) for one in self.sensors], dtype=bool)
 
     @cached_property
     def at_outlet(self) -> Array:
@@ -88,6 +89,7 @@ class Layout:
 class Channels(Rows):
     number: Array
     week_hour: Array  # from Monday 00:00 by the local clock
+    day: Array  # by that clock, since 1970
     values: Array  # what is left at each gauge, and then each balanced zone's unmetered demand
     pattern: Array  # the model's demand in each balanced zone
     blur: Array  # the variance of its total that comes from not knowing when a pump switched
@@ -102,6 +104,7 @@ class Problems:
         rows = np.flatnonzero(usable(setup, used, stores, hours))
         readings = _readings(setup, used, stores, hours[rows])
         self.conditions, self.columns = _with_sensor_gauges(condition_rows(readings), setup, readings)
+        self.conditions = _balanced_at_limits(self.conditions)
         conditions, model = self.conditions, setup.net.model
         self.rows = rows[readings.index.isin(conditions.index)]
         self.predict, self.demand = Predictor(conditions), conditions.demands(conditions.points)
@@ -111,6 +114,10 @@ class Problems:
         self.members = _members(Zones(model, meters).label[: model.n_junctions], self._usual)
         self.pattern = np.einsum("tj,zj->tz", self.demand.clip(0), self.members)
         self.zone_spread = _ZONE_STD_SHARES[0] * (self.members @ self._usual) + _ZONE_STD_SHARES[1] * self.total
+
+    def rows_of(self, numbers: Array) -> Array:
+        """Where these problems' hours stand among `numbers`."""
+        return np.searchsorted(numbers, self.conditions.index.as_unit("s").asi8 // HOUR)
 
     def fit(self, unknown: Sequence[int]) -> RowFit:
         return RowFit(self.predict, self.demand, unknown, self.members)
@@ -143,6 +150,20 @@ def _with_sensor_gauges(conditions: Conditions, setup: Setup, readings: Readings
     return replace(conditions, gauges=gauges, observed=observed), sorted(found)
 
 
+def _balanced_at_limits(conditions: Conditions) -> Conditions:
+    """While a metered pump runs against a tank that may have shut, the water balance holds but the heads are unknown.
+
+    So in such hours the tank is left open, and the pressures are not used.
+    """
+    points, at_limit = conditions.points, conditions.at_limit
+    rows = released_flows(conditions.net.model, conditions.inputs, points.inputs, conditions.unknown, at_limit)
+    if not rows.any():
+        return conditions
+    rows = rows.any(axis=1)[:, None]
+    observed = np.where(rows & (conditions.kinds == "pressure"), np.nan, conditions.observed)
+    return replace(conditions.with_limits(at_limit * ~rows), observed=observed)
+
+
 def usable(setup: Setup, used: Array, stores: Array, hours: Hours) -> Array:
     """The hours that have every boundary value and meter."""
     read, optional = np.isfinite(hours.mean), setup.optional
@@ -156,6 +177,7 @@ def channels(setup: Setup, layout: Layout, hours: Hours) -> Channels:
     made = Channels(
         hours.number,
         (hours.wall // HOUR + _NEW_YEAR_1970) % 168,
+        hours.wall // (24 * HOUR),
         np.full((count, layout.gauges + zones), np.nan),
         np.zeros((count, zones)),
         np.square(np.nan_to_num(hours.blur)) @ np.square(layout.exposure.T) / 12,

@@ -35,6 +35,11 @@ class Health:
     def new(cls, sensors: int) -> "Health":
         return cls(*np.zeros((5, sensors), dtype=np.int64), np.zeros(sensors, dtype=bool))  # type: ignore[call-arg]
 
+    @property
+    def is_away(self) -> Array:
+        """The sensors that have been silent for some hours, while others report."""
+        return (self.silent >= _AWAY_HOURS) & (self.silent.min() == 0)
+
     def add_sensors(self, count: int) -> None:
         for name, values in vars(self).items():
             setattr(self, name, np.pad(values, (0, count)))

@@ -4,12 +4,18 @@ from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from leakkit._types import Array
 
 HOUR = 3600
 _LONGEST_STEP = 1.5 * HOUR  # over which two readings are joined by a straight line
 _HELD = {"status": np.inf, "setting": np.inf, "demand": 6 * HOUR}  # how long a reading stands without a new one
+
+
+def seconds(index: pd.DatetimeIndex) -> Array:
+    """Since 1970, in UTC if the times have a zone."""
+    return index.as_unit("us").asi8 / 1e6
 
 
 @dataclass(eq=False)
@@ -65,7 +71,7 @@ class Collector:
 
     def add(self, times: Array, values: Array, kinds: Array) -> tuple[Array, Array]:
         """The numbers of the hours that these readings close, and their mean, rate and blur."""
-        latest = max(self.times.max(initial=-np.inf), self.last_time.max())
+        latest = max(self.times.max(initial=-np.inf), self.last_time.max(initial=-np.inf))
         new = (times > latest) & np.isfinite(values).any(axis=1)
         times, values = np.r_[self.times, times[new]], np.r_[self.values, values[new]]
         if not len(times):

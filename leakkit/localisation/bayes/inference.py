@@ -59,6 +59,7 @@ def _ranked(problem: Problem, exponent: float) -> tuple[Ranking, float]:
     """The answer for one exponent, and the fitted correction to that exponent."""
     states = states_needed(problem.conditions)
     fit = Fit(problem.conditions, problem.suspect, exponent=exponent, most_states=states, lasting=True)
+    fit.predict.most_by_epanet = problem.most_by_epanet
     found: list[Explanation] = []
     with progress("Locating", problem.leaks + 1) as advance:
         fit.settle()

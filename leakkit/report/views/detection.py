@@ -39,7 +39,12 @@ def page(found: Detection) -> Page:
         notices=found.notes[-_NOTICES:],
         notes=found.notes[:-_NOTICES],
         figures=figures,
-        tables=[*tables, fault_table(found.net, found.faults), _sensor_table(found, by_sensor)],
+        tables=[
+            *tables,
+            fault_table(found.net, found.faults),
+            change_table(found.changes),
+            _sensor_table(found, by_sensor),
+        ],
         facts={
             "Method": found.method,
             "Period": parts.period(found.since, found.until),
@@ -78,6 +83,15 @@ def fault_table(net: Network, faults: pd.DataFrame) -> Table:
     return Table("Sensor faults", columns, places, parts.first_of(len(shown), len(faults)))
 
 
+def change_table(changes: pd.DataFrame | None) -> Table:
+    if changes is None:
+        return Table("", {})
+    shown = changes.tail(_TABLE_ROWS)
+    columns = {"Change": list(shown["kind"]), "Likeliest at": list(shown["element"])}
+    columns |= {name.capitalize(): style.moments(shown[name]) for name in ("start", "detected", "ended")}
+    return Table("Changes that are no leak", columns)
+
+
 def _evidence(found: Detection, evidence: pd.DataFrame) -> Chart:
     times, limit = pd.DatetimeIndex(evidence.index), _EVIDENCE_CLIP * evidence["threshold"].abs().max()
     series = [
@@ -114,6 +128,8 @@ def _changes(title: str, table: pd.DataFrame) -> Table:
         "Change": style.words(shown["growing"].astype(object).map({True: "gradual", False: "sudden"})),
         "Clearest at": style.words(shown["sensor"]),
     }
+    if "ended" in shown and shown["ended"].notna().any():
+        columns["Ended"] = style.moments(shown["ended"])
     caption = f"These are the last {len(shown):,} of {len(table):,}." * (len(shown) < len(table))
     return Table(title, columns, caption=caption)
 

@@ -2,12 +2,12 @@
 
 import pandas as pd
 
+from leakkit.monitoring.reports import REACH
 from leakkit.monitoring.result import Monitoring, in_file_units
-from leakkit.monitoring.review import REACH
 from leakkit.report import style
 from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
 from leakkit.report.views import parts
-from leakkit.report.views.detection import fault_table, fault_warnings
+from leakkit.report.views.detection import change_table, fault_table, fault_warnings
 
 
 def page(found: Monitoring) -> Page:
@@ -16,10 +16,11 @@ def page(found: Monitoring) -> Page:
     if len(leaks):
         figures["flows"] = _flows(found)
     suspicions = [
-        f"A leak of about {1e3 * one.flow:.1f} L/s shows since {style.moment(one.since)}, perhaps near {one.pipe}. "
-        "It cannot yet be placed well enough to report."
+        f"About {1e3 * one.flow:.1f} L/s has been lost since {style.moment(one.since)}, somewhere in "
+        f"{one.search_length:,.0f} m of pipe around {one.pipe}. It cannot yet be pinned to one pipe."
         for one in found.suspected.itertuples()
     ]
+    others = fault_table(net, found.faults), change_table(found.changes), _unwatched(found)
     return Page(
         title=f"Leak monitoring in {style.short(net.name)}",
         answer=found.answer,
@@ -27,7 +28,7 @@ def page(found: Monitoring) -> Page:
         notices=suspicions,
         notes=found.notes,
         figures=figures,
-        tables=[_latest(found), _reports(found), _updates(found), fault_table(net, found.faults)],
+        tables=[_latest(found), _losses(found), _reports(found), _updates(found), *others],
         facts={"Period": parts.period(found.since, found.until), "Sensors": parts.sensor_count(found.sensors)},
         assumptions=[
             "A report uses only the readings up to its time, and never changes. What was learnt later is an update.",
@@ -45,9 +46,12 @@ def _map(found: Monitoring) -> Map:
     areas = [one.search_area if one.latest_pipe in one.search_area else () for one in leaks[runs].itertuples()]
     layers = [
         Layer("Running leak", places[runs], "cross", style.VERMILION, 14),
-        Layer("Suspected", parts.link_places(net, found.suspected["pipe"]), "triangle", style.ORANGE, 15),
+        Layer("Loss, not yet pinned", parts.link_places(net, found.suspected["pipe"]), "triangle", style.ORANGE, 15),
         Layer("Repaired", places[~runs], "cross", style.GREY, 9),
         Layer("Search area when reported", parts.link_places(net, sum(areas, ())), "outline", style.INK, 16),
+        Layer(
+            "Its search area", parts.link_places(net, sum(found.suspected["search_area"], ())), "line", style.ORANGE, 4
+        ),
         *parts.sensor_layers(net, found.sensors, size=7),
         parts.sources(net),
     ]
@@ -57,7 +61,7 @@ def _map(found: Monitoring) -> Map:
         tips.append({place: f"Leak {one.Index}: {now}"})
     labels = dict(zip(places[runs][::-1], leaks["latest_pipe"][runs][::-1], strict=True))
     newest = [places[runs][-1], *parts.link_places(net, areas[-1])] if areas else []
-    return Map(net, "The leaks that were reported", layers, labels, parts.merged(*tips), newest, "Newest leak")
+    return Map(net, "The losses and the reported leaks", layers, labels, parts.merged(*tips), newest, "Newest leak")
 
 
 def _flows(found: Monitoring) -> Chart:
@@ -65,7 +69,7 @@ def _flows(found: Monitoring) -> Chart:
     total, tips = flows.sum(axis=1), [f"Leak {number} on {pipe}" for number, pipe in leaks["pipe"].items()]
     series = [
         Series("Report", pd.DatetimeIndex(leaks["reported"]), None, "rules", style.VERMILION, tips=tips),
-        Series("All leaks", times, total, "band", style.SKY, low=0 * total),
+        Series("All reported leaks", times, total, "band", style.SKY, low=0 * total),
     ]
     for at, (_, flow) in enumerate(flows.items()):
         shown = flow.where(flow.rolling(3, center=True, min_periods=1).max() > 0)
@@ -86,6 +90,27 @@ def _latest(found: Monitoring) -> Table:
         "Repaired": ["running" if pd.isna(time) else style.moment(time) for time in leaks["repaired"]],
     }
     return Table("The leaks, as known now", columns, parts.link_places(found.net, leaks["latest_pipe"]).tolist())
+
+
+def _losses(found: Monitoring) -> Table:
+    losses = found.losses[~found.losses["is_withdrawn"]][::-1].sort_values("ended", key=pd.notna, kind="stable")
+    columns = {
+        "Zone": list(losses["zone"]),
+        "Flow (L/s)": style.numbers(1e3 * losses["flow"], ",.1f"),
+        "Lost (m³)": style.numbers(losses["volume"], ",.0f"),
+        "Start": style.moments(losses["start"]),
+        "Ended": ["running" if pd.isna(time) else style.moment(time) for time in losses["ended"]],
+        "Search (m)": style.numbers(losses["search_length"], ",.0f"),
+        "Leak": ["not pinned" if pd.isna(number) else str(number) for number in losses["leak"]],
+    }
+    return Table("Every loss", columns, parts.link_places(found.net, losses["pipe"]).tolist())
+
+
+def _unwatched(found: Monitoring) -> Table:
+    gaps = found.unwatched
+    columns = {"What": list(gaps["sensor"].fillna("the network")), "Reason": list(gaps["reason"])}
+    columns |= {"From": style.moments(gaps["start"]), "To": style.moments(gaps["end"])}
+    return Table("What could not be watched", columns, folded=True)
 
 
 def _reports(found: Monitoring) -> Table:

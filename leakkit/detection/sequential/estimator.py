@@ -1,0 +1,287 @@
+"""The estimator behind `detect` and `monitor`. It takes readings as they come, and can be resumed at any row.
+
+Every few days a review learns the errors and fits the known changes again. Until the next, each new hour is tested.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from leakkit._types import Array
+from leakkit.conditioning.conditions import Conditions
+from leakkit.detection.sequential import review
+from leakkit.detection.sequential.alarm_level import alarm_level, caution
+from leakkit.detection.sequential.causes import END, LEAK, REPAIR, Causes
+from leakkit.detection.sequential.changes import Change, Jump
+from leakkit.detection.sequential.conditioning import Channels, Problems, channels, usable
+from leakkit.detection.sequential.evidence import log_sum
+from leakkit.detection.sequential.health import away, frozen, reliable
+from leakkit.detection.sequential.hours import HOUR, Hours, seconds
+from leakkit.detection.sequential.layout import plan
+from leakkit.detection.sequential.operations import ANY_GAUGE_JUMP, as_changes, left_out
+from leakkit.detection.sequential.pipes import fitted_resistance, in_place
+from leakkit.detection.sequential.scan import LEAST_HOURS, SCANS, tested
+from leakkit.detection.sequential.state import EstimatorState, Gap, Scales
+from leakkit.detection.sequential.survey import survey
+from leakkit.detection.sequential.window import Window
+from leakkit.error_model.series import DAY, WEEK
+from leakkit.network import Network
+from leakkit.network.holidays import are_holidays
+from leakkit.scada import Scada
+
+WINDOW_HOURS = 12 * WEEK
+_PEAK_DAYS = 365  # days whose evidence sets the alarm level: a year, for all seasons
+# Budgets of time. Hours between two reviews, surveys and fits of the pipes; and the rounds of a first learning.
+_REVIEW_HOURS, _SURVEY_HOURS, _FIT_HOURS, _FIRST_ROUNDS = 3 * DAY, 12 * DAY, 6 * WEEK, 5
+_LEARNING_HOURS = 3 * WEEK  # rows that further rounds of learning may cost in a review
+# Our estimates:
+_WAITING_HOURS = 6  # between reviews while a silent meter stops the tests, so that it is soon done without
+_FIRST_HOURS = 16  # of readings before anything is tested
+_SETTLED_HOURS = 2 * WEEK  # from the window's start, within which a change has too little before it to be estimated
+_MOST_MISFIT = 2.0  # times their noise, over a day, beyond which the readings do not fit
+_LEVEL_MARGIN = 1.0  # log odds that the errors of signatures may cost a change that a scan has seen
+_TOLD_MARGIN = 2.5  # the same, and what its other possible starts add, for a change that is weighed at one start
+_WEAK_LOG_ODDS = 5.0  # below which the evidence for a change could be a heavy tail's
+_PASSING_HOURS = 4 * DAY  # within which a change that stops was most likely no leak
+_RETRY_LOG_ODDS = 2.0  # by which evidence that nothing accounted for must rise, to be looked at again
+
+
+class Estimator:
+    """Finds and follows changes in readings that arrive in order. Any split of the readings gives the same result."""
+
+    def __init__(
+        self, net: Network, state: EstimatorState, zone: Any = None, on_review: Callable[[int], None] = lambda _: None
+    ) -> None:
+        """Go on from `state`, which is updated in place.
+
+        `zone` is that of the readings' times. `on_review` gets the hour at which each review ends.
+        """
+        self.state, self.setup, self._zone, self._on_review = state, state.setup(net), zone, on_review
+        self.causes = Causes.of(self.setup)
+        self._listed = as_changes(net, self.causes, state.operations)
+        self._rows: Channels | None = None  # of the first of `state.hours`
+        self.evidence: dict[int, tuple[float, float]] = {}  # by the hours tested: log odds of a leak, and alarm level
+
+    def update(self, scada: Scada, advance: Callable[[int], None] = lambda _: None, stops: Iterable[int] = ()) -> None:
+        """Take in the hours that these rows close, with a review at each hour of `stops`, or as soon as it has passed.
+
+        Rows no later than the last one seen are ignored.
+        """
+        hours = self._collect(scada)
+        if not len(hours):
+            return
+        state, first, last = self.state, int(hours.number[0]), int(hours.number[-1])
+        interruptions = self._check_sensors(hours)
+        reviews = interruptions | {max(hour, first) for hour in stops}
+        state.hours = state.hours.joined(hours)
+        while first <= last:
+            until = min([last, max(state.due, first), *(hour for hour in reviews if hour >= first)])
+            window = self._window(until)
+            now, change = self._watch(window, first, until)
+            self._note_gaps(window, np.arange(first, now + 1))
+            if change or now >= state.due or now in reviews:
+                self._review(window, now, change, now in interruptions)
+            advance(now + 1 - first)
+            first = now + 1
+
+    def end(self, at: int, hour: int, now: int) -> None:
+        """Take the utility's word that the loss at position `at` was repaired in `hour`."""
+        changes, loss = self.state.changes, self.state.changes[at]
+        hour = max(hour, loss.start + 1)
+        where = {name: getattr(loss, name) for name in ("causes", "probabilities", "factors", "misfit")}
+        told = {"step": -float(loss.reached(hour)), "jump": Jump(ANY_GAUGE_JUMP, 1.0), "undoes": at}
+        changes.append(Change(END, hour, now, **where, **told, is_listed=True))  # type: ignore[arg-type]
+        loss.end, loss.ended = hour, now
+
+    @property
+    def known(self) -> list[Change]:
+        """The changes that were found, and then those of the listed operations."""
+        return self.state.changes + self._listed
+
+    def conditions(self, numbers: Array) -> Conditions | None:
+        """The usable ones of these hours, as `locate` takes them."""
+        state, hours = self.state, self.state.hours
+        hours = hours[np.isin(hours.number, numbers) & ~left_out(state.operations, hours.number)]
+        if not (state.layout and usable(self.setup, state.layout.used, state.layout.stores, hours).any()):
+            return None
+        found = Problems(self.setup, state.layout.used, state.layout.stores, hours).conditions
+        return found.with_read_gauges() if len(found) else None
+
+    def times(self, hours: Array | Sequence[float]) -> pd.DatetimeIndex:
+        """NaN becomes NaT."""
+        microseconds = np.round(np.asarray(hours, dtype=float) * HOUR, 3) * 1e6
+        index = pd.DatetimeIndex(pd.to_datetime(np.round(microseconds), unit="us"), name="time").as_unit("us")
+        return index if self._zone is None else index.tz_localize("UTC").tz_convert(self._zone)
+
+    def _collect(self, scada: Scada) -> Hours:
+        values = scada.readings.reindex(columns=self.state.sensors).to_numpy(dtype=float)
+        kinds = np.array([one.kind for one in self.setup.sensors])
+        numbers, table = self.state.collector.add(seconds(scada.readings.index), values, kinds)
+        return Hours(numbers, scada.clock(self.times(numbers)).as_unit("s").asi8, *table)
+
+    def _check_sensors(self, hours: Hours) -> set[int]:
+        """Blank the readings of stuck sensors. Gives the hours at which a sensor has left or come back."""
+        state, interruptions = self.state, set()
+        for row, still in enumerate(frozen(self.setup.net.model, self.setup.sensors, hours)):
+            now, was_away = int(hours.number[row]), state.health.is_away
+            faults, distrusted, back = state.health.step(hours.mean[row], still)
+            hours.mean[row, distrusted] = hours.rate[row, distrusted] = np.nan
+            state.gaps += [Gap(kind, state.sensors[at], now + 1 - int(length), now + 1) for kind, at, length in faults]
+            for gap in state.gaps if back.any() else ():
+                if gap.end is None and gap.sensor and back[state.sensors.index(gap.sensor)]:
+                    gap.end = now
+            if faults or back.any() or (state.health.is_away & ~was_away).any():
+                interruptions.add(now)
+        return interruptions
+
+    def _channels(self, first: int, last: int) -> Channels:
+        """Those of the hours from `first` to `last`. Each is solved by itself, so some are solved ahead."""
+        state = self.state
+        assert state.layout is not None
+        zero, done = int(state.hours.number[0]), len(self._rows) if self._rows else 0
+        if last - zero >= done:
+            more = channels(self.setup, state.layout, state.hours[done : last - zero + 1 + WEEK])
+            self._rows = self._rows.joined(more) if self._rows else more
+        assert self._rows is not None
+        return self._rows[max(first - zero, 0) : last - zero + 1]
+
+    def _window(self, until: int) -> Window | None:
+        state = self.state
+        if not (state.layout and state.survey) or state.reviewed is None:
+            return None
+        rows = self._channels(state.reviewed - WINDOW_HOURS, until)
+        past, scales = state.reviewed + 1 - int(rows.number[0]), [one.values for one in state.scales]
+        rows = replace(rows, values=np.where(left_out(state.operations, rows.number)[:, None], np.nan, rows.values))
+        listed = [one for one in self._listed if one.start <= until]
+        return Window(rows, past, are_holidays(state.country, rows.day), state.survey, state.changes + listed, scales)
+
+    def _watch(self, window: Window | None, first: int, last: int) -> tuple[int, Change | None]:
+        """Test each hour until one shows a change. Gives that hour, or else `last`."""
+        if window is None:
+            return last, None
+        state = self.state
+        for hours in np.split(span := np.arange(first, last + 1), np.flatnonzero(span[1:] % DAY == 0) + 1):
+            level, more = alarm_level(state.peaks, state.false_alarms), self._caution(int(hours[0]))
+            leak, every = np.full((2, len(SCANS), len(hours)), -np.inf)
+            for at, scan in enumerate(SCANS):
+                is_due = (hours + 1) % scan.every == 0
+                found = tested(window, self.causes, scan, hours[is_due] - window.hours[0])
+                leak[at, is_due], every[at, is_due] = log_sum(found.leak, 1), log_sum(found.any(more), 1)
+            for at, now in enumerate(hours.tolist()):
+                if np.isfinite(every[0, at]):
+                    self.evidence[now] = float(leak[:, at].max()), level + more
+                    state.peak = max(float(leak[:2, at].max()), -np.inf if state.peak is None else state.peak)
+                change = self._tested(window, now, float(every[:, at].max()), level, more)
+                if (now + 1) % DAY == 0:
+                    if state.peak is not None and now >= state.quiet_from:
+                        state.peaks = [*state.peaks[1 - _PEAK_DAYS :], state.peak]
+                    state.peak = None
+                if change:
+                    return now, change
+        return last, None
+
+    def _caution(self, now: int) -> float:
+        state, today = self.state, now - now % DAY
+        losses = [one for one in state.changes if one.kind in (LEAK, REPAIR)]
+        passing = [
+            max(today - one.start, 0) / DAY for one in losses if (one.end or np.inf) - one.start < _PASSING_HOURS
+        ]
+        # Customers can do anything to a zone's total. Only the gauges show that the water leaves at one place.
+        has_gauges = state.survey is not None and bool((state.survey.cohort >= 0).any())
+        weak = [max(today - one.detected, 0) / DAY for one in losses if one.log_odds < _WEAK_LOG_ODDS or not has_gauges]
+        return caution(len(state.peaks), state.false_alarms, passing, weak)
+
+    def _tested(self, window: Window, now: int, evidence: float, level: float, more: float) -> Change | None:
+        state = self.state
+        if evidence <= max(level, -np.inf if state.rejected is None else state.rejected + _RETRY_LOG_ODDS):
+            return None
+        finding = review.explain(window, self.causes, window.row(now), more)
+        if finding is None or finding.log_odds < level - _LEVEL_MARGIN:
+            state.rejected = evidence
+        elif now + 1 - finding.start >= LEAST_HOURS:
+            state.quiet_from = now + DAY
+            return review.take_in(finding, state.changes, now + 1)
+        return None
+
+    def _note_gaps(self, window: Window | None, hours: Array) -> None:
+        """Note which of `hours` were not watched, and why."""
+        state, reasons = self.state, np.full(len(hours), "readings" if self.state.peaks else "reference", dtype=object)
+        if window and state.layout:
+            rows, own = hours - window.hours[0], state.hours[hours - state.hours.number[0]]
+            is_whole = usable(self.setup, state.layout.used, state.layout.stores, own)
+            is_read = window.is_read[:, rows].any(axis=0) | (is_whole & window.is_onset[rows])
+            cases = left_out(state.operations, hours), ~is_whole, ~is_read, window.misfit[rows] > _MOST_MISFIT
+            reasons = np.select(cases, ["operation", "readings", "unsolved", "misfit"], "")
+        for hour, reason in zip(hours.tolist(), reasons.tolist(), strict=True):
+            gap = next((one for one in reversed(state.gaps) if one.sensor is None), None)
+            if gap and gap.end is None and gap.reason != reason:
+                gap.end = hour
+                if hour - gap.start < LEAST_HOURS:  # too short to hide a change
+                    state.gaps.remove(gap)
+            if reason and (gap is None or gap.end is not None):
+                state.gaps.append(Gap(reason, None, hour, hour + 1))
+
+    def _review(self, window: Window | None, now: int, change: Change | None, sensors_changed: bool) -> None:
+        state = self.state
+        if window and not change:
+            state.scales = [Scales(one) for one in window.learnt(window.row(now))]
+            self._estimate(window, now)
+        state.reviewed, state.rejected = now, None
+        self._prepare(now, sensors_changed, change)
+        for _ in range(1 if change else 0):
+            if window := self._window(now):
+                self._estimate(window, now)
+        young = _LEARNING_HOURS // (now + 1 - int(state.hours.number[0]))
+        for _ in range(min(young, _FIRST_ROUNDS) if state.scales else _FIRST_ROUNDS):
+            if window := self._window(now):
+                state.scales = [Scales(one) for one in window.learnt(window.row(now))]
+        for one in state.changes:
+            review.look_ahead(one, now + 1, now - WINDOW_HOURS + _SETTLED_HOURS)
+        # Much is learnt while the record or a change is young, so each review waits as long again as that has lasted.
+        ages = [now - one.start for one in state.changes if one.kind == LEAK and one.end is None]
+        state.due = now + int(np.clip(min([(now - int(state.hours.number[0])) / 4, *ages]), 4, _REVIEW_HOURS))
+        if any(one.end is None and one.reason == "readings" for one in state.gaps):
+            state.due = min(state.due, now + _WAITING_HOURS)
+        spare = max(now - WINDOW_HOURS - int(state.hours.number[0]), 0)
+        state.hours, self._rows = state.hours[spare:], self._rows[spare:] if self._rows else None
+        self._on_review(now + 1)
+
+    def _estimate(self, window: Window, now: int) -> None:
+        level = alarm_level(self.state.peaks, self.state.false_alarms) - _TOLD_MARGIN
+        review.estimate(window, self.causes, self.state.sensors, window.row(now), level)
+
+    def _prepare(self, now: int, sensors_changed: bool, change: Change | None) -> None:
+        """Keep the choice of sensors, the fitted pipes and the survey up to date."""
+        state, setup = self.state, self.setup
+        hours = state.hours[: now + 1 - int(state.hours.number[0])]
+        if len(hours) < _FIRST_HOURS or not np.isfinite(hours.mean[-6:]).any():
+            return
+        before = state.layout.used if state.layout else np.zeros(len(state.sensors), dtype=bool)
+        out = [str(one.sensor) for one in state.gaps if one.detected <= now + 1 and (one.end is None or one.end > now)]
+        # A valve goes on modulating when its logger falls silent, so it must stay free.
+        used = reliable(hours, before, setup.optional, np.isin(state.sensors, out)) | (before & setup.at_outlet)
+        if (used != before).any() or self._lacks_anchor(hours):
+            state.layout, state.survey, self._rows = plan(setup, used, hours), None, None
+        if not state.layout:
+            return
+        leaks = [one for one in state.changes if one.kind == LEAK]
+        if change in leaks and change and (state.fitted is None or now - state.fitted > _FIT_HOURS):
+            earlier = self.conditions(hours.number[: max(change.start - int(hours.number[0]), 2 * DAY)][-WEEK:])
+            found = fitted_resistance(earlier, leaks) if earlier else None
+            state.resistance, state.fitted = state.resistance if found is None else found, now
+        old = state.survey
+        # A leak that is being located changes the flows on which its own signature depends.
+        lasts = DAY / 2 if any(one.is_in_doubt(now) for one in leaks) else min(_SURVEY_HOURS, len(hours) / 3)
+        if not old or change or sensors_changed or now - old.made >= lasts:
+            rows, placed = self._channels(now - WINDOW_HOURS, now), in_place(leaks, now)
+            state.survey = survey(setup, self.causes, state.layout, hours, rows, state.resistance, placed) or old
+        state.scales = state.scales if old else []
+
+    def _lacks_anchor(self, hours: Hours) -> bool:
+        layout, known = self.state.layout, self.state.survey
+        if not (layout and known):
+            return False
+        return bool((away(hours) & self.setup.optional)[known.sensor[: layout.gauges][layout.is_anchor]].any())

@@ -1,0 +1,43 @@
+"""The pipes' resistance as the readings show it. A leak's signature depends on it, and so does where it is placed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.conditioning.conditions import Conditions
+from leakkit.conditioning.prediction import Leaks
+from leakkit.detection.sequential.changes import Change
+from leakkit.detection.sequential.hours import HOUR
+from leakkit.error_model.fit import Emitter, Fit
+from leakkit.errors import HydraulicError
+
+# Budgets of time. The second is scenarios × links² that a fit may hand back to EPANET: about half a minute.
+_MOST_STATES, EPANET_BUDGET = 16, 3e9
+
+
+def fitted_resistance(conditions: Conditions, leaks: Sequence[Change]) -> Array | None:
+    """The log factor on each link's resistance, by `locate`'s fit with the known `leaks` in the model."""
+    if not (conditions.kinds == "pressure").any():
+        return None
+    numbers = conditions.index.as_unit("s").asi8 // HOUR
+    flows = [(int(one.causes[0]), one.size_at(numbers).clip(0)) for one in leaks]
+    fit = Fit(conditions, np.zeros(len(conditions), dtype=bool), exponent=0.0, most_states=_MOST_STATES, lasting=True)
+    fit.predict.most_by_epanet = EPANET_BUDGET / len(conditions.net.link_ids) ** 2
+    fit.set_leaks(tuple(Emitter(link, flow.max(), flow / flow.max(), True) for link, flow in flows if flow.any()))
+    try:
+        fit.settle()
+        fit.approach()
+    except HydraulicError:
+        return None
+    return np.array(fit.resistance())
+
+
+def in_place(leaks: Sequence[Change], now: int) -> Leaks | None:
+    """The running `leaks` at their likeliest pipes. One that is being located has half its flow.
+
+    Head loss is about quadratic, so the derivative at half a leak's flow gives the effect of the whole.
+    """
+    running = [one for one in leaks if one.size_at(now) > 0]
+    flows = [one.size_at(now) / (2 if one.is_in_doubt(now) else 1) for one in running]
+    return Leaks(np.array([[one.causes[0] for one in running]]), np.array([flows]), 0.0) if running else None

@@ -1,0 +1,205 @@
+"""What the model says about the channels: how each cause would move them, and how to make their errors independent."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from leakkit._types import Array
+from leakkit.conditioning.prediction import Leaks
+from leakkit.detection.sequential.causes import LEAK, VALVE, Causes
+from leakkit.detection.sequential.conditioning import Channels, Layout, Setup
+from leakkit.detection.sequential.hours import Hours
+from leakkit.detection.sequential.layout import Linearisation, sample
+from leakkit.error_model import scales
+from leakkit.error_model.row_fit import gain
+from leakkit.error_model.series import DAY
+from leakkit.error_model.signatures import transfer_jacobian
+from leakkit.network import graph
+
+# Budgets of time:
+_MOST_FEATURES, _MOST_MODULATIONS = 10, 3  # of an hour's state; and the terms of a signature, with the constant one
+_MOST_SITES = {LEAK: 120, VALVE: 50}  # that are tested each hour
+_INVISIBLE = 1e-3  # of the noise: the effect of a cause of usual size that is not tested for
+_ALIKE_COSINE = 0.99  # above which two causes need only one test
+# Our estimates:
+_COHORT_SHARE = 0.9  # of days on which two gauges are both read or both not, for them to be judged together
+_WANDER = 0.25  # of a valve's setting or another input, as a share of its expected offset
+_MEAN_HOURS, _TIE_BREAK = 6, 0.05
+_HOURS_A_GAUGE = 10  # of readings that weigh as much as the model, in the gauges' covariance
+_LEAST_LEFT = 0.02  # share of any gauge's error that the fit of demands leaves at a gauge that is used
+_LEAST_NOISE = (0.05, 0.3)  # shares of the expected noise of a pressure, and of a flow
+_LEAST_ZONE_NOISE = 0.002  # share of its use
+_ZONE_NOISE = 0.02  # of all demand: what makes a zone's total comparable with a gauge, in telling causes apart
+
+
+@dataclass(eq=False)
+class Survey:
+    made: int  # the hour
+    demand: float  # the network's mean, as measured
+    load: float  # the same, over the model's
+    pipe_error: float  # of the log of their resistance: by how much the fit had to change it
+    zones: int  # whose totals come first in `Channels.state`
+    centre: Array
+    axes: Array  # from `Channels.state` less `centre` to standard, uncorrelated features
+    signatures: Array  # channels × modulations × causes: the effect of a unit of each cause
+    transform: Array  # from the channels to series whose errors are independent and of about unit size
+    cohort: Array  # by gauge; those of one cohort are mixed by `transform`, and -1 is one that is not used
+    noise: Array  # that is expected of each gauge's own sensor
+    sites: Array  # the causes that are tested each hour
+    site_rates: Array  # each for itself and for those that look like it
+    is_pressure: Array  # by channel
+    sensor: Array  # the one behind each channel, or that weighs most in it
+
+    def features(self, state: Array) -> Array:
+        return (state - self.centre) @ self.axes
+
+    def modulations(self, state: Array) -> Array:
+        """Hours × terms. A cause's effect is its signatures times these, since it depends on the flows."""
+        return np.c_[np.ones(len(state)), self.features(state)][:, : self.signatures.shape[1]]
+
+    @property
+    def floor(self) -> Array:
+        """The least variance of each series."""
+        gauges = len(self.cohort)
+        least = self.noise * np.where(self.is_pressure[:gauges], *_LEAST_NOISE)
+        return np.r_[
+            self.transform[:gauges, :gauges] ** 2 @ least**2, np.full(len(self.sensor) - gauges, _LEAST_ZONE_NOISE**2)
+        ]
+
+    def clearest(self, cause: int) -> int:
+        """The sensor that shows `cause` best."""
+        return int(
+            self.sensor[(np.abs(self.signatures[:, 0, cause]) * np.linalg.norm(self.transform, axis=0)).argmax()]
+        )
+
+    def to_series(self, signatures: Array) -> Array:
+        return np.tensordot(self.transform, signatures, 1)
+
+
+def survey(
+    setup: Setup, causes: Causes, layout: Layout, hours: Hours, rows: Channels, resistance: Array, leaks: Leaks | None
+) -> Survey | None:
+    """`rows` are the channels of `hours`. The model gets this log `resistance` and these `leaks`, as fixed outflows."""
+    problems, is_read = (
+        sample(setup, layout.used, layout.stores, hours),
+        np.asarray(np.isfinite(rows.values).any(axis=1)),
+    )
+    if problems is None or not is_read.any():
+        return None
+    fit, change, _ = problems.solved(layout)
+    linear = Linearisation(fit, change, resistance if resistance.any() else None, leaks)
+    solved = linear.seen.any(axis=1) & is_read[problems.rows_of(rows.number)]
+    if not solved.any():
+        return None
+    gauges, is_pressure = layout.gauges, problems.conditions.kinds == "pressure"
+    forward = gain(linear.jacobian, layout.errors, layout.freedom, linear.seen)[0]
+    leaves = np.eye(gauges) - linear.jacobian @ forward
+    split = np.concatenate([leaves, forward[:, layout.balanced]], axis=1)
+    effects = (split @ _effects(setup, causes, linear))[solved]
+    centre, axes = _principal_axes(rows.state[is_read], layout.importance)
+    features = (rows.state - centre) @ axes
+    terms = np.c_[np.ones(len(rows)), features][:, : _MOST_MODULATIONS if gauges > len(layout.balanced) else 1]
+    terms = terms[problems.rows_of(rows.number)[solved]]
+    ridge = np.diag(0.1 * (np.arange(terms.shape[1]) > 0))  # for a feature that is constant in the sample
+    signatures = np.tensordot(np.linalg.solve(terms.T @ terms + ridge, terms.T), effects, 1).swapaxes(0, 1)
+    # The features hold the zones' totals, so they would explain any noise in those.
+    signatures[gauges:, 0], signatures[gauges:, 1:] = effects[:, gauges:].mean(axis=0), 0
+    load = max(float(rows.load[is_read].mean()), 0.01)
+    own = scales.instruments(problems.conditions).noise[:gauges]
+    wander = linear.given.inputs * _WANDER * scales.instruments(problems.conditions).offset[len(own) :]
+    expected = (leaves @ (linear.fast() + wander @ wander.mT) @ leaves.mT)[solved].mean(axis=0) / np.outer(
+        own, own
+    ) + np.eye(gauges)
+    # A meter that only gives its zone's total has nothing left of its own.
+    has_own = np.abs(leaves[solved] * own / own[:, None]).max(axis=2).mean(axis=0) > _LEAST_LEFT
+    cohort, demand = _cohorts(np.where(has_own, rows.values[is_read, :gauges], np.nan)), load * problems.total
+    use = np.maximum(np.abs(pd.DataFrame(rows.values[:, gauges:]).mean().to_numpy(float)), 0.01 * demand)
+    transform = np.diag(np.r_[np.zeros(gauges), 1 / use])
+    transform[:gauges, :gauges] = (
+        _rotation(rows.values[is_read, :gauges] / own, features[is_read], expected, cohort) / own
+    )
+    size = np.r_[np.ones(gauges), use / (_ZONE_NOISE * demand)]
+    effects = np.tensordot(size[:, None] * transform, signatures, 1).reshape(-1, len(causes.kind))
+    sites, rates = _sites(causes, effects, demand)
+    columns = np.array(problems.columns)
+    weight = np.abs(forward[:, layout.balanced]).mean(axis=0) * np.abs(linear.jacobian).mean(axis=0).T[layout.balanced]
+    by_channel = np.pad(is_pressure, (0, len(layout.balanced))), np.r_[columns, columns[weight.argmax(axis=1)]]
+    is_pipe = setup.net.model.links.is_pipe
+    pipe_error = float(np.sqrt(np.mean(resistance[is_pipe] ** 2))) if resistance.any() else scales.RESISTANCE
+    facts = int(hours.number[-1]), demand, load, pipe_error, len(problems.members)
+    return Survey(*facts, centre, axes, signatures, transform, cohort, own, sites, rates, *by_channel)
+
+
+def _effects(setup: Setup, causes: Causes, linear: Linearisation) -> Array:
+    """Rows × gauges × causes. A leak's outflow follows the root of its pressure, and its size is the mean."""
+    model, given = setup.net.model, linear.given
+    root = np.sqrt(given.midpoint_pressure[:, causes.pipes].clip(0))
+    leaks = given.midpoint[..., causes.pipes] * (root / (root.mean(axis=0) + 1e-9))[:, None]
+    passed = transfer_jacobian(model, given.outflow, causes.valves)
+    valves = np.where(graph.always_closed(model)[causes.valves], passed, given.resistance[..., causes.valves])
+    return np.concatenate([leaks, valves, linear.offsets(setup)], axis=-1)
+
+
+def _principal_axes(state: Array, importance: Array) -> tuple[Array, Array]:
+    centre = state.mean(axis=0)
+    scaled = (state - centre) * importance
+    variance, directions = np.linalg.eigh(scaled.T @ scaled / len(state))
+    kept = np.flatnonzero(variance > max(1e-4 * variance[-1], 1e-12))[::-1][:_MOST_FEATURES]
+    return centre, importance[:, None] * directions[:, kept] / np.sqrt(variance[kept])
+
+
+def _cohorts(values: Array) -> Array:
+    """A label for the gauges that were read on the same days, and -1 for those without a reading on the last."""
+    read = np.logical_or.reduceat(np.isfinite(values[::-1]), np.arange(0, len(values), DAY))
+    cohort = np.full(values.shape[1], -1)
+    for gauge in np.argsort(-read.sum(axis=0), kind="stable"):
+        if read[0, gauge] and cohort[gauge] < 0:
+            is_alike = (read == read[:, [gauge]]).mean(axis=0) >= _COHORT_SHARE
+            cohort[is_alike & read[0] & (cohort < 0)] = gauge
+    return cohort
+
+
+def _rotation(values: Array, features: Array, expected: Array, cohort: Array) -> Array:
+    """Principal axes of the gauges' errors. Their own noise and drift stay independent along those too."""
+    # A few hours' mean, less that of the day before, shows the errors that last, and little of drift or of leaks.
+    moves, causes = (
+        pd.DataFrame(one).rolling(_MEAN_HOURS, 1).mean().diff(DAY).to_numpy()[DAY:]
+        for one in (values, np.c_[features, features[:, :1] ** 2])
+    )
+    rotation = np.zeros(expected.shape)
+    for label in np.unique(cohort[cohort >= 0]):
+        members = np.ix_(cohort == label, cohort == label)
+        own = moves[:, cohort == label]
+        rows = np.isfinite(own).mean(axis=1) > 0.5
+        own = np.nan_to_num(own[rows])
+        left = own - causes[rows] @ np.linalg.lstsq(causes[rows], own)[0]
+        length = np.linalg.norm(left, axis=1, keepdims=True)
+        left *= np.minimum(1, 2 * np.median(length if len(length) else 0) / (length + 1e-300))
+        seen, prior = left.T @ left, expected[members] / np.trace(expected[members])
+        prior *= 1 + np.diag(np.linspace(0, _TIE_BREAK, len(prior)))  # or rounding would choose among equal axes
+        hours = max(len(left) - _MEAN_HOURS * causes.shape[1] / 2, 0)
+        blend = hours * seen / (np.trace(seen) + 1e-300) + _HOURS_A_GAUGE * len(seen) * prior
+        variance, axes = np.linalg.eigh(blend / np.trace(blend) * np.trace(expected[members]))
+        rotation[members] = (axes / np.sqrt(variance)).T
+    return rotation
+
+
+def _sites(causes: Causes, effects: Array, demand: float) -> tuple[Array, Array]:
+    """Of each kind, causes picked in turn, each the least like any before it. And the rate of all those like each."""
+    size = np.linalg.norm(effects, axis=0)
+    sites, rates = [], []
+    for kind in np.unique(causes.kind):
+        members = np.flatnonzero(
+            (causes.kind == kind) & (size * causes.usual_sizes(demand) > _INVISIBLE) & (causes.rate > 0)
+        )
+        unit, likeness = effects[:, members] / size[members], np.full(len(members), -1.0)
+        picked, nearest = list[int](), np.zeros(len(members), dtype=int)
+        while len(picked) < _MOST_SITES.get(kind, len(members)) and likeness.min(initial=1) < _ALIKE_COSINE:
+            picked.append(int(likeness.argmin()) if picked else int(size[members].argmax()))
+            cosine = unit[:, picked[-1]] @ unit
+            cosine = cosine if kind == LEAK else np.abs(cosine)
+            nearest[cosine > likeness], likeness = len(picked) - 1, np.maximum(likeness, cosine)
+        sites += members[picked].tolist()
+        rates += np.bincount(nearest, causes.rate[members], len(picked)).tolist()
+    return np.array(sites, dtype=int), np.array(rates, dtype=float)

@@ -1,0 +1,316 @@
+"""The last weeks, filtered with the known changes taken out; and what they say of any further change."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from leakkit._types import Array
+from leakkit.detection.sequential.causes import SENSOR
+from leakkit.detection.sequential.changes import Change, Jump, Ramp
+from leakkit.detection.sequential.conditioning import Channels
+from leakkit.detection.sequential.survey import Survey
+from leakkit.error_model.kalman import Filtered
+from leakkit.error_model.scales import FIXED, LEAK_NOISE, USUAL
+from leakkit.error_model.series import DAY, FREE_JUMP, Calendar, Part, Series, gauge_parts, zone_parts
+
+# Our estimates:
+_STUDENT_HOURS = 24  # of readings that weigh as much as the learnt variance, in how noisy a series is during a test
+_YOUNG_HOURS = 7 * DAY  # of readings before a change, with which its evidence counts for 1 − 1/e
+_UNLEARNT_HOURS = 5 * DAY
+_RISE_AGES = DAY * np.array([80, 40, 20, 10])
+_RECENT_HOURS = 3 * DAY  # before a change, which also count for that
+_LEAST_GAUGE_ERROR = 0.3  # of the signature's error at the usual gauge, for one at which the signature is 0
+_COMMON_ERROR = 2.0  # the error that all pressures share, as a multiple of each one's own
+_GROWING_MISFIT = (0.08, 0.5)  # the least and the most for a known signature, which changes as a leak grows
+_OWN_PIPES = 0.2  # the share of the pipes' error that each gauge has for itself
+_KNOWN_SHARE, _KNOWN_WANDER = 0.05, 0.03  # its least error, and the share of its error by which that wanders in a day
+_KNOWN_WIDENING = 2.0  # on the deviation of a known change's signature, so that what is left of it is no new change
+
+
+@dataclass(frozen=True, eq=False)
+class Information:
+    """For each of k tests, the log likelihood of a signature s is score·s − ½ s·(blocks − shared sharedᵀ)·s."""
+
+    score: Array  # k × (series · modulations)
+    blocks: Array  # k × series × modulations × modulations
+    shared: Array  # k × (series · modulations) × terms: what the known changes' sizes could explain as well
+
+    def of(self, signatures: Array) -> tuple[Array, Array]:
+        """The score and the information (k × causes) of `signatures` (series × modulations × causes)."""
+        count, causes = len(self.score), signatures.shape[-1]
+        flat, pairs = signatures.reshape(-1, causes), (signatures[:, :, None] * signatures[:, None]).reshape(-1, causes)
+        own = self.blocks.reshape(count, -1) @ pairs
+        shared = (self.shared.mT.reshape(-1, len(flat)) @ flat).reshape(count, -1, causes)
+        return self.score @ flat, np.maximum(own - np.einsum("knc,knc->kc", shared, shared), 1e-9 * own) + 1e-30
+
+    def jump(self, gauges: int) -> Jump:
+        """The largest moves that the first test shows, of the first `gauges` series and of the others."""
+        information = self.blocks[0, :, 0, 0]
+        score = self.score[0].reshape(len(information), -1)[:, 0]
+        # A series that says next to nothing must not set the size.
+        moves = (np.abs(score) + np.sqrt(information)) / (information + 1e-4)
+        return Jump(float(moves[:gauges].max(initial=0)), float(moves[gauges:].clip(max=10).max(initial=0)))
+
+    def matrix(self, test: int) -> Array:
+        series, size = self.blocks.shape[1], self.score.shape[1]
+        own = np.einsum("cd,cmn->cmdn", np.eye(series), self.blocks[test]).reshape(size, size)
+        return own - self.shared[test] @ self.shared[test].T
+
+
+def signature_errors(survey: Survey, signature: Array, misfit: float, kind: str) -> Array:
+    """Independent errors, as columns, of a `signature` (channels × modulations) that is wrong by the share `misfit`.
+
+    Each gauge's part has its own, and all pressures share one. A zone's total does not depend on the pipes.
+    """
+    channels, terms = signature.shape
+    is_gauge, of_pipes = np.arange(channels) < len(survey.cohort), survey.pipe_error * (kind != SENSOR)
+    misfit, shared = np.hypot(misfit, _OWN_PIPES * of_pipes), np.hypot(_COMMON_ERROR * misfit, of_pipes)
+    usual = np.sqrt((signature[survey.is_pressure] ** 2).sum(axis=0) / max(survey.is_pressure.sum(), 1))
+    anywhere = np.einsum("cg,mn->cmgn", survey.transform[:, survey.is_pressure], np.diag(_LEAST_GAUGE_ERROR * usual))
+    own = survey.transform[:, None, is_gauge] * signature[is_gauge].T
+    common = survey.to_series(signature * survey.is_pressure[:, None])
+    return np.hstack([one.reshape(channels * terms, -1) for one in (misfit * own, shared * common, misfit * anywhere)])
+
+
+class Expected(NamedTuple):
+    """A known change's signature, as series × modulations."""
+
+    mean: Array
+    std: Array
+
+
+def expected_signature(survey: Survey, change: Change) -> Expected:
+    each = survey.signatures[..., change.causes] * change.factors
+    mean = each @ change.probabilities
+    spread = survey.to_series(each - mean[..., None]) ** 2 @ change.probabilities
+    errors = (
+        (signature_errors(survey, mean, np.clip(change.misfit, *_GROWING_MISFIT), change.kind) ** 2)
+        .sum(axis=1)
+        .reshape(mean.shape)
+    )
+    errors += (_KNOWN_SHARE * survey.to_series(mean)) ** 2
+    return Expected(survey.to_series(mean), _KNOWN_WIDENING * np.sqrt(spread + errors))
+
+
+class Window:
+    """The first `past` of `rows` shape the model. Whatever is said of a later hour uses no row after that hour.
+
+    The change `held` is taken out as it is known, with no allowance for errors in its rates or its signature.
+    """
+
+    def __init__(
+        self,
+        rows: Channels,
+        past: int,
+        is_holiday: Array,
+        survey: Survey,
+        changes: list[Change],
+        scales: list[Array],
+        held: Change | None = None,
+    ) -> None:
+        self._given = rows, past, is_holiday
+        self.hours, self.survey, self.changes = rows.number, survey, changes
+        self.modulations = survey.modulations(rows.state)
+        self.followed = [one for one in changes if one.can_change(int(self.hours[past - 1]))]
+        ramped = [one for one in changes if one.ramps and one.moves_after(int(self.hours[0]))]
+        self.expected = {one: expected_signature(survey, one) for one in (*self.followed, *ramped)}
+        values, extra_noise = _to_series(rows, past, survey)
+        for change in ramped:
+            effect = self.expected[change].mean @ self.modulations.T * change.grown(self.hours)
+            values -= effect
+            extra_noise += (LEAK_NOISE * effect * (change.size_at(self.hours) != 0)) ** 2
+        jumps = np.zeros((2, len(rows)))
+        for change in changes:
+            if change.jump and 0 < (row := self.row(change.start)) < len(rows):
+                jumps[:, row] = np.hypot(jumps[:, row], (change.jump.gauges, change.jump.zones))
+                values[:, row - 1 : row + 1] = np.nan  # it happened somewhere within these hours
+        self.is_onset = (jumps.any(axis=0)) | np.roll(jumps.any(axis=0), -1)
+        free = [one for one in ramped if one is not held]
+        groups = _groups(
+            rows,
+            Calendar(rows.week_hour, is_holiday),
+            survey,
+            values[:, : _settled(past)],
+            jumps[1, : _settled(past)] > 0,
+        )
+        self.groups = [(at, one.with_part(self._signature_part(free, at))) for at, one in groups]
+        self.scales = scales or [np.zeros((len(values[at]), one.count)) for at, one in self.groups]
+        self.filters = [
+            one.filtered(values[at], own, jumps[min(group, 1)], extra_noise[at], _trust(past))
+            for group, ((at, one), own) in enumerate(zip(self.groups, self.scales, strict=True))
+        ]
+        self.innovations = np.vstack([one.innovations for one in self.filters])
+        self.is_read = np.vstack([one.weight > 0 for one in self.filters])
+        self._totals = np.cumsum(np.pad([self.innovations**2, self.is_read], ((0, 0), (0, 0), (1, 0))), axis=2)
+        self._ramps = sorted(
+            ((one, ramp) for one in free for ramp in one.ramps if ramp.std), key=lambda one: one[1].start
+        )
+        self._columns = self._ramp_columns()
+        by_hour, prior = self._columns.transpose(1, 2, 0), np.array([ramp.rate / ramp.std for _, ramp in self._ramps])
+        self._precision = np.cumsum(by_hour @ by_hour.mT, axis=0) + np.eye(len(prior))
+        self._score = np.cumsum((by_hour @ self.innovations.T[..., None])[..., 0], axis=0) - prior
+
+    def row(self, hour: int) -> int:
+        return int(hour - self.hours[0])
+
+    @property
+    def misfit(self) -> Array:
+        """For each row, the root mean square of the last day's innovations."""
+        squares, count = self._totals.sum(axis=1)
+        first = (np.arange(1, len(count)) - DAY).clip(0)
+        return np.sqrt((squares[1:] - squares[first]) / (count[1:] - count[first]).clip(DAY / 2))
+
+    def without(self, change: Change) -> "Window":
+        """The same window with `change` held."""
+        return Window(*self._given, self.survey, self.changes, self.scales, change)
+
+    def learnt(self, end: int) -> list[Array]:
+        """The scales after one update from the rows up to `end`."""
+        groups = zip(self.groups, self.filters, self.scales, strict=True)
+        hours, has_gauges = _settled(end + 1), bool((self.survey.cohort >= 0).any())
+        return [
+            one.learnt(_without_rise(filtered, hours) if at.start and has_gauges else filtered, scales, hours)
+            for (at, one), filtered, scales in groups
+        ]
+
+    def rates(self, end: int) -> list[tuple[Ramp, float]]:
+        """The most probable rate of each ramp that is still estimated."""
+        steps = np.linalg.solve(self._precision[end], self._score[end]).tolist()
+        return [(ramp, ramp.rate + ramp.std * step) for (_, ramp), step in zip(self._ramps, steps, strict=True)]
+
+    def jump_std(self, change: Change) -> Array:
+        """The freedom that the filter has at a sudden change, by series and modulation."""
+        assert change.jump is not None
+        std, gauges = np.zeros((len(self.is_read), self.modulations.shape[1])), len(self.survey.cohort)
+        std[:gauges], std[gauges:, 0] = change.jump.gauges, change.jump.zones
+        return FREE_JUMP * std.ravel()
+
+    def information(
+        self, profiles: Array, ends: Array, which: Array | None = None, *, is_new: bool = True
+    ) -> Information:
+        """Of changes whose size follows `profiles` (rows × p), seen up to the rows `ends`.
+
+        Test k is of the profile `which[k]`. One that `is_new` must stand out from heavy tails too.
+        """
+        which = np.arange(len(ends)) if which is None else which
+        starts, last = (profiles != 0).argmax(axis=0), int(ends.max()) + 1
+        first, terms = min(int(starts.min()), last - 1), self.modulations.shape[1]
+        columns = profiles[first:last, :, None] * self.modulations[first:last, None]
+        white = self._whitened(np.tile(columns.reshape(last - first, -1), (len(self.is_read), 1, 1)), first)
+        white = white.reshape(len(white), last - first, -1, terms)
+        known = np.dstack([self.innovations[:, first:last], self._columns[:, first:last]])
+        blocks, cross = _sums(white, known, which, ends - first)
+        inverse = np.linalg.inv(np.linalg.cholesky(self._precision[ends]))
+        shared = cross[..., 1:] @ inverse.mT[:, None]
+        score = cross[..., 0] - (shared @ (inverse @ self._score[ends][..., None])[:, None])[..., 0]
+        weight = np.ones(score.shape[:2])
+        if is_new:
+            weight = self._student_weights(starts[which], ends, cross[:, :, 0, 0] ** 2 / (blocks[:, :, 0, 0] + 1e-300))
+        shape = len(ends), score[0].size
+        shared = (shared * np.sqrt(weight)[..., None, None]).reshape(*shape, len(self._ramps))
+        return Information((score * weight[..., None]).reshape(shape), blocks * weight[..., None, None], shared)
+
+    def _student_weights(self, starts: Array, ends: Array, explained: Array) -> Array:
+        """Tests × series. One that is wilder than usual around the change, and not because of it, counts for less."""
+        first = (starts - _RECENT_HOURS).clip(0)
+        squares, count = (self._totals[..., ends + 1] - self._totals[..., first]).mT
+        weight = np.minimum((_STUDENT_HOURS + count) / (_STUDENT_HOURS + (squares - explained).clip(0)), 1)
+        before = self._totals[1][:, starts].T
+        return weight * _trust(before)
+
+    def _signature_part(self, changes: list[Change], series: slice) -> Part:
+        """The errors of the signatures of `changes`, as far as those have grown. They wander, as the flows change."""
+        loadings = [one.grown(self.hours)[:, None] * self.modulations for one in changes]
+        std = np.hstack([np.zeros((len(self.survey.sensor), 0)), *(self.expected[one].std for one in changes)])[series]
+        wander, scale_std = (_KNOWN_WANDER * std, USUAL) if series.start == 0 else (0.0, FIXED)
+        return Part(
+            np.hstack([self.modulations[:, :0], *loadings]), std, wander=wander, scale_std=scale_std, min_scale=-2
+        )
+
+    def _ramp_columns(self) -> Array:
+        """Series × rows × ramps: what each adds to the innovations, if its rate is higher by its `std`."""
+        columns = np.zeros((*self.is_read.shape, len(self._ramps)))
+        effects = {
+            change: self.expected[change].mean @ self.modulations.T for change in {one for one, _ in self._ramps}
+        }
+        for at, (change, ramp) in enumerate(self._ramps):
+            columns[..., at] = effects[change] * (ramp.std * change.elapsed(self.hours, ramp))
+        return self._whitened(columns, 0) if self._ramps else columns
+
+    def _whitened(self, columns: Array, first: int) -> Array:
+        for (at, _), filtered in zip(self.groups, self.filters, strict=True):
+            filtered.whiten(columns[at], first)
+        return columns
+
+
+def _without_rise(filtered: Filtered, hours: int) -> Filtered:
+    """A zone's filter, less the steady rise that fits best. A leak that grows unseen must not be learnt as wander."""
+    ramps = (np.arange(len(filtered.design))[None, :, None] + 1.0 - (hours - _RISE_AGES).clip(0)).clip(0)
+    filtered.whiten(ramps, 0)
+    score, information = filtered.innovations[0, :hours] @ ramps[0, :hours], (ramps[0, :hours] ** 2).sum(axis=0) + 1e-30
+    best = int(np.argmax(score / np.sqrt(information)))
+    return replace(
+        filtered, innovations=filtered.innovations - max(score[best], 0) / information[best] * ramps[..., best]
+    )
+
+
+def _settled(hours: int) -> int:
+    """How many of `hours` to learn from. The latest may hide a change that is yet to be found."""
+    return hours - min(_UNLEARNT_HOURS, hours // 3)
+
+
+def _trust(hours: Array | int) -> Array:
+    """The weight of evidence after so many hours. The first days have not yet shown all that the errors can do."""
+    return -np.expm1(-np.divide(hours, _YOUNG_HOURS))
+
+
+def _sums(white: Array, known: Array, which: Array, ends: Array) -> tuple[Array, Array]:
+    """Tests × series × modulations × ...: each test's products with itself and with `known`, up to its end."""
+    series, _, _, terms = white.shape
+    blocks, cross = np.zeros((len(ends), series, terms, terms)), np.zeros((len(ends), series, terms, known.shape[2]))
+    for end in np.unique(ends):
+        tests = np.flatnonzero(ends == end)
+        own = white[:, : end + 1].take(which[tests], axis=2).reshape(series, end + 1, -1)
+        products = (own.mT @ own).reshape(series, len(tests), terms, len(tests), terms)
+        blocks[tests] = np.einsum("ckmkn->kcmn", products)
+        cross[tests] = (own.mT @ known[:, : end + 1]).reshape(series, len(tests), terms, -1).swapaxes(0, 1)
+    return blocks, cross
+
+
+def _to_series(rows: Channels, past: int, survey: Survey) -> tuple[Array, Array]:
+    """Series × hours, and the variance that is added where a gauge's last reading stands in for a missing one."""
+    gauges, values = len(survey.cohort), pd.DataFrame(rows.values)
+    is_read, hour = np.isfinite(rows.values), np.arange(len(rows))[:, None]
+    waited = np.minimum(hour - np.maximum.accumulate(np.where(is_read, hour, -DAY), axis=0), DAY)
+    variance = waited * np.nan_to_num((values[:past].diff() ** 2).mean().to_numpy())
+    filled = values.ffill().to_numpy(copy=True)
+    # A gauge's offset may be thousands of times its noise, which would cost the filter its precision.
+    filled[:, :gauges] -= np.nan_to_num(values.bfill().to_numpy()[0, :gauges])
+    together = np.eye(is_read.shape[1], dtype=bool)
+    together[:gauges, :gauges] = (survey.cohort[:, None] == survey.cohort) & (survey.cohort >= 0)
+    is_usable = (2 * (1.0 * is_read) @ together > together.sum(axis=0)) & ~(np.isnan(filled) @ together)
+    series = np.where(is_usable, np.nan_to_num(filled) @ survey.transform.T, np.nan).T
+    return series, survey.transform**2 @ variance.T + survey.floor[:, None]
+
+
+def _groups(
+    rows: Channels, calendar: Calendar, survey: Survey, past: Array, jumps: Array
+) -> list[tuple[slice, Series]]:
+    """The gauges' series share their parts, and each zone has its own."""
+    gauges, features = len(survey.cohort), survey.features(rows.state)
+    size = survey.transform.diagonal()[gauges:]
+    blur, load = rows.blur * size**2, rows.load / survey.load
+    own = np.linalg.norm(survey.transform[:gauges, :gauges] * survey.noise, axis=1) + 1e-9
+    switching = 100 * rows.blur.sum(axis=1) / survey.demand**2
+    groups = [(slice(0, gauges), gauge_parts(calendar, load, features, survey.signatures.shape[1], switching, own))]
+    inputs = (rows.state - survey.centre)[:, survey.zones :]
+    is_read = np.asarray(np.isfinite(past).any(axis=0))
+    spread = np.sqrt(is_read @ inputs[: len(is_read)] ** 2 / max(is_read.sum(), 1))
+    inputs = inputs[:, spread > 1e-9] / spread[spread > 1e-9]
+    for zone in range(len(size)):
+        pattern = rows.pattern[:, zone] * size[zone] * survey.load
+        series = zone_parts(calendar, past[gauges + zone], jumps, pattern, inputs, blur[:, zone])
+        groups.append((slice(gauges + zone, gauges + zone + 1), series))
+    return groups
