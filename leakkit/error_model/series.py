@@ -19,11 +19,10 @@ _MEMORY = 3 * WEEK  # after which an hour counts 1/e as much for the variances
 _LARGEST_INNOVATION = 3.0  # standard deviations that one counts as at most, as under Student's t
 _MIN_SCALE = -9.0  # 1% of the expected deviation
 _LEAST_DRIFT = -2.0  # the same for what drifts: a few weeks cannot show that nothing ever does
-FREE_JUMP, _SIDE_JUMP = (
-    3.0,
-    0.03,
-)  # at a change, as shares of it: of what its signature describes, and of what it does not
+# At a change, as shares of it: the jump of what its signature describes, of the head loss, and of the rest.
+FREE_JUMP, _LOAD_JUMP, _SIDE_JUMP = 3.0, 0.5, 0.05
 _SEASON_KNOTS = 2 * WEEK  # hours between changes of the season's trend
+_HABITS, _HABIT_DAYS = 3, 7  # patterns by which days differ, and the days with which those count half
 _SLIP_WEEKS = 3  # of readings with which an hour of the week counts half for itself
 _WEEK_KNOTS = 3  # hours between the knots of the weekly profile
 _HARMONICS, _CURVED = 3, 3  # of a gauge's daily cycle; and the features in which its model error may be quadratic
@@ -39,6 +38,7 @@ class Part:
     wander: Array | float = 0.0  # the deviation of a random walk after one day; then the scale is that of the walk
     scale_std: float = USUAL
     min_scale: float = _MIN_SCALE
+    is_alternating: bool = False  # whether it changes its sign each hour
     jump: Array | float = 0.0  # the deviation of a sudden change, as a share of the change's size
 
 
@@ -115,6 +115,7 @@ class Series:
             for name in ("std", "wander")
         )
         decay, initial = np.exp(-1 / memory), std**2 * np.where(wander > 0, 1, factor)
+        decay *= np.array([-1 if one.is_alternating else 1 for one in self.parts])[owner]
         return decay, initial, initial * (1 - decay**2) + wander**2 / DAY * factor
 
 
@@ -152,6 +153,9 @@ def zone_parts(calendar: Calendar, past: Array, jumps: Array, pattern: Array, in
         Part(one, 3.0, wander=0.003, min_scale=_LEAST_DRIFT, jump=FREE_JUMP),
         Part(one, 0.01, _DAYS),
         Part(one, 0.02, _HOURS),
+        # The error of a level adds to one hour's balance what it takes from the next.
+        Part(one, 0.02, 1.0, is_alternating=True),
+        Part(one, 0.02, 3.0, is_alternating=True),
         *(Part(loading, 0.0, wander=0.01) for loading in (shape, awake)),
         *(Part(loading, 0.03, memory) for loading in (shape, awake) for memory in (_HOURS, _DAYS)),
         Part(shape * trends, 0.02),
@@ -160,7 +164,7 @@ def zone_parts(calendar: Calendar, past: Array, jumps: Array, pattern: Array, in
         Part((1 - np.abs(apart) / _WEEK_KNOTS).clip(0) * ~calendar.is_holiday[:, None], 0.03),
         # Any day may be partly of the other type, as a bridge day is. Or the whole week may slip by a day.
         Part((resting - working)[hour, None], 0.2, DAY / 2),
-        Part(_slips(calendar, past, working, resting), 0.5, DAY, scale_std=FIXED),
+        Part(_slips(calendar, past, working, resting), 0.25, DAY, min_scale=0.0),
         Part(np.c_[shape, awake, (resting - working)[hour]] * calendar.is_holiday[:, None], 0.15, _HOURS, 0, FIXED),
         Part(pattern[:, None], 1.0, scale_std=FIXED),
         Part(inputs, 0.02, scale_std=WIDE),
@@ -188,7 +192,7 @@ def gauge_parts(calendar: Calendar, load: Array, features: Array, terms: int, bl
         Part(one, 0.3, _DAYS),
         Part(load**2, 0.5, _HOURS),
         Part(load**2, 0.3, _DAYS),
-        Part(load**2, 30.0, wander=0.05, min_scale=2 * _LEAST_DRIFT),
+        Part(load**2, 30.0, wander=0.05, min_scale=2 * _LEAST_DRIFT, jump=_LOAD_JUMP),
         Part(
             features,
             10.0,
@@ -232,10 +236,10 @@ def _habits(hour: Array, excess: Array) -> tuple[Array, Array]:
     limit = 4 * np.quantile(np.abs(days), 0.75, axis=0)
     days = days.clip(-limit, limit)
     covariance = (days.T * weight) @ days / (weight.sum() + 1e-9)
-    trust = weight.sum() / (weight.sum() + 7)
-    variance, axes = np.linalg.eigh(covariance)
+    trust = weight.sum() / (weight.sum() + _HABIT_DAYS)
     spread = np.sqrt(trust * covariance.diagonal() + (1 - trust) * covariance.diagonal().mean())
-    return spread, trust * axes[:, -3:] * np.sqrt(variance[-3:].clip(0))
+    variance, axes = np.linalg.eigh(covariance)
+    return spread, trust * axes[:, -_HABITS:] * np.sqrt(variance[-_HABITS:].clip(0))
 
 
 def _daily_shapes(calendar: Calendar, past: Array) -> tuple[Array, Array]:
@@ -243,6 +247,6 @@ def _daily_shapes(calendar: Calendar, past: Array) -> tuple[Array, Array]:
     is_read = np.isfinite(past)
     cell = (calendar.hour + DAY * calendar.is_day_off)[: len(past)][is_read]
     counts, totals = (np.bincount(cell, one, 2 * DAY).reshape(2, DAY) for one in (None, past[is_read]))
-    usual = (totals.sum(axis=0) + 0.01) / (counts.sum(axis=0) + 0.01)
+    usual = np.where(counts.any(axis=0), totals.sum(axis=0) / counts.sum(axis=0).clip(1), 1.0)
     working, resting = (totals + usual) / (counts + 1)
     return working, resting

@@ -80,7 +80,14 @@ def bring_up_to_date(model: Model, reports: list[Report], changes: list[Change],
         elif is_running:
             site = site_of(model, loss, flow)
             has_shown_all = hour - loss.start >= _PATIENCE and not loss.is_growing(hour)
-            if site.within_reach >= (_LAST_CHANCE if has_shown_all else _SURE):
+            # What first shows of a slow leak is much like drift, and like the errors of other leaks.
+            is_early = (
+                loss.has_outgrown(hour)
+                and loss.alarm is not None
+                and flow < _UPDATE_GROWTH * loss.alarm.flow
+                and loss.is_growing(hour)
+            )
+            if not is_early and site.within_reach >= (_LAST_CHANCE if has_shown_all else _SURE):
                 reports.append(Report(at, site, float(loss.start * HOUR), now, site.link))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from leakkit._types import Array
-from leakkit.detection.sequential.causes import END, GROWTH, LEAK, REPAIR, SENSOR, VALVE, Causes
+from leakkit.detection.sequential.causes import END, GROWTH, LEAK, REPAIR, SENSOR, SETTING, VALVE, Causes
 from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.evidence import log_sum, of_any_size
 from leakkit.detection.sequential.scan import of_known
@@ -80,11 +80,13 @@ def weigh(seen: Likelihood, survey: Survey, causes: Causes, kinds: Iterable[str]
         return _of_kind(likelihood, survey, kind, members, causes.rate[members] / len(signs), usual[members], signs)
 
     found = {kind: one for kind in kinds if (one := of_kind(seen, kind))}
-    if VALVE in found and LEAK in found and found[VALVE].log_odds > found[LEAK].log_odds + np.log(_THROTTLED_SHARE):
+    odds = max((found[one].log_odds for one in (VALVE, SETTING) if one in found), default=-np.inf) + np.log(
+        _THROTTLED_SHARE
+    )
+    if LEAK in found and odds > found[LEAK].log_odds + 2 * np.log(_THROTTLED_SHARE):
         # Behind a throttled valve that the model lacks, a leak moves the gauges much as a valve does. Then only
         # the zones' totals tell the two apart, and nothing says where in its zone the leak is.
         is_zone = np.arange(len(seen.score)) >= len(survey.cohort) * survey.signatures.shape[1]
-        odds = found[VALVE].log_odds + np.log(_THROTTLED_SHARE)
         hidden = of_kind(Likelihood(seen.score * is_zone, seen.information * np.outer(is_zone, is_zone), odds), LEAK)
         if hidden and hidden.log_odds > found[LEAK].log_odds:
             found[LEAK] = replace(hidden, misfit=float(MISFITS[-1]))

@@ -104,7 +104,7 @@ class Problems:
         rows = np.flatnonzero(usable(setup, used, stores, hours))
         readings = _readings(setup, used, stores, hours[rows])
         self.conditions, self.columns = _with_sensor_gauges(condition_rows(readings), setup, readings)
-        self.conditions = _balanced_at_limits(self.conditions)
+        self.conditions = _balanced_at_limits(_open_where_metered(self.conditions))
         conditions, model = self.conditions, setup.net.model
         self.rows = rows[readings.index.isin(conditions.index)]
         self.predict, self.demand = Predictor(conditions), conditions.demands(conditions.points)
@@ -150,16 +150,32 @@ def _with_sensor_gauges(conditions: Conditions, setup: Setup, readings: Readings
     return replace(conditions, gauges=gauges, observed=observed), sorted(found)
 
 
+def _open_where_metered(conditions: Conditions) -> Conditions:
+    """A tank at its limit has not shut if the meter beside it shows a flow. It spills, and its level tells nothing."""
+    model, at_limit, observed = conditions.net.model, conditions.at_limit.copy(), conditions.observed.copy()
+    element = np.array([gauge.terms[0][0].index for gauge in conditions.gauges])
+    for at in np.flatnonzero(conditions.kinds == "flow"):
+        for tank, sign in ((model.links.start[element[at]], -1), (model.links.end[element[at]], 1)):
+            if tank >= model.n_junctions:
+                flow, limit = sign * observed[:, at], at_limit[:, tank - model.n_junctions]
+                rows = flow * limit > conditions.gauges[at].size
+                observed[np.ix_(rows, (conditions.kinds == "storage") & (element == tank))] = flow[rows, None]
+                limit[rows] = 0
+    if (at_limit == conditions.at_limit).all():
+        return conditions
+    return replace(conditions.with_limits(at_limit), observed=observed)
+
+
 def _balanced_at_limits(conditions: Conditions) -> Conditions:
     """While a metered pump runs against a tank that may have shut, the water balance holds but the heads are unknown.
 
     So in such hours the tank is left open, and the pressures are not used.
     """
     points, at_limit = conditions.points, conditions.at_limit
-    rows = released_flows(conditions.net.model, conditions.inputs, points.inputs, conditions.unknown, at_limit)
-    if not rows.any():
+    released = released_flows(conditions.net.model, conditions.inputs, points.inputs, conditions.unknown, at_limit)
+    if not released.any():
         return conditions
-    rows = rows.any(axis=1)[:, None]
+    rows = released.any(axis=1, keepdims=True)
     observed = np.where(rows & (conditions.kinds == "pressure"), np.nan, conditions.observed)
     return replace(conditions.with_limits(at_limit * ~rows), observed=observed)
 

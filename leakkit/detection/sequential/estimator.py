@@ -22,7 +22,7 @@ from leakkit.detection.sequential.health import away, frozen, reliable
 from leakkit.detection.sequential.hours import HOUR, Hours, seconds
 from leakkit.detection.sequential.layout import plan
 from leakkit.detection.sequential.operations import ANY_GAUGE_JUMP, as_changes, left_out
-from leakkit.detection.sequential.pipes import fitted_resistance, in_place
+from leakkit.detection.sequential.pipes import fitted_resistance
 from leakkit.detection.sequential.scan import LEAST_HOURS, SCANS, tested
 from leakkit.detection.sequential.state import EstimatorState, Gap, Scales
 from leakkit.detection.sequential.survey import survey
@@ -276,8 +276,8 @@ class Estimator:
         # A leak that is being located changes the flows on which its own signature depends.
         lasts = DAY / 2 if any(one.is_in_doubt(now) for one in leaks) else min(_SURVEY_HOURS, len(hours) / 3)
         if not old or change or sensors_changed or now - old.made >= lasts:
-            rows, placed = self._channels(now - WINDOW_HOURS, now), in_place(leaks, now)
-            state.survey = survey(setup, self.causes, state.layout, hours, rows, state.resistance, placed) or old
+            rows = self._channels(now - WINDOW_HOURS, now)
+            state.survey = survey(setup, self.causes, state.layout, hours, rows, state.resistance, leaks) or old
         state.scales = state.scales if old else []
 
     def _lacks_anchor(self, hours: Hours) -> bool:

@@ -71,16 +71,22 @@ def sample(setup: Setup, used: Array, stores: Array, history: Hours) -> Problems
 class Linearisation:
     """The derivatives of the gauges in each row of `fit`, after its `change`.
 
-    With `leaks` (1 × k, as fixed outflows), that much of each zone's demand is moved to them.
+    `placed` is what `pipes.in_place` gives. Each row's totals are then brought to what they would be with those leaks,
+    and the leaks' share of them is moved to their pipes.
     """
 
-    def __init__(self, fit: RowFit, change: Array, resistance: Array | None = None, leaks: Leaks | None = None) -> None:
-        self._fit, (points, self.demand) = fit, fit.moved(change, np.arange(len(change)))
-        if leaks is not None:
-            zone = np.pad(fit.members, ((0, 0), (0, len(fit.conditions.net.node_ids))))
-            lost = zone[:, fit.conditions.net.model.links.start[leaks.link[0]]] @ leaks.coefficient[0]
-            self.demand = self.demand - fit.shares * (lost @ fit.members)
-            leaks = leaks.repeated(len(change))
+    def __init__(
+        self, fit: RowFit, change: Array, resistance: Array | None = None, placed: tuple[Leaks, Array] | None = None
+    ) -> None:
+        self._fit, (points, self.demand), leaks = fit, fit.moved(change, np.arange(len(change))), None
+        if placed is not None:
+            leaks, lacking = placed[0].repeated(len(change)), placed[1]
+            links, zone = (
+                fit.conditions.net.model.links,
+                np.pad(fit.members, ((0, 0), (0, len(fit.conditions.net.node_ids)))),
+            )
+            of_leaks = np.maximum(zone[:, links.start[leaks.link[0]]], zone[:, links.end[leaks.link[0]]])
+            self.demand = self.demand + fit.shares * ((lacking - leaks.coefficient) @ of_leaks.T @ fit.members)
         solved = fit.predict(points, demand=self.demand, resistance=resistance, leaks=leaks, jacobian=True)
         assert solved.jacobian is not None
         self.given, self.seen = solved.jacobian, np.isfinite(solved.readings)

@@ -33,11 +33,15 @@ def fitted_resistance(conditions: Conditions, leaks: Sequence[Change]) -> Array 
     return np.array(fit.resistance())
 
 
-def in_place(leaks: Sequence[Change], now: int) -> Leaks | None:
-    """The running `leaks` at their likeliest pipes. One that is being located has half its flow.
+def in_place(leaks: Sequence[Change], hours: Array, now: int) -> tuple[Leaks, Array] | None:
+    """The `leaks` that run `now` at their likeliest pipes, and by how much less each lost in each of `hours`.
 
-    Head loss is about quadratic, so the derivative at half a leak's flow gives the effect of the whole.
+    One that is being located gets half its flow: head loss is about quadratic, so the derivative there gives the effect
+    of the whole.
     """
     running = [one for one in leaks if one.size_at(now) > 0]
+    if not running:
+        return None
     flows = [one.size_at(now) / (2 if one.is_in_doubt(now) else 1) for one in running]
-    return Leaks(np.array([[one.causes[0] for one in running]]), np.array([flows]), 0.0) if running else None
+    placed = Leaks(np.array([[one.causes[0] for one in running]]), np.array([flows]), 0.0)
+    return placed, np.column_stack([one.size_at(now) - one.size_at(hours) for one in running])

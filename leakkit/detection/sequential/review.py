@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from leakkit.detection.sequential.attribution import Likelihood, Weighed, weigh, weigh_known
-from leakkit.detection.sequential.causes import GROWTH, LEAK, REPAIR, SENSOR, SETTING, VALVE, WORK, Causes
+from leakkit.detection.sequential.causes import END, GROWTH, LEAK, REPAIR, SENSOR, SETTING, VALVE, WORK, Causes
 from leakkit.detection.sequential.changes import Alarm, Change, Jump, Ramp
 from leakkit.detection.sequential.evidence import log_sum
 from leakkit.detection.sequential.scan import LEAST_HOURS, STARTS, of_known, profile, tested
@@ -18,6 +18,8 @@ _FREE_STD = 3.0  # of a rate that the readings alone decide, as a multiple of it
 _KNOT_HOURS, _GROWTH_STD = 3 * DAY, 0.3  # a growing leak's rate may change so often, by this share
 _SURE_LOG_ODDS, _WITHDRAWN_LOG_ODDS = np.log(4), np.log(100)  # of a leak against all other kinds, and the reverse
 _LEAST_UNDONE = 0.15  # share of a change that a step must seem to undo, for its end to be weighed
+_LEAST_SHARE = 0.008  # of all demand, for a loss
+_RESIDUAL_SHARE, _RESIDUAL_HOURS = 0.3, 2 * DAY  # of another change in that time, which may pass for a loss
 _FADED_SHARE = 0.25  # of its first flow, at which a loss has ended
 
 
@@ -44,18 +46,25 @@ def explain(window: Window, causes: Causes, end: int, caution: float) -> Finding
             jump = None if scan.is_ramp else information.jump(len(window.survey.cohort))
             kinds = _explanations(seen, window, causes, start, now, scan.is_ramp)
             found += [
-                Finding(one.log_odds + log_starts, start, one, jump and _widened(jump, window, one)) for one in kinds
+                Finding(one.log_odds + log_starts, start, one, jump and _fitted_jump(jump, window, causes, one))
+                for one in kinds
             ]
     first = max(found, key=lambda one: one.log_odds, default=None)
     odds = np.array([one.log_odds - caution * (one.best.kind in (LEAK, REPAIR)) for one in found])
     return first and replace(first, log_odds=float(log_sum(odds)))
 
 
-def _widened(jump: Jump, window: Window, weighed: Weighed) -> Jump:
-    """A change that is seen at night moves the gauges far more by day."""
-    effect = window.survey.to_series(window.survey.signatures[..., weighed.causes[0]]) * weighed.size
-    by_day = np.abs(effect[: len(window.survey.cohort)]).sum(axis=1).max(initial=0)
-    return Jump(max(jump.gauges, float(by_day)), jump.zones)
+def _fitted_jump(jump: Jump, window: Window, causes: Causes, weighed: Weighed) -> Jump:
+    """A change seen at night moves the gauges far more by day. A valve or noise must hide no leak in the totals."""
+    survey, cause = window.survey, weighed.causes[0]
+    effect = np.abs(survey.to_series(survey.signatures[..., cause]) * weighed.size).sum(axis=1)
+    gauges, zones = (float(one.max(initial=0)) for one in np.split(effect, [len(survey.cohort)]))
+    return Jump(
+        max(jump.gauges, gauges),
+        max(
+            jump.zones * (causes.kind[cause] not in (VALVE, SETTING) and weighed.log_odds > _WITHDRAWN_LOG_ODDS), zones
+        ),
+    )
 
 
 def _explanations(
@@ -93,11 +102,10 @@ def take_in(finding: Finding, changes: list[Change], now: int) -> Change:
             and one.is_in_doubt(now)
             and not one.is_listed
         ):
-            # It is the same change, whose hour or size was misjudged.
-            one.start, one.jump = (
-                start,
-                Jump(one.jump.gauges + finding.jump.gauges, one.jump.zones + finding.jump.zones),
-            )
+            # It is the same change, whose size was misjudged. Or its hour, if the larger jump is here.
+            is_here = finding.jump.gauges > one.jump.gauges and finding.jump.zones > one.jump.zones
+            one.start = start if is_here else one.start
+            one.jump = Jump(one.jump.gauges + finding.jump.gauges, one.jump.zones + finding.jump.zones)
             return one
     changes.append(Change(best.kind, start, now, best.causes, best.probabilities, best.factors, best.misfit))
     changes[-1].jump, changes[-1].ramps = finding.jump, ramps
@@ -120,8 +128,11 @@ def estimate(window: Window, causes: Causes, sensors: list[str], end: int, level
         lead = (leak.log_odds if leak else -np.inf) - rivals
         if kinds:
             stays = leak and change.is_loss and lead > -_WITHDRAWN_LOG_ODDS
-            _adopt(change, leak if leak and stays else kinds[0], window.changes, now + 1)
-        is_sure = leak and lead > _SURE_LOG_ODDS and leak.log_odds > level
+            best = leak if leak and stays else kinds[0]
+            _adopt(change, best, window.changes, now + 1)
+            if change.jump and not best.is_factor:
+                change.jump = _fitted_jump(change.jump, window, causes, best)
+        is_sure = leak and lead > _SURE_LOG_ODDS and leak.log_odds > level and _stands_out(window, change, now)
         if is_sure and change.kind == LEAK and (change.alarm is None or change.alarm.told > now):
             change.alarm = _alarm(window, sensors, change, now)
     for one in window.changes:
@@ -129,6 +140,14 @@ def estimate(window: Window, causes: Causes, sensors: list[str], end: int, level
         has_faded = one.kind == LEAK and one.size_at(now) < least
         if one.end is None and not one.is_listed and (has_faded or (one.ramps and not one.alarm and one.log_odds < 0)):
             one.end = one.ended = now + 1
+
+
+def _stands_out(window: Window, change: Change, now: int) -> bool:
+    """Whether it has lasted, and is more than the errors of the other new changes' signatures could leave."""
+    others = [one for one in window.changes if one is not change and one.kind in (LEAK, END)]
+    moved = max((abs(one.reached(now) - one.reached(now - _RESIDUAL_HOURS)) for one in others), default=0.0)
+    least = _LEAST_SHARE * window.survey.demand + _RESIDUAL_SHARE * moved
+    return bool(now + 1 - change.start >= LEAST_HOURS and change.reached(now) > least)
 
 
 def _check_listed_end(change: Change, kinds: list[Weighed], changes: list[Change]) -> None:

@@ -43,7 +43,7 @@ def _spread(first: float, last: float, count: int) -> Array:
 
 
 SCANS = (
-    Scan(_spread(LEAST_HOURS, 20, 8), 1, False),
+    Scan(np.r_[LEAST_HOURS:13, 14, 16, 18, 21], 1, False),
     Scan(_spread(DAY, 8 * DAY, 20), 6, False),
     Scan(_spread(7 * DAY, 63 * DAY, 6), 2 * DAY, True),
 )

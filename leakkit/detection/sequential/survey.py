@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.conditioning.prediction import Leaks
 from leakkit.detection.sequential.causes import LEAK, VALVE, Causes
+from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.conditioning import Channels, Layout, Setup
 from leakkit.detection.sequential.hours import Hours
 from leakkit.detection.sequential.layout import Linearisation, sample
+from leakkit.detection.sequential.pipes import in_place
 from leakkit.error_model import scales
 from leakkit.error_model.row_fit import gain
 from leakkit.error_model.series import DAY
@@ -78,9 +79,9 @@ class Survey:
 
 
 def survey(
-    setup: Setup, causes: Causes, layout: Layout, hours: Hours, rows: Channels, resistance: Array, leaks: Leaks | None
+    setup: Setup, causes: Causes, layout: Layout, hours: Hours, rows: Channels, resistance: Array, leaks: list[Change]
 ) -> Survey | None:
-    """`rows` are the channels of `hours`. The model gets this log `resistance` and these `leaks`, as fixed outflows."""
+    """`rows` are the channels of `hours`. The model gets this log `resistance` and these `leaks`."""
     problems, is_read = (
         sample(setup, layout.used, layout.stores, hours),
         np.asarray(np.isfinite(rows.values).any(axis=1)),
@@ -88,7 +89,8 @@ def survey(
     if problems is None or not is_read.any():
         return None
     fit, change, _ = problems.solved(layout)
-    linear = Linearisation(fit, change, resistance if resistance.any() else None, leaks)
+    placed = in_place(leaks, rows.number[problems.rows_of(rows.number)], int(hours.number[-1]))
+    linear = Linearisation(fit, change, resistance if resistance.any() else None, placed)
     solved = linear.seen.any(axis=1) & is_read[problems.rows_of(rows.number)]
     if not solved.any():
         return None

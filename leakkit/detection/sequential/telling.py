@@ -35,7 +35,7 @@ class Telling:
             if alarm := one.alarm:
                 start, told, ended = self._times(alarm.start, alarm.told, end_of(one))
                 found.append(Event(LEAK, start, told, alarm.flow, alarm.sensor, alarm.growing, ended))
-            undoes_leak = one.undoes is not None and state.changes[one.undoes].kind == LEAK
+            undoes_leak = one.undoes is not None and state.changes[one.undoes].is_loss
             if (one.kind == END and undoes_leak) or (one.kind == REPAIR and one.end is None and one.log_odds > 0):
                 sensor = state.sensors[state.survey.clearest(one.causes[0])] if state.survey else None
                 start, detected = self._times(one.start, one.detected)
