@@ -59,19 +59,15 @@ class Fit:
         suspect: Array,
         *,
         exponent: float = 0.5,
-        changes: Array | None = None,
         most_states: int = MAX_STATES,
         lasting: bool = False,
     ) -> None:
-        """Each column of `changes` (links × k) is an uncertain change of mid-pipe outflows in the suspect rows.
-
-        With `lasting`, the model has the errors that last for hours or days too.
-        """
+        """With `lasting`, the model has the errors that last for hours or days too."""
         self.conditions, self.suspect, self.exponent, self.lasting = conditions, suspect, exponent, lasting
         self.predict = Predictor(conditions)
         self.state, self.group = states_and_groups(conditions, suspect, most_states, by_time=lasting)
         self.mean = averager(self.state)
-        of_states = (conditions, conditions.points.mean(self.state), self.mean @ suspect > 0.5, changes)
+        of_states = (conditions, conditions.points.mean(self.state), self.mean @ suspect > 0.5)
         self.model = LastingErrors(*of_states, self.group[self.state]) if lasting else ErrorModel(*of_states)
         self.leaks: tuple[Emitter, ...] = ()
         self.slow: dict[str, Array] = {}  # each source's errors, in units of its `std`

@@ -41,10 +41,8 @@ _STEADY_USE = 2e-6  # m³/s; see `_steady_use`
 class LastingErrors(ErrorModel):
     """`group` is that of each row."""
 
-    def __init__(
-        self, conditions: Conditions, states: Points, suspect: Array, changes: Array | None, group: Array
-    ) -> None:
-        super().__init__(conditions, states, suspect, changes)
+    def __init__(self, conditions: Conditions, states: Points, suspect: Array, group: Array) -> None:
+        super().__init__(conditions, states, suspect)
         model = conditions.net.model
         self._over = Correlations.of(conditions.index, group)
         nodes = district_weights(model, _DISTRICTS)

@@ -40,9 +40,8 @@ class Emitter:
 class ErrorModel:
     """The errors of one set of states. Fast ones are ordered: gauges, inputs, classes, leaks, and then pools."""
 
-    def __init__(self, conditions: Conditions, states: Points, suspect: Array, changes: Array | None = None) -> None:
+    def __init__(self, conditions: Conditions, states: Points, suspect: Array) -> None:
         self.conditions, self.states, self.suspect = conditions, states, suspect
-        self._changes = np.zeros((len(conditions.net.link_ids), 0)) if changes is None else changes
         self.customers, self.instruments = customers(conditions), scales.instruments(conditions)
         self._offset = self.instruments.offset.copy()
         self._loads = states.factors @ self.customers.loads
@@ -60,7 +59,7 @@ class ErrorModel:
         self, jacobian: Jacobian, leaks: Sequence[Emitter], shares: Array, exponent: float
     ) -> dict[str, Array]:
         """For each kind of cause, the derivatives of the readings: states × gauges × causes."""
-        links, changed = [leak.link for leak in leaks], self._changes.any(axis=1)
+        links = [leak.link for leak in leaks]
         by_leak = emitter_jacobian(jacobian, links, exponent) * shares[:, None]
         # Centred, so that a change of the exponent leaves the leak's mean outflow alone.
         log_pressure = np.log(np.maximum(jacobian.midpoint_pressure[:, links], 1.0))
@@ -71,7 +70,6 @@ class ErrorModel:
             "class": jacobian.outflow @ self.customers.shapes.T,
             "leak": by_leak,
             "exponent": by_leak * log_pressure[:, None],
-            "change": jacobian.midpoint[:, :, changed] @ self._changes[changed],
             "outflow": jacobian.outflow,
             "resistance": jacobian.resistance,
         }
@@ -126,8 +124,6 @@ class ErrorModel:
                 applied("input shift", "input", unmeasured * later, FIXED, "fixed"),
                 *self._shifts(fast_scales),
             ]
-        if self._changes.size:
-            sources.append(Source("change", "change", later * np.ones(self._changes.shape[1]), FIXED, "fixed"))
         if leaks:
             sources.append(Source("exponent", "exponent", scales.LEAK_EXPONENT * sizes, FIXED, "fixed"))
         for at in np.flatnonzero([not leak.is_known for leak in leaks]):

@@ -10,6 +10,7 @@ from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.estimator import WINDOW_HOURS, Estimator
 from leakkit.detection.sequential.hours import HOUR
 from leakkit.detection.sequential.pipes import EPANET_BUDGET
+from leakkit.detection.sequential.signatures import moved_pressures
 from leakkit.error_model.series import DAY
 from leakkit.errors import HydraulicError
 from leakkit.localisation.bayes import rank
@@ -21,7 +22,7 @@ _KEPT_PROBABILITY = 0.999
 # Our estimates:
 _LEAST_ROWS = (8, 3)  # before it and after it
 _GROWN, _OUTGROWN = 1.5, 4.0  # factors on the flow at which a place is refitted, and at which it no longer counts
-_FEW_GAUGES = 12  # pressures, with which the readings cannot show how wrong a signature is
+_FEW_GAUGES = 12  # pressures that a leak moves, with which the readings cannot show how wrong its signature is
 
 
 @dataclass(eq=False)
@@ -47,7 +48,8 @@ def refitted(estimator: Estimator, at: int, now: int, before: Place | None) -> P
     if not (survey and loss.is_loss and loss.end is None and loss.is_in_doubt(now)):
         return None
     reference, suspect = _periods(estimator.known, loss, now)
-    if survey.is_pressure.sum() > _FEW_GAUGES or (np.array([len(reference), len(suspect)]) < _LEAST_ROWS).any():
+    gauges = moved_pressures(survey, survey.signatures[..., loss.causes[0]]).sum()
+    if gauges > _FEW_GAUGES or (np.array([len(reference), len(suspect)]) < _LEAST_ROWS).any():
         return None
     flow = float(loss.reached(suspect).mean() - loss.reached(reference).mean())
     if before and not (before.hours < _WHOLE_DAY <= now - loss.start or flow > _GROWN * before.flow):

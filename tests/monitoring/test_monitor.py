@@ -66,6 +66,30 @@ def test_a_version_1_state_opens_and_goes_on(tmp_path):
     assert abs(found["repaired"] - day(17.6)) < pd.Timedelta(hours=6)
 
 
+def test_a_version_2_state_opens_and_goes_on(tmp_path):
+    """Never write this file again either. It holds the first 21 days of `month`."""
+    path = shutil.copy(Path(__file__).parents[1] / "data" / "monitor-2.state", tmp_path)
+    stored = leakkit.monitor(grid.town(), part(20, 21), state=path).leaks
+    np.testing.assert_allclose(stored["volume"], [4202.983, 1420.093], rtol=1e-3)
+    found = leakkit.monitor(grid.town(), part(21, 26), state=path).leaks[:2]
+    pd.testing.assert_frame_equal(found[REPORT], stored[REPORT])
+    assert found["pipe"].tolist() == ["E3_0", "E1_3"] and not found["is_new"].any()
+    assert found["repaired"].tolist() == [day(17) + 14 * HOUR, pd.NaT]
+
+
+def test_the_repair_of_one_of_two_leaks_that_grew_together_leaves_the_other_running():
+    leaks = [
+        Leak(pipe="E3_0", coefficient=0.003 / 7, start=12 * DAY, peak=26 * DAY, end=30.4 * DAY),
+        Leak(pipe="S0_4", coefficient=0.003 / 7, start=12 * DAY, peak=26 * DAY),
+    ]
+    made = leakkit.simulate(grid.town(), sensors=grid.SENSORS, leaks=leaks, duration=34 * DAY, step=3600)
+    losses = leakkit.monitor(grid.town(), made.scada).losses
+    (running,) = losses[losses["ended"].isna()].itertuples()
+    (repaired,) = losses[abs(losses["ended"] - day(30.4)) < 3 * HOUR].itertuples()
+    assert "S0_4" in running.search_area
+    np.testing.assert_allclose([repaired.flow, running.flow], made.leaks["flow"], rtol=0.3)
+
+
 def test_any_split_gives_the_same_reports_and_none_is_rewritten(tmp_path):
     path, earlier = tmp_path / "state", 0
     for first, last in [(0, 0), (0, 3.1), (3, 5.4), (1, 5.4), (5.4, 12.77), (12, 30)]:

@@ -10,15 +10,16 @@ from leakkit._types import Array
 from leakkit.detection.sequential.causes import END, GROWTH, LEAK, REPAIR, SENSOR, SETTING, VALVE, Causes
 from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.evidence import log_sum, of_any_size
-from leakkit.detection.sequential.scan import of_known
+from leakkit.detection.sequential.scan import of_known, undone_variance
+from leakkit.detection.sequential.signatures import signature_errors
 from leakkit.detection.sequential.survey import Survey
-from leakkit.detection.sequential.window import signature_errors
 
 # Our estimates. The shares by which a signature may be wrong, and how likely each is:
-MISFITS, _MISFIT_PRIOR = np.array([0.03, 0.12, 0.45, 1.5]), np.array([0.45, 0.42, 0.1, 0.03])
+MISFITS, MISFIT_PRIOR = np.array([0.03, 0.12, 0.45, 1.5]), np.array([0.45, 0.42, 0.1, 0.03])
 # A share of the probability follows the evidence to a low power, in case the error model is wrong, as in `locate`.
 _TEMPERED_SHARE, _TEMPERING = 0.08, 0.25
 _ALIKE_SHARE, _ALIKE_MISFIT = 0.3, 0.4  # the chance that a leak is at another pipe whose signature is about so near
+_ZONE_SHARE = 0.2  # and that it is anywhere in its zone
 _THROTTLED_SHARE = 0.2  # the rate of leaks whose effect the model gets wholly wrong, beside that of valves
 _KEPT_PROBABILITY = 0.999  # of a change's causes; a budget of memory
 
@@ -122,20 +123,25 @@ def weigh_known(
     """That `change` ended at `start`, or began to grow at another rate."""
     prior, factors = np.zeros(len(causes.kind)), np.ones(len(causes.kind))
     prior[change.causes], factors[change.causes] = change.probabilities, change.factors
-    if change.kind in (LEAK, REPAIR):  # its place may prove wrong only now
+    # The place of a leak that grew may prove wrong only now. A burst's end looks just as its start did.
+    if change.kind == LEAK and (is_ramp or change.ramps):
         own, first = survey.to_series(survey.signatures[:, 0, causes.kind == LEAK]), change.causes[0]
         parts = np.split(own, [len(survey.cohort)])
-        distance = sum(
+        gauges, zones = (
             ((one - one[:, [first]]) ** 2).sum(axis=0) / (one[:, first] @ one[:, first] + 1e-30) for one in parts
         )
-        alike = causes.rate[: len(causes.pipes)] * np.exp(-0.5 * distance / _ALIKE_MISFIT**2)
-        prior = (1 - _ALIKE_SHARE) * prior + _ALIKE_SHARE * np.pad(alike / alike.sum(), (0, len(prior) - len(alike)))
+        # It was credited with all growth of its zone's total, so an end may come from anywhere in the zone.
+        alike = causes.rate[: len(causes.pipes)] * np.exp(-0.5 * np.array([gauges + zones, zones]) / _ALIKE_MISFIT**2)
+        shares = np.array([_ALIKE_SHARE, _ZONE_SHARE * (not is_ramp)])
+        prior *= 1 - shares.sum()
+        prior[: len(causes.pipes)] += shares / alike.sum(axis=1) @ alike
     kept = np.flatnonzero((prior > 1e-4 * prior.max()) & (factors != 0))
     factors, reach = factors[kept], now + 1 - start if is_ramp else 1
 
     def odds(score: Array, information: Array) -> tuple[Array, Array]:
         own = score * factors / reach, information * (factors / reach) ** 2
-        size = score / information if is_ramp else -change.reached(start - 1) * factors
+        mean, variance = -change.reached(start - 1) * factors, undone_variance(change, start) * factors**2
+        size = score / information if is_ramp else (mean + variance * score) / (1 + variance * information)
         return of_known(change, np.array([start]), now, is_ramp, *own) + np.log(prior[kept]), size
 
     logs, sizes = with_misfits(seen, survey, survey.signatures[..., kept], odds, change.kind)
@@ -155,7 +161,7 @@ def with_misfits(
     found = []
     # What a sensor's error does needs no hydraulics. And a valve stands for whatever else may change the network.
     count = {SENSOR: 1, VALVE: len(MISFITS)}.get(kind, len(MISFITS) - 1)
-    for misfit, prior in zip(MISFITS[:count], _MISFIT_PRIOR[:count] / _MISFIT_PRIOR[:count].sum(), strict=True):
+    for misfit, prior in zip(MISFITS[:count], MISFIT_PRIOR[:count] / MISFIT_PRIOR[:count].sum(), strict=True):
         best = int(logs.argmax())
         widened = seen.with_errors(signature_errors(survey, sizes[best] * signatures[..., best], misfit, kind))
         before, (logs, sizes) = sizes[best], odds(*widened.of(columns))

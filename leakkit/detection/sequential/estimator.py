@@ -231,9 +231,8 @@ class Estimator:
             self._estimate(window, now)
         state.reviewed, state.rejected = now, None
         self._prepare(now, sensors_changed, change)
-        for _ in range(1 if change else 0):
-            if window := self._window(now):
-                self._estimate(window, now)
+        if change and (window := self._window(now)):
+            self._estimate(window, now)
         young = _LEARNING_HOURS // (now + 1 - int(state.hours.number[0]))
         for _ in range(min(young, _FIRST_ROUNDS) if state.scales else _FIRST_ROUNDS):
             if window := self._window(now):
@@ -243,7 +242,8 @@ class Estimator:
         # Much is learnt while the record or a change is young, so each review waits as long again as that has lasted.
         ages = [now - one.start for one in state.changes if one.kind == LEAK and one.end is None]
         state.due = now + int(np.clip(min([(now - int(state.hours.number[0])) / 4, *ages]), 4, _REVIEW_HOURS))
-        if any(one.end is None and one.reason == "readings" for one in state.gaps):
+        is_any_read = np.isfinite(state.hours.mean[now - int(state.hours.number[0])]).any()
+        if is_any_read and any(one.end is None and one.reason == "readings" for one in state.gaps):
             state.due = min(state.due, now + _WAITING_HOURS)
         spare = max(now - WINDOW_HOURS - int(state.hours.number[0]), 0)
         state.hours, self._rows = state.hours[spare:], self._rows[spare:] if self._rows else None
@@ -251,7 +251,7 @@ class Estimator:
 
     def _estimate(self, window: Window, now: int) -> None:
         level = alarm_level(self.state.peaks, self.state.false_alarms) - _TOLD_MARGIN
-        review.estimate(window, self.causes, self.state.sensors, window.row(now), level)
+        self.state.changes += review.estimate(window, self.causes, self.state.sensors, window.row(now), level)
 
     def _prepare(self, now: int, sensors_changed: bool, change: Change | None) -> None:
         """Keep the choice of sensors, the fitted pipes and the survey up to date."""

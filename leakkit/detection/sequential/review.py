@@ -9,6 +9,7 @@ from leakkit.detection.sequential.causes import END, GROWTH, LEAK, REPAIR, SENSO
 from leakkit.detection.sequential.changes import Alarm, Change, Jump, Ramp
 from leakkit.detection.sequential.evidence import log_sum
 from leakkit.detection.sequential.scan import LEAST_HOURS, STARTS, of_known, profile, tested
+from leakkit.detection.sequential.splitting import split, two_leaks
 from leakkit.detection.sequential.window import Window
 from leakkit.error_model.series import DAY
 
@@ -113,19 +114,28 @@ def take_in(finding: Finding, changes: list[Change], now: int) -> Change:
     return changes[-1]
 
 
-def estimate(window: Window, causes: Causes, sensors: list[str], end: int, level: float) -> None:
-    """Estimate the known changes again from the rows up to `end`, and tell the losses that have reached `level`."""
+def estimate(window: Window, causes: Causes, sensors: list[str], end: int, level: float) -> list[Change]:
+    """Estimate the known changes again from the rows up to `end`, and tell the losses that have reached `level`.
+
+    Gives the leaks that have proved to be a part of another.
+    """
     now = int(window.hours[end])
     weighed = {one: _weighed_again(window, causes, one, end) for one in window.changes if one.is_in_doubt(now)}
-    for ramp, rate in window.rates(end):
+    # A leak that is split gets new ramps, to which these rates do not apply.
+    rates = window.rates(end)
+    found = [split(one, parts, window.survey, now + 1) for one, (_, parts) in weighed.items() if parts]
+    for ramp, rate in rates:
         ramp.rate = rate
-    for change, kinds in weighed.items():
+    for change, kinds in ((one, kinds) for one, (kinds, parts) in weighed.items() if not parts):
         if change.is_listed:
             _check_listed_end(change, kinds, window.changes)
             continue
+        # Another change may just have ended the same one.
+        is_over = [one.end is not None and at != change.undoes for at, one in enumerate(window.changes)]
+        kinds = [one for one in kinds if one.known is None or not is_over[one.known]]
         leak = next((one for one in kinds if one.kind == LEAK), None)
         rivals = log_sum(np.array([one.log_odds for one in kinds if one is not leak]))
-        lead = (leak.log_odds if leak else -np.inf) - rivals
+        lead = leak.log_odds - rivals if leak else -np.inf
         if kinds:
             stays = leak and change.is_loss and lead > -_WITHDRAWN_LOG_ODDS
             best = leak if leak and stays else kinds[0]
@@ -140,6 +150,9 @@ def estimate(window: Window, causes: Causes, sensors: list[str], end: int, level
         has_faded = one.kind == LEAK and one.size_at(now) < least
         if one.end is None and not one.is_listed and (has_faded or (one.ramps and not one.alarm and one.log_odds < 0)):
             one.end = one.ended = now + 1
+            for ramp in one.ramps:  # or it would go on taking the water of other leaks, unseen
+                ramp.rate, ramp.std = ramp.rate * bool(one.alarm), 0.0
+    return found
 
 
 def _stands_out(window: Window, change: Change, now: int) -> bool:
@@ -159,24 +172,26 @@ def _check_listed_end(change: Change, kinds: list[Weighed], changes: list[Change
         change.kind, change.undoes = WORK, None
 
 
-def _weighed_again(window: Window, causes: Causes, change: Change, end: int) -> list[Weighed]:
-    """What the readings say of a change, once the filter no longer takes it out."""
+def _weighed_again(window: Window, causes: Causes, change: Change, end: int) -> tuple[list[Weighed], list[Weighed]]:
+    """What the readings say of a change, once the filter no longer takes it out. And its two parts, if it has them."""
     now, ends = int(window.hours[end]), np.array([end])
     if not change.has_outgrown(now):
         if not 0 < window.row(change.start) < end:
-            return []
+            return [], []
         information = window.information(profile(window.hours, change.start, False), ends, is_new=False)
         seen = Likelihood(information.score[0], information.matrix(0)).without_errors(window.jump_std(change))
-        return _explanations(seen, window, causes, change.start, now, False, change)
+        return _explanations(seen, window, causes, change.start, now, False, change), []
     size = change.grown(window.hours)
     if not size[end]:
-        return []
+        return [], []
     information = window.without(change).information(size[:, None], ends, is_new=False)
     matrix = information.matrix(0)
     seen = Likelihood(information.score[0] + matrix @ window.expected[change].mean.ravel(), matrix)
     kinds = weigh(seen, window.survey, causes, _KINDS[True], float(size[end]))
+    is_leak = change.is_loss and change.end is None and kinds and kinds[0].kind == LEAK
+    parts = two_leaks(seen, window.survey, causes, float(size[end]), kinds[0]) if is_leak else []
     # The ramps' rates are fitted together with all the others, so only a new kind of change gets a new size.
-    return [replace(one, size=1.0 if one.kind == change.kind else one.size, is_factor=True) for one in kinds]
+    return [replace(one, size=1.0 if one.kind == change.kind else one.size, is_factor=True) for one in kinds], parts
 
 
 def _adopt(change: Change, weighed: Weighed, changes: list[Change], now: int) -> None:

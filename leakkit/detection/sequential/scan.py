@@ -14,10 +14,12 @@ from leakkit.error_model.series import DAY
 LEAST_HOURS = 4  # that a change must last: longer than a fire or a flushing usually does
 # Our estimates:
 _LEAST_REFERENCE = 12  # hours of readings that must precede a change
-_UNDONE_STD = 0.3  # of the step that ends a known change, as a share of its size
+# Of the step that ends a known change, as a share of its size: if that was seen in one step, and if it grew.
+_UNDONE_STD, _UNDONE_GROWN_STD = 0.15, 0.35
 # Rates, beside that of new leaks: of a known change's end, and of its end while it is young.
 _END_RATE, _PASSING_RATE, _PASSING_HOURS = 5.0, 15.0, 3 * DAY
 _GROWTH_RATES, _ONSET_HOURS = (5.0, 0.1), 7 * DAY  # of a change of a leak's growth: if it grows or is young, and if not
+_BURST_LOG_ODDS = 40.0  # of a step that is too sharp to be the onset of growth
 _PASSING_LOG_ODDS, _PASSING_USE_HOURS = 8.0, 16  # of passing use against a lasting step: at first, and their decay
 _SHOWN_LOG_ODDS = 2.0  # that the readings must give to an end or a growth, before its high rate counts
 _RAMP_RATE = 0.1  # of ramps beside steps; lower than in truth, as several starts fit a ramp alike
@@ -79,6 +81,9 @@ def tested(window: Window, causes: Causes, scan: Scan, ends: Array) -> Tested:
     starts = (ends[:, None] + 1 - scan.ages).clip(0)
     is_testable = read_so_far[starts] >= (scan.ages / 4).clip(_LEAST_REFERENCE)
     is_testable &= read_so_far[ends + 1, None] - read_so_far[starts] >= scan.ages.clip(max=LEAST_HOURS)
+    # A known jump hides whether a change just before it has lasted.
+    ahead = np.flatnonzero(window.is_jump) - starts[..., None]
+    is_testable &= ~((ahead > 0) & (ahead <= LEAST_HOURS)).any(axis=-1)
     found = Tested(*np.full((3, *starts.shape), -np.inf))
     if not is_testable.any():
         return found
@@ -107,19 +112,25 @@ def tested(window: Window, causes: Causes, scan: Scan, ends: Array) -> Tested:
     return found
 
 
+def undone_variance(change: Change, start: Array | int) -> Array:
+    """Of the step that ends `change` at `start`, about its size."""
+    return (_UNDONE_STD * change.step) ** 2 + (_UNDONE_GROWN_STD * change.grown(start - 1)) ** 2
+
+
 def of_known(change: Change, start: Array, now: Array | int, is_ramp: bool, score: Array, information: Array) -> Array:
     """The log odds that a known change has ended in a step at `start`, or that a leak's growth has changed then."""
     size, age = change.reached(start - 1), start - change.start
     if is_ramp:
         odds = of_normal_size(score, information, 0.0, change.reached(now) ** 2)
         # A leak that grows is often first seen as a small step, some days after it began.
-        rate = np.where(change.is_growing(int(np.max(now))) | (age < _ONSET_HOURS), *_GROWTH_RATES)
+        is_onset = (age < _ONSET_HOURS) & (change.log_odds < _BURST_LOG_ODDS)
+        rate = np.where(change.is_growing(int(np.max(now))) | is_onset, *_GROWTH_RATES)
         can_be = (age >= -_ONSET_HOURS) & (change.kind == LEAK)
     else:
-        odds = of_normal_size(score, information, -size, (_UNDONE_STD * size) ** 2)
+        odds = of_normal_size(score, information, -size, undone_variance(change, start))
         # An old leak that was repaired does not come back, so only a young fall in losses can end.
         rate = _END_RATE * (change.kind != REPAIR) + _PASSING_RATE * np.exp(-age.clip(0) / _PASSING_HOURS) + 1e-300
         # One that has grown much since then would have left more than a step.
-        can_be = (age > 0) & (np.abs(size) > (1 - _UNDONE_STD) * np.abs(change.reached(now)))
+        can_be = (age > 0) & (np.abs(size) > (1 - _UNDONE_GROWN_STD) * np.abs(change.reached(now)))
     # Being likely is not enough: the readings must show it.
     return np.where(can_be, odds + np.minimum(np.log(rate), odds - _SHOWN_LOG_ODDS), -np.inf)

@@ -26,7 +26,8 @@ _ALIKE_COSINE = 0.99  # above which two causes need only one test
 # Our estimates:
 _COHORT_SHARE = 0.9  # of days on which two gauges are both read or both not, for them to be judged together
 _WANDER = 0.25  # of a valve's setting or another input, as a share of its expected offset
-_MEAN_HOURS, _TIE_BREAK = 6, 0.05
+_MEAN_HOURS = 6  # over which the gauges' noise averages out, in their covariance
+_TIE_BREAK = 0.05  # the share by which their expected variances are made to differ
 _HOURS_A_GAUGE = 10  # of readings that weigh as much as the model, in the gauges' covariance
 _LEAST_LEFT = 0.02  # share of any gauge's error that the fit of demands leaves at a gauge that is used
 _LEAST_NOISE = (0.05, 0.3)  # shares of the expected noise of a pressure, and of a flow

@@ -1,15 +1,15 @@
 """The last weeks, filtered with the known changes taken out; and what they say of any further change."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.detection.sequential.causes import SENSOR
+from leakkit.detection.sequential import growth
 from leakkit.detection.sequential.changes import Change, Jump, Ramp
 from leakkit.detection.sequential.conditioning import Channels
+from leakkit.detection.sequential.signatures import expected_signature
 from leakkit.detection.sequential.survey import Survey
 from leakkit.error_model.kalman import Filtered
 from leakkit.error_model.scales import FIXED, LEAK_NOISE, USUAL
@@ -18,15 +18,10 @@ from leakkit.error_model.series import DAY, FREE_JUMP, Calendar, Part, Series, g
 # Our estimates:
 _STUDENT_HOURS = 24  # of readings that weigh as much as the learnt variance, in how noisy a series is during a test
 _YOUNG_HOURS = 7 * DAY  # of readings before a change, with which its evidence counts for 1 − 1/e
-_UNLEARNT_HOURS = 5 * DAY
-_RISE_AGES = DAY * np.array([80, 40, 20, 10])
+_UNLEARNT_HOURS = 5 * DAY  # the latest, in which a change may still be hidden
+_RISE_AGES = DAY * np.array([80, 40, 20, 10])  # of the unseen leaks that learning allows for
 _RECENT_HOURS = 3 * DAY  # before a change, which also count for that
-_LEAST_GAUGE_ERROR = 0.3  # of the signature's error at the usual gauge, for one at which the signature is 0
-_COMMON_ERROR = 2.0  # the error that all pressures share, as a multiple of each one's own
-_GROWING_MISFIT = (0.08, 0.5)  # the least and the most for a known signature, which changes as a leak grows
-_OWN_PIPES = 0.2  # the share of the pipes' error that each gauge has for itself
-_KNOWN_SHARE, _KNOWN_WANDER = 0.05, 0.03  # its least error, and the share of its error by which that wanders in a day
-_KNOWN_WIDENING = 2.0  # on the deviation of a known change's signature, so that what is left of it is no new change
+_KNOWN_WANDER = 0.03  # the share of its error by which a known change's signature wanders in a day
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,41 +52,6 @@ class Information:
         series, size = self.blocks.shape[1], self.score.shape[1]
         own = np.einsum("cd,cmn->cmdn", np.eye(series), self.blocks[test]).reshape(size, size)
         return own - self.shared[test] @ self.shared[test].T
-
-
-def signature_errors(survey: Survey, signature: Array, misfit: float, kind: str) -> Array:
-    """Independent errors, as columns, of a `signature` (channels × modulations) that is wrong by the share `misfit`.
-
-    Each gauge's part has its own, and all pressures share one. A zone's total does not depend on the pipes.
-    """
-    channels, terms = signature.shape
-    is_gauge, of_pipes = np.arange(channels) < len(survey.cohort), survey.pipe_error * (kind != SENSOR)
-    misfit, shared = np.hypot(misfit, _OWN_PIPES * of_pipes), np.hypot(_COMMON_ERROR * misfit, of_pipes)
-    usual = np.sqrt((signature[survey.is_pressure] ** 2).sum(axis=0) / max(survey.is_pressure.sum(), 1))
-    anywhere = np.einsum("cg,mn->cmgn", survey.transform[:, survey.is_pressure], np.diag(_LEAST_GAUGE_ERROR * usual))
-    own = survey.transform[:, None, is_gauge] * signature[is_gauge].T
-    common = survey.to_series(signature * survey.is_pressure[:, None])
-    return np.hstack([one.reshape(channels * terms, -1) for one in (misfit * own, shared * common, misfit * anywhere)])
-
-
-class Expected(NamedTuple):
-    """A known change's signature, as series × modulations."""
-
-    mean: Array
-    std: Array
-
-
-def expected_signature(survey: Survey, change: Change) -> Expected:
-    each = survey.signatures[..., change.causes] * change.factors
-    mean = each @ change.probabilities
-    spread = survey.to_series(each - mean[..., None]) ** 2 @ change.probabilities
-    errors = (
-        (signature_errors(survey, mean, np.clip(change.misfit, *_GROWING_MISFIT), change.kind) ** 2)
-        .sum(axis=1)
-        .reshape(mean.shape)
-    )
-    errors += (_KNOWN_SHARE * survey.to_series(mean)) ** 2
-    return Expected(survey.to_series(mean), _KNOWN_WIDENING * np.sqrt(spread + errors))
 
 
 class Window:
@@ -126,7 +86,8 @@ class Window:
             if change.jump and 0 < (row := self.row(change.start)) < len(rows):
                 jumps[:, row] = np.hypot(jumps[:, row], (change.jump.gauges, change.jump.zones))
                 values[:, row - 1 : row + 1] = np.nan  # it happened somewhere within these hours
-        self.is_onset = (jumps.any(axis=0)) | np.roll(jumps.any(axis=0), -1)
+        self.is_jump = jumps.any(axis=0)
+        self.is_onset = self.is_jump | np.roll(self.is_jump, -1)
         free = [one for one in ramped if one is not held]
         groups = _groups(
             rows,
@@ -148,9 +109,9 @@ class Window:
             ((one, ramp) for one in free for ramp in one.ramps if ramp.std), key=lambda one: one[1].start
         )
         self._columns = self._ramp_columns()
-        by_hour, prior = self._columns.transpose(1, 2, 0), np.array([ramp.rate / ramp.std for _, ramp in self._ramps])
-        self._precision = np.cumsum(by_hour @ by_hour.mT, axis=0) + np.eye(len(prior))
-        self._score = np.cumsum((by_hour @ self.innovations.T[..., None])[..., 0], axis=0) - prior
+        by_hour, (precision, score) = self._columns.transpose(1, 2, 0), growth.prior(self._ramps, changes)
+        self._precision = np.cumsum(by_hour @ by_hour.mT, axis=0) + precision
+        self._score = np.cumsum((by_hour @ self.innovations.T[..., None])[..., 0], axis=0) + score
 
     def row(self, hour: int) -> int:
         return int(hour - self.hours[0])
@@ -177,8 +138,7 @@ class Window:
 
     def rates(self, end: int) -> list[tuple[Ramp, float]]:
         """The most probable rate of each ramp that is still estimated."""
-        steps = np.linalg.solve(self._precision[end], self._score[end]).tolist()
-        return [(ramp, ramp.rate + ramp.std * step) for (_, ramp), step in zip(self._ramps, steps, strict=True)]
+        return growth.rates(self._ramps, self._precision[end], self._score[end], int(self.hours[end]))
 
     def jump_std(self, change: Change) -> Array:
         """The freedom that the filter has at a sudden change, by series and modulation."""

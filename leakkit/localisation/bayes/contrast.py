@@ -150,10 +150,9 @@ class Contrast:
         left = max(_EPANET_BUDGET / len(fit.conditions.net.link_ids) ** 2 - fit.trials_by_epanet, 0)
         return wanted if each * wanted <= max(left, _FEW_BY_EPANET * len(self.states) * wanted) else int(left / each)
 
-    def changes(self, links: Array, coefficients: Array, without: Emitter | None = None) -> tuple[Array, Array]:
+    def changes(self, links: Array, coefficients: Array) -> tuple[Array, Array]:
         """Suspect states × gauges × sets: how readings differ from the fitted ones (NaN if unsolved). And the flows."""
-        others = [leak for leak in self._kept if leak is not without]
-        return self._solved(self._signatures, Leaks(links, coefficients, self.fit.exponent), others)
+        return self._solved(self._signatures, Leaks(links, coefficients, self.fit.exponent), self._kept)
 
     def effect_without_leaks(self, *, resistance: Array | float = 0.0, inputs: Array | float = 0.0) -> Array:
         """Suspect states × gauges × 1: the effect of these additions, in place of the replaced leaks."""
@@ -167,10 +166,6 @@ class Contrast:
     def mean_change(self, leaks: Sequence[Emitter]) -> Array:
         """How each gauge's mean differs from the fitted one, with `leaks` in place of the replaced ones."""
         return self.mean(self.changes(*_as_set(leaks))[0][..., 0])
-
-    def effect_of(self, leak: Emitter) -> Array:
-        """What one of the fitted leaks takes off the residual."""
-        return -self.project(np.nan_to_num(self.changes(*_NO_LEAKS, without=leak)[0]))[:, 0]
 
     def evidence(self, residual: Array) -> float:
         """The log likelihood of one residual."""
