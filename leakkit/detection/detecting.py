@@ -69,7 +69,7 @@ def detect(
         since=readings.index[0],
         until=readings.index[-1],
         sensors=tuple(readings.columns),
-        **event_tables(found.events, readings.index),
+        **event_tables(found.events, readings.index, with_ends=found.changes is not None),
         evidence=found.evidence,
         notes=(*scada.notes, *assumed, *found.notes),
         details=found.details,

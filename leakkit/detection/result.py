@@ -19,7 +19,8 @@ class Detection(Shown):
 
     Attributes:
         events: A row per leak alarm: its estimated `start`, when it was `detected`, its `flow` (m³/s) at that
-            time, whether it was `growing`, the `sensor` that shows it most clearly, and when it `ended`.
+            time, whether it was `growing`, the `sensor` that shows it most clearly, and by the default
+            method when it `ended`.
         repairs: The same for losses that stopped.
         faults: Sensors that failed: `sensor`, `kind` ("dead", "stuck", "jump" or "drift"), `start` and `detected`.
         changes: What changed that is no leak: `kind` ("valve shut", "valve opened", "setting", "sensor jump",
@@ -60,7 +61,7 @@ class Detection(Shown):
         return f"<Detection by {self.method} from {self.since:%Y-%m-%d} to {self.until:%Y-%m-%d}: {found}>"
 
 
-def event_tables(events: Sequence[Event], index: pd.DatetimeIndex) -> dict[str, pd.DataFrame]:
+def event_tables(events: Sequence[Event], index: pd.DatetimeIndex, with_ends: bool = False) -> dict[str, pd.DataFrame]:
     """The three tables of a `Detection`, with times of the same type as `index`."""
     types = {"start": index.dtype, "detected": index.dtype, "ended": index.dtype, "flow": float, "growing": "boolean"}
     losses = ["start", "detected", "flow", "growing", "sensor"]
@@ -68,7 +69,7 @@ def event_tables(events: Sequence[Event], index: pd.DatetimeIndex) -> dict[str, 
     table = pd.DataFrame({name: pd.Series(values[name], dtype=types.get(name, object)) for name in values})
     table = table.sort_values("detected", kind="stable")
     parts = {
-        "events": table.loc[table["kind"] == "leak", [*losses, "ended"]],
+        "events": table.loc[table["kind"] == "leak", losses + ["ended"] * with_ends],
         "repairs": table.loc[table["kind"] == "repair", losses],
         "faults": table.loc[~table["kind"].isin(["leak", "repair"]), ["sensor", "kind", "start", "detected"]],
     }

@@ -43,7 +43,6 @@ _FIRST_HOURS = 16  # of readings before anything is tested
 _SETTLED_HOURS = 2 * WEEK  # from the window's start, within which a change has too little before it to be estimated
 _MOST_MISFIT = 2.0  # times their noise, over a day, beyond which the readings do not fit
 _LEVEL_MARGIN = 1.0  # log odds that the errors of signatures may cost a change that a scan has seen
-_TOLD_MARGIN = 2.5  # the same, and what its other possible starts add, for a change that is weighed at one start
 _WEAK_LOG_ODDS = 5.0  # below which the evidence for a change could be a heavy tail's
 _PASSING_HOURS = 4 * DAY  # within which a change that stops was most likely no leak
 _RETRY_LOG_ODDS = 2.0  # by which evidence that nothing accounted for must rise, to be looked at again
@@ -250,7 +249,7 @@ class Estimator:
         self._on_review(now + 1)
 
     def _estimate(self, window: Window, now: int) -> None:
-        level = alarm_level(self.state.peaks, self.state.false_alarms) - _TOLD_MARGIN
+        level = alarm_level(self.state.peaks, self.state.false_alarms)
         self.state.changes += review.estimate(window, self.causes, self.state.sensors, window.row(now), level)
 
     def _prepare(self, now: int, sensors_changed: bool, change: Change | None) -> None:

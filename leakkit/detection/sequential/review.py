@@ -19,7 +19,8 @@ _FREE_STD = 3.0  # of a rate that the readings alone decide, as a multiple of it
 _KNOT_HOURS, _GROWTH_STD = 3 * DAY, 0.3  # a growing leak's rate may change so often, by this share
 _SURE_LOG_ODDS, _WITHDRAWN_LOG_ODDS = np.log(4), np.log(100)  # of a leak against all other kinds, and the reverse
 _LEAST_UNDONE = 0.15  # share of a change that a step must seem to undo, for its end to be weighed
-_LEAST_SHARE = 0.008  # of all demand, for a loss
+_LEAST_SHARE, _LEAST_GROWN_SHARE = 0.008, 0.02  # of all demand, for a loss; a slow one must outgrow loggers' drift
+_TOLD_MARGIN = 2.5  # log odds that signatures' errors, and the other possible starts, may cost a sudden change
 _RESIDUAL_SHARE, _RESIDUAL_HOURS = 0.3, 2 * DAY  # of another change in that time, which may pass for a loss
 _FADED_SHARE = 0.25  # of its first flow, at which a loss has ended
 
@@ -142,7 +143,8 @@ def estimate(window: Window, causes: Causes, sensors: list[str], end: int, level
             _adopt(change, best, window.changes, now + 1)
             if change.jump and not best.is_factor:
                 change.jump = _fitted_jump(change.jump, window, causes, best)
-        is_sure = leak and lead > _SURE_LOG_ODDS and leak.log_odds > level and _stands_out(window, change, now)
+        least = level - _TOLD_MARGIN * (not change.has_outgrown(now))
+        is_sure = leak and lead > _SURE_LOG_ODDS and leak.log_odds > least and _stands_out(window, change, now)
         if is_sure and change.kind == LEAK and (change.alarm is None or change.alarm.told > now):
             change.alarm = _alarm(window, sensors, change, now)
     for one in window.changes:
@@ -159,7 +161,8 @@ def _stands_out(window: Window, change: Change, now: int) -> bool:
     """Whether it has lasted, and is more than the errors of the other new changes' signatures could leave."""
     others = [one for one in window.changes if one is not change and one.kind in (LEAK, END)]
     moved = max((abs(one.reached(now) - one.reached(now - _RESIDUAL_HOURS)) for one in others), default=0.0)
-    least = _LEAST_SHARE * window.survey.demand + _RESIDUAL_SHARE * moved
+    share = _LEAST_GROWN_SHARE if change.has_outgrown(now) else _LEAST_SHARE
+    least = share * window.survey.demand + _RESIDUAL_SHARE * moved
     return bool(now + 1 - change.start >= LEAST_HOURS and change.reached(now) > least)
 
 

@@ -16,7 +16,7 @@ _COMMON_ERROR = 2.0  # the error that all pressures share, as a multiple of each
 _GROWING_MISFIT = (0.08, 0.5)  # the least and the most for a known signature, which changes as a leak grows
 _OWN_PIPES = 0.2  # the share of the pipes' error that each gauge has for itself
 _KNOWN_SHARE = 0.05  # the least error of a known change's signature
-_KNOWN_WIDENING = 2.0  # on its errors at the gauges, so that what they leave is taken for no new change
+_KNOWN_WIDENING = 2.0  # on its errors, so that what they leave is taken for no new change
 
 
 def moved_pressures(survey: Survey, signature: Array) -> Array:
@@ -57,5 +57,4 @@ def expected_signature(survey: Survey, change: Change) -> Expected:
     errors = signature_errors(survey, mean, float(np.clip(change.misfit, *_GROWING_MISFIT)), change.kind)
     variance = survey.to_series(apart) ** 2 @ change.probabilities + (errors**2).sum(axis=1).reshape(mean.shape)
     std = np.sqrt(variance + (_KNOWN_SHARE * survey.to_series(mean)) ** 2)
-    std[:gauges] *= _KNOWN_WIDENING
-    return Expected(survey.to_series(mean), std)
+    return Expected(survey.to_series(mean), _KNOWN_WIDENING * std)
