@@ -16,8 +16,7 @@ from leakkit.errors import HydraulicError
 from leakkit.localisation.bayes import rank
 from leakkit.localisation.problem import Problem
 
-# Before a burst and after it. Longer periods narrow `locate`'s area by more than they should; see docs/bayes.md.
-_REFERENCE_HOURS, _WHOLE_DAY = DAY + 1, DAY + 1
+_REFERENCE_HOURS, _WHOLE_DAY = 2 * DAY, 30  # before a burst and after it: budgets of time
 _GROWING_HOURS = 5 * DAY  # of each period, for a leak that grows
 _KEPT_PROBABILITY = 0.999
 # Our estimates:
@@ -80,7 +79,7 @@ def _periods(known: list[Change], loss: Change, now: int) -> tuple[Array, Array]
     edges = [one.start for one in others if one.jump]
     if not loss.has_outgrown(now):
         first = max([loss.start - _REFERENCE_HOURS, *(hour + 1 for hour in edges if hour < loss.start)])
-        last = min([now, loss.start + _WHOLE_DAY, *(hour - 1 for hour in edges if hour >= loss.start)])
+        last = min([now, loss.start + 2 * _WHOLE_DAY, *(hour - 1 for hour in edges if hour >= loss.start)])
         return np.arange(first, loss.start - 1), np.arange(loss.start + 1, last)
     suspect = np.arange(max(now - _GROWING_HOURS, loss.start), now)
     # The latest reference from before the leak is best, and else the earliest since.
