@@ -23,7 +23,7 @@ def prior(ramps: Ramps, changes: list[Change]) -> tuple[Array, Array]:
 
 
 def rates(ramps: Ramps, precision: Array, score: Array, now: int) -> list[tuple[Ramp, float]]:
-    """The most probable ones with which no leak's flow is below 0 `now`, or another could grow at its cost."""
+    """The most probable rates that leave no leak with a negative flow, which would let another grow too large."""
     leaks = list(dict.fromkeys(one for one, _ in ramps if one.kind == LEAK))
     slopes = np.array([_slopes(ramps, one, now) for one in leaks]).reshape(len(leaks), len(ramps))
     flows, is_held = np.array([one.reached(now) for one in leaks]), np.zeros(len(leaks), dtype=bool)

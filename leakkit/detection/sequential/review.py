@@ -127,34 +127,45 @@ def estimate(window: Window, causes: Causes, sensors: list[str], end: int, level
     found = [split(one, parts, window.survey, now + 1) for one, (_, parts) in weighed.items() if parts]
     for ramp, rate in rates:
         ramp.rate = rate
-    for change, kinds in ((one, kinds) for one, (kinds, parts) in weighed.items() if not parts):
+    for change, (kinds, parts) in weighed.items():
         if change.is_listed:
             _check_listed_end(change, kinds, window.changes)
-            continue
-        # Another change may just have ended the same one.
-        is_over = [one.end is not None and at != change.undoes for at, one in enumerate(window.changes)]
-        kinds = [one for one in kinds if one.known is None or not is_over[one.known]]
-        leak = next((one for one in kinds if one.kind == LEAK), None)
-        rivals = log_sum(np.array([one.log_odds for one in kinds if one is not leak]))
-        lead = leak.log_odds - rivals if leak else -np.inf
-        if kinds:
-            stays = leak and change.is_loss and lead > -_WITHDRAWN_LOG_ODDS
-            best = leak if leak and stays else kinds[0]
-            _adopt(change, best, window.changes, now + 1)
-            if change.jump and not best.is_factor:
-                change.jump = _fitted_jump(change.jump, window, causes, best)
-        least = level - _TOLD_MARGIN * (not change.has_outgrown(now))
-        is_sure = leak and lead > _SURE_LOG_ODDS and leak.log_odds > least and _stands_out(window, change, now)
-        if is_sure and change.kind == LEAK and (change.alarm is None or change.alarm.told > now):
-            change.alarm = _alarm(window, sensors, change, now)
-    for one in window.changes:
-        least = _FADED_SHARE * one.alarm.flow if one.alarm else 0.0
-        has_faded = one.kind == LEAK and one.size_at(now) < least
-        if one.end is None and not one.is_listed and (has_faded or (one.ramps and not one.alarm and one.log_odds < 0)):
-            one.end = one.ended = now + 1
-            for ramp in one.ramps:  # or it would go on taking the water of other leaks, unseen
-                ramp.rate, ramp.std = ramp.rate * bool(one.alarm), 0.0
+        elif not parts:
+            is_sure = _decide(window, causes, change, kinds, now, level)
+            if is_sure and change.kind == LEAK and (change.alarm is None or change.alarm.told > now):
+                change.alarm = _alarm(window, sensors, change, now)
+    for change in window.changes:
+        _end_if_faded(change, now)
     return found
+
+
+def _decide(window: Window, causes: Causes, change: Change, kinds: list[Weighed], now: int, level: float) -> bool:
+    """Give `change` the best of its explanations, `kinds`. Returns whether it is surely a leak."""
+    # Another change may just have ended the same one.
+    is_over = [one.end is not None and at != change.undoes for at, one in enumerate(window.changes)]
+    kinds = [one for one in kinds if one.known is None or not is_over[one.known]]
+    if not kinds:
+        return False
+    leak = next((one for one in kinds if one.kind == LEAK), None)
+    rivals = log_sum(np.array([one.log_odds for one in kinds if one is not leak]))
+    lead = leak.log_odds - rivals if leak else -np.inf
+    best = leak if leak and change.is_loss and lead > -_WITHDRAWN_LOG_ODDS else kinds[0]
+    _adopt(change, best, window.changes, now + 1)
+    if change.jump and not best.is_factor:
+        change.jump = _fitted_jump(change.jump, window, causes, best)
+    least = level if change.has_outgrown(now) else level - _TOLD_MARGIN
+    return bool(leak and lead > _SURE_LOG_ODDS and leak.log_odds > least and _stands_out(window, change, now))
+
+
+def _end_if_faded(change: Change, now: int) -> None:
+    """A loss ends once little of its flow is left. A ramp that was never told ends once its evidence has gone."""
+    least = _FADED_SHARE * change.alarm.flow if change.alarm else 0.0
+    has_faded = change.kind == LEAK and change.size_at(now) < least
+    is_unfounded = change.ramps and not change.alarm and change.log_odds < 0
+    if change.end is None and not change.is_listed and (has_faded or is_unfounded):
+        change.end = change.ended = now + 1
+        for ramp in change.ramps:  # or it would go on taking the water of other leaks, unseen
+            ramp.rate, ramp.std = ramp.rate * bool(change.alarm), 0.0
 
 
 def _stands_out(window: Window, change: Change, now: int) -> bool:

@@ -34,9 +34,10 @@ def two_leaks(seen: Likelihood, survey: Survey, causes: Causes, reach: float, on
         return []
     usual, pairs = float(2 * causes.usual_sizes(survey.demand)[0] / abs(reach)), []
     total = one.size * survey.signatures[..., one.causes[0]]
+    columns = survey.to_series(signatures).reshape(-1, len(rates))
     for misfit, prior in zip(MISFITS[:2], MISFIT_PRIOR[:2], strict=True):
         widened = seen.with_errors(signature_errors(survey, total, misfit, LEAK))
-        odds, sites, sizes = _best_pair(widened, survey.to_series(signatures).reshape(-1, len(rates)), rates, usual)
+        odds, sites, sizes = _best_pair(widened, columns, rates, usual)
         pairs.append(_Pair(odds + np.log(prior * _SECOND_RATE), signatures[..., sites] * sizes, sizes))
     best = max(pairs, key=lambda pair: pair.log_odds)
     if best.log_odds < one.log_odds + _SURE_LOG_ODDS or best.sizes.min() < _LEAST_SHARE * best.sizes.sum():
