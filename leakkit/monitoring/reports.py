@@ -17,6 +17,7 @@ _PIPES_TRIED = 40  # as the pipe to report; a budget of time
 # Our estimates, which benchmarks/monitor.py measures together.
 _SURE, _LAST_CHANCE = 0.9, 0.7  # that a loss is within reach: while waiting may narrow it, and once it will not
 _PATIENCE = 30  # hours, after which a steady loss has shown a whole day
+_SETTLING = 6 * 24  # hours, in which a slow loss is fitted twice more
 _UPDATE_GROWTH = 1.5  # factor on the flow that is told as an update
 _MOVE_GAIN = 0.02  # of probability, for which a report moves to another pipe
 
@@ -85,7 +86,7 @@ def bring_up_to_date(model: Model, reports: list[Report], changes: list[Change],
                 loss.has_outgrown(hour)
                 and loss.alarm is not None
                 and flow < _UPDATE_GROWTH * loss.alarm.flow
-                and loss.is_growing(hour)
+                and (loss.is_growing(hour) or hour - loss.alarm.told < _SETTLING)
             )
             if not is_early and site.within_reach >= (_LAST_CHANCE if has_shown_all else _SURE):
                 reports.append(Report(at, site, float(loss.start * HOUR), now, site.link))
@@ -101,7 +102,7 @@ def _follow(model: Model, report: Report, loss: Change, flow: float, now: float)
         return
     if flow > _UPDATE_GROWTH * max([report.first_site.flow, *(one.flow for one in report.updates)]):
         report.updates.append(Update(now, "grown", report.link, flow))
-    if loss.is_in_doubt(int(now // HOUR)) and (site := site_of(model, loss, flow)).link != report.link:
+    if (loss.ramps or loss.is_in_doubt(int(now // HOUR))) and (site := site_of(model, loss, flow)).link != report.link:
         chance = dict(zip(loss.causes.tolist(), loss.probabilities.tolist(), strict=True))
         if chance[site.link] > chance.get(report.link, 0.0) + _MOVE_GAIN:
             report.link = site.link

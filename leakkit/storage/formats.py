@@ -5,7 +5,7 @@ from typing import Any
 
 from leakkit.errors import ScadaError
 from leakkit.storage.files import Format
-from leakkit.storage.monitor_migrations import monitor_2, monitor_3
+from leakkit.storage.monitor_migrations import monitor_2, monitor_3, monitor_4
 from leakkit.storage.schema import ArrayOf, ByName, Nullable, Where
 
 
@@ -121,19 +121,19 @@ _ESTIMATOR = {
         | _each(_MATRIX, "errors exposure")
     ),
     "survey": Nullable(
-        _each(int, "made zones")
+        {"made": int}
         | _each(float, "demand load pipe_error")
         | _each(_FLOATS, "centre noise site_rates")
-        | _each(_MATRIX, "axes transform")
+        | _each(_MATRIX, "axes transform in_totals")
         | _each(_INTS, "cohort sites sensor")
-        | {"signatures": ArrayOf("<f8", 3), "is_pressure": _BOOLS}
+        | {"signatures": ArrayOf("<f8", 3), "secants": ArrayOf("<f8", 4), "is_pressure": _BOOLS}
     ),
     "scales": [{"values": _MATRIX}],
     "changes": [_CHANGE],
     "operations": [_each(str, "kind element") | {"start": int, "end": _MAYBE_HOUR, "flow": Nullable(float)}],
     "gaps": [{"reason": str, "sensor": Nullable(str), "end": _MAYBE_HOUR} | _each(int, "start detected")],
     **_each(_MAYBE_HOUR, "fitted reviewed"),
-    **_each(int, "due quiet_from"),
+    **_each(int, "due quiet_from regrouped"),
     "peaks": [float],
     **_each(Nullable(float), "peak rejected"),
 }
@@ -156,4 +156,4 @@ _MONITOR = {
     "earlier_faults": [_each(str, "sensor kind") | _each(float, "start detected")],
     "estimator": Nullable(_ESTIMATOR),
 }
-MONITOR = Format("leakkit monitor state", _MONITOR, (monitor_2, monitor_3), header="facts")
+MONITOR = Format("leakkit monitor state", _MONITOR, (monitor_2, monitor_3, monitor_4), header="facts")

@@ -84,6 +84,12 @@ def monitor_3(content: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def monitor_4(content: dict[str, Any]) -> dict[str, Any]:
+    """Signatures now depend on a leak's flow, so the first review makes them again from the stored hours."""
+    estimator = content["estimator"]
+    return content | {"estimator": estimator and estimator | {"layout": None, "survey": None, "due": 0, "regrouped": 0}}
+
+
 def _loss(leak: dict[str, Any], last: float) -> dict[str, Any]:
     """With the flow that version 2 gave it: straight lines between its measurements, and on from the last."""
     times, flows, is_sudden = leak["times"], leak["flows"], leak["sudden"]

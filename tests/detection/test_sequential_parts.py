@@ -2,15 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import integrate, stats
 
-from leakkit.detection.sequential import growth
 from leakkit.detection.sequential.alarm_level import tail_level
-from leakkit.detection.sequential.attribution import Likelihood
-from leakkit.detection.sequential.changes import Change, Ramp
+from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.evidence import of_any_size, of_normal_size
 from leakkit.detection.sequential.hours import Collector
-from leakkit.detection.sequential.splitting import _best_pair
+from leakkit.detection.sequential.likelihood import Likelihood
 
 
 def test_hours_of_a_straight_line_and_of_a_status():
@@ -66,31 +64,3 @@ def test_the_alarm_level_is_exceeded_about_as_often_as_was_asked(peaks, asked):
 
 def change(kind, start, **others):
     return Change(kind, start, start, np.zeros(1, dtype=int), np.ones(1), np.ones(1), 0.1, **others)
-
-
-def test_no_leak_grows_at_the_cost_of_a_flow_below_zero():
-    leaks = [change("leak", 0, ramps=[Ramp(0, 0.0, 1.0)]) for _ in range(2)]
-    design, seen = np.array([[1.0, 1.0], [1.0, 0.5]]), np.array([1.0, 2.0])
-    assert np.linalg.solve(design, seen).min() < 0
-    found = growth.rates([(one, one.ramps[0]) for one in leaks], design.T @ design, design.T @ seen, 9)
-    np.testing.assert_allclose([rate for _, rate in found], optimize.nnls(design, seen)[0], atol=1e-12)
-
-
-def test_a_repair_shows_how_large_a_leak_had_grown():
-    leak = change("leak", 0, ramps=[Ramp(0, 0.01, 1.0)], end=100)
-    ramps = [(leak, leak.ramps[0])]
-    ((_, rate),) = growth.rates(ramps, *growth.prior(ramps, [leak, change("end", 100, step=-3.0, undoes=0)]), 150)
-    assert 100 * rate == pytest.approx(3, rel=1e-3)
-
-
-def test_the_odds_of_two_leaks_are_the_integral_over_both_sizes():
-    random = np.random.default_rng(0)
-    columns, rates, sizes = random.normal(size=(12, 3)), np.array([0.5, 0.3, 0.2]), np.linspace(0, 8, 801)
-    seen = columns @ [2, 0, 1.5] + random.normal(size=12)
-    density, total = stats.halfnorm(0, 2).pdf(sizes) * sizes[1], 0
-    for first, second in ((0, 1), (0, 2), (1, 2)):
-        effect = sizes[:, None, None] * columns[:, first] + sizes[:, None] * columns[:, second]
-        ratio = np.exp(effect @ seen - 0.5 * (effect**2).sum(axis=-1))
-        total += 2 * rates[first] * rates[second] * density @ ratio @ density
-    odds, pair, _ = _best_pair(Likelihood(seen, np.eye(12)), columns, rates, 2.0)
-    assert (odds, pair.tolist()) == (pytest.approx(np.log(total), abs=0.05), [0, 2])

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from leakkit._types import Array
 from leakkit.detection.sequential.causes import END, GROWTH, LEAK, REPAIR, SENSOR, SETTING, VALVE, Causes
 from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.evidence import log_sum, of_any_size
+from leakkit.detection.sequential.likelihood import Likelihood
 from leakkit.detection.sequential.scan import of_known, undone_variance
 from leakkit.detection.sequential.signatures import signature_errors
 from leakkit.detection.sequential.survey import Survey
@@ -25,36 +25,6 @@ _KEPT_PROBABILITY = 0.999  # of a change's causes; a budget of memory
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
-    """The log likelihood of a signature s, against no change, is constant + score·s − ½ s·information·s."""
-
-    score: Array
-    information: Array
-    constant: float = 0.0
-
-    def of(self, signatures: Array) -> tuple[Array, Array]:
-        information = np.einsum("ic,ic->c", signatures, self.information @ signatures)
-        return self.score @ signatures, information.clip(1e-30)
-
-    def with_errors(self, errors: Array) -> "Likelihood":
-        """If the signature also has errors, one of unit variance for each column."""
-        weighted = errors.T @ self.information
-        lower = linalg.cholesky(weighted @ errors + np.eye(len(weighted)), lower=True, check_finite=False)
-        white = linalg.solve_triangular(lower, np.c_[errors.T @ self.score, weighted], lower=True, check_finite=False)
-        own, cross = white[:, 0], white[:, 1:]
-        constant = self.constant + 0.5 * own @ own - np.log(lower.diagonal()).sum()
-        return Likelihood(self.score - own @ cross, self.information - cross.T @ cross, constant)
-
-    def without_errors(self, std: Array) -> "Likelihood":
-        """The reverse, for independent errors of these deviations."""
-        kept = np.linalg.solve(
-            np.eye(len(std)) - self.information * std**2 * (1 - 1e-10), np.c_[self.score, self.information]
-        )
-        variance, axes = np.linalg.eigh((kept[:, 1:] + kept[:, 1:].T) / 2)
-        return Likelihood(kept[:, 0], (axes * variance.clip(0)) @ axes.T)
-
-
-@dataclass(frozen=True, eq=False)
 class Weighed:
     """One kind of change. `causes`, `probabilities`, `factors` and `misfit` are as in `Change`."""
 
@@ -66,21 +36,20 @@ class Weighed:
     factors: Array
     misfit: float
     known: int | None = None  # the position of the change whose end or growth this is
-    is_factor: bool = False  # whether `size` is one on a change's ramps
 
 
 def weigh(seen: Likelihood, survey: Survey, causes: Causes, kinds: Iterable[str], reach: float) -> list[Weighed]:
     """Each of `kinds` that could show, the likeliest first. The tested profile now has the size `reach`."""
     usual = causes.usual_sizes(survey.demand) / abs(reach)
 
-    def of_kind(likelihood: Likelihood, kind: str) -> Weighed | None:
+    def of_all(likelihood: Likelihood, kind: str) -> Weighed | None:
         members = np.flatnonzero((causes.kind == (LEAK if kind == REPAIR else kind)) & (causes.rate > 0))
         if not np.isin(members, survey.sites).any():
             return None
         signs = {LEAK: (np.sign(reach),), REPAIR: (-np.sign(reach),)}.get(kind, (1, -1))
-        return _of_kind(likelihood, survey, kind, members, causes.rate[members] / len(signs), usual[members], signs)
+        return of_kind(likelihood, survey, kind, members, causes.rate[members] / len(signs), usual[members], signs)
 
-    found = {kind: one for kind in kinds if (one := of_kind(seen, kind))}
+    found = {kind: one for kind in kinds if (one := of_all(seen, kind))}
     odds = max((found[one].log_odds for one in (VALVE, SETTING) if one in found), default=-np.inf) + np.log(
         _THROTTLED_SHARE
     )
@@ -88,16 +57,26 @@ def weigh(seen: Likelihood, survey: Survey, causes: Causes, kinds: Iterable[str]
         # Behind a throttled valve that the model lacks, a leak moves the gauges much as a valve does. Then only
         # the zones' totals tell the two apart, and nothing says where in its zone the leak is.
         is_zone = np.arange(len(seen.score)) >= len(survey.cohort) * survey.signatures.shape[1]
-        hidden = of_kind(Likelihood(seen.score * is_zone, seen.information * np.outer(is_zone, is_zone), odds), LEAK)
+        hidden = of_all(Likelihood(seen.score * is_zone, seen.information * np.outer(is_zone, is_zone), odds), LEAK)
         if hidden and hidden.log_odds > found[LEAK].log_odds:
             found[LEAK] = replace(hidden, misfit=float(MISFITS[-1]))
     return sorted(found.values(), key=lambda one: -one.log_odds)
 
 
-def _of_kind(
-    seen: Likelihood, survey: Survey, kind: str, members: Array, rate: Array, usual: Array, signs: tuple[float, ...]
+def of_kind(
+    seen: Likelihood,
+    survey: Survey,
+    kind: str,
+    members: Array,
+    rate: Array,
+    usual: Array,
+    signs: tuple[float, ...],
+    known: tuple[float, float] = (0.0, 0.0),
 ) -> Weighed:
+    """Of the causes `members`. `known` is the score and the information of the size from elsewhere."""
+
     def odds(score: Array, information: Array) -> tuple[Array, Array]:
+        score, information = score + known[0], information + known[1]
         sign = np.sign(score) if len(signs) > 1 else signs[0]
         size = sign * np.maximum(sign * score, 0.1 * np.sqrt(information)) / (information + usual**-2 / 100)
         return of_any_size(sign * score, information, usual) + np.log(rate), size

@@ -11,9 +11,11 @@ from leakkit.network import graph
 
 LEAK, REPAIR, VALVE, SETTING, SENSOR = "leak", "repair", "valve", "setting", "sensor"
 END, GROWTH = "end", "growth"  # of a change that is known
+VOID = "void"  # one that proved to be nothing, or a part of another
 WORK, DEMAND = "work", "demand"  # that the utility has listed
 # Our estimates. How often each kind of change happens, beside a leak:
 _RATES = {VALVE: 0.1, SETTING: 0.1, SENSOR: 0.05}
+END_RATE = 5.0  # of each one that is known
 _METER_SHARE = 0.3  # of a pressure logger's rate, for a flow meter, which seldom jumps
 # And usual sizes: a share of all demand, a multiple of the effect of a unit of log resistance, and metres.
 _LEAK_SHARE, _RESISTANCE, _HEAD = 0.05, 3.0, 0.5

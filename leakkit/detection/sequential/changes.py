@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.detection.sequential.causes import END, LEAK, REPAIR
+from leakkit.detection.sequential.causes import END, LEAK, REPAIR, VOID
 from leakkit.error_model.series import DAY
 
 # Our estimates:
@@ -16,11 +16,11 @@ _LEAST_GROWTH = 1 / (120 * DAY)  # of its size in an hour, below which a change 
 
 @dataclass(eq=False)
 class Ramp:
-    """From `start`, a size rises by `rate` each hour. Before the readings that is 0, give or take `std`."""
+    """From `start`, a size rises by `rate` each hour. Until it is fitted again, that may be wrong by `std`."""
 
     start: float
     rate: float
-    std: float  # 0 once the rate is no longer estimated
+    std: float
 
 
 @dataclass(eq=False)
@@ -98,7 +98,7 @@ class Change:
 
     def can_change(self, now: int) -> bool:
         """Whether it may yet end or grow. An old leak that was repaired does not come back."""
-        is_final = self.kind == END or (self.kind == REPAIR and now - self.start > _REPAIR_HOURS)
+        is_final = self.kind in (END, VOID) or (self.kind == REPAIR and now - self.start > _REPAIR_HOURS)
         return self.end is None and not self.is_listed and not is_final
 
     def has_outgrown(self, now: int) -> bool:
@@ -111,4 +111,6 @@ class Change:
     def is_in_doubt(self, now: int) -> bool:
         """Whether more readings can still tell what it is, or where."""
         is_young = now - self.detected < (_LEAK_HOURS if self.kind == LEAK and self.end is None else _OTHER_HOURS)
-        return (is_young or self.is_growing(now)) and (not self.is_listed or self.undoes is not None)
+        return (
+            self.kind != VOID and (is_young or self.is_growing(now)) and (not self.is_listed or self.undoes is not None)
+        )

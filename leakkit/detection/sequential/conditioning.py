@@ -17,7 +17,7 @@ from leakkit.conditioning.conditions import Conditions, condition_rows
 from leakkit.conditioning.outlets import outlet_sensors
 from leakkit.conditioning.prediction import Predictor
 from leakkit.conditioning.readings import Readings, columns, is_pressure
-from leakkit.conditioning.zones import Zones, mean_demands, unmetered_demands
+from leakkit.conditioning.zones import Zones, demand_shares, mean_demands, unmetered_demands
 from leakkit.detection.sequential.hours import HOUR, Hours, Rows
 from leakkit.error_model.row_fit import RowFit
 from leakkit.network import Network
@@ -120,7 +120,10 @@ class Problems:
         return np.searchsorted(numbers, self.conditions.index.as_unit("s").asi8 // HOUR)
 
     def fit(self, unknown: Sequence[int]) -> RowFit:
-        return RowFit(self.predict, self.demand, unknown, self.members)
+        """A zone's excess is shared out alike in all hours, or a steady leak would take on the customers' patterns."""
+        fit = RowFit(self.predict, self.demand, unknown, self.members)
+        fit.shares = demand_shares(self.conditions, self.members, np.tile(self._usual, (len(self.demand), 1)))
+        return fit
 
     def solved(self, layout: Layout) -> tuple[RowFit, Array, Array]:
         """The fit of each hour's zone demands and unknown inputs, their changes, and the residuals left."""

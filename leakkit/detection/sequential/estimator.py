@@ -5,6 +5,7 @@ Every few days a review learns the errors and fits the known changes again. Unti
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,20 @@ from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions
 from leakkit.detection.sequential import review
 from leakkit.detection.sequential.alarm_level import alarm_level, caution
-from leakkit.detection.sequential.causes import END, LEAK, REPAIR, Causes
+from leakkit.detection.sequential.causes import END, LEAK, REPAIR, VOID, Causes
 from leakkit.detection.sequential.changes import Change, Jump
 from leakkit.detection.sequential.conditioning import Channels, Problems, channels, usable
+from leakkit.detection.sequential.effects import Effects
 from leakkit.detection.sequential.evidence import log_sum
 from leakkit.detection.sequential.health import away, frozen, reliable
 from leakkit.detection.sequential.hours import HOUR, Hours, seconds
 from leakkit.detection.sequential.layout import plan
 from leakkit.detection.sequential.operations import ANY_GAUGE_JUMP, as_changes, left_out
 from leakkit.detection.sequential.pipes import fitted_resistance
+from leakkit.detection.sequential.regrouping import Members, regroup
 from leakkit.detection.sequential.scan import LEAST_HOURS, SCANS, tested
 from leakkit.detection.sequential.state import EstimatorState, Gap, Scales
-from leakkit.detection.sequential.survey import survey
+from leakkit.detection.sequential.survey import Survey, survey
 from leakkit.detection.sequential.window import Window
 from leakkit.error_model.series import DAY, WEEK
 from leakkit.network import Network
@@ -36,11 +39,11 @@ WINDOW_HOURS = 12 * WEEK
 _PEAK_DAYS = 365  # days whose evidence sets the alarm level: a year, for all seasons
 # Budgets of time. Hours between two reviews, surveys and fits of the pipes; and the rounds of a first learning.
 _REVIEW_HOURS, _SURVEY_HOURS, _FIT_HOURS, _FIRST_ROUNDS = 3 * DAY, 12 * DAY, 6 * WEEK, 5
+_REGROUP_HOURS = 60  # between two joint fits, unless one of their changes is new
 _LEARNING_HOURS = 3 * WEEK  # rows that further rounds of learning may cost in a review
 # Our estimates:
 _WAITING_HOURS = 6  # between reviews while a silent meter stops the tests, so that it is soon done without
 _FIRST_HOURS = 16  # of readings before anything is tested
-_SETTLED_HOURS = 2 * WEEK  # from the window's start, within which a change has too little before it to be estimated
 _MOST_MISFIT = 2.0  # times their noise, over a day, beyond which the readings do not fit
 _LEVEL_MARGIN = 1.0  # log odds that the errors of signatures may cost a change that a scan has seen
 _WEAK_LOG_ODDS = 5.0  # below which the evidence for a change could be a heavy tail's
@@ -82,7 +85,9 @@ class Estimator:
             now, change = self._watch(window, first, until)
             self._note_gaps(window, np.arange(first, now + 1))
             if change or now >= state.due or now in reviews:
+                evidence = state.rejected
                 self._review(window, now, change, now in interruptions)
+                state.rejected = evidence if change and change.kind == VOID else None
             advance(now + 1 - first)
             first = now + 1
 
@@ -189,7 +194,7 @@ class Estimator:
             max(today - one.start, 0) / DAY for one in losses if (one.end or np.inf) - one.start < _PASSING_HOURS
         ]
         # Customers can do anything to a zone's total. Only the gauges show that the water leaves at one place.
-        has_gauges = state.survey is not None and bool((state.survey.cohort >= 0).any())
+        has_gauges = state.survey is not None and state.survey.has_gauges
         weak = [max(today - one.detected, 0) / DAY for one in losses if one.log_odds < _WEAK_LOG_ODDS or not has_gauges]
         return caution(len(state.peaks), state.false_alarms, passing, weak)
 
@@ -201,7 +206,7 @@ class Estimator:
         if finding is None or finding.log_odds < level - _LEVEL_MARGIN:
             state.rejected = evidence
         elif now + 1 - finding.start >= LEAST_HOURS:
-            state.quiet_from = now + DAY
+            state.quiet_from, state.rejected = now + DAY, evidence
             return review.take_in(finding, state.changes, now + 1)
         return None
 
@@ -227,17 +232,15 @@ class Estimator:
         state = self.state
         if window and not change:
             state.scales = [Scales(one) for one in window.learnt(window.row(now))]
-            self._estimate(window, now)
-        state.reviewed, state.rejected = now, None
+            self._estimate(window, now, None)
+        state.reviewed = now
         self._prepare(now, sensors_changed, change)
         if change and (window := self._window(now)):
-            self._estimate(window, now)
+            self._estimate(window, now, change)
         young = _LEARNING_HOURS // (now + 1 - int(state.hours.number[0]))
         for _ in range(min(young, _FIRST_ROUNDS) if state.scales else _FIRST_ROUNDS):
             if window := self._window(now):
                 state.scales = [Scales(one) for one in window.learnt(window.row(now))]
-        for one in state.changes:
-            review.look_ahead(one, now + 1, now - WINDOW_HOURS + _SETTLED_HOURS)
         # Much is learnt while the record or a change is young, so each review waits as long again as that has lasted.
         ages = [now - one.start for one in state.changes if one.kind == LEAK and one.end is None]
         state.due = now + int(np.clip(min([(now - int(state.hours.number[0])) / 4, *ages]), 4, _REVIEW_HOURS))
@@ -248,9 +251,24 @@ class Estimator:
         state.hours, self._rows = state.hours[spare:], self._rows[spare:] if self._rows else None
         self._on_review(now + 1)
 
-    def _estimate(self, window: Window, now: int) -> None:
-        level = alarm_level(self.state.peaks, self.state.false_alarms)
-        self.state.changes += review.estimate(window, self.causes, self.state.sensors, window.row(now), level)
+    def _estimate(self, window: Window, now: int, new: Change | None) -> None:
+        state, end, effects = self.state, window.row(now), cache(lambda: self._effects(window.survey, now))
+        level = alarm_level(state.peaks, state.false_alarms)
+        review.estimate(window, effects, self.causes, state.sensors, end, level)
+        if members := Members.of(window, now):
+            has_news = new in members.sized or any(one.kind != LEAK and one.is_in_doubt(now) for one in members.jumps)
+            if has_news or now - state.regrouped >= _REGROUP_HOURS:
+                leads, state.regrouped = (
+                    regroup(window, effects(), self.causes, members, end, level, state.changes),
+                    now,
+                )
+                review.tell_growing(window, state.sensors, leads, now, level)
+
+    def _effects(self, known: Survey, now: int) -> Effects:
+        state, rows = self.state, self._channels(now - WEEK, now)
+        assert state.layout is not None
+        hours = state.hours[np.isin(state.hours.number, rows.number)]
+        return Effects(self.setup, state.layout, known, hours, rows, state.resistance, state.changes)
 
     def _prepare(self, now: int, sensors_changed: bool, change: Change | None) -> None:
         """Keep the choice of sensors, the fitted pipes and the survey up to date."""
@@ -271,12 +289,18 @@ class Estimator:
             earlier = self.conditions(hours.number[: max(change.start - int(hours.number[0]), 2 * DAY)][-WEEK:])
             found = fitted_resistance(earlier, leaks) if earlier else None
             state.resistance, state.fitted = state.resistance if found is None else found, now
-        old = state.survey
-        # A leak that is being located changes the flows on which its own signature depends.
-        lasts = DAY / 2 if any(one.is_in_doubt(now) for one in leaks) else min(_SURVEY_HOURS, len(hours) / 3)
-        if not old or change or sensors_changed or now - old.made >= lasts:
-            rows = self._channels(now - WINDOW_HOURS, now)
-            state.survey = survey(setup, self.causes, state.layout, hours, rows, state.resistance, leaks) or old
+        old, lasts = state.survey, min(_SURVEY_HOURS, len(hours) / 3)
+        if not old or state.fitted == now or sensors_changed or now - old.made >= lasts:
+            new = survey(
+                setup,
+                self.causes,
+                state.layout,
+                hours,
+                self._channels(now - WINDOW_HOURS, now),
+                state.resistance,
+                state.changes,
+            )
+            state.survey = self._effects(new, now).with_secants() if new else old
         state.scales = state.scales if old else []
 
     def _lacks_anchor(self, hours: Hours) -> bool:

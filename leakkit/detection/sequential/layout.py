@@ -3,7 +3,6 @@
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.conditioning.prediction import Leaks
 from leakkit.conditioning.readings import is_tank_level
 from leakkit.detection.sequential.conditioning import NO_WEIGHT, Layout, Problems, Setup, usable
 from leakkit.detection.sequential.health import anchors
@@ -49,7 +48,9 @@ def plan(setup: Setup, used: Array, history: Hours) -> Layout | None:
     # A setting comes and goes with its link's status, so it counts as a reading and not as an input.
     kept = [at for at, one in enumerate(conditions.inputs) if one.kind != "setting" or at in unknown]
     effects = np.concatenate([linear.jacobian[..., :zones], linear.given.inputs[..., kept]], axis=-1)
-    effects = np.linalg.norm(effects / np.sqrt(errors.diagonal())[:, None], axis=1).mean(axis=0)
+    # A meter's error is so small that its own zone's total would outweigh all that moves the pressures.
+    counts = conditions.kinds == "pressure" if (conditions.kinds == "pressure").any() else True
+    effects = np.linalg.norm(effects * (counts / np.sqrt(errors.diagonal()))[:, None], axis=1).mean(axis=0)
     usual = effects[0] if zones else 0.0
     switches = sum(one.kind in ("status", "setting") for one, use in zip(setup.sensors, used, strict=True) if use)
     importance = np.r_[effects[:zones], usual, effects[zones:], np.full(switches, usual * problems.total)]
@@ -69,29 +70,30 @@ def sample(setup: Setup, used: Array, stores: Array, history: Hours) -> Problems
 
 
 class Linearisation:
-    """The derivatives of the gauges in each row of `fit`, after its `change`.
+    """The derivatives of the gauges in each row of `fit`, after its `change`."""
 
-    `placed` is what `pipes.in_place` gives. Each row's totals are then brought to what they would be with those leaks,
-    and the leaks' share of them is moved to their pipes.
-    """
-
-    def __init__(
-        self, fit: RowFit, change: Array, resistance: Array | None = None, placed: tuple[Leaks, Array] | None = None
-    ) -> None:
-        self._fit, (points, self.demand), leaks = fit, fit.moved(change, np.arange(len(change))), None
-        if placed is not None:
-            leaks, lacking = placed[0].repeated(len(change)), placed[1]
-            links, zone = (
-                fit.conditions.net.model.links,
-                np.pad(fit.members, ((0, 0), (0, len(fit.conditions.net.node_ids)))),
-            )
-            of_leaks = np.maximum(zone[:, links.start[leaks.link[0]]], zone[:, links.end[leaks.link[0]]])
-            self.demand = self.demand + fit.shares * ((lacking - leaks.coefficient) @ of_leaks.T @ fit.members)
-        solved = fit.predict(points, demand=self.demand, resistance=resistance, leaks=leaks, jacobian=True)
+    def __init__(self, fit: RowFit, change: Array, resistance: Array | None = None) -> None:
+        self._fit, (points, self.demand) = fit, fit.moved(change, np.arange(len(change)))
+        solved = fit.predict(points, demand=self.demand, resistance=resistance, jacobian=True)
         assert solved.jacobian is not None
         self.given, self.seen = solved.jacobian, np.isfinite(solved.readings)
         zones = (self.given.outflow * fit.shares[:, None]) @ fit.members.T
         self.jacobian = np.concatenate([zones, self.given.inputs[..., fit.inputs]], axis=-1)
+
+    @property
+    def root(self) -> Array:
+        """Rows × links: a leak's outflow over its mean, as it follows the root of its pressure."""
+        root = np.sqrt(self.given.midpoint_pressure.clip(0))
+        return root / (root.mean(axis=0) + 1e-9)
+
+    def forward(self, layout: Layout) -> Array:
+        """Rows × unknowns × gauges: how the fit of a row follows its readings."""
+        return gain(self.jacobian, layout.errors, layout.freedom, self.seen)[0]
+
+    def split(self, layout: Layout) -> Array:
+        """Rows × channels × gauges: what the fit of a row leaves at the gauges, and what it adds to the totals."""
+        forward = self.forward(layout)
+        return np.concatenate([np.eye(layout.gauges) - self.jacobian @ forward, forward[:, layout.balanced]], axis=1)
 
     def fast(self) -> Array:
         """For each row, the covariance that customers' noise causes."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions
-from leakkit.conditioning.prediction import Leaks
 from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.hours import HOUR
 from leakkit.error_model.fit import Emitter, Fit
@@ -31,17 +30,3 @@ def fitted_resistance(conditions: Conditions, leaks: Sequence[Change]) -> Array 
     except HydraulicError:
         return None
     return np.array(fit.resistance())
-
-
-def in_place(leaks: Sequence[Change], hours: Array, now: int) -> tuple[Leaks, Array] | None:
-    """The `leaks` that run `now` at their likeliest pipes, and by how much less each lost in each of `hours`.
-
-    One that is being located gets half its flow: head loss is about quadratic, so the derivative there gives the effect
-    of the whole.
-    """
-    running = [one for one in leaks if one.size_at(now) > 0]
-    if not running:
-        return None
-    flows = [one.size_at(now) / (2 if one.is_in_doubt(now) else 1) for one in running]
-    placed = Leaks(np.array([[one.causes[0] for one in running]]), np.array([flows]), 0.0)
-    return placed, np.column_stack([one.size_at(now) - one.size_at(hours) for one in running])

@@ -1,22 +1,24 @@
 """Keeping the list of changes true to a window: taking in a new one, and estimating the known ones again."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from leakkit.detection.sequential.attribution import Likelihood, Weighed, weigh, weigh_known
+from leakkit.detection.sequential.attribution import Weighed, weigh, weigh_known
 from leakkit.detection.sequential.causes import END, GROWTH, LEAK, REPAIR, SENSOR, SETTING, VALVE, WORK, Causes
 from leakkit.detection.sequential.changes import Alarm, Change, Jump, Ramp
+from leakkit.detection.sequential.effects import Effects
 from leakkit.detection.sequential.evidence import log_sum
+from leakkit.detection.sequential.likelihood import Likelihood
 from leakkit.detection.sequential.scan import LEAST_HOURS, STARTS, of_known, profile, tested
-from leakkit.detection.sequential.splitting import split, two_leaks
+from leakkit.detection.sequential.survey import Survey
 from leakkit.detection.sequential.window import Window
 from leakkit.error_model.series import DAY
 
 _KINDS = {False: (LEAK, REPAIR, VALVE, SETTING, SENSOR), True: (LEAK, SENSOR)}  # of steps, and of ramps
 # Our estimates:
 _FREE_STD = 3.0  # of a rate that the readings alone decide, as a multiple of its first estimate
-_KNOT_HOURS, _GROWTH_STD = 3 * DAY, 0.3  # a growing leak's rate may change so often, by this share
 _SURE_LOG_ODDS, _WITHDRAWN_LOG_ODDS = np.log(4), np.log(100)  # of a leak against all other kinds, and the reverse
 _LEAST_UNDONE = 0.15  # share of a change that a step must seem to undo, for its end to be weighed
 _LEAST_SHARE, _LEAST_GROWN_SHARE = 0.008, 0.02  # of all demand, for a loss; a slow one must outgrow loggers' drift
@@ -46,7 +48,15 @@ def explain(window: Window, causes: Causes, end: int, caution: float) -> Finding
             information = window.information(profile(window.hours, start, scan.is_ramp), np.array([end]))
             seen = Likelihood(information.score[0], information.matrix(0))
             jump = None if scan.is_ramp else information.jump(len(window.survey.cohort))
-            kinds = _explanations(seen, window, causes, start, now, scan.is_ramp)
+            kinds = _explanations(
+                seen,
+                window,
+                _sized(seen, window.survey, causes, now + 1 - start if scan.is_ramp else 1)[0],
+                causes,
+                start,
+                now,
+                scan.is_ramp,
+            )
             found += [
                 Finding(one.log_odds + log_starts, start, one, jump and _fitted_jump(jump, window, causes, one))
                 for one in kinds
@@ -54,6 +64,28 @@ def explain(window: Window, causes: Causes, end: int, caution: float) -> Finding
     first = max(found, key=lambda one: one.log_odds, default=None)
     odds = np.array([one.log_odds - caution * (one.best.kind in (LEAK, REPAIR)) for one in found])
     return first and replace(first, log_odds=float(log_sum(odds)))
+
+
+def _sized(seen: Likelihood, survey: Survey, causes: Causes, reach: float = 1.0) -> tuple[Survey, int, float]:
+    """The survey at the flow of the leak or repair that fits best; and its link and flow."""
+    links = np.flatnonzero(causes.rate[causes.pipes] > 0)
+    for _ in range(2):
+        score, information = seen.of(survey.to_series(survey.signatures[..., links]).reshape(-1, len(links)))
+        best = int(np.argmax(score**2 / information))
+        flow = float(np.clip(reach * score[best] / information[best], -survey.demand, survey.demand))
+        survey = survey.at_flow(flow)
+    return survey, int(links[best]), flow
+
+
+def _beside_others(seen: Likelihood, window: Window, effects: Effects, causes: Causes, change: Change) -> Survey:
+    """The survey for a sudden `change`, with the other leaks that ran then in place."""
+    survey, link, flow = _sized(seen, window.survey, causes)
+    running = [one for one in window.changes if one.kind == LEAK and one.size_at(change.start - 1) > 0]
+    if flow < 0 and running:
+        likeness = survey.likeness(link)
+        running.remove(max(running, key=lambda one: likeness[one.causes[0]]))
+    others = [(int(one.causes[0]), float(one.size_at(change.start - 1))) for one in running]
+    return effects.around(link, abs(flow), others) if flow else survey
 
 
 def _fitted_jump(jump: Jump, window: Window, causes: Causes, weighed: Weighed) -> Jump:
@@ -70,14 +102,21 @@ def _fitted_jump(jump: Jump, window: Window, causes: Causes, weighed: Weighed) -
 
 
 def _explanations(
-    seen: Likelihood, window: Window, causes: Causes, start: int, now: int, is_ramp: bool, own: Change | None = None
+    seen: Likelihood,
+    window: Window,
+    survey: Survey,
+    causes: Causes,
+    start: int,
+    now: int,
+    is_ramp: bool,
+    own: Change | None = None,
 ) -> list[Weighed]:
     """Of a step or ramp at `start`, the likeliest first: each kind of change, and a known one's end or growth."""
-    found = weigh(seen, window.survey, causes, _KINDS[is_ramp], now + 1.0 - start if is_ramp else 1.0)
+    found = weigh(seen, survey, causes, _KINDS[is_ramp], now + 1.0 - start if is_ramp else 1.0)
     for at, one in enumerate(window.changes):
         is_own = own is not None and own.undoes == at
         if is_own or (one in window.followed and one is not own and _could_be(seen, window, one, start, now, is_ramp)):
-            found.append(replace(weigh_known(seen, window.survey, causes, one, start, now, is_ramp), known=at))
+            found.append(replace(weigh_known(seen, survey, causes, one, start, now, is_ramp), known=at))
     return sorted((one for one in found if np.isfinite(one.log_odds)), key=lambda one: -one.log_odds)
 
 
@@ -94,7 +133,7 @@ def take_in(finding: Finding, changes: list[Change], now: int) -> Change:
     ramps = [] if finding.jump else [Ramp(start, best.size, _FREE_STD * abs(best.size))]
     if best.kind == GROWTH and best.known is not None:
         grown = changes[best.known]
-        grown.ramps, grown.start = grown.ramps + ramps, grown.start if grown.jump else min(grown.start, start)
+        grown.ramps = grown.ramps + ramps
         return grown
     for one in changes:
         if (
@@ -115,28 +154,32 @@ def take_in(finding: Finding, changes: list[Change], now: int) -> Change:
     return changes[-1]
 
 
-def estimate(window: Window, causes: Causes, sensors: list[str], end: int, level: float) -> list[Change]:
-    """Estimate the known changes again from the rows up to `end`, and tell the losses that have reached `level`.
-
-    Gives the leaks that have proved to be a part of another.
-    """
-    now = int(window.hours[end])
-    weighed = {one: _weighed_again(window, causes, one, end) for one in window.changes if one.is_in_doubt(now)}
-    # A leak that is split gets new ramps, to which these rates do not apply.
-    rates = window.rates(end)
-    found = [split(one, parts, window.survey, now + 1) for one, (_, parts) in weighed.items() if parts]
-    for ramp, rate in rates:
-        ramp.rate = rate
-    for change, (kinds, parts) in weighed.items():
+def estimate(
+    window: Window, effects: Callable[[], Effects], causes: Causes, sensors: list[str], end: int, level: float
+) -> None:
+    """Weigh the sudden changes again from the rows up to `end`, and tell the losses that have reached `level`."""
+    now, hours = int(window.hours[end]), [one.start for one in window.changes if one.jump and not one.is_listed]
+    # Changes that share an hour are left to the joint fit.
+    sudden = [one for one in window.changes if one.jump and not one.ramps and hours.count(one.start) < 2]
+    weighed = {one: _weighed_again(window, effects, causes, one, end) for one in sudden if one.is_in_doubt(now)}
+    for change, kinds in weighed.items():
         if change.is_listed:
             _check_listed_end(change, kinds, window.changes)
-        elif not parts:
-            is_sure = _decide(window, causes, change, kinds, now, level)
-            if is_sure and change.kind == LEAK and (change.alarm is None or change.alarm.told > now):
-                change.alarm = _alarm(window, sensors, change, now)
-    for change in window.changes:
+        elif _decide(window, causes, change, kinds, now, level):
+            _tell(window, sensors, change, now)
         _end_if_faded(change, now)
-    return found
+
+
+def tell_growing(window: Window, sensors: list[str], leads: dict[Change, float], now: int, level: float) -> None:
+    """Tell those of the growing leaks that are sure. `leads` are their log odds against a drifting sensor."""
+    for change, lead in leads.items():
+        if (
+            lead > _SURE_LOG_ODDS
+            and change.log_odds > level
+            and change.end is None
+            and _stands_out(window, change, now)
+        ):
+            _tell(window, sensors, change, now)
 
 
 def _decide(window: Window, causes: Causes, change: Change, kinds: list[Weighed], now: int, level: float) -> bool:
@@ -151,21 +194,16 @@ def _decide(window: Window, causes: Causes, change: Change, kinds: list[Weighed]
     lead = leak.log_odds - rivals if leak else -np.inf
     best = leak if leak and change.is_loss and lead > -_WITHDRAWN_LOG_ODDS else kinds[0]
     _adopt(change, best, window.changes, now + 1)
-    if change.jump and not best.is_factor:
-        change.jump = _fitted_jump(change.jump, window, causes, best)
-    least = level if change.has_outgrown(now) else level - _TOLD_MARGIN
+    change.jump = change.jump and _fitted_jump(change.jump, window, causes, best)
+    least = level - _TOLD_MARGIN
     return bool(leak and lead > _SURE_LOG_ODDS and leak.log_odds > least and _stands_out(window, change, now))
 
 
 def _end_if_faded(change: Change, now: int) -> None:
-    """A loss ends once little of its flow is left. A ramp that was never told ends once its evidence has gone."""
+    """A loss ends once little of its flow is left."""
     least = _FADED_SHARE * change.alarm.flow if change.alarm else 0.0
-    has_faded = change.kind == LEAK and change.size_at(now) < least
-    is_unfounded = change.ramps and not change.alarm and change.log_odds < 0
-    if change.end is None and not change.is_listed and (has_faded or is_unfounded):
+    if change.kind == LEAK and change.end is None and not change.is_listed and change.size_at(now) < least:
         change.end = change.ended = now + 1
-        for ramp in change.ramps:  # or it would go on taking the water of other leaks, unseen
-            ramp.rate, ramp.std = ramp.rate * bool(change.alarm), 0.0
 
 
 def _stands_out(window: Window, change: Change, now: int) -> bool:
@@ -186,34 +224,20 @@ def _check_listed_end(change: Change, kinds: list[Weighed], changes: list[Change
         change.kind, change.undoes = WORK, None
 
 
-def _weighed_again(window: Window, causes: Causes, change: Change, end: int) -> tuple[list[Weighed], list[Weighed]]:
-    """What the readings say of a change, once the filter no longer takes it out. And its two parts, if it has them."""
-    now, ends = int(window.hours[end]), np.array([end])
-    if not change.has_outgrown(now):
-        if not 0 < window.row(change.start) < end:
-            return [], []
-        information = window.information(profile(window.hours, change.start, False), ends, is_new=False)
-        seen = Likelihood(information.score[0], information.matrix(0)).without_errors(window.jump_std(change))
-        return _explanations(seen, window, causes, change.start, now, False, change), []
-    size = change.grown(window.hours)
-    if not size[end]:
-        return [], []
-    information = window.without(change).information(size[:, None], ends, is_new=False)
-    matrix = information.matrix(0)
-    seen = Likelihood(information.score[0] + matrix @ window.expected[change].mean.ravel(), matrix)
-    kinds = weigh(seen, window.survey, causes, _KINDS[True], float(size[end]))
-    is_leak = change.is_loss and change.end is None and kinds and kinds[0].kind == LEAK
-    parts = two_leaks(seen, window.survey, causes, float(size[end]), kinds[0]) if is_leak else []
-    # The ramps' rates are fitted together with all the others, so only a new kind of change gets a new size.
-    return [replace(one, size=1.0 if one.kind == change.kind else one.size, is_factor=True) for one in kinds], parts
+def _weighed_again(
+    window: Window, effects: Callable[[], Effects], causes: Causes, change: Change, end: int
+) -> list[Weighed]:
+    """What the readings say of a sudden change, once the filter no longer takes it out."""
+    if not 0 < window.row(change.start) < end:
+        return []
+    information = window.information(profile(window.hours, change.start, False), np.array([end]), is_new=False)
+    seen = Likelihood(information.score[0], information.matrix(0)).without_errors(window.jump_std(change))
+    survey = _beside_others(seen, window, effects(), causes, change)
+    return _explanations(seen, window, survey, causes, change.start, int(window.hours[end]), False, change)
 
 
 def _adopt(change: Change, weighed: Weighed, changes: list[Change], now: int) -> None:
-    if weighed.is_factor:
-        change.step *= weighed.size
-        for ramp in change.ramps:
-            ramp.rate, ramp.std = ramp.rate * weighed.size, ramp.std * abs(weighed.size)
-    elif change.jump:
+    if change.jump:
         change.step = weighed.size
     if change.undoes is not None and change.undoes != weighed.known:
         changes[change.undoes].end = changes[change.undoes].ended = None
@@ -227,16 +251,7 @@ def _adopt(change: Change, weighed: Weighed, changes: list[Change], now: int) ->
     change.causes, change.probabilities, change.factors = weighed.causes, weighed.probabilities, weighed.factors
 
 
-def _alarm(window: Window, sensors: list[str], change: Change, now: int) -> Alarm:
-    flow = float(change.reached(now))
-    return Alarm(change.start, now + 1, flow, change.jump is None, sensors[window.survey.clearest(change.causes[0])])
-
-
-def look_ahead(change: Change, now: int, settled: int) -> None:
-    """Let the rate of a growing change alter from `now` on, and fix the ramps that began before `settled`."""
-    for ramp in change.ramps:
-        ramp.std *= ramp.start >= settled
-    if change.is_growing(now) and now - max(one.start for one in change.ramps) >= _KNOT_HOURS:
-        # A hole that widens steadily loses water ever faster.
-        share = max(_GROWTH_STD, _KNOT_HOURS / (now - change.start))
-        change.ramps.append(Ramp(now, 0.0, share * abs(change.growth)))
+def _tell(window: Window, sensors: list[str], change: Change, now: int) -> None:
+    if change.kind == LEAK and (change.alarm is None or change.alarm.told > now):
+        flow, sensor = float(change.reached(now)), sensors[window.survey.clearest(change.causes[0])]
+        change.alarm = Alarm(change.start, now + 1, flow, change.jump is None, sensor)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.detection.sequential.causes import LEAK, REPAIR, SENSOR, Causes
+from leakkit.detection.sequential.causes import END_RATE, LEAK, REPAIR, SENSOR, Causes
 from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.evidence import log_sum, of_any_size, of_normal_size
 from leakkit.detection.sequential.window import Window
@@ -16,10 +16,9 @@ LEAST_HOURS = 4  # that a change must last: longer than a fire or a flushing usu
 _LEAST_REFERENCE = 12  # hours of readings that must precede a change
 # Of the step that ends a known change, as a share of its size: if that was seen in one step, and if it grew.
 _UNDONE_STD, _UNDONE_GROWN_STD = 0.15, 0.35
-# Rates, beside that of new leaks: of a known change's end, and of its end while it is young.
-_END_RATE, _PASSING_RATE, _PASSING_HOURS = 5.0, 15.0, 3 * DAY
-_GROWTH_RATES, _ONSET_HOURS = (5.0, 0.1), 7 * DAY  # of a change of a leak's growth: if it grows or is young, and if not
-_BURST_LOG_ODDS = 40.0  # of a step that is too sharp to be the onset of growth
+# The rate, beside that of new leaks, at which a young change ends; and how long it is young.
+_PASSING_RATE, _PASSING_HOURS = 15.0, 3 * DAY
+_GROWTH_RATES = 5.0, 0.1  # of a change in the growth of a slow leak: if it grows, and if not
 _PASSING_LOG_ODDS, _PASSING_USE_HOURS = 8.0, 16  # of passing use against a lasting step: at first, and their decay
 _SHOWN_LOG_ODDS = 2.0  # that the readings must give to an end or a growth, before its high rate counts
 _RAMP_RATE = 0.1  # of ramps beside steps; lower than in truth, as several starts fit a ramp alike
@@ -52,7 +51,7 @@ SCANS = (
 # To find the start of a change that one of those has seen:
 STARTS = (
     Scan(np.r_[1 : 2 * DAY, 2 * DAY : 10 * DAY : 3], 1, False),
-    Scan(_spread(5 * DAY, 70 * DAY, 12), 1, True),
+    Scan(_spread(2 * DAY, 70 * DAY, 14), 1, True),
 )
 
 
@@ -122,14 +121,12 @@ def of_known(change: Change, start: Array, now: Array | int, is_ramp: bool, scor
     size, age = change.reached(start - 1), start - change.start
     if is_ramp:
         odds = of_normal_size(score, information, 0.0, change.reached(now) ** 2)
-        # A leak that grows is often first seen as a small step, some days after it began.
-        is_onset = (age < _ONSET_HOURS) & (change.log_odds < _BURST_LOG_ODDS)
-        rate = np.where(change.is_growing(int(np.max(now))) | is_onset, *_GROWTH_RATES)
-        can_be = (age >= -_ONSET_HOURS) & (change.kind == LEAK)
+        rate = np.where(change.is_growing(int(np.max(now))), *_GROWTH_RATES)
+        can_be = (age >= 0) & (change.kind == LEAK) & bool(change.ramps)
     else:
         odds = of_normal_size(score, information, -size, undone_variance(change, start))
         # An old leak that was repaired does not come back, so only a young fall in losses can end.
-        rate = _END_RATE * (change.kind != REPAIR) + _PASSING_RATE * np.exp(-age.clip(0) / _PASSING_HOURS) + 1e-300
+        rate = END_RATE * (change.kind != REPAIR) + _PASSING_RATE * np.exp(-age.clip(0) / _PASSING_HOURS) + 1e-300
         # One that has grown much since then would have left more than a step.
         can_be = (age > 0) & (np.abs(size) > (1 - _UNDONE_GROWN_STD) * np.abs(change.reached(now)))
     # Being likely is not enough: the readings must show it.

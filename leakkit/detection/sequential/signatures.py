@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.detection.sequential.causes import SENSOR
+from leakkit.detection.sequential.causes import LEAK, REPAIR, SENSOR
 from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.survey import Survey
 
@@ -28,7 +28,7 @@ def moved_pressures(survey: Survey, signature: Array) -> Array:
 def signature_errors(survey: Survey, signature: Array, misfit: float, kind: str) -> Array:
     """Independent errors, as columns, of a `signature` (channels × modulations) that is wrong by the share `misfit`.
 
-    Each gauge's part has its own, and all pressures share one. A zone's total does not depend on the pipes.
+    All pressures share the first, and each gauge's part has its own. A zone's total does not depend on the pipes.
     """
     channels, terms = signature.shape
     is_gauge, of_pipes = np.arange(channels) < len(survey.cohort), survey.pipe_error * (kind != SENSOR)
@@ -38,7 +38,14 @@ def signature_errors(survey: Survey, signature: Array, misfit: float, kind: str)
     anywhere = np.einsum("cg,mn->cmgn", survey.transform[:, is_moved], np.diag(_LEAST_GAUGE_ERROR * usual))
     own = survey.transform[:, None, is_gauge] * signature[is_gauge].T
     common = survey.to_series(signature * survey.is_pressure[:, None])
-    return np.hstack([one.reshape(channels * terms, -1) for one in (misfit * own, shared * common, misfit * anywhere)])
+    return np.hstack([one.reshape(channels * terms, -1) for one in (shared * common, misfit * own, misfit * anywhere)])
+
+
+def split_signature_errors(survey: Survey, signature: Array, misfit: float, kind: str) -> tuple[Array, Array]:
+    """The same as each series' own (series × modulations × errors), and the one that all share."""
+    errors = signature_errors(survey, signature, misfit, kind).reshape(*signature.shape, -1)
+    variance, axes = np.linalg.eigh(errors[..., 1:] @ errors[..., 1:].mT)
+    return axes * np.sqrt(variance.clip(0))[:, None], errors[..., 0]
 
 
 class Expected(NamedTuple):
@@ -48,8 +55,10 @@ class Expected(NamedTuple):
     std: Array
 
 
-def expected_signature(survey: Survey, change: Change) -> Expected:
+def expected_signature(survey: Survey, change: Change, now: int) -> Expected:
     each, gauges = survey.signatures[..., change.causes], len(survey.cohort)
+    if change.kind in (LEAK, REPAIR):
+        each = survey.secant(change.reached(np.array([now])), change.causes)[0]
     mean = each * change.factors @ change.probabilities
     apart = each * change.factors - mean[..., None]
     # The totals give the flow, wherever in its zone a leak is. So only its zone is in doubt there.

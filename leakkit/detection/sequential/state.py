@@ -56,6 +56,7 @@ class EstimatorState:
     operations: list[Operation] = field(default_factory=list)
     gaps: list[Gap] = field(default_factory=list)
     reviewed: int | None = None  # the last hour that has shaped the model
+    regrouped: int = 0  # the hour of the last joint fit
     due: int = 0  # the hour of the next review
     peaks: list[float] = field(default_factory=list)
     peak: float | None = None  # today's

@@ -1,23 +1,23 @@
 """What the model says about the channels: how each cause would move them, and how to make their errors independent."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.detection.sequential.causes import LEAK, VALVE, Causes
+from leakkit.detection.sequential.causes import DEMAND, LEAK, REPAIR, VALVE, Causes
 from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.conditioning import Channels, Layout, Setup
 from leakkit.detection.sequential.hours import Hours
 from leakkit.detection.sequential.layout import Linearisation, sample
-from leakkit.detection.sequential.pipes import in_place
 from leakkit.error_model import scales
-from leakkit.error_model.row_fit import gain
 from leakkit.error_model.series import DAY
 from leakkit.error_model.signatures import transfer_jacobian
 from leakkit.network import graph
 
+SECANT_FLOWS = np.array([0.0, 0.05, 0.2])  # shares of all demand: no leak, a usual one and a large one
 # Budgets of time:
 _MOST_FEATURES, _MOST_MODULATIONS = 10, 3  # of an hour's state; and the terms of a signature, with the constant one
 _MOST_SITES = {LEAK: 120, VALVE: 50}  # that are tested each hour
@@ -41,10 +41,13 @@ class Survey:
     demand: float  # the network's mean, as measured
     load: float  # the same, over the model's
     pipe_error: float  # of the log of their resistance: by how much the fit had to change it
-    zones: int  # whose totals come first in `Channels.state`
+    in_totals: (
+        Array  # links × zones: the share of a leak that shows in each total. Those come first in `Channels.state`
+    )
     centre: Array
     axes: Array  # from `Channels.state` less `centre` to standard, uncorrelated features
     signatures: Array  # channels × modulations × causes: the effect of a unit of each cause
+    secants: Array  # flows × channels × modulations × links: the same for a leak of each of `SECANT_FLOWS`
     transform: Array  # from the channels to series whose errors are independent and of about unit size
     cohort: Array  # by gauge; those of one cohort are mixed by `transform`, and -1 is one that is not used
     noise: Array  # that is expected of each gauge's own sensor
@@ -52,6 +55,40 @@ class Survey:
     site_rates: Array  # each for itself and for those that look like it
     is_pressure: Array  # by channel
     sensor: Array  # the one behind each channel, or that weighs most in it
+
+    @property
+    def zones(self) -> int:
+        return self.in_totals.shape[1]
+
+    def of_customers(self, rows: Channels, changes: Sequence[Change]) -> Channels:
+        return of_customers(rows, changes, self.in_totals, self.demand / self.load)
+
+    @property
+    def has_gauges(self) -> bool:
+        return bool((self.cohort >= 0).any())
+
+    def secant(self, flows: Array, links: Array | slice = slice(None)) -> Array:
+        """Flows × channels × modulations × links: the effect of a leak of each of `flows`, over that flow."""
+        return np.tensordot(self.secant_weights(flows), self.secants[..., links], 1)
+
+    def secant_weights(self, flows: Array) -> Array:
+        """Flows × `SECANT_FLOWS`, which join those by straight lines and go on along the last."""
+        share, rows = np.abs(flows) / self.demand, np.eye(len(SECANT_FLOWS))
+        last = np.searchsorted(SECANT_FLOWS, share).clip(1, len(SECANT_FLOWS) - 1)
+        weight = ((share - SECANT_FLOWS[last - 1]) / np.diff(SECANT_FLOWS)[last - 1])[:, None]
+        return rows[last - 1] * (1 - weight) + rows[last] * weight
+
+    def at_flow(self, flow: float) -> "Survey":
+        """A copy in which the leaks have the signatures of this flow."""
+        others = self.signatures[..., self.secants.shape[-1] :]
+        return replace(self, signatures=np.dstack([self.secant(np.array([flow]))[0], others]))
+
+    def likeness(self, link: int) -> Array:
+        """By link: the cosine between the signatures of a leak there and of one in `link`."""
+        own = self.to_series(self.signatures[:, 0, : self.secants.shape[-1]])
+        own[len(self.cohort) :] /= _ZONE_NOISE * self.demand * self.transform.diagonal()[len(self.cohort) :, None]
+        own /= np.linalg.norm(own, axis=0) + 1e-300
+        return own[:, link] @ own
 
     def features(self, state: Array) -> Array:
         return (state - self.centre) @ self.axes
@@ -80,9 +117,9 @@ class Survey:
 
 
 def survey(
-    setup: Setup, causes: Causes, layout: Layout, hours: Hours, rows: Channels, resistance: Array, leaks: list[Change]
+    setup: Setup, causes: Causes, layout: Layout, hours: Hours, rows: Channels, resistance: Array, changes: list[Change]
 ) -> Survey | None:
-    """`rows` are the channels of `hours`. The model gets this log `resistance` and these `leaks`."""
+    """From the derivatives alone. `rows` are the channels of `hours`, and the model gets this log `resistance`."""
     problems, is_read = (
         sample(setup, layout.used, layout.stores, hours),
         np.asarray(np.isfinite(rows.values).any(axis=1)),
@@ -90,17 +127,21 @@ def survey(
     if problems is None or not is_read.any():
         return None
     fit, change, _ = problems.solved(layout)
-    placed = in_place(leaks, rows.number[problems.rows_of(rows.number)], int(hours.number[-1]))
-    linear = Linearisation(fit, change, resistance if resistance.any() else None, placed)
+    linear = Linearisation(fit, change, resistance if resistance.any() else None)
     solved = linear.seen.any(axis=1) & is_read[problems.rows_of(rows.number)]
     if not solved.any():
         return None
     gauges, is_pressure = layout.gauges, problems.conditions.kinds == "pressure"
-    forward = gain(linear.jacobian, layout.errors, layout.freedom, linear.seen)[0]
-    leaves = np.eye(gauges) - linear.jacobian @ forward
-    split = np.concatenate([leaves, forward[:, layout.balanced]], axis=1)
+    split = linear.split(layout)
+    leaves = split[:, :gauges]
     effects = (split @ _effects(setup, causes, linear))[solved]
-    centre, axes = _principal_axes(rows.state[is_read], layout.importance)
+    in_totals = (linear.forward(layout)[:, : len(problems.members)] @ linear.given.midpoint)[solved].mean(axis=0).T
+    rows = of_customers(rows, changes, in_totals, problems.total)
+    centre, axes, sizes = _principal_axes(rows.state[is_read], layout.importance)
+    at_pressures = effects[:, :gauges][:, is_pressure][..., causes.pipes]
+    axes = axes @ _by_relevance(
+        (rows.state[problems.rows_of(rows.number)[solved]] - centre) @ axes, sizes, at_pressures
+    )
     features = (rows.state - centre) @ axes
     terms = np.c_[np.ones(len(rows)), features][:, : _MOST_MODULATIONS if gauges > len(layout.balanced) else 1]
     terms = terms[problems.rows_of(rows.number)[solved]]
@@ -126,30 +167,58 @@ def survey(
     effects = np.tensordot(size[:, None] * transform, signatures, 1).reshape(-1, len(causes.kind))
     sites, rates = _sites(causes, effects, demand)
     columns = np.array(problems.columns)
-    weight = np.abs(forward[:, layout.balanced]).mean(axis=0) * np.abs(linear.jacobian).mean(axis=0).T[layout.balanced]
+    weight = np.abs(split[:, gauges:]).mean(axis=0) * np.abs(linear.jacobian).mean(axis=0).T[layout.balanced]
     by_channel = np.pad(is_pressure, (0, len(layout.balanced))), np.r_[columns, columns[weight.argmax(axis=1)]]
     is_pipe = setup.net.model.links.is_pipe
     pipe_error = float(np.sqrt(np.mean(resistance[is_pipe] ** 2))) if resistance.any() else scales.RESISTANCE
-    facts = int(hours.number[-1]), demand, load, pipe_error, len(problems.members)
-    return Survey(*facts, centre, axes, signatures, transform, cohort, own, sites, rates, *by_channel)
+    facts = int(hours.number[-1]), demand, load, pipe_error, in_totals
+    secants = np.repeat(signatures[None, ..., causes.pipes], len(SECANT_FLOWS), axis=0)
+    return Survey(*facts, centre, axes, signatures, secants, transform, cohort, own, sites, rates, *by_channel)
+
+
+def of_customers(rows: Channels, changes: Sequence[Change], in_totals: Array, usual: float) -> Channels:
+    """`rows` with the known leaks taken out of their state. `usual` is the model's mean demand.
+
+    The filter predicts every gauge from that state, also those that only share its daily cycle. A leak would mislead it.
+    """
+    lost = np.zeros((len(rows), in_totals.shape[1]))
+    for one in (one for one in changes if one.kind in (LEAK, REPAIR, DEMAND)):
+        lost += np.outer(one.size_at(rows.number), one.probabilities @ in_totals[one.causes])
+    state = rows.state - np.pad(lost, ((0, 0), (0, rows.state.shape[1] - lost.shape[1])))
+    return replace(rows, state=state, load=rows.load - lost.sum(axis=1) / usual)
 
 
 def _effects(setup: Setup, causes: Causes, linear: Linearisation) -> Array:
-    """Rows × gauges × causes. A leak's outflow follows the root of its pressure, and its size is the mean."""
+    """Rows × gauges × causes. A leak's size is its mean outflow."""
     model, given = setup.net.model, linear.given
-    root = np.sqrt(given.midpoint_pressure[:, causes.pipes].clip(0))
-    leaks = given.midpoint[..., causes.pipes] * (root / (root.mean(axis=0) + 1e-9))[:, None]
+    leaks = (given.midpoint * linear.root[:, None])[..., causes.pipes]
     passed = transfer_jacobian(model, given.outflow, causes.valves)
     valves = np.where(graph.always_closed(model)[causes.valves], passed, given.resistance[..., causes.valves])
     return np.concatenate([leaks, valves, linear.offsets(setup)], axis=-1)
 
 
-def _principal_axes(state: Array, importance: Array) -> tuple[Array, Array]:
+def _principal_axes(state: Array, importance: Array) -> tuple[Array, Array, Array]:
     centre = state.mean(axis=0)
     scaled = (state - centre) * importance
     variance, directions = np.linalg.eigh(scaled.T @ scaled / len(state))
     kept = np.flatnonzero(variance > max(1e-4 * variance[-1], 1e-12))[::-1][:_MOST_FEATURES]
-    return centre, importance[:, None] * directions[:, kept] / np.sqrt(variance[kept])
+    return centre, importance[:, None] * directions[:, kept] / np.sqrt(variance[kept]), variance[kept]
+
+
+def _by_relevance(features: Array, sizes: Array, effects: Array) -> Array:
+    """A rotation of the `features`, after which the first are those on which the leaks' `effects` depend most.
+
+    One whose variance, in `sizes`, is small counts for little, because a leak can move it far beyond its past range.
+    """
+    features, scaled = features - features.mean(axis=0), effects / (np.linalg.norm(effects, axis=(0, 1)) + 1e-300)
+    slopes = np.linalg.solve(
+        features.T @ features + np.diag(0.2 * sizes.max(initial=0) / sizes), features.T
+    ) @ scaled.reshape(len(features), -1)
+    relevance = slopes @ slopes.T
+    # Features of no relevance keep their order.
+    order = np.diag(np.linspace(1, 0, len(relevance)) * (1e-6 * np.trace(relevance) + 1e-100))
+    axes = np.linalg.eigh(relevance + order)[1][:, ::-1]
+    return axes * np.where(axes.sum(axis=0) < 0, -1, 1)
 
 
 def _cohorts(values: Array) -> Array:

@@ -1,14 +1,17 @@
 """The last weeks, filtered with the known changes taken out; and what they say of any further change."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.detection.sequential import growth
-from leakkit.detection.sequential.changes import Change, Jump, Ramp
+from leakkit.detection.sequential.causes import LEAK
+from leakkit.detection.sequential.changes import Change, Jump
 from leakkit.detection.sequential.conditioning import Channels
+from leakkit.detection.sequential.courses import Timeline
+from leakkit.detection.sequential.likelihood import JointLikelihood
 from leakkit.detection.sequential.signatures import expected_signature
 from leakkit.detection.sequential.survey import Survey
 from leakkit.error_model.kalman import Filtered
@@ -57,7 +60,7 @@ class Information:
 class Window:
     """The first `past` of `rows` shape the model. Whatever is said of a later hour uses no row after that hour.
 
-    The change `held` is taken out as it is known, with no allowance for errors in its rates or its signature.
+    The changes `held` are taken out as they are known, with no allowance for errors in their rates or signatures.
     """
 
     def __init__(
@@ -68,17 +71,19 @@ class Window:
         survey: Survey,
         changes: list[Change],
         scales: list[Array],
-        held: Change | None = None,
+        held: Sequence[Change] = (),
     ) -> None:
         self._given = rows, past, is_holiday
+        rows = survey.of_customers(rows, changes)
         self.hours, self.survey, self.changes = rows.number, survey, changes
         self.modulations = survey.modulations(rows.state)
-        self.followed = [one for one in changes if one.can_change(int(self.hours[past - 1]))]
+        reviewed = int(self.hours[past - 1])
+        self.followed = [one for one in changes if one.can_change(reviewed)]
         ramped = [one for one in changes if one.ramps and one.moves_after(int(self.hours[0]))]
-        self.expected = {one: expected_signature(survey, one) for one in (*self.followed, *ramped)}
+        self.expected = {one: expected_signature(survey, one, reviewed) for one in (*self.followed, *ramped)}
         values, extra_noise = _to_series(rows, past, survey)
         for change in ramped:
-            effect = self.expected[change].mean @ self.modulations.T * change.grown(self.hours)
+            effect = self._growth(change, self.hours)
             values -= effect
             extra_noise += (LEAK_NOISE * effect * (change.size_at(self.hours) != 0)) ** 2
         jumps = np.zeros((2, len(rows)))
@@ -88,7 +93,7 @@ class Window:
                 values[:, row - 1 : row + 1] = np.nan  # it happened somewhere within these hours
         self.is_jump = jumps.any(axis=0)
         self.is_onset = self.is_jump | np.roll(self.is_jump, -1)
-        free = [one for one in ramped if one is not held]
+        free = [one for one in ramped if one not in held]
         groups = _groups(
             rows,
             Calendar(rows.week_hour, is_holiday),
@@ -109,9 +114,9 @@ class Window:
             ((one, ramp) for one in free for ramp in one.ramps if ramp.std), key=lambda one: one[1].start
         )
         self._columns = self._ramp_columns()
-        by_hour, (precision, score) = self._columns.transpose(1, 2, 0), growth.prior(self._ramps, changes)
-        self._precision = np.cumsum(by_hour @ by_hour.mT, axis=0) + precision
-        self._score = np.cumsum((by_hour @ self.innovations.T[..., None])[..., 0], axis=0) + score
+        by_hour = self._columns.transpose(1, 2, 0)
+        self._precision = np.cumsum(by_hour @ by_hour.mT, axis=0) + np.eye(len(self._ramps))
+        self._score = np.cumsum((by_hour @ self.innovations.T[..., None])[..., 0], axis=0)
 
     def row(self, hour: int) -> int:
         return int(hour - self.hours[0])
@@ -123,22 +128,31 @@ class Window:
         first = (np.arange(1, len(count)) - DAY).clip(0)
         return np.sqrt((squares[1:] - squares[first]) / (count[1:] - count[first]).clip(DAY / 2))
 
-    def without(self, change: Change) -> "Window":
-        """The same window with `change` held."""
-        return Window(*self._given, self.survey, self.changes, self.scales, change)
+    def joint(self, held: Sequence[Change], jumps: Sequence[Change], line: Timeline, end: int) -> JointLikelihood:
+        """From the rows up to `end`, with neither the growth of `held` nor the `jumps` taken out."""
+        plain = Window(*self._given, self.survey, self.changes, self.scales, held)
+        pieces, terms, series = line.columns(self.hours[: end + 1]), plain.modulations[: end + 1], len(self.is_read)
+        columns = np.zeros((series, end + 1, 1 + pieces.shape[1] * terms.shape[1]))
+        columns[..., 1:] = (pieces[:, :, None] * terms[:, None]).reshape(end + 1, -1)
+        for change in (one for one in held if one.ramps and one.moves_after(int(self.hours[0]))):
+            is_fitted, effect = self.hours[: end + 1] >= line.times[0], plain._growth(change, self.hours[: end + 1])
+            before = plain._growth(change, np.full(end + 1, line.times[0] - 1))
+            columns[..., 0] += (effect - before) * is_fitted
+        plain._whitened(columns, 0)[..., 0] += plain.innovations[:, : end + 1]
+        products, std = columns.mT @ columns, np.zeros((series, pieces.shape[1], terms.shape[1]))
+        for change in jumps:
+            piece = np.searchsorted(line.times, change.start)
+            std[:, piece] = np.hypot(std[:, piece], self.jump_std(change).reshape(series, -1))
+        return JointLikelihood.without_errors(products[:, 1:, 0].reshape(std.shape), products[:, 1:, 1:], std)
 
     def learnt(self, end: int) -> list[Array]:
         """The scales after one update from the rows up to `end`."""
         groups = zip(self.groups, self.filters, self.scales, strict=True)
-        hours, has_gauges = _settled(end + 1), bool((self.survey.cohort >= 0).any())
+        hours, has_gauges = _settled(end + 1), self.survey.has_gauges
         return [
             one.learnt(_without_rise(filtered, hours) if at.start and has_gauges else filtered, scales, hours)
             for (at, one), filtered, scales in groups
         ]
-
-    def rates(self, end: int) -> list[tuple[Ramp, float]]:
-        """The most probable rate of each ramp that is still estimated."""
-        return growth.rates(self._ramps, self._precision[end], self._score[end], int(self.hours[end]))
 
     def jump_std(self, change: Change) -> Array:
         """The freedom that the filter has at a sudden change, by series and modulation."""
@@ -171,6 +185,18 @@ class Window:
         shape = len(ends), score[0].size
         shared = (shared * np.sqrt(weight)[..., None, None]).reshape(*shape, len(self._ramps))
         return Information((score * weight[..., None]).reshape(shape), blocks * weight[..., None, None], shared)
+
+    def _growth(self, change: Change, hours: Array) -> Array:
+        """Series × the first rows: the effect of what `change` has grown by at each of `hours`."""
+        sizes, terms = change.grown(hours), self.modulations[: len(hours)]
+        if change.kind != LEAK:
+            return self.expected[change].mean @ terms.T * sizes
+        secants = self.survey.secants[..., change.causes] @ (change.factors * change.probabilities)
+        loadings = self.survey.secant_weights(sizes)[:, :, None] * (terms * sizes[:, None])[:, None]
+        return (
+            self.survey.to_series(secants.swapaxes(0, 1)).reshape(len(self.survey.sensor), -1)
+            @ loadings.reshape(len(hours), -1).T
+        )
 
     def _student_weights(self, starts: Array, ends: Array, explained: Array) -> Array:
         """Tests × series. One that is wilder than usual around the change, and not because of it, counts for less."""

@@ -1,0 +1,130 @@
+"""What leaks do to the channels, by the non-linear hydraulics.
+
+Head loss is about quadratic in flow. So a leak's signature turns as it grows, and depends on the leaks around it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.conditioning.prediction import Leaks
+from leakkit.detection.sequential.changes import Change
+from leakkit.detection.sequential.conditioning import Channels, Layout, Problems, Setup, usable
+from leakkit.detection.sequential.hours import Hours
+from leakkit.detection.sequential.layout import Linearisation
+from leakkit.detection.sequential.survey import SECANT_FLOWS, Survey
+from leakkit.error_model.series import WEEK
+from leakkit.errors import HydraulicError
+
+# Budgets of time. The hours that are solved; the links of a network in which each gets a leak, and those that get one
+# around a known leak; and the scenarios × links² that may be handed back to EPANET, which is about a second.
+_STATES, _MOST_LINKS, _NEAR_LINKS, _EPANET_BUDGET = 8, 3000, 150, 1e8
+_LEAST_USE = 0.1  # share of a zone's total that is left to its customers, whatever its leaks are thought to lose
+
+
+class Effects:
+    """Solves leaks at a few of the last week's `hours`, whose channels are `rows`. The leaks among `changes` ran then."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        layout: Layout,
+        survey: Survey,
+        hours: Hours,
+        rows: Channels,
+        resistance: Array,
+        changes: Sequence[Change],
+    ) -> None:
+        self._survey, self._layout, self._resistance = survey, layout, resistance if resistance.any() else None
+        self._links, self._regression = len(setup.net.link_ids), np.zeros(0)
+        is_read = np.isfinite(rows.values).any(axis=1) & np.isin(rows.number, hours.number[-WEEK:])
+        is_read &= np.isin(rows.number, hours.number[usable(setup, layout.used, layout.stores, hours)])
+        if not survey.has_gauges or is_read.sum() < _STATES:
+            return
+        customers = survey.of_customers(rows, changes)
+        typical = rows.number[is_read][_typical(survey.modulations(customers.state[is_read]))]
+        problems = Problems(setup, layout.used, layout.stores, hours[np.isin(hours.number, typical)])
+        self._fit, change, _ = problems.solved(layout)
+        at, zones = problems.rows_of(rows.number), survey.zones
+        lost = (rows.state - customers.state)[at, :zones]
+        change[:, :zones] -= np.minimum(lost, (1 - _LEAST_USE) * rows.state[at, :zones].clip(0))
+        self._linear = Linearisation(self._fit, change)
+        self._points, self._split = self._fit.moved(change, np.arange(len(at)))[0], self._linear.split(layout)
+        self._fit.predict.most_by_epanet = _EPANET_BUDGET / self._links**2
+        self._zones = survey.in_totals.clip(0, 1).round() * np.isin(np.arange(zones), layout.balanced)
+        terms = survey.modulations(customers.state[at])
+        ridge = np.diag(0.1 * (np.arange(terms.shape[1]) > 0))  # for a feature that is constant in these hours
+        self._regression = np.linalg.solve(terms.T @ terms + ridge, terms.T)
+
+    def of(self, links: Array, flows: Array) -> Array:
+        """Sets × channels × modulations, for sets of leaks (sets × k). NaN where the model has no solution.
+
+        Only the differences between sets count, as all hold the errors of the model without fitted pipes.
+        """
+        gauges, effects = self._layout.gauges, np.full((len(links), *self._survey.signatures.shape[:2]), np.nan)
+        if not self._regression.size:
+            return effects
+        totals, which = np.unique((flows[..., None] * self._zones[links]).sum(axis=1), axis=0, return_inverse=True)
+        try:
+            moved = self._leaking(links, flows) - self._spread(totals)[which]
+        except HydraulicError:
+            self._regression = np.zeros(0)
+            return effects
+        moved = (self._split @ np.where(self._linear.seen, moved, 0).transpose(1, 2, 0)).transpose(2, 0, 1)
+        effects = (self._regression @ moved).mT
+        effects[:, gauges:, 1:] = 0  # as in the survey
+        effects[:, gauges:, 0] = moved[..., gauges:].mean(axis=1) + totals[which][:, self._layout.balanced]
+        return effects
+
+    def with_secants(self) -> Survey:
+        """The survey, with each leak's signature at the flows of `SECANT_FLOWS` in place of its derivative."""
+        survey, links = self._survey, np.arange(self._links)
+        if self._links > _MOST_LINKS:
+            return survey
+        secants = survey.secants.copy()
+        for at, flow in enumerate(SECANT_FLOWS[1:] * survey.demand, 1):
+            secants[at] = self._secants(links, flow, [], secants[at - 1])
+        return replace(survey, secants=secants).at_flow(SECANT_FLOWS[1] * survey.demand)
+
+    def around(self, link: int, flow: float, others: list[tuple[int, float]]) -> Survey:
+        """The survey at `flow`, in which the pipes that look most like `link` leak beside the links and flows given."""
+        survey = self._survey.at_flow(flow)
+        near = np.argsort(-survey.likeness(link), kind="stable")[:_NEAR_LINKS]
+        survey.signatures[..., near] = self._secants(near, flow, others, survey.signatures[..., near])
+        return survey
+
+    def _secants(self, links: Array, flow: float, others: list[tuple[int, float]], unsolved: Array) -> Array:
+        sets = np.tile(np.array([*others, (0, flow)]), (len(links) + 1, 1, 1))
+        sets[1:, -1, 0], sets[0, -1, 1] = links, 0
+        effects = self.of(sets[..., 0].astype(int), sets[..., 1])
+        secants = (effects[1:] - effects[0]).transpose(1, 2, 0) / flow
+        return np.where(np.isfinite(secants).all(axis=(0, 1)), secants, unsolved)
+
+    def _leaking(self, links: Array, flows: Array) -> Array:
+        """Sets × hours × gauges."""
+        linear, rows = self._linear, np.tile(np.arange(len(self._points)), len(links))
+        links, flows = (np.repeat(one, len(self._points), axis=0) for one in (links, flows))
+        flows = flows * linear.root[rows[:, None], links]
+        leaks = Leaks(np.where(flows > 0, links, -1), flows, 0.0)
+        solved = self._fit.predict(
+            self._points, demand=linear.demand, resistance=self._resistance, leaks=leaks, rows=rows
+        )
+        return solved.readings.reshape(-1, *linear.seen.shape)
+
+    def _spread(self, totals: Array) -> Array:
+        """The same by the model of the channels, whose pipes are not fitted and whose customers take all the water."""
+        points = self._points[np.tile(np.arange(len(self._points)), len(totals))]
+        demand = self._linear.demand + self._fit.shares * (totals @ self._fit.members)[:, None]
+        solved = self._fit.predict(points, demand=demand.reshape(len(points), -1))
+        return solved.readings.reshape(-1, *self._linear.seen.shape)
+
+
+def _typical(terms: Array) -> Array:
+    """The medians of `_STATES` equal groups of rows, which are halved in turn along their widest term."""
+    groups = [np.arange(len(terms))]
+    while len(groups) < _STATES:
+        group = groups.pop(0)
+        groups += np.array_split(group[np.argsort(terms[group, terms[group].std(axis=0).argmax()], kind="stable")], 2)
+    return np.array([one[np.abs(terms[one] - np.median(terms[one], axis=0)).sum(axis=1).argmin()] for one in groups])

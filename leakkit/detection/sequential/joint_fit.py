@@ -1,0 +1,224 @@
+"""The set of leaks that explains a window best, by a local search that starts from those that are known.
+
+Leaks that grow together look like one leak between them, and a fast growth looks like a run of small bursts. Only a
+fit of all of them together, which may undo earlier decisions, can tell.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from scipy import special
+
+from leakkit._types import Array
+from leakkit.detection.sequential.attribution import MISFITS
+from leakkit.detection.sequential.causes import LEAK
+from leakkit.detection.sequential.components import Candidates, Component
+from leakkit.detection.sequential.likelihood import JointLikelihood, Likelihood
+
+_GROUP, _REGROUPINGS = 3, 2  # leaks that are sought afresh together, and how often in one fit; budgets of time
+# Our estimates:
+_MARGIN = 3.0  # log odds by which another explanation must be better than the one that was told
+_WORTH_TRYING = -4.0  # log odds of a further leak, less its cost, before the others have made room for it
+_NO_SIZE = 0.05  # share of its size that counts as none
+_SAME_PLACE, _SAME_TIME = 0.95, 0.7  # cosines between the signatures, and the flows, of two leaks that may be one
+_LEAST_SHARE, _RESIDUAL_SHARE = 0.01, 0.15  # of all demand, for a further leak; and of a leak that runs with it
+
+
+class JointFit:
+    """`interplay` gives what leaks do together, beyond the sum of what each does alone."""
+
+    def __init__(
+        self, seen: JointLikelihood, candidates: Candidates, interplay: Callable[[Sequence[Component]], Array]
+    ) -> None:
+        self._whole, self._seen, self._candidates, self._interplay = seen, seen, candidates, interplay
+
+    def improved(self, known: list[Component], turn: int) -> list[Component]:
+        """`turn` picks the leaks that are sought afresh, so that in time all are."""
+        self._seen = self._whole.less(self._interplay(known))
+        first = found = self._refitted(known)
+        found = self._with_another(found)
+        for at in range(min(_REGROUPINGS, len(found))):
+            leaks = [one for one in found if one.best.kind == LEAK]
+            if leaks:
+                seed = leaks[turn % len(leaks)] if at else max(leaks, key=_doubt)
+                found = self._regrouped(found, _group(seed, leaks))
+        if found is not first:
+            self._seen = self._whole.less(self._interplay(found))
+            found = self._refitted(found)
+        return found
+
+    def sizes(self, found: Sequence[Component]) -> list[Array]:
+        """At each point, as if they had not stopped, with the likeliest errors of their courses."""
+        pairs = zip(found, self._errors(found), strict=True)
+        return [one.size * (one.course.reached[0] + one.wobbles @ own[:-1]).clip(0) for one, own in pairs]
+
+    def _errors(self, found: Sequence[Component]) -> list[Array]:
+        """The likeliest shared errors of each."""
+        counts = np.cumsum([one.errors[1].shape[-1] for one in found], dtype=int)
+        return np.split(self._given(found, False)[1], counts)[:-1]
+
+    def _given(
+        self, others: Sequence[Component], with_spread: bool = True, guess: Component | None = None
+    ) -> tuple[JointLikelihood, Array]:
+        """With `others` taken out and the turns of `guess` allowed for; and the likeliest shared errors."""
+        none = np.zeros((*self._seen.score.shape, 0))
+        own = [guess.turns if guess else none, *(one.errors[0] for one in others)]
+        shared = [none, *(one.errors[1] for one in others), *(one.spread for one in others if with_spread)]
+        left = self._seen.less(sum((one.effect for one in others), none.sum(axis=-1)))
+        return left.with_errors(np.concatenate(own, axis=-1), np.concatenate(shared, axis=-1))
+
+    def _evidence(self, found: Sequence[Component]) -> float:
+        return self._given(found, False)[0].constant + sum(one.log_weight for one in found)
+
+    def _better(self, old: list[Component], new: list[Component]) -> list[Component]:
+        return new if self._evidence(new) > self._evidence(old) + _MARGIN else old
+
+    def _resized(self, found: list[Component]) -> list[Component]:
+        """With the sizes that fit best together. Where one would have none, it is left out."""
+        while found:
+            factors = [1.0 if one.past else 1 + own[0] for one, own in zip(found, self._errors(found), strict=True)]
+            if min(factors) > _NO_SIZE:
+                return [
+                    one if abs(factor - 1) < _NO_SIZE else one.scaled(factor)
+                    for one, factor in zip(found, factors, strict=True)
+                ]
+            found = [one for at, one in enumerate(found) if at != np.argmin(factors)]
+        return found
+
+    def _refitted(self, found: list[Component], first: int = 0) -> list[Component]:
+        """Each from the position `first` in turn, the weakest first, given all others. One that has lost its evidence is left out."""
+        for key in [one.key for one in sorted(found[first:], key=lambda one: one.best.log_odds)]:
+            for at in [at for at, one in enumerate(found) if one.key is key]:
+                others = found[:at] + found[at + 1 :]
+                new = self._candidates.best(self._given(others, guess=found[at])[0], found[at])
+                is_shown = new.best.log_odds > self._candidates.level - _MARGIN * new.is_told
+                stays = bool(new.past or (is_shown and not _is_residual(new, others)))
+                found = self._resized(found[:at] + [new] * stays + found[at + 1 :])
+        return found
+
+    def _another(self, found: list[Component]) -> Component | None:
+        """A leak whose signature fits badly may hide another, so for this it is held to fit well."""
+        held = [_with_misfit(one, MISFITS[1]) if one.best.misfit > MISFITS[1] else one for one in found]
+        new = self._candidates.best(self._given(held)[0])
+        is_small = new.best.kind == LEAK and new.size < _LEAST_SHARE * new.survey.demand
+        return None if is_small or new.best.log_odds < self._candidates.level + _WORTH_TRYING else new
+
+    def _with_another(self, found: list[Component]) -> list[Component]:
+        new = self._another(found)
+        if new is None:
+            return found
+        group = _group(new, [*found, new])
+        return self._better(found, self._settled([one for one in found if one not in group], group))
+
+    def _regrouped(self, found: list[Component], group: list[Component]) -> list[Component]:
+        """With `group` sought afresh, if that is better."""
+        new = [one for one in found if one not in group]
+        rest = {one.key for one in new}
+        new += [
+            replace(one, course=replace(one.course, flow=one.course.reached, fall=0 * one.course.fall))
+            for one in group
+            if one.past
+        ]
+        new = self._refitted(new, len(rest))
+        for _ in range(len(group) + 1):
+            if not (another := self._another(new)):
+                break
+            new = self._resized([*new, another])
+        return self._better(
+            found, self._settled([one for one in new if one.key in rest], [one for one in new if one.key not in rest])
+        )
+
+    def _settled(self, rest: list[Component], group: list[Component]) -> list[Component]:
+        """Two leaks can each be in the wrong place and yet fit together, so pairs of `group` are moved at once."""
+        group = list(group)
+        for first, second in combinations(range(len(group)), 2):
+            pair = group[first], group[second]
+            if all(one.best.kind == LEAK and not one.past for one in pair) and _overlap(*pair) > 0.5:
+                seen = self._given(rest + [one for one in group if one not in pair])[0]
+                group[first], group[second] = self._moved(seen, pair)
+        return self._refitted(rest + group, len(rest))
+
+    def _moved(self, seen: JointLikelihood, pair: tuple[Component, Component]) -> list[Component]:
+        """The best two sites for the courses of `pair`."""
+        survey, sites = self._candidates.survey, self._candidates.leak_sites
+        held = [_with_misfit(one, MISFITS[0]) for one in pair]
+        along = seen.less(sum(one.effect - one.linear_effect for one in pair))
+        both = along.along(np.diff(np.vstack([one.course.flow for one in pair])))
+        columns = [
+            survey.to_series(survey.secant(np.array([one.size]), sites)[0]).reshape(-1, len(sites)) for one in pair
+        ]
+        usual = float(self._candidates.causes.usual_sizes(survey.demand)[0])
+        places, sizes = best_pair(both, columns, self._candidates.leak_rates, 2 * usual)
+        if sizes.min() <= 0:
+            return list(pair)
+        ones = np.ones(1)
+        return [
+            replace(one, best=replace(one.best, size=size, causes=sites[[place]], probabilities=ones, factors=ones))
+            for one, place, size in zip(held, places, sizes, strict=True)
+        ]
+
+
+def best_pair(seen: Likelihood, columns: Sequence[Array], rates: Array, usual: float) -> tuple[Array, Array]:
+    """The likeliest of the first `columns` with one of the second, and their half-normal sizes.
+
+    `seen` is of the first one's signature followed by the second's.
+    """
+    half, (first, second) = len(columns[0]), columns
+    score = np.array(np.broadcast_arrays((seen.score[:half] @ first)[:, None], seen.score[half:] @ second))
+    parts = (first, seen.information[:half, :half]), (second, seen.information[half:, half:])
+    own = [np.einsum("ic,ic->c", one, information @ one).clip(0) + usual**-2 for one, information in parts]
+    own, cross = (
+        np.array(np.broadcast_arrays(own[0][:, None], own[1])),
+        first.T @ seen.information[:half, half:] @ second,
+    )
+    determinant = (own[0] * own[1] - cross**2).clip(usual**-4)
+    sizes = (own[::-1] * score - cross * score[::-1]) / determinant
+    odds = 0.5 * (sizes * score).sum(axis=0) - 0.5 * np.log(determinant) + np.log(np.outer(rates, rates))
+    odds += special.log_ndtr(sizes * np.sqrt(determinant / own[::-1])).sum(axis=0)
+    best = np.unravel_index(np.where(sizes.min(axis=0) > 0, odds, -np.inf).argmax(), odds.shape)
+    return np.array(best), sizes[:, *best]
+
+
+def _with_misfit(one: Component, misfit: float) -> Component:
+    return replace(one, best=replace(one.best, misfit=misfit))
+
+
+def _overlap(one: Component, other: Component) -> float:
+    """The cosine between their flows over time."""
+    return float(abs(one.flow @ other.flow) / (np.linalg.norm(one.flow) * np.linalg.norm(other.flow) + 1e-300))
+
+
+def _is_residual(one: Component, others: Sequence[Component]) -> bool:
+    """Whether the errors of a larger leak's signature could pass for it: it is much smaller, or grows in its place."""
+    likeness = one.survey.likeness(one.cause) if one.best.kind == LEAK else None
+    for other in (other for other in others if other.best.kind == LEAK):
+        moves = [np.cumsum(np.diff(each.flow)) for each in (one, other)]
+        overlap = abs(moves[0] @ moves[1]) / (np.linalg.norm(moves[0]) * np.linalg.norm(moves[1]) + 1e-300)
+        if likeness is None:
+            if one.course.fall[0] and one.course.fall[0] == other.course.fall[0]:
+                return True
+        elif one.size < _RESIDUAL_SHARE * overlap * other.size and not one.is_told:
+            return True
+        elif not (one.course.rise[0] or other.course.rise[0]) and one.course.fall[0] == other.course.fall[0]:
+            if one.size < other.size and overlap > _SAME_TIME and likeness[other.cause] > _SAME_PLACE:
+                return True
+    return False
+
+
+def _doubt(one: Component) -> tuple[bool, float]:
+    """The repair of a leak that was never seen is suspect, and then a signature that fits badly."""
+    return bool(one.course.flow[0, 0] and not one.past), one.best.misfit * abs(one.size)
+
+
+def _group(seed: Component, found: Sequence[Component]) -> list[Component]:
+    """`seed`, the leaks at its place, and those that are most like it in place and time."""
+    if seed.best.kind != LEAK:
+        return [seed]
+    likeness, others = (
+        seed.survey.likeness(seed.cause),
+        [one for one in found if one is not seed and one.best.kind == LEAK],
+    )
+    others.sort(key=lambda one: -(1 + likeness[one.cause]) * (0.2 + _overlap(seed, one)))
+    return [seed, *(one for at, one in enumerate(others) if at < _GROUP - 1 or likeness[one.cause] > _SAME_PLACE)]

@@ -1,0 +1,113 @@
+"""Normal likelihoods of what the series may have done, at one change or over a window, with errors integrated out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from leakkit._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The log likelihood of a signature s, against no change, is constant + score·s − ½ s·information·s."""
+
+    score: Array
+    information: Array
+    constant: float = 0.0
+
+    def of(self, signatures: Array) -> tuple[Array, Array]:
+        information = np.einsum("ic,ic->c", signatures, self.information @ signatures)
+        return self.score @ signatures, information.clip(1e-30)
+
+    def with_errors(self, errors: Array) -> "Likelihood":
+        """If the signature also has errors, one of unit variance for each column."""
+        weighted = errors.T @ self.information
+        lower = linalg.cholesky(weighted @ errors + np.eye(len(weighted)), lower=True, check_finite=False)
+        white = linalg.solve_triangular(lower, np.c_[errors.T @ self.score, weighted], lower=True, check_finite=False)
+        own, cross = white[:, 0], white[:, 1:]
+        constant = self.constant + 0.5 * own @ own - np.log(lower.diagonal()).sum()
+        return Likelihood(self.score - own @ cross, self.information - cross.T @ cross, constant)
+
+    def without_errors(self, std: Array) -> "Likelihood":
+        """The reverse, for independent errors of these deviations."""
+        kept = np.linalg.solve(
+            np.eye(len(std)) - self.information * std**2 * (1 - 1e-10), np.c_[self.score, self.information]
+        )
+        variance, axes = np.linalg.eigh((kept[:, 1:] + kept[:, 1:].T) / 2)
+        return Likelihood(kept[:, 0], (axes * variance.clip(0)) @ axes.T)
+
+
+@dataclass(frozen=True, eq=False)
+class JointLikelihood:
+    """An effect e is series × pieces of time × modulations: by how much each series moves in each piece.
+
+    Its log likelihood is constant + score·e − ½ e·(blocks − shared sharedᵀ)·e.
+    """
+
+    score: Array
+    blocks: Array  # series × (pieces · modulations)²
+    shared: Array  # series × (pieces · modulations) × terms
+    constant: float = 0.0
+
+    @classmethod
+    def without_errors(cls, score: Array, blocks: Array, std: Array) -> "JointLikelihood":
+        """From a `score` and `blocks` that allow for independent errors of the deviations `std`."""
+        variance = std.reshape(len(blocks), 1, -1) ** 2 * (1 - 1e-10)
+        both = np.dstack([score.reshape(len(blocks), -1, 1), blocks])
+        kept = np.linalg.solve(np.eye(blocks.shape[1]) - blocks * variance, both)
+        return cls(kept[..., 0].reshape(score.shape), (kept[..., 1:] + kept[..., 1:].mT) / 2, blocks[..., :0])
+
+    def less(self, effect: Array) -> "JointLikelihood":
+        """Of what is left, once `effect` is taken out."""
+        flat = effect.reshape(len(effect), -1, 1)
+        moved = (self.blocks @ flat - self.shared @ (self.shared.mT @ flat).sum(axis=0)).reshape(effect.shape)
+        constant = self.constant + float(np.vdot(self.score - moved / 2, effect))
+        return JointLikelihood(self.score - moved, self.blocks, self.shared, constant)
+
+    def with_errors(self, own: Array, shared: Array) -> tuple["JointLikelihood", Array]:
+        """With an error of unit variance along each effect in the last axis; and the likeliest `shared` errors.
+
+        Each series has those of `own` for itself. It must have no shared errors yet.
+        """
+        own, shared, score = (one.reshape(*self.blocks.shape[:2], -1) for one in (own, shared, self.score))
+        weighted = own.mT @ self.blocks
+        inverse, log_size = _inverse_root(weighted @ own)
+        white, cross = inverse @ (own.mT @ score), inverse @ weighted
+        score, blocks = score - cross.mT @ white, self.blocks - cross.mT @ cross
+        constant = self.constant + 0.5 * float(np.vdot(white, white)) - log_size
+        weighted = blocks @ shared
+        inverse, log_size = _inverse_root((shared.mT @ weighted).sum(axis=0))
+        white, cross = inverse @ (shared.mT @ score).sum(axis=0), weighted @ inverse.T
+        constant += 0.5 * float(np.vdot(white, white)) - log_size
+        score = (score - cross @ white).reshape(self.score.shape)
+        return JointLikelihood(score, blocks, cross, constant), (inverse.T @ white)[:, 0]
+
+    def along(self, moves: Array) -> Likelihood:
+        """Of the signatures of changes whose sizes make these `moves` (changes × pieces), one after the other."""
+        series, _, terms = self.score.shape
+        weights = np.kron(moves, np.eye(terms))
+        own = (weights @ self.blocks @ weights.T).reshape(series, len(moves), terms, len(moves), terms)
+        size = series * len(weights)
+        information = np.einsum("cd,cimjn->icmjdn", np.eye(series), own).reshape(size, size)
+        shared = (weights @ self.shared).reshape(series, len(moves), terms, -1).swapaxes(0, 1).reshape(size, -1)
+        return Likelihood((moves @ self.score).swapaxes(0, 1).ravel(), information - shared @ shared.T)
+
+    def of(self, signatures: Array, moves: Array) -> tuple[Array, Array]:
+        """Signatures × changes: the score and the information of each of `signatures` with each of `moves`."""
+        (series, pieces, terms), count = self.score.shape, signatures.shape[-1]
+        flat, pairs = signatures.reshape(-1, count).T, (signatures[:, :, None] * signatures[:, None]).reshape(-1, count)
+        blocks = self.blocks.reshape(series, pieces, terms, pieces, terms).transpose(0, 2, 4, 1, 3)
+        own = (pairs.T @ blocks.reshape(len(pairs), -1)).reshape(count, pieces, pieces)
+        shared = self.shared.reshape(series, pieces, terms, -1).swapaxes(1, 2).reshape(series * terms, -1)
+        shared = (flat @ shared).reshape(count, pieces, -1)
+        products = (moves[:, :, None] * moves[:, None]).reshape(len(moves), -1)
+        information = (own - shared @ shared.mT).reshape(count, -1) @ products.T
+        return flat @ self.score.swapaxes(1, 2).reshape(-1, pieces) @ moves.T, information.clip(1e-30)
+
+
+def _inverse_root(information: Array) -> tuple[Array, float]:
+    """For errors of unit variance: the inverse Cholesky factor of their precision, and half its log determinant."""
+    variance, axes = np.linalg.eigh(information)
+    variance = 1 + variance.clip(0)
+    return (axes / np.sqrt(variance)[..., None, :]).mT, 0.5 * float(np.log(variance).sum())
