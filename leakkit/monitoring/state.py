@@ -43,7 +43,7 @@ class State:
         changes = list(self.estimator.changes)
         for place in self.places:
             loss = changes[place.change]
-            if place.holds_for(loss, self.estimator.reviewed or 0):
+            if place.holds_for(loss):
                 changes[place.change] = replace(loss, causes=place.causes, probabilities=place.probabilities)
         return changes
 

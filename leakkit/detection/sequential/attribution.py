@@ -38,8 +38,18 @@ class Weighed:
     known: int | None = None  # the position of the change whose end or growth this is
 
 
-def weigh(seen: Likelihood, survey: Survey, causes: Causes, kinds: Iterable[str], reach: float) -> list[Weighed]:
-    """Each of `kinds` that could show, the likeliest first. The tested profile now has the size `reach`."""
+def weigh(
+    seen: Likelihood,
+    survey: Survey,
+    causes: Causes,
+    kinds: Iterable[str],
+    reach: float,
+    leaking: Likelihood | None = None,
+) -> list[Weighed]:
+    """Each of `kinds` that could show, the likeliest first. The tested profile now has the size `reach`.
+
+    `leaking` stands for `seen` in weighing leaks and repairs.
+    """
     usual = causes.usual_sizes(survey.demand) / abs(reach)
 
     def of_all(likelihood: Likelihood, kind: str) -> Weighed | None:
@@ -49,7 +59,9 @@ def weigh(seen: Likelihood, survey: Survey, causes: Causes, kinds: Iterable[str]
         signs = {LEAK: (np.sign(reach),), REPAIR: (-np.sign(reach),)}.get(kind, (1, -1))
         return of_kind(likelihood, survey, kind, members, causes.rate[members] / len(signs), usual[members], signs)
 
-    found = {kind: one for kind in kinds if (one := of_all(seen, kind))}
+    found = {
+        kind: one for kind in kinds if (one := of_all(leaking if leaking and kind in (LEAK, REPAIR) else seen, kind))
+    }
     odds = max((found[one].log_odds for one in (VALVE, SETTING) if one in found), default=-np.inf) + np.log(
         _THROTTLED_SHARE
     )

@@ -1,7 +1,7 @@
 """One leak, or one drifting sensor, of those that are fitted together: the best that can be added to the others."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from leakkit._types import Array
 from leakkit.detection.sequential.attribution import MISFIT_PRIOR, MISFITS, Weighed, of_kind
 from leakkit.detection.sequential.causes import END_RATE, LEAK, SENSOR, Causes
 from leakkit.detection.sequential.courses import Courses
+from leakkit.detection.sequential.effects import Effects
 from leakkit.detection.sequential.evidence import log_sum, of_any_size
 from leakkit.detection.sequential.likelihood import JointLikelihood
 from leakkit.detection.sequential.signatures import split_signature_errors
@@ -46,6 +47,7 @@ class Component:
     lead: float = np.inf  # the log odds of its kind against the other
     past: Past | None = None
     is_told: bool = False
+    pipes: Array | None = None  # its errors from those of the pipes, as `Effects.pipe_errors` gives them
     key: object = field(default_factory=object)  # that stays the same while it is fitted again
 
     def scaled(self, factor: float) -> "Component":
@@ -98,8 +100,9 @@ class Component:
         own, common = split_signature_errors(self.survey, self.signatures[..., 0], self.best.misfit, self.best.kind)
         wobbles = np.diff(self.wobbles * (self.course.flow[0] == self.course.reached[0])[:, None], axis=0)
         signature = self.survey.to_series(self.signatures[..., 0])
+        common = np.dstack([common] if self.pipes is None else [common, self.pipes])
         return np.concatenate([self._along(own), self.turns], axis=-1), np.concatenate(
-            [signature[:, None, :, None] * wobbles[:, None], self._along(common[..., None])], axis=-1
+            [signature[:, None, :, None] * wobbles[:, None], self._along(common)], axis=-1
         )
 
     @cached_property
@@ -125,7 +128,8 @@ class Component:
 class Candidates:
     """Every course at every place. A change costs `level` in log odds, and so does its end."""
 
-    def __init__(self, survey: Survey, causes: Causes, courses: Courses, level: float) -> None:
+    def __init__(self, survey: Survey, effects: Effects, causes: Causes, courses: Courses, level: float) -> None:
+        self._pipe_errors = cache(effects.pipe_errors)
         self.survey, self.causes, self.level = survey, causes, level
         self._courses = replace(courses, log_rate=courses.log_rate - level * (courses.fall > 0))
         self._usual, kind = causes.usual_sizes(survey.demand), causes.kind[survey.sites]
@@ -141,12 +145,23 @@ class Candidates:
         scanned, log_course = self._scanned(seen, survey, past)
         course, found = scanned.course, []
         along, before = seen.along(np.diff(course.flow)), _known(past, course)
+        pipes = self._pipe_errors(scanned.cause, float(f"{scanned.size:.1e}")) if scanned.best.kind == LEAK else None
+        leaking = along.with_errors(pipes.reshape(len(along.score), -1)) if pipes is not None and pipes.size else along
         for kind in [past.kind] if past else [LEAK] if course.rise[0] or course.flow[0, 0] else [LEAK, SENSOR]:
             rate, signs = self._rate(past) * (self.causes.kind == kind), (1,) if kind == LEAK else (1, -1)
             members = np.flatnonzero(rate)
             if len(members):
                 given = rate[members] / len(signs), self._usual[members], signs
-                found.append(of_kind(along, survey, kind, members, *given, (float(before[0][0]), float(before[1][0]))))
+                found.append(
+                    of_kind(
+                        leaking if kind == LEAK else along,
+                        survey,
+                        kind,
+                        members,
+                        *given,
+                        (float(before[0][0]), float(before[1][0])),
+                    )
+                )
         best, *others = sorted(found, key=lambda one: -one.log_odds)
         lead = best.log_odds - others[0].log_odds if others else np.inf
         made = Component(
@@ -157,6 +172,7 @@ class Candidates:
             lead,
             past,
             guess.is_told,
+            pipes if best.kind == LEAK else None,
             guess.key,
         )
         return replace(made, log_weight=log_course + self._log_weight(made))

@@ -9,18 +9,22 @@ from dataclasses import replace
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.conditioning.prediction import Leaks
+from leakkit.conditioning.prediction import Leaks, Prediction
 from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.conditioning import Channels, Layout, Problems, Setup, usable
 from leakkit.detection.sequential.hours import Hours
 from leakkit.detection.sequential.layout import Linearisation
 from leakkit.detection.sequential.survey import SECANT_FLOWS, Survey
+from leakkit.error_model.scales import RESISTANCE
 from leakkit.error_model.series import WEEK
 from leakkit.errors import HydraulicError
 
 # Budgets of time. The hours that are solved; the links of a network in which each gets a leak, and those that get one
 # around a known leak; and the scenarios × links² that may be handed back to EPANET, which is about a second.
 _STATES, _MOST_LINKS, _NEAR_LINKS, _EPANET_BUDGET = 8, 3000, 150, 1e8
+_PIPE_ERRORS = 8  # that are allowed for; another
+# Our estimates:
+_FITTED_STD = 1.0  # of the slope of a series with the demand once the pipes are fitted, in multiples of its noise
 _LEAST_USE = 0.1  # share of a zone's total that is left to its customers, whatever its leaks are thought to lose
 
 
@@ -54,6 +58,7 @@ class Effects:
         self._points, self._split = self._fit.moved(change, np.arange(len(at)))[0], self._linear.split(layout)
         self._fit.predict.most_by_epanet = _EPANET_BUDGET / self._links**2
         self._zones = survey.in_totals.clip(0, 1).round() * np.isin(np.arange(zones), layout.balanced)
+        self._doubt = RESISTANCE * setup.net.model.links.is_pipe
         terms = survey.modulations(customers.state[at])
         ridge = np.diag(0.1 * (np.arange(terms.shape[1]) > 0))  # for a feature that is constant in these hours
         self._regression = np.linalg.solve(terms.T @ terms + ridge, terms.T)
@@ -68,15 +73,40 @@ class Effects:
             return effects
         totals, which = np.unique((flows[..., None] * self._zones[links]).sum(axis=1), axis=0, return_inverse=True)
         try:
-            moved = self._leaking(links, flows) - self._spread(totals)[which]
+            moved = (
+                self._leaking(links, flows).readings.reshape(-1, *self._linear.seen.shape) - self._spread(totals)[which]
+            )
         except HydraulicError:
             self._regression = np.zeros(0)
             return effects
-        moved = (self._split @ np.where(self._linear.seen, moved, 0).transpose(1, 2, 0)).transpose(2, 0, 1)
-        effects = (self._regression @ moved).mT
-        effects[:, gauges:, 1:] = 0  # as in the survey
-        effects[:, gauges:, 0] = moved[..., gauges:].mean(axis=1) + totals[which][:, self._layout.balanced]
+        effects = self._to_channels(moved)
+        effects[:, gauges:, 0] += totals[which][:, self._layout.balanced]
         return effects
+
+    def pipe_errors(self, link: int, flow: float) -> Array:
+        """Series × modulations × errors: how the effect of a leak depends on the pipes, as far as those are in doubt.
+
+        Such errors look like a leak some pipes away, so they set how far a place can be trusted.
+        """
+        errors, states = np.zeros((*self._survey.signatures.shape[:2], 0)), np.arange(self._regression.shape[-1])
+        if not len(states):
+            return errors
+        try:
+            solved = self._leaking(np.array([[link], [link]]), np.array([[0.0], [flow]]), jacobian=True)
+        except HydraulicError:
+            return errors
+        assert solved.jacobian is not None
+        without, leaking = (
+            self._survey.to_series(self._to_channels(one.transpose(2, 0, 1)).transpose(1, 2, 0)) * self._doubt
+            for one in np.split(solved.jacobian.resistance, 2)
+        )
+        moved = (leaking - without).reshape(-1, self._links)
+        covariance = moved @ moved.T
+        if self._resistance is not None:  # the fit has seen how the gauges follow the demand
+            seen = without[:, 1:].reshape(-1, self._links) / _FITTED_STD
+            covariance -= (cross := moved @ seen.T) @ np.linalg.solve(seen @ seen.T + np.eye(len(seen)), cross.T)
+        variance, axes = np.linalg.eigh(covariance)
+        return (axes * np.sqrt(variance.clip(0)))[:, -_PIPE_ERRORS:].reshape(*leaking.shape[:2], -1)
 
     def with_secants(self) -> Survey:
         """The survey, with each leak's signature at the flows of `SECANT_FLOWS` in place of its derivative."""
@@ -102,16 +132,21 @@ class Effects:
         secants = (effects[1:] - effects[0]).transpose(1, 2, 0) / flow
         return np.where(np.isfinite(secants).all(axis=(0, 1)), secants, unsolved)
 
-    def _leaking(self, links: Array, flows: Array) -> Array:
-        """Sets × hours × gauges."""
+    def _to_channels(self, moved: Array) -> Array:
+        """From sets × hours × gauges."""
+        moved = (self._split @ np.where(self._linear.seen, moved, 0).transpose(1, 2, 0)).transpose(2, 0, 1)
+        effects, gauges = (self._regression @ moved).mT, self._layout.gauges
+        effects[:, gauges:, 0], effects[:, gauges:, 1:] = moved[..., gauges:].mean(axis=1), 0  # as in the survey
+        return effects
+
+    def _leaking(self, links: Array, flows: Array, jacobian: bool = False) -> Prediction:
+        """Each set in each hour."""
         linear, rows = self._linear, np.tile(np.arange(len(self._points)), len(links))
         links, flows = (np.repeat(one, len(self._points), axis=0) for one in (links, flows))
         flows = flows * linear.root[rows[:, None], links]
         leaks = Leaks(np.where(flows > 0, links, -1), flows, 0.0)
-        solved = self._fit.predict(
-            self._points, demand=linear.demand, resistance=self._resistance, leaks=leaks, rows=rows
-        )
-        return solved.readings.reshape(-1, *linear.seen.shape)
+        given = {"demand": linear.demand, "resistance": self._resistance, "leaks": leaks, "rows": rows}
+        return self._fit.predict(self._points, **given, jacobian=jacobian)  # type: ignore[arg-type]
 
     def _spread(self, totals: Array) -> Array:
         """The same by the model of the channels, whose pipes are not fitted and whose customers take all the water."""
@@ -123,7 +158,7 @@ class Effects:
 
 def _typical(terms: Array) -> Array:
     """The medians of `_STATES` equal groups of rows, which are halved in turn along their widest term."""
-    groups = [np.arange(len(terms))]
+    groups, terms = [np.arange(len(terms))], terms.round(3)  # or rounding errors would break ties
     while len(groups) < _STATES:
         group = groups.pop(0)
         groups += np.array_split(group[np.argsort(terms[group, terms[group].std(axis=0).argmax()], kind="stable")], 2)

@@ -52,7 +52,9 @@ class JointFit:
     def sizes(self, found: Sequence[Component]) -> list[Array]:
         """At each point, as if they had not stopped, with the likeliest errors of their courses."""
         pairs = zip(found, self._errors(found), strict=True)
-        return [one.size * (one.course.reached[0] + one.wobbles @ own[:-1]).clip(0) for one, own in pairs]
+        return [
+            one.size * (one.course.reached[0] + one.wobbles @ own[: one.wobbles.shape[1]]).clip(0) for one, own in pairs
+        ]
 
     def _errors(self, found: Sequence[Component]) -> list[Array]:
         """The likeliest shared errors of each."""

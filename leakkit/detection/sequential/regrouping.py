@@ -83,7 +83,7 @@ def regroup(
     line = Timeline.of(first, now, rises, falls, [_span(one, now) for one in members.sized if one.ramps])
     seen = window.joint(members.sized, members.jumps, line, end)
     others = [one for one in changes if one.kind == LEAK and one not in members.sized]
-    candidates = Candidates(survey, causes, line.courses(), level)
+    candidates = Candidates(survey, effects, causes, line.courses(), level)
     fit = JointFit(seen, candidates, lambda found: _interplay(survey, effects, line, others, found))
     known = {
         one: _component(survey, causes, line, one, one in members.jumps, changes.index(one)) for one in members.sized

@@ -77,15 +77,19 @@ def _sized(seen: Likelihood, survey: Survey, causes: Causes, reach: float = 1.0)
     return survey, int(links[best]), flow
 
 
-def _beside_others(seen: Likelihood, window: Window, effects: Effects, causes: Causes, change: Change) -> Survey:
-    """The survey for a sudden `change`, with the other leaks that ran then in place."""
+def _beside_others(
+    seen: Likelihood, window: Window, effects: Effects, causes: Causes, change: Change
+) -> tuple[Survey, Likelihood]:
+    """For a sudden `change` that is water: the survey with the other leaks in place, and `seen` with the pipes' errors."""
     survey, link, flow = _sized(seen, window.survey, causes)
     running = [one for one in window.changes if one.kind == LEAK and one.size_at(change.start - 1) > 0]
     if flow < 0 and running:
         likeness = survey.likeness(link)
         running.remove(max(running, key=lambda one: likeness[one.causes[0]]))
     others = [(int(one.causes[0]), float(one.size_at(change.start - 1))) for one in running]
-    return effects.around(link, abs(flow), others) if flow else survey
+    errors = effects.pipe_errors(link, abs(flow))
+    leaking = seen.with_errors(errors.reshape(len(seen.score), -1)) if errors.size else seen
+    return effects.around(link, abs(flow), others) if flow else survey, leaking
 
 
 def _fitted_jump(jump: Jump, window: Window, causes: Causes, weighed: Weighed) -> Jump:
@@ -110,13 +114,21 @@ def _explanations(
     now: int,
     is_ramp: bool,
     own: Change | None = None,
+    leaking: Likelihood | None = None,
 ) -> list[Weighed]:
     """Of a step or ramp at `start`, the likeliest first: each kind of change, and a known one's end or growth."""
-    found = weigh(seen, survey, causes, _KINDS[is_ramp], now + 1.0 - start if is_ramp else 1.0)
+    found = weigh(seen, survey, causes, _KINDS[is_ramp], now + 1.0 - start if is_ramp else 1.0, leaking)
     for at, one in enumerate(window.changes):
         is_own = own is not None and own.undoes == at
         if is_own or (one in window.followed and one is not own and _could_be(seen, window, one, start, now, is_ramp)):
-            found.append(replace(weigh_known(seen, survey, causes, one, start, now, is_ramp), known=at))
+            found.append(
+                replace(
+                    weigh_known(
+                        leaking if leaking and one.kind == LEAK else seen, survey, causes, one, start, now, is_ramp
+                    ),
+                    known=at,
+                )
+            )
     return sorted((one for one in found if np.isfinite(one.log_odds)), key=lambda one: -one.log_odds)
 
 
@@ -232,8 +244,8 @@ def _weighed_again(
         return []
     information = window.information(profile(window.hours, change.start, False), np.array([end]), is_new=False)
     seen = Likelihood(information.score[0], information.matrix(0)).without_errors(window.jump_std(change))
-    survey = _beside_others(seen, window, effects(), causes, change)
-    return _explanations(seen, window, survey, causes, change.start, int(window.hours[end]), False, change)
+    survey, leaking = _beside_others(seen, window, effects(), causes, change)
+    return _explanations(seen, window, survey, causes, change.start, int(window.hours[end]), False, change, leaking)
 
 
 def _adopt(change: Change, weighed: Weighed, changes: list[Change], now: int) -> None:
