@@ -151,7 +151,6 @@ _MONITOR = {
     **_each(Nullable(float), "begun last"),
     **_each([str], "sensors repairs"),
     "leaks": [_REPORT],
-    "places": [_each(int, "change hours") | {"flow": float, "causes": _INTS, "probabilities": _FLOATS}],
     **_each(int, "delivered_leaks delivered_losses"),
     "earlier_faults": [_each(str, "sensor kind") | _each(float, "start detected")],
     "estimator": Nullable(_ESTIMATOR),

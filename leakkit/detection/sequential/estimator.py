@@ -258,6 +258,7 @@ class Estimator:
         if members := Members.of(window, now):
             has_news = new in members.sized or any(one.kind != LEAK and one.is_in_doubt(now) for one in members.jumps)
             if has_news or now - state.regrouped >= _REGROUP_HOURS:
+                level += self._caution(now)
                 leads, state.regrouped = (
                     regroup(window, effects(), self.causes, members, end, level, state.changes),
                     now,

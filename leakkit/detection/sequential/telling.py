@@ -74,9 +74,10 @@ class Telling:
         return f"For {counted(hours, 'hour')} in {len(gaps):,} periods, the longest from {span}"
 
     def _others(self, *kinds: str) -> list[Change]:
-        return [
-            one for one in self.estimator.state.changes if one.kind in kinds and one.log_odds > 0 and not one.is_listed
-        ]
+        state = self.estimator.state
+        found = [one for one in state.changes if one.kind in kinds and one.log_odds > 0 and not one.is_listed]
+        # Only a gauge can tell a meter's drift from a slow change in use.
+        return [one for one in found if one.jump or (state.survey and state.survey.has_gauges)]
 
     def _name(self, change: Change) -> str:
         if change.kind == VALVE and change.misfit > _UNEXPLAINED_MISFIT:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.detection.sequential.causes import LEAK
+from leakkit.detection.sequential.causes import LEAK, SENSOR
 from leakkit.detection.sequential.changes import Change, Jump
 from leakkit.detection.sequential.conditioning import Channels
 from leakkit.detection.sequential.courses import Timeline
@@ -78,7 +78,8 @@ class Window:
         self.hours, self.survey, self.changes = rows.number, survey, changes
         self.modulations = survey.modulations(rows.state)
         reviewed = int(self.hours[past - 1])
-        self.followed = [one for one in changes if one.can_change(reviewed)]
+        # Without gauges, use that falls with the season passes for a meter's drift, whose end would hide a burst.
+        self.followed = [one for one in changes if one.can_change(reviewed) and (survey.has_gauges or one.kind != SENSOR)]
         ramped = [one for one in changes if one.ramps and one.moves_after(int(self.hours[0]))]
         self.expected = {one: expected_signature(survey, one, reviewed) for one in (*self.followed, *ramped)}
         values, extra_noise = _to_series(rows, past, survey)
