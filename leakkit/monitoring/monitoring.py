@@ -23,6 +23,7 @@ from leakkit.detection.sequential.operations import Operation, read_operations
 from leakkit.detection.sequential.state import EstimatorState
 from leakkit.epanet.model import DAY
 from leakkit.errors import OptionError, ScadaError
+from leakkit.monitoring.refit import refitted
 from leakkit.monitoring.repairs import Repair, read_repairs, repaired_loss
 from leakkit.monitoring.reports import bring_up_to_date
 from leakkit.monitoring.result import Monitoring
@@ -187,6 +188,7 @@ class _Watch:
 
     def _after_review(self, hour: int) -> None:
         saved, model, repaired = self.saved, self.net.model, {}
+        self._refit(hour)
         for repair in (one for one in self._repairs if one.hour < hour and one.key not in saved.repairs):
             saved.repairs.append(repair.key)
             if (at := repaired_loss(model, saved.changes, repair)) is not None:
@@ -195,3 +197,11 @@ class _Watch:
         bring_up_to_date(model, saved.leaks, saved.changes, hour)
         for report in (one for one in saved.leaks if one.change in repaired):
             report.end = max(repaired[report.change], report.start + 1)
+
+    def _refit(self, hour: int) -> None:
+        # A loss that the joint fit has just moved or split is no longer the one that was refitted.
+        places = {one.change: one for one in self.saved.places if self.saved.changes[one.change].placed != hour}
+        for at in range(len(self.estimator.state.changes)):
+            if place := refitted(self.estimator, at, hour, places.get(at)):
+                places[at] = place
+        self.saved.places = list(places.values())

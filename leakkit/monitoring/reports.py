@@ -17,7 +17,7 @@ _PIPES_TRIED = 40  # as the pipe to report; a budget of time
 # Our estimates, which benchmarks/monitor.py measures together.
 _SURE, _LAST_CHANCE = 0.9, 0.7  # that a loss is within reach: while waiting may narrow it, and once it will not
 _PATIENCE = 30  # hours, after which a steady loss has shown a whole day
-_SETTLING = 6 * 24  # hours, in which a slow loss is fitted twice more
+_SETTLING_SHARE, _SETTLING_HOURS = 0.25, 12 * 24  # of its life, and at most, for which a slow loss must keep its place
 _UPDATE_GROWTH = 1.5  # factor on the flow that is told as an update
 _MOVE_GAIN = 0.02  # of probability, for which a report moves to another pipe
 
@@ -81,15 +81,13 @@ def bring_up_to_date(model: Model, reports: list[Report], changes: list[Change],
         elif is_running:
             site = site_of(model, loss, flow)
             has_shown_all = hour - loss.start >= _PATIENCE and not loss.is_growing(hour)
-            # What first shows of a slow leak is much like drift, and like the errors of other leaks.
-            is_early = (
-                loss.has_outgrown(hour)
-                and loss.alarm is not None
-                and flow < _UPDATE_GROWTH * loss.alarm.flow
-                and (loss.is_growing(hour) or hour - loss.alarm.told < _SETTLING)
-            )
-            if not is_early and site.within_reach >= (_LAST_CHANCE if has_shown_all else _SURE):
+            if _has_settled(loss, hour) and site.within_reach >= (_LAST_CHANCE if has_shown_all else _SURE):
                 reports.append(Report(at, site, float(loss.start * HOUR), now, site.link))
+
+
+def _has_settled(loss: Change, hour: int) -> bool:
+    """What first shows of a slow leak is much like drift, and like the errors of other leaks."""
+    return not loss.ramps or hour - loss.placed >= min(_SETTLING_SHARE * (hour - loss.start), _SETTLING_HOURS)
 
 
 def _follow(model: Model, report: Report, loss: Change, flow: float, now: float) -> None:

@@ -1,9 +1,10 @@
 """All that the monitor knows, and keeps from one run to the next. Times are seconds since 1970."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.state import ESTIMATOR_CLASSES, EstimatorState
+from leakkit.monitoring.refit import Place
 from leakkit.monitoring.reports import Report, Site, Update
 from leakkit.storage.schema import Classes
 
@@ -28,6 +29,7 @@ class State:
     last: float | None = None  # the time of the last reading
     sensors: list[str] = field(default_factory=list)  # in the order in which they first reported
     leaks: list[Report] = field(default_factory=list)
+    places: list[Place] = field(default_factory=list)
     delivered_leaks: int = 0  # the reports, and the losses, that a run has handed over
     delivered_losses: int = 0
     earlier_faults: list[Fault] = field(default_factory=list)  # from a state of version 1 or 2
@@ -36,11 +38,17 @@ class State:
 
     @property
     def changes(self) -> list[Change]:
+        """The estimator's, with each loss where `locate` has put it."""
         assert self.estimator is not None
-        return self.estimator.changes
+        changes = list(self.estimator.changes)
+        for place in self.places:
+            loss = changes[place.change]
+            if place.holds_for(loss, self.estimator.reviewed or 0):
+                changes[place.change] = replace(loss, causes=place.causes, probabilities=place.probabilities)
+        return changes
 
 
 STATE_CLASSES: Classes = {
-    **{"": State, "earlier_faults": Fault, "leaks": Report, "first_site": Site, "updates": Update},
+    **{"": State, "earlier_faults": Fault, "leaks": Report, "first_site": Site, "updates": Update, "places": Place},
     **ESTIMATOR_CLASSES,
 }

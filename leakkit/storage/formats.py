@@ -99,7 +99,7 @@ MONTECARLO = Format(
 _MAYBE_HOUR = Nullable(int)
 _CHANGE = (
     {"kind": str, "causes": _INTS, "is_listed": bool}
-    | _each(int, "start detected")
+    | _each(int, "start detected placed")
     | _each(_FLOATS, "probabilities factors")
     | _each(float, "misfit log_odds step")
     | _each(_MAYBE_HOUR, "undoes end ended")
@@ -151,6 +151,7 @@ _MONITOR = {
     **_each(Nullable(float), "begun last"),
     **_each([str], "sensors repairs"),
     "leaks": [_REPORT],
+    "places": [_each(int, "change hours") | {"flow": float, "causes": _INTS, "probabilities": _FLOATS}],
     **_each(int, "delivered_leaks delivered_losses"),
     "earlier_faults": [_each(str, "sensor kind") | _each(float, "start detected")],
     "estimator": Nullable(_ESTIMATOR),

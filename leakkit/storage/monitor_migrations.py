@@ -85,14 +85,10 @@ def monitor_3(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def monitor_4(content: dict[str, Any]) -> dict[str, Any]:
-    """The first review makes the signatures again. A running loss keeps the place that a refit had given it."""
+    """Signatures now depend on a leak's flow, so the first review makes them again from the stored hours."""
     if not (estimator := content["estimator"]):
         return content
-    changes = list(estimator["changes"])
-    for place in content["places"]:
-        if (count := len(place["causes"])) and changes[place["change"]]["kind"] == "leak":
-            where = {"causes": place["causes"], "probabilities": place["probabilities"], "factors": np.ones(count)}
-            changes[place["change"]] = changes[place["change"]] | where
+    changes = [one | {"placed": one["detected"]} for one in estimator["changes"]]
     fresh = {"layout": None, "survey": None, "due": 0, "regrouped": 0}
     return content | {"estimator": estimator | fresh | {"changes": changes}}
 

@@ -63,6 +63,14 @@ def test_a_repair_is_no_habit_and_the_same_flow_again_is_a_new_leak():
     assert found.events["start"].dt.date.astype(str).tolist() == ["2024-04-28"]
 
 
+def test_use_that_falls_with_the_season_is_no_faulty_meter_and_hides_no_burst():
+    flow = demand() - 0.002 * np.clip((np.arange(len(HOURS)) - 3 * 168) / (2 * 168), 0, 1)
+    flow["2024-04-28 12:00":] += 0.002
+    found = detect(flow)
+    assert found.events["start"].dt.date.astype(str).tolist() == ["2024-04-28"]
+    assert "sensor drift" not in set(found.changes["kind"])
+
+
 def test_the_country_comes_from_the_time_zone_unless_it_is_given():
     assert [country_code(None, zone) for zone in ("Europe/Rome", "UTC", None)] == ["IT", None, None]
     days = pd.to_datetime(["2024-05-27", "2024-05-28"]).to_numpy().astype("datetime64[D]").astype(int)

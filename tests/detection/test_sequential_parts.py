@@ -5,7 +5,6 @@ import pytest
 from scipy import integrate, stats
 
 from leakkit.detection.sequential.alarm_level import tail_level
-from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.evidence import of_any_size, of_normal_size
 from leakkit.detection.sequential.hours import Collector
 from leakkit.detection.sequential.likelihood import Likelihood
@@ -60,7 +59,3 @@ def test_the_alarm_level_is_exceeded_about_as_often_as_was_asked(peaks, asked):
     past, future = np.split(peaks.rvs((200, 11 * 365), random_state=0), [365], axis=1)
     levels = np.array([tail_level(year.tolist(), asked) for year in past])
     assert asked / 2 < (future > levels[:, None]).mean() * 365 < 2 * asked
-
-
-def change(kind, start, **others):
-    return Change(kind, start, start, np.zeros(1, dtype=int), np.ones(1), np.ones(1), 0.1, **others)

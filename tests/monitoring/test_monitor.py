@@ -77,6 +77,28 @@ def test_a_version_2_state_opens_and_goes_on(tmp_path):
     assert found["repaired"].tolist() == [day(17) + 14 * HOUR, pd.NaT]
 
 
+def test_a_version_3_state_opens_and_goes_on(tmp_path):
+    """Nor this one. It holds the same days."""
+    path = shutil.copy(Path(__file__).parents[1] / "data" / "monitor-3.state", tmp_path)
+    stored = leakkit.monitor(grid.town(), part(20, 21), state=path)
+    np.testing.assert_allclose(stored.leaks["volume"], [3977.802, 1726.492], rtol=1e-3)
+    assert stored.losses["search_area"].tolist() == [("E3_0", "S2_1", "E3_1"), ("S0_3", "E1_3")]
+    found = leakkit.monitor(grid.town(), part(21, 26), state=path)
+    pd.testing.assert_frame_equal(found.leaks[REPORT], stored.leaks[REPORT])
+    assert found.leaks["repaired"].tolist() == [day(17) + 14 * HOUR, pd.NaT] and len(found.losses) == 2
+    assert found.leaks["latest_flow"][2] == pytest.approx(month().leaks["flow"][1], rel=0.15)
+
+
+def test_a_leak_that_opens_within_days_is_one_loss_and_ends_whole():
+    leak = Leak(pipe="E3_0", coefficient=0.005 / 7, start=10 * DAY, peak=13 * DAY, end=17.4 * DAY)
+    made = leakkit.simulate(grid.town(), sensors=grid.SENSORS, leaks=leak, duration=19 * DAY, step=3600)
+    losses = leakkit.monitor(grid.town(), made.scada).losses
+    largest = losses.loc[losses["volume"].idxmax()]
+    assert losses["ended"].notna().all() and abs(largest["ended"] - day(17.4)) < 3 * HOUR
+    assert "E3_0" in largest["search_area"]
+    assert largest["volume"] == pytest.approx(made.leaks["volume"][0], rel=0.15)
+
+
 def test_the_repair_of_one_of_two_leaks_that_grew_together_leaves_the_other_running():
     leaks = [
         Leak(pipe="E3_0", coefficient=0.003 / 7, start=12 * DAY, peak=26 * DAY, end=30.4 * DAY),
@@ -87,7 +109,7 @@ def test_the_repair_of_one_of_two_leaks_that_grew_together_leaves_the_other_runn
     running = losses[losses["ended"].isna()]
     assert (abs(losses["ended"] - day(30.4)) < 3 * HOUR).any()
     assert any("S0_4" in area for area in running["search_area"])
-    assert 0.7 * made.leaks["flow"][1] < running["flow"].sum() < 0.8 * made.leaks["flow"].sum()
+    assert running["flow"].sum() == pytest.approx(made.leaks["flow"][1], rel=0.15)
 
 
 def test_any_split_gives_the_same_reports_and_none_is_rewritten(tmp_path):

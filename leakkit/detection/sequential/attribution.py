@@ -39,12 +39,7 @@ class Weighed:
 
 
 def weigh(
-    seen: Likelihood,
-    survey: Survey,
-    causes: Causes,
-    kinds: Iterable[str],
-    reach: float,
-    leaking: Likelihood | None = None,
+    seen: Likelihood, leaking: Likelihood, survey: Survey, causes: Causes, kinds: Iterable[str], reach: float
 ) -> list[Weighed]:
     """Each of `kinds` that could show, the likeliest first. The tested profile now has the size `reach`.
 
@@ -59,9 +54,7 @@ def weigh(
         signs = {LEAK: (np.sign(reach),), REPAIR: (-np.sign(reach),)}.get(kind, (1, -1))
         return of_kind(likelihood, survey, kind, members, causes.rate[members] / len(signs), usual[members], signs)
 
-    found = {
-        kind: one for kind in kinds if (one := of_all(leaking if leaking and kind in (LEAK, REPAIR) else seen, kind))
-    }
+    found = {kind: one for kind in kinds if (one := of_all(leaking if kind in (LEAK, REPAIR) else seen, kind))}
     odds = max((found[one].log_odds for one in (VALVE, SETTING) if one in found), default=-np.inf) + np.log(
         _THROTTLED_SHARE
     )

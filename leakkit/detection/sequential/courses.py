@@ -1,6 +1,6 @@
 """The courses that a leak's flow may take over a window, as straight lines between a few points in time.
 
-A leak bursts at a known jump, or grows from an onset to a peak. It may stop at a known fall. Times are hours since 1970.
+A leak bursts at a known jump, or grows from an onset to a peak. It may stop at a known fall. Times are in hours.
 """
 
 from collections.abc import Iterable
@@ -53,7 +53,7 @@ class Timeline:
                     knots.add(hour)
         return cls(np.sort([*knots, *{*rises, *falls}]), rises, falls)
 
-    def is_after(self, hour: Array | int) -> Array:
+    def is_after(self, hour: float) -> Array:
         """By point, for the jump in `hour`."""
         return (self.times > hour) | ((self.times == hour) & (np.diff(self.times, prepend=-1) == 0))
 

@@ -19,17 +19,18 @@ from leakkit.error_model.scales import RESISTANCE
 from leakkit.error_model.series import WEEK
 from leakkit.errors import HydraulicError
 
-# Budgets of time. The hours that are solved; the links of a network in which each gets a leak, and those that get one
-# around a known leak; and the scenarios × links² that may be handed back to EPANET, which is about a second.
-_STATES, _MOST_LINKS, _NEAR_LINKS, _EPANET_BUDGET = 8, 3000, 150, 1e8
-_PIPE_ERRORS = 8  # that are allowed for; another
+# Budgets of time:
+_STATES, _PIPE_ERRORS = 8, 8  # hours that are solved, and errors from the pipes that are allowed for
+_MOST_LINKS, _NEAR_LINKS = 3000, 150  # of a network in which each gets a leak, and that get one around a known leak
+_EPANET_BUDGET = 1e8  # scenarios × links² that may be handed back to EPANET: about a second
 # Our estimates:
+_WIDENING = 2.0  # on the usual error of a pipe, since a few are far worse, such as those with a throttled valve
 _FITTED_STD = 1.0  # of the slope of a series with the demand once the pipes are fitted, in multiples of its noise
 _LEAST_USE = 0.1  # share of a zone's total that is left to its customers, whatever its leaks are thought to lose
 
 
 class Effects:
-    """Solves leaks at a few of the last week's `hours`, whose channels are `rows`. The leaks among `changes` ran then."""
+    """Solves leaks at a few of the last week's `hours`, whose channels are `rows`, without those of `changes`."""
 
     def __init__(
         self,
@@ -58,7 +59,7 @@ class Effects:
         self._points, self._split = self._fit.moved(change, np.arange(len(at)))[0], self._linear.split(layout)
         self._fit.predict.most_by_epanet = _EPANET_BUDGET / self._links**2
         self._zones = survey.in_totals.clip(0, 1).round() * np.isin(np.arange(zones), layout.balanced)
-        self._doubt = RESISTANCE * setup.net.model.links.is_pipe
+        self._doubt = _WIDENING * RESISTANCE * setup.net.model.links.is_pipe
         terms = survey.modulations(customers.state[at])
         ridge = np.diag(0.1 * (np.arange(terms.shape[1]) > 0))  # for a feature that is constant in these hours
         self._regression = np.linalg.solve(terms.T @ terms + ridge, terms.T)
@@ -114,8 +115,8 @@ class Effects:
         if self._links > _MOST_LINKS:
             return survey
         secants = survey.secants.copy()
-        for at, flow in enumerate(SECANT_FLOWS[1:] * survey.demand, 1):
-            secants[at] = self._secants(links, flow, [], secants[at - 1])
+        for at, flow in enumerate(SECANT_FLOWS * survey.demand):
+            secants[at] = self._secants(links, flow, [], secants[max(at - 1, 0)])
         return replace(survey, secants=secants).at_flow(SECANT_FLOWS[1] * survey.demand)
 
     def around(self, link: int, flow: float, others: list[tuple[int, float]]) -> Survey:

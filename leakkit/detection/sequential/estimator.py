@@ -20,6 +20,7 @@ from leakkit.detection.sequential.changes import Change, Jump
 from leakkit.detection.sequential.conditioning import Channels, Problems, channels, usable
 from leakkit.detection.sequential.effects import Effects
 from leakkit.detection.sequential.evidence import log_sum
+from leakkit.detection.sequential.explaining import explain
 from leakkit.detection.sequential.health import away, frozen, reliable
 from leakkit.detection.sequential.hours import HOUR, Hours, seconds
 from leakkit.detection.sequential.layout import plan
@@ -202,7 +203,7 @@ class Estimator:
         state = self.state
         if evidence <= max(level, -np.inf if state.rejected is None else state.rejected + _RETRY_LOG_ODDS):
             return None
-        finding = review.explain(window, self.causes, window.row(now), more)
+        finding = explain(window, self.causes, window.row(now), more)
         if finding is None or finding.log_odds < level - _LEVEL_MARGIN:
             state.rejected = evidence
         elif now + 1 - finding.start >= LEAST_HOURS:
@@ -258,12 +259,11 @@ class Estimator:
         if members := Members.of(window, now):
             has_news = new in members.sized or any(one.kind != LEAK and one.is_in_doubt(now) for one in members.jumps)
             if has_news or now - state.regrouped >= _REGROUP_HOURS:
-                level += self._caution(now)
                 leads, state.regrouped = (
                     regroup(window, effects(), self.causes, members, end, level, state.changes),
                     now,
                 )
-                review.tell_growing(window, state.sensors, leads, now, level)
+                review.tell_growing(window, state.sensors, leads, now, level + self._caution(now))
 
     def _effects(self, known: Survey, now: int) -> Effects:
         state, rows = self.state, self._channels(now - WEEK, now)

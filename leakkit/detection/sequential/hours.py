@@ -20,7 +20,7 @@ def seconds(index: pd.DatetimeIndex) -> Array:
 
 @dataclass(eq=False)
 class Rows:
-    """Arrays that all have a row for each hour."""
+    """Arrays that all have the same rows, such as one for each hour."""
 
     def __len__(self) -> int:
         return len(getattr(self, fields(self)[0].name))

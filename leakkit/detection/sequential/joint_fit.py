@@ -13,11 +13,12 @@ from scipy import special
 
 from leakkit._types import Array
 from leakkit.detection.sequential.attribution import MISFITS
-from leakkit.detection.sequential.causes import LEAK
-from leakkit.detection.sequential.components import Candidates, Component
+from leakkit.detection.sequential.candidates import Candidates
+from leakkit.detection.sequential.components import Component
 from leakkit.detection.sequential.likelihood import JointLikelihood, Likelihood
 
 _GROUP, _REGROUPINGS = 3, 2  # leaks that are sought afresh together, and how often in one fit; budgets of time
+_PAIRED = 0.5  # the cosine between two leaks' flows over time, above which they are moved together; another
 # Our estimates:
 _MARGIN = 3.0  # log odds by which another explanation must be better than the one that was told
 _WORTH_TRYING = -4.0  # log odds of a further leak, less its cost, before the others have made room for it
@@ -40,7 +41,7 @@ class JointFit:
         first = found = self._refitted(known)
         found = self._with_another(found)
         for at in range(min(_REGROUPINGS, len(found))):
-            leaks = [one for one in found if one.best.kind == LEAK]
+            leaks = [one for one in found if one.is_leak]
             if leaks:
                 seed = leaks[turn % len(leaks)] if at else max(leaks, key=_doubt)
                 found = self._regrouped(found, _group(seed, leaks))
@@ -83,28 +84,28 @@ class JointFit:
             factors = [1.0 if one.past else 1 + own[0] for one, own in zip(found, self._errors(found), strict=True)]
             if min(factors) > _NO_SIZE:
                 return [
-                    one if abs(factor - 1) < _NO_SIZE else one.scaled(factor)
+                    one if abs(factor - 1) < _NO_SIZE else one.with_best(size=one.best.size * factor)
                     for one, factor in zip(found, factors, strict=True)
                 ]
             found = [one for at, one in enumerate(found) if at != np.argmin(factors)]
         return found
 
     def _refitted(self, found: list[Component], first: int = 0) -> list[Component]:
-        """Each from the position `first` in turn, the weakest first, given all others. One that has lost its evidence is left out."""
+        """Those from the position `first`, the weakest first, each given all others. One without evidence goes."""
         for key in [one.key for one in sorted(found[first:], key=lambda one: one.best.log_odds)]:
             for at in [at for at, one in enumerate(found) if one.key is key]:
                 others = found[:at] + found[at + 1 :]
                 new = self._candidates.best(self._given(others, guess=found[at])[0], found[at])
                 is_shown = new.best.log_odds > self._candidates.level - _MARGIN * new.is_told
-                stays = bool(new.past or (is_shown and not _is_residual(new, others)))
+                stays = bool(new.past or (is_shown and not any(_is_residual(new, one) for one in others)))
                 found = self._resized(found[:at] + [new] * stays + found[at + 1 :])
         return found
 
     def _another(self, found: list[Component]) -> Component | None:
         """A leak whose signature fits badly may hide another, so for this it is held to fit well."""
-        held = [_with_misfit(one, MISFITS[1]) if one.best.misfit > MISFITS[1] else one for one in found]
+        held = [one.with_best(misfit=MISFITS[1]) if one.best.misfit > MISFITS[1] else one for one in found]
         new = self._candidates.best(self._given(held)[0])
-        is_small = new.best.kind == LEAK and new.size < _LEAST_SHARE * new.survey.demand
+        is_small = new.is_leak and new.size < _LEAST_SHARE * new.survey.demand
         return None if is_small or new.best.log_odds < self._candidates.level + _WORTH_TRYING else new
 
     def _with_another(self, found: list[Component]) -> list[Component]:
@@ -128,16 +129,15 @@ class JointFit:
             if not (another := self._another(new)):
                 break
             new = self._resized([*new, another])
-        return self._better(
-            found, self._settled([one for one in new if one.key in rest], [one for one in new if one.key not in rest])
-        )
+        fresh = [one for one in new if one.key not in rest]
+        return self._better(found, self._settled([one for one in new if one.key in rest], fresh))
 
     def _settled(self, rest: list[Component], group: list[Component]) -> list[Component]:
         """Two leaks can each be in the wrong place and yet fit together, so pairs of `group` are moved at once."""
         group = list(group)
         for first, second in combinations(range(len(group)), 2):
             pair = group[first], group[second]
-            if all(one.best.kind == LEAK and not one.past for one in pair) and _overlap(*pair) > 0.5:
+            if all(one.is_leak and not one.past for one in pair) and _cosine(pair[0].flow, pair[1].flow) > _PAIRED:
                 seen = self._given(rest + [one for one in group if one not in pair])[0]
                 group[first], group[second] = self._moved(seen, pair)
         return self._refitted(rest + group, len(rest))
@@ -145,20 +145,19 @@ class JointFit:
     def _moved(self, seen: JointLikelihood, pair: tuple[Component, Component]) -> list[Component]:
         """The best two sites for the courses of `pair`."""
         survey, sites = self._candidates.survey, self._candidates.leak_sites
-        held = [_with_misfit(one, MISFITS[0]) for one in pair]
-        along = seen.less(sum(one.effect - one.linear_effect for one in pair))
+        along = seen.less(np.sum([one.effect - one.linear_effect for one in pair], axis=0))
         both = along.along(np.diff(np.vstack([one.course.flow for one in pair])))
         columns = [
             survey.to_series(survey.secant(np.array([one.size]), sites)[0]).reshape(-1, len(sites)) for one in pair
         ]
-        usual = float(self._candidates.causes.usual_sizes(survey.demand)[0])
+        usual = float(self._candidates.usual[sites[0]])
         places, sizes = best_pair(both, columns, self._candidates.leak_rates, 2 * usual)
         if sizes.min() <= 0:
             return list(pair)
-        ones = np.ones(1)
+        sure = {"probabilities": np.ones(1), "factors": np.ones(1), "misfit": MISFITS[0]}
         return [
-            replace(one, best=replace(one.best, size=size, causes=sites[[place]], probabilities=ones, factors=ones))
-            for one, place, size in zip(held, places, sizes, strict=True)
+            one.with_best(size=size, causes=sites[[place]], **sure)
+            for one, place, size in zip(pair, places, sizes, strict=True)
         ]
 
 
@@ -170,9 +169,9 @@ def best_pair(seen: Likelihood, columns: Sequence[Array], rates: Array, usual: f
     half, (first, second) = len(columns[0]), columns
     score = np.array(np.broadcast_arrays((seen.score[:half] @ first)[:, None], seen.score[half:] @ second))
     parts = (first, seen.information[:half, :half]), (second, seen.information[half:, half:])
-    own = [np.einsum("ic,ic->c", one, information @ one).clip(0) + usual**-2 for one, information in parts]
+    alone = [np.einsum("ic,ic->c", one, information @ one).clip(0) + usual**-2 for one, information in parts]
     own, cross = (
-        np.array(np.broadcast_arrays(own[0][:, None], own[1])),
+        np.array(np.broadcast_arrays(alone[0][:, None], alone[1])),
         first.T @ seen.information[:half, half:] @ second,
     )
     determinant = (own[0] * own[1] - cross**2).clip(usual**-4)
@@ -183,44 +182,32 @@ def best_pair(seen: Likelihood, columns: Sequence[Array], rates: Array, usual: f
     return np.array(best), sizes[:, *best]
 
 
-def _with_misfit(one: Component, misfit: float) -> Component:
-    return replace(one, best=replace(one.best, misfit=misfit))
+def _cosine(first: Array, second: Array) -> float:
+    return float(abs(first @ second) / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-300))
 
 
-def _overlap(one: Component, other: Component) -> float:
-    """The cosine between their flows over time."""
-    return float(abs(one.flow @ other.flow) / (np.linalg.norm(one.flow) * np.linalg.norm(other.flow) + 1e-300))
-
-
-def _is_residual(one: Component, others: Sequence[Component]) -> bool:
-    """Whether the errors of a larger leak's signature could pass for it: it is much smaller, or grows in its place."""
-    likeness = one.survey.likeness(one.cause) if one.best.kind == LEAK else None
-    for other in (other for other in others if other.best.kind == LEAK):
-        moves = [np.cumsum(np.diff(each.flow)) for each in (one, other)]
-        overlap = abs(moves[0] @ moves[1]) / (np.linalg.norm(moves[0]) * np.linalg.norm(moves[1]) + 1e-300)
-        if likeness is None:
-            if one.course.fall[0] and one.course.fall[0] == other.course.fall[0]:
-                return True
-        elif one.size < _RESIDUAL_SHARE * overlap * other.size and not one.is_told:
-            return True
-        elif not (one.course.rise[0] or other.course.rise[0]) and one.course.fall[0] == other.course.fall[0]:
-            if one.size < other.size and overlap > _SAME_TIME and likeness[other.cause] > _SAME_PLACE:
-                return True
-    return False
+def _is_residual(one: Component, larger: Component) -> bool:
+    """Whether the errors of the signature of `larger` could pass for it."""
+    if not larger.is_leak:
+        return False
+    if not one.is_leak:
+        return 0 < one.fall == larger.fall
+    overlap = _cosine(one.flow - one.flow[0], larger.flow - larger.flow[0])
+    if one.size < _RESIDUAL_SHARE * overlap * larger.size and not one.is_told:
+        return True
+    runs_with_it = not (one.rise or larger.rise) and one.fall == larger.fall and overlap > _SAME_TIME
+    return runs_with_it and one.size < larger.size and one.survey.likeness(one.cause)[larger.cause] > _SAME_PLACE
 
 
 def _doubt(one: Component) -> tuple[bool, float]:
     """The repair of a leak that was never seen is suspect, and then a signature that fits badly."""
-    return bool(one.course.flow[0, 0] and not one.past), one.best.misfit * abs(one.size)
+    return one.is_unknown_repair, one.best.misfit * one.size
 
 
 def _group(seed: Component, found: Sequence[Component]) -> list[Component]:
     """`seed`, the leaks at its place, and those that are most like it in place and time."""
-    if seed.best.kind != LEAK:
+    if not seed.is_leak:
         return [seed]
-    likeness, others = (
-        seed.survey.likeness(seed.cause),
-        [one for one in found if one is not seed and one.best.kind == LEAK],
-    )
-    others.sort(key=lambda one: -(1 + likeness[one.cause]) * (0.2 + _overlap(seed, one)))
+    likeness, others = seed.survey.likeness(seed.cause), [one for one in found if one is not seed and one.is_leak]
+    others.sort(key=lambda one: -(1 + likeness[one.cause]) * (0.2 + _cosine(seed.flow, one.flow)))
     return [seed, *(one for at, one in enumerate(others) if at < _GROUP - 1 or likeness[one.cause] > _SAME_PLACE)]

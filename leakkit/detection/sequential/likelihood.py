@@ -21,7 +21,10 @@ class Likelihood:
         return self.score @ signatures, information.clip(1e-30)
 
     def with_errors(self, errors: Array) -> "Likelihood":
-        """If the signature also has errors, one of unit variance for each column."""
+        """If the signature also has errors, one of unit variance for each place in the last axis."""
+        if not errors.size:
+            return self
+        errors = errors.reshape(len(self.score), -1)
         weighted = errors.T @ self.information
         lower = linalg.cholesky(weighted @ errors + np.eye(len(weighted)), lower=True, check_finite=False)
         white = linalg.solve_triangular(lower, np.c_[errors.T @ self.score, weighted], lower=True, check_finite=False)
@@ -99,8 +102,8 @@ class JointLikelihood:
         flat, pairs = signatures.reshape(-1, count).T, (signatures[:, :, None] * signatures[:, None]).reshape(-1, count)
         blocks = self.blocks.reshape(series, pieces, terms, pieces, terms).transpose(0, 2, 4, 1, 3)
         own = (pairs.T @ blocks.reshape(len(pairs), -1)).reshape(count, pieces, pieces)
-        shared = self.shared.reshape(series, pieces, terms, -1).swapaxes(1, 2).reshape(series * terms, -1)
-        shared = (flat @ shared).reshape(count, pieces, -1)
+        by_term = self.shared.reshape(series, pieces, terms, -1).swapaxes(1, 2).reshape(series * terms, -1)
+        shared = (flat @ by_term).reshape(count, pieces, -1)
         products = (moves[:, :, None] * moves[:, None]).reshape(len(moves), -1)
         information = (own - shared @ shared.mT).reshape(count, -1) @ products.T
         return flat @ self.score.swapaxes(1, 2).reshape(-1, pieces) @ moves.T, information.clip(1e-30)

@@ -12,7 +12,7 @@ from leakkit.error_model.fit import Emitter, Fit
 from leakkit.errors import HydraulicError
 
 # Budgets of time. The second is scenarios × links² that a fit may hand back to EPANET: about half a minute.
-_MOST_STATES, _EPANET_BUDGET = 16, 3e9
+_MOST_STATES, EPANET_BUDGET = 16, 3e9
 
 
 def fitted_resistance(conditions: Conditions, leaks: Sequence[Change]) -> Array | None:
@@ -22,11 +22,13 @@ def fitted_resistance(conditions: Conditions, leaks: Sequence[Change]) -> Array 
     numbers = conditions.index.as_unit("s").asi8 // HOUR
     flows = [(int(one.causes[0]), one.size_at(numbers).clip(0)) for one in leaks]
     fit = Fit(conditions, np.zeros(len(conditions), dtype=bool), exponent=0.0, most_states=_MOST_STATES, lasting=True)
-    fit.predict.most_by_epanet = _EPANET_BUDGET / len(conditions.net.link_ids) ** 2
+    fit.predict.most_by_epanet = EPANET_BUDGET / len(conditions.net.link_ids) ** 2
     fit.set_leaks(tuple(Emitter(link, flow.max(), flow / flow.max(), True) for link, flow in flows if flow.any()))
     try:
         fit.settle()
         fit.approach()
     except HydraulicError:
         return None
-    return np.array(fit.resistance())
+    resistance, is_pipe = np.array(fit.resistance()), conditions.net.model.links.is_pipe
+    # With pressures alone, rougher pipes look like more demand, which is what the channels take them for.
+    return resistance - (conditions.kinds == "pressure").all() * is_pipe * resistance[is_pipe].mean()

@@ -1,142 +1,26 @@
-"""Keeping the list of changes true to a window: taking in a new one, and estimating the known ones again."""
+"""Keeping the list of changes true to a window: taking in a new one, weighing it again, and telling it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 
 import numpy as np
 
-from leakkit.detection.sequential.attribution import Weighed, weigh, weigh_known
-from leakkit.detection.sequential.causes import END, GROWTH, LEAK, REPAIR, SENSOR, SETTING, VALVE, WORK, Causes
+from leakkit.detection.sequential.attribution import Weighed
+from leakkit.detection.sequential.causes import END, GROWTH, LEAK, WORK, Causes
 from leakkit.detection.sequential.changes import Alarm, Change, Jump, Ramp
 from leakkit.detection.sequential.effects import Effects
 from leakkit.detection.sequential.evidence import log_sum
-from leakkit.detection.sequential.likelihood import Likelihood
-from leakkit.detection.sequential.scan import LEAST_HOURS, STARTS, of_known, profile, tested
-from leakkit.detection.sequential.survey import Survey
+from leakkit.detection.sequential.explaining import Finding, explain_again, fitted_jump
+from leakkit.detection.sequential.scan import LEAST_HOURS
 from leakkit.detection.sequential.window import Window
 from leakkit.error_model.series import DAY
 
-_KINDS = {False: (LEAK, REPAIR, VALVE, SETTING, SENSOR), True: (LEAK, SENSOR)}  # of steps, and of ramps
 # Our estimates:
 _FREE_STD = 3.0  # of a rate that the readings alone decide, as a multiple of its first estimate
 _SURE_LOG_ODDS, _WITHDRAWN_LOG_ODDS = np.log(4), np.log(100)  # of a leak against all other kinds, and the reverse
-_LEAST_UNDONE = 0.15  # share of a change that a step must seem to undo, for its end to be weighed
 _LEAST_SHARE, _LEAST_GROWN_SHARE = 0.008, 0.02  # of all demand, for a loss; a slow one must outgrow loggers' drift
 _TOLD_MARGIN = 2.5  # log odds that signatures' errors, and the other possible starts, may cost a sudden change
 _RESIDUAL_SHARE, _RESIDUAL_HOURS = 0.3, 2 * DAY  # of another change in that time, which may pass for a loss
 _FADED_SHARE = 0.25  # of its first flow, at which a loss has ended
-
-
-@dataclass(frozen=True, eq=False)
-class Finding:
-    """The best explanation of what a scan has seen. `log_odds` are those of all explanations."""
-
-    log_odds: float
-    start: int
-    best: Weighed
-    jump: Jump | None
-
-
-def explain(window: Window, causes: Causes, end: int, caution: float) -> Finding | None:
-    """What the rows up to `end` show that the known changes do not."""
-    found, now = [], int(window.hours[end])
-    for scan in STARTS:
-        odds = tested(window, causes, scan, np.array([end])).any(caution)[0]
-        if np.isfinite(odds.max()):
-            best = int((odds - scan.log_prior).argmax())
-            start, log_starts = now + 1 - int(scan.ages[best]), float(log_sum(odds) - odds[best] + scan.log_prior[best])
-            information = window.information(profile(window.hours, start, scan.is_ramp), np.array([end]))
-            seen = Likelihood(information.score[0], information.matrix(0))
-            jump = None if scan.is_ramp else information.jump(len(window.survey.cohort))
-            kinds = _explanations(
-                seen,
-                window,
-                _sized(seen, window.survey, causes, now + 1 - start if scan.is_ramp else 1)[0],
-                causes,
-                start,
-                now,
-                scan.is_ramp,
-            )
-            found += [
-                Finding(one.log_odds + log_starts, start, one, jump and _fitted_jump(jump, window, causes, one))
-                for one in kinds
-            ]
-    first = max(found, key=lambda one: one.log_odds, default=None)
-    odds = np.array([one.log_odds - caution * (one.best.kind in (LEAK, REPAIR)) for one in found])
-    return first and replace(first, log_odds=float(log_sum(odds)))
-
-
-def _sized(seen: Likelihood, survey: Survey, causes: Causes, reach: float = 1.0) -> tuple[Survey, int, float]:
-    """The survey at the flow of the leak or repair that fits best; and its link and flow."""
-    links = np.flatnonzero(causes.rate[causes.pipes] > 0)
-    for _ in range(2):
-        score, information = seen.of(survey.to_series(survey.signatures[..., links]).reshape(-1, len(links)))
-        best = int(np.argmax(score**2 / information))
-        flow = float(np.clip(reach * score[best] / information[best], -survey.demand, survey.demand))
-        survey = survey.at_flow(flow)
-    return survey, int(links[best]), flow
-
-
-def _beside_others(
-    seen: Likelihood, window: Window, effects: Effects, causes: Causes, change: Change
-) -> tuple[Survey, Likelihood]:
-    """For a sudden `change` that is water: the survey with the other leaks in place, and `seen` with the pipes' errors."""
-    survey, link, flow = _sized(seen, window.survey, causes)
-    running = [one for one in window.changes if one.kind == LEAK and one.size_at(change.start - 1) > 0]
-    if flow < 0 and running:
-        likeness = survey.likeness(link)
-        running.remove(max(running, key=lambda one: likeness[one.causes[0]]))
-    others = [(int(one.causes[0]), float(one.size_at(change.start - 1))) for one in running]
-    errors = effects.pipe_errors(link, abs(flow))
-    leaking = seen.with_errors(errors.reshape(len(seen.score), -1)) if errors.size else seen
-    return effects.around(link, abs(flow), others) if flow else survey, leaking
-
-
-def _fitted_jump(jump: Jump, window: Window, causes: Causes, weighed: Weighed) -> Jump:
-    """A change seen at night moves the gauges far more by day. A valve or noise must hide no leak in the totals."""
-    survey, cause = window.survey, weighed.causes[0]
-    effect = np.abs(survey.to_series(survey.signatures[..., cause]) * weighed.size).sum(axis=1)
-    gauges, zones = (float(one.max(initial=0)) for one in np.split(effect, [len(survey.cohort)]))
-    return Jump(
-        max(jump.gauges, gauges),
-        max(
-            jump.zones * (causes.kind[cause] not in (VALVE, SETTING) and weighed.log_odds > _WITHDRAWN_LOG_ODDS), zones
-        ),
-    )
-
-
-def _explanations(
-    seen: Likelihood,
-    window: Window,
-    survey: Survey,
-    causes: Causes,
-    start: int,
-    now: int,
-    is_ramp: bool,
-    own: Change | None = None,
-    leaking: Likelihood | None = None,
-) -> list[Weighed]:
-    """Of a step or ramp at `start`, the likeliest first: each kind of change, and a known one's end or growth."""
-    found = weigh(seen, survey, causes, _KINDS[is_ramp], now + 1.0 - start if is_ramp else 1.0, leaking)
-    for at, one in enumerate(window.changes):
-        is_own = own is not None and own.undoes == at
-        if is_own or (one in window.followed and one is not own and _could_be(seen, window, one, start, now, is_ramp)):
-            found.append(
-                replace(
-                    weigh_known(
-                        leaking if leaking and one.kind == LEAK else seen, survey, causes, one, start, now, is_ramp
-                    ),
-                    known=at,
-                )
-            )
-    return sorted((one for one in found if np.isfinite(one.log_odds)), key=lambda one: -one.log_odds)
-
-
-def _could_be(seen: Likelihood, window: Window, change: Change, start: int, now: int, is_ramp: bool) -> bool:
-    """Whether the end or the growth of `change` is worth weighing: the readings have moved that way."""
-    score, information = seen.of(window.expected[change].mean.reshape(-1, 1))
-    is_possible = np.isfinite(of_known(change, np.array([start]), now, is_ramp, score, information)[0])
-    return bool(is_possible and (is_ramp or -score[0] / information[0] / change.reached(start - 1) > _LEAST_UNDONE))
 
 
 def take_in(finding: Finding, changes: list[Change], now: int) -> Change:
@@ -173,7 +57,7 @@ def estimate(
     now, hours = int(window.hours[end]), [one.start for one in window.changes if one.jump and not one.is_listed]
     # Changes that share an hour are left to the joint fit.
     sudden = [one for one in window.changes if one.jump and not one.ramps and hours.count(one.start) < 2]
-    weighed = {one: _weighed_again(window, effects, causes, one, end) for one in sudden if one.is_in_doubt(now)}
+    weighed = {one: explain_again(window, effects(), causes, one, end) for one in sudden if one.is_in_doubt(now)}
     for change, kinds in weighed.items():
         if change.is_listed:
             _check_listed_end(change, kinds, window.changes)
@@ -206,7 +90,7 @@ def _decide(window: Window, causes: Causes, change: Change, kinds: list[Weighed]
     lead = leak.log_odds - rivals if leak else -np.inf
     best = leak if leak and change.is_loss and lead > -_WITHDRAWN_LOG_ODDS else kinds[0]
     _adopt(change, best, window.changes, now + 1)
-    change.jump = change.jump and _fitted_jump(change.jump, window, causes, best)
+    change.jump = change.jump and fitted_jump(change.jump, window, causes, best)
     least = level - _TOLD_MARGIN
     return bool(leak and lead > _SURE_LOG_ODDS and leak.log_odds > least and _stands_out(window, change, now))
 
@@ -234,18 +118,6 @@ def _check_listed_end(change: Change, kinds: list[Weighed], changes: list[Change
     ):
         changes[change.undoes].end = changes[change.undoes].ended = None
         change.kind, change.undoes = WORK, None
-
-
-def _weighed_again(
-    window: Window, effects: Callable[[], Effects], causes: Causes, change: Change, end: int
-) -> list[Weighed]:
-    """What the readings say of a sudden change, once the filter no longer takes it out."""
-    if not 0 < window.row(change.start) < end:
-        return []
-    information = window.information(profile(window.hours, change.start, False), np.array([end]), is_new=False)
-    seen = Likelihood(information.score[0], information.matrix(0)).without_errors(window.jump_std(change))
-    survey, leaking = _beside_others(seen, window, effects(), causes, change)
-    return _explanations(seen, window, survey, causes, change.start, int(window.hours[end]), False, change, leaking)
 
 
 def _adopt(change: Change, weighed: Weighed, changes: list[Change], now: int) -> None:

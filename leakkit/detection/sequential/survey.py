@@ -17,7 +17,7 @@ from leakkit.error_model.series import DAY
 from leakkit.error_model.signatures import transfer_jacobian
 from leakkit.network import graph
 
-SECANT_FLOWS = np.array([0.0, 0.05, 0.2])  # shares of all demand: no leak, a usual one and a large one
+SECANT_FLOWS = np.array([0.01, 0.05, 0.2])  # shares of all demand: a small leak, a usual one and a large one
 # Budgets of time:
 _MOST_FEATURES, _MOST_MODULATIONS = 10, 3  # of an hour's state; and the terms of a signature, with the constant one
 _MOST_SITES = {LEAK: 120, VALVE: 50}  # that are tested each hour
@@ -72,7 +72,7 @@ class Survey:
         return np.tensordot(self.secant_weights(flows), self.secants[..., links], 1)
 
     def secant_weights(self, flows: Array) -> Array:
-        """Flows × `SECANT_FLOWS`, which join those by straight lines and go on along the last."""
+        """Flows × `SECANT_FLOWS`, which join those by straight lines and go on beyond the ends."""
         share, rows = np.abs(flows) / self.demand, np.eye(len(SECANT_FLOWS))
         last = np.searchsorted(SECANT_FLOWS, share).clip(1, len(SECANT_FLOWS) - 1)
         weight = ((share - SECANT_FLOWS[last - 1]) / np.diff(SECANT_FLOWS)[last - 1])[:, None]
@@ -179,7 +179,7 @@ def survey(
 def of_customers(rows: Channels, changes: Sequence[Change], in_totals: Array, usual: float) -> Channels:
     """`rows` with the known leaks taken out of their state. `usual` is the model's mean demand.
 
-    The filter predicts every gauge from that state, also those that only share its daily cycle. A leak would mislead it.
+    The filter predicts every gauge from that, also one that only shares its daily cycle. A leak would mislead it.
     """
     lost = np.zeros((len(rows), in_totals.shape[1]))
     for one in (one for one in changes if one.kind in (LEAK, REPAIR, DEMAND)):

@@ -79,7 +79,9 @@ class Window:
         self.modulations = survey.modulations(rows.state)
         reviewed = int(self.hours[past - 1])
         # Without gauges, use that falls with the season passes for a meter's drift, whose end would hide a burst.
-        self.followed = [one for one in changes if one.can_change(reviewed) and (survey.has_gauges or one.kind != SENSOR)]
+        self.followed = [
+            one for one in changes if one.can_change(reviewed) and (survey.has_gauges or one.kind != SENSOR)
+        ]
         ramped = [one for one in changes if one.ramps and one.moves_after(int(self.hours[0]))]
         self.expected = {one: expected_signature(survey, one, reviewed) for one in (*self.followed, *ramped)}
         values, extra_noise = _to_series(rows, past, survey)

@@ -1,0 +1,131 @@
+"""Entering what a joint fit has found among the changes. A loss goes on as the new leak that resembles it most."""
+
+import numpy as np
+from scipy import optimize
+
+from leakkit._types import Array
+from leakkit.detection.sequential.attribution import Weighed
+from leakkit.detection.sequential.causes import END, LEAK, REPAIR, SENSOR, VOID
+from leakkit.detection.sequential.changes import Change, Jump, Ramp
+from leakkit.detection.sequential.components import Component
+from leakkit.detection.sequential.courses import Timeline
+from leakkit.error_model.series import DAY
+
+# Our estimates:
+YOUNG_HOURS = 2 * DAY  # for which a jump keeps its place, as the scans would only find it again
+_LEAST_SHARED = 0.1  # of the water that either loses, for a leak to go on as one that was known
+_SAME_RESEMBLANCE = 0.4  # as that of signatures with a cosine of 0.92, or of flows with a ratio of 1 to 6
+_RATE_STD, _RATE_HOURS = 0.5, 8 * DAY  # the share by which a rate of growth may change, and how far back that counts
+
+
+class Ledger:
+    """`sized` and `jumps` are those of `changes` that were fitted, as in `regrouping.Members`."""
+
+    def __init__(
+        self, changes: list[Change], sized: list[Change], jumps: list[Change], line: Timeline, links: int
+    ) -> None:
+        self._changes, self._line, self._now = changes, line, int(line.times[-1])
+        self._spare = list(dict.fromkeys(sized + jumps))
+        self._jumps, self._links = jumps, links
+
+    def entered(
+        self, known: dict[Change, Component], found: list[Component], sizes: list[Array]
+    ) -> dict[Change, float]:
+        """Put `found`, of these `sizes`, in place of the `known`. Gives each growing leak's lead over a drift."""
+        owners: dict[Component, Change] = {}
+        for one in found:
+            if one.past:
+                owners[one] = self._changes[one.past.change]
+                self._spare.remove(owners[one])
+        for one in found:
+            if one.rise:
+                owners[one] = self._at_jump(one.rise)
+        falls = {one: self._at_jump(one.fall) for one in found if one.fall}
+        growing = [one for one in found if one not in owners and not one.is_unknown_repair]
+        owners |= self._matched(growing, {one: known[one] for one in self._spare if one.kind in (LEAK, SENSOR)})
+        for one, size in zip(found, sizes, strict=True):
+            if one in owners:
+                old = known.get(owners[one])
+                self._write(owners[one], one, size)
+                if not (old and owners[one].placed and _resemblance(one, old) > _SAME_RESEMBLANCE):
+                    owners[one].placed = self._now
+            if one in falls:
+                _place(falls[one], one.best, END if one in owners else REPAIR)
+                falls[one].step, falls[one].end = -float(size[-1]), None
+                falls[one].undoes = self._changes.index(owners[one]) if one in owners else None
+        for change in self._spare:
+            self._drop(change)
+        return {change: one.lead for one, change in owners.items() if change.kind == LEAK and change.jump is None}
+
+    def _new(self, start: int, jump: Jump | None) -> Change:
+        self._changes.append(
+            Change(VOID, start, self._now, np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), 0.0, jump=jump)
+        )
+        return self._changes[-1]
+
+    def _at_jump(self, hour: int) -> Change:
+        for one in self._spare:
+            if one.start == hour and one in self._jumps:
+                self._spare.remove(one)
+                return one
+        return self._new(hour, Jump(0.0, 0.0))
+
+    def _matched(self, found: list[Component], known: dict[Change, Component]) -> dict[Component, Change]:
+        scores = np.array(
+            [[_resemblance(one, known[change]) * (4 if change.alarm else 1) for change in known] for one in found]
+        )
+        pairs = zip(*optimize.linear_sum_assignment(scores.reshape(len(found), len(known)), maximize=True), strict=True)
+        owners = {found[at]: list(known)[to] for at, to in pairs if scores[at, to] > 0}
+        self._spare = [one for one in self._spare if one not in owners.values()]
+        return {one: owners.get(one) or self._new(self._now, None) for one in found}
+
+    def _write(self, change: Change, one: Component, sizes: Array) -> None:
+        times, fall = self._line.times, one.fall
+        if one.past:
+            factor = sizes[0] / one.past.size
+            earlier = [Ramp(ramp.start, ramp.rate * factor, 0.0) for ramp in change.ramps if ramp.start < times[0]]
+            if change.ramps:
+                change.step, change.ramps = change.step * factor, _ramps(times, sizes, earlier)
+        elif one.rise:
+            change.step, change.ramps = float(sizes[-1]), []
+        else:
+            change.step, change.jump, change.ramps = 0.0, None, _ramps(times, sizes, [])
+            change.start = int(times[np.argmax(one.course.reached[0] > 0) - 1])
+        is_over = fall or (change.alarm and not one.is_leak)
+        change.end, change.ended = fall or None, (change.ended or self._now) if is_over else None
+        if not one.past or one.course.reached[0, 0] < 0.5:  # or most of what showed its place has left the window
+            _place(change, one.best, one.best.kind)
+        rate = np.abs(np.diff(change.grown(np.arange(self._now - _RATE_HOURS, self._now)))).max()
+        if rate > 1e-15 and not fall:  # until the next fit, the filter must allow for another rate
+            change.ramps += [Ramp(self._now - age, 0.0, _RATE_STD * rate) for age in (_RATE_HOURS / 2, 0)]
+
+    def _drop(self, change: Change) -> None:
+        if change.kind in (REPAIR, END) and self._now - change.detected < YOUNG_HOURS:
+            change.kind, change.undoes = REPAIR if change.causes[0] < self._links else VOID, None
+            return
+        change.kind, change.undoes, change.step, change.jump, change.ramps = VOID, None, 0.0, None, []
+        change.end, change.ended = None, change.ended or self._now
+
+
+def _place(change: Change, best: Weighed, kind: str) -> None:
+    change.kind, change.misfit, change.log_odds = kind, best.misfit, best.log_odds
+    change.causes, change.probabilities = best.causes, best.probabilities
+    change.factors = best.factors / best.factors[0]
+
+
+def _ramps(times: Array, sizes: Array, earlier: list[Ramp]) -> list[Ramp]:
+    """`earlier`, and then those that join the `sizes` at `times`."""
+    times, first = np.unique(times, return_index=True)
+    rates = np.diff(np.diff(sizes[first]) / np.diff(times), prepend=sum(one.rate for one in earlier))
+    return earlier + [
+        Ramp(float(start), float(rate), 0.0) for start, rate in zip(times, rates, strict=False) if abs(rate) > 1e-18
+    ]
+
+
+def _resemblance(new: Component, old: Component) -> float:
+    """Mostly in their place, and else in the water that both lose at the same time."""
+    shared = np.minimum(np.abs(new.flow), np.abs(old.flow)).sum() / np.maximum(np.abs(new.flow), np.abs(old.flow)).sum()
+    if SENSOR in (new.best.kind, old.best.kind):
+        return float(new.cause == old.cause)
+    likeness = new.survey.likeness(old.cause)[new.cause]
+    return float((shared > _LEAST_SHARED) * np.sqrt(shared) * max(likeness, 0) ** 10)
