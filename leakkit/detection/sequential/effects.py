@@ -56,6 +56,8 @@ class Effects:
         lost = (rows.state - customers.state)[at, :zones]
         change[:, :zones] -= np.minimum(lost, (1 - _LEAST_USE) * rows.state[at, :zones].clip(0))
         self._linear = Linearisation(self._fit, change)
+        if not self._linear.seen.any(axis=1).all():
+            return
         self._points, self._split = self._fit.moved(change, np.arange(len(at)))[0], self._linear.split(layout)
         self._fit.predict.most_by_epanet = _EPANET_BUDGET / self._links**2
         self._zones = survey.in_totals.clip(0, 1).round() * np.isin(np.arange(zones), layout.balanced)

@@ -37,8 +37,7 @@ class Likelihood:
         kept = np.linalg.solve(
             np.eye(len(std)) - self.information * std**2 * (1 - 1e-10), np.c_[self.score, self.information]
         )
-        variance, axes = np.linalg.eigh((kept[:, 1:] + kept[:, 1:].T) / 2)
-        return Likelihood(kept[:, 0], (axes * variance.clip(0)) @ axes.T)
+        return Likelihood(kept[:, 0], _semidefinite(kept[:, 1:]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +58,7 @@ class JointLikelihood:
         variance = std.reshape(len(blocks), 1, -1) ** 2 * (1 - 1e-10)
         both = np.dstack([score.reshape(len(blocks), -1, 1), blocks])
         kept = np.linalg.solve(np.eye(blocks.shape[1]) - blocks * variance, both)
-        return cls(kept[..., 0].reshape(score.shape), (kept[..., 1:] + kept[..., 1:].mT) / 2, blocks[..., :0])
+        return cls(kept[..., 0].reshape(score.shape), _semidefinite(kept[..., 1:]), blocks[..., :0])
 
     def less(self, effect: Array) -> "JointLikelihood":
         """Of what is left, once `effect` is taken out."""
@@ -109,8 +108,14 @@ class JointLikelihood:
         return flat @ self.score.swapaxes(1, 2).reshape(-1, pieces) @ moves.T, information.clip(1e-30)
 
 
+def _semidefinite(information: Array) -> Array:
+    """Without what rounding has left below zero."""
+    variance, axes = np.linalg.eigh((information + information.mT) / 2)
+    return np.asarray((axes * variance.clip(0)[..., None, :]) @ axes.mT)
+
+
 def _inverse_root(information: Array) -> tuple[Array, float]:
-    """For errors of unit variance: the inverse Cholesky factor of their precision, and half its log determinant."""
+    """For errors of unit variance: a root of their posterior covariance, and the log of its inverse determinant."""
     variance, axes = np.linalg.eigh(information)
     variance = 1 + variance.clip(0)
     return (axes / np.sqrt(variance)[..., None, :]).mT, 0.5 * float(np.log(variance).sum())

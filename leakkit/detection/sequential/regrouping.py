@@ -115,7 +115,7 @@ def _component(survey: Survey, causes: Causes, line: Timeline, change: Change, h
     trust = _PAST_TRUST * float(reached[0, 0].clip(0, 1)) if kind == LEAK and change.ramps else 1.0
     if trust < 1:
         alike = causes.rate[causes.pipes] * (survey.likeness(change.causes[0]) > _PAST_LIKENESS)
-        rate[causes.pipes] = (1 - trust) * alike / alike.sum()
+        rate[causes.pipes] = (1 - trust) * alike / (alike.sum() or 1)
     rate[change.causes] += trust * change.probabilities
     std = float(np.dot(_PAST_STD, np.abs([sizes[0], size - sizes[0]])))
     return Component(survey, best, course, past=Past(at, kind, change.start, sizes[0], std, rate, bool(change.ramps)))

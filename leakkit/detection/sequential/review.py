@@ -68,13 +68,12 @@ def estimate(
 
 def tell_growing(window: Window, sensors: list[str], leads: dict[Change, float], now: int, level: float) -> None:
     """Tell those of the growing leaks that are sure. `leads` are their log odds against a drifting sensor."""
+    has_losses = any(one.is_loss and one.end is None for one in window.changes)
     for change, lead in leads.items():
-        if (
-            lead > _SURE_LOG_ODDS
-            and change.log_odds > level
-            and change.end is None
-            and _stands_out(window, change, now)
-        ):
+        # Beside other leaks, one that only a single fit has seen is often the errors of theirs.
+        is_borne_out = not has_losses or now - change.detected >= DAY
+        is_sure = lead > _SURE_LOG_ODDS and change.log_odds > level and is_borne_out
+        if is_sure and change.end is None and _stands_out(window, change, now):
             _tell(window, sensors, change, now)
 
 
