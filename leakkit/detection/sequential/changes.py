@@ -23,7 +23,7 @@ class Ramp:
     std: float
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True)
 class Jump:
     """How far the series moved at a sudden change: the largest move of the gauges', and of the zones'.
 

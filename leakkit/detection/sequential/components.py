@@ -113,9 +113,8 @@ class Component:
         wobbles = np.diff(self.wobbles * (self.course.flow[0] == self.course.reached[0])[:, None], axis=0)
         signature = self.survey.to_series(self.signatures[..., 0])
         common = np.dstack([common] if self.pipes is None else [common, self.pipes])
-        return np.concatenate([self._along(own), self.turns], axis=-1), np.concatenate(
-            [signature[:, None, :, None] * wobbles[:, None], self._along(common)], axis=-1
-        )
+        shared = signature[:, None, :, None] * wobbles[:, None], self._along(common)
+        return np.concatenate([self._along(own), self.turns], axis=-1), np.concatenate(shared, axis=-1)
 
     @cached_property
     def turns(self) -> Array:

@@ -259,10 +259,8 @@ class Estimator:
         if members := Members.of(window, now):
             has_news = new in members.sized or any(one.kind != LEAK and one.is_in_doubt(now) for one in members.jumps)
             if has_news or now - state.regrouped >= _REGROUP_HOURS:
-                leads, state.regrouped = (
-                    regroup(window, effects(), self.causes, members, end, level, state.changes),
-                    now,
-                )
+                state.regrouped = now
+                leads = regroup(window, effects(), self.causes, members, end, level, state.changes)
                 review.tell_growing(window, state.sensors, leads, now, level + self._caution(now))
 
     def _effects(self, known: Survey, now: int) -> Effects:
@@ -292,15 +290,8 @@ class Estimator:
             state.resistance, state.fitted = state.resistance if found is None else found, now
         old, lasts = state.survey, min(_SURVEY_HOURS, len(hours) / 3)
         if not old or state.fitted == now or sensors_changed or now - old.made >= lasts:
-            new = survey(
-                setup,
-                self.causes,
-                state.layout,
-                hours,
-                self._channels(now - WINDOW_HOURS, now),
-                state.resistance,
-                state.changes,
-            )
+            rows = self._channels(now - WINDOW_HOURS, now)
+            new = survey(setup, self.causes, state.layout, hours, rows, state.resistance, state.changes)
             state.survey = self._effects(new, now).with_secants() if new else old
         state.scales = state.scales if old else []
 

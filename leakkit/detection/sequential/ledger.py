@@ -11,6 +11,7 @@ from leakkit.detection.sequential.components import Component
 from leakkit.detection.sequential.courses import Timeline
 from leakkit.error_model.series import DAY
 
+_NO_JUMP = Jump(0.0, 0.0)
 # Our estimates:
 YOUNG_HOURS = 2 * DAY  # for which a jump keeps its place, as the scans would only find it again
 _LEAST_SHARED = 0.1  # of the water that either loses, for a leak to go on as one that was known
@@ -55,7 +56,8 @@ class Ledger:
                 falls[one].undoes = self._changes.index(owners[one]) if one in owners else None
         for change in self._spare:
             self._drop(change)
-        return {change: one.lead for one, change in owners.items() if change.kind == LEAK and change.jump is None}
+        # A second leak in one hour has no jump of its own by which it could be told.
+        return {change: one.lead for one, change in owners.items() if one.is_leak and change.jump in (None, _NO_JUMP)}
 
     def _new(self, start: int, jump: Jump | None) -> Change:
         self._changes.append(
@@ -68,7 +70,7 @@ class Ledger:
             if one.start == hour and one in self._jumps:
                 self._spare.remove(one)
                 return one
-        return self._new(hour, Jump(0.0, 0.0))
+        return self._new(hour, _NO_JUMP)
 
     def _matched(self, found: list[Component], known: dict[Change, Component]) -> dict[Component, Change]:
         scores = np.array(
