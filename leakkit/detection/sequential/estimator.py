@@ -15,7 +15,7 @@ from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions
 from leakkit.detection.sequential import review
 from leakkit.detection.sequential.alarm_level import alarm_level, caution
-from leakkit.detection.sequential.causes import END, LEAK, REPAIR, VOID, Causes
+from leakkit.detection.sequential.causes import END, LEAK, REPAIR, SENSOR, VOID, Causes
 from leakkit.detection.sequential.changes import Change, Jump
 from leakkit.detection.sequential.conditioning import Channels, Problems, channels, usable
 from leakkit.detection.sequential.effects import Effects
@@ -243,7 +243,8 @@ class Estimator:
             if window := self._window(now):
                 state.scales = [Scales(one) for one in window.learnt(window.row(now))]
         # Much is learnt while the record or a change is young, so each review waits as long again as that has lasted.
-        ages = [now - one.start for one in state.changes if one.kind == LEAK and one.end is None]
+        # In its first hours a burst can pass for a sensor's jump.
+        ages = [now - one.start for one in state.changes if one.kind in (LEAK, SENSOR) and one.end is None]
         state.due = now + int(np.clip(min([(now - int(state.hours.number[0])) / 4, *ages]), 4, _REVIEW_HOURS))
         is_any_read = np.isfinite(state.hours.mean[now - int(state.hours.number[0])]).any()
         if is_any_read and any(one.end is None and one.reason == "readings" for one in state.gaps):
