@@ -96,6 +96,7 @@ def main() -> None:
             continue
         counts = [told(made.net, found.losses, made.leaks, reach) for reach in (300, np.inf)]
         print(f"{name}: {len(found.losses)} losses tell {counts[0]} of {len(made.leaks)} leaks; by time {counts[1]}")
+        print(f"  {found.losses['is_withdrawn'].sum()} losses were withdrawn")
         result = score(made.net, found, made.leaks, leak_flows=made.flows, since=found.since, until=found.until)
         epanet = plain_year(three_networks()["C-Town" if name.startswith("C") else "L-Town"]) * given.days / 365
         memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
