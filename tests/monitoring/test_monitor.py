@@ -106,10 +106,11 @@ def test_the_repair_of_one_of_two_leaks_that_grew_together_leaves_the_other_runn
     ]
     made = leakkit.simulate(grid.town(), sensors=grid.SENSORS, leaks=leaks, duration=34 * DAY, step=3600)
     losses = leakkit.monitor(grid.town(), made.scada).losses
-    running = losses[losses["ended"].isna()]
-    assert (abs(losses["ended"] - day(30.4)) < 3 * HOUR).any()
-    assert any("S0_4" in area for area in running["search_area"])
-    assert running["flow"].sum() == pytest.approx(made.leaks["flow"][1], rel=0.15)
+    (running,) = losses[losses["ended"].isna()].itertuples()
+    (repaired,) = losses[abs(losses["ended"] - day(30.4)) < 3 * HOUR].itertuples()
+    assert "S0_4" in running.search_area
+    np.testing.assert_allclose([repaired.flow, running.flow], made.leaks["flow"], rtol=0.3)
+    assert running.flow == pytest.approx(made.leaks["flow"][1], rel=0.15)
 
 
 def test_any_split_gives_the_same_reports_and_none_is_rewritten(tmp_path):
