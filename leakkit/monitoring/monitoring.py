@@ -200,7 +200,7 @@ class _Watch:
 
     def _refit(self, hour: int) -> None:
         # A loss that the joint fit has just moved or split is no longer the one that was refitted.
-        places = {one.change: one for one in self.saved.places if self.saved.changes[one.change].placed != hour}
+        places = {one.change: one for one in self.saved.places if self.saved.changes[one.change].placed_since != hour}
         for at in range(len(self.estimator.state.changes)):
             if place := refitted(self.estimator, at, hour, places.get(at)):
                 places[at] = place

@@ -87,7 +87,7 @@ def bring_up_to_date(model: Model, reports: list[Report], changes: list[Change],
 
 def _has_settled(loss: Change, hour: int) -> bool:
     """What first shows of a slow leak is much like drift, and like the errors of other leaks."""
-    return not loss.ramps or hour - loss.placed >= min(_SETTLING_SHARE * (hour - loss.start), _SETTLING_HOURS)
+    return not loss.ramps or hour - loss.placed_since >= min(_SETTLING_SHARE * (hour - loss.start), _SETTLING_HOURS)
 
 
 def _follow(model: Model, report: Report, loss: Change, flow: float, now: float) -> None:

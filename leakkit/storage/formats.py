@@ -99,7 +99,7 @@ MONTECARLO = Format(
 _MAYBE_HOUR = Nullable(int)
 _CHANGE = (
     {"kind": str, "causes": _INTS, "is_listed": bool}
-    | _each(int, "start detected placed")
+    | _each(int, "start detected placed_since")
     | _each(_FLOATS, "probabilities factors")
     | _each(float, "misfit log_odds step")
     | _each(_MAYBE_HOUR, "undoes end ended")

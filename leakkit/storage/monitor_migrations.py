@@ -88,7 +88,7 @@ def monitor_4(content: dict[str, Any]) -> dict[str, Any]:
     """Signatures now depend on a leak's flow, so the first review makes them again from the stored hours."""
     if not (estimator := content["estimator"]):
         return content
-    changes = [one | {"placed": one["detected"]} for one in estimator["changes"]]
+    changes = [one | {"placed_since": one["detected"]} for one in estimator["changes"]]
     fresh = {"layout": None, "survey": None, "due": 0, "regrouped": 0}
     return content | {"estimator": estimator | fresh | {"changes": changes}}
 

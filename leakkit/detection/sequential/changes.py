@@ -63,7 +63,7 @@ class Change:
     ramps: list[Ramp] = field(default_factory=list)
     is_listed: bool = False  # by the utility, so that its time and cause are not in doubt
     undoes: int | None = None  # for an end: the position of the change that it ends
-    placed: int = 0  # the hour since which every joint fit has given it much the same place and flow
+    placed_since: int = 0  # the hour since which every joint fit has given it much the same place and flow
     alarm: Alarm | None = None
     end: int | None = None
     ended: int | None = None  # when that became known, or when a loss proved to be something else

@@ -13,10 +13,10 @@ from leakkit.detection.sequential.courses import Courses
 from leakkit.detection.sequential.signatures import split_signature_errors
 from leakkit.detection.sequential.survey import Survey
 
-_WOBBLES, _SPREADS = 4, 3  # errors of a course, and of a place, that are allowed for; budgets of time
+_COURSE_ERRORS, _PLACE_ERRORS = 4, 3  # errors of a course, and of a place, that are allowed for; budgets of time
 # Our estimates:
-_WOBBLE_STD = 0.4  # of the growth between two points, about that of its course
-_TURN = 0.1  # the share by which a signature changes over time, beyond what the model says
+_GROWTH_STD = 0.4  # of the growth between two points, about that of its course
+_CHANGE_SHARE = 0.1  # the share by which a signature changes over time, beyond what the model says
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,40 +97,40 @@ class Component:
         return self._along(self.survey.to_series(self.signatures[..., :1]))[..., 0]
 
     @cached_property
-    def wobbles(self) -> Array:
+    def course_errors(self) -> Array:
         """Points × errors: how `course.reached` may be wrong, in its size and then in its shape."""
         reached = self.course.reached[0]
-        rises = np.diff(reached) * (0.0 if self.rise else _WOBBLE_STD)
+        rises = np.diff(reached) * (0.0 if self.rise else _GROWTH_STD)
         shapes = np.tri(len(reached), len(rises), -1) * rises
         axes, sizes, _ = np.linalg.svd(shapes - np.outer(reached, shapes[-1]), full_matrices=False)
         share = min(self.past.std / (abs(self.size) * reached[0] + 1e-300), 1.0) if self.past else 1.0
-        return np.c_[share * reached, (axes * sizes)[:, :_WOBBLES]]
+        return np.c_[share * reached, (axes * sizes)[:, :_COURSE_ERRORS]]
 
     @cached_property
     def errors(self) -> tuple[Array, Array]:
-        """Series × pieces × modulations × errors: each series' own, and those that all share, `wobbles` first."""
+        """Series × pieces × modulations × errors: each series' own, and those that all share, `course_errors` first."""
         own, common = split_signature_errors(self.survey, self.signatures[..., 0], self.best.misfit, self.best.kind)
-        wobbles = np.diff(self.wobbles * (self.course.flow[0] == self.course.reached[0])[:, None], axis=0)
+        course_errors = np.diff(self.course_errors * (self.course.flow[0] == self.course.reached[0])[:, None], axis=0)
         signature = self.survey.to_series(self.signatures[..., 0])
         common = np.dstack([common] if self.pipes is None else [common, self.pipes])
-        shared = signature[:, None, :, None] * wobbles[:, None], self._along(common)
-        return np.concatenate([self._along(own), self.turns], axis=-1), np.concatenate(shared, axis=-1)
+        shared = signature[:, None, :, None] * course_errors[:, None], self._along(common)
+        return np.concatenate([self._along(own), self.changing_errors], axis=-1), np.concatenate(shared, axis=-1)
 
     @cached_property
-    def turns(self) -> Array:
+    def changing_errors(self) -> Array:
         """Each series' own errors by which the signature is another in mid-growth, and at the stop."""
-        own = split_signature_errors(self.survey, self.signatures[..., 0], _TURN, self.best.kind)[0][..., -1:]
+        own = split_signature_errors(self.survey, self.signatures[..., 0], _CHANGE_SHARE, self.best.kind)[0][..., -1:]
         flow, reached = self.course.flow[0], self.course.reached[0]
         moves = [np.diff(one) for one in (4 * reached * (1 - reached), flow - reached) if one.any()]
         return own[:, None] * np.reshape(moves, (-1, len(flow) - 1)).T[:, None]
 
     @cached_property
-    def spread(self) -> Array:
+    def place_errors(self) -> Array:
         """The shared errors that come from not knowing its place."""
         apart = self.survey.to_series(self.signatures - self.signatures[..., :1]) * np.sqrt(self.best.probabilities)
         flat = apart.reshape(-1, apart.shape[-1])
         variance, axes = np.linalg.eigh(flat @ flat.T)
-        return self._along((axes * np.sqrt(variance.clip(0)))[:, -_SPREADS:].reshape(*apart.shape[:2], -1))
+        return self._along((axes * np.sqrt(variance.clip(0)))[:, -_PLACE_ERRORS:].reshape(*apart.shape[:2], -1))
 
     def _along(self, signatures: Array) -> Array:
         return signatures[:, None] * np.diff(self.course.flow[0])[:, None, None]

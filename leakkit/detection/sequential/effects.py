@@ -1,6 +1,6 @@
 """What leaks do to the channels, by the non-linear hydraulics.
 
-Head loss is about quadratic in flow. So a leak's signature turns as it grows, and depends on the leaks around it.
+Head loss is about quadratic in flow. So a leak's signature changes as it grows, and depends on the leaks around it.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.conditioning import Channels, Layout, Problems, Setup, usable
 from leakkit.detection.sequential.hours import Hours
 from leakkit.detection.sequential.layout import Linearisation
-from leakkit.detection.sequential.survey import SECANT_FLOWS, Survey
+from leakkit.detection.sequential.survey import SECANT_FLOWS, Survey, regression
 from leakkit.error_model.scales import RESISTANCE
 from leakkit.error_model.series import WEEK
 from leakkit.errors import HydraulicError
@@ -61,10 +61,8 @@ class Effects:
         self._points, self._split = self._fit.moved(change, np.arange(len(at)))[0], self._linear.split(layout)
         self._fit.predict.most_by_epanet = _EPANET_BUDGET / self._links**2
         self._zones = survey.in_totals.clip(0, 1).round() * np.isin(np.arange(zones), layout.balanced)
-        self._doubt = _WIDENING * RESISTANCE * setup.net.model.links.is_pipe
-        terms = survey.modulations(customers.state[at])
-        ridge = np.diag(0.1 * (np.arange(terms.shape[1]) > 0))  # for a feature that is constant in these hours
-        self._regression = np.linalg.solve(terms.T @ terms + ridge, terms.T)
+        self._pipe_std = _WIDENING * RESISTANCE * setup.net.model.links.is_pipe
+        self._regression = regression(survey.modulations(customers.state[at]))
 
     def of(self, links: Array, flows: Array) -> Array:
         """Sets × channels × modulations, for sets of leaks (sets × k). NaN where the model has no solution.
@@ -91,8 +89,8 @@ class Effects:
 
         Such errors look like a leak some pipes away, so they set how far a place can be trusted.
         """
-        errors, states = np.zeros((*self._survey.signatures.shape[:2], 0)), np.arange(self._regression.shape[-1])
-        if not len(states):
+        errors = np.zeros((*self._survey.signatures.shape[:2], 0))
+        if not self._regression.size:
             return errors
         try:
             solved = self._leaking(np.array([[link], [link]]), np.array([[0.0], [flow]]), jacobian=True)
@@ -100,7 +98,7 @@ class Effects:
             return errors
         assert solved.jacobian is not None
         without, leaking = (
-            self._survey.to_series(self._to_channels(one.transpose(2, 0, 1)).transpose(1, 2, 0)) * self._doubt
+            self._survey.to_series(self._to_channels(one.transpose(2, 0, 1)).transpose(1, 2, 0)) * self._pipe_std
             for one in np.split(solved.jacobian.resistance, 2)
         )
         moved = (leaking - without).reshape(-1, self._links)
@@ -148,8 +146,9 @@ class Effects:
         links, flows = (np.repeat(one, len(self._points), axis=0) for one in (links, flows))
         flows = flows * linear.root[rows[:, None], links]
         leaks = Leaks(np.where(flows > 0, links, -1), flows, 0.0)
-        given = {"demand": linear.demand, "resistance": self._resistance, "leaks": leaks, "rows": rows}
-        return self._fit.predict(self._points, **given, jacobian=jacobian)  # type: ignore[arg-type]
+        return self._fit.predict(
+            self._points, demand=linear.demand, resistance=self._resistance, leaks=leaks, rows=rows, jacobian=jacobian
+        )
 
     def _spread(self, totals: Array) -> Array:
         """The same by the model of the channels, whose pipes are not fitted and whose customers take all the water."""

@@ -43,7 +43,7 @@ class JointFit:
         for at in range(min(_REGROUPINGS, len(found))):
             leaks = [one for one in found if one.is_leak]
             if leaks:
-                seed = leaks[turn % len(leaks)] if at else max(leaks, key=_doubt)
+                seed = leaks[turn % len(leaks)] if at else max(leaks, key=_suspicion)
                 found = self._regrouped(found, _group(seed, leaks))
         if found is not first:
             self._seen = self._whole.less(self._interplay(found))
@@ -54,7 +54,8 @@ class JointFit:
         """At each point, as if they had not stopped, with the likeliest errors of their courses."""
         pairs = zip(found, self._errors(found), strict=True)
         return [
-            one.size * (one.course.reached[0] + one.wobbles @ own[: one.wobbles.shape[1]]).clip(0) for one, own in pairs
+            one.size * (one.course.reached[0] + one.course_errors @ own[: one.course_errors.shape[1]]).clip(0)
+            for one, own in pairs
         ]
 
     def _errors(self, found: Sequence[Component]) -> list[Array]:
@@ -63,12 +64,12 @@ class JointFit:
         return np.split(self._given(found, False)[1], counts)[:-1]
 
     def _given(
-        self, others: Sequence[Component], with_spread: bool = True, guess: Component | None = None
+        self, others: Sequence[Component], with_places: bool = True, guess: Component | None = None
     ) -> tuple[JointLikelihood, Array]:
-        """With `others` taken out and the turns of `guess` allowed for; and the likeliest shared errors."""
+        """Without `others`, allowing for the changing signature of `guess`; and the likeliest shared errors."""
         none = np.zeros((*self._seen.score.shape, 0))
-        own = [guess.turns if guess else none, *(one.errors[0] for one in others)]
-        shared = [none, *(one.errors[1] for one in others), *(one.spread for one in others if with_spread)]
+        own = [guess.changing_errors if guess else none, *(one.errors[0] for one in others)]
+        shared = [none, *(one.errors[1] for one in others), *(one.place_errors for one in others if with_places)]
         left = self._seen.less(sum((one.effect for one in others), none.sum(axis=-1)))
         return left.with_errors(np.concatenate(own, axis=-1), np.concatenate(shared, axis=-1))
 
@@ -199,7 +200,7 @@ def _is_residual(one: Component, larger: Component) -> bool:
     return runs_with_it and one.size < larger.size and one.survey.likeness(one.cause)[larger.cause] > _SAME_PLACE
 
 
-def _doubt(one: Component) -> tuple[bool, float]:
+def _suspicion(one: Component) -> tuple[bool, float]:
     """The repair of a leak that was never seen is suspect, and then a signature that fits badly."""
     return one.is_unknown_repair, one.best.misfit * one.size
 

@@ -48,8 +48,8 @@ class Ledger:
             if one in owners:
                 old = known.get(owners[one])
                 self._write(owners[one], one, size)
-                if not (old and owners[one].placed and _resemblance(one, old) > _SAME_RESEMBLANCE):
-                    owners[one].placed = self._now
+                if not (old and owners[one].placed_since and _resemblance(one, old) > _SAME_RESEMBLANCE):
+                    owners[one].placed_since = self._now
             if one in falls:
                 _place(falls[one], one.best, END if one in owners else REPAIR)
                 falls[one].step, falls[one].end = -float(size[-1]), None

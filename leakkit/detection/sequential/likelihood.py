@@ -34,10 +34,7 @@ class Likelihood:
 
     def without_errors(self, std: Array) -> "Likelihood":
         """The reverse, for independent errors of these deviations."""
-        kept = np.linalg.solve(
-            np.eye(len(std)) - self.information * std**2 * (1 - 1e-10), np.c_[self.score, self.information]
-        )
-        return Likelihood(kept[:, 0], _semidefinite(kept[:, 1:]))
+        return Likelihood(*_without_errors(self.score, self.information, std))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +52,8 @@ class JointLikelihood:
     @classmethod
     def without_errors(cls, score: Array, blocks: Array, std: Array) -> "JointLikelihood":
         """From a `score` and `blocks` that allow for independent errors of the deviations `std`."""
-        variance = std.reshape(len(blocks), 1, -1) ** 2 * (1 - 1e-10)
-        both = np.dstack([score.reshape(len(blocks), -1, 1), blocks])
-        kept = np.linalg.solve(np.eye(blocks.shape[1]) - blocks * variance, both)
-        return cls(kept[..., 0].reshape(score.shape), _semidefinite(kept[..., 1:]), blocks[..., :0])
+        flat, kept = _without_errors(score.reshape(len(blocks), -1), blocks, std.reshape(len(blocks), -1))
+        return cls(flat.reshape(score.shape), kept, blocks[..., :0])
 
     def less(self, effect: Array) -> "JointLikelihood":
         """Of what is left, once `effect` is taken out."""
@@ -108,10 +103,12 @@ class JointLikelihood:
         return flat @ self.score.swapaxes(1, 2).reshape(-1, pieces) @ moves.T, information.clip(1e-30)
 
 
-def _semidefinite(information: Array) -> Array:
-    """Without what rounding has left below zero."""
-    variance, axes = np.linalg.eigh((information + information.mT) / 2)
-    return np.asarray((axes * variance.clip(0)[..., None, :]) @ axes.mT)
+def _without_errors(score: Array, information: Array, std: Array) -> tuple[Array, Array]:
+    """The score and the information, of one likelihood or a stack, before independent errors were allowed for."""
+    allowed = np.eye(std.shape[-1]) - information * std[..., None, :] ** 2 * (1 - 1e-10)
+    kept = np.linalg.solve(allowed, np.concatenate([score[..., None], information], axis=-1))
+    variance, axes = np.linalg.eigh((kept[..., 1:] + kept[..., 1:].mT) / 2)
+    return kept[..., 0], (axes * variance.clip(0)[..., None, :]) @ axes.mT  # rounding leaves some below zero
 
 
 def _inverse_root(information: Array) -> tuple[Array, float]:

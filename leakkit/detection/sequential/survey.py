@@ -145,8 +145,7 @@ def survey(
     features = (rows.state - centre) @ axes
     terms = np.c_[np.ones(len(rows)), features][:, : _MOST_MODULATIONS if gauges > len(layout.balanced) else 1]
     terms = terms[problems.rows_of(rows.number)[solved]]
-    ridge = np.diag(0.1 * (np.arange(terms.shape[1]) > 0))  # for a feature that is constant in the sample
-    signatures = np.tensordot(np.linalg.solve(terms.T @ terms + ridge, terms.T), effects, 1).swapaxes(0, 1)
+    signatures = np.tensordot(regression(terms), effects, 1).swapaxes(0, 1)
     # The features hold the zones' totals, so they would explain any noise in those.
     signatures[gauges:, 0], signatures[gauges:, 1:] = effects[:, gauges:].mean(axis=0), 0
     load = max(float(rows.load[is_read].mean()), 0.01)
@@ -186,6 +185,12 @@ def of_customers(rows: Channels, changes: Sequence[Change], in_totals: Array, us
         lost += np.outer(one.size_at(rows.number), one.probabilities @ in_totals[one.causes])
     state = rows.state - np.pad(lost, ((0, 0), (0, rows.state.shape[1] - lost.shape[1])))
     return replace(rows, state=state, load=rows.load - lost.sum(axis=1) / usual)
+
+
+def regression(terms: Array) -> Array:
+    """From an effect in each of some hours to its signature, for their modulations `terms`."""
+    ridge = np.diag(0.1 * (np.arange(terms.shape[1]) > 0))  # for a feature that is constant in these hours
+    return np.linalg.solve(terms.T @ terms + ridge, terms.T)
 
 
 def _effects(setup: Setup, causes: Causes, linear: Linearisation) -> Array:
