@@ -183,8 +183,7 @@ def gauge_parts(calendar: Calendar, load: Array, features: Array, terms: int, bl
         own: The noise of the sensors themselves in each series, which sets how they drift.
     """
     one, load = np.ones((len(load), 1)), load[:, None]
-    angle = 2 * np.pi / DAY * np.outer(calendar.hour, np.arange(1, _HARMONICS + 1))
-    cycle, curved = np.c_[np.sin(angle), np.cos(angle)], features[:, :_CURVED]
+    cycle, curved = daily_cycle(calendar.hour, _HARMONICS), features[:, :_CURVED]
     products = [curved[:, at : at + 1] * curved[:, at:] for at in range(curved.shape[1])]
     parts = [
         Part(one, 100.0, wander=0.5 * own[:, None], min_scale=_LEAST_DRIFT, jump=FREE_JUMP),
@@ -204,6 +203,12 @@ def gauge_parts(calendar: Calendar, load: Array, features: Array, terms: int, bl
         Part(np.c_[one, load**2] * calendar.is_day_off[:, None], 0.5, scale_std=WIDE),
     ]
     return Series(parts, np.c_[one, 0.5 * load**4, blur], np.c_[own**2, np.ones((len(own), 2))])
+
+
+def daily_cycle(hours: Array, harmonics: int) -> Array:
+    """Hours × the sines, and then the cosines."""
+    angle = 2 * np.pi / DAY * np.outer(hours % DAY, np.arange(1, harmonics + 1))
+    return np.c_[np.sin(angle), np.cos(angle)]
 
 
 def _levelled(calendar: Calendar, past: Array, jumps: Array) -> Array:

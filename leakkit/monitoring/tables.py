@@ -78,7 +78,7 @@ class Tables:
         told = sorted((one.alarm.told, at) for at, one in enumerate(changes) if one.alarm)
         for number, (confirmed, at) in enumerate(told, 1):
             loss, (leak, report), end = changes[at], reports.get(at, (None, None)), end_of(changes[at])
-            start, ended = (report.start, report.end) if report else (loss.start * HOUR, end and end * HOUR)
+            start, ended = (report.start, report.end) if report else (loss.told_start * HOUR, end and end * HOUR)
             site, zone, lost = (None, 0.0, 0.0, (), 0.0), None, 0.0
             if loss.is_loss:
                 found = site_of(self.net.model, loss, self._flow(loss))

@@ -11,6 +11,7 @@ from leakkit.error_model.series import DAY
 # Our estimates:
 _LEAK_HOURS, _OTHER_HOURS = 14 * DAY, 4 * DAY  # after which a sudden change has shown all that it will
 _REPAIR_HOURS = 21 * DAY  # after which a fall in losses is no passing one
+_PASSING_HOURS = 4 * DAY  # within which a leak is seldom repaired, unless it has been told
 _LEAST_GROWTH = 1 / (120 * DAY)  # of its size in an hour, below which a change is steady
 
 
@@ -71,6 +72,16 @@ class Change:
     @property
     def is_loss(self) -> bool:
         return self.kind == LEAK and self.alarm is not None
+
+    @property
+    def told_start(self) -> int:
+        """`start`, unless a later fit has put that after the alarm."""
+        return self.alarm.start if self.alarm and self.start >= self.alarm.told else self.start
+
+    @property
+    def has_passed(self) -> bool:
+        """Whether it stopped so soon that it was most likely no leak."""
+        return self.end is not None and self.end - self.start < _PASSING_HOURS
 
     def elapsed(self, hours: Array | float, ramp: Ramp) -> Array:
         """The hours for which `ramp` has risen by the end of each of `hours`."""

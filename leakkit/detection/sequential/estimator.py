@@ -48,7 +48,6 @@ _FIRST_HOURS = 16  # of readings before anything is tested
 _MOST_MISFIT = 2.0  # times their noise, over a day, beyond which the readings do not fit
 _LEVEL_MARGIN = 1.0  # log odds that the errors of signatures may cost a change that a scan has seen
 _WEAK_LOG_ODDS = 5.0  # below which the evidence for a change could be a heavy tail's
-_PASSING_HOURS = 4 * DAY  # within which a change that stops was most likely no leak
 _RETRY_LOG_ODDS = 2.0  # by which evidence that nothing accounted for must rise, to be looked at again
 
 
@@ -191,9 +190,7 @@ class Estimator:
     def _caution(self, now: int) -> float:
         state, today = self.state, now - now % DAY
         losses = [one for one in state.changes if one.kind in (LEAK, REPAIR)]
-        passing = [
-            max(today - one.start, 0) / DAY for one in losses if (one.end or np.inf) - one.start < _PASSING_HOURS
-        ]
+        passing = [max(today - one.start, 0) / DAY for one in losses if one.has_passed]
         # Customers can do anything to a zone's total. Only the gauges show that the water leaves at one place.
         has_gauges = state.survey is not None and state.survey.has_gauges
         weak = [max(today - one.detected, 0) / DAY for one in losses if one.log_odds < _WEAK_LOG_ODDS or not has_gauges]

@@ -16,6 +16,8 @@ _NO_JUMP = Jump(0.0, 0.0)
 YOUNG_HOURS = 2 * DAY  # for which a jump keeps its place, as the scans would only find it again
 _LEAST_SHARED = 0.1  # of the water that either loses, for a leak to go on as one that was known
 _SAME_RESEMBLANCE = 0.4  # as that of signatures with a cosine of 0.92, or of flows with a ratio of 1 to 6
+_ZONE_RESEMBLANCE = 0.01  # of any two places in a zone: a loss that proves to be elsewhere in it is still that water
+_REMNANT_SHARES = 0.25, 0.5  # of the flow that a loss had, and of that with which it was told
 _RATE_STD, _RATE_HOURS = 0.5, 8 * DAY  # the share by which a rate of growth may change, and how far back that counts
 
 
@@ -33,6 +35,8 @@ class Ledger:
         self, known: dict[Change, Component], found: list[Component], sizes: list[Array]
     ) -> dict[Change, float]:
         """Put `found`, of these `sizes`, in place of the `known`. Gives each growing leak's lead over a drift."""
+        kept = [at for at, one in enumerate(found) if not self._is_remnant(one, known)]
+        found, sizes = [found[at] for at in kept], [sizes[at] for at in kept]
         owners: dict[Component, Change] = {}
         for one in found:
             if one.past:
@@ -59,6 +63,13 @@ class Ledger:
         # A second leak in one hour has no jump of its own by which it could be told.
         return {change: one.lead for one, change in owners.items() if one.is_leak and change.jump in (None, _NO_JUMP)}
 
+    def _is_remnant(self, one: Component, known: dict[Change, Component]) -> bool:
+        """Whether it is an older loss, nearly all of whose water is now put down to another leak, or to none."""
+        change = self._changes[one.past.change] if one.past and not one.fall else None
+        if not (change and change.is_loss and change.alarm):
+            return False
+        return one.size < max(_REMNANT_SHARES[0] * known[change].size, _REMNANT_SHARES[1] * change.alarm.flow)
+
     def _new(self, start: int, jump: Jump | None) -> Change:
         self._changes.append(
             Change(VOID, start, self._now, np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), 0.0, jump=jump)
@@ -84,6 +95,8 @@ class Ledger:
     def _write(self, change: Change, one: Component, sizes: Array) -> None:
         times, fall = self._line.times, one.fall
         if one.past:
+            # Only a stop can show how much ran before the window. Else each fit's error would add to the last one's.
+            sizes = sizes if fall else sizes - sizes[0] + one.past.size
             factor = sizes[0] / one.past.size
             earlier = [Ramp(ramp.start, ramp.rate * factor, 0.0) for ramp in change.ramps if ramp.start < times[0]]
             if change.ramps:
@@ -129,5 +142,7 @@ def _resemblance(new: Component, old: Component) -> float:
     shared = np.minimum(np.abs(new.flow), np.abs(old.flow)).sum() / np.maximum(np.abs(new.flow), np.abs(old.flow)).sum()
     if SENSOR in (new.best.kind, old.best.kind):
         return float(new.cause == old.cause)
-    likeness = new.survey.likeness(old.cause)[new.cause]
-    return float((shared > _LEAST_SHARED) * np.sqrt(shared) * max(likeness, 0) ** 10)
+    totals = new.survey.in_totals
+    place = max(new.survey.likeness(old.cause)[new.cause], 0) ** 10
+    place += _ZONE_RESEMBLANCE * (totals[new.cause].argmax() == totals[old.cause].argmax())
+    return float((shared > _LEAST_SHARED) * np.sqrt(shared) * place)

@@ -49,7 +49,8 @@ class Members:
         repairs = [one for one in recent if one.kind == REPAIR and one.end is None]
         weak = [one for one in recent if one.kind == LEAK and one.log_odds < _BURST_LOG_ODDS]
         weak = [one for one in weak if now - one.detected >= YOUNG_HOURS]
-        if not (growing or repairs or len(weak) > 1) or now - first < DAY:
+        # Only gauges can show that several jumps have one cause.
+        if not (growing or (window.survey.has_gauges and (repairs or len(weak) > 1))) or now - first < DAY:
             return None
         # Any leak may have stopped at a fall that is not accounted for, or with another that is fitted.
         falls = {one.end for one in growing + weak} - {None} | {one.start for one in repairs}

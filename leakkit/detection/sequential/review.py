@@ -1,11 +1,12 @@
 """Keeping the list of changes true to a window: taking in a new one, weighing it again, and telling it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from leakkit.detection.sequential.attribution import Weighed
-from leakkit.detection.sequential.causes import END, GROWTH, LEAK, WORK, Causes
+from leakkit.detection.sequential.causes import END, GROWTH, LEAK, VOID, WORK, Causes
 from leakkit.detection.sequential.changes import Alarm, Change, Jump, Ramp
 from leakkit.detection.sequential.effects import Effects
 from leakkit.detection.sequential.evidence import log_sum
@@ -18,6 +19,7 @@ from leakkit.error_model.series import DAY
 _FREE_STD = 3.0  # of a rate that the readings alone decide, as a multiple of its first estimate
 _SURE_LOG_ODDS, _WITHDRAWN_LOG_ODDS = np.log(4), np.log(100)  # of a leak against all other kinds, and the reverse
 _LEAST_SHARE, _LEAST_GROWN_SHARE = 0.008, 0.02  # of all demand, for a loss; a slow one must outgrow loggers' drift
+_LEAST_ZONE_SHARE = 0.1  # of its zone's use, which is enough in a small zone
 _TOLD_MARGIN = 2.5  # log odds that signatures' errors, and the other possible starts, may cost a sudden change
 _RESIDUAL_SHARE, _RESIDUAL_HOURS = 0.3, 2 * DAY  # of another change in that time, which may pass for a loss
 _FADED_SHARE = 0.25  # of its first flow, at which a loss has ended
@@ -61,7 +63,7 @@ def estimate(
     for change, kinds in weighed.items():
         if change.is_listed:
             _check_listed_end(change, kinds, window.changes)
-        elif _decide(window, causes, change, kinds, now, level):
+        elif _decide(window, causes, change, kinds, now, level) and not change.has_passed:
             _tell(window, sensors, change, now)
         _end_if_faded(change, now)
 
@@ -88,6 +90,17 @@ def _decide(window: Window, causes: Causes, change: Change, kinds: list[Weighed]
     rivals = log_sum(np.array([one.log_odds for one in kinds if one is not leak]))
     lead = leak.log_odds - rivals if leak else -np.inf
     best = leak if leak and change.is_loss and lead > -_WITHDRAWN_LOG_ODDS else kinds[0]
+    if (
+        best.log_odds < 0
+        and now - change.start >= DAY
+        and not change.alarm
+        and change.jump
+        and window.survey.has_gauges
+    ):
+        # The gauges did jump, as they do when a pump first runs after a change. But no water came or went.
+        _adopt(change, replace(best, kind=VOID, size=0.0, known=None), window.changes, now + 1)
+        change.jump = Jump(change.jump.gauges, 0.0)
+        return False
     _adopt(change, best, window.changes, now + 1)
     change.jump = change.jump and fitted_jump(change.jump, window, causes, best)
     least = level - _TOLD_MARGIN
@@ -106,7 +119,8 @@ def _stands_out(window: Window, change: Change, now: int) -> bool:
     others = [one for one in window.changes if one is not change and one.kind in (LEAK, END)]
     moved = max((abs(one.reached(now) - one.reached(now - _RESIDUAL_HOURS)) for one in others), default=0.0)
     share = _LEAST_GROWN_SHARE if change.has_outgrown(now) else _LEAST_SHARE
-    least = share * window.survey.demand + _RESIDUAL_SHARE * moved
+    least = min(share * window.survey.demand, _LEAST_ZONE_SHARE * window.survey.zone_use(change.causes[0]))
+    least += _RESIDUAL_SHARE * moved
     return bool(now + 1 - change.start >= LEAST_HOURS and change.reached(now) > least)
 
 

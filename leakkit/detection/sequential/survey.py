@@ -60,6 +60,11 @@ class Survey:
     def zones(self) -> int:
         return self.in_totals.shape[1]
 
+    def zone_use(self, link: int) -> float:
+        """The mean use of the zone that `link` lies in."""
+        share = self.in_totals[link]
+        return float(self.centre[share.argmax()]) if share.max() > 0.5 else self.demand
+
     def of_customers(self, rows: Channels, changes: Sequence[Change]) -> Channels:
         return of_customers(rows, changes, self.in_totals, self.demand / self.load)
 

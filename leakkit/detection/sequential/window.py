@@ -16,7 +16,7 @@ from leakkit.detection.sequential.signatures import expected_signature
 from leakkit.detection.sequential.survey import Survey
 from leakkit.error_model.kalman import Filtered
 from leakkit.error_model.scales import FIXED, LEAK_NOISE, USUAL
-from leakkit.error_model.series import DAY, FREE_JUMP, Calendar, Part, Series, gauge_parts, zone_parts
+from leakkit.error_model.series import DAY, FREE_JUMP, Calendar, Part, Series, daily_cycle, gauge_parts, zone_parts
 
 # Our estimates:
 _STUDENT_HOURS = 24  # of readings that weigh as much as the learnt variance, in how noisy a series is during a test
@@ -24,6 +24,7 @@ _YOUNG_HOURS = 7 * DAY  # of readings before a change, with which its evidence c
 _UNLEARNT_HOURS = 5 * DAY  # the latest, in which a change may still be hidden
 _RISE_AGES = DAY * np.array([80, 40, 20, 10])  # of the unseen leaks that learning allows for
 _RECENT_HOURS = 3 * DAY  # before a change, which also count for that
+_USE_HARMONICS, _USE_FREEDOM = 2, 6  # of the day, for a change in use; and the degrees of freedom of its size
 _KNOWN_WANDER = 0.03  # the share of its error by which a known change's signature wanders in a day
 
 
@@ -174,17 +175,22 @@ class Window:
         which = np.arange(len(ends)) if which is None else which
         starts, last = (profiles != 0).argmax(axis=0), int(ends.max()) + 1
         first, terms = min(int(starts.min()), last - 1), self.modulations.shape[1]
-        columns = profiles[first:last, :, None] * self.modulations[first:last, None]
+        shapes = self.modulations[first:last]
+        if is_new and not self.survey.has_gauges:
+            shapes = np.c_[shapes, daily_cycle(self.hours[first:last], _USE_HARMONICS)]
+        columns = profiles[first:last, :, None] * shapes[:, None]
         white = self._whitened(np.tile(columns.reshape(last - first, -1), (len(self.is_read), 1, 1)), first)
-        white = white.reshape(len(white), last - first, -1, terms)
+        white = white.reshape(len(white), last - first, -1, shapes.shape[1])
         known = np.dstack([self.innovations[:, first:last], self._columns[:, first:last]])
         blocks, cross = _sums(white, known, which, ends - first)
+        evenness = _evenness(blocks, cross[..., 0], terms)
+        blocks, cross = blocks[..., :terms, :terms], cross[:, :, :terms]
         inverse = np.linalg.inv(np.linalg.cholesky(self._precision[ends]))
         shared = cross[..., 1:] @ inverse.mT[:, None]
         score = cross[..., 0] - (shared @ (inverse @ self._score[ends][..., None])[:, None])[..., 0]
-        weight = np.ones(score.shape[:2])
+        weight = evenness
         if is_new:
-            weight = self._student_weights(starts[which], ends, cross[:, :, 0, 0] ** 2 / (blocks[:, :, 0, 0] + 1e-300))
+            weight *= self._student_weights(starts[which], ends, cross[:, :, 0, 0] ** 2 / (blocks[:, :, 0, 0] + 1e-300))
         shape = len(ends), score[0].size
         shared = (shared * np.sqrt(weight)[..., None, None]).reshape(*shape, len(self._ramps))
         return Information((score * weight[..., None]).reshape(shape), blocks * weight[..., None, None], shared)
@@ -232,6 +238,20 @@ class Window:
         for (at, _), filtered in zip(self.groups, self.filters, strict=True):
             filtered.whiten(columns[at], first)
         return columns
+
+
+def _evenness(blocks: Array, score: Array, terms: int) -> Array:
+    """Tests × series: a weight that falls as a change differs from the first `terms` along the further ones.
+
+    A leak adds to all hours alike. Where the day's shape has changed too, customers have changed their use, and that
+    can move its level as far. It is the weight of Student's t for one scale that all these terms share.
+    """
+    further = score.shape[-1] - terms
+    if not further:
+        return np.ones(score.shape[:2])
+    blocks = blocks + (1e-9 * blocks[..., :1, :1] + 1e-30) * np.eye(terms + further)
+    white = np.linalg.solve(np.linalg.cholesky(blocks), score[..., None])[..., terms:, 0]
+    return np.minimum((_USE_FREEDOM + further) / (_USE_FREEDOM + (white**2).sum(axis=-1)), 1)
 
 
 def _without_rise(filtered: Filtered, hours: int) -> Filtered:
