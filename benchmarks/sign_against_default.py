@@ -1,6 +1,6 @@
 """Leaks missed by `sign` and by the default's evidence, on the scenarios of the stored experiments.
 
-    python benchmarks/sign_against_default.py [Net3 C-Town] [--count N] [--stream N]
+    python benchmarks/sign_against_default.py [Net3 C-Town Net3-small C-Town-small] [--count N] [--stream N]
 
 Target: at 5% false positives for the whole fleet, the default misses fewer. The goal is half as many.
 
@@ -14,6 +14,7 @@ both from three earlier weeks.
 """
 
 import argparse
+from copy import deepcopy
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,8 @@ from leakkit.conditioning.conditions import condition
 from leakkit.conditioning.prediction import Predictor
 from leakkit.detection.published.experiment.scenarios import Scenarios
 from leakkit.detection.published.pressures import LeakSize
+from leakkit.detection.sequential.estimator import Estimator
+from leakkit.detection.sequential.state import EstimatorState
 from leakkit.error_model.scales import instruments
 from leakkit.network import graph
 from leakkit.network.sensors import find_sensors
@@ -32,13 +35,14 @@ from leakkit.sampling.demands import DemandNoise
 
 FALSE_POSITIVES, AT_ONCE, ROUNDS, ACCURACY_M = 0.05, 20, 3, 0.001
 START = pd.Timestamp("2024-01-01")
+NO_ALARMS = 1e-6  # a year, so that the evidence can rise freely
 USUAL_LEAK = 0.003  # m³/s; the default is not told the size of the experiment's leaks
 
 
 def fleets(name: str, net: leakkit.Network, observed: pd.Index) -> list[list[str]]:
     """The paper's five sensors of chapter 3 on Net3, and as many as it has candidates in chapter 7, spread evenly."""
     spread = list(observed[np.linspace(8, len(observed) - 1, 14).astype(int)])
-    return [numbered(net, 15, 33, 50, 62, 75) if name == "Net3" else spread[::3], spread]
+    return [numbered(net, 15, 33, 50, 62, 75) if name.startswith("Net3") else spread[::3], spread]
 
 
 def operation(net: leakkit.Network) -> list[str]:
@@ -64,12 +68,21 @@ def streamed(net: leakkit.Network, given: dict, values: np.ndarray, labels: list
         return pd.DataFrame(rows, pd.date_range(START + pd.Timedelta(weeks=week), periods=len(rows), freq="h"), labels)
 
     past = simulated(net, given | {"seed": given["seed"] + 100}, np.full(3, -1), np.arange(3), 167, labels)
-    weeks, peaks = [table(rows, week) for week, rows in enumerate(past)], []
+    weeks, peaks = pd.concat([table(rows, week) for week, rows in enumerate(past)]), []
+    scada, state = leakkit.Scada.from_si(weeks, net), EstimatorState.empty(NO_ALARMS, None)
+    state.add_sensors(scada.sensors["accuracy"].to_dict())
+    (learnt := Estimator(net, state)).update(scada)
+    # Any split of the readings gives the same result, so those weeks are read once. The first scenario checks that.
     for rows in values:
-        last = table(rows, len(past))
-        found = leakkit.detect(net, leakkit.Scada.from_si(pd.concat([*weeks, last]), net), false_alarms=1e-6)
-        peaks.append(np.inf if len(found.events) else found.evidence["leak"][last.index[2] :].max())
-    return np.nan_to_num(peaks, nan=-np.inf)
+        last, own = table(rows, len(past)), deepcopy(learnt, {id(learnt.setup): learnt.setup})
+        own.update(leakkit.Scada.from_si(last, net))
+        odds = [leak for hour, (leak, _) in own.evidence.items() if hour >= last.index[1].timestamp() // 3600]
+        peaks.append(np.inf if any(one.alarm for one in own.state.changes) else max(odds, default=-np.inf))
+        if len(peaks) == 1:
+            found = leakkit.detect(net, leakkit.Scada.from_si(pd.concat([weeks, last]), net), false_alarms=NO_ALARMS)
+            public = np.inf if len(found.events) else found.evidence["leak"][last.index[2] :].max()
+            np.testing.assert_allclose(peaks[0], public, atol=0.01)
+    return np.array(peaks)
 
 
 def evidence(net: leakkit.Network, given: dict, values: np.ndarray, labels: list[str]) -> np.ndarray:
@@ -128,7 +141,7 @@ def compare(name: str, count: int, stream: int) -> None:
         least = found.p_values(fleet, nights=nights).loc[kinds.index].min(axis=1).to_numpy()
         sign, ours = missed(-least, kinds.to_numpy()), missed(odds, kinds.to_numpy())
         sizes = f"{len(fleet):8}{nights:7}{kinds.sum():7}{(~kinds).sum():9}"
-        print(f"{name:8}{form:8}{sizes}{sign:8.3f}{ours:9.3f}{ours / sign:7.2f}", flush=True)
+        print(f"{name:13}{form:8}{sizes}{sign:8.3f}{ours:9.3f}{ours / sign:7.2f}", flush=True)
 
 
 def main() -> None:
@@ -137,7 +150,7 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=276, help="the most scenarios of each kind")
     parser.add_argument("--stream", type=int, default=92, help="how many of those the detector is run on")
     arguments = parser.parse_args()
-    print(f"{'':16}{'sensors':>8}{'nights':>7}{'leaks':>7}{'no leak':>9}{'sign':>8}{'default':>9}{'ratio':>7}")
+    print(f"{'':21}{'sensors':>8}{'nights':>7}{'leaks':>7}{'no leak':>9}{'sign':>8}{'default':>9}{'ratio':>7}")
     for name in arguments.networks:
         compare(name, arguments.count, arguments.stream)
 

@@ -2,6 +2,7 @@
 
     python benchmarks/stored_experiments.py [NAME...]
 
+"Net3-small" and "C-Town-small" have one leak at each site, 92 scenarios without, and a week at most.
 The folder is LEAKKIT_BENCHMARK_CACHE, by default leakkit-experiments in the temporary folder.
 """
 
@@ -33,6 +34,9 @@ def numbered(net: leakkit.Network, *numbers: int) -> list[str]:
 
 
 def arguments(name: str, net: leakkit.Network) -> dict:
+    if name.endswith("-small"):
+        whole = arguments(name.removesuffix("-small"), net)
+        return whole | {"per_site": 1, "no_leak": 92, "nights": whole.get("nights", 7)}
     if name == "C-Town":
         nodes = net.junction_ids[np.sort(np.random.default_rng(0).choice(net.n_junctions, 91, replace=False))]
         sizes = {"per_site": 2, "no_leak": 300, "nights": 3, "realisations": 7}

@@ -138,11 +138,10 @@ class Predictor:
             if base is None:
                 continue
             changes = replace(changes, rows=local, **leaks.as_changes(chosen))
-            response = respond(self.conditions.net, base, changes, self._sensors, gradient=jacobian, law=self.law)
+            net, left = self.conditions.net, self.most_by_epanet - self.by_epanet
+            response = respond(net, base, changes, self._sensors, gradient=jacobian, law=self.law, most_by_epanet=left)
             self.solved += len(chosen)
             self.by_epanet += int((response.by_epanet | response.failed).sum())
-            if self.by_epanet > self.most_by_epanet:
-                raise HydraulicError(f"{self.conditions.net.name}: too many scenarios need EPANET's own iterations.")
             result.readings[chosen] = self._combine(response.readings)
             result.leak_flow[chosen] = response.leak_flow if leaks.link.size else 0
             if result.jacobian and response.gradient:

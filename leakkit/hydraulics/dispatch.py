@@ -61,7 +61,8 @@ class Job:
     """Solves `changes` to `scenario`, and fills one of `tables` for each list of probes in `wanted`.
 
     With `sensors`, their gradient is found too. With `reduce`, the graph may be reduced around the leak sites that
-    these very changes use, which moves the last digits.
+    these very changes use, which moves the last digits. If over `most_by_epanet` scenarios would have to be handed
+    back to EPANET, `run` gives up at once.
     """
 
     def __init__(
@@ -74,11 +75,12 @@ class Job:
         law: str | None = None,
         sensors: Sequence[Sensor] | None = None,
         reduce: bool = False,
+        most_by_epanet: float = np.inf,
     ) -> None:
         changes.check(net.model, scenario)
         self.net, self.scenario, self.changes, self.wanted = net, scenario, changes, wanted
         self.law, self.sensors, self._reduce = check_law(net, law), sensors or (), reduce
-        count = len(changes)
+        self._most_by_epanet, count = most_by_epanet, len(changes)
         self.tables = [np.empty((count, len(columns))) for columns in wanted]
         self.leak_flow = np.full((count, changes.n_leaks), np.nan)
         self.by_epanet = np.zeros(count, dtype=bool)
@@ -100,6 +102,8 @@ class Job:
             is_long = len(left) * len(self.net.model.links.id) > _BAR_KERNEL
             with progress("Solving", len(left), show=is_long) as self._advance:
                 left = self._around_base(system, left, n_jobs)
+        if len(left) > self._most_by_epanet:
+            raise HydraulicError(f"{self.net.name}: too many scenarios need EPANET's own iterations.")
         parts = np.array_split(left, max(min(n_jobs, len(left) // _MIN_PER_THREAD), 1))
         with progress("EPANET", len(left), show=len(left) > _BAR_EPANET) as self._advance:
             _map_threads(self._solve_by_epanet, parts, n_jobs)

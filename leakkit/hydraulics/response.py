@@ -40,10 +40,12 @@ def respond(
     law: str | None = None,
     engine: str = "kernel",
     n_jobs: int = 1,
+    most_by_epanet: float = np.inf,
 ) -> Response:
     """Solve each of `changes` to `base`. `law` is None for the network's own, "cheng" or "quadratic"."""
     wanted = [np.array([probes.first(net.model, one.kind) + one.index for one in sensors], dtype=np.int64)]
-    job = Job(net, base.scenario, changes, wanted, law=law, sensors=sensors if gradient else None, reduce=True)
+    derived = sensors if gradient else None
+    job = Job(net, base.scenario, changes, wanted, law=law, sensors=derived, reduce=True, most_by_epanet=most_by_epanet)
     job.run(base, engine, n_jobs)
     failed = np.isin(np.arange(len(changes)), list(job.causes))
     return Response(job.tables[0], job.leak_flow, failed, job.by_epanet, job.gradient)

@@ -71,6 +71,22 @@ def test_use_that_falls_with_the_season_is_no_faulty_meter_and_hides_no_burst():
     assert "sensor drift" not in set(found.changes["kind"])
 
 
+@pytest.mark.parametrize(("first", "last"), [(1, 7), (10, 17), (19, 24)])
+def test_daily_watering_raises_one_alarm_at_most_and_hides_no_burst_at_its_hour(first, last):
+    flow, burst = demand(), pd.Timestamp("2024-04-24") + pd.Timedelta(hours=first)
+    flow[(HOURS >= "2024-04-08") & (HOURS.hour >= first) & (HOURS.hour < last)] += 0.004
+    flow[burst:] += 0.003
+    *watering, event = detect(flow).events.itertuples()
+    assert len(watering) <= 1 and all(one.ended < pd.Timestamp("2024-04-10") for one in watering)
+    assert burst < event.detected < burst + pd.Timedelta(days=1) and pd.isna(event.ended)
+
+
+def test_use_that_rises_by_day_is_no_leak_but_the_same_volume_in_all_hours_is():
+    flow, rise = demand(), 0.002 * np.clip((np.arange(len(HOURS)) - 5 * 168) / 168, 0, 1)
+    assert detect(flow + rise * (1 - np.cos(2 * np.pi * (HOURS.hour - 5) / 24))).events.empty
+    assert len(detect(flow + rise).events) == 1
+
+
 def test_the_country_comes_from_the_time_zone_unless_it_is_given():
     assert [country_code(None, zone) for zone in ("Europe/Rome", "UTC", None)] == ["IT", None, None]
     days = pd.to_datetime(["2024-05-27", "2024-05-28"]).to_numpy().astype("datetime64[D]").astype(int)

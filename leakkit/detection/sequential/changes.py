@@ -12,6 +12,8 @@ from leakkit.error_model.series import DAY
 _LEAK_HOURS, _OTHER_HOURS = 14 * DAY, 4 * DAY  # after which a sudden change has shown all that it will
 _REPAIR_HOURS = 21 * DAY  # after which a fall in losses is no passing one
 _PASSING_HOURS = 4 * DAY  # within which a leak is seldom repaired, unless it has been told
+_USE_HOURS, _HABIT_HOURS = 12, 21 * DAY  # the longest use that recurs daily, and by when the filter has learnt it
+_HABIT_SLACK = 3  # hours by which it may begin earlier or end later
 _LEAST_GROWTH = 1 / (120 * DAY)  # of its size in an hour, below which a change is steady
 
 
@@ -82,6 +84,13 @@ class Change:
     def has_passed(self) -> bool:
         """Whether it stopped so soon that it was most likely no leak."""
         return self.end is not None and self.end - self.start < _PASSING_HOURS
+
+    def may_recur_as(self, start: int, now: int) -> bool:
+        """Whether it was a short use, such as watering, and a step from `start` to `now` keeps to its time of day."""
+        if self.end is None or self.end - self.start > _USE_HOURS or not 0 < start - self.end < _HABIT_HOURS:
+            return False
+        since = (start - self.start + _HABIT_SLACK) % DAY - _HABIT_SLACK
+        return self.kind == LEAK and since + now - start <= self.end - self.start + _HABIT_SLACK
 
     def elapsed(self, hours: Array | float, ramp: Ramp) -> Array:
         """The hours for which `ramp` has risen by the end of each of `hours`."""

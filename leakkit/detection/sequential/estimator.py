@@ -20,7 +20,7 @@ from leakkit.detection.sequential.changes import Change, Jump
 from leakkit.detection.sequential.conditioning import Channels, Problems, channels, usable
 from leakkit.detection.sequential.effects import Effects
 from leakkit.detection.sequential.evidence import log_sum
-from leakkit.detection.sequential.explaining import explain
+from leakkit.detection.sequential.explaining import Finding, explain
 from leakkit.detection.sequential.health import away, frozen, reliable
 from leakkit.detection.sequential.hours import HOUR, Hours, seconds
 from leakkit.detection.sequential.layout import plan
@@ -190,11 +190,18 @@ class Estimator:
     def _caution(self, now: int) -> float:
         state, today = self.state, now - now % DAY
         losses = [one for one in state.changes if one.kind in (LEAK, REPAIR)]
+        denied = [
+            one
+            for one in state.changes
+            if one.kind == VOID and one.jump and not one.step and one.causes[0] < len(self.causes.pipes)
+        ]
         passing = [max(today - one.start, 0) / DAY for one in losses if one.has_passed]
         # Customers can do anything to a zone's total. Only the gauges show that the water leaves at one place.
         has_gauges = state.survey is not None and state.survey.has_gauges
-        weak = [max(today - one.detected, 0) / DAY for one in losses if one.log_odds < _WEAK_LOG_ODDS or not has_gauges]
-        return caution(len(state.peaks), state.false_alarms, passing, weak)
+        weak = denied + [one for one in losses if one.log_odds < _WEAK_LOG_ODDS or not has_gauges]
+        return caution(
+            len(state.peaks), state.false_alarms, passing, [max(today - one.detected, 0) / DAY for one in weak]
+        )
 
     def _tested(self, window: Window, now: int, evidence: float, level: float, more: float) -> Change | None:
         state = self.state
@@ -203,10 +210,14 @@ class Estimator:
         finding = explain(window, self.causes, window.row(now), more)
         if finding is None or finding.log_odds < level - _LEVEL_MARGIN:
             state.rejected = evidence
-        elif now + 1 - finding.start >= LEAST_HOURS:
+        elif now + 1 - finding.start >= LEAST_HOURS and not self._may_be_habit(finding, now):
             state.quiet_from, state.rejected = now + DAY, evidence
             return review.take_in(finding, state.changes, now + 1)
         return None
+
+    def _may_be_habit(self, finding: Finding, now: int) -> bool:
+        """Then it is left in the readings, for the filter to learn, unless it goes on."""
+        return finding.best.kind == LEAK and any(one.may_recur_as(finding.start, now) for one in self.state.changes)
 
     def _note_gaps(self, window: Window | None, hours: Array) -> None:
         """Note which of `hours` were not watched, and why."""

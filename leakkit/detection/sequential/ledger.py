@@ -17,7 +17,6 @@ YOUNG_HOURS = 2 * DAY  # for which a jump keeps its place, as the scans would on
 _LEAST_SHARED = 0.1  # of the water that either loses, for a leak to go on as one that was known
 _SAME_RESEMBLANCE = 0.4  # as that of signatures with a cosine of 0.92, or of flows with a ratio of 1 to 6
 _ZONE_RESEMBLANCE = 0.01  # of any two places in a zone: a loss that proves to be elsewhere in it is still that water
-_REMNANT_SHARES = 0.25, 0.5  # of the flow that a loss had, and of that with which it was told
 _RATE_STD, _RATE_HOURS = 0.5, 8 * DAY  # the share by which a rate of growth may change, and how far back that counts
 
 
@@ -64,11 +63,11 @@ class Ledger:
         return {change: one.lead for one, change in owners.items() if one.is_leak and change.jump in (None, _NO_JUMP)}
 
     def _is_remnant(self, one: Component, known: dict[Change, Component]) -> bool:
-        """Whether it is an older loss, nearly all of whose water is now put down to another leak, or to none."""
+        """Whether it is an older loss that has dwindled to less than would be told. Its water is another leak's."""
         change = self._changes[one.past.change] if one.past and not one.fall else None
         if not (change and change.is_loss and change.alarm):
             return False
-        return one.size < max(_REMNANT_SHARES[0] * known[change].size, _REMNANT_SHARES[1] * change.alarm.flow)
+        return one.size < min(one.survey.least_loss(one.cause, True), max(known[change].size, change.alarm.flow) / 2)
 
     def _new(self, start: int, jump: Jump | None) -> Change:
         self._changes.append(

@@ -18,9 +18,8 @@ from leakkit.error_model.series import DAY
 # Our estimates:
 _FREE_STD = 3.0  # of a rate that the readings alone decide, as a multiple of its first estimate
 _SURE_LOG_ODDS, _WITHDRAWN_LOG_ODDS = np.log(4), np.log(100)  # of a leak against all other kinds, and the reverse
-_LEAST_SHARE, _LEAST_GROWN_SHARE = 0.008, 0.02  # of all demand, for a loss; a slow one must outgrow loggers' drift
-_LEAST_ZONE_SHARE = 0.1  # of its zone's use, which is enough in a small zone
 _TOLD_MARGIN = 2.5  # log odds that signatures' errors, and the other possible starts, may cost a sudden change
+_GROWN_LEVELS = 2.0  # for a growing leak, as the joint fit does not allow for the heavy tails that set the level
 _RESIDUAL_SHARE, _RESIDUAL_HOURS = 0.3, 2 * DAY  # of another change in that time, which may pass for a loss
 _FADED_SHARE = 0.25  # of its first flow, at which a loss has ended
 
@@ -74,7 +73,7 @@ def tell_growing(window: Window, sensors: list[str], leads: dict[Change, float],
     for change, lead in leads.items():
         # Beside other leaks, one that only a single fit has seen is often the errors of theirs.
         is_borne_out = not has_losses or now - change.detected >= DAY
-        is_sure = lead > _SURE_LOG_ODDS and change.log_odds > level and is_borne_out
+        is_sure = lead > _SURE_LOG_ODDS and change.log_odds > _GROWN_LEVELS * level and is_borne_out
         if is_sure and change.end is None and _stands_out(window, change, now):
             _tell(window, sensors, change, now)
 
@@ -90,13 +89,8 @@ def _decide(window: Window, causes: Causes, change: Change, kinds: list[Weighed]
     rivals = log_sum(np.array([one.log_odds for one in kinds if one is not leak]))
     lead = leak.log_odds - rivals if leak else -np.inf
     best = leak if leak and change.is_loss and lead > -_WITHDRAWN_LOG_ODDS else kinds[0]
-    if (
-        best.log_odds < 0
-        and now - change.start >= DAY
-        and not change.alarm
-        and change.jump
-        and window.survey.has_gauges
-    ):
+    is_denied = best.log_odds < 0 and now - change.start >= DAY and not change.alarm
+    if is_denied and change.jump and window.survey.has_gauges:
         # The gauges did jump, as they do when a pump first runs after a change. But no water came or went.
         _adopt(change, replace(best, kind=VOID, size=0.0, known=None), window.changes, now + 1)
         change.jump = Jump(change.jump.gauges, 0.0)
@@ -118,9 +112,7 @@ def _stands_out(window: Window, change: Change, now: int) -> bool:
     """Whether it has lasted, and is more than the errors of the other new changes' signatures could leave."""
     others = [one for one in window.changes if one is not change and one.kind in (LEAK, END)]
     moved = max((abs(one.reached(now) - one.reached(now - _RESIDUAL_HOURS)) for one in others), default=0.0)
-    share = _LEAST_GROWN_SHARE if change.has_outgrown(now) else _LEAST_SHARE
-    least = min(share * window.survey.demand, _LEAST_ZONE_SHARE * window.survey.zone_use(change.causes[0]))
-    least += _RESIDUAL_SHARE * moved
+    least = window.survey.least_loss(change.causes[0], change.has_outgrown(now)) + _RESIDUAL_SHARE * moved
     return bool(now + 1 - change.start >= LEAST_HOURS and change.reached(now) > least)
 
 

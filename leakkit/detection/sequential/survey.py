@@ -32,6 +32,8 @@ _HOURS_A_GAUGE = 10  # of readings that weigh as much as the model, in the gauge
 _LEAST_LEFT = 0.02  # share of any gauge's error that the fit of demands leaves at a gauge that is used
 _LEAST_NOISE = (0.05, 0.3)  # shares of the expected noise of a pressure, and of a flow
 _LEAST_ZONE_NOISE = 0.002  # share of its use
+_LEAST_SHARE, _LEAST_GROWN_SHARE = 0.008, 0.02  # of all demand, for a loss; a slow one must outgrow loggers' drift
+_LEAST_ZONE_SHARE = 0.1  # of its zone's use, which is enough for a slow one in a small zone
 _ZONE_NOISE = 0.02  # of all demand: what makes a zone's total comparable with a gauge, in telling causes apart
 
 
@@ -60,10 +62,11 @@ class Survey:
     def zones(self) -> int:
         return self.in_totals.shape[1]
 
-    def zone_use(self, link: int) -> float:
-        """The mean use of the zone that `link` lies in."""
-        share = self.in_totals[link]
-        return float(self.centre[share.argmax()]) if share.max() > 0.5 else self.demand
+    def least_loss(self, link: int, has_grown: bool) -> float:
+        """The flow from which a leak in `link` is told."""
+        shares, least = self.in_totals[link], _LEAST_SHARE * self.demand
+        use = self.centre[shares.argmax()] if shares.max() > 0.5 else self.demand
+        return float(np.clip(_LEAST_ZONE_SHARE * use, least, _LEAST_GROWN_SHARE * self.demand)) if has_grown else least
 
     def of_customers(self, rows: Channels, changes: Sequence[Change]) -> Channels:
         return of_customers(rows, changes, self.in_totals, self.demand / self.load)
