@@ -15,6 +15,7 @@ from leakkit.error_model.series import DAY
 from leakkit.errors import HydraulicError
 from leakkit.localisation.bayes import rank
 from leakkit.localisation.problem import Problem
+from leakkit.monitoring.reports import search_area
 
 _REFERENCE_HOURS, _WHOLE_DAY = 2 * DAY, 30  # before a burst and after it: budgets of time
 _GROWING_HOURS = 5 * DAY  # of each period, for a leak that grows
@@ -34,6 +35,7 @@ class Place:
     flow: float  # by which the two periods differed
     causes: Array
     probabilities: Array
+    own_area: Array  # the estimator's. With few gauges each is too sure, but they err differently, so both count
 
     def holds_for(self, loss: Change, now: int) -> bool:
         return bool(len(self.causes) and loss.is_loss and loss.reached(now) < _OUTGROWN * self.flow)
@@ -55,7 +57,8 @@ def refitted(estimator: Estimator, at: int, now: int, before: Place | None) -> P
     if before and not (before.hours < _WHOLE_DAY <= now - loss.start or flow > _GROWN * before.flow):
         return None
     kept = (before.causes, before.probabilities) if before else (np.zeros(0, dtype=int), np.zeros(0))
-    unchanged, conditions = Place(at, now - loss.start, flow, *kept), estimator.conditions(np.r_[reference, suspect])
+    unchanged = Place(at, now - loss.start, flow, *kept, search_area(loss))
+    conditions = estimator.conditions(np.r_[reference, suspect])
     if conditions is None or not (conditions.kinds == "pressure").any():
         return unchanged
     is_suspect = conditions.index.as_unit("s").asi8 // HOUR >= suspect[0]

@@ -58,8 +58,11 @@ def site_of(model: Model, loss: Change, flow: float) -> Site:
     links, probabilities = loss.causes, loss.probabilities
     distances = graph.link_distances(model, links[:_PIPES_TRIED])[:, links]
     best = int(np.argmax(np.clip(2 - distances / REACH, 0, 2) * (distances <= REACH) @ probabilities))
-    area = links[: np.searchsorted(np.cumsum(probabilities), _AREA_PROBABILITY) + 1].tolist()
-    return Site(int(links[best]), flow, float((distances[best] <= REACH) @ probabilities), area)
+    return Site(int(links[best]), flow, float((distances[best] <= REACH) @ probabilities), search_area(loss).tolist())
+
+
+def search_area(loss: Change) -> Array:
+    return loss.causes[: np.searchsorted(np.cumsum(loss.probabilities), _AREA_PROBABILITY) + 1]
 
 
 def flow_at(loss: Change, times: Array, start: float, end: float | None) -> Array:

@@ -41,11 +41,17 @@ class State:
         """The estimator's, with each loss where `locate` has put it."""
         assert self.estimator is not None
         changes = list(self.estimator.changes)
-        for place in self.places:
+        for place in self.held_places:
             loss = changes[place.change]
-            if place.holds_for(loss, self.estimator.reviewed or 0):
-                changes[place.change] = replace(loss, causes=place.causes, probabilities=place.probabilities)
+            changes[place.change] = replace(loss, causes=place.causes, probabilities=place.probabilities)
         return changes
+
+    @property
+    def held_places(self) -> list[Place]:
+        """Those that still count."""
+        assert self.estimator is not None
+        changes, now = self.estimator.changes, self.estimator.reviewed or 0
+        return [one for one in self.places if one.holds_for(changes[one.change], now)]
 
 
 STATE_CLASSES: Classes = {

@@ -1,6 +1,6 @@
 """The tables of a `Monitoring`, from the monitor's state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -75,6 +75,7 @@ class Tables:
     def _losses(self) -> pd.DataFrame:
         reports = {one.change: (number, one) for number, one in enumerate(self.state.leaks, 1)}
         changes, rows, zones = self.state.changes, [], self._zone_names()
+        further = {one.change: one.own_area.tolist() for one in self.state.held_places}
         told = sorted((one.alarm.told, at) for at, one in enumerate(changes) if one.alarm)
         for number, (confirmed, at) in enumerate(told, 1):
             loss, (leak, report), end = changes[at], reports.get(at, (None, None)), end_of(changes[at])
@@ -82,6 +83,7 @@ class Tables:
             site, zone, lost = (None, 0.0, 0.0, (), 0.0), None, 0.0
             if loss.is_loss:
                 found = site_of(self.net.model, loss, self._flow(loss))
+                found = replace(found, area=list(dict.fromkeys(found.area + further.get(at, []))))
                 site, zone, lost = self._site(found), zones[found.link], volume(loss, start, ended, self._last)
             is_new = number > self.state.delivered_losses
             rows.append((zone, start, confirmed * HOUR, ended, lost, *site, leak, not loss.is_loss, is_new))

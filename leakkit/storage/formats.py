@@ -5,7 +5,7 @@ from typing import Any
 
 from leakkit.errors import ScadaError
 from leakkit.storage.files import Format
-from leakkit.storage.monitor_migrations import monitor_2, monitor_3, monitor_4
+from leakkit.storage.monitor_migrations import monitor_2, monitor_3, monitor_4, monitor_5
 from leakkit.storage.schema import ArrayOf, ByName, Nullable, Where
 
 
@@ -151,9 +151,11 @@ _MONITOR = {
     **_each(Nullable(float), "begun last"),
     **_each([str], "sensors repairs"),
     "leaks": [_REPORT],
-    "places": [_each(int, "change hours") | {"flow": float, "causes": _INTS, "probabilities": _FLOATS}],
+    "places": [
+        _each(int, "change hours") | _each(_INTS, "causes own_area") | {"flow": float, "probabilities": _FLOATS}
+    ],
     **_each(int, "delivered_leaks delivered_losses"),
     "earlier_faults": [_each(str, "sensor kind") | _each(float, "start detected")],
     "estimator": Nullable(_ESTIMATOR),
 }
-MONITOR = Format("leakkit monitor state", _MONITOR, (monitor_2, monitor_3, monitor_4), header="facts")
+MONITOR = Format("leakkit monitor state", _MONITOR, (monitor_2, monitor_3, monitor_4, monitor_5), header="facts")

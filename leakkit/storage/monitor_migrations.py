@@ -93,6 +93,11 @@ def monitor_4(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"estimator": estimator | fresh | {"changes": changes}}
 
 
+def monitor_5(content: dict[str, Any]) -> dict[str, Any]:
+    """A refitted loss keeps its search area until it is refitted again."""
+    return content | {"places": [one | {"own_area": np.zeros(0, dtype=np.int64)} for one in content["places"]]}
+
+
 def _loss(leak: dict[str, Any], last: float) -> dict[str, Any]:
     """With the flow that version 2 gave it: straight lines between its measurements, and on from the last."""
     times, flows, is_sudden = leak["times"], leak["flows"], leak["sudden"]

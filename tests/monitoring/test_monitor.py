@@ -77,12 +77,16 @@ def test_a_version_2_state_opens_and_goes_on(tmp_path):
     assert found["repaired"].tolist() == [day(17) + 14 * HOUR, pd.NaT]
 
 
-def test_a_version_3_state_opens_and_goes_on(tmp_path):
-    """Nor this one. It holds the same days."""
-    path = shutil.copy(Path(__file__).parents[1] / "data" / "monitor-3.state", tmp_path)
+@pytest.mark.parametrize(
+    ("version", "volumes", "area"),
+    [(3, [3977.802, 1726.492], ("E3_0", "S2_1", "E3_1")), (4, [3916.707, 1645.049], ("E3_0", "S2_1"))],
+)
+def test_a_later_state_opens_and_goes_on(tmp_path, version, volumes, area):
+    """Nor these. They hold the same days."""
+    path = shutil.copy(Path(__file__).parents[1] / "data" / f"monitor-{version}.state", tmp_path)
     stored = leakkit.monitor(grid.town(), part(20, 21), state=path)
-    np.testing.assert_allclose(stored.leaks["volume"], [3977.802, 1726.492], rtol=1e-3)
-    assert stored.losses["search_area"].tolist() == [("E3_0", "S2_1", "E3_1"), ("S0_3", "E1_3")]
+    np.testing.assert_allclose(stored.leaks["volume"], volumes, rtol=1e-3)
+    assert stored.losses["search_area"].tolist() == [area, ("S0_3", "E1_3")]
     found = leakkit.monitor(grid.town(), part(21, 26), state=path)
     pd.testing.assert_frame_equal(found.leaks[REPORT], stored.leaks[REPORT])
     assert found.leaks["repaired"].tolist() == [day(17) + 14 * HOUR, pd.NaT] and len(found.losses) == 2
