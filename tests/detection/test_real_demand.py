@@ -87,6 +87,13 @@ def test_use_that_rises_by_day_is_no_leak_but_the_same_volume_in_all_hours_is():
     assert len(detect(flow + rise).events) == 1
 
 
+def test_a_growing_leak_where_every_customer_is_metered():
+    use = demand()[:1000]
+    table = pd.DataFrame({"flow:IN": use + 0.003 * np.clip(np.arange(1000) / 400 - 1, 0, 1), "demand:B": use})
+    losses = leakkit.monitor(district(), leakkit.Scada.from_si(table, district())).losses
+    assert losses["flow"][losses["ended"].isna()].sum() == pytest.approx(0.003, rel=0.15)
+
+
 def test_the_country_comes_from_the_time_zone_unless_it_is_given():
     assert [country_code(None, zone) for zone in ("Europe/Rome", "UTC", None)] == ["IT", None, None]
     days = pd.to_datetime(["2024-05-27", "2024-05-28"]).to_numpy().astype("datetime64[D]").astype(int)

@@ -141,7 +141,7 @@ def _resemblance(new: Component, old: Component) -> float:
     shared = np.minimum(np.abs(new.flow), np.abs(old.flow)).sum() / np.maximum(np.abs(new.flow), np.abs(old.flow)).sum()
     if SENSOR in (new.best.kind, old.best.kind):
         return float(new.cause == old.cause)
-    totals = new.survey.in_totals
+    totals = np.pad(new.survey.in_totals, ((0, 0), (0, 1)), constant_values=-np.inf)  # a model may have no demand
     place = max(new.survey.likeness(old.cause)[new.cause], 0) ** 10
     place += _ZONE_RESEMBLANCE * (totals[new.cause].argmax() == totals[old.cause].argmax())
     return float((shared > _LEAST_SHARED) * np.sqrt(shared) * place)

@@ -65,7 +65,7 @@ class Survey:
     def least_loss(self, link: int, has_grown: bool) -> float:
         """The flow from which a leak in `link` is told."""
         shares, least = self.in_totals[link], _LEAST_SHARE * self.demand
-        use = self.centre[shares.argmax()] if shares.max() > 0.5 else self.demand
+        use = self.centre[shares.argmax()] if shares.max(initial=0) > 0.5 else self.demand
         return float(np.clip(_LEAST_ZONE_SHARE * use, least, _LEAST_GROWN_SHARE * self.demand)) if has_grown else least
 
     def of_customers(self, rows: Channels, changes: Sequence[Change]) -> Channels:
