@@ -183,14 +183,14 @@ class Window:
         white = white.reshape(len(white), last - first, -1, shapes.shape[1])
         known = np.dstack([self.innovations[:, first:last], self._columns[:, first:last]])
         blocks, cross = _sums(white, known, which, ends - first)
-        evenness = _evenness(blocks, cross[..., 0], terms)
+        weight = np.ones(blocks.shape[:2])
+        if is_new:
+            weight = self._student_weights(starts[which], ends, cross[:, :, 0, 0] ** 2 / (blocks[:, :, 0, 0] + 1e-300))
+            weight = weight * _evenness(blocks, cross[..., 0] * np.sqrt(weight)[..., None], terms)
         blocks, cross = blocks[..., :terms, :terms], cross[:, :, :terms]
         inverse = np.linalg.inv(np.linalg.cholesky(self._precision[ends]))
         shared = cross[..., 1:] @ inverse.mT[:, None]
         score = cross[..., 0] - (shared @ (inverse @ self._score[ends][..., None])[:, None])[..., 0]
-        weight = evenness
-        if is_new:
-            weight *= self._student_weights(starts[which], ends, cross[:, :, 0, 0] ** 2 / (blocks[:, :, 0, 0] + 1e-300))
         shape = len(ends), score[0].size
         shared = (shared * np.sqrt(weight)[..., None, None]).reshape(*shape, len(self._ramps))
         return Information((score * weight[..., None]).reshape(shape), blocks * weight[..., None, None], shared)
