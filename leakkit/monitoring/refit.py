@@ -56,8 +56,8 @@ def refitted(estimator: Estimator, at: int, now: int, before: Place | None) -> P
     flow = float(loss.reached(suspect).mean() - loss.reached(reference).mean())
     if before and not (before.hours < _WHOLE_DAY <= now - loss.start or flow > _GROWN * before.flow):
         return None
-    kept = (before.causes, before.probabilities) if before else (np.zeros(0, dtype=int), np.zeros(0))
-    unchanged = Place(at, now - loss.start, flow, *kept, search_area(loss))
+    causes, probabilities = (before.causes, before.probabilities) if before else (np.zeros(0, dtype=int), np.zeros(0))
+    unchanged = Place(at, now - loss.start, flow, causes, probabilities, search_area(loss))
     conditions = estimator.conditions(np.r_[reference, suspect])
     if conditions is None or not (conditions.kinds == "pressure").any():
         return unchanged
