@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg, special
@@ -162,6 +163,15 @@ class Contrast:
         change = self._solved(changed, Leaks(*_NO_LEAKS), self._kept)[0]
         self.fit.trials_by_epanet += self.fit.predict.by_epanet - before
         return change - self.null_change
+
+    def resistance_jacobian(self) -> Array:
+        """Suspect states × gauges × links, without the replaced leaks. With them, a pipe would also move their flow."""
+        fit, linear, at = self.fit, self.linear, self.states
+        kept = fit.as_leaks(self._kept, (fit.mean @ fit.shares(self._kept))[at])
+        given: dict[str, Any] = {"demand": linear.demand[at], "resistance": linear.resistance, "leaks": kept}
+        solved = fit.predict(linear.states[at], jacobian=True, **given).jacobian
+        assert solved is not None
+        return solved.resistance
 
     def mean_change(self, leaks: Sequence[Emitter]) -> Array:
         """How each gauge's mean differs from the fitted one, with `leaks` in place of the replaced ones."""

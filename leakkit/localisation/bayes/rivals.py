@@ -101,7 +101,7 @@ def _opened_valve(contrast: Contrast) -> Rival | None:
     pipes, closed = _open_pipes(contrast), np.flatnonzero(graph.always_closed(net.model))
     if not len(pipes):
         return None
-    weighed = _weigh(contrast, -jacobian.resistance[contrast.states][:, :, pipes], _RESISTANCE)
+    weighed = _weigh(contrast, -contrast.resistance_jacobian()[:, :, pipes], _RESISTANCE)
     if not len(closed):
         return _rival(OPENED, weighed, net.link_ids[pipes])
     passed = transfer_jacobian(net.model, jacobian.outflow[contrast.states], closed)
