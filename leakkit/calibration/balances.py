@@ -1,4 +1,4 @@
-"""What the flow meters say of each zone's demand."""
+"""The customers of each zone between flow meters."""
 
 from dataclasses import replace
 
@@ -6,24 +6,8 @@ import numpy as np
 
 from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions
-from leakkit.conditioning.zones import Zones
+from leakkit.conditioning.zones import Balances
 from leakkit.error_model.customers import Customers
-
-
-class Balances:
-    """The zones between the flow meters and the links whose flow is imposed."""
-
-    def __init__(self, conditions: Conditions) -> None:
-        self._flows, self._tanks = (np.flatnonzero(conditions.kinds == kind) for kind in ("flow", "storage"))
-        self._imposed = [at for at, one in enumerate(conditions.inputs) if one.kind == "flow"]
-        meters, tanks = ([conditions.gauges[at].terms[0][0].index for at in one] for one in (self._flows, self._tanks))
-        self._zones = Zones(conditions.net.model, meters + [conditions.inputs[at].index for at in self._imposed], tanks)
-        self.members = self._zones.member[:, : conditions.net.n_junctions]  # zones × junctions
-
-    def excess(self, residual: Array, unknown: Array) -> Array:
-        """Rows × zones: how much more they took than in a solution that leaves `residual`. NaN if it is not known."""
-        imposed = np.where(unknown[:, self._imposed], np.nan, 0)
-        return self._zones.balance(np.c_[residual[:, self._flows], imposed, residual[:, self._tanks]])
 
 
 def supplied_zones(customers: Customers, conditions: Conditions) -> Array:

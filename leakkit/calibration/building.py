@@ -9,7 +9,6 @@ from scipy import sparse
 
 from leakkit._types import Array
 from leakkit.calibration import flags
-from leakkit.calibration.balances import Balances
 from leakkit.calibration.demands import Demands
 from leakkit.calibration.faults import Fault
 from leakkit.calibration.fitting import CalibrationFit
@@ -17,7 +16,7 @@ from leakkit.calibration.judging import Judge
 from leakkit.calibration.patterns import Week
 from leakkit.calibration.result import Calibration, Edits, boundary_label, table
 from leakkit.calibration.throttles import loss_coefficient
-from leakkit.conditioning.zones import mean_demands
+from leakkit.conditioning.zones import Balances, mean_demands
 from leakkit.epanet.model import DAY
 from leakkit.network import Network
 from leakkit.storage.hashing import fingerprint

@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.calibration.balances import Balances
 from leakkit.calibration.hydrants import WithHydrants, with_hydrants
 from leakkit.calibration.result import Calibration, corrected
 from leakkit.conditioning.conditions import condition
 from leakkit.conditioning.grouping import spread_rows
 from leakkit.conditioning.prediction import Leaks, Predictor
-from leakkit.conditioning.zones import demand_shares
+from leakkit.conditioning.zones import Balances, demand_shares
 from leakkit.error_model.row_fit import with_fitted_inputs
 from leakkit.network.calendar import Moment
 from leakkit.scada import Scada

@@ -165,6 +165,12 @@ class Predictor:
                 flows[chosen] = respond(net, running, replace(changes, flow=others), meter).readings[:, 0]
         return flows
 
+    def scenario(self, point: Points, demand: Array, resistance: Array | None) -> Scenario:
+        """A single point, as EPANET takes it."""
+        regime = int(point.regime[0])
+        changes = self._changes(regime, point.inputs, demand[None], resistance)
+        return changes.scenario(Scenario(time=point.time[0], held=self._held(regime)), 0)
+
     def chunks(self, count: int, copies: int = 1) -> Iterator[slice]:
         """Slices of `count` rows whose demands fit in memory together, with `copies` of each."""
         size = max(16, _VALUES_AT_ONCE // (copies * len(self.conditions.net.node_ids)))
@@ -194,16 +200,18 @@ class Predictor:
         """EPANET's solution at a middling demand, or None if it has none for the regime."""
         if regime not in self._bases:
             self._bases[regime] = None
-            state = self.conditions.regimes[regime]
-            held = {link: mode for link, mode in state.modes.items() if mode != 0}
-            held |= {link: running_setting(self.conditions.net, link, 0) for link in state.released}
             order = np.argsort(changes.demand.sum(axis=1))  # type: ignore[union-attr]
             for row in np.roll(order, -(len(order) // 2))[:_BASE_ATTEMPTS]:
                 with suppress(HydraulicError):
-                    scenario = changes.scenario(Scenario(time=times[row], held=held), row)
+                    scenario = changes.scenario(Scenario(time=times[row], held=self._held(regime)), row)
                     self._bases[regime] = engine(self.conditions.net).solve(scenario)
                     break
         return self._bases[regime]
+
+    def _held(self, regime: int) -> dict[int, float]:
+        state = self.conditions.regimes[regime]
+        held = {link: mode for link, mode in state.modes.items() if mode != 0}
+        return held | {link: running_setting(self.conditions.net, link, 0) for link in state.released}
 
     def _combine(self, values: Array) -> Array:
         """From sensors to gauges, along the second axis."""

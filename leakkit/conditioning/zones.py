@@ -30,6 +30,28 @@ class Zones:
         return np.where(unknown, np.nan, np.nan_to_num(flows) @ self.signs.T)
 
 
+class Balances:
+    """The zones between the flow meters and the links whose flow is imposed."""
+
+    def __init__(self, conditions: Conditions) -> None:
+        self._flows, self._tanks = (np.flatnonzero(conditions.kinds == kind) for kind in ("flow", "storage"))
+        self._imposed = [at for at, one in enumerate(conditions.inputs) if one.kind == "flow"]
+        meters, tanks = ([conditions.gauges[at].terms[0][0].index for at in one] for one in (self._flows, self._tanks))
+        self.meters = meters + [conditions.inputs[at].index for at in self._imposed]
+        self.zones = Zones(conditions.net.model, self.meters, tanks)
+        self.members = self.zones.member[:, : conditions.net.n_junctions]  # zones × junctions
+
+    def excess(self, residual: Array, unknown: Array) -> Array:
+        """Rows × zones: how much more they took than in a solution that leaves `residual`. NaN if it is not known."""
+        imposed = np.where(unknown[:, self._imposed], np.nan, 0)
+        return self.zones.balance(np.c_[residual[:, self._flows], imposed, residual[:, self._tanks]])
+
+    def measured(self, conditions: Conditions) -> Array:
+        """Rows × (meters, then tanks): their flows, as `Zones.balance` takes them."""
+        imposed = np.where(conditions.unknown, np.nan, conditions.points.inputs)[:, self._imposed]
+        return np.c_[conditions.observed[:, self._flows], imposed, conditions.observed[:, self._tanks]]
+
+
 def mean_demands(model: Model) -> Array:
     """Each junction's demand, averaged over its patterns."""
     return model.base_demands @ np.array([*(pattern.mean() for pattern in model.patterns), 1.0])

@@ -9,11 +9,12 @@ import pandas as pd
 from leakkit._checks import some
 from leakkit._types import Array
 from leakkit.districts.hours import DAY, HOUR, Clock
-from leakkit.districts.table import ZONE_ALIASES, Spellings, checked
+from leakkit.districts.table import ZONE_ALIASES, checked
 from leakkit.districts.zone import Zone
 from leakkit.errors import OptionError, ScadaError
 from leakkit.scada import Scada
 from leakkit.scada.files.grid import Source
+from leakkit.scada.side_tables.spellings import Spellings
 from leakkit.scada.side_tables.tables import read_table
 
 _STATED = ["billed_metered", "billed_unmetered", "unbilled_metered", "unbilled_unmetered", "unauthorised"]

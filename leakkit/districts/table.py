@@ -1,17 +1,18 @@
 """The table of zones: the meters of each, its customers, and its pipes."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
-from leakkit._checks import some, suggest
+from leakkit._checks import some
 from leakkit.districts.zone import Logger, Zone
 from leakkit.errors import ScadaError
 from leakkit.scada import Scada
 from leakkit.scada.files.grid import Source
-from leakkit.scada.names import normalised, possible_parses
+from leakkit.scada.names import possible_parses
+from leakkit.scada.side_tables.spellings import AROUND_NAMES, Spellings
 from leakkit.scada.side_tables.tables import read_table
 
 _TEXT = ["zone", "inflow", "outflow", "large_users", "pressure", "neighbours"]
@@ -34,7 +35,6 @@ _ALIASES |= dict.fromkeys(["outflows", "outlet", "outlets", "out"], "outflow")
 _ALIASES |= {"service connections": "connections", "neighbors": "neighbours", "logger": "pressure"}
 _FLOWS = ["flow", "demand"]
 _KINDS = {"inflow": _FLOWS, "outflow": _FLOWS, "large_users": _FLOWS[::-1], "pressure": ["pressure"]}
-_AROUND_NAMES = "\"',;"
 
 
 def read_zone_rows(source: Source, encoding: str | None, decimal: str | None, notes: list[str]) -> pd.DataFrame:
@@ -51,7 +51,7 @@ def column_kinds(source: Source, encoding: str | None, decimal: str | None) -> d
     """The `kinds` for `read_scada`: without a network, only this table may say what a column holds."""
     table = read_zone_rows(source, encoding, decimal, [])
     kinds = {"pressure": "pressure", "outflow": "flow", "inflow": "flow"}
-    return {cell.strip(_AROUND_NAMES): kind for column, kind in kinds.items() for cell in table.get(column, ()) if cell}
+    return {cell.strip(AROUND_NAMES): kind for column, kind in kinds.items() for cell in table.get(column, ()) if cell}
 
 
 def from_table(source: Source, scada: Scada, notes: list[str]) -> list[Zone]:
@@ -98,33 +98,6 @@ def checked(row: Mapping[str, Any], column: str, place: str, most: float, *, is_
         least = "above 0" if is_positive else "at least 0"
         raise ScadaError(f"{place}: {column} must be {least} and at most {most:,.0f}; got {value:g}.", [column])
     return float(value)
-
-
-class Spellings:
-    """Names, found whatever case or leading zeros a spreadsheet left them with."""
-
-    def __init__(self, names: Sequence[str]) -> None:
-        self.names, self._close = set(names), dict[str, set[str]]()
-        for name in names:
-            self._close.setdefault(normalised(name), set()).add(name)
-
-    def like(self, name: str) -> set[str]:
-        return {name} if name in self.names else self._close.get(normalised(name.strip(_AROUND_NAMES)), set())
-
-    def one(self, name: str, place: str, what: str) -> str:
-        if len(found := self.like(name)) > 1:
-            raise ScadaError(f"{place}: {name!r} could be {' or '.join(sorted(found))}. Write the exact name.", [name])
-        if not found:
-            raise ScadaError(f"{place}: there is no {what} {name!r}.{suggest(name, self.names)}", [name])
-        return next(iter(found))
-
-    def split(self, cell: str) -> Iterator[str]:
-        """The names in a cell. Spaces part them, except inside a known one."""
-        words, at = cell.split(), 0
-        while at < len(words):
-            end = next((end for end in range(len(words), at, -1) if self.like(" ".join(words[at:end]))), at + 1)
-            yield " ".join(words[at:end])
-            at = end
 
 
 class _Columns:
