@@ -3,7 +3,6 @@
 The model's roughness is first fitted to the rows by district, with SciPy. None of leakkit's fitting takes part.
 """
 
-import ctypes as c
 from pathlib import Path
 
 import numpy as np
@@ -41,10 +40,10 @@ class FittedModel:
         heads, flows = self._solve(rows)
         roots = np.sqrt((heads[:, ends] - model.nodes.elevation[ends]).clip(1)).mean(axis=0)
         for node, share, root in zip(ends, (1 - position, position), roots, strict=True):
-            self._set("node", node, _EMITTER, share * flow_lps / root)
+            self.loop.set("node", node, _EMITTER, share * flow_lps / root)
         leaking = self._solve(rows)
         for node in ends:
-            self._set("node", node, _EMITTER, 0)
+            self.loop.set("node", node, _EMITTER, 0)
         change = {name: (leaking[0] - heads)[:, node] for name, node in self.pressures.items()}
         change |= {name: 1e3 * (leaking[1] - flows)[:, link] for name, link in self.flows.items()}
         return pd.DataFrame(change, times).reindex(columns=self.rows.columns, fill_value=0.0)
@@ -77,7 +76,7 @@ class FittedModel:
 
         def errors(logs: np.ndarray) -> np.ndarray:
             for pipe in np.flatnonzero(links.is_pipe):
-                self._set("link", pipe, _ROUGHNESS, links.roughness[pipe] * np.exp(logs[self.district[pipe]]))
+                self.loop.set("link", pipe, _ROUGHNESS, links.roughness[pipe] * np.exp(logs[self.district[pipe]]))
             error = self._solve(rows)[0][:, nodes] - logged[rows]
             return np.r_[(error - np.nanmedian(error, axis=0))[np.isfinite(logged[rows])], _PRIOR_WEIGHT * logs]
 
@@ -100,15 +99,12 @@ class FittedModel:
         model, pressure = self.net.model, {node: row[name] for name, node in self.pressures.items()}
         links, flow = model.links, {link: row[name] / 1e3 for name, link in self.flows.items()}
         for name, node in self._logged("head_m", "node").items():
-            self._set("node", node, _ELEVATION, row[name])
+            self.loop.set("node", node, _ELEVATION, row[name])
         for link in np.flatnonzero(np.isin(links.end, list(pressure)) & ~links.is_pipe):
             ends = links.start[link], links.end[link]
             if links.kind[link] == "prv":
-                self._set("link", link, _SETTING, pressure[ends[1]])
+                self.loop.set("link", link, _SETTING, pressure[ends[1]])
             elif link in flow and ends[0] in pressure:
                 loss = abs(np.diff([pressure[node] + model.nodes.elevation[node] for node in ends])[0])
                 speed = max(abs(flow[link]), 1e-5) / (np.pi / 4 * links.diameter[link] ** 2)
-                self._set("link", link, _SETTING, 2 * 9.81 * loss / speed**2)
-
-    def _set(self, element: str, index: int, code: int, value: float) -> None:
-        getattr(self.loop.en, f"EN_set{element}value")(self.loop.project, int(index) + 1, code, c.c_double(value))
+                self.loop.set("link", link, _SETTING, 2 * 9.81 * loss / speed**2)

@@ -79,6 +79,10 @@ class Loop:
         flows *= units.flow_si
         return heads, flows
 
+    def set(self, element: str, index: int, code: int, value: float) -> None:
+        """A property of a "node" or "link", by EPANET's code and in the file's units."""
+        getattr(self.en, f"EN_set{element}value")(self.project, int(index) + 1, code, c.c_double(value))
+
     def differences(self, sensors: np.ndarray, step: float = 1e-5) -> np.ndarray:
         """d head / d outflow by one-sided differences, with a solution for each junction."""
         en, project, units = self.en, self.project, self.net.units

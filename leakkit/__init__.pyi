@@ -38,6 +38,7 @@ from .localisation import Location as Location, locate as locate
 from .monitoring import Monitoring as Monitoring, monitor as monitor
 from .network import Network as Network, load as load
 from .placement import Placement as Placement, place as place, score_layout as score_layout
+from .planning import Plan as Plan, plan as plan
 from .report import write_geojson as write_geojson, write_report as write_report
 from .sampling.demands import sample_demands as sample_demands
 from .sampling.montecarlo.result import MonteCarlo as MonteCarlo

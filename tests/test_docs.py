@@ -51,6 +51,7 @@ def files(ltown, scada, tmp_path, monkeypatch):
     Path("reports.csv").write_text("pipe,time\np158,2024-01-02 06:00\n")
     Path("leaks.csv").write_text("pipe,start,end,flow_lps\np158,2024-01-02,2024-01-09,5\n")
     Path("zones.csv").write_text(next(blocks(ROOT / "docs" / "zones.md", "csv")))
+    Path("findings.csv").write_text(next(blocks(ROOT / "docs" / "field-tests.md", "csv")))
     is_flow = scada.readings.columns.str.startswith("flow:")
     scada.readings.loc[:, ~is_flow].to_csv("pressures.csv")
     (1e3 * scada.readings.loc[:, is_flow]).to_excel("flows.xlsx")

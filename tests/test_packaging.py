@@ -27,7 +27,7 @@ def imported(folder):
 
 
 def declared(requirements):
-    return {re.match(r"[\w-]+", one)[0].replace("-", "_") for one in requirements}
+    return {re.match(r"[\w-]+", one)[0].replace("-", "_").replace("pillow", "PIL") for one in requirements}
 
 
 def test_the_package_declares_what_it_imports_and_nothing_else():

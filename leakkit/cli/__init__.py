@@ -16,8 +16,8 @@ from leakkit.cli._options import expanded
 from leakkit.errors import LeakkitError, LeakkitWarning
 
 # In the order of `--help`. Each is a function of that name in a module of that name.
-COMMANDS = ["demo", "zones", "locate", "detect", "monitor", "calibrate", "place", "check", "simulate", "sensitivity"]
-COMMANDS += ["montecarlo", "score", "battledim", "experiment"]
+COMMANDS = ["demo", "zones", "locate", "plan", "detect", "monitor", "calibrate", "place", "check", "simulate"]
+COMMANDS += ["sensitivity", "montecarlo", "score", "battledim", "experiment"]
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141  # exit statuses; shells give 128 plus the signal's number
 
 

@@ -48,6 +48,14 @@ EpanetVersion = Annotated[
     ),
 ]
 Operations = Annotated[str | None, takes("FILE", "A table of planned work, flushing and known demands.")]
+Findings = Annotated[str | None, takes("FILE", "A table of step tests, searches, alarms and leaks found.")]
+ValveTable = Annotated[str | None, takes("FILE", "A table of each valve's link and node [the model's valves].")]
+Since = Annotated[str | None, takes("TIME", "When the leak started.")]
+Level = Annotated[float, takes("P", "The probability that the search area holds the leak.")]
+Pipes = Annotated[list[str] | None, takes("ID", "The only pipes that can leak. Repeat it, or separate with commas.")]
+Prior = Annotated[
+    str | None, takes("length|equal|FILE", "Weigh pipes by length, equally, or by a table of pipe and weight.")
+]
 Country = Annotated[str | None, takes("CODE", "Whose public holidays count, as IT or GB-ENG [the time zone's].")]
 CalibrationFile = Annotated[
     str | None, Option("--calibration", metavar="FILE", help="The calibration.json that calibrate wrote for NETWORK.")

@@ -4,7 +4,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from leakkit.cli import _options, _output
-from leakkit.cli._options import CalibrationFile, Json, NetworkName, Out, Reading, ScadaFiles, Seed, takes
+from leakkit.cli._options import (
+    CalibrationFile,
+    Findings,
+    Json,
+    Level,
+    NetworkName,
+    Out,
+    Pipes,
+    Prior,
+    Reading,
+    ScadaFiles,
+    Seed,
+    Since,
+    ValveTable,
+    takes,
+)
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -19,18 +34,16 @@ def locate(
     network: NetworkName,
     scada: ScadaFiles,
     reading: Reading,
-    since: Annotated[str | None, takes("TIME", "When the leak started.")] = None,
+    since: Since = None,
     until: Annotated[str | None, takes("TIME", "When it was repaired.")] = None,
     method: Annotated[str, takes("NAME", "bayes, angle, regularised, poulakis or evidence.")] = "bayes",
     leaks: Annotated[str, takes("K|auto", "How many leaks run at once.")] = "1",
     max_leaks: Annotated[int, takes("K", "The most that --leaks auto tries.")] = 3,
-    level: Annotated[float, takes("P", "The probability that the search area holds the leak.")] = 0.9,
-    pipe: Annotated[
-        list[str] | None, takes("ID", "The only pipes that can leak. Repeat it, or separate with commas.")
-    ] = None,
-    prior: Annotated[
-        str | None, takes("length|equal|FILE", "Weigh pipes by length, equally, or by a table of pipe and weight.")
-    ] = None,
+    level: Level = 0.9,
+    pipe: Pipes = None,
+    prior: Prior = None,
+    valves: ValveTable = None,
+    findings: Findings = None,
     option: Annotated[list[str] | None, takes("NAME=VALUE", "An option of the method, in SI units.")] = None,
     calibration: CalibrationFile = None,
     seed: Seed = 0,
@@ -41,13 +54,14 @@ def locate(
     """Rank the pipes to search for a leak that runs from --since to --until. Other rows are the reference."""
     from leakkit import localisation
 
-    files = _output.out_files(out, FILES, [network, *scada, reading.sensors, prior, calibration])
+    files = _output.out_files(out, FILES, [network, *scada, reading.sensors, prior, calibration, valves, findings])
     net, readings = reading.inputs(network, scada, crs, out)
     if leaks != "auto" and not leaks.isdecimal():
         raise OptionError(f"--leaks must be a whole number or auto; got {leaks!r}.")
     shared: dict[str, Any] = {"since": since, "until": until, "method": method, "max_leaks": max_leaks, "level": level}
     shared |= {"leaks": leaks if leaks == "auto" else int(leaks), "pipes": _options.listed(net, pipe) if pipe else None}
     shared |= {"prior": prior, "calibration": calibration, "origin": reading.origin(readings), "seed": seed}
+    shared |= {"valves": valves, "findings": findings}
     given = _options.values("--option", option, "exponent=1")
     own = {name.replace("-", "_"): value for name, value in given.items()}
     for name in own.keys() & {*shared, "net", "scada"}:
@@ -79,6 +93,8 @@ def show(found: "Location", files: list[Path]) -> None:
     if found.leak_probability is None or found.leak_probability >= NEGLIGIBLE or not found.reference_rows:
         _output.say("")
         _show_best(found)
+        if isolation := found._isolation():
+            _output.say("", isolation)
     if found.rivals is not None and len(likely := found.rivals[found.rivals["probability"] >= _MIN_RIVAL]):
         _output.say("", "Other explanations:")
         for chance, phrase in zip(likely["probability"], rival_phrases(likely), strict=True):

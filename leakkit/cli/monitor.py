@@ -8,12 +8,14 @@ from leakkit.cli import _output
 from leakkit.cli._options import (
     CalibrationFile,
     Country,
+    Findings,
     Json,
     NetworkName,
     Operations,
     Out,
     Reading,
     ScadaFiles,
+    ValveTable,
     takes,
 )
 
@@ -30,6 +32,8 @@ def monitor(
     state: Annotated[Path | None, takes("FILE", "Go on from this file, and keep in it what is known.")] = None,
     repairs: Annotated[str | None, takes("FILE", "A table of the pipe and time of each repair.")] = None,
     operations: Operations = None,
+    findings: Findings = None,
+    valves: ValveTable = None,
     country: Country = None,
     calibration: CalibrationFile = None,
     false_alarms: Annotated[float, takes("N", "False alarms to accept in a year.")] = 1.0,
@@ -40,7 +44,8 @@ def monitor(
     """Tell each loss, report it once it is worth a crew's trip, follow its growth and notice its repair."""
     from leakkit import monitoring
 
-    files = _output.out_files(out, FILES, [network, *scada, reading.sensors, repairs, operations, calibration, state])
+    tables = [reading.sensors, repairs, operations, findings, valves]
+    files = _output.out_files(out, FILES, [network, *scada, *tables, calibration, state])
     net, readings = reading.inputs(network, scada, crs, out)
 
     def deliver(found: "Monitoring") -> None:
@@ -63,6 +68,8 @@ def monitor(
         origin=reading.origin(readings),
         operations=operations,
         country=country,
+        findings=findings,
+        valves=valves,
         deliver=deliver,
     )
 

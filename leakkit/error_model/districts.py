@@ -30,3 +30,8 @@ def link_weights(model: Model, node_weights: Array) -> Array:
     """Links × districts, from the `district_weights` of their ends."""
     weights = node_weights[model.links.start] + node_weights[model.links.end]
     return weights / np.linalg.norm(weights, axis=1, keepdims=True)
+
+
+def pipe_districts(model: Model, node_weights: Array) -> Array:
+    """`link_weights`, and the whole network as one more district."""
+    return np.c_[link_weights(model, node_weights), np.ones(len(model.links.id))]

@@ -14,6 +14,7 @@ from leakkit.conditioning.conditions import Conditions, Points, averager
 from leakkit.conditioning.prediction import Jacobian, Leaks, Prediction, Predictor
 from leakkit.error_model.fast import FastErrors, Rows, outliers, robust_weights
 from leakkit.error_model.lasting import LastingErrors
+from leakkit.error_model.scales import surveyed
 from leakkit.error_model.slow import Groups, SlowErrors, Source
 from leakkit.error_model.sources import Emitter, ErrorModel
 from leakkit.error_model.states import MAX_STATES, states_and_groups
@@ -67,7 +68,12 @@ class Fit:
         self.predict = Predictor(conditions)
         self.state, self.group = states_and_groups(conditions, suspect, most_states, by_time=lasting)
         self.mean = averager(self.state)
-        of_states = (conditions, conditions.points.mean(self.state), self.mean @ suspect > 0.5)
+        of_states = (
+            conditions,
+            conditions.points.mean(self.state),
+            self.mean @ suspect > 0.5,
+            surveyed(conditions, suspect),
+        )
         self.model = LastingErrors(*of_states, self.group[self.state]) if lasting else ErrorModel(*of_states)
         self.leaks: tuple[Emitter, ...] = ()
         self.slow: dict[str, Array] = {}  # each source's errors, in units of its `std`

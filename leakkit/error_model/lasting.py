@@ -14,7 +14,7 @@ from leakkit.conditioning.conditions import Conditions, Points
 from leakkit.conditioning.gauges import Gauge
 from leakkit.conditioning.prediction import Jacobian, Leaks, Predictor
 from leakkit.error_model.correlation import Correlations
-from leakkit.error_model.districts import district_weights, link_weights
+from leakkit.error_model.districts import district_weights, pipe_districts
 from leakkit.error_model.scales import FIXED, NARROW, POSITION_STD
 from leakkit.error_model.signatures import transfer_jacobian
 from leakkit.error_model.slow import Source
@@ -31,8 +31,8 @@ _CLASS_HOURS, _CLASS_DAYS, _CLASS_SHAPE = 0.05, 0.04, 0.15
 _DISTRICT_HOURS, _DISTRICT_DAYS, _DISTRICT_SHAPE, _DISTRICT_DEMAND = 0.07, 0.04, 0.08, 0.15
 _STEADY_SHAPE = 0.3  # of the mean demand: a pattern that is near 0 at night can still be wrong there
 _LEAKAGE = 0.15  # old leaks, spread along the pipes
-_DISTRICT_RESISTANCE = 0.4  # of its logarithm, in a district and again in the whole network
-_DISTRICTS = 16
+DISTRICT_RESISTANCE = 0.4  # of its logarithm, in a district and again in the whole network
+DISTRICTS = 16
 _PIPES_SCALE_STD = 0.67  # about their family's mean; with that mean's own deviation it makes the usual 1.5
 _PASSING_USE = 2.5  # such as a hose or a tank that fills for some hours, as a multiple of the steady use
 _STEADY_USE = 2e-6  # m³/s; see `_steady_use`
@@ -41,14 +41,14 @@ _STEADY_USE = 2e-6  # m³/s; see `_steady_use`
 class LastingErrors(ErrorModel):
     """`group` is that of each row."""
 
-    def __init__(self, conditions: Conditions, states: Points, suspect: Array, group: Array) -> None:
-        super().__init__(conditions, states, suspect)
+    def __init__(self, conditions: Conditions, states: Points, suspect: Array, surveyed: Array, group: Array) -> None:
+        super().__init__(conditions, states, suspect, surveyed)
         model = conditions.net.model
         self._over = Correlations.of(conditions.index, group)
-        nodes = district_weights(model, _DISTRICTS)
+        nodes = district_weights(model, DISTRICTS)
         self._demand = sum(self._demands, np.zeros(self._along_pipes.shape))  # states × junctions, unmetered
         self._districts = nodes[: model.n_junctions]
-        self._pipe_districts = np.c_[link_weights(model, nodes), np.ones(len(model.links.id))]
+        self._pipe_districts = pipe_districts(model, nodes)
         self._valves = [
             at
             for at, one in enumerate(conditions.inputs)
@@ -132,7 +132,7 @@ class LastingErrors(ErrorModel):
         applied, along = partial(Source, is_applied=True), self.customers.pipe_share[None] * self.customers.total
         everywhere = np.c_[self._districts, np.ones(len(self._districts))]
         return [
-            applied("district resistance", "resistance", _DISTRICT_RESISTANCE * is_pipe, basis=self._pipe_districts),
+            applied("district resistance", "resistance", DISTRICT_RESISTANCE * is_pipe, basis=self._pipe_districts),
             applied("district demand", "outflow", _DISTRICT_DEMAND * demand, NARROW, basis=self._districts),
             applied("leakage", "outflow", _LEAKAGE * along, NARROW, basis=everywhere),
         ]

@@ -50,6 +50,17 @@ def instruments(conditions: Conditions) -> Instruments:
     return Instruments(*(np.array(column) for column in zip(*rows, strict=True)))
 
 
+def surveyed(conditions: Conditions, suspect: Array) -> Array:
+    """The pressure loggers that were put in while the leak ran, and whose stated accuracy vouches for their height.
+
+    Any other that is far from the model is taken to sit at another height, even if the leak would explain it.
+    """
+    sensors = [gauge.terms[0][0] for gauge in conditions.gauges]
+    is_stated = np.array([(one.kind, one.index) in conditions.accuracy for one in sensors], dtype=bool)
+    is_late = ~np.isfinite(conditions.observed[~suspect]).any(axis=0) & ~suspect.all()
+    return is_stated & is_late & (conditions.kinds == "pressure")
+
+
 def _of_gauge(conditions: Conditions, gauge: Gauge) -> tuple[float, float, str]:
     noise, offset = GAUGES[gauge.kind]
     sensor = gauge.terms[0][0]

@@ -40,7 +40,9 @@ class Emitter:
 class ErrorModel:
     """The errors of one set of states. Fast ones are ordered: gauges, inputs, classes, leaks, and then pools."""
 
-    def __init__(self, conditions: Conditions, states: Points, suspect: Array) -> None:
+    def __init__(self, conditions: Conditions, states: Points, suspect: Array, surveyed: Array | None = None) -> None:
+        """`surveyed` marks the gauges whose offset is known to be no larger than expected."""
+        self._surveyed = np.zeros(len(conditions.gauges), dtype=bool) if surveyed is None else surveyed
         self.conditions, self.states, self.suspect = conditions, states, suspect
         self.customers, self.instruments = customers(conditions), scales.instruments(conditions)
         self._offset = self.instruments.offset.copy()
@@ -102,11 +104,13 @@ class ErrorModel:
             applied("resistance", "resistance", scales.RESISTANCE * self.conditions.net.model.links.is_pipe[None]),
             applied("base demand", "outflow", scales.BASE_DEMAND * sum(self._demands, np.zeros(background.shape))),
             applied("class demand", "class", scales.CLASS_DEMAND * self._loads, NARROW),
-            Source("offset", "gauge", self._offset[None, :gauges] * is_sensor, WIDE),
+            Source("offset", "gauge", self._offset[None, :gauges] * (is_sensor & ~self._surveyed), WIDE),
             Source("derived offset", "gauge", self._offset[None, :gauges] * ~is_sensor),
             applied("input offset", "input", self._offset[None, gauges:]),
             applied("input guess", "input", unmeasured, FIXED, "fixed"),
         ]
+        if self._surveyed.any():
+            sources.append(Source("surveyed offset", "gauge", self._offset[None, :gauges] * self._surveyed, FIXED))
         # Each setting of a valve's schedule is made by itself, and so has an error of its own.
         for rank in range(max(len(one.stages) for one in self.conditions.inputs)):
             std = self._offset[gauges:] * self.conditions.at_stage(self.states, rank)
@@ -134,7 +138,7 @@ class ErrorModel:
         """Expect a large offset of a pressure sensor that is far out of line, as one at the wrong elevation is."""
         reference = seen & ~suspect[:, None]
         rows = np.where(reference.any(axis=0), reference, seen)
-        pressure = np.flatnonzero((self.conditions.kinds == "pressure") & rows.any(axis=0))
+        pressure = np.flatnonzero((self.conditions.kinds == "pressure") & rows.any(axis=0) & ~self._surveyed)
         if len(pressure) >= _MIN_PRESSURES:
             error = np.abs((residual * rows).sum(axis=0)[pressure] / rows.sum(axis=0)[pressure])
             far = error > max(_FAR_RATIO * np.median(error), _FAR_OFFSET)

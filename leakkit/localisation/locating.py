@@ -1,6 +1,8 @@
 """`locate`: from readings to a ranking of pipes, by any of the methods."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,19 @@ from leakkit._types import Array, PathLike
 from leakkit.calibration.result import Calibration, calibrated, calibration_warnings
 from leakkit.conditioning.checks import as_warnings, check_readings
 from leakkit.conditioning.conditions import Conditions, condition
+from leakkit.error_model.scales import surveyed
 from leakkit.error_model.unlogged import with_inferred_inputs
-from leakkit.errors import ScadaError
-from leakkit.localisation.problem import Problem, link_prior, split_rows
+from leakkit.errors import OptionError, ScadaError
+from leakkit.localisation.field.night_use import NightUse
+from leakkit.localisation.field.segments import segment_table
+from leakkit.localisation.field.tables import Entry, is_disturbed, read_findings, read_valves
+from leakkit.localisation.field.updating import findings_table, updated, while_running
+from leakkit.localisation.field.weighing import Evidence
+from leakkit.localisation.problem import Problem, Ranking, link_prior, split_rows
 from leakkit.localisation.result import Location, candidate_table, combination_table, search_area
 from leakkit.network import Network
 from leakkit.network.calendar import Moment
+from leakkit.network.valves import PIPES, Valves
 from leakkit.scada import Scada
 from leakkit.scada.data import read_rows
 
@@ -28,6 +37,43 @@ _NO_REFERENCE = (
     "Without reference rows, an error in the model, such as a valve that is shut, can look like a leak, and one old "
     "leak like another. If the leak is new, give rows without it too, and --since or --until."
 )
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """The arguments that `locate` and `plan` share."""
+
+    since: Moment | None
+    until: Moment | None
+    level: float
+    pipes: Iterable[str] | None
+    prior: Any
+    calibration: Calibration | PathLike | None
+    origin: Moment | None
+    valves: Any
+    findings: Any
+
+
+@dataclass(eq=False)
+class Investigation:
+    """A `location` with what it was made from, for planning."""
+
+    conditions: Conditions
+    suspect: Array
+    prior: Array
+    ranking: Ranking
+    valves: Valves
+    entries: list[Entry]
+    scada: Scada
+    origin: Moment | None
+    location: Location = field(init=False)
+
+    @cached_property
+    def night(self) -> NightUse:
+        assert self.ranking.probability is not None
+        lost = np.nan_to_num(self.ranking.probability * self.ranking.flow)
+        leaks = [(self.suspect * lost.sum(), lost / (lost.sum() or 1))]
+        return NightUse(self.conditions, leaks, self.scada.clock, self.origin)
 
 
 def locate(
@@ -45,6 +91,8 @@ def locate(
     calibration: Calibration | PathLike | None = None,
     origin: Moment | None = None,
     seed: int = 0,
+    valves: Any = None,
+    findings: Any = None,
     **options: Any,
 ) -> Location:
     """Rank the pipes of `net` by how likely they are to hold a leak.
@@ -61,6 +109,9 @@ def locate(
         calibration: What `calibrate` returned for this network, or its file.
         origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
         seed: Of the methods that draw random numbers.
+        valves: A table of each valve's `link` and `node`, such as WNTR's valve layer, or its path. By default the
+            model's isolation valves.
+        findings: A table of step tests, searches and alarms, or its path; see docs/field-tests.md.
         options: Those of the method, in SI units.
 
     Returns:
@@ -68,7 +119,8 @@ def locate(
 
     Raises:
         OptionError: If an argument is wrong, or no row lies from `since` to `until`.
-        ScadaError: If there is no pressure sensor or flow meter, or the readings look like another unit.
+        ScadaError: If there is no pressure sensor or flow meter, the readings look like another unit, or `valves`
+            or `findings` cannot be read.
         HydraulicError: If no row has a solution, or no candidate pipe has pressure.
 
     Example:
@@ -76,15 +128,35 @@ def locate(
         >>> found.leak_probability > 0.9
         True
     """
-    rank = method_function("leakkit.localisation", METHODS, method, "rank", options)
+    rank = partial(method_function("leakkit.localisation", METHODS, method, "rank", options), **options)
+    asked = Question(since, until, level, pipes, prior, calibration, origin, valves, findings)
+    return investigate(net, scada, asked, method, rank, leaks, max_leaks, seed).location
+
+
+def investigate(
+    net: Network,
+    scada: Scada,
+    asked: Question,
+    method: str,
+    rank: Callable[[Problem], Ranking],
+    leaks: int | str = 1,
+    max_leaks: int = 1,
+    seed: int = 0,
+) -> Investigation:
+    """The work of `locate`, by the function `rank` of a `method`."""
+    since, until, calibration, origin = asked.since, asked.until, asked.calibration, asked.origin
     read_rows(scada)
     net, scada = calibrated(net, scada, calibration)
-    level = number("level", level, 0, 1, above=True)
-    prior = "length" if prior is None and method == "bayes" else prior
-    weights = link_prior(net, pipes, prior, encoding=scada._encoding, decimal=scada._decimal)
+    level = number("level", asked.level, 0, 1, above=True)
+    prior = "length" if asked.prior is None and method == "bayes" else asked.prior
+    weights = link_prior(net, asked.pipes, prior, encoding=scada._encoding, decimal=scada._decimal)
     fewer = isinstance(leaks, str) and leaks == "auto"
     most = min(_MAX_LEAKS, int((weights > 0).sum()))
     count = min(whole("max_leaks", max_leaks, 1, _MAX_LEAKS), most) if fewer else whole("leaks", leaks, 1, most)
+    field_notes = list[str]()
+    valves = read_valves(net, scada, asked.valves, field_notes)
+    entries = read_findings(net, scada, asked.findings, field_notes)
+    scada = _undisturbed(scada, entries, field_notes)
     conditions = condition(net, scada, origin=origin)
     if not conditions.gauges:
         raise ScadaError("Locating a leak needs a pressure sensor or a flow meter, and these readings have neither.")
@@ -96,9 +168,19 @@ def locate(
         conditions = with_inferred_inputs(conditions, scada, suspect, origin)
         keep, suspect, notes = split_rows(scada, conditions.index, since, until)
         conditions, suspect = conditions[keep], suspect[keep]
-        ranking = rank(Problem(conditions, suspect, weights, count, fewer, whole("seed", seed, 0)), **options)
+        ranking = rank(Problem(conditions, suspect, weights, count, fewer, whole("seed", seed, 0)))
+        found = Investigation(conditions, suspect, weights, ranking, valves, entries, scada, origin)
+        start, end = (None if time is None else scada.moment(time) for time in (since, until))
+        weighed, used = None, while_running(entries, start, end, field_notes)
+        if ranking.probability is None and (entries or asked.valves is not None):
+            raise OptionError(f"The {method} method gives no probabilities, which --findings and --valves need.")
+        if used:
+            found.ranking, weighed = updated(ranking, weights, Evidence(used, valves, found.night))
+    ranking, segments = found.ranking, None
+    if ranking.probability is not None and valves.source != PIPES:
+        segments = segment_table(net, valves, ranking.probability)
     candidates = candidate_table(net, ranking, weights)
-    return Location(
+    found.location = Location(
         net=net,
         method=method,
         since=conditions.index[suspect][0],
@@ -115,11 +197,23 @@ def locate(
         misfit=ranking.misfit,
         readings=ranking.readings,
         warnings=(*warnings, *ranking.warnings),
-        notes=(*scada.notes, *conditions.notes, *notes, *_one_sided(conditions, suspect)),
+        notes=(*scada.notes, *conditions.notes, *notes, *_one_sided(conditions, suspect), *field_notes),
         details=ranking.details,
         data_findings=findings,
         rivals=ranking.rivals,
+        segments=segments,
+        findings=None if asked.findings is None else findings_table(used, weighed),
     )
+    return found
+
+
+def _undisturbed(scada: Scada, entries: list[Entry], notes: list[str]) -> Scada:
+    if not (disturbed := is_disturbed(scada.readings.index, entries)).any():
+        return scada
+    if disturbed.all():
+        raise ScadaError("All readings lie within an hour of a step test, when valves may have been shut.")
+    notes.append(f"Rows left out because they lie within an hour of a step test: {disturbed.sum():,}.")
+    return replace(scada, readings=scada.readings[~disturbed])
 
 
 def _one_sided(conditions: Conditions, suspect: Array) -> list[str]:
@@ -128,9 +222,10 @@ def _one_sided(conditions: Conditions, suspect: Array) -> list[str]:
         return []
     read, notes = np.isfinite(conditions.observed) & conditions.is_sensor, []
     before, during = read[~suspect].any(axis=0), read[suspect].any(axis=0)
-    if len(late := conditions.labels[during & ~before]):
+    if len(late := conditions.labels[during & ~before & ~surveyed(conditions, suspect)]):
         notes.append(
-            f"{some(late)}: no reference rows. A leak and an error in height look alike there, so it tells less."
+            f"{some(late)}: no reference rows. A leak and an error in height look alike there, so it tells less. "
+            "If its height was surveyed, give its accuracy in the sensor table (--sensors)."
         )
     if len(early := conditions.labels[before & ~during]):
         notes.append(f"{some(early)}: no readings while the leak runs.")

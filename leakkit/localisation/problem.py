@@ -65,6 +65,7 @@ class Ranking:
     readings: pd.DataFrame | None = None
     warnings: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)  # figures of the method's own, fit for JSON
+    resistance: Array | None = None  # the log of the fitted factor on each link's
 
 
 def split_rows(

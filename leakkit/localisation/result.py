@@ -9,14 +9,18 @@ import pandas as pd
 
 from leakkit._json import named, plain
 from leakkit._shown import Shown
+from leakkit._text import counted
 from leakkit._types import Array
 from leakkit.conditioning.causes import Finding
+from leakkit.localisation.field.segments import valve_words
 from leakkit.localisation.problem import Ranking
 from leakkit.localisation.rivals import NOTEWORTHY, in_file_units, rival_phrases
 from leakkit.network import Network
 
 NEGLIGIBLE = 0.05  # below this probability of a leak the ranking is only noise, and is not shown; our estimate
 _MAX_SETS = 1000  # sets of leaks that a result lists
+_UNITS = dict.fromkeys(("flow", "demand", "fall", "_leak", "_std", "threshold"), "lps")
+_UNITS |= dict.fromkeys(("length", "distance", "search", "pressure"), "m")
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,11 @@ class Location(Shown):
         details: Figures of the method's own.
         rivals: By `cause`, likeliest first, the explanations that are no leak: their `probability`, their `place`,
             `other_places` where they may be, and their `size` in an SI `unit`. It is empty without reference rows.
+        segments: The valve segments, likeliest first: their `probability`, `length` and `pipes`. To isolate one,
+            shut the valves in the links `shut`, each beside its node in `at`; that cuts off `cut_off_length` of pipe.
+            `shut` is empty if no valve can isolate it. Without valves there are no segments.
+        findings: Those that were weighed, by their `place` in the table: `time`, `kind`, `elements` and `flow`,
+            whether each `is_believed` beside all else, and whether it `is_in_conflict`, as a warning then says.
     """
 
     net: Network
@@ -74,6 +83,8 @@ class Location(Shown):
     details: Mapping[str, Any]
     data_findings: tuple[Finding, ...] = ()
     rivals: pd.DataFrame | None = None
+    segments: pd.DataFrame | None = None
+    findings: pd.DataFrame | None = None
 
     @property
     def best(self) -> str:
@@ -117,6 +128,18 @@ class Location(Shown):
             return ""
         return f" With probability {percent(chance)}, the cause is {rival_phrases(self.rivals)[0]}."
 
+    def _isolation(self) -> str:
+        """How to isolate the likeliest segment, if there are segments."""
+        if self.segments is None:
+            return ""
+        best = self.segments.iloc[0]
+        text = f"The likeliest valve segment has {counted(len(best['pipes']), 'pipe')}, {best['length']:,.0f} m"
+        text += f" (probability {percent(best['probability'])}). "
+        if not best["shut"]:
+            return text + "No known valve isolates it."
+        valves = ", ".join(valve_words(best["shut"], best["at"]))
+        return text + f"To isolate it, shut {valves}. That cuts off {best['cut_off_length']:,.0f} m."
+
     def candidate_rows(self) -> pd.DataFrame:
         """The candidates as candidates.csv holds them, with flows in L/s, lengths in m and `in_search_area`."""
         table = self.candidates.assign(
@@ -137,6 +160,8 @@ class Location(Shown):
         content |= named(self, "explained", "misfit", "warnings", "notes", "data_findings")
         content |= {"count_probabilities": None if self.counts is None else list(self.counts), "details": self.details}
         content |= {"rivals": None if self.rivals is None else in_file_units(self.rivals)}
+        for name, table in (("segments", self.segments), ("findings", self.findings)):
+            content[name] = None if table is None else with_units(table.reset_index())
         return plain(content | {"candidates": self.candidate_rows(), "combinations": sets})
 
     def __repr__(self) -> str:
@@ -146,6 +171,13 @@ class Location(Shown):
         if self.search_area is not None:
             parts.append(f"search {len(self.search_area.pipes):,} pipes, {self.search_area.length:,.0f} m")
         return f"<Location by {self.method}: {'; '.join(parts)}{'; see .warnings' if self.warnings else ''}>"
+
+
+def with_units(table: pd.DataFrame) -> pd.DataFrame:
+    """With flows in L/s, and the unit in the names of flows, lengths and pressures."""
+    units = {name: unit for name in table for ending, unit in _UNITS.items() if name.endswith(ending)}
+    table = table.assign(**{name: 1e3 * table[name] for name, unit in units.items() if unit == "lps"})
+    return table.rename(columns={name: f"{name}_{unit}" for name, unit in units.items()})
 
 
 def percent(probability: float) -> str:
@@ -166,13 +198,19 @@ def search_area(net: Network, ranking: Ranking, candidates: pd.DataFrame, level:
     if ranking.probability is None:
         return None if ranking.area is None else _area(net, None, order[np.isin(order, ranking.area)])
     length, needed = net.model.links.length, level - 1e-12
-    order = order[np.argsort(-ranking.probability[order] / length[order], kind="stable")]
     if (sets := ranking.combinations) is None:
-        return _area(net, level, order[_shortest(ranking.probability[order], length[order], needed)])
+        return _area(net, level, shortest_area(ranking.probability, length, order, level))
+    order = order[np.argsort(-ranking.probability[order] / length[order], kind="stable")]
     rank = np.zeros(len(net.link_ids), dtype=int)
     rank[order] = np.arange(len(order))
     gained = np.bincount(rank[sets.links].max(axis=1), np.exp(sets.log_probability))
     return _area(net, level, order[: np.searchsorted(np.cumsum(gained), needed) + 1])
+
+
+def shortest_area(probability: Array, length: Array, links: Array, level: float) -> Array:
+    """Those of `links` that hold one leak with the probability `level`, by falling probability per metre."""
+    order = links[np.argsort(-probability[links] / length[links], kind="stable")]
+    return order[_shortest(probability[order], length[order], level - 1e-12)]
 
 
 def _shortest(probability: Array, length: Array, needed: float) -> Array:

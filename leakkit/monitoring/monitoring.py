@@ -23,6 +23,8 @@ from leakkit.detection.sequential.operations import Operation, read_operations
 from leakkit.detection.sequential.state import EstimatorState
 from leakkit.epanet.model import DAY
 from leakkit.errors import OptionError, ScadaError
+from leakkit.localisation.field.tables import read_findings, read_valves
+from leakkit.monitoring.findings import FieldWork, Narrowed
 from leakkit.monitoring.refit import refitted
 from leakkit.monitoring.repairs import Repair, read_repairs, repaired_loss
 from leakkit.monitoring.reports import bring_up_to_date
@@ -55,6 +57,8 @@ def monitor(
     operations: Any = None,
     country: str | None = None,
     deliver: Callable[[Monitoring], None] | None = None,
+    findings: Any = None,
+    valves: Any = None,
 ) -> Monitoring:
     """Tell each loss once it is sure, report it once it can be placed, follow its growth and notice its repair.
 
@@ -69,13 +73,14 @@ def monitor(
         operations: A table, or its path, of planned work, flushing and known demands; see docs/monitoring.md.
         country: Whose public holidays count, such as "IT" or "GB-ENG". By default that of the readings' time zone.
         deliver: Called with the result. If it raises, what is new stays new for the next run on `state`.
+        findings, valves: As in `locate`. The state does not keep the findings, so give them all in each run.
 
     Returns:
         Every loss and report so far, also by earlier runs on `state`.
 
     Raises:
         OptionError: An argument is out of range, or `state` is damaged, in use, or of another network or settings.
-        ScadaError: There is no pressure or flow to use, or `repairs` or `operations` cannot be read.
+        ScadaError: There is no pressure or flow to use, or one of the tables cannot be read.
 
     Example:
         >>> answer = leakkit.monitor(net, scada, state="town.state").answer
@@ -90,25 +95,33 @@ def monitor(
     code = country_code(country, zone)
     listed = read_repairs(net, scada, repairs, side_notes)
     planned = read_operations(net, scada, operations, side_notes)
+    entries = read_findings(net, scada, findings, side_notes)
+    work = FieldWork(entries, read_valves(net, scada, valves, side_notes), scada)
     with nullcontext() if state is None else only_writer(state), threadpool_limits(1, "blas"):
         saved = _resume(net, state, fresh)
         new, notes = _new_rows(saved, scada)
         if saved.begun is None and not new.sensors["kind"].isin(_WATCHED_KINDS).any():
             raise ScadaError("Monitoring needs a pressure sensor or a flow meter, and these readings have neither.")
         rows = len(new.readings)
-        findings = check_readings(net, new, zero, strict=rows >= _FEWEST_TO_REFUSE) if rows else ()
+        checked = check_readings(net, new, zero, strict=rows >= _FEWEST_TO_REFUSE) if rows else ()
         notes += running_notes(net, new, zero) if rows else ()
         if saved.estimator is None:
             saved.estimator = EstimatorState.empty(rate, zero)
-        _take_settings(saved.estimator, code if country else saved.estimator.country or code, planned)
-        watch = _Watch(net, saved, zone, listed)
+        _take_settings(
+            saved.estimator, code if country else saved.estimator.country or code, planned + work.operations()
+        )
+        watch = _Watch(net, saved, zone, listed, work)
         with progress("Monitoring", int(np.ptp(seconds(new.readings.index)) // HOUR) if rows else 0) as advance:
             for part in _parts(new, saved.sensors):
                 watch.take(part, advance)
                 _save(state, saved)
-        warnings = calibration_warnings(calibration) + as_warnings(findings)
-        found = Tables(net, saved, watch.estimator).result(warnings, (*scada.notes, *side_notes, *notes))
-        found = replace(found, data_findings=findings)
+        narrowed = work.narrowed(saved, watch.estimator)
+        side_notes += [
+            f"{one.place}: not used, as no known loss ran then." for one in entries if one not in narrowed.used
+        ]
+        warnings = calibration_warnings(calibration) + as_warnings(checked) + narrowed.warnings
+        found = Tables(net, saved, watch.estimator, narrowed).result(warnings, (*scada.notes, *side_notes, *notes))
+        found = replace(found, data_findings=checked)
         if deliver:
             deliver(found)
         if found.leaks["is_new"].any() or found.losses["is_new"].any():
@@ -168,8 +181,8 @@ def _parts(scada: Scada, sensors: list[str]) -> Iterator[Scada]:
 class _Watch:
     """Feeds the estimator, and keeps the reports in step with it."""
 
-    def __init__(self, net: Network, saved: State, zone: Any, repairs: list[Repair]) -> None:
-        self.net, self.saved, self._zone, self._repairs = net, saved, zone, repairs
+    def __init__(self, net: Network, saved: State, zone: Any, repairs: list[Repair], work: FieldWork) -> None:
+        self.net, self.saved, self._zone, self._repairs, self._work = net, saved, zone, repairs, work
         self.estimator = self._resumed()
 
     def take(self, part: Scada, advance: Callable[[int], None]) -> None:
@@ -191,12 +204,16 @@ class _Watch:
         self._refit(hour)
         for repair in (one for one in self._repairs if one.hour < hour and one.key not in saved.repairs):
             saved.repairs.append(repair.key)
-            if (at := repaired_loss(model, saved.changes, repair)) is not None:
+            if (at := repaired_loss(model, self._narrowed(hour).changes, repair)) is not None:
                 self.estimator.end(at, repair.hour, hour)
                 repaired[at] = repair.time
-        bring_up_to_date(model, saved.leaks, saved.changes, hour)
+        narrowed = self._narrowed(hour)
+        bring_up_to_date(model, saved.leaks, narrowed.changes, hour, narrowed.narrowed)
         for report in (one for one in saved.leaks if one.change in repaired):
             report.end = max(repaired[report.change], report.start + 1)
+
+    def _narrowed(self, hour: int) -> Narrowed:
+        return self._work.narrowed(self.saved, self.estimator, hour)
 
     def _refit(self, hour: int) -> None:
         # A loss that the joint fit has just moved or split is no longer the one that was refitted.

@@ -71,9 +71,14 @@ def refitted(estimator: Estimator, at: int, now: int, before: Place | None) -> P
     except HydraulicError:
         return unchanged
     assert found.probability is not None
-    order = np.argsort(-found.probability, kind="stable")
-    order = order[: np.searchsorted(np.cumsum(found.probability[order]), _KEPT_PROBABILITY) + 1]
+    order = likeliest(found.probability)
     return replace(unchanged, causes=order, probabilities=found.probability[order])
+
+
+def likeliest(probability: Array) -> Array:
+    """The links that hold nearly all of the `probability`, best first."""
+    order = np.argsort(-probability, kind="stable")
+    return order[: np.searchsorted(np.cumsum(probability[order]), _KEPT_PROBABILITY) + 1]
 
 
 def _periods(known: list[Change], loss: Change, now: int) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ _HEADINGS = dict.fromkeys(("end", "repaired", "repair", "fixed", "completed", "d
 _HEADINGS |= dict.fromkeys(("link", "id", "pipe id", "link id"), "pipe")
 # Our estimates:
 _DISTANCE = 1.5 * REACH  # m from a loss's likeliest pipe
-_SAME_HOURS = 8 * 24  # within which a repair is the one that the readings have shown already
+SAME_HOURS = 8 * 24  # within which a repair is the one that the readings have shown already
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def repaired_loss(model: Model, changes: list[Change], repair: Repair) -> int | 
     sites = {
         at: site_of(model, one, 0.0)
         for at, one in enumerate(changes)
-        if one.is_loss and one.start <= repair.hour < (one.end or np.inf) + _SAME_HOURS
+        if one.is_loss and one.start <= repair.hour < (one.end or np.inf) + SAME_HOURS
     }
     metres = graph.link_distances(model, np.array([repair.link]), through_valves=True)[0]
     near = [at for at, site in sites.items() if metres[site.link] <= _DISTANCE or repair.link in site.area]

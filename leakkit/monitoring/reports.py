@@ -1,5 +1,6 @@
 """Turning losses into reports that name a pipe, and following those. Links are indices, and times are seconds."""
 
+from collections.abc import Container
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -74,17 +75,23 @@ def volume(loss: Change, start: float, end: float | None, last: float) -> float:
     return float(np.trapezoid(flow_at(loss, times, start, end), times))
 
 
-def bring_up_to_date(model: Model, reports: list[Report], changes: list[Change], hour: int) -> None:
-    """After a review that ended at `hour`: report the losses that can now be pinned, and note what is new of others."""
+def bring_up_to_date(
+    model: Model, reports: list[Report], changes: list[Change], hour: int, narrowed: Container[int] = ()
+) -> None:
+    """After a review that ended at `hour`: report the losses that can now be pinned, and note what is new of others.
+
+    Findings from the field have placed those whose positions are in `narrowed`, so they need not settle first.
+    """
     now, reported = float(hour * HOUR), {one.change: one for one in reports}
     for at, loss in enumerate(changes):
         flow, is_running = float(loss.size_at(hour - 1)), loss.is_loss and loss.end is None
         if at in reported:
-            _follow(model, reported[at], loss, flow, now)
+            _follow(model, reported[at], loss, flow, now, at in narrowed)
         elif is_running:
             site = site_of(model, loss, flow)
             has_shown_all = hour - loss.start >= _PATIENCE and not loss.is_growing(hour)
-            if _has_settled(loss, hour) and site.within_reach >= (_LAST_CHANCE if has_shown_all else _SURE):
+            has_settled = at in narrowed or _has_settled(loss, hour)
+            if has_settled and site.within_reach >= (_LAST_CHANCE if has_shown_all else _SURE):
                 reports.append(Report(at, site, float(loss.start * HOUR), now, site.link))
 
 
@@ -93,7 +100,7 @@ def _has_settled(loss: Change, hour: int) -> bool:
     return not loss.ramps or hour - loss.placed_since >= min(_SETTLING_SHARE * (hour - loss.start), _SETTLING_HOURS)
 
 
-def _follow(model: Model, report: Report, loss: Change, flow: float, now: float) -> None:
+def _follow(model: Model, report: Report, loss: Change, flow: float, now: float, is_narrowed: bool) -> None:
     end = end_of(loss)
     if (end is None) != (report.end is None):
         report.updates.append(Update(now, "resumed" if end is None else "repaired", report.link, flow * (end is None)))
@@ -103,7 +110,8 @@ def _follow(model: Model, report: Report, loss: Change, flow: float, now: float)
         return
     if flow > _UPDATE_GROWTH * max([report.first_site.flow, *(one.flow for one in report.updates)]):
         report.updates.append(Update(now, "grown", report.link, flow))
-    if (loss.ramps or loss.is_in_doubt(int(now // HOUR))) and (site := site_of(model, loss, flow)).link != report.link:
+    may_move = is_narrowed or loss.ramps or loss.is_in_doubt(int(now // HOUR))
+    if may_move and (site := site_of(model, loss, flow)).link != report.link:
         chance = dict(zip(loss.causes.tolist(), loss.probabilities.tolist(), strict=True))
         if chance[site.link] > chance.get(report.link, 0.0) + _MOVE_GAIN:
             report.link = site.link

@@ -12,6 +12,7 @@ from leakkit.detection.sequential.estimator import Estimator
 from leakkit.detection.sequential.hours import HOUR
 from leakkit.detection.sequential.telling import Telling, end_of
 from leakkit.epanet.model import DAY
+from leakkit.monitoring.findings import Narrowed
 from leakkit.monitoring.reports import Site, flow_at, site_of, volume
 from leakkit.monitoring.result import Monitoring
 from leakkit.monitoring.state import State
@@ -25,9 +26,10 @@ class Tables:
     net: Network
     state: State
     estimator: Estimator
+    known: Narrowed
 
     def result(self, warnings: tuple[str, ...], notes: tuple[str, ...]) -> Monitoring:
-        state, telling, changes = self.state, Telling(self.estimator), self.state.changes
+        state, telling, changes = self.state, Telling(self.estimator), self.known.changes
         days = np.append(np.arange(state.begun or self._last, self._last, DAY), self._last)
         numbered, losses = list(enumerate(state.leaks, 1)), self._losses()
         updates = [
@@ -74,8 +76,9 @@ class Tables:
 
     def _losses(self) -> pd.DataFrame:
         reports = {one.change: (number, one) for number, one in enumerate(self.state.leaks, 1)}
-        changes, rows, zones = self.state.changes, [], self._zone_names()
-        further = {one.change: one.own_area.tolist() for one in self.state.held_places}
+        changes, rows, zones = self.known.changes, [], self._zone_names()
+        places = [one for one in self.state.held_places if one.change not in self.known.narrowed]
+        further = {one.change: one.own_area.tolist() for one in places}
         told = sorted((one.alarm.told, at) for at, one in enumerate(changes) if one.alarm)
         for number, (confirmed, at) in enumerate(told, 1):
             loss, (leak, report), end = changes[at], reports.get(at, (None, None)), end_of(changes[at])

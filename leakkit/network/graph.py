@@ -10,11 +10,15 @@ from leakkit.epanet.model import CLOSED, OPEN, Model
 _PASSIVE_VALVES = ("tcv", "pcv", "gpv")  # they lose head, but hold no pressure or flow
 
 
+def labels(size: int, start: Array, end: Array) -> Array:
+    """A label for each of `size` vertices, shared by those that the edges from `start` to `end` connect."""
+    edges = sparse.coo_array((np.ones(len(start)), (start, end)), shape=(size, size))
+    return csgraph.connected_components(edges, directed=False)[1]
+
+
 def components(model: Model, joined: Array) -> Array:
     """A label for each node, shared by those that the links marked in `joined` connect."""
-    links, size = model.links, len(model.nodes.id)
-    edges = sparse.coo_array((np.ones(joined.sum()), (links.start[joined], links.end[joined])), shape=(size, size))
-    return csgraph.connected_components(edges, directed=False)[1]
+    return labels(len(model.nodes.id), model.links.start[joined], model.links.end[joined])
 
 
 def cut_off(model: Model, is_open: Array) -> Array:
@@ -73,15 +77,20 @@ def node_distances(model: Model, sources: Array, *, through_valves: bool = False
     Isolation valves are crossed at no length, and with `through_valves` pumps and control valves too. `pipes_only` is
     BattLeDIM's rule, which crosses none of them.
     """
-    links, size = model.links, len(model.nodes.id)
-    used = np.flatnonzero(links.is_pipe if pipes_only else pipework(model) | through_valves)
-    used = used[np.argsort(links.length[used], kind="stable")]
+    edges = length_graph(model, model.links.is_pipe if pipes_only else pipework(model) | through_valves)[0]
+    return csgraph.dijkstra(edges, directed=False, indices=sources).reshape(len(sources), len(model.nodes.id))
+
+
+def length_graph(model: Model, is_used: Array) -> tuple[sparse.csr_array, Array]:
+    """The lengths between nodes along the links marked in `is_used`, and those links from the shortest up."""
+    links, size, used = model.links, len(model.nodes.id), np.flatnonzero(is_used)
+    ordered = used[np.argsort(links.length[used], kind="stable")]
     # Of parallel pipes only the shortest counts; a sparse matrix would add them up.
-    _, first = np.unique(links.start[used].astype(np.int64) * size + links.end[used], return_index=True)
-    used = used[first]
+    _, first = np.unique(links.start[ordered].astype(np.int64) * size + links.end[ordered], return_index=True)
+    used = ordered[first]
     ends = (links.start[used].astype(np.int32), links.end[used].astype(np.int32))
     edges = sparse.csr_array((np.maximum(links.length[used], 1e-9), ends), shape=(size, size))  # 0 would be no edge
-    return csgraph.dijkstra(edges, directed=False, indices=sources).reshape(len(sources), size)
+    return edges, ordered
 
 
 def link_distances(model: Model, sources: Array, *, through_valves: bool = False, pipes_only: bool = False) -> Array:

@@ -6,6 +6,7 @@ from leakkit import _files
 from leakkit._types import PathLike
 from leakkit.errors import OptionError
 from leakkit.report import geojson, html_page
+from leakkit.report.background import read_background
 from leakkit.report.views import page_of
 
 if TYPE_CHECKING:
@@ -14,29 +15,40 @@ if TYPE_CHECKING:
 __all__ = ["write_geojson", "write_report"]
 
 
-def write_report(result: Any, path: PathLike, *, crs: str | int | None = None) -> None:
+def write_report(
+    result: Any,
+    path: PathLike,
+    *,
+    crs: str | int | None = None,
+    background: PathLike | None = None,
+    credit: str | None = None,
+) -> None:
     """Write `result` as one HTML file that opens offline.
 
     Args:
         result, path: Any of leakkit's results, and the file to write.
         crs: The system of the model's coordinates, as "EPSG:32636". Tables then give latitude and longitude.
+        background: Streets to lie under the map. An image with a world file is held in the page. Tiles, given as
+            "https://…/{z}/{x}/{y}.png", need `crs`, and are loaded when the page is opened.
+        credit: Whose map the background is.
 
     Raises:
-        OptionError: `result` is none of leakkit's, `crs` does not fit the coordinates, or the file cannot be written.
+        OptionError: `result` is none of leakkit's, `crs` or `background` does not fit the coordinates, or the file
+            cannot be written.
 
     Example:
         >>> leakkit.write_report(leakkit.solve(net), "report.html")
     """
     page = page_of(result)
     wgs84 = None if crs is None or page.net is None else geojson.to_wgs84(page.net, crs)
-    _files.write_text(path, html_page.report_html(page, wgs84))
+    _files.write_text(path, html_page.report_html(page, wgs84, read_background(page.net, background, crs, credit)))
 
 
 def write_geojson(result: Any, path: PathLike, *, crs: str | int | None = None) -> None:
     """Write the pipes or sensors of `result` as GeoJSON, in L/s and m.
 
     Args:
-        result, path: A network or the result of `locate`, `monitor`, `place` or `calibrate`, and the file to write.
+        result, path: A network or the result of `locate`, `plan`, `monitor`, `place` or `calibrate`, and the file.
         crs: The system of the model's coordinates, which are then converted to longitude and latitude.
 
     Raises:

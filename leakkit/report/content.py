@@ -85,7 +85,7 @@ class Features:
 
     rows: pd.DataFrame
     places: Array
-    as_points: bool = False
+    as_points: bool | Array = False  # for all rows, or for each
 
 
 Figure = Map | Chart
@@ -121,3 +121,4 @@ class Page:
     extra: Mapping[str, Figure] = field(default_factory=dict)  # figures that only `.plot()` draws
     by_sensor: Callable[[str], Figure] | None = None  # the figure for any other name
     sections: Sequence[Section] = ()  # these follow the tables
+    is_sheet: bool = False  # whether a print holds only the answer, the first figure and the tables that are not folded

@@ -21,9 +21,16 @@ _AREA_MARGIN = 3.0  # degrees by which a network may lie outside its system's ar
 
 def to_wgs84(net: Network, crs: str | int) -> Geometry:
     """The network in WGS 84 longitude and latitude, from coordinates in the system `crs`."""
+    geometry = from_file(net)
+    points = in_degrees(net, np.r_[geometry.nodes, geometry.points], crs)
+    return Geometry(points[: len(geometry.nodes)], points[len(geometry.nodes) :], geometry.offsets)
+
+
+def in_degrees(net: Network, points: Array, crs: str | int) -> Array:
+    """The same for any `points` in the coordinates of `net`."""
     import pyproj
 
-    geometry, option = from_file(net), f"--crs (crs=) {crs}"
+    option, known = f"--crs (crs=) {crs}", np.isfinite(points)
     try:
         system = pyproj.CRS.from_user_input(crs)
         if not (system.is_projected or system.is_geographic):
@@ -31,18 +38,17 @@ def to_wgs84(net: Network, crs: str | int) -> Geometry:
         convert = pyproj.Transformer.from_crs(system, "EPSG:4326", always_xy=True).transform
     except (pyproj.exceptions.ProjError, UnicodeError):
         raise OptionError(f"{option} is not a known coordinate system. Name the model's, as EPSG:32636.") from None
-    if np.isnan(geometry.nodes).all():
+    if np.isnan(from_file(net).nodes).all():
         raise OptionError(f"{option}: {net.name} has no coordinates to convert.")
-    points = np.r_[geometry.nodes, geometry.points]
-    known = np.isfinite(points)
     east, north = (np.array(one) for one in convert(points.real[known].tolist(), points.imag[known].tolist()))
     if not (possible := (np.abs(east) <= 180) & (np.abs(north) <= 90)).all():
         wrong = points[known][possible.argmin()]
         where = f"{net.name} has a point at {wrong.real:.10g}, {wrong.imag:.10g}"
         raise OptionError(f"{option}: {where}, which is nowhere on Earth in {system.name}.")
     _warn_if_far(system, float(np.median(east)), float(np.median(north)), f"{option} puts {net.name}")
+    points = points.copy()
     points[known] = east + 1j * north
-    return Geometry(points[: len(geometry.nodes)], points[len(geometry.nodes) :], geometry.offsets)
+    return points
 
 
 def _warn_if_far(system: Any, east: float, north: float, what: str) -> None:
@@ -60,9 +66,10 @@ def collection(net: Network, features: Features, crs: str | int | None) -> str:
     geometry = from_file(net) if crs is None else to_wgs84(net, crs)
     about = {"version": _VERSION, "network": short(net.name), "coordinates": "model" if crs is None else "WGS 84"}
     lines = []
-    for place, row in zip(features.places, plain(features.rows), strict=True):
+    as_points = np.broadcast_to(features.as_points, len(features.places))
+    for place, is_point, row in zip(features.places, as_points, plain(features.rows), strict=True):
         link = place - len(geometry.nodes)
-        points = geometry.centres[place : place + 1] if link < 0 or features.as_points else geometry.path(link)
+        points = geometry.centres[place : place + 1] if link < 0 or is_point else geometry.path(link)
         is_known = np.isfinite(points).all() and (link < 0 or np.isfinite(geometry.path(link)).all())
         shape = _shape(points if crs is None else points.round(_DEGREE_DIGITS)) if is_known else None
         lines.append(json.dumps({"type": "Feature", "properties": row, "geometry": shape}))

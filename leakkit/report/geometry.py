@@ -24,6 +24,7 @@ class Geometry:
     points: Array
     offsets: Array
     note: str = ""
+    x_scale: float = 1.0  # the factor on the file's x
 
     def path(self, link: int) -> Array:
         return self.points[self.offsets[link] : self.offsets[link + 1]]
@@ -89,7 +90,7 @@ def for_drawing(net: Network) -> Geometry:
     if _is_in_degrees(net, geometry):
         x_scale = np.cos(np.radians(np.median(geometry.nodes.imag)))
         nodes, points = (x_scale * one.real + 1j * one.imag for one in (geometry.nodes, geometry.points))
-        return Geometry(nodes, points, geometry.offsets, geometry.note)
+        return Geometry(nodes, points, geometry.offsets, geometry.note, float(x_scale))
     return geometry
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from leakkit._text import visible
 from leakkit._types import Array
 from leakkit.report import style
+from leakkit.report.background import Background
 from leakkit.report.content import Layer, Map
 from leakkit.report.geometry import for_drawing, metres_per_unit
 from leakkit.report.markup import Markup, tag
@@ -26,8 +27,8 @@ SHAPES = {
 }
 
 
-def map_html(figure: Map) -> Markup:
-    data, note = _data(figure)
+def map_html(figure: Map, background: Background | None = None) -> Markup:
+    data, note = _data(figure, background)
     panels = [_panel("whole", "Whole network", figure)]
     if len(figure.close_up):
         panels.append(_panel("close", figure.close_up_title, figure))
@@ -42,6 +43,7 @@ def map_html(figure: Map) -> Markup:
         tag("div", panels, class_="panels"),
         tag("noscript", "The map needs JavaScript. Everything else is here without it."),
         tag("ul", entries, class_="legend"),
+        tag("p", f"Background: {background.credit}", class_="caption") if background and background.credit else "",
         tag("p", "Drag to move. Scroll or pinch to zoom. Point at a pipe, or tap it, for its ID.", class_="hint"),
         tag("script", Markup(text), type="application/json", id="map-data"),
         id="map",
@@ -72,7 +74,7 @@ def _swatch(layer: Layer) -> Markup:
     return tag("svg", mark, viewBox="-12 -8 24 16", aria_hidden="true")
 
 
-def _data(figure: Map) -> tuple[dict[str, Any], str]:
+def _data(figure: Map, background: Background | None) -> tuple[dict[str, Any], str]:
     net, geometry = figure.net, for_drawing(figure.net)
     nodes, links, whole = net.model.nodes, net.model.links, geometry.extent()
     unit, corner, scale = geometry.median_length / _GRID_STEPS, complex(*whole[:2]), metres_per_unit(net, geometry)
@@ -102,4 +104,7 @@ def _data(figure: Map) -> tuple[dict[str, Any], str]:
         "shapes": SHAPES,
         "colours": {"pipe": style.PIPE, "area": style.AREA, "ink": style.INK, "pointed": style.SKY},
     }
+    if background:
+        frame = ((background.frame - [corner, 0, 0]) / unit).view(float).tolist()
+        data["background"] = {"source": background.source, "frame": frame, "isTiled": background.origin is not None}
     return data, geometry.note

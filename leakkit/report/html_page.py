@@ -12,6 +12,7 @@ import numpy as np
 from leakkit import __version__
 from leakkit._text import counted
 from leakkit.report import style
+from leakkit.report.background import Background
 from leakkit.report.content import Figure, Map, Page, Section, Table
 from leakkit.report.geometry import Geometry
 from leakkit.report.html_chart import chart_html
@@ -24,9 +25,9 @@ _NUMBER = re.compile(rf"((over|under) )?[-+]?[\d,.]+(e[-+]\d+)?(%| \w{{1,4}})?|n
 _LONG_CELL = 40  # letters, beyond which a cell may wrap
 
 
-def report_html(page: Page, wgs84: Geometry | None = None) -> str:
+def report_html(page: Page, wgs84: Geometry | None = None, background: Background | None = None) -> str:
     """`wgs84` gives the places in tables their latitude and longitude."""
-    figures = [_figure(figure) for figure in page.figures.values()]
+    figures = [_figure(figure, background) for figure in page.figures.values()]
     tables = [_table(_with_positions(table, wgs84)) for table in page.tables if len(table)]
     first = 1 if page.tables and len(page.tables[0]) else 0
     notes = page.notes or (["None."] if page.facts and not page.notices else [])
@@ -46,6 +47,8 @@ def report_html(page: Page, wgs84: Geometry | None = None) -> str:
         _section("What this rests on", _facts(page.facts), _items(page.assumptions)),
         _section("Data set aside, and other notes", _items(notes)),
         tag("footer", f"Made with leakkit {__version__}."),
+        tiles=background.origin if background else None,
+        is_sheet=page.is_sheet,
     )
 
 
@@ -66,24 +69,25 @@ def notebook_html(page: Page) -> str:
     return str(tag("div", parts, class_="tex2jax_ignore mathjax_ignore"))
 
 
-def _document(title: str, *body: Markup) -> str:
+def _document(title: str, *body: Markup, tiles: str | None = None, is_sheet: bool = False) -> str:
     assets = resources.files("leakkit.report") / "assets"
     css, script = (Markup((assets / name).read_text(encoding="utf-8")) for name in ("page.css", "map.js"))
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    # The browser itself then refuses any request, and any script but ours.
-    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    # The browser itself then refuses any script but ours, and any request but for the tiles.
+    images, main = f"data: {tiles or ''}".strip(), '<main class="sheet">' if is_sheet else "<main>"
+    policy = f"default-src 'none'; img-src {images}; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
     return (
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{policy}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n<link rel="icon" href="data:,">\n'
-        f"{tag('title', title)}\n{tag('style', css)}\n</head>\n<body>\n<main>\n"
+        f"{tag('title', title)}\n{tag('style', css)}\n</head>\n<body>\n{main}\n"
         + "\n".join(body)
         + f"\n</main>\n{tag('script', script)}\n</body>\n</html>\n"
     )
 
 
-def _figure(figure: Figure) -> Markup:
-    return map_html(figure) if isinstance(figure, Map) else chart_html(figure)
+def _figure(figure: Figure, background: Background | None = None) -> Markup:
+    return map_html(figure, background) if isinstance(figure, Map) else chart_html(figure)
 
 
 def _warnings(warnings: Sequence[str], notices: Sequence[str] = ()) -> Markup:
@@ -111,7 +115,7 @@ def _part(at: int, section: Section) -> Markup:
 
 
 def _section(title: str, *content: Markup) -> Markup:
-    return tag("section", tag("h2", title), content) if any(content) else Markup()
+    return tag("section", tag("h2", title), content, class_="notes") if any(content) else Markup()
 
 
 def _items(texts: Sequence[str]) -> Markup:

@@ -46,6 +46,8 @@ class Case:
     simulation: Simulation
     positions: tuple[float, ...] = ()
     change: Change | None = None
+    town: Town | None = None  # the true network and its leaks, for a test in the field
+    leaks: tuple[Leak, ...] = ()
 
 
 class Cases:
@@ -118,7 +120,7 @@ class Cases:
         made = run_town(town, self.sensors, leaks, changes, period, engine=self._engine)
         since = period.start + pd.Timedelta(seconds=self._reference)
         sites, flows, positions = (tuple(made.leaks[name]) for name in ("pipe", "flow", "position"))
-        return Case(number, made.scada, since, sites, flows, made, positions, change)
+        return Case(number, made.scada, since, sites, flows, made, positions, change, town, tuple(leaks))
 
     def _from_hour(self, hour: int) -> Period:
         """The period from this hour of the week, or from the next at which a new customer would be seen to draw."""

@@ -83,7 +83,7 @@ def test_commas_separate_except_within_an_id():
 @pytest.mark.parametrize("command", sorted(set(COMMANDS) - {"demo", "battledim"}))
 def test_every_command_that_reads_a_network_takes_the_version(cli, command):
     files = {"score": ["a.csv", "b.csv"], "simulate": ["--out", "made"], "place": ["--count", 1]}
-    files |= {name: ["a.csv"] for name in ("locate", "detect", "monitor", "calibrate")}
+    files |= {name: ["a.csv"] for name in ("locate", "plan", "detect", "monitor", "calibrate")}
     before = ["a.csv", "--network"] * (command == "zones")
     given = [*before, "Net3", *files.get(command, []), "--epanet", "1"]
     assert "epanet must be one of 2.3, 2.2" in cli(command, *given).err

@@ -63,6 +63,13 @@ def located(**options):
     return leakkit.locate(grid(), made.scada, since=made.leaks["start"].iloc[0], **options)
 
 
+def planned():
+    scada = leakkit.Scada.from_si(result("Scada").readings[["pressure:J2_1", "flow:main"]], grid())
+    valves = grid().links.reset_index()[["link", "start"]].rename(columns={"start": "node"})
+    findings = pd.DataFrame({"kind": ["searched"], "elements": MARKUP})
+    return leakkit.plan(grid(), scada, since="2024-01-05", valves=valves, findings=findings)
+
+
 def scored():
     truth = pd.DataFrame({"pipe": [MARKUP], "start": ["2024-01-02"], "end": ["2024-03-01"], "flow": [0.005]})
     return evaluation.score(grid(), [("main", "2024-01-05"), (MARKUP, "2024-01-09")], truth)
@@ -107,6 +114,8 @@ MAKERS = {
     "MonteCarlo": lambda: leakkit.montecarlo(grid(), 50, sensors=SENSORS, duration=7200),
     "Location": located,
     "Location angle": lambda: located(method="angle"),
+    "Location narrowed": lambda: result("Plan").location,
+    "Plan": planned,
     "Detection": lambda: leakkit.detect(grid(), result("Scada")),
     "Detection sign": lambda: leakkit.detect(grid(), result("Scada"), method="sign", nights=2, realisations=20),
     "Placement": lambda: leakkit.place(grid(), 2, installed=["flow:main", "J0_4"], rows=2),

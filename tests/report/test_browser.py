@@ -13,7 +13,7 @@ from tests.report.results import FORMULA, MAKERS, MARKUP, grid, result
 
 DESKTOP = {"viewport": {"width": 1200, "height": 800}}
 PHONE = {"viewport": {"width": 360, "height": 740}, "is_mobile": True, "has_touch": True}
-COMMANDS = ("Location", "Detection", "Placement", "Calibration", "Monitoring")
+COMMANDS = ("Location", "Plan", "Detection", "Placement", "Calibration", "Monitoring")
 _FRAME = "new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))"
 _COLOUR = """(canvas, [x, y]) => {
     const pen = new OffscreenCanvas(1, 1).getContext("2d");

@@ -37,6 +37,13 @@ class Operation:
     element: str
     flow: float | None  # m³/s
 
+    @classmethod
+    def between(
+        cls, kind: str, start: float, end: float | None, element: str = "", flow: float | None = None
+    ) -> "Operation":
+        """From times that need not be whole hours. An hour's mean reaches back to the last reading before it."""
+        return cls(kind, int(start) - (start % 1 == 0), None if end is None else int(end) + 1, element, flow)
+
     @property
     def is_left_out(self) -> bool:
         """Whether its hours are not watched."""
@@ -82,8 +89,7 @@ def _operation(net: Network, scada: Scada, place: str, row: pd.Series) -> Operat
         raise ScadaError(f"{place}: a {kind} needs an end or a flow_lps, or no later leak could be told from it.")
     if element and element not in net.node_ids and element not in net.link_ids:
         raise ScadaError(f"{place}: {net.name} has no node or link {element!r}.", [element])
-    # An hour's mean reaches back to the last reading before it.
-    return Operation(kind, int(start) - (start % 1 == 0), None if end is None else int(end) + 1, element, flow or None)
+    return Operation.between(kind, start, end, element, flow or None)
 
 
 def as_changes(net: Network, causes: Causes, operations: Sequence[Operation]) -> list[Change]:

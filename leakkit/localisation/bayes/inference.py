@@ -89,6 +89,7 @@ def _ranked(problem: Problem, exponent: float) -> tuple[Ranking, float]:
         rivals=rivals,
         warnings=_warnings(best, rivals),
         details={"exponent": exponent},
+        resistance=fit.resistance(),
         **vars(best.verdict),
     )
     return ranking, float(fit.estimate("exponent").sum() / sum(leak.coefficient for leak in fit.leaks))

@@ -4,6 +4,8 @@
 
 const SETTLE_MS = 120;  // a crowded map is moved as a picture, and drawn afresh after this pause
 const CROWDED = 2500;  // links in view, beyond which drawing outlasts a frame; see benchmarks/report_map.py
+const TILE = 256, MOST_ZOOM = 18;  // pixels across a tile, and the finest level that most sources have
+const VEIL = 0.4;  // of white over a background, so that the pipes stand out
 const FONT = "12px system-ui, sans-serif";
 
 class Network {
@@ -53,6 +55,50 @@ class Network {
   find(text) {
     const exact = this.ids.lastIndexOf(text);
     return exact >= 0 ? exact : this.ids.map((id) => id.toLowerCase()).lastIndexOf(text.toLowerCase());
+  }
+}
+
+// Streets under the network. Each picture covers a square of the frame, whose sides run from 0 to 1.
+class Background {
+  constructor({ source, frame, isTiled }, onLoad) {
+    Object.assign(this, { source, frame, isTiled, onLoad, pictures: new Map() });
+    if (!isTiled) this.load(source, [0, 0, 1]);
+  }
+
+  load(address, square) {
+    if (this.pictures.has(address)) return;
+    const image = Object.assign(new Image(), { onload: this.onLoad, src: address });
+    this.pictures.set(address, { image, square });
+  }
+
+  // Asks for the tiles of the box [left, top, right, bottom], if the whole frame is `pixels` wide.
+  loadTiles(box, pixels) {
+    const zoom = Math.max(0, Math.min(MOST_ZOOM, Math.round(Math.log2(pixels / TILE)))), count = 2 ** zoom;
+    const [left, top, right, bottom] = box.map((edge) => Math.max(0, Math.min(count - 1, Math.floor(edge * count))));
+    for (let x = left; x <= right; x++) {
+      for (let y = top; y <= bottom; y++) {
+        this.load(this.source.replace(/\{([xyz])\}/g, (_, name) => ({ x, y, z: zoom })[name]), [x, y, 1].map((one) => one / count));
+      }
+    }
+  }
+
+  draw(painter) {
+    const { pen, view, width, height } = painter, [x, y, ...sides] = this.frame;
+    const toPixels = new DOMMatrix([...sides.map((one, at) => one * (at % 2 ? -view.scale : view.scale)), ...painter.pixel(x, y)]);
+    const corners = [[0, 0], [width, 0], [0, height], [width, height]].map(([x, y]) => toPixels.inverse().transformPoint({ x, y }));
+    const box = boxOf(corners.flatMap((one) => [one.x, one.y]));
+    if (this.isTiled) this.loadTiles(box, Math.hypot(toPixels.a, toPixels.b));
+    // Coarse tiles stand in for finer ones that have not come, as in a print.
+    for (const { image, square: [left, top, size] } of [...this.pictures.values()].sort((a, b) => b.square[2] - a.square[2])) {
+      if (!image.naturalWidth || left > box[2] || top > box[3] || left + size < box[0] || top + size < box[1]) continue;
+      const { a, b, c, d, e, f } = toPixels.translate(left, top).scale(size);
+      pen.save();
+      pen.transform(a, b, c, d, e, f);
+      pen.drawImage(image, 0, 0, 1, 1);
+      pen.restore();
+    }
+    pen.fillStyle = `rgb(255 255 255 / ${VEIL})`;
+    pen.fillRect(0, 0, width, height);
   }
 }
 
@@ -109,6 +155,7 @@ class Painter {
     const { net } = this, links = net.within(net.links, this.box), upwards = [...net.layers].reverse();
     const room = net.medianLength * this.view.scale;  // pixels along a median link
     const thin = Math.max(0.4, Math.min(1, room / 12)), wide = Math.max(0.7, Math.min(1.2, room / 30));
+    net.streets?.draw(this);
     for (const layer of upwards.filter((one) => one.shape === "outline")) {
       this.stroke(layer.places, layer.colour, layer.size * wide + 2.5);
       this.stroke(layer.places, net.colours.area, layer.size * wide);
@@ -358,6 +405,12 @@ function start(section) {
   const panels = [...section.querySelectorAll(".panel")].map((element) => new Panel(element, net));
   const main = panels.at(-1), search = section.querySelector("input");
   if (panels.length > 1) [panels[0].detail, main.overview] = [main, panels[0]];
+  let loading;
+  const afterLoading = () => {
+    clearTimeout(loading);
+    loading = setTimeout(() => panels.forEach((one) => one.size && one.redraw()), SETTLE_MS);
+  };
+  if (net.background) net.streets = new Background(net.background, afterLoading);
 
   let isPrinting = false;
   const fit = () => isPrinting || panels.forEach((one) => one.resize(one.canvas.clientWidth, one.canvas.clientHeight, devicePixelRatio));
@@ -366,7 +419,8 @@ function start(section) {
     isPrinting = true;
     for (const panel of panels) {
       panel.pointed = null;
-      panel.resize(800 / panels.length, 440, 3);
+      if (section.closest(".sheet")) panel.resize(900, 560, 3);
+      else panel.resize(800 / panels.length, 440, 3);
     }
   });
   addEventListener("afterprint", () => {

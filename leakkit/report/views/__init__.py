@@ -9,6 +9,7 @@ from leakkit.report.content import Page
 # By the name of the class, so that showing one result imports no other method. Each is module.function here.
 VIEWS = {
     "Location": "location.page",
+    "Plan": "plan.page",
     "Detection": "detection.page",
     "ZoneRanking": "zones.page",
     "Placement": "placement.page",

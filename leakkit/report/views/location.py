@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
+from leakkit.localisation.field.segments import valve_words
 from leakkit.localisation.result import NEGLIGIBLE, Location
 from leakkit.localisation.rivals import CUSTOMER, NOTEWORTHY, OPENED, SHUT, rival_phrases
 from leakkit.report import style
@@ -144,7 +145,8 @@ def _ranking(found: Location, rows: pd.DataFrame) -> Table:
 
 
 def _other_tables(found: Location) -> list[Table]:
-    tables = []
+    tables = [] if found.segments is None else [_segments(found, found.segments.head(_MIN_ROWS))]
+    tables += findings_tables(found)
     if found.combinations is not None:
         sets = found.combinations.head(_MIN_ROWS)
         columns = {
@@ -159,6 +161,33 @@ def _other_tables(found: Location) -> list[Table]:
     if found.readings is not None:
         tables.append(parts.sensor_table("The change at every sensor", found.readings, found.net, folded=True))
     return tables
+
+
+def _segments(found: Location, best: pd.DataFrame) -> Table:
+    columns = {
+        "Segment": style.words(best.index),
+        "Probability": [style.chance(one) for one in best["probability"]],
+        "Length (m)": style.numbers(best["length"], ",.0f"),
+        "Pipes": [style.listed(pipes, 4) for pipes in best["pipes"]],
+        "To isolate it, shut": [", ".join(valve_words(one.shut, one.at)) or style.MISSING for one in best.itertuples()],
+        "Cuts off (m)": style.numbers(best["cut_off_length"].where(best["shut"].map(bool)), ",.0f"),
+    }
+    places = parts.link_places(found.net, [pipes[0] for pipes in best["pipes"]]).tolist()
+    return Table("The likeliest valve segments", columns, places, folded=_is_below(found, 0.5))
+
+
+def findings_tables(found: Location, *, folded: bool = False) -> list[Table]:
+    if (table := found.findings) is None:
+        return []
+    columns = {
+        "Time": style.moments(table["time"]),
+        "Kind": list(table["kind"]),
+        "Elements": [style.listed(names) for names in table["elements"]],
+        "Flow (L/s)": style.numbers(1e3 * table["flow"], ",.1f"),
+        "Believed": ["yes" if one else "no" for one in table["is_believed"]],
+        "In conflict": ["yes" if one else "no" for one in table["is_in_conflict"]],
+    }
+    return [Table("Findings from the field", columns, folded=folded)]
 
 
 def _candidate_chart(found: Location) -> Chart:

@@ -1,0 +1,1 @@
+"""What crews find in the field, as evidence on where a leak is; docs/field-tests.md."""

@@ -1,0 +1,60 @@
+"""A method's ranking, brought up to date by the findings."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from leakkit._types import Array
+from leakkit.localisation.field.tables import FOUND, Entry
+from leakkit.localisation.field.weighing import Evidence, Weighed, sets_with_doubt, with_doubt
+from leakkit.localisation.problem import Combinations, Ranking
+from leakkit.localisation.rivals import NOTEWORTHY, rival_warning
+
+
+def while_running(
+    entries: Sequence[Entry], start: pd.Timestamp | None, end: pd.Timestamp | None, notes: list[str]
+) -> list[Entry]:
+    """Those that can speak of a leak that ran from `start` to `end`. A find may be written down after the repair."""
+    kept = []
+    for one in entries:
+        if one.time is not None and start is not None and one.time < start:
+            notes.append(f"{one.place}: left out, as it was made before the leak began.")
+        elif one.time is not None and end is not None and one.time > end and one.kind != FOUND:
+            notes.append(f"{one.place}: left out, as it was made after the leak ended.")
+        else:
+            kept.append(one)
+    return kept
+
+
+def updated(ranking: Ranking, prior: Array, evidence: Evidence) -> tuple[Ranking, Weighed]:
+    assert ranking.probability is not None
+    assert ranking.flow is not None
+    sets = ranking.combinations and sets_with_doubt(ranking.combinations, prior)
+    weighed = evidence.weigh(sets or with_doubt(ranking.probability, ranking.flow, prior))
+    order = np.argsort(-weighed.leaks.log_probability, kind="stable")
+    new = Combinations(*(values[order] for values in vars(weighed.leaks).values())).ranking(len(prior))
+    ranking = replace(ranking, score=new.score, probability=new.probability, flow=new.flow)
+    ranking = replace(ranking, combinations=new.combinations, warnings=(*ranking.warnings, *weighed.conflicts.values()))
+    if (before := ranking.leak_probability) is None or not 0 < before < 1:
+        return ranking, weighed
+    after = float(special.expit(special.logit(before) + weighed.log_ratio))
+    counts, rivals, rest = ranking.counts, ranking.rivals, (1 - after) / (1 - before)
+    if counts is not None:
+        counts = counts * np.where(np.arange(len(counts)), after / before, rest)
+    if rivals is not None:
+        rivals = rivals.assign(probability=rest * rivals["probability"])
+        if len(rivals) and rivals["probability"].iloc[0] < NOTEWORTHY:
+            ranking = replace(ranking, warnings=tuple(one for one in ranking.warnings if one != rival_warning(rivals)))
+    return replace(ranking, leak_probability=after, counts=counts, rivals=rivals), weighed
+
+
+def findings_table(entries: Sequence[Entry], weighed: Weighed | None) -> pd.DataFrame:
+    """See `Location.findings`."""
+    believed, conflicts = (weighed.is_believed, weighed.conflicts) if weighed else ({}, {})
+    named = {one for some in conflicts for one in some}
+    rows = [(one.time, one.kind, one.elements, one.flow, believed.get(one, False), one in named) for one in entries]
+    columns = ["time", "kind", "elements", "flow", "is_believed", "is_in_conflict"]
+    return pd.DataFrame(rows, pd.Index([one.place for one in entries], name="place"), columns).astype({"flow": float})

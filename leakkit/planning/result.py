@@ -1,0 +1,117 @@
+"""The answer of `plan`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from leakkit._json import named, plain
+from leakkit._shown import Shown
+from leakkit._text import counted
+from leakkit.localisation.field.segments import valve_words
+from leakkit.localisation.result import Location, percent, with_units
+from leakkit.planning.measurements import LOGGER
+
+_OUTCOMES = ("with_leak", "without_leak")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Shown):
+    """What to do in the field next. Flows are in m³/s, and lengths and pressures in m.
+
+    Attributes:
+        location: Where the leak may be, by the readings and the findings so far.
+        search: The expected search: the length of equally likely pipe that would leave as much doubt. Each test has
+            a `search` too, which is what it is expected to leave.
+        steps: Step tests to choose from, best first. Each gives the links to `shut`, each beside its node in `at`;
+            the pipes that it `isolates`, and the `probability` that the leak is in those; its `time`; the `meters`
+            to watch; and the `junctions` and the `cut_off_length` that lose their supply. The net inflow should fall
+            by `fall_without_leak` or `fall_with_leak`, give or take `std_without_leak` or `std_with_leak`. A fall
+            above `threshold` puts the leak inside. The search area then has `inside_area_length`, and otherwise
+            `outside_area_length`. `least_pressure` is that of the junctions that stay supplied. `elements` names the
+            valves as the table of findings takes them.
+        sequence: A night that begins with the best step, in the same columns. Before a step, `open` and `close` these
+            links. After it, go to the step `if_inside` or `if_outside`, or stop if there is none.
+        measurements: Best first, a `kind` "logger" or "hydrant" at a `junction`. A hydrant draws `flow`. A logger may
+            be the one at `move_from`, which tells least.
+        route: A connected walk: each `link`, `from` one node `to` the next, and whether it is a new pipe to `listen`
+            on. By its end the crew has walked `distance`, and has found the leak with `probability`.
+        warnings, notes: As in `Location`, and including its own.
+    """
+
+    location: Location
+    search: float
+    steps: pd.DataFrame
+    sequence: pd.DataFrame
+    measurements: pd.DataFrame
+    route: pd.DataFrame
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def answer(self) -> str:
+        """The best step test and the route, in a few sentences."""
+        texts = []
+        if self.location._is_unlikely:
+            chance = percent(self.location.leak_probability or 0)
+            texts.append(f"No new leak shows (probability {chance}), so this plan holds only if there is one.")
+        if len(self.steps):
+            step = self.steps.iloc[0]
+            valves = valve_words(step["shut"], step["at"])
+            texts.append(f"At {step['time']:%H:%M}, shut {', '.join(valves)}.")
+            texts.append(
+                f"That cuts off {step['cut_off_length']:,.0f} m of pipe, which holds the leak with probability "
+                f"{percent(step['probability'])}. The inflow should fall by about {1e3 * step['fall_with_leak']:.1f} "
+                f"L/s if it does, and by {1e3 * step['fall_without_leak']:.1f} if not."
+            )
+        else:
+            texts.append("No step test within the limits would narrow the search.")
+        if len(self.route):
+            last, verb = self.route.iloc[-1], "Or listen" if len(self.steps) else "Listen"
+            texts.append(
+                f"{verb} along {last['distance']:,.0f} m from {self.route['from'].iloc[0]}, for a chance of "
+                f"{percent(last['probability'])}."
+            )
+        return " ".join(texts) + " But see the warnings." * bool(self.warnings)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `leakkit plan --json` prints, in L/s and m."""
+        found = self.location.to_dict()
+        content = {"network": found["network"], "answer": self.answer, "search_m": self.search}
+        content |= {name: found[name] for name in ("leak_probability", "search_area", "findings")}
+        content |= {name: with_units(getattr(self, name).reset_index()) for name in ("steps", "sequence")}
+        content |= {name: with_units(getattr(self, name)) for name in ("measurements", "route")}
+        return plain(content | named(self, "warnings", "notes"))
+
+    def __repr__(self) -> str:
+        walk = self.route["distance"].max() if len(self.route) else 0
+        return f"<Plan: {counted(len(self.steps), 'step test')} to choose from, and a route of {walk:,.0f} m>"
+
+
+def night_words(plan: Plan) -> dict[str, list[str]]:
+    """The night's sequence as a crew reads it, by heading."""
+    rows = []
+    for number, step in plan.sequence.iterrows():
+        valves = dict(zip(step["shut"], valve_words(step["shut"], step["at"]), strict=True))
+        falls = [f"{1e3 * step[f'fall_{one}']:.1f} ± {1e3 * step[f'std_{one}']:.1f}" for one in _OUTCOMES]
+        above, below = ("listen" if pd.isna(one) else f"step {one}" for one in step[["if_inside", "if_outside"]])
+        then = f"over {1e3 * step['threshold']:.1f}: {above}, else {below}" if above != below else above
+        close = ", ".join(valves[link] for link in step["close"])
+        rows.append((str(number), ", ".join(step["open"]), close, *falls, then))
+    headings = ("Step", "Open", "Shut", "Fall with the leak (L/s)", "Without", "Then")
+    return {heading: [row[at] for row in rows] for at, heading in enumerate(headings)}
+
+
+def rated_tests(plan: Plan) -> list[tuple[float, str]]:
+    """Every test of the plan, best first, as the search that it leaves and what to do."""
+    tests = [
+        (one.search, f"At {one.time:%H:%M}, shut {', '.join(valve_words(one.shut, one.at))}")
+        for one in plan.steps.itertuples()
+    ]
+    for one in plan.measurements.itertuples():
+        if one.kind == LOGGER:
+            spare = f" The one at {one.move_from} can be spared." * pd.notna(one.move_from)
+            tests.append((one.search, f"Put a logger at {one.junction}.{spare}".removesuffix(".")))
+        else:
+            tests.append((one.search, f"Draw {1e3 * one.flow:.0f} L/s from a hydrant at {one.junction}"))
+    return sorted(tests)
