@@ -50,7 +50,7 @@ def plan(
     findings: Any = None,
     max_valves: int = 6,
     max_demand: float | None = None,
-    keep: Iterable[str] | str = (),
+    keep: Iterable[str] | str | None = None,
     min_pressure: float = 10.0,
     hours: Iterable[int] | int = NIGHT_HOURS,
     start: str | None = None,
@@ -88,7 +88,7 @@ def plan(
     limits = Limits(
         whole("max_valves", max_valves, 1, _MOST_VALVES),
         np.inf if max_demand is None else number("max_demand", max_demand, 0),
-        net.find("node", as_tuple(keep)),
+        net.find("node", as_tuple(keep) or ()),
         number("min_pressure", min_pressure, 0),
     )
     clock = sorted({whole("Each of hours", one, 0, 23) for one in (hours if isinstance(hours, Iterable) else [hours])})

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 from scipy import special
 
+from leakkit._checks import some
 from leakkit._types import Array
 from leakkit.localisation.field import listening
 from leakkit.localisation.field.night_use import NightUse
@@ -121,13 +121,16 @@ class Evidence:
         self, favoured: dict[Entry, Array], before: Array, is_believed: dict[Entry, bool]
     ) -> dict[tuple[Entry, ...], str]:
         found: dict[tuple[Entry, ...], str] = {}
-        for one, other in combinations(self.entries, 2):
-            if not (favoured[one] & favoured[other]).any():
-                doubted = " and ".join(entry.place for entry in (one, other) if not is_believed[entry])
-                verdict = f"Check {doubted}, which was given little weight." if doubted else "Check both."
-                both = f"The {_WORDS[one.kind]} of {one.place} and the {_WORDS[other.kind]} of {other.place}"
-                found[one, other] = f"{both} contradict one another, unless there are more leaks. {verdict}"
-        paired = {one for pair in found for one in pair}
+        # An entry that is not believed is named once, with all that it contradicts.
+        left = sorted(self.entries, key=is_believed.__getitem__)
+        while left:
+            one = left.pop(0)
+            if others := [other for other in left if not (favoured[one] & favoured[other]).any()]:
+                named = some(f"the {_WORDS[other.kind]} of {other.place}" for other in others)
+                text = f"The {_WORDS[one.kind]} of {one.place} and {named} contradict one another"
+                verdict = "Check them." if is_believed[one] else f"Check {one.place}, which was given little weight."
+                found[one, *others] = f"{text}, unless there are more leaks. {verdict}"
+        paired = {one for group in found for one in group}
         for one in self.entries:
             if text := self._doubt(one, float(before @ favoured[one]), is_believed[one], one in paired):
                 found[(one,)] = f"{one.place}: {text}"
