@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
 
 from leakkit._types import Array
 from leakkit.epanet.model import Model
@@ -44,4 +43,4 @@ def flow_match(entry: Entry, flows: Array) -> Array:
     if entry.kind != FOUND or np.isnan(entry.flow):
         return np.ones(np.shape(flows))
     ratio = np.log(entry.flow / np.clip(flows, 1e-12, None))
-    return np.exp(stats.norm.logpdf(ratio, 0, _FLOW_GUESS) - stats.norm.logpdf(ratio, 0, _OTHER_FLOWS))
+    return _OTHER_FLOWS / _FLOW_GUESS * np.exp(-0.5 * ratio**2 * (_FLOW_GUESS**-2 - _OTHER_FLOWS**-2))

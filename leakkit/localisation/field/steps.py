@@ -6,7 +6,7 @@ from itertools import combinations
 from math import comb
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from leakkit._types import Array
 from leakkit.localisation.field.night_use import NightUse, use_std
@@ -92,8 +92,9 @@ class Steps:
 
     def _log_density_if_wrong(self, flow: float, variance: Array) -> Array:
         inside = np.sqrt(variance + _mean_square(_FLOW_ERRORS) * flow**2)
-        like = stats.norm.pdf(self.excess, 0, np.sqrt(variance)) + stats.norm.pdf(self.excess, flow, inside)
-        return np.log((like + stats.cauchy.pdf(self.excess, flow / 2, flow + inside)) / _WRONG_KINDS)
+        like = _normal_density(self.excess, np.sqrt(variance)) + _normal_density(self.excess - flow, inside)
+        cauchy = (flow + inside) / (np.pi * ((flow + inside) ** 2 + (self.excess - flow / 2) ** 2))
+        return np.log((like + cauchy) / _WRONG_KINDS)
 
 
 def wrong_chance(valves: Array) -> Array:
@@ -139,6 +140,11 @@ def _if_right(excess: Array, falls: Array, use: Array, other: Array) -> tuple[Ar
             logs.append(np.log(weight * share) + plain + 0.5 * (errors[-1] * score - np.log(widening)))
     weights = np.exp(logs - (top := np.max(logs, axis=0)))
     return top + np.log(weights.sum(axis=0)), (weights * errors).sum(axis=0) / weights.sum(axis=0)
+
+
+def _normal_density(error: Array, std: Array) -> Array:
+    """Written out, as importing scipy.stats would add half a second to every `locate`."""
+    return np.exp(-0.5 * (error / std) ** 2) / (std * (2 * np.pi) ** 0.5)
 
 
 def _wrong_sets(count: int) -> Iterator[Array]:
