@@ -1,11 +1,27 @@
-"""Values in JSON's types, for the `to_dict` of every result."""
+"""Values in JSON's types and in the units of files, for the `to_dict` of every result."""
 
 import datetime as dt
 import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import is_dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FLOWS = [
+    "flow",
+    "latest_flow",
+    "fall_with_leak",
+    "fall_without_leak",
+    "std_with_leak",
+    "std_without_leak",
+    "threshold",
+]
+_METRES = ["length", "search_length", "cut_off_length", "inside_area_length", "outside_area_length"]
+_METRES += ["distance", "search", "least_pressure"]
+_UNITS = dict.fromkeys(_FLOWS, "lps") | dict.fromkeys(_METRES, "m") | {"volume": "m3"}
 
 
 def plain(value: Any) -> Any:
@@ -34,3 +50,9 @@ def plain(value: Any) -> Any:
 def named(result: object, *names: str) -> dict[str, Any]:
     """These attributes of a result, under their own names."""
     return {name: getattr(result, name) for name in names}
+
+
+def with_units(table: "pd.DataFrame") -> "pd.DataFrame":
+    """A result's table as files hold it: flows in L/s, and the unit in each name."""
+    table = table.assign(**{name: 1e3 * table[name] for name in _FLOWS if name in table})
+    return table.rename(columns={name: f"{name}_{unit}" for name, unit in _UNITS.items()})

@@ -76,12 +76,12 @@ def monitor(
 
 def save(found: "Monitoring", out: Path, crs: str | None = None) -> None:
     from leakkit import _files
-    from leakkit.monitoring.result import in_file_units
+    from leakkit._json import with_units
 
     for name, table in (("losses", found.losses), ("leaks", found.leaks)):
         areas = [" ".join(area) for area in table["search_area"]]
-        _files.write_csv(out / f"{name}.csv", in_file_units(table.reset_index()).assign(search_area=areas))
-    _files.write_csv(out / "updates.csv", in_file_units(found.updates))
+        _files.write_csv(out / f"{name}.csv", with_units(table.reset_index()).assign(search_area=areas))
+    _files.write_csv(out / "updates.csv", with_units(found.updates))
     _output.save(found, out, "leaks.geojson", crs)
 
 

@@ -109,7 +109,7 @@ def _hours(text: str) -> list[int]:
 
 def save(found: "Plan", out: Path, crs: str | None, background: str | None, credit: str | None) -> None:
     from leakkit import _files, report
-    from leakkit.localisation.result import with_units
+    from leakkit._json import with_units
 
     for name, table in (("steps", found.steps), ("sequence", found.sequence)):
         rows = with_units(table.drop(columns="at").reset_index())

@@ -26,8 +26,12 @@ class Zones:
 
     def balance(self, flows: Array) -> Array:
         """Rows × zones: inflow less outflow and storage, from rows × (meters, then tanks). NaN if it is not known."""
-        unknown = np.isnan(flows) @ (self.signs != 0).T | self.unmetered.any(axis=1)
-        return np.where(unknown, np.nan, np.nan_to_num(flows) @ self.signs.T)
+        return np.where(self.unmetered.any(axis=1), np.nan, self.inflow(flows))
+
+    def inflow(self, flows: Array) -> Array:
+        """The same sum over the first columns alone, such as the meters, whatever else feeds a zone."""
+        signs = self.signs[:, : flows.shape[-1]]
+        return np.where(np.isnan(flows) @ (signs != 0).T, np.nan, np.nan_to_num(flows) @ signs.T)
 
 
 class Balances:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from leakkit._json import named, plain
+from leakkit._json import named, plain, with_units
 from leakkit._shown import Shown
 from leakkit.conditioning.causes import Finding
 from leakkit.detection.problem import Event
@@ -49,7 +49,7 @@ class Detection(Shown):
     def to_dict(self) -> dict[str, Any]:
         """What `leakkit detect --json` prints, in JSON's types and L/s."""
         content = named(self, "method", "since", "until", "sensors")
-        content |= {"events": in_lps(self.events), "repairs": in_lps(self.repairs)}
+        content |= {"events": with_units(self.events), "repairs": with_units(self.repairs)}
         by_sensor = self.details["sensors"].reset_index() if "sensors" in self.details else None
         content |= {"faults": self.faults, "changes": self.changes, "by_sensor": by_sensor}
         return plain(content | named(self, "notes", "warnings", "data_findings"))
@@ -58,11 +58,6 @@ class Detection(Shown):
         counts = {"leak": len(self.events), "repair": len(self.repairs), "sensor fault": len(self.faults)}
         found = ", ".join(f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items())
         return f"<Detection by {self.method} from {self.since:%Y-%m-%d} to {self.until:%Y-%m-%d}: {found}>"
-
-
-def in_lps(table: pd.DataFrame) -> pd.DataFrame:
-    """With its `flow` in the unit of files, as `flow_lps`."""
-    return table.assign(flow=table["flow"] * 1e3).rename(columns={"flow": "flow_lps"})
 
 
 def event_tables(events: Sequence[Event], index: pd.DatetimeIndex, with_ends: bool = False) -> dict[str, pd.DataFrame]:

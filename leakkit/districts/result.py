@@ -10,10 +10,9 @@ from typing import Any
 
 import pandas as pd
 
-from leakkit._json import named, plain
+from leakkit._json import named, plain, with_units
 from leakkit._shown import Shown
 from leakkit._text import counted
-from leakkit.detection.result import in_lps
 from leakkit.districts.balance import VOLUMES
 from leakkit.districts.leakage import SECONDS_A_DAY
 
@@ -108,7 +107,7 @@ class ZoneRanking(Shown):
 
     def to_dict(self) -> dict[str, Any]:
         """What `leakkit zones --json` prints, in JSON's types and with the unit in each name."""
-        parts = {"events": event_rows(self), "repairs": in_lps(self.repairs), "balances": balance_rows(self)}
+        parts = {"events": event_rows(self), "repairs": with_units(self.repairs), "balances": balance_rows(self)}
         by_zone: dict[tuple[str, str], list[Any]] = {}
         for part, table in parts.items():
             for row in table.to_dict("records"):
@@ -161,11 +160,11 @@ def event_rows(found: ZoneRanking) -> pd.DataFrame:
             part for flag, time in times.items() if pd.notna(time) for part in (flag, time.isoformat("T", "minutes"))
         ]
         commands.append(quoted(["leakkit", "locate", *found._locate, *period]) if found._locate else None)
-    return in_lps(found.events).assign(locate=pd.Series(commands, dtype=object))
+    return with_units(found.events).assign(locate=pd.Series(commands, dtype=object))
 
 
 def change_rows(found: ZoneRanking) -> pd.DataFrame:
-    return in_lps(found.changes)
+    return with_units(found.changes)
 
 
 def balance_rows(found: ZoneRanking) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from leakkit._json import named, plain
+from leakkit._json import named, plain, with_units
 from leakkit._shown import Shown
 from leakkit._text import counted
 from leakkit._types import Array
@@ -19,8 +19,6 @@ from leakkit.network import Network
 
 NEGLIGIBLE = 0.05  # below this probability of a leak the ranking is only noise, and is not shown; our estimate
 _MAX_SETS = 1000  # sets of leaks that a result lists
-_UNITS = dict.fromkeys(("flow", "demand", "fall", "_leak", "_std", "threshold"), "lps")
-_UNITS |= dict.fromkeys(("length", "distance", "search", "pressure"), "m")
 
 
 @dataclass(frozen=True)
@@ -171,13 +169,6 @@ class Location(Shown):
         if self.search_area is not None:
             parts.append(f"search {len(self.search_area.pipes):,} pipes, {self.search_area.length:,.0f} m")
         return f"<Location by {self.method}: {'; '.join(parts)}{'; see .warnings' if self.warnings else ''}>"
-
-
-def with_units(table: pd.DataFrame) -> pd.DataFrame:
-    """With flows in L/s, and the unit in the names of flows, lengths and pressures."""
-    units = {name: unit for name in table for ending, unit in _UNITS.items() if name.endswith(ending)}
-    table = table.assign(**{name: 1e3 * table[name] for name, unit in units.items() if unit == "lps"})
-    return table.rename(columns={name: f"{name}_{unit}" for name, unit in units.items()})
 
 
 def percent(probability: float) -> str:

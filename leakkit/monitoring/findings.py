@@ -28,10 +28,10 @@ _SWEEPS = 2  # over losses that run together, each of which is weighed beside th
 
 @dataclass(frozen=True, eq=False)
 class Narrowed:
-    """`changes` are the state's, with the losses at the positions `narrowed` where the findings put them."""
+    """`changes` are the state's, with the losses at `positions` where the findings put them."""
 
     changes: list[Change]
-    narrowed: set[int] = field(default_factory=set)
+    positions: set[int] = field(default_factory=set)
     used: set[Entry] = field(default_factory=set)
     warnings: tuple[str, ...] = ()  # on the findings of the losses that still run
 

@@ -208,7 +208,7 @@ class _Watch:
                 self.estimator.end(at, repair.hour, hour)
                 repaired[at] = repair.time
         narrowed = self._narrowed(hour)
-        bring_up_to_date(model, saved.leaks, narrowed.changes, hour, narrowed.narrowed)
+        bring_up_to_date(model, saved.leaks, narrowed.changes, hour, narrowed.positions)
         for report in (one for one in saved.leaks if one.change in repaired):
             report.end = max(repaired[report.change], report.start + 1)
 

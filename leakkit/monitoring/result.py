@@ -5,14 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from leakkit._json import named, plain
+from leakkit._json import named, plain, with_units
 from leakkit._shown import Shown
 from leakkit._text import counted
 from leakkit.conditioning.causes import Finding
 from leakkit.network import Network
-
-_IN_LPS = ("flow", "latest_flow")
-_UNITS = {"search_length": "search_length_m", "volume": "volume_m3"} | {name: f"{name}_lps" for name in _IN_LPS}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,9 +88,5 @@ class Monitoring(Shown):
         tables = {"losses": self.losses.reset_index(), "leaks": self.leaks.reset_index()}
         tables |= {"updates": self.updates, "suspected": self.suspected}
         content = {"network": self.net.name} | named(self, "since", "until", "answer")
-        content |= {name: in_file_units(table) for name, table in tables.items()}
+        content |= {name: with_units(table) for name, table in tables.items()}
         return plain(content | named(self, "faults", "changes", "unwatched", "warnings", "notes", "data_findings"))
-
-
-def in_file_units(table: pd.DataFrame) -> pd.DataFrame:
-    return table.assign(**{name: 1e3 * table[name] for name in _IN_LPS if name in table}).rename(columns=_UNITS)

@@ -77,7 +77,7 @@ class Tables:
     def _losses(self) -> pd.DataFrame:
         reports = {one.change: (number, one) for number, one in enumerate(self.state.leaks, 1)}
         changes, rows, zones = self.known.changes, [], self._zone_names()
-        places = [one for one in self.state.held_places if one.change not in self.known.narrowed]
+        places = [one for one in self.state.held_places if one.change not in self.known.positions]
         further = {one.change: one.own_area.tolist() for one in places}
         told = sorted((one.alarm.told, at) for at, one in enumerate(changes) if one.alarm)
         for number, (confirmed, at) in enumerate(told, 1):

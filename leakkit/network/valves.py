@@ -119,11 +119,11 @@ class Supply:
         self.before, self.after = self.block[before[valves.at]], self.block[after[valves.at]]
         self._is_open = ~is_closed[valves.at]
         number = np.where(valves.at, np.cumsum(valves.at).reshape(-1, 3) - 1, -1)
-        self._ways: list[list[tuple[int, int]]] = [[] for _ in range(self.size)]  # to a block, through a valve or -1
+        self._exits: list[list[tuple[int, int]]] = [[] for _ in range(self.size)]  # to a block, through a valve or -1
         passes = (valves.at | is_one_way) & ~is_closed
         for tail, head, used in ((before, after, passes), (after, before, passes & ~is_one_way)):
             for one, other, valve in np.c_[self.block[tail[used]], self.block[head[used]], number[used]].tolist():
-                self._ways[one].append((other, valve))
+                self._exits[one].append((other, valve))
         self.is_fed = self._fed(np.zeros((1, len(valves.link)), dtype=bool))[0]
 
     def cut_off(self, shut: Array) -> Array:
@@ -149,7 +149,7 @@ class Supply:
             fed[source] = everywhere
         while queue:
             waiting.remove(block := queue.popleft())
-            for other, valve in self._ways[block]:
+            for other, valve in self._exits[block]:
                 if (more := fed[other] | fed[block] & passes[valve]) != fed[other]:
                     fed[other] = more
                     if other not in waiting:
@@ -159,10 +159,9 @@ class Supply:
         return np.unpackbits(packed.reshape(self.size, -1), axis=1, count=count, bitorder="little").T.view(bool)
 
 
-def by_part(model: Model, *, nodes: Array | float = 0.0, links: Array | float = 0.0) -> Array:
-    """Values by part. The halves of a link share its value."""
-    halves = np.repeat(np.broadcast_to(links, len(model.links.id)) / 2, 2)
-    return np.r_[np.broadcast_to(nodes, len(model.nodes.id)), halves]
+def by_part(model: Model, *, links: Array) -> Array:
+    """Values by part, from values by link. The halves of a link share its value, and nodes get 0."""
+    return np.r_[np.zeros(len(model.nodes.id)), np.repeat(links / 2, 2)]
 
 
 def by_way(halves: Array) -> Array:

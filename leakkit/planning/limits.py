@@ -56,7 +56,7 @@ class Night:
         drawn = parts.unmetered + parts.metered
         drawn = (drawn[:nodes] + np.bincount(ends, drawn[nodes:], nodes))[: model.n_junctions]
         modelled = model.demands_at(seconds)
-        self.demand = np.where(modelled < 0, modelled, np.maximum(modelled, drawn))
+        demand = np.where(modelled < 0, modelled, np.maximum(modelled, drawn))
         rows, fixed = use.rows_like(time), nodes - model.n_junctions
         rows = rows[np.argsort(points.inputs[rows, :fixed].sum(axis=1), kind="stable")]  # the lowest heads first
         least = [_RUNNING * one.size if one.kind == "flow" else np.inf for one in conditions.inputs]
@@ -64,8 +64,9 @@ class Night:
         _, first, counts = np.unique(ways, axis=0, return_index=True, return_counts=True)
         rougher, predict = None if resistance is None else resistance.clip(0), Predictor(conditions)
         usual = rows[first[np.argsort(-counts, kind="stable")[:_MOST_WAYS]]]
-        scenarios = [predict.scenario(points[row : row + 1], self.demand, rougher) for row in usual]
+        scenarios = [predict.scenario(points[row : row + 1], demand, rougher) for row in usual]
         self.states: list[Solution] = []
+        self._leaking: dict[tuple[Solution, tuple[Outflow, ...]], Solution] = {}  # most steps leave the same pipe fed
         for scenario in (Scenario(seconds), *scenarios):
             with suppress(HydraulicError):
                 self.states.append(engine(self.net).solve(scenario))
@@ -79,7 +80,7 @@ class Night:
         leaks = tuple(_leak_at(model, link, belief.mean_flow) for link in belief.order[is_fed][:1])
         for state in self.states:
             try:
-                before = engine(self.net).solve(replace(state.scenario, leaks=leaks))
+                before = self._with_leaks(state, leaks)
                 after = engine(self.net).solve(_with_shut(model, before.scenario, shut, cut_off))
             except HydraulicError:
                 return Check(False)
@@ -87,6 +88,11 @@ class Night:
                 return found
             least = min(least, found.least_pressure)
         return Check(True, least)
+
+    def _with_leaks(self, state: Solution, leaks: tuple[Outflow, ...]) -> Solution:
+        if (state, leaks) not in self._leaking:
+            self._leaking[state, leaks] = engine(self.net).solve(replace(state.scenario, leaks=leaks))
+        return self._leaking[state, leaks]
 
 
 def compared(model: Model, before: Solution, after: Solution, cut_off: Array, limit: float) -> Check:

@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from leakkit._json import named, plain
+from leakkit._json import named, plain, with_units
 from leakkit._shown import Shown
 from leakkit._text import counted
 from leakkit.localisation.field.segments import valve_words
-from leakkit.localisation.result import Location, percent, with_units
+from leakkit.localisation.result import Location, percent
 from leakkit.planning.measurements import LOGGER
 
 _OUTCOMES = ("with_leak", "without_leak")

@@ -32,7 +32,7 @@ class Step:
     demand_std: float
     noise: float
     flow: float  # of the leak, if it is inside
-    false: float  # the chance that the meter puts the leak inside when it is outside
+    false_alarm: float  # the chance that the meter puts the leak inside when it is outside
     missed: float  # and the reverse
 
     @property
@@ -47,6 +47,7 @@ class StepTests:
         self.valves, self.limits, self._times, hours = valves, limits, list(uses), list(uses.values())
         self.supply = supply = Supply(valves, hours[0].closed)
         self._kept = supply.of_node[limits.kept(valves.model)]
+        self._cut_off: dict[Shut, Array] = {}
         fields = [supply.total(getattr(use, name)) for name in _SUMMED for use in hours]
         # Parts whose meters are alike count as one zone.
         self._noise, zone = np.unique(np.transpose([use.noise for use in hours]), axis=0, return_inverse=True)
@@ -54,7 +55,9 @@ class StepTests:
 
     def cut_off(self, shut: Shut) -> Array:
         """By block."""
-        return self.supply.cut_off(self.valves.of_links([shut]))[0]
+        if shut not in self._cut_off:
+            self._cut_off[shut] = self.supply.cut_off(self.valves.of_links([shut]))[0]
+        return self._cut_off[shut]
 
     def keep_supplied(self, sets: Sequence[Shut], node: int) -> Array:
         """Whether each of `sets` leaves this node its supply."""
@@ -65,7 +68,7 @@ class StepTests:
         ways, chosen = by_way(self.cut_off(step.shut)[self.supply.of_half]), self.valves.link[self.valves.has_choice]
         inside = ways @ self.valves.ways
         inside[chosen] = ways[chosen, -1]  # they are shut where the plan says
-        chance = inside * (1 - step.missed) + (1 - inside) * step.false
+        chance = inside * (1 - step.missed) + (1 - inside) * step.false_alarm
         return chance, 1 - chance
 
     def rate(self, sets: Sequence[Iterable[int]], belief: Belief, known: set[Shut]) -> Iterator[Step]:

@@ -64,7 +64,7 @@ class NightUse:
     ) -> None:
         self.conditions, self.balances, self._clock, self._origin = conditions, Balances(conditions), clock, origin
         model, zones = conditions.net.model, self.balances.zones
-        self._hours, flows = self.hour_of(conditions.points.time), self.balances.measured(conditions)
+        self._hours, flows = self._hour_of(conditions.points.time), self.balances.measured(conditions)
         self._zone = np.r_[zones.label, zones.label[np.c_[model.links.start, model.links.end].ravel()]]  # by part
         self._length = by_part(model, links=model.links.length)
         members, is_metered = self.balances.members, np.isin(np.arange(model.n_junctions), conditions.metered)
@@ -77,24 +77,22 @@ class NightUse:
         used = self._by_hour(zones.balance(flows) - metered - lost, rows).clip(0)
         self._is_known, self._modelled = np.isfinite(used), self._by_hour(modelled, rows)
         self._used = np.where(self._is_known, used, self._modelled.clip(0))
-        count = len(self.balances.meters)
-        inflow = np.where(np.isnan(flows[:, :count]) @ (zones.signs[:, :count] != 0).T, np.nan, 0.0)
-        self._noise = self._meter_noise(inflow + np.nan_to_num(flows[:, :count]) @ zones.signs[:, :count].T - metered)
+        self._noise = self._meter_noise(zones.inflow(flows[:, : len(self.balances.meters)]) - metered)
 
     def model_time(self, time: pd.Timestamp) -> float:
         return float(model_seconds(self.conditions.net, self._clock(pd.DatetimeIndex([time])), self._origin)[0])
 
-    def hour_of(self, model_time: Array | float) -> Array:
+    def _hour_of(self, model_time: Array | float) -> Array:
         return (np.add(model_time, self.conditions.net.model.times.start_clock) % DAY // _HOUR).astype(int)
 
     def rows_like(self, time: pd.Timestamp) -> Array:
         """The rows at the hour of the day that is nearest to that of `time`."""
-        apart = self._hours_from(int(self.hour_of(self.model_time(time))))
+        apart = self._hours_from(int(self._hour_of(self.model_time(time))))
         return np.flatnonzero(apart == apart.min())
 
     def at(self, time: pd.Timestamp) -> Use:
         model, zone, seconds = self.conditions.net.model, self._zone, self.model_time(time)
-        hour, rows = int(self.hour_of(seconds)), self.rows_like(time)
+        hour, rows = int(self._hour_of(seconds)), self.rows_like(time)
         used, modelled = self._used[hour], self._modelled[hour]
         own, metered = np.zeros((2, len(zone)))
         own[: model.n_junctions] = model.demands_at(seconds).clip(0)

@@ -2,8 +2,9 @@
 
 import pandas as pd
 
+from leakkit._json import with_units
 from leakkit.monitoring.reports import REACH
-from leakkit.monitoring.result import Monitoring, in_file_units
+from leakkit.monitoring.result import Monitoring
 from leakkit.report import style
 from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
 from leakkit.report.views import parts
@@ -35,7 +36,7 @@ def page(found: Monitoring) -> Page:
             "Flows and volumes are estimates. A new large consumer looks like a leak.",
         ],
         net=net,
-        features=Features(in_file_units(leaks.reset_index()), parts.link_places(net, leaks["pipe"])),
+        features=Features(with_units(leaks.reset_index()), parts.link_places(net, leaks["pipe"])),
     )
 
 

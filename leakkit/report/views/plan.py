@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from leakkit.localisation.result import with_units
+from leakkit._json import with_units
 from leakkit.planning.result import Plan, night_words, rated_tests
 from leakkit.report import style
 from leakkit.report.content import Chart, Features, Layer, Map, Page, Series, Table
