@@ -3,6 +3,7 @@
 import numpy as np
 
 from leakkit import HydraulicError
+from leakkit.epanet.model import CLOSED, OPEN
 from leakkit.hydraulics.engine import engine
 from leakkit.hydraulics.response import Changes
 from leakkit.hydraulics.scenario import Outflow, Scenario
@@ -103,6 +104,68 @@ def random_changes(net, base, count, seed):
     }
     chosen = {name: values for name, values in options.items() if rng.random() < 0.5}
     return Changes(demand=around(base.scenario.demand, 0.5), **chosen, **(leaks if rng.random() < 0.6 else {}))
+
+
+def switching_changes(net, base, count, seed):
+    """Far from the base: demands of up to four times its own, tanks at any level, and links opened and closed."""
+    rng, links, nodes = np.random.default_rng([seed, 3]), net.model.links, net.model.nodes
+    head = base.scenario.head + rng.uniform(-8, 8, (count, 3))
+    head[:, -1] = nodes.elevation[-1] + rng.uniform(-1, 7.5, count).clip(0.5, 6)
+    setting = {}
+    for link in np.flatnonzero((links.kind != "cv") & (rng.random(len(links.id)) < np.where(links.is_pipe, 0.05, 0.5))):
+        if link not in base.scenario.flow:
+            usual = links.running[link] * rng.uniform(0.7, 1.3, count)
+            setting[link] = np.choose(rng.choice(3, count, p=[0.6, 0.2, 0.2]), [usual, OPEN, CLOSED])
+    demand = base.scenario.demand * rng.uniform(0, 2, (count, SIZE)) * rng.uniform(0, 2, (count, 1))
+    leak = {"leak_link": rng.choice(np.flatnonzero(links.is_pipe), (count, 1)), "leak_coefficient": [[3e-4]] * count}
+    return Changes(demand=demand, head=head, setting=setting, **(leak if seed % 2 else {}))
+
+
+def operated_text(seed):
+    """A day of a random network, with a daily pattern and random controls and rules of every kind."""
+    rng, text = np.random.default_rng([seed, 4]), random_text(seed)
+    links = from_text(text, "plain").model.links
+    targets = [(name, kind) for name, kind in zip(links.id, links.kind, strict=True) if kind not in ("cv", "pipe")]
+    targets += [(links.id[link], "pipe") for link in np.flatnonzero(links.kind == "pipe")[-4:-2]]
+
+    def order():
+        name, kind = targets[rng.integers(len(targets))]
+        low, high = (0.9, 1.2) if kind == "pump" else VALVES.get(kind.upper()) or (0, 0)
+        return name, f"{rng.uniform(low, high):.2f}" if high and rng.random() < 0.5 else rng.choice(["OPEN", "CLOSED"])
+
+    def action():
+        name, value = order()
+        return f"LINK {name} {'STATUS' if value.isalpha() else 'SETTING'} IS {value}"
+
+    def premise():
+        relation, (name, _) = rng.choice(["<", "<=", ">", ">="]), targets[rng.integers(len(targets))]
+        hour, node = f"{rng.integers(1, 12)}:{rng.integers(60):02}", f"J{rng.integers(SIZE)}"
+        return rng.choice(
+            [
+                f"TANK T LEVEL {relation} {rng.uniform(1, 5.5):.2f}",
+                f"TANK T {rng.choice(['FILLTIME', 'DRAINTIME'])} {relation} {rng.uniform(1, 12):.1f}",
+                f"NODE {node} PRESSURE {relation} {rng.uniform(35, 65):.1f}",
+                f"NODE {node} DEMAND {relation} {rng.uniform(0.5, 2):.2f}",
+                f"LINK {rng.choice(links.id)} FLOW {relation} {rng.uniform(1, 10):.1f}",
+                f"LINK {name} STATUS {rng.choice(['IS', 'NOT'])} {rng.choice(['OPEN', 'CLOSED', 'ACTIVE'])}",
+                f"LINK U SETTING {relation} 0.97",
+                f"SYSTEM DEMAND {relation} {rng.uniform(10, 25):.1f}",
+                f"SYSTEM TIME {rng.choice([relation, '='])} {hour}",
+                f"SYSTEM CLOCKTIME {rng.choice([relation, '='])} {hour} {rng.choice(['AM', 'PM'])}",
+            ]
+        )
+
+    level = rng.uniform(1, 5.5)
+    when = [f"IF NODE T {rng.choice(['ABOVE', 'BELOW'])} {level:.2f}", "AT TIME 3:17", "AT CLOCKTIME 2:40 PM"]
+    text += "[CONTROLS]\n" + "".join("LINK {} {} {}\n".format(*order(), one) for one in when if rng.random() < 0.5)
+    text += "[RULES]\n"
+    for number in range(rng.integers(4)):
+        more = "".join(f"{rng.choice(['AND', 'OR'])} {premise()}\n" for _ in range(rng.integers(3)))
+        otherwise = f"ELSE {action()}\n" if rng.random() < 0.3 else ""
+        text += f"RULE {number}\nIF {premise()}\n{more}THEN {action()}\n{otherwise}PRIORITY {rng.integers(1, 3)}\n"
+    text += "[PATTERNS]\n1 " + " ".join(f"{one:.2f}" for one in rng.uniform(0.3, 1.8, 12))
+    times = f"Duration 24\nHydraulic Timestep 0:{rng.choice([25, 30, 59])}\nPattern Timestep 2:00\nStart Clocktime 5 AM"
+    return f"{text}\n[TIMES]\n{times}\nPattern Start {rng.choice(['0:00', '0:40'])}\n"
 
 
 def every(net, kind):

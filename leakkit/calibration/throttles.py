@@ -14,7 +14,7 @@ from leakkit.conditioning.prediction import Jacobian, Predictor
 from leakkit.epanet.model import Model
 from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.derivatives import Gradient
-from leakkit.hydraulics.kernel.plan import minor_loss_factor
+from leakkit.hydraulics.kernel.devices import minor_loss_factor
 from leakkit.network.sensors import Sensor
 
 _BASE_LOSS = 1.0  # velocity heads that a valve's factor multiplies beside its setting, as a setting may be 0

@@ -61,6 +61,7 @@ class Links(_ReadOnly):
     running: Array  # the setting at which a closed pump or valve would work, as far as the file says
     speed_pattern: Array
     curves: dict[int, Array]  # rows of (flow, head), or percentages for a PCV; a constant-power pump has none
+    power: Array  # W, of such a pump
     leak_area: Array  # mm² per 100 m of pipe
     leak_expansion: Array  # mm² per 100 m of pipe and m of pressure
     vertices: dict[int, Array]
@@ -101,6 +102,7 @@ class Premise:
     variable: str
     relation: str
     value: float | str
+    unit: float = 1.0  # of the value in the file
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from leakkit._types import Array
 from leakkit.epanet import codes
 from leakkit.epanet.codes import Count, Link, Node, Option, Time
 from leakkit.epanet.deck import Deck
+from leakkit.epanet.lines import Draft
 from leakkit.epanet.model import CLOSED, OPEN, Control, Demands, Links, Model, Nodes, Options, Times
 from leakkit.epanet.power import HORSEPOWER, metric_power
 from leakkit.epanet.project import Project
@@ -117,6 +118,7 @@ def _links(project: Project, units: Units, options: Options) -> Links:
         curves={
             int(k): _curve(project, curves[k]) * (1 if kind[k] == "pcv" else scale) for k in np.flatnonzero(curves)
         },
+        power=_power(project, units),
         leak_area=project.links(Link.LEAK_AREA) / units.length_si,
         leak_expansion=project.links(Link.LEAK_EXPANSION) / units.length_si,
         vertices={
@@ -125,6 +127,11 @@ def _links(project: Project, units: Units, options: Options) -> Links:
             if count
         },
     )
+
+
+def _power(project: Project, units: Units) -> Array:
+    rating = project.links(Link.PUMP_POWER)
+    return rating * (HORSEPOWER if units.customary or not rating.any() else 1e3 * metric_power()[1])
 
 
 def _curve(project: Project, number: int) -> Array:
@@ -164,6 +171,8 @@ def _controls(project: Project, units: Units, nodes: Nodes, links: Links) -> tup
             unit = units.pressure_si if nodes.kind[node] == "junction" else units.length_si
             trigger = nodes.elevation[node] + trigger * unit
         setting = ordered_setting(setting, links.kind[link], units)
+        if links.kind[link] == "gpv":  # EPANET gives its curve's number, whether it is opened or closed
+            setting = CLOSED if Draft(project.deck.text).rows("[CONTROLS]")[index].has(2, "CLOSED") else OPEN
         controls.append(Control(index, codes.CONTROL_KINDS[kind], link, setting, node, float(trigger)))
     return tuple(controls)
 
@@ -212,7 +221,7 @@ def _not_finite(model: Model) -> Iterator[tuple[str, str, str]]:
 
 
 class Extras:
-    """What only an export needs: the rules, pumps' constant `power` (W), `min_volume` (m³), curves' IDs and options."""
+    """What only an export needs: the rules, `min_volume` (m³), curves' IDs and options."""
 
     def __init__(self, deck: Deck, model: Model) -> None:
         units = model.units
@@ -220,7 +229,6 @@ class Extras:
             of_nodes = project.nodes(Node.VOLUME_CURVE).astype(int)
             of_links = np.sum([project.links(what) for what in codes.LINK_CURVES], 0).astype(int)
             self.rules = model.rules
-            self.power = project.links(Link.PUMP_POWER) * (HORSEPOWER if units.customary else 1e3 * metric_power()[1])
             self.min_volume = project.nodes(Node.MIN_VOLUME) * units.length_si**3
             self.node_curves = {at: project.get("getcurveid", "s", of_nodes[at]) for at in model.nodes.volume_curves}
             self.link_curves = {at: project.get("getcurveid", "s", of_links[at]) for at in model.links.curves}

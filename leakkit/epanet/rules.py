@@ -39,7 +39,7 @@ def _premise(fields: list, units: Units, links: Links) -> Premise:
     sizes = {"demand": units.flow_si, "flow": units.flow_si, "pressure": units.pressure_si}
     sizes |= {"head": units.length_si, "level": units.length_si}
     size = units.setting_si(links.kind[link]) if variable == "setting" else sizes.get(variable, 1.0)
-    return Premise(node, link, variable, codes.RULE_RELATIONS[relation], _STATUSES.get(status, value * size))
+    return Premise(node, link, variable, codes.RULE_RELATIONS[relation], _STATUSES.get(status, value * size), size)
 
 
 def _actions(rows: list[list], units: Units, links: Links) -> tuple[tuple[int, float], ...]:

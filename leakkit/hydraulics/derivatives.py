@@ -1,6 +1,5 @@
 """First and second derivatives of readings, from adjoint solves on a system that keeps every node and midpoint."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,7 +10,7 @@ from leakkit._types import Array
 from leakkit.hydraulics.kernel import tables
 from leakkit.hydraulics.kernel.compiled import kernel, work_space
 from leakkit.hydraulics.kernel.system import System, joined, pick
-from leakkit.hydraulics.kernel.tables import CONDUCTANCE, OUTLET_ROWS
+from leakkit.hydraulics.kernel.tables import CONDUCTANCE, DEVICE_ROWS, OUTLET_ROWS
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
 
@@ -59,7 +58,11 @@ class Linearisation(NamedTuple):
 
     flow: Array  # by edge
     head: Array
-    conductance: Array
+    status: Array  # by device
+    setting: Array
+    device_minor: Array
+    device_rate: Array
+    conductance: Array  # by edge
     loss: Array  # by pipe
     minor: Array
     outlet_conductance: Array
@@ -69,11 +72,18 @@ class Linearisation(NamedTuple):
         at, graph = system.rows, system.plan.graph
         edges, pipes = np.arange(len(graph.edges)), np.arange(len(graph.pipes))
         heads, outlets = at.head + np.arange(len(graph.kept)), np.arange(at.outlets, at.end, OUTLET_ROWS) + CONDUCTANCE
-        return [at.edge_flow + edges, heads, at.conductance + edges, at.loss + pipes, at.minor + pipes, outlets]
+        devices = np.arange(len(system.plan.devices))
+        sizes = [at.devices + DEVICE_ROWS * devices + row for row in (tables.MINOR, tables.RATE)]
+        state = [at.edge_flow + edges, heads, at.status + devices, at.setting + devices]
+        return [*state, *sizes, at.conductance + edges, at.loss + pipes, at.minor + pipes, outlets]
 
     @classmethod
     def unpack(cls, system: System, details: Array) -> "Linearisation":
         return cls(*np.split(details, np.cumsum([len(rows) for rows in cls.rows(system)[:-1]]), axis=1))
+
+    def cut_off(self, system: System) -> Array:
+        """Scenarios × the plan's nodes."""
+        return system.supply.cut_off(self.status[:, system.switches] > tables.CLOSED)[:, system.supply.zone]
 
 
 def fill_gradient(
@@ -81,36 +91,49 @@ def fill_gradient(
 ) -> None:
     """Fill in the scenarios `which`."""
     model, at, plan, count = system.model, system.rows, system.plan, len(sensors)
-    pipes, fixed = len(plan.graph.pipes), np.arange(model.n_junctions, len(model.nodes.id))
-    flow = linear.flow[:, :pipes]
+    pipes, fixed, devices = len(plan.graph.pipes), plan.graph.known, plan.devices
+    flow, is_open, fittings = linear.flow[:, :pipes], linear.status > tables.CLOSED, len(plan.graph.edges) - pipes
     friction = linear.loss - linear.minor * flow * abs(flow)
-    gains = at.misfit + pipes + np.arange(len(system.devices))
-    for pin in plan.graph.pins:
-        gains[pin["device"]] = at.surplus + pin["node"]
+    friction[:, devices["edge"][fittings:]] *= is_open[:, fittings:]
     picks = [*_outflow_picks(system), pick(at.flow + np.arange(len(model.links.id)))]
-    picks.append(pick(np.concatenate([at.surplus + fixed, gains])))
+    picks.append(pick(np.concatenate([at.surplus + fixed, at.misfit + devices["edge"][:fittings]])))
     first, last = which.min(), which.max() + 1
     rest = np.empty((last - first, count, len(picks[-1])))
     results = [*(one[first:last] for one in (into.outflow, into.midpoint, into.resistance)), rest]
     _adjoint(system, which, linear, friction, _seeds(system, sensors), picks, results, which - first)
 
     into.head[which], gain = np.split(rest[which - first], [len(fixed)], axis=2)
-    imposed, lines = list(system.solution.scenario.flow), system.changes.lines(which)
-    for index, device in enumerate(system.devices):
-        if device.link in imposed and plan.devices[index] == device.link:
-            rate = 1 / linear.conductance[:, pipes + index]
-            into.flow[which, :, imposed.index(device.link)] = gain[:, :, index] * rate[:, None]
-        elif math.isfinite(device.setting) and device.kind != tables.SHUT:
-            into.setting[which, :, device.link] = gain[:, :, index] * _gain(system, index, lines, linear)[:, None]
-    pressure = np.where(system.cut_off, np.nan, linear.head - plan.elevation)
+    imposed = plan.device_of[list(system.solution.scenario.flow)]
+    into.flow[which] = gain[:, :, imposed] / linear.conductance[:, None, pipes + imposed]
+    rates = _gains(system, linear)[:, :fittings]
+    counts = np.flatnonzero(rates.any(axis=0))
+    into.setting[which[:, None], :, devices["link"][counts]] = (gain * rates[:, None])[:, :, counts].transpose(0, 2, 1)
+    cut_off = linear.cut_off(system)
+    _zero_cut_off(system, cut_off, which, into.outflow, into.midpoint)
+    pressure = np.where(cut_off, np.nan, linear.head - plan.elevation)
     into.midpoint_pressure[which] = np.where(plan.midpoint < 0, np.nan, pressure[:, plan.midpoint])
     for index, sensor in enumerate(sensors):
-        if sensor.kind == "setting":
-            into.setting[which, index, sensor.index] = math.isfinite(system.setting[sensor.index])
-        elif _is_junction_demand(system, sensor) or (not sensor.on_link and system.cut_off[sensor.index]):
-            scale = _demand_slope(system, linear, sensor.index)[:, None] if sensor.kind == "demand" else np.nan
-            for values in (into.outflow, into.midpoint, into.resistance, into.head, into.setting, into.flow):
-                values[which, index] *= scale
+        device = plan.device_of[sensor.index] if sensor.on_link else -1
+        if sensor.kind == "setting" and device >= 0:
+            into.setting[which, index, sensor.index] = np.isfinite(linear.setting[:, device])
+            continue
+        if _is_junction_demand(system, sensor):
+            scale = _demand_slope(system, linear, sensor.index)
+        elif device >= 0 and device not in imposed and not is_open[:, device].all():
+            scale = is_open[:, device]
+        elif not sensor.on_link and cut_off[:, sensor.index].any():
+            scale = np.where(cut_off[:, sensor.index], np.nan, 1.0)
+        else:
+            continue
+        for values in (into.outflow, into.midpoint, into.resistance, into.head, into.setting, into.flow):
+            values[which, index] *= scale[:, None]
+
+
+def _zero_cut_off(system: System, cut_off: Array, which: Array, outflow: Array, midpoint: Array) -> None:
+    """No water can leave where there is no supply."""
+    for values, is_cut in zip((outflow, midpoint), np.split(cut_off, [outflow.shape[-1]], axis=1), strict=True):
+        rows, columns = np.nonzero(is_cut)
+        values[which[rows], :, columns if values is outflow else system.plan.split[columns]] = 0.0
 
 
 def second_derivatives(system: System, sensors: Sequence[Sensor], linear: Linearisation) -> Curvature:
@@ -123,6 +146,7 @@ def second_derivatives(system: System, sensors: Sequence[Sensor], linear: Linear
     edges, nodes = np.arange(len(graph.edges)), outlets["node"].astype(int)
     picks = [pick(at.misfit + edges), pick(at.head + nodes)]
     gain, adjoint = _adjoint_of_one(system, linear, _seeds(system, sensors), picks)
+    adjoint[:, linear.cut_off(system)[0, nodes]] = 0.0
     curvature = _outlet_curvature(system, linear)
     weights = np.hstack([-gain * _loss_curvature(system, linear), adjoint * curvature])
     for index, sensor in enumerate(sensors):
@@ -136,8 +160,10 @@ def second_derivatives(system: System, sensors: Sequence[Sensor], linear: Linear
         firsts = _adjoint_of_one(system, linear, [[(row, 1.0)] for row in causes[block].tolist()], picks)
         for total, first in zip(totals, firsts, strict=True):
             total += weights[:, block] @ first**2
+    cut_off = linear.cut_off(system)
+    _zero_cut_off(system, cut_off, np.zeros(1, dtype=int), *(total[None] for total in totals))
     for total in totals:
-        total[[one.kind in ("pressure", "head") and system.cut_off[one.index] for one in sensors]] = np.nan
+        total[[one.kind in ("pressure", "head") and cut_off[0, one.index] for one in sensors]] = np.nan
     return Curvature(*totals)
 
 
@@ -148,7 +174,7 @@ def _is_junction_demand(system: System, sensor: Sensor) -> bool:
 
 def _outflow_picks(system: System) -> list[Array]:
     model, midpoint = system.model, system.plan.midpoint
-    rows = np.where(system.cut_off, -1, system.rows.head + np.arange(len(system.cut_off)))
+    rows = system.rows.head + np.arange(len(system.plan.elevation))
     rows[model.n_junctions : len(model.nodes.id)] = -1
     return [pick(rows[: len(model.nodes.id)]), pick(np.where(midpoint < 0, -1, rows[midpoint]))]
 
@@ -156,26 +182,17 @@ def _outflow_picks(system: System) -> list[Array]:
 def _seeds(system: System, sensors: Sequence[Sensor]) -> Seeds:
     """A demand counts as its node's head until it is scaled."""
     at, graph, seeds = system.rows, system.plan.graph, []
-    position = np.full(len(system.status), -1)
-    position[graph.pipes["link"]] = np.arange(len(graph.pipes))
+    edge, sign = np.zeros(len(system.plan.start), dtype=int), np.zeros(len(system.plan.start))
+    for table in (graph.pipes, system.plan.devices):
+        edge[table["link"]], sign[table["link"]] = table["edge"], table["sign"]
     for sensor in sensors:
-        device = system.device_of.get(sensor.index, -1)
         if sensor.kind == "demand" and not _is_junction_demand(system, sensor):
             inward = (graph.edges["end"] == sensor.index) * 1.0 - (graph.edges["start"] == sensor.index)
-            seeds.append([(at.edge_flow + edge, inward[edge]) for edge in np.flatnonzero(inward).tolist()])
-        elif sensor.kind != "flow":
-            seeds.append([] if sensor.on_link else [(at.load + sensor.index, 1.0)])
-        elif device < 0:
-            seeds.append([(at.edge_flow + position[sensor.index], graph.pipes["sign"][position[sensor.index]])])
-        elif system.devices[device].kind == tables.PINNING:
-            (valve,) = graph.pins[graph.pins["device"] == device]
-            served = [valve["node"]]
-            for pin in graph.pins[::-1]:
-                served += [pin["node"]] if pin["other"] in served else []
-            seeds.append([(at.outflow + node, valve["sign"]) for node in served])
+            seeds.append([(at.edge_flow + one, inward[one]) for one in np.flatnonzero(inward).tolist()])
+        elif sensor.kind == "flow":
+            seeds.append([(at.edge_flow + edge[sensor.index], sign[sensor.index])])
         else:
-            carries = system.devices[device].kind != tables.SHUT or sensor.index in system.solution.scenario.flow
-            seeds.append([(at.edge_flow + len(graph.pipes) + device, 1.0)] if carries else [])
+            seeds.append([] if sensor.on_link else [(at.load + sensor.index, 1.0)])
     return seeds
 
 
@@ -195,7 +212,7 @@ def _adjoint(
         nodes = np.hstack([nodes, system.leak_sites(which)])
         np.add.at(to_ground, (np.arange(len(which))[:, None], nodes), linear.outlet_conductance)
     flat = [one.reshape(one.shape[0] * one.shape[1], one.shape[2]) for one in results]
-    kernel()[1](
+    kernel("differentiate")(
         work_space(system.rows.end),
         system.rows,
         system.plan.graph,
@@ -216,24 +233,23 @@ def _adjoint_of_one(system: System, linear: Linearisation, seeds: Seeds, picks: 
     return [one[0] for one in results]
 
 
-def _gain(system: System, index: int, lines: Array, linear: Linearisation) -> Array:
-    """The head that a device gains for each unit of its setting, at a steady flow. For a set head it is 1."""
-    device, edge = system.devices[index], len(system.plan.graph.pipes) + index
-    setting, diameter, _ = system.device_inputs(index, lines)
-    flow, ends = linear.flow[:, edge], system.plan.graph.edges[edge]
-    if device.kind == tables.PINNING:
-        return np.ones(len(flow))
-    if device.kind == tables.LINEAR:
-        return 1 / linear.conductance[:, edge]
-    if device.element == "pump":
-        # By the affinity laws a pump's lift is speed² × a function of flow/speed.
-        lift = linear.head[:, ends["end"]] - linear.head[:, ends["start"]]
-        return (2 * lift + flow / linear.conductance[:, edge]) / setting
-    if device.element == "pbv":
-        return -1.0 * (device.minor_loss(system.model, setting, diameter) * flow**2 <= setting)
-    step = _RELATIVE_STEP * np.maximum(abs(setting), 1e-3)  # so that a setting of 0 also gets a step
-    less, more = (device.minor_loss(system.model, setting + one, diameter) for one in (-step, step))
-    return (less - more) / (2 * step) * flow * abs(flow)
+def _gains(system: System, linear: Linearisation) -> Array:
+    """The head that each device gains for each unit of its setting, at a steady flow. For a set head it is 1."""
+    devices, setting = system.plan.devices, linear.setting
+    kind, flow, is_active = devices["kind"], linear.flow[:, devices["edge"]], linear.status == tables.ACTIVE
+    lift = linear.head[:, devices["end"]] - linear.head[:, devices["start"]]
+    with np.errstate(all="ignore"):
+        slope = 1 / linear.conductance[:, devices["edge"]]
+        by_kind = {
+            tables.PRV: is_active,
+            tables.PSV: is_active,
+            tables.FCV: is_active * slope,
+            # By the affinity laws a pump's lift is speed² × a function of flow/speed.
+            tables.PUMP: (2 * lift + flow * slope) / setting,
+            tables.PBV: -1.0 * (linear.device_minor * flow**2 <= setting),
+        }
+    gains = np.select([kind == one for one in by_kind], list(by_kind.values()), -linear.device_rate * flow * abs(flow))
+    return np.where(np.isfinite(setting) & (linear.status > tables.CLOSED), gains, 0.0)
 
 
 def _demand_slope(system: System, linear: Linearisation, node: int) -> Array:
@@ -243,9 +259,10 @@ def _demand_slope(system: System, linear: Linearisation, node: int) -> Array:
 
 def _loss_curvature(system: System, linear: Linearisation) -> Array:
     """h'' of each edge, from the kernel's own dh/dq on either side of its flow. At no flow it counts as 0."""
-    only, rows = np.zeros(1, dtype=np.int64), Linearisation.rows(system)[2]
-    starts = (np.hstack([linear.flow * (1 + one), linear.head]) for one in (-_RELATIVE_STEP, _RELATIVE_STEP))
-    less, more = (system.solve(only, system.given(only)[0], rows, start=start, steps=0)[1][0] for start in starts)
+    only, rows = np.zeros(1, dtype=np.int64), system.rows.conductance + np.arange(linear.flow.shape[1])
+    given, rest = system.given(only)[0], [linear.head, linear.status, linear.setting]
+    starts = (np.hstack([linear.flow * (1 + one), *rest]) for one in (-_RELATIVE_STEP, _RELATIVE_STEP))
+    less, more = (system.solve(only, given, rows, start=one, switching=False, steps=0)[1][0] for one in starts)
     flow = linear.flow[0]
     counts = (abs(flow) > _NO_FLOW) & (less > 0)
     return np.divide(less - more, less * more * 2 * _RELATIVE_STEP * flow, out=np.zeros(len(flow)), where=counts)

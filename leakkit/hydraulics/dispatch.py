@@ -1,9 +1,8 @@
-"""Solving many scenarios: by the kernel where a solved state's statuses hold, and by EPANET where they do not."""
+"""Solving many scenarios: by the kernel, and by EPANET where that does not converge."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,22 +12,16 @@ from leakkit._progress import progress
 from leakkit._types import Array
 from leakkit.errors import HydraulicError, LeakkitError, OptionError
 from leakkit.hydraulics import probes
-from leakkit.hydraulics.changes import Changes, on_lines
+from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.derivatives import Gradient, Linearisation, fill_gradient
 from leakkit.hydraulics.engine import engine
 from leakkit.hydraulics.kernel.system import Sites, System
-from leakkit.hydraulics.kernel.tables import FLOW, OUTLET_ROWS, SOLVED
 from leakkit.hydraulics.scenario import Scenario, Solution
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
 
-# Scenarios from which splitting only their own pipes pays for a new plan. With leaks in 30 pipes of L-Town, it saves
-# nothing at 100 scenarios and 45% at 400.
-_MIN_FOR_NEW_PLAN = 400
 # These are our estimates of where each choice starts to pay.
 _TASK_SIZE = 2_000_000  # links × scenarios in one call of the kernel
-_MIN_FOR_NEW_BASE = 8  # scenarios; EPANET solves fewer sooner than a system is set up
-_BASE_ATTEMPTS = 3  # new base states that may each solve fewer than that
 _MIN_PER_THREAD = 200  # scenarios for EPANET, from which another thread pays for opening the network again
 _BAR_KERNEL, _BAR_EPANET = 5_000_000, 100  # links × scenarios, and scenarios, from which a progress bar shows
 
@@ -44,7 +37,7 @@ def check_law(net: Network, law: str | None) -> str | None:
 
 
 def no_solution(net: Network, law: str) -> HydraulicError:
-    return HydraulicError(f"{net.name}: the {law} law has no solution in the statuses that EPANET finds.")
+    return HydraulicError(f"{net.name}: the {law} law has no solution.")
 
 
 def threads(n_jobs: int) -> int:
@@ -79,7 +72,7 @@ class Job:
     ) -> None:
         changes.check(net.model, scenario)
         self.net, self.scenario, self.changes, self.wanted = net, scenario, changes, wanted
-        self.law, self.sensors, self._reduce = check_law(net, law), sensors or (), reduce
+        self.law, self.sensors = check_law(net, law), sensors or ()
         self._most_by_epanet, count = most_by_epanet, len(changes)
         self.tables = [np.empty((count, len(columns))) for columns in wanted]
         self.leak_flow = np.full((count, changes.n_leaks), np.nan)
@@ -87,7 +80,7 @@ class Job:
         self.causes: dict[int, str] = {}
         self.cut_off = np.zeros(len(net.model.nodes.id), dtype=bool)  # in any scenario
         self.gradient = None if sensors is None else Gradient.blank(net, count, len(sensors), len(scenario.flow))
-        self._sites = self._choose_sites()
+        self._sites = Sites.of(net, changes, count * reduce) if sensors is None else Sites.everywhere(net)
 
     def run(self, base: Solution | None, engine: str, n_jobs: int, refused: Mapping[int, str] | None = None) -> None:
         """`base` is the solution of the scenario, if it has one. `refused` scenarios fail, with the given causes."""
@@ -111,84 +104,52 @@ class Job:
         for values in (*self.tables, self.leak_flow, *gradients):
             values[list(self.causes)] = np.nan
 
-    def _choose_sites(self) -> Sites:
-        changes, none = self.changes, np.empty(0, dtype=int)
-        if self.gradient is not None or (changes.n_leaks and (len(changes) < _MIN_FOR_NEW_PLAN or not self._reduce)):
-            return Sites.everywhere(self.net)
-        pipes, nodes = (
-            none if one is None else np.unique(one[one >= 0]) for one in (changes.leak_link, changes.leak_node)
-        )
-        return Sites(pipes, nodes, changes.leak_coefficient is not None)
-
     def _around_base(self, system: System, which: Array, n_jobs: int) -> Array:
-        """Return the scenarios left for EPANET. Those that differ only in leaks start from their leak-free solution."""
-        rows = self.changes.rows
-        if rows is None:
-            return self._around(system, which, n_jobs)
-        if not self.changes.n_leaks:
-            return self._around_others(self._around(system, which, n_jobs), n_jobs)
-        rows = rows[which]
-        plain = System(self.net, system.solution, self.changes.without_leaks(), self._sites, self.law)
-        lines = np.arange(self.changes.n_lines)
-        given, differs = plain.given(lines)
-        outcome, start = plain.solve(lines, given, plain.start_rows)
-        is_like_base = ~differs & (outcome == SOLVED)
-        left = self._around(system, which[is_like_base[rows]], n_jobs, start)
-        return self._around_others(np.r_[left, which[~is_like_base[rows]]], n_jobs)
-
-    def _around_others(self, which: Array, n_jobs: int) -> Array:
-        """Try scenarios with other statuses around the solution of one of them, for as long as that pays."""
-        changes, misses = self.changes, 0
-        while len(which) >= _MIN_FOR_NEW_BASE and misses < _BASE_ATTEMPTS:
-            before, chosen = len(which), which[len(which) * (misses + 1) // (_BASE_ATTEMPTS + 1)]
-            with suppress(LeakkitError):
-                solution = _checked_solve(self.net, changes.scenario(self.scenario, chosen))
-                system = System(self.net, solution, changes, self._sites, self.law, changes.n_leaks)
-                which = self._around(system, which, n_jobs)
-            misses += before - len(which) < _MIN_FOR_NEW_BASE
-        return which
-
-    def _around(self, system: System, which: Array, n_jobs: int, start: Array | None = None) -> Array:
-        if not len(which):
-            return which
-        picks = probes.picks_of(system, self.wanted)
+        """Return the scenarios left for EPANET."""
+        reading, start = probes.Reading(system, self.wanted), self._starts(system)
+        details, first = self._details(system, reading), self.changes.n_leaks
+        statuses = slice(first, first + len(reading.details))
 
         def solve(part: Array) -> Array:
-            given, differs = system.given(part)
-            if differs.any():
-                given = given[~differs]
-            tried = part[~differs]
-            outcome, details = system.solve(tried, given, self._details(system), picks, self.tables, start=start)
-            is_solved = outcome == SOLVED
-            self._store(system, tried[is_solved], details[is_solved])
+            given, is_odd = system.given(part)
+            tried = part[~is_odd]
+            given = given[~is_odd] if is_odd.any() else given
+            is_solved, found = system.solve(tried, given, details, reading.picks, self.tables, start=start)
+            is_solved &= ~system.strands_leaks(tried, found[:, statuses])
+            found = found if is_solved.all() else found[is_solved]
+            self._store(system, reading, tried[is_solved], found)
             self._advance(len(part))
-            return np.concatenate([part[differs], tried[~is_solved]])
+            return np.concatenate([part[is_odd], tried[~is_solved]])
 
-        tasks = n_jobs * (len(which) * len(system.status) // (_TASK_SIZE * n_jobs) + 1)
-        left = np.sort(np.concatenate(_map_threads(solve, np.array_split(which, tasks), n_jobs)))
-        self._copy_settings(which)
-        self.cut_off[system.solution.cut_off & (len(left) < len(which))] = True
-        return left
+        tasks = n_jobs * (len(which) * len(system.plan.start) // (_TASK_SIZE * n_jobs) + 1)
+        return np.sort(np.concatenate(_map_threads(solve, np.array_split(which, tasks), n_jobs)))
 
-    def _details(self, system: System) -> Array:
-        """The rows to keep of each scenario: its leaks' flows, then its linearisation."""
-        flows = np.arange(system.rows.outlets, system.rows.end, OUTLET_ROWS)[len(system.outlets) :] + FLOW
-        return np.concatenate([flows, *([] if self.gradient is None else Linearisation.rows(system))])
+    def _starts(self, system: System) -> Array | None:
+        """Scenarios that differ only in leaks start from their leak-free solution."""
+        if self.changes.rows is None or not self.changes.n_leaks:
+            return None
+        plain = System(self.net, system.solution, self.changes.without_leaks(), self._sites, self.law)
+        lines = np.arange(self.changes.n_lines)
+        given, is_odd = plain.given(lines)
+        is_solved, start = plain.solve(lines, given, plain.start_rows)
+        start[is_odd | ~is_solved] = system.start
+        return start
 
-    def _store(self, system: System, which: Array, details: Array, *, with_flows: bool = True) -> None:
+    def _details(self, system: System, reading: probes.Reading) -> Array:
+        """The rows to keep of each scenario: its leaks' flows, its statuses, then its linearisation."""
+        linear = [] if self.gradient is None else Linearisation.rows(system)
+        return np.concatenate([system.leak_rows, reading.details, *linear])
+
+    def _store(self, system: System, reading: probes.Reading, which: Array, details: Array, own: bool = True) -> None:
+        """Unless the solutions are the kernel's `own`, it only gives their gradients."""
         count = self.changes.n_leaks
-        if count and with_flows:
-            self.leak_flow[which] = self.changes.leak_sizes(which)[0] + np.maximum(details[:, :count], 0)
+        emitted, status, linear = np.split(details, [count, count + len(reading.details)], axis=1)
+        if own:
+            self.cut_off[reading.finish(self.tables, which, status)] = True
+        if own and count:
+            self.leak_flow[which] = self.changes.leak_sizes(which)[0] + np.maximum(emitted, 0)
         if self.gradient is not None and len(which):
-            fill_gradient(self.gradient, system, self.sensors, which, Linearisation.unpack(system, details[:, count:]))
-
-    def _copy_settings(self, which: Array) -> None:
-        for link, values in self.changes.setting.items():
-            probe = probes.first(self.net.model, "setting") + link
-            settings = on_lines(values, self.changes.lines(which))
-            for table, columns in zip(self.tables, self.wanted, strict=True):
-                for column in np.flatnonzero(columns == probe):
-                    table[which, column] = np.where(np.isfinite(settings), settings, table[which, column])
+            fill_gradient(self.gradient, system, self.sensors, which, Linearisation.unpack(system, linear))
 
     def _solve_by_epanet(self, which: Array) -> None:
         for index in which.tolist():
@@ -208,13 +169,14 @@ class Job:
         self.leak_flow[index] = solution.leak_flow[len(solution.leak_flow) - added :]
         if not self.law and self.gradient is None:
             return
-        # What EPANET cannot give comes from the kernel, in the statuses that EPANET has found.
+        # What EPANET cannot give comes from the kernel, which starts from EPANET's solution.
         system, which = System(self.net, solution, self.changes, self._sites, self.law, added), np.array([index])
-        results = (probes.picks_of(system, self.wanted), self.tables) if self.law else ()
-        outcome, found = system.solve_one(which, self._details(system), *results)
-        if self.law and outcome != SOLVED:
+        reading, own = probes.Reading(system, self.wanted), bool(self.law)
+        results = (reading.picks, self.tables) if own else ()
+        is_solved, found = system.solve_one(which, self._details(system, reading), *results, switching=own)
+        if self.law and not is_solved:
             raise no_solution(self.net, self.law)
-        self._store(system, which, found, with_flows=bool(self.law))
+        self._store(system, reading, which, found, own)
 
 
 def _checked_solve(net: Network, scenario: Scenario) -> Solution:

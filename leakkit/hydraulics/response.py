@@ -11,7 +11,6 @@ from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.derivatives import Curvature, Gradient, Linearisation, fill_gradient, second_derivatives
 from leakkit.hydraulics.dispatch import Job, check_law, no_solution
 from leakkit.hydraulics.kernel.system import Sites, System
-from leakkit.hydraulics.kernel.tables import UNBALANCED
 from leakkit.hydraulics.scenario import Solution
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
@@ -43,7 +42,7 @@ def respond(
     most_by_epanet: float = np.inf,
 ) -> Response:
     """Solve each of `changes` to `base`. `law` is None for the network's own, "cheng" or "quadratic"."""
-    wanted = [np.array([probes.first(net.model, one.kind) + one.index for one in sensors], dtype=np.int64)]
+    wanted = [probes.of_sensors(net.model, sensors)]
     derived = sensors if gradient else None
     job = Job(net, base.scenario, changes, wanted, law=law, sensors=derived, reduce=True, most_by_epanet=most_by_epanet)
     job.run(base, engine, n_jobs)
@@ -75,7 +74,7 @@ def curvature(
 def _linearised(net: Network, solution: Solution, law: str | None, midpoints: bool) -> tuple[System, Linearisation]:
     law = check_law(net, law)
     system = System(net, solution, Changes(), Sites.everywhere(net, midpoints), law)
-    outcome, details = system.solve_one(np.zeros(1, dtype=np.int64), np.concatenate(Linearisation.rows(system)))
-    if law and outcome == UNBALANCED:
+    is_solved, details = system.solve_one(np.zeros(1, dtype=np.int64), np.concatenate(Linearisation.rows(system)))
+    if law and not is_solved:
         raise no_solution(net, law)
     return system, Linearisation.unpack(system, details)

@@ -1,7 +1,7 @@
 """Many extended-period runs at once.
 
-Each run keeps its own clock, tanks and link settings. At every step the runs whose links are set alike go to the
-batch solver together. A network with rules or pressure switches is stepped by EPANET, one run at a time.
+Each run keeps its own clock, tanks and link settings. The kernel steps them side by side, with their controls and
+rules, for as long as their demands and leaks stay the same.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,16 +15,14 @@ from leakkit._types import Array
 from leakkit.errors import HydraulicError, OptionError
 from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.engine import engine
-from leakkit.hydraulics.response import Response, respond
-from leakkit.hydraulics.run_controls import Controls, is_simple
 from leakkit.hydraulics.scenario import Outflow, Scenario, Solution, read
+from leakkit.hydraulics.side_by_side import SideBySide
 from leakkit.network import Network, graph
 from leakkit.network.sensors import Sensor
 
 # Given some runs, the row of the last report that each has reached, and its time: their demands and leaks.
 Loading = Callable[[Array, Array, Array], Changes]
-_MAX_BASES = 500  # solved states that are kept to start from; a memory budget
-_MAX_EPANET_SHARE = 0.1  # of a group of runs, above which it gets a new state to start from; our estimate
+_BASE_ATTEMPTS = 3  # starts that EPANET may fail on before it has to step every run itself; our estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,16 +70,16 @@ def run_many(
     sensors: Sequence[Sensor],
     *,
     stops: Sequence[float] = (),
+    is_ramped: bool = False,
     on_epanet: bool = False,
 ) -> Traces:
     """Run from each start, and read the sensors `reports` seconds after it (whole, ascending, the first 0).
 
-    `stops` are further seconds after the start at which the loading changes. A run's leak sites must stay the same.
+    The loading may change at reports, at pattern steps and at `stops`, which are further seconds after the start. If
+    it `is_ramped`, it is asked for at every step. A run's leak sites must stay the same.
     """
     stepper = _Stepper(net, starts, np.asarray(reports), stops, loading, sensors)
-    if is_simple(net.model) and not on_epanet:
-        stepper.side_by_side()
-    else:
+    if on_epanet or not stepper.side_by_side(is_ramped):
         for run in range(len(starts.time)):
             stepper.on_epanet(run)
     return stepper.traces
@@ -111,54 +109,45 @@ class _Stepper:
     ) -> None:
         self._net, self._starts, self._loading, self._sensors = net, starts, loading, list(sensors)
         self._reports, self._stops = reports, np.union1d(reports, np.ceil(stops))
-        n_leaks = loading(np.zeros(1, dtype=int), np.zeros(1, dtype=int), starts.time[:1]).n_leaks
+        self._first = loading(np.arange(len(starts.time)), np.zeros(len(starts.time), dtype=int), starts.time)
         shape = (len(starts.time), len(reports))
-        widths = (len(sensors), n_leaks, starts.head.shape[1], len(starts.links))
+        widths = (len(sensors), self._first.n_leaks, starts.head.shape[1], len(starts.links))
         readings, leak_flow, head, setting = (np.full((*shape, width), np.nan) for width in widths)
         self.traces = Traces(readings, leak_flow, head, setting, np.zeros(shape[0], dtype=bool))
         self._shift = starts.head - net.model.heads_at(starts.time)
-        self._bases: dict[bytes, Solution] = {}
-        links, tanks = net.model.links, np.flatnonzero(net.model.nodes.kind == "tank")
-        self._feeds = np.flatnonzero(np.isin(links.start, tanks) | np.isin(links.end, tanks))
-        fixed = np.arange(net.n_junctions, len(net.node_ids))
-        self._enters, self._leaves = (1.0 * (end[self._feeds, None] == fixed) for end in (links.end, links.start))
-        self._asked = self._sensors + [Sensor("flow", links.id[link], link) for link in self._feeds.tolist()]
 
-    def side_by_side(self) -> None:
-        starts, traces, controls = self._starts, self.traces, Controls(self._net.model, self._starts.links)
-        storage, runs = controls.storage, np.arange(len(starts.time))
-        volume = np.clip(storage.volume(starts.head), storage.least, storage.most)
-        elapsed, inflow, setting = np.zeros(len(runs)), np.zeros_like(volume), starts.setting
-        while len(runs):
-            time, row = starts.time[runs] + elapsed, np.searchsorted(self._reports, elapsed, "right") - 1
-            setting = controls.switch(time, volume, inflow, setting)
-            head = np.where(storage.is_tank, storage.head(volume), self._net.model.heads_at(time) + self._shift[runs])
-            changes = replace(self._loading(runs, row, time), head=head)
-            limit = storage.is_tank * ((volume >= storage.most) * 1.0 - (volume <= storage.least))
-            readings, leak_flow, failed = self._solve(time, changes, setting, limit)
-            inflow = self._inflow(readings[:, len(self._sensors) :], changes, leak_flow)
-            due = (elapsed == self._reports[row]) & ~failed
-            at = runs[due], row[due]
-            traces.readings[at], traces.leak_flow[at] = readings[due, : len(self._sensors)], leak_flow[due]
-            traces.head[at], traces.setting[at] = head[due], setting[due]
+    def side_by_side(self, is_ramped: bool) -> bool:
+        """Return whether the kernel can run them."""
+        model, starts, traces, changes = self._net.model, self._starts, self.traces, self._first
+        if _rules_see_leaks(self._net, changes) or (base := self._base()) is None:
+            return False
+        kernel = SideBySide(self._net, base, changes, self._sensors, starts.links, starts.head, len(self._reports))
+        runs, elapsed = np.arange(len(starts.time)), np.zeros(len(starts.time))
+        orders: Array | None = starts.setting
+        time, row = starts.time, np.zeros(len(runs), dtype=int)
+        while True:
+            stop = time - elapsed + self._next_stop(elapsed)
+            changes = replace(changes, head=model.heads_at(time) + self._shift[runs])
+            is_due = elapsed == self._reports[row]
+            reached, failed, found = kernel.advance(runs, time, stop, changes, orders, is_due.any(), is_ramped)
+            for table, values in zip(vars(traces).values(), found, strict=False):
+                table[runs[is_due], row[is_due]] = values if is_due.all() else values[is_due]
             traces.failed[runs[failed]] = True
             going = ~failed & (elapsed < self._reports[-1])
-            runs, elapsed, time, volume, inflow, setting = (
-                one[going] for one in (runs, elapsed, time, volume, inflow, setting)
-            )
-            stop = self._stops[np.searchsorted(self._stops, elapsed, "right")]
-            seconds = np.minimum(stop - elapsed, controls.next_event(time, volume, inflow, setting))
-            volume, elapsed = controls.filled(volume, inflow, seconds), elapsed + seconds
+            if not going.any():
+                return True
+            runs, time, orders = runs[going], reached[going], None
+            elapsed = time - starts.time[runs]
+            row = np.searchsorted(self._reports, elapsed, "right") - 1
+            changes = self._loading(runs, row, time)
 
     def on_epanet(self, run: int) -> None:
         model, starts, traces, epanet = self._net.model, self._starts, self.traces, engine(self._net)
         first = now = float(starts.time[run])
-        initial = dict(zip(starts.links.tolist(), starts.setting[run].tolist(), strict=True))
         try:
             while True:
                 row = np.searchsorted(self._reports, [now - first], "right") - 1
-                unloaded = Scenario(now, head=model.heads_at(now) + self._shift[run], initial=initial)
-                scenario = self._loading(np.array([run]), row, np.array([now])).scenario(unloaded, 0)
+                scenario = self._loading(np.array([run]), row, np.array([now])).scenario(self._unloaded(run, now), 0)
                 if now == first:
                     epanet.begin(scenario)
                 solution, at = epanet.step(scenario), (run, row[0])
@@ -167,43 +156,29 @@ class _Stepper:
                     traces.head[at], traces.setting[at] = solution.scenario.head, solution.setting[starts.links]
                 if now - first >= self._reports[-1]:
                     return
-                now = epanet.session.advance(first + self._stops[np.searchsorted(self._stops, now - first, "right")])
+                report = (now // model.times.report_step + 1) * model.times.report_step
+                now = epanet.session.advance(min(first + float(self._next_stop(now - first)), report))
         except HydraulicError:
             traces.failed[run] = True
 
-    def _solve(self, time: Array, changes: Changes, setting: Array, limit: Array) -> tuple[Array, Array, Array]:
-        """Solve the runs in groups whose links are set alike, and whose tanks are full or empty alike."""
-        readings, leak_flow = (np.full((len(time), width), np.nan) for width in (len(self._asked), changes.n_leaks))
-        failed, groups = np.ones(len(time), dtype=bool), dict[bytes, list[int]]()
-        # Whether such a tank shuts its pipes turns on the demand, and so on the hour.
-        hour = limit.any(axis=1) * (time // 3600)
-        states = np.ascontiguousarray(np.column_stack([setting, limit, hour]))
-        for run, key in enumerate(states.view(f"V{states.shape[1] * 8}")[:, 0].tolist()):
-            groups.setdefault(key, []).append(run)
-        for key, members in groups.items():
-            rows = np.array(members)
-            held = dict(zip(self._starts.links.tolist(), setting[rows[0]].tolist(), strict=True))
-            part = changes if len(groups) == 1 else some_of(changes, rows)
-            if answer := self._respond(key, Scenario(float(time[rows[0]]), held=held), part):
-                readings[rows], leak_flow[rows], failed[rows] = answer.readings, answer.leak_flow, answer.failed
-        return readings, leak_flow, failed
+    def _next_stop(self, elapsed: Any) -> Array:
+        """The last report is its own."""
+        return np.minimum(self._stops[np.searchsorted(self._stops[:-1], elapsed, "right")], self._reports[-1])
 
-    def _respond(self, key: bytes, unloaded: Scenario, changes: Changes) -> Response | None:
-        for index in range(len(changes)):
-            if key in self._bases:
-                break
+    def _unloaded(self, run: int, time: float) -> Scenario:
+        initial = dict(zip(self._starts.links.tolist(), self._starts.setting[run].tolist(), strict=True))
+        return Scenario(time, head=self._net.model.heads_at(time) + self._shift[run], initial=initial)
+
+    def _base(self) -> Solution | None:
+        """A state for the kernel to start from."""
+        for run, time in enumerate(self._starts.time[:_BASE_ATTEMPTS].tolist()):
             with suppress(HydraulicError):
-                self._bases[key] = engine(self._net).solve(replace(changes.scenario(unloaded, index), leaks=()))
-        if key not in self._bases:
-            return None
-        answer = respond(self._net, self._bases[key], changes, self._asked)
-        if answer.by_epanet.mean() > _MAX_EPANET_SHARE or len(self._bases) > _MAX_BASES:
-            del self._bases[key]
-        return answer
+                return engine(self._net).solve(replace(self._first.scenario(self._unloaded(run, time), run), leaks=()))
+        return None
 
-    def _inflow(self, flow: Array, changes: Changes, leak_flow: Array) -> Array:
-        """Into each tank. A pipe's flow is that at its start, so a leak in it never reaches its end."""
-        arriving = flow
-        if changes.leak_link is not None:
-            arriving = flow - ((changes.leak_link[:, :, None] == self._feeds) * leak_flow[:, :, None]).sum(axis=1)
-        return arriving @ self._enters - flow @ self._leaves
+
+def _rules_see_leaks(net: Network, changes: Changes) -> bool:
+    """To EPANET a leak at a junction is part of its demand, and the kernel keeps the two apart."""
+    premises = [one for rule in net.model.rules for group in rule.groups for one in group]
+    nodes = [one.node for one in premises if one.variable == "demand" and one.node >= 0]
+    return bool(nodes and changes.leak_node is not None and np.isin(changes.leak_node, nodes).any())

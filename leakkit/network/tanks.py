@@ -25,6 +25,11 @@ class Tanks:
             volume[..., at] = np.interp(level[..., at], curve[:, 0], curve[:, 1])
         return volume
 
+    def curve(self, index: int) -> Array:
+        """Rows of (volume, head) of one tank, between which its head is linear."""
+        level, volume = self._curves[index].T if index in self._curves else np.array([(0, 1), (0, self._area[index])])
+        return np.column_stack([volume, self._bottom[index] + level])
+
     def head(self, volume: Array) -> Array:
         level = volume / self._area
         for at, curve in self._curves.items():

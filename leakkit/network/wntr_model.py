@@ -143,7 +143,7 @@ class _Builder:
         if links.is_pipe[at]:
             wn.add_pipe(*named, links.length[at], diameter, links.roughness[at], loss, status, bool(kind == "cv"))
         elif kind == "pump":
-            drive: tuple[str, Any] = ("POWER", float(self._extras.power[at]))
+            drive: tuple[str, Any] = ("POWER", float(links.power[at]))
             if at in links.curves:
                 drive = ("HEAD", self._add_curve(self._extras.link_curves[at], "HEAD", links.curves[at]))
             status = "CLOSED" if setting <= 0 else "OPEN"

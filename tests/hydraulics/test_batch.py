@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from leakkit import Leak, LeakkitWarning, OptionError, compare_with_epanet, load, solve, solve_batch
+from leakkit.hydraulics.kernel import system
 from leakkit.network.loading import from_text
 from tests.plain import PACKAGED, TOWN
 
@@ -78,12 +79,14 @@ def test_roughness_and_diameters_are_those_of_an_edited_file(town):
     assert_row(batch, 1, solve(from_text(edited.replace("150 120", "150 70"), "rough")))
 
 
-def test_only_scenarios_with_other_statuses_go_to_epanet(town):
+@pytest.mark.parametrize(("steps", "handed"), [(100, 0), (1, 4)])
+def test_only_scenarios_that_do_not_converge_go_to_epanet(town, monkeypatch, steps, handed):
+    monkeypatch.setattr(system, "_MAX_STEPS", steps)
     levels = pd.DataFrame({"T": [3, 6, 3, 3]})
     demands = pd.DataFrame({"F": [1e-3, 1e-3, 2e-3, 0.09]})
     batch = solve_batch(town, demands, levels=levels)
-    assert batch.by_epanet.tolist() == [False, True, False, True]
-    assert "2 by EPANET" in repr(batch)
+    assert batch.by_epanet.sum() == handed
+    assert f"{handed} by EPANET" in repr(batch)
     for row in range(4):
         assert_row(batch, row, solve(town, demands=demands.loc[row], levels=levels.loc[row]))
 

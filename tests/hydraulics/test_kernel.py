@@ -45,7 +45,7 @@ def loaded():
 
 def test_the_cache_is_used_until_any_source_changes(cache, monkeypatch):
     assert [loaded(), loaded()] == [False, True]
-    monkeypatch.setattr(compiled, "_SOURCES", compiled._SOURCES[1:])
+    monkeypatch.setattr(compiled, "_SOURCES", compiled._SOURCES.partition(" ")[2])
     assert not loaded()
 
 
@@ -65,7 +65,7 @@ def test_it_works_with_nowhere_to_write(cache, monkeypatch):
 
 
 def test_a_second_process_compiles_nothing_and_solve_needs_no_numba():
-    compiled.kernel()
+    compiled.kernel("solve")
     code = "import leakkit as l, sys; l.solve('Net3'); print('numba' in sys.modules); l.solve_batch('Net3')"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert (done.stdout.strip(), done.stderr) == ("False", "")

@@ -53,10 +53,10 @@ def test_the_quadratic_law_is_the_least_squares_fit_up_to_twice_the_usual_flow()
     assert abs(found - exact).max() / exact.max() == pytest.approx(0.0067, abs=1e-4)
 
 
-def test_another_law_holds_where_epanet_has_to_find_the_statuses():
+def test_another_law_holds_where_statuses_change():
     town = from_text(TOWN, "town")
     levels = pd.DataFrame({"T": [6.0]})
-    handed, direct = (solve_batch(town, levels=one, law="quadratic") for one in (levels, {"T": 6.0}))
-    assert (handed.by_epanet[0], direct.by_epanet[0]) == (True, False)
-    np.testing.assert_allclose(handed.head, direct.head, atol=1e-5)
+    switched, direct = (solve_batch(town, levels=one, law="quadratic") for one in (levels, {"T": 6.0}))
+    assert switched.flow["CT"][0] == 0
+    np.testing.assert_allclose(switched.head, direct.head, atol=1e-5)
     assert 1e-3 < compare_with_epanet(town, scenarios=3, law="quadratic").head.max() < 1

@@ -175,7 +175,7 @@ def test_leaks_when_no_row_has_the_statuses_of_the_base(ltown):
     np.testing.assert_allclose(found.readings[1], read(ltown.model, exact, sensors), atol=1e-5)
 
 
-def test_leaks_that_all_change_a_status_need_epanet_only_once():
+def test_leaks_that_all_change_a_status_need_no_epanet():
     net = from_text(SERIES, "series")
     base, sensors = engine(net).solve(Scenario()), find_sensors(net, ["B", "C", "flow:V"])
     flows = np.linspace(0.05, 0.053, 20)[:, None]
@@ -187,12 +187,13 @@ def test_leaks_that_all_change_a_status_need_epanet_only_once():
     np.testing.assert_allclose(found.readings[19], read(net.model, exact, sensors), atol=1e-4)
 
 
-def test_a_scenario_for_epanet_has_its_own_gradient_and_leak_flow(ltown):
+@pytest.mark.parametrize("solver", ["kernel", "epanet"])
+def test_a_scenario_with_other_statuses_has_its_own_gradient_and_leak_flow(ltown, solver):
     base, sensors = engine(ltown).solve(Scenario()), find_sensors(ltown, ["n1", "n54", "flow:p227", "setting:PUMP_1"])
     pump = int(ltown.find("link", ["PUMP_1"])[0])
     changes = Changes(setting={pump: [0.95, 0]}, leak_link=[[7], [7]], leak_coefficient=[[2e-4], [2e-4]])
-    found = respond(ltown, base, changes, sensors, gradient=True)
-    assert found.by_epanet.tolist() == [False, True]
+    found = respond(ltown, base, changes, sensors, gradient=True, engine=solver)
+    assert found.by_epanet.tolist() == [solver == "epanet"] * 2
     assert found.readings[:, 3].tolist() == [0.95, 0]
     for at in range(2):
         exact = engine(ltown).solve(changes.scenario(base.scenario, at))

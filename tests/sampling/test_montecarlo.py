@@ -15,7 +15,6 @@ import pytest
 
 import leakkit
 from leakkit import Leak, LeakkitWarning, OptionError, montecarlo
-from leakkit.hydraulics import runs
 from leakkit.sampling.montecarlo import jobs as montecarlo_jobs, workers as montecarlo_workers
 from tests.towns import LOOP, PUMPED, SWITCHED, town
 
@@ -159,14 +158,14 @@ def test_a_later_format_and_a_foreign_record_are_refused(loop, tmp_path):
 
 
 def test_a_failed_scenario_is_left_out_and_counted(loop, monkeypatch, tmp_path):
-    usual = runs.respond
+    usual = montecarlo_jobs.run_many
 
-    def failing(*arguments):
-        answer = usual(*arguments)
-        answer.failed[3] = True
-        return answer
+    def failing(*arguments, **options):
+        traces = usual(*arguments, **options)
+        traces.failed[3] = True
+        return traces
 
-    monkeypatch.setattr(runs, "respond", failing)
+    monkeypatch.setattr(montecarlo_jobs, "run_many", failing)
     with pytest.warns(LeakkitWarning, match="1 of 10"):
         found = montecarlo(loop, 10, sensors=["b"])
     assert found.failed.tolist() == [3]

@@ -1,5 +1,5 @@
-"""EPANET's equations at fixed statuses, compiled, for several scenarios side by side.
+"""EPANET's equations and status rules, compiled, for several scenarios side by side.
 
-`plan` reduces the network's graph, `system` adds the numbers of a solved state, and `statuses` says when they stop
-holding. `newton` and `adjoint` are the compiled entry points; `compiled` loads them.
+`plan` reduces the network's graph, and `system` adds the numbers of a solved state to start from. `snapshots`,
+`periods` and `adjoint` are the compiled entry points; `compiled` loads them.
 """

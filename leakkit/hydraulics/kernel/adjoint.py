@@ -1,10 +1,10 @@
 """Derivatives of readings by adjoint solves, with a reading in each lane. Every node must be a kept one.
 
-A reading is a weighted sum of heads (seeded in `load`), of the flows of edges (`edge_flow`) and of what nodes lack
-(`outflow`), which is how the flow of a valve that sets a head is known. Its derivatives end up in:
+A reading is a weighted sum of heads (seeded in `load`) and of the flows of edges (`edge_flow`). Its derivatives end
+up in:
 
 - `head`, against an outflow at each node;
-- `misfit`, against a gain in head along each edge;
+- `misfit`, against a gain in head along each edge, or against the head that it holds;
 - `surplus`, against each head that is given;
 - `flow`, against a loss of `weight` along the edges of each of the model's pipes.
 """
@@ -39,7 +39,7 @@ def differentiate(
             put(work, at.ground + node, to_ground[state, node])
         for edge in range(edges):
             put(work, at.conductance + edge, conductance[state, edge])
-        factorise(work, at, graph.edges, graph.pivots, graph.neighbours, graph.targets)
+        factorise(work, at, graph)
         seed = 0
         for first in range(0, readings, LANES):
             _clear(work, at.outflow, at.surplus)
@@ -67,14 +67,18 @@ def _clear(work: Array, first: int, last: int) -> None:
 @routine
 def _solve(work: Array, at: Rows, graph: Graph, conductance: Array, to_ground: Array) -> None:
     _against_heads(work, at, at.outflow, graph.edges, conductance, to_ground)
+    for pin in graph.pins:
+        if conductance[pin.edge] == 0:
+            put(work, at.surplus + pin.node, -pin.sign * get(work, at.edge_flow + pin.edge))
     substitute(work, at, graph.pivots, graph.neighbours, True)
     for node in graph.known:
         put(work, at.surplus + node, 0.0)
-    for index in range(len(graph.pins) - 1, -1, -1):
-        put(work, at.surplus + graph.pins[index].node, get(work, at.surplus + graph.pins[index].other))
     for node in range(len(to_ground)):
-        put(work, at.head + node, get(work, at.outflow + node) - get(work, at.surplus + node))
+        put(work, at.head + node, -get(work, at.surplus + node))
     _against_heads(work, at, at.head, graph.edges, conductance, to_ground)
+    for pin in graph.pins:
+        if conductance[pin.edge] == 0:
+            put(work, at.misfit + pin.edge, get(work, at.surplus + pin.node))
 
 
 @routine

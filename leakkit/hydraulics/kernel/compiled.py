@@ -14,9 +14,9 @@ import numpy as np
 from leakkit._compile import compiled
 from leakkit._types import Array
 from leakkit.hydraulics.kernel import tables
-from leakkit.hydraulics.kernel.tables import LANES, Constants, Elements, Graph, Rows
+from leakkit.hydraulics.kernel.tables import LANES, Constants, Elements, Graph, Operation, Rows
 
-_SOURCES = ("adjoint", "elimination", "fittings", "friction", "lanes", "newton", "powers", "tables", "transfer")
+_SOURCES = "adjoint elimination fittings friction lanes newton periods powers rules snapshots statuses tables transfer"
 _lock = threading.Lock()
 
 
@@ -25,22 +25,22 @@ def work_space(rows: int) -> Array:
     space = np.empty((rows + 1) * LANES)
     skip = -space.ctypes.data % 64 // 8
     work = space[skip : skip + rows * LANES].reshape(rows, LANES)
-    work[tables.ZERO], work[tables.ONE] = 0.0, 1.0
+    work[tables.ZERO] = 0.0
     return work
 
 
-def kernel() -> tuple[Callable[..., None], Callable[..., None]]:
-    """`newton.solve` and `adjoint.differentiate`, which run without Python's lock."""
+def kernel(name: str) -> Callable[..., None]:
+    """`snapshots.solve`, `periods.advance` or `adjoint.differentiate`, which run without Python's lock."""
     with _lock:
-        return _load()
+        return _load(name)
 
 
 @cache
-def _load() -> tuple[Callable[..., None], Callable[..., None]]:
+def _load(name: str) -> Callable[..., None]:
     from numba import typeof, types
     from numba.core import event
 
-    from leakkit.hydraulics.kernel import adjoint, newton
+    from leakkit.hydraulics.kernel import adjoint, periods, snapshots
 
     class Notice(event.Listener):
         is_given = False
@@ -56,21 +56,31 @@ def _load() -> tuple[Callable[..., None], Callable[..., None]]:
     def lists(*kinds: Any) -> list[Array]:
         return [np.empty(0, kind) for kind in kinds]
 
-    rows, constants = typeof(Rows(*[0] * len(Rows._fields))), typeof(Constants(0, True, True, 0.0, 0.0, 0, 0))
-    graph = typeof(Graph(*lists(tables.PIPE, tables.EDGE, "u4", "u4", tables.PIN, tables.PIVOT, "u4", "u4")))
-    elements = typeof(Elements(*lists(tables.DEVICE, tables.SEGMENT, tables.OUTLET, tables.CONDITION, "f8")))
-    numbers, picks, seeds, outcome = map(typeof, lists("i8", tables.PICK, tables.SEED, "i1"))
+    rows = typeof(Rows(*[0] * len(Rows._fields)))
+    constants = typeof(Constants(0, True, True, True, 0.0, 0.0, 0, 0, 0, 0))
+    graph = typeof(Graph(*lists(tables.PIECE, tables.EDGE, *["u4"] * 3, tables.PIN, "u4", tables.PIVOT, "u4", "u4")))
+    elements = typeof(Elements(*lists(tables.DEVICE, "u4", tables.SEGMENT, tables.OUTLET, *[tables.CONTROL] * 2, "f8")))
+    operation = typeof(
+        Operation._make([*lists(tables.TANK, tables.SEGMENT, tables.PREMISE, tables.ACTION), *[0] * 5, True])
+    )
+    numbers, picks, seeds, outcome = map(typeof, lists("i8", tables.PICK, tables.SEED, "?"))
     table, given = types.float64[:, ::1], types.Array(types.float64, 2, "A", readonly=True, aligned=False)
-    four = types.UniTuple(table, 4)
-    solve = (table, rows, constants, graph, elements, *[given] * 5, numbers, numbers, picks, four, table, outcome)
-    differentiate = (table, rows, graph, table, table, table, seeds, types.int64, numbers, picks, four)
+    four, system = types.UniTuple(table, 4), (table, rows, constants, graph, elements)
+    entries = {
+        "solve": (snapshots.solve, (*system, *[given] * 5, numbers, numbers, picks, four, table, outcome)),
+        "advance": (periods.advance, (*system, operation, *[given] * 4, numbers, picks, table, table, outcome)),
+        "differentiate": (
+            adjoint.differentiate,
+            (table, rows, graph, table, table, table, seeds, types.int64, numbers, picks, four),
+        ),
+    }
     with event.install_listener("numba:compile", Notice()):
-        return _compile(newton.solve, solve), _compile(adjoint.differentiate, differentiate)
+        return _compile(*entries[name])
 
 
 def _compile(function: Any, signature: tuple[Any, ...]) -> Callable[..., None]:
     # Numba names a cache after its function and watches only that one's file, so the name holds a hash of them all.
-    sources = b"".join((resources.files(__package__) / f"{name}.py").read_bytes() for name in _SOURCES)
+    sources = b"".join((resources.files(__package__) / f"{name}.py").read_bytes() for name in _SOURCES.split())
     named = FunctionType(function.__code__, function.__globals__)
     named.__qualname__ = f"{function.__name__}_{hashlib.sha256(sources).hexdigest()[:12]}"
     return compiled(named, signature, exact=True)

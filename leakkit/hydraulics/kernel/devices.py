@@ -1,111 +1,99 @@
-"""Pumps and valves as the kernel takes them: a kind, and numbers that follow from the setting and the diameter."""
+"""The links that have a status, and their simple controls, as tables for the kernel."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.epanet.codes import Status
-from leakkit.epanet.model import Model, power_law
+from leakkit.epanet.codes import CONTROL_KINDS, LINK_KINDS
+from leakkit.epanet.model import AT_LIMIT, CLOSED, OPEN, Control, Model, power_law
+from leakkit.epanet.power import WEIGHT
 from leakkit.epanet.units import FOOT
-from leakkit.hydraulics.kernel.plan import minor_loss_factor
-from leakkit.hydraulics.kernel.tables import LINEAR, LOSS_CURVE, PINNING, POWER, PUMP, PUMP_CURVE, SHUT, VALVE
-from leakkit.hydraulics.scenario import Solution
+from leakkit.hydraulics.kernel import tables
 
-_BIG, _SMALL = 1e8, 1e-6  # ft per ft³/s of a closed link and a valve with no loss: CBIG and CSMALL in EPANET
-
-
-@dataclass(frozen=True, eq=False)
-class Device:
-    """A pump, a valve or a closed pipe in one status. `link` is the model's, and `element` its kind there."""
-
-    link: int
-    element: str
-    kind: int
-    status: int
-    setting: float  # infinite if it has none
-    shutoff: float = 0.0  # a pump's greatest lift at speed 1
-    factor: float = 0.0  # of a pump at speed 1
-    exponent: float = 1.0
-    segments: tuple[tuple[float, float, float], ...] = ()
-
-    def values(self, model: Model, setting: Any, diameter: Any, imposed: Any) -> tuple[Any, ...]:
-        """The offset, factor, minor loss, target and imposed flow, for numbers or for arrays of them."""
-        unit, kind = FOOT / model.units.cfs_si, self.kind
-        minor, target = self.minor_loss(model, setting, diameter), self._target(model, setting)
-        if self.element == "pump":
-            minor = -target  # for the condition that it can lift
-        if kind == SHUT:
-            terms = -_BIG * unit * imposed, _BIG * unit
-        elif kind == LINEAR:
-            terms = -_BIG * unit * setting, _BIG * unit
-        elif kind == VALVE:
-            is_breaker = self.element == "pbv" and math.isfinite(self.setting)
-            terms = setting if is_breaker else 0.0, (minor == 0) * _SMALL * unit
-        elif kind in (PUMP, POWER):
-            terms = -target if kind == PUMP else 0.0, self.factor * setting ** (2 - self.exponent)
-        else:
-            terms = 0.0, setting if kind == PUMP_CURVE else 1.0
-        return *terms, minor, target, imposed
-
-    def minor_loss(self, model: Model, setting: Any, diameter: Any) -> Any:
-        """Head loss over q² when the water, not a set head or flow, decides."""
-        if self.element in ("pump", "pipe", "cv"):
-            return 0.0
-        is_set = math.isfinite(self.setting)
-        coefficient = setting if is_set and self.element == "tcv" else model.links.minor_loss[self.link]
-        minor = minor_loss_factor(model) * coefficient / diameter**4
-        if is_set and self.element == "pcv":
-            most = _BIG * FOOT / model.units.cfs_si**2
-            throttled = np.minimum(minor / _capacity(model.links.curves.get(self.link), setting) ** 2, most)
-            return np.where(setting >= 100, minor, np.where(setting <= 0, most, throttled))
-        return minor
-
-    def _target(self, model: Model, setting: Any) -> Any:
-        if not math.isfinite(self.setting):
-            return 0.0
-        if self.element in ("prv", "psv"):
-            node = (model.links.end if self.element == "prv" else model.links.start)[self.link]
-            return model.nodes.elevation[node] + setting
-        return self.shutoff * setting**2 if self.element == "pump" else setting
+Segment = tuple[float, float, float]
+_LEAST_SLOPE = 1e-6  # ft per ft³/s, of a valve's head-loss curve; TINY in EPANET
 
 
-def device_in(model: Model, solution: Solution, link: int, status: int, setting: float) -> Device:
-    element, curve = str(model.links.kind[link]), model.links.curves.get(link)
-    shape: dict[str, Any] = {}
-    if element == "pump" and curve is not None and (law := power_law(curve)):
-        kind, shape = PUMP, dict(zip(("shutoff", "factor", "exponent"), law, strict=True))
-    elif element == "pump" and curve is not None:
-        kind, shape = PUMP_CURVE, {"shutoff": float(curve[0, 1]), "segments": _segments(curve)}
-    elif element == "pump":
-        # EPANET's units of power depend on how the file was read, but its solution says what it took them for.
-        lift = solution.head[model.links.end[link]] - solution.head[model.links.start[link]]
-        power = lift * solution.flow[link] / setting**3 if setting > 0 else 0.0
-        if status > Status.CLOSED and not 0 < lift < _BIG * FOOT / model.units.cfs_si * solution.flow[link]:
-            status = Status.TANK_CLOSED  # with next to no flow it counts as a closed link
-        kind, shape = POWER, {"factor": power, "exponent": -1.0}
-    elif element == "gpv" and curve is not None:
-        least = _SMALL * FOOT / model.units.cfs_si
-        kind, shape = LOSS_CURVE, {"segments": tuple((*line, max(slope, least)) for *line, slope in _segments(curve))}
-    else:
-        kind = {"prv": PINNING, "psv": PINNING, "fcv": LINEAR}.get(element, VALVE) if status == Status.ACTIVE else VALVE
-    return Device(link, element, kind if status > Status.CLOSED else SHUT, status, setting, **shape)
+def minor_loss_factor(model: Model) -> float:
+    """Head loss over K·q²/d⁴, with EPANET's constant."""
+    return 0.02517 * FOOT**5 / model.units.cfs_si**2
 
 
-def _segments(curve: Array) -> tuple[tuple[float, float, float], ...]:
-    flow, head = curve.T if len(curve) > 1 else np.array([(0, 0), curve[0]]).T
-    slope = np.diff(head) / np.diff(flow)
-    return tuple(zip(flow[:-1].tolist(), (head[:-1] - slope * flow[:-1]).tolist(), slope.tolist(), strict=True))
+def device_tables(model: Model, parent: Array, start: Array, end: Array) -> tuple[Array, Array]:
+    """A record for each of the model's links in `parent`, or for its half from `start` to `end`; and their curves."""
+    links, nodes, devices = model.links, model.nodes, np.zeros(len(parent), tables.DEVICE)
+    devices["kind"] = kind = (links.kind[parent][:, None] == np.array(LINK_KINDS)).argmax(axis=1)
+    devices["parent"], devices["start"], devices["end"] = parent, start, end
+    devices["factor"], devices["minor"] = minor_loss_factor(model), links.minor_loss[parent]
+    held = np.where(kind == tables.PRV, links.end[parent], links.start[parent])
+    devices["elevation"] = np.where((kind == tables.PRV) | (kind == tables.PSV), nodes.elevation[held], 0.0)
+    is_tank = nodes.kind == "tank"
+    full = np.where(is_tank & ~nodes.can_overflow, nodes.elevation + nodes.max_level - AT_LIMIT, np.inf)
+    empty = np.where(is_tank, nodes.elevation + nodes.min_level + AT_LIMIT, -np.inf)
+    for side, node in (("start", start), ("end", end)):
+        at = np.minimum(node, len(is_tank))  # all midpoints are alike
+        devices[f"{side}_full"], devices[f"{side}_empty"] = np.append(full, np.inf)[at], np.append(empty, -np.inf)[at]
+    segments: list[Segment] = []
+    for index in np.flatnonzero(np.isin(kind, (tables.PUMP, tables.GPV, tables.PCV))).tolist():
+        fields, lines = _shape(model, int(parent[index]))
+        for name, value in {**fields, "first": len(segments), "last": len(segments) + len(lines)}.items():
+            devices[name][index] = value
+        segments += lines
+    return devices, np.array(segments, tables.SEGMENT)
 
 
-def _capacity(curve: Array | None, opening: Any) -> Any:
-    """A positional valve's flow coefficient as a share of the open valve's."""
-    percent = opening
-    if curve is not None:
-        x, y = (curve if curve[0, 0] <= 0 else np.vstack([(0, 0), curve])).T
-        # Past its last point EPANET aims the curve at (1, 1), although its axes are percentages.
-        beyond = y[-1] + (opening - x[-1]) * (1 - y[-1]) / (1 - x[-1] or 1e-30)
-        percent = np.where(opening > x[-1], beyond, np.interp(opening, x, y))
-    return np.clip(percent / 100, _SMALL, 1.0)
+def _shape(model: Model, link: int) -> tuple[dict[str, float], list[Segment]]:
+    kind, curve = model.links.kind[link], model.links.curves.get(link)
+    if kind == "pcv":
+        return {}, _capacity(curve)
+    if curve is None:
+        lift = model.links.power[link] / WEIGHT * model.units.cfs_si / 0.028317  # × flow
+        fields = {"exponent": -1.0, "factor": lift, "design_flow": model.units.cfs_si}
+        return {"law": tables.CONSTANT_POWER, **fields}, []
+    if kind == "gpv":
+        least = _LEAST_SLOPE * FOOT / model.units.cfs_si
+        return {}, [(start, intercept, max(slope, least)) for start, intercept, slope in segments_of(curve)]
+    if law := power_law(curve):
+        fields = dict(zip(("shutoff", "factor", "exponent"), law, strict=True))
+        return {"law": tables.POWER_LAW, "design_flow": curve[len(curve) // 2, 0], **fields}, []
+    return {"law": tables.CURVE, "shutoff": curve[0, 1], "design_flow": curve[[0, -1], 0].mean()}, segments_of(curve)
+
+
+def segments_of(curve: Array) -> list[Segment]:
+    x, y = curve.T if len(curve) > 1 else np.array([(0, 0), curve[0]]).T
+    slope = np.diff(y) / np.diff(x)
+    return list(zip(x[:-1].tolist(), (y[:-1] - slope * x[:-1]).tolist(), slope.tolist(), strict=True))
+
+
+def _capacity(curve: Array | None) -> list[Segment]:
+    """A positional valve's flow coefficient as a share of the open valve's, against its opening in percent."""
+    if curve is None:
+        return [(0.0, 0.0, 0.01)]
+    points = curve if curve[0, 0] <= 0 else np.vstack([(0, 0), curve])
+    x, y = points[-1].tolist()
+    slope = (1 - y) / (1 - x or 1e-30)  # past its last point EPANET aims at (1, 1), although its axes are percentages
+    lines = [*(segments_of(points) if len(points) > 1 else []), (x, y - slope * x, slope)]
+    return [(start, intercept / 100, slope / 100) for start, intercept, slope in lines]
+
+
+def as_speed(is_pump: Any, setting: Any) -> Array:
+    """The kernel's form of a setting: an open pump has speed 1, and one at speed 0 is closed."""
+    return np.where(is_pump & (setting == OPEN), 1.0, np.where(is_pump & (setting == 0), CLOSED, setting))
+
+
+def control_table(model: Model, controls: Iterable[Control], device_of: Array, heads: int) -> Array:
+    """For a snapshot, in which a control on a level reads its node's row from `heads` on."""
+    records = []
+    for one in controls:
+        is_pump = model.links.kind[one.link] == "pump"
+        setting = float(as_speed(is_pump, one.setting))
+        working = tables.ACTIVE if math.isfinite(setting) and not is_pump else tables.OPEN
+        status, kind = tables.CLOSED if setting == CLOSED else working, CONTROL_KINDS.index(one.kind)
+        trigger = one.trigger
+        if one.node >= 0 and model.nodes.kind[one.node] == "reservoir":  # EPANET compares volumes, which are all 0
+            trigger = math.inf if one.kind == "below" else -math.inf
+        records.append((trigger, setting, status, kind, device_of[one.link], heads + one.node, tables.ZERO))
+    return np.array(records, tables.CONTROL)

@@ -2,23 +2,32 @@
 
 Entries are kept as positive conductances, and each column's sum in place of its diagonal. Nothing is ever
 subtracted, so closed links beside wide-open ones cost no digits (Grassmann, Taksar and Heyman 1985).
+
+Where a valve holds a node's head, the node's column stands for the valve's flow instead. That flow enters only the
+balances of the valve's two ends, so the pattern of the matrix is the same in every status.
 """
 
 from leakkit._types import Array
-from leakkit.hydraulics.kernel.lanes import add, get, never_inline, put, routine
-from leakkit.hydraulics.kernel.tables import Rows
+from leakkit.hydraulics.kernel.lanes import add, get, never_inline, put, routine, where
+from leakkit.hydraulics.kernel.tables import Graph, Rows
 
 
 @routine
-def factorise(work: Array, at: Rows, edges: Array, pivots: Array, neighbours: Array, targets: Array) -> None:
+def factorise(work: Array, at: Rows, graph: Graph) -> None:
     """From `conductance` and `ground`. Entry e is rows `matrix` + 2e (below the pivot) and + 2e + 1 (beside it)."""
     never_inline()
+    edges, pivots, neighbours, targets = graph.edges, graph.pivots, graph.neighbours, graph.targets
     for row in range(at.matrix, at.matrix + 2 * len(neighbours)):
         put(work, row, 0.0)
     for index in range(len(edges)):
         conductance = get(work, at.conductance + index)
         add(work, edges[index].start_slot, conductance)
         add(work, edges[index].end_slot, conductance)
+    for pin in graph.pins:
+        is_active = get(work, at.conductance + pin.edge) == 0.0
+        for index in range(pin.first, pin.last):
+            put(work, graph.columns[index], where(is_active, 0.0, get(work, graph.columns[index])))
+        add(work, pin.slot, where(is_active, 1.0, 0.0))
     done = 0
     for index in range(len(pivots)):
         node, first, last = pivots[index].node, pivots[index].first, pivots[index].last

@@ -81,7 +81,7 @@ for _name, _code in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truedi
         _define(getattr(operator, _prefix + _name), 2, _lanes, _method(_code, flags=_FUSED))
 for _name, _code in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "==")):
     _define(getattr(operator, _name), 2, _mask, _method("fcmp_ordered", _code))
-for _name, _code in (("and_", "and_"), ("iand", "and_"), ("or_", "or_")):
+for _name, _code in (("and_", "and_"), ("iand", "and_"), ("or_", "or_"), ("ior", "or_")):
     _define(getattr(operator, _name), 2, _mask, _method(_code))
 _define(operator.invert, 1, _mask, _method("not_"))
 _define(operator.neg, 1, _lanes, _method("fneg"))
@@ -128,7 +128,7 @@ def _on_bits(*steps: tuple[str, int]) -> Callable[..., Any]:
 every = _of_one(_lanes, lambda _, x: x)  # the same number in every lane
 at_least, at_most = _bounded(">"), _bounded("<")
 any_lane = _of_one(types.boolean, lambda b, x: b.icmp_unsigned("!=", b.bitcast(x, _BITS), _BITS(0)))
-sqrt = _of_one(_lanes, _unary("sqrt"))
+sqrt, floor = _of_one(_lanes, _unary("sqrt")), _of_one(_lanes, _unary("floor"))
 mantissa = _of_one(_lanes, _on_bits(("and_", 2**52 - 1), ("or_", 1023 << 52)))  # from 1 up to 2
 # 2⁵² + 1023 + the binary exponent of a positive number, and the power of two that has such bits.
 exponent_bits = _of_one(_lanes, _on_bits(("lshr", 52), ("or_", 1075 << 52)))
@@ -175,6 +175,11 @@ def put(_: Any, work: Any, row: Any, value: Any) -> Any:
         builder.store(_spread(context, builder, values[2], value), _row(context, builder, signature, values), align=8)
 
     return types.none(work, row, value), code
+
+
+@inline
+def no_lane() -> Lanes:
+    return every(0.0) > 0.0
 
 
 @inline

@@ -1,15 +1,16 @@
 """A network's graph, reduced for solving.
 
 Branches carry known flows, and pipes in series share one unknown flow, so only the nodes where loops meet, and those
-that must be kept, enter the matrix. Pumps, valves and closed pipes are devices. As in EPANET a closed link stays in
-the graph with a huge resistance, so the graph is the same whichever pumps run.
+that must be kept, enter the matrix. A link with a status is a device and has an edge to itself. Pumps, valves and
+pipes that stay closed are fittings; pipes that can open and close are gates. As in EPANET a closed link stays in the
+graph with a huge resistance, so scenarios with different statuses share the graph and the pattern of its matrix.
 """
 
 import heapq
 import math
 import threading
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,11 +18,13 @@ from leakkit._types import Array
 from leakkit.epanet.model import Model
 from leakkit.epanet.units import FOOT
 from leakkit.hydraulics.kernel import tables
-from leakkit.hydraulics.kernel.tables import FIXED_ROWS, SPARE, Graph, Rows
+from leakkit.hydraulics.kernel.devices import device_tables, minor_loss_factor
+from leakkit.hydraulics.kernel.supply import Supply
+from leakkit.hydraulics.kernel.tables import DEVICE_ROWS, FIXED_ROWS, SPARE, Graph, Rows
 from leakkit.hydraulics.scenario import midpoint_elevation
 from leakkit.network.graph import components
 
-_MAX_PLANS = 12  # kept for each network; a memory budget
+_MAX_PLANS, _MAX_SUPPLIES = 12, 64  # kept for each network and each plan; memory budgets
 _plans: "weakref.WeakKeyDictionary[Model, dict[tuple[bytes, ...], Plan]]" = weakref.WeakKeyDictionary()
 _lock = threading.Lock()
 
@@ -31,34 +34,47 @@ class Plan:
     """The midpoints of the split pipes follow the model's nodes, and their second halves its links."""
 
     graph: Graph
-    rows: Rows  # up to `given`
+    rows: Rows  # up to `clock`
+    chains: int
     split: Array
     midpoint: Array  # the node at the middle of each of the model's links, or -1
     elevation: Array
-    devices: Array  # the link of each
+    start: Array  # of each link
+    end: Array
+    devices: Array
+    segments: Array
+    device_of: Array  # each link, or -1
+    supplies: dict[bytes, Supply] = field(default_factory=dict)
+
+    def supply(self, is_open: Array, switches: Array) -> Supply:
+        """If the devices in `is_open` stay open, `switches` may be, and the others stay closed."""
+        key = is_open.tobytes() + switches.tobytes()
+        if (found := self.supplies.get(key)) is None:
+            if len(self.supplies) > _MAX_SUPPLIES:
+                self.supplies.clear()
+            joins = np.append(is_open, True)[self.device_of]
+            found = Supply(
+                len(self.elevation), self.graph.known, self.start, self.end, joins, self.devices["link"][switches]
+            )
+        return self.supplies.setdefault(key, found)
 
 
-def plan_for(model: Model, split: Array, shut: Array, pinning: Array, keep: Array) -> Plan:
+def plan_for(model: Model, split: Array, shut: Array, gates: Array, keep: Array) -> Plan:
     """A recent plan, or a new one.
 
     Args:
         split: The pipes that get a node at their middle, in order.
-        shut: Which pipes and second halves are closed.
-        pinning: The pressure-reducing and -sustaining valves that are active.
+        shut: Which links and second halves are pipes that stay closed.
+        gates: Which are pipes that can open and close.
         keep: Which nodes and midpoints must enter the matrix.
     """
-    key = (split.astype(np.int64).tobytes(), shut.tobytes(), pinning.tobytes(), keep.tobytes())
+    key = (split.astype(np.int64).tobytes(), shut.tobytes(), gates.tobytes(), keep.tobytes())
     with _lock:
         recent = _plans.setdefault(model, {})
-        recent[key] = recent.pop(key) if key in recent else _make(model, split, shut, pinning, keep)
+        recent[key] = recent.pop(key) if key in recent else _make(model, split, shut, gates, keep)
         if len(recent) > _MAX_PLANS:
             del recent[next(iter(recent))]
         return recent[key]
-
-
-def minor_loss_factor(model: Model) -> float:
-    """Head loss over K·q²/d⁴, with EPANET's constant."""
-    return 0.02517 * FOOT**5 / model.units.cfs_si**2
 
 
 def _friction_factor(model: Model) -> float:
@@ -71,7 +87,7 @@ def _friction_factor(model: Model) -> float:
     }[model.options.head_loss]
 
 
-def _make(model: Model, split: Array, shut: Array, pinning: Array, keep: Array) -> Plan:
+def _make(model: Model, split: Array, shut: Array, gates: Array, keep: Array) -> Plan:
     links, n_nodes, n_links = model.links, len(model.nodes.id), len(model.links.id)
     midpoint = np.full(n_links, -1)
     midpoint[split] = n_nodes + np.arange(len(split))
@@ -79,14 +95,15 @@ def _make(model: Model, split: Array, shut: Array, pinning: Array, keep: Array) 
     start = np.concatenate([links.start, midpoint[split]])
     # A closed first half may carry an imposed flow, which goes straight to the far end.
     end = np.concatenate([np.where((midpoint < 0) | shut[:n_links], links.end, midpoint), links.end[split]])
-    is_device = shut | ~links.is_pipe[parent]
-    devices, keep = np.flatnonzero(is_device), keep.copy()
+    is_fitting = shut | ~links.is_pipe[parent]
+    fittings, keep = np.flatnonzero(is_fitting), keep.copy()
+    with_status = np.concatenate([fittings, np.flatnonzero(gates)])
     labels = components(model, np.ones(n_links, dtype=bool))
     keep[:n_nodes] |= ~np.isin(labels, labels[model.n_junctions :])
-    keep[model.n_junctions : n_nodes] = keep[start[devices]] = keep[end[devices]] = True
+    keep[model.n_junctions : n_nodes] = keep[start[with_status]] = keep[end[with_status]] = True
 
-    walked, chains = _reduce(start, end, ~is_device, keep)
-    pipes = np.zeros(len(walked), tables.PIPE)
+    walked, chains = _reduce(start, end, ~is_fitting, keep)
+    pipes = np.zeros(len(walked), tables.PIECE)
     pipes["link"], pipes["source"], pipes["node"] = np.array(walked, dtype=int).reshape(-1, 3).T
     pipes["parent"] = parent[pipes["link"]]
     pipes["sign"] = np.where(pipes["source"] == start[pipes["link"]], 1, -1)
@@ -94,27 +111,38 @@ def _make(model: Model, split: Array, shut: Array, pinning: Array, keep: Array) 
     pipes["friction"] = (_friction_factor(model) * share * links.length)[pipes["parent"]]
     pipes["minor"] = (minor_loss_factor(model) * share * links.minor_loss)[pipes["parent"]]
 
-    edges = np.zeros(len(chains) + len(devices), tables.EDGE)
+    edges = np.zeros(len(chains) + len(fittings), tables.EDGE)
     first, last = np.array(chains, dtype=int).reshape(-1, 2).T
     edges["first"][: len(chains)], edges["last"][: len(chains)] = first, last
     pipes["edge"][: (last - first).sum()] = np.repeat(np.arange(len(chains)), last - first)
-    edges["start"] = np.concatenate([pipes["source"][first], start[devices]])
-    edges["end"] = np.concatenate([pipes["node"][last - 1], end[devices]])
+    edges["start"] = np.concatenate([pipes["source"][first], start[fittings]])
+    edges["end"] = np.concatenate([pipes["node"][last - 1], end[fittings]])
     keep[edges["start"]] = keep[edges["end"]] = True
 
-    pins = _pins(model, pinning, devices)
+    devices, segments = device_tables(model, parent[with_status], start[with_status], end[with_status])
+    device_of, piece = np.full((2, len(parent)), -1)
+    device_of[with_status], piece[pipes["link"]] = np.arange(len(devices)), np.arange(len(pipes))
+    gated = pipes[piece[gates]]
+    devices["link"], devices["sign"] = with_status, np.concatenate([np.ones(len(fittings)), gated["sign"]])
+    devices["kind"][with_status >= n_links] = tables.PIPE  # a check valve is in the first half
+    devices["edge"] = np.concatenate([np.arange(len(chains), len(edges)), gated["edge"]])
+    edges["device"] = len(devices)
+    edges["device"][devices["edge"]] = np.arange(len(devices))
+
     is_free = keep.copy()
-    is_free[model.n_junctions : n_nodes] = is_free[pins["node"]] = False
-    kept, known = (np.flatnonzero(mask).astype("u4") for mask in (keep, keep & ~is_free))
+    is_free[model.n_junctions : n_nodes] = False
+    feeds = ~(is_free[edges["start"]] & is_free[edges["end"]])
+    kept, known, feeds = (np.flatnonzero(mask).astype("u4") for mask in (keep, keep & ~is_free, feeds))
     sizes = [len(keep)] * 5 + [len(parent)] + [n_links] * 2 + [len(pipes)] * 7 + [len(edges)] * 2
     starts = np.cumsum([FIXED_ROWS, *sizes]).tolist()
-    rows = Rows(*starts, *[0] * (len(Rows._fields) - len(starts)))
-    pivots, neighbours, targets = _factor_pattern(edges, is_free, pins, rows)
-    edge_flow = rows.matrix + 2 * len(neighbours)
-    rows = rows._replace(edge_flow=edge_flow, given=edge_flow + len(edges) + len(kept))
+    blank = [0] * len(Rows._fields)
+    pivots, neighbours, targets = _factor_pattern(edges, is_free, Rows(*starts, *blank[len(starts) :]))
+    sizes = [2 * len(neighbours), DEVICE_ROWS * len(devices), len(model.rules), len(edges) + len(kept)]
+    starts += (starts[-1] + np.cumsum(sizes + [len(devices)] * 2 + [len(known)] * 2)).tolist()
+    rows = Rows(*starts, *blank[len(starts) :])
     elevation = np.concatenate([model.nodes.elevation, midpoint_elevation(model, split)])
-    graph = Graph(pipes, edges, kept, known, pins, pivots, neighbours, targets)
-    return Plan(graph, rows, split, midpoint, elevation, devices)
+    graph = Graph(pipes, edges, kept, known, feeds, *_pins(devices, edges, rows), pivots, neighbours, targets)
+    return Plan(graph, rows, len(chains), split, midpoint, elevation, start, end, devices, segments, device_of)
 
 
 def _reduce(
@@ -147,34 +175,27 @@ def _reduce(
     return walked + branches, chains
 
 
-def _pins(model: Model, pinning: Array, devices: Array) -> Array:
-    """A valve comes before the one that holds its other end."""
-    links, pins = model.links, np.zeros(len(pinning), tables.PIN)
-    is_reducing = links.kind[pinning] == "prv"
-    pins["device"], pins["sign"] = np.searchsorted(devices, pinning), np.where(is_reducing, 1, -1)
-    pins["node"] = np.where(is_reducing, links.end[pinning], links.start[pinning])
-    pins["other"] = np.where(is_reducing, links.start[pinning], links.end[pinning])
-    other = dict(zip(pins["node"].tolist(), pins["other"].tolist(), strict=True))
-
-    def depth(node: int) -> int:
-        count = 0
-        while node in other and count <= len(other):
-            node, count = other[node], count + 1
-        return count
-
-    return pins[np.argsort([-depth(node) for node in pins["node"].tolist()], kind="stable")]
+def _pins(devices: Array, edges: Array, at: Rows) -> tuple[Array, Array]:
+    """The valves that can hold a head, and the rows of their nodes' columns."""
+    pins, columns = [], list[int]()
+    for index in np.flatnonzero((devices["kind"] == tables.PRV) | (devices["kind"] == tables.PSV)).tolist():
+        edge, is_reducing = devices["edge"][index], devices["kind"][index] == tables.PRV
+        held, other = ("end", "start") if is_reducing else ("start", "end")
+        node, first = int(edges[held][edge]), len(columns)
+        slots = (edges[f"{side}_slot"][edges[side] == node].tolist() for side in ("start", "end"))
+        columns += sorted({at.ground + node}.union(*slots))
+        own = edges[f"{held}_slot"][edge]
+        pins.append((1 if is_reducing else -1, index, edge, node, edges[other][edge], own, first, len(columns)))
+    return np.array(pins, tables.PIN), np.array(columns, "u4")
 
 
-def _factor_pattern(edges: Array, is_free: Array, pins: Array, at: Rows) -> tuple[Array, Array, Array]:
+def _factor_pattern(edges: Array, is_free: Array, at: Rows) -> tuple[Array, Array, Array]:
     """The pivots, their neighbours and the rows that elimination adds to. It also fills in the edges' slots."""
-    equation = np.where(is_free, np.arange(len(is_free)), -1)
-    for pin in pins[::-1]:
-        equation[pin["node"]] = equation[pin["other"]]
     # The head at each free end of an edge appears in the balance of the other end.
     columns = np.concatenate([edges["start"], edges["end"]]).astype(int)
-    balances = equation[np.roll(columns, len(edges))]
+    balances = np.roll(columns, len(edges))
     counts = is_free[columns] & (balances != columns)
-    is_entry = counts & (balances >= 0)
+    is_entry = counts & is_free[balances]
     entries = list(zip(balances[is_entry].tolist(), columns[is_entry].tolist(), strict=True))
     order = _minimum_degree(np.flatnonzero(is_free).tolist(), entries)
 

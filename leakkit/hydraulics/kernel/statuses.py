@@ -1,193 +1,164 @@
-"""When EPANET would keep the statuses of a solved state."""
+"""EPANET's rules for the statuses of links (hydstatus.c), and its simple controls (hydraul.c, hydsolver.c).
+
+Each routine changes only the lanes that are due, and the checks return the lanes in which they changed something.
+"""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from leakkit._types import Array
-from leakkit.epanet.codes import Status
-from leakkit.epanet.model import AT_LIMIT, CLOSED, DAY, OPEN, Control, Model
-from leakkit.epanet.units import FOOT
-from leakkit.hydraulics.changes import Changes, on_lines
-from leakkit.hydraulics.kernel.devices import Device
-from leakkit.hydraulics.kernel.plan import Plan
-from leakkit.hydraulics.kernel.tables import CONDITION, DEVICE_ROWS, MINOR, ONE, POWER, TARGET, ZERO, Rows
-from leakkit.hydraulics.scenario import Scenario, Solution
+from leakkit.hydraulics.kernel import lanes, tables
+from leakkit.hydraulics.kernel.fittings import size_device
+from leakkit.hydraulics.kernel.lanes import Lanes, any_lane, every, get, inline, no_lane, put, routine, where
+from leakkit.hydraulics.kernel.tables import (
+    ACTIVE,
+    CLOSED,
+    DEVICE_ROWS,
+    MINOR,
+    NO_FLOW,
+    NO_HEAD,
+    OPEN,
+    TANK_CLOSED,
+    TARGET,
+    WANTED,
+    Constants,
+    Elements,
+    Rows,
+)
 
-_HTOL = 0.0005 * FOOT  # m; EPANET's tolerance on heads
-_QTOL = 1.5e-7  # m³/s; a twentieth of EPANET's tolerance on flows, within which its answer depends on where it started
-_ROUNDING = 1e-12  # of a head (m) or a flow (m³/s)
-
-Term = tuple[float, int, int, int, int]
-Clause = tuple[Term, ...]
-
-
-def _above(high: int, low: int = ZERO, margin: float = 0.0, minor: int = ZERO, flow: int = ZERO) -> Term:
-    """The condition high - low - minor × flow² + margin >= 0, on rows of the work space."""
-    return margin, high, low, minor, flow
-
-
-_NEVER = _above(ZERO, ZERO, -1.0)
-
-
-def shut_by(model: Model, solution: Solution, link: int) -> tuple[int, bool] | None:
-    """The tank that has closed a link, and whether by being full."""
-    ends = int(model.links.start[link]), int(model.links.end[link])
-    for tank, other in (ends, ends[::-1]):
-        if model.nodes.kind[tank] != "tank":
-            continue
-        is_inward = solution.head[other] >= solution.head[tank]
-        is_inward = tank == ends[1] if model.links.kind[link] == "pump" else is_inward
-        if is_inward and solution.head[tank] >= _limit(model, tank, True) and not model.nodes.can_overflow[tank]:
-            return tank, True
-        if not is_inward and solution.head[tank] <= _limit(model, tank, False):
-            return tank, False
-    return None
+_HTOL, _QTOL = 0.0005 * 0.3048, 0.0001 * tables.CFS  # m and m³/s; EPANET's tolerances
+_ROUNDING = 1e-9  # of a tank's head (m) or volume (m³)
+_DAY = 86400.0
 
 
-def conditions(
-    model: Model, solution: Solution, plan: Plan, at: Rows, status: Array, devices: list[Device], held: set[int]
-) -> Array:
-    """Pairs of conditions. `status` is of the plan's links; controls leave those in `held` alone."""
-    links = model.links
-    start = np.concatenate([links.start, plan.midpoint[plan.split]])
-    end = np.concatenate([np.where(plan.midpoint < 0, links.end, plan.midpoint), links.end[plan.split]])
-    clauses: list[Clause] = []
-    for link in np.flatnonzero(links.kind == "cv").tolist():
-        if status[link] == Status.CLOSED:
-            clauses.append((_above(at.head + end[link], at.head + start[link], _HTOL),))
-        elif status[link] > Status.CLOSED:
-            clauses.append((_above(at.flow + link, ZERO, _QTOL),))
-    for index, (link, device) in enumerate(zip(plan.devices.tolist(), devices, strict=True)):
-        ends = at.head + start[link], at.head + end[link]
-        if device.status == Status.TANK_CLOSED:
-            clauses += _stays_shut(model, at, device, shut_by(model, solution, device.link), ends)
-        elif math.isfinite(device.setting):
-            clauses += _device_clauses(device, at.devices + DEVICE_ROWS * index, at.flow + link, *ends)
-    is_tank = np.zeros(len(plan.elevation), dtype=bool)
-    is_tank[: len(model.nodes.id)] = model.nodes.kind == "tank"
-    for tanks, is_start in ((start, True), (end, False)):
-        for link in np.flatnonzero(is_tank[tanks] & (status > int(Status.CLOSED))).tolist():
-            clauses += _stays_open(model, at, tanks[link], at.flow + link, is_start)
-    clauses += _pressure_controls(model, solution, at, held)
-    return np.array([term for clause in clauses for term in (*clause, _NEVER)[:2]], CONDITION)
+@routine
+def check_valves(work: Array, at: Rows, pins: Array, is_due: Lanes) -> Lanes:
+    """Pressure-reducing and -sustaining valves."""
+    lanes.never_inline()
+    changed = no_lane()
+    for pin in pins:
+        rows, status = at.devices + DEVICE_ROWS * pin.device, get(work, at.status + pin.device)
+        flow, target = get(work, at.edge_flow + pin.edge), get(work, rows + TARGET)
+        held, other = get(work, at.head + pin.node), get(work, at.head + pin.other)
+        # A sustaining valve is a reducing valve with the heads upside down.
+        beyond, spare = pin.sign * (held - target), pin.sign * (other - target)
+        is_forward = spare > beyond + _HTOL
+        opens = (spare < -_HTOL) & is_forward
+        acts = (beyond < -_HTOL) & ((spare >= _HTOL) if pin.sign > 0 else is_forward & ~opens)
+        new = where((status == OPEN) & (beyond >= _HTOL), ACTIVE, status)
+        new = where((status == ACTIVE) & (spare - get(work, rows + MINOR) * flow * flow < -_HTOL), OPEN, new)
+        new = where(flow < -_QTOL, CLOSED, new)
+        new = where(status == CLOSED, where(acts, ACTIVE, where(opens, OPEN, CLOSED)), new)
+        moves = is_due & (abs(get(work, at.setting + pin.device)) < math.inf) & ~(new == status)
+        put(work, at.status + pin.device, where(moves, new, status))
+        changed |= moves
+    return changed
 
 
-def _device_clauses(device: Device, rows: int, flow: int, start: int, end: int) -> list[Clause]:
-    target, minor, status = rows + TARGET, rows + MINOR, device.status
-    forward = (_above(flow, ZERO, _QTOL),)
-    if device.kind == POWER:
-        return [(_above(flow, ZERO, -_QTOL),)]
-    if device.element == "pump" and status != Status.CLOSED:
-        if status == Status.NO_HEAD:
-            return [(_above(end, start, -_HTOL, target, ONE),)]
-        return [(_above(start, end, _HTOL, minor, ONE),)]
-    if device.element == "fcv" and status == Status.ACTIVE:
-        return [(_above(start, end, 0.0, minor, flow),)]
-    if device.element == "fcv" and status > Status.CLOSED:
-        return [(_above(target, flow),)]
-    if device.element not in ("prv", "psv"):
-        return []
-    is_reducing = device.element == "prv"
-    if status == Status.ACTIVE:
-        return [forward, (_above(*((start, target) if is_reducing else (target, end)), _HTOL, minor, flow),)]
-    if status == Status.OPEN:
-        return [forward, (_above(*((target, end) if is_reducing else (start, target)), _HTOL),)]
-    if status == Status.CLOSED:
-        return [(_above(end, start, _HTOL), _above(*((end, target) if is_reducing else (target, start)), _HTOL))]
-    return [forward]
+@routine
+def check_links(work: Array, at: Rows, devices: Array, switches: Array, is_due: Lanes) -> Lanes:
+    """Check valves, pumps, flow control valves, and links at full or empty tanks."""
+    lanes.never_inline()
+    changed = no_lane()
+    for index in switches:
+        device, rows, status = devices[index], at.devices + DEVICE_ROWS * index, get(work, at.status + index)
+        start, end = get(work, at.head + device.start), get(work, at.head + device.end)
+        flow, target = device.sign * get(work, at.edge_flow + device.edge), get(work, rows + TARGET)
+        drop, is_back, new = start - end, flow < -_QTOL, where(status < CLOSED, OPEN, status)
+        if device.kind == tables.CV:
+            new = where(is_back | (drop < -_HTOL), CLOSED, where(drop > _HTOL, OPEN, new))
+        elif device.kind == tables.PUMP:
+            if device.law == tables.CONSTANT_POWER:
+                new = where((new > CLOSED) & (flow < tables.STALLED), TANK_CLOSED, new)
+            else:
+                new = where((new > CLOSED) & (-drop > target + _HTOL), NO_HEAD, new)
+            flow = every(1.0)  # or what seeps back through it would open it again at a full tank
+        elif device.kind == tables.FCV:
+            starved = (status == ACTIVE) & (drop < get(work, rows + MINOR) * flow * flow)
+            new = where((status == NO_FLOW) & (flow >= target), ACTIVE, status)
+            new = where(is_back | (drop < -_HTOL) | starved, NO_FLOW, new)
+            new = where(abs(get(work, at.setting + index)) < math.inf, new, status)
+        is_blocked = (flow > 0.0) & ((end >= device.end_full) | (start <= device.start_empty))
+        is_blocked |= (flow < 0.0) & ((start >= device.start_full) | (end <= device.end_empty))
+        new = where(is_blocked & (new > CLOSED), TANK_CLOSED, new)
+        moves = is_due & ~(new == status)
+        if any_lane(moves):
+            _switch(work, at, index, device, new, moves)
+            changed |= moves
+    return changed
 
 
-def _limit(model: Model, tank: int, is_full: bool) -> float:
-    nodes = model.nodes
-    return nodes.elevation[tank] + (nodes.max_level[tank] - AT_LIMIT if is_full else nodes.min_level[tank] + AT_LIMIT)
+@routine
+def check_pressures(work: Array, at: Rows, constants: Constants, elements: Elements, is_due: Lanes) -> Lanes:
+    """Controls on the pressure at junctions."""
+    changed = no_lane()
+    for control in elements.pressure_controls:
+        past = (get(work, control.row) - control.trigger) * (1.0 if control.kind == tables.ABOVE else -1.0)
+        wanted = where(is_due & (past >= -_HTOL), control.setting, math.nan)
+        changed |= obey(work, at, control.device, elements.devices, elements.segments, constants.slope_unit, wanted)
+    return changed
 
 
-def _stays_open(model: Model, at: Rows, tank: int, flow: int, is_start: bool) -> Iterator[Clause]:
-    leaving, entering = _above(flow, ZERO, _ROUNDING), _above(ZERO, flow, _ROUNDING)
-    if not is_start:
-        leaving, entering = entering, leaving
-    yield _above(at.head + tank, ZERO, -_limit(model, tank, False)), entering
-    if not model.nodes.can_overflow[tank]:
-        yield _above(ZERO, at.head + tank, _limit(model, tank, True)), leaving
-
-
-def _stays_shut(
-    model: Model, at: Rows, device: Device, cause: tuple[int, bool] | None, ends: tuple[int, int]
-) -> Iterator[Clause]:
-    if cause is None:
-        # EPANET also shuts a constant-power pump that has no flow, until CBIG × TINY = 100 ft push water through it.
-        yield (_above(ends[1], ends[0], 100 * FOOT) if device.element == "pump" else _NEVER,)
-        return
-    tank, is_full = cause
-    head, limit = at.head + tank, _limit(model, *cause)
-    other = ends[0] if ends[1] == head else ends[1]
-    yield (_above(head, ZERO, -limit) if is_full else _above(ZERO, head, limit),)
-    if device.element != "pump":
-        yield (_above(other, head) if is_full else _above(head, other),)
-
-
-def _pressure_controls(model: Model, solution: Solution, at: Rows, held: set[int]) -> Iterator[Clause]:
-    """A control that would change its link must not trip. If one has acted already, only EPANET can decide."""
-    controls = [one for one in model.controls if 0 <= one.node < model.n_junctions and one.link not in held]
-    before = ordered_settings(model, solution.scenario, solution.head[None, model.n_junctions :]) if controls else {}
-    for control in controls:
-        now, head = _speed(model, control.link, solution.setting[control.link]), at.head + control.node
-        if not np.isclose(before[control.link], now, rtol=1e-9).all():
-            yield (_NEVER,)
-        elif not math.isclose(_speed(model, control.link, control.setting), now):
-            above, below = _above(head, ZERO, -control.trigger - _HTOL), _above(ZERO, head, control.trigger - _HTOL)
-            yield (above if control.kind == "below" else below,)
-
-
-def ordered_settings(model: Model, scenario: Scenario, heads: Array) -> dict[int, Any]:
-    """The setting of each controlled link once the controls on time and levels have acted, for each row of `heads`."""
-    initial, settings = scenario.settings(model), dict[int, Any]()
-    for control in model.controls:
-        link = control.link
-        if link not in settings:
-            settings[link] = _speed(model, link, initial.get(link, model.links.setting[link]))
-        acts = _acts(model, control, int(scenario.time), heads)
-        settings[link] = np.where(acts, _speed(model, link, control.setting), settings[link])
-    return settings
-
-
-def _acts(model: Model, control: Control, time: int, heads: Array) -> Any:
-    if control.kind in ("timer", "clock"):
-        return control.trigger == (time if control.kind == "timer" else (time + model.times.start_clock) % DAY)
-    if control.node < model.n_junctions:
-        return False
-    head = heads[:, control.node - model.n_junctions]
-    return head <= control.trigger if control.kind == "below" else head >= control.trigger
-
-
-def _speed(model: Model, link: int, setting: float) -> float:
-    return {OPEN: 1.0, CLOSED: 0.0}.get(setting, setting) if model.links.kind[link] == "pump" else setting
-
-
-def switched_by_levels(model: Model, solution: Solution, heads: Array, held: set[int]) -> Array:
-    """The rows of `heads` in which a control leaves a link otherwise than in `solution`, or rounding decides."""
-    own = solution.head[model.n_junctions :]
-    differs = np.zeros(len(heads), dtype=bool)
-    for link, settings in ordered_settings(model, solution.scenario, np.vstack([own, heads])).items():
-        if link not in held and settings.ndim:
-            differs |= settings[1:] != settings[0]
-    for control in model.controls:
-        if (at := control.node - model.n_junctions) >= 0 and control.link not in held:
-            is_close = np.minimum(abs(heads[:, at] - control.trigger), abs(own[at] - control.trigger)) < AT_LIMIT
-            differs |= is_close & (abs(heads[:, at] - own[at]) > _ROUNDING)
-    return differs
-
-
-def switched_by_settings(model: Model, setting: Array, changes: Changes, lines: Array) -> Array:
-    """The scenarios that start or stop a pump, or fix or release a valve. `setting` is the solved state's."""
-    differs = np.zeros(len(lines), dtype=bool)
-    for link, values in changes.setting.items():
-        wanted, least = on_lines(values, lines), -np.inf if model.links.kind[link] in ("prv", "psv") else 0
-        if model.links.kind[link] == "pump":
-            differs |= ~(wanted > 0) if setting[link] > 0 else (wanted != 0) & (wanted != CLOSED)
+@routine
+def operate(work: Array, at: Rows, constants: Constants, elements: Elements, is_due: Lanes) -> None:
+    """Carry out the given orders, and then the controls on time and levels. The last one on a link counts."""
+    lanes.never_inline()
+    for index in elements.switches:
+        order = elements.devices[index].order
+        put(work, at.devices + DEVICE_ROWS * index + WANTED, get(work, order) if order else every(math.nan))
+    for control in elements.controls:
+        if control.kind >= tables.TIMER:
+            fires = wait_for(control, get(work, at.clock + tables.NOW), constants.start_clock) == 0.0
         else:
-            differs |= ~(wanted >= least) if math.isfinite(setting[link]) else wanted != setting[link]
+            past = (get(work, control.row) - control.trigger) * (1.0 if control.kind == tables.ABOVE else -1.0)
+            fires = past >= -abs(get(work, control.slack)) - _ROUNDING
+        row = at.devices + DEVICE_ROWS * control.device + WANTED
+        put(work, row, where(fires, control.setting, get(work, row)))
+    for index in elements.switches:
+        wanted = where(is_due, get(work, at.devices + DEVICE_ROWS * index + WANTED), math.nan)
+        obey(work, at, index, elements.devices, elements.segments, constants.slope_unit, wanted)
+
+
+@inline
+def wait_for(control: Any, now: Lanes, start_clock: int) -> Lanes:
+    """The seconds until a control on time acts."""
+    return control.trigger - now if control.kind == tables.TIMER else modulo(control.trigger - now - start_clock, _DAY)
+
+
+@inline
+def modulo(seconds: Lanes, period: float) -> Lanes:
+    return seconds - period * lanes.floor(seconds / period)
+
+
+@inline
+def obey(work: Array, at: Rows, index: int, devices: Array, segments: Array, unit: float, wanted: Lanes) -> Lanes:
+    """Give a device a setting, where that is not NaN. Return the lanes in which it had another."""
+    setting = get(work, at.setting + index)
+    differs = (wanted < setting) | (wanted > setting)
+    if any_lane(differs):
+        assign(work, at, index, devices[index], segments, unit, wanted, differs)
     return differs
+
+
+@routine
+def assign(
+    work: Array, at: Rows, index: int, device: Any, segments: Array, unit: float, wanted: Lanes, is_due: Lanes
+) -> None:
+    """A valve that only moves from one setting to another keeps its status."""
+    lanes.never_inline()
+    setting, status = get(work, at.setting + index), get(work, at.status + index)
+    working = every(OPEN) if device.kind == tables.PUMP else where(abs(setting) < math.inf, status, ACTIVE)
+    new = where(wanted == -math.inf, CLOSED, where(wanted == math.inf, OPEN, working))
+    put(work, at.setting + index, where(is_due, wanted, setting))
+    size_device(work, at, index, device, segments, unit)
+    _switch(work, at, index, device, new, is_due)
+
+
+@inline
+def _switch(work: Array, at: Rows, index: int, device: Any, new: Lanes, moves: Lanes) -> None:
+    status, row = get(work, at.status + index), at.edge_flow + device.edge
+    if device.kind == tables.PUMP:
+        # At no flow a pump's curve is level, which would send Newton's first step far past the solution.
+        starts = moves & (status <= CLOSED) & (new > CLOSED)
+        put(work, row, where(starts, device.design_flow * get(work, at.setting + index), get(work, row)))
+    put(work, at.status + index, where(moves, new, status))

@@ -2,7 +2,23 @@
 
 from leakkit._types import Array
 from leakkit.hydraulics.kernel import lanes
-from leakkit.hydraulics.kernel.lanes import Lanes, get, inline, never_inline, put, routine
+from leakkit.hydraulics.kernel.lanes import Lanes, get, inline, never_inline, put, routine, where
+from leakkit.hydraulics.kernel.tables import LANES, SPARE
+
+
+@routine
+def next_lanes(work: Array, values: Array, first: int, positions: bool) -> Lanes:
+    """The next values, or their positions. Lanes past the end repeat the last."""
+    for lane in range(LANES):
+        position = min(first + lane, len(values) - 1)
+        work[SPARE, lane] = position if positions else values[position]
+    return get(work, SPARE)
+
+
+@routine
+def write_outcome(outcome: Array, first: int, mask: Lanes) -> None:
+    for lane in range(min(LANES, len(outcome) - first)):
+        outcome[first + lane] = lanes.lane_of(where(mask, 1.0, 0.0), lane) > 0
 
 
 @routine

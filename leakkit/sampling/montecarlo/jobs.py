@@ -80,7 +80,8 @@ class Job:
         starts = Starts.of(self.net, [self.first]).take(np.zeros(size, dtype=int))
         loading = _Loading(self, size, np.random.default_rng([self.seed, number]))
         stops = [time - self.first.time for time in self.leaks.changes()]
-        traces = run_many(self.net, starts, self.reports, loading, self.sensors, stops=stops)
+        is_ramped = any(leak.peak is not None for leak in self.leaks.leaks)
+        traces = run_many(self.net, starts, self.reports, loading, self.sensors, stops=stops, is_ramped=is_ramped)
         values = np.concatenate([traces.readings, traces.leak_flow], axis=2).reshape(size, -1)
         values[traces.failed] = np.nan
         return Chunk(number, values, np.flatnonzero(traces.failed).tolist(), {"accepted": size})

@@ -11,7 +11,6 @@ from threadpoolctl import threadpool_limits
 
 from leakkit import __version__
 from leakkit.errors import LeakkitError, OptionError
-from leakkit.hydraulics.run_controls import is_simple
 from leakkit.sampling.montecarlo.jobs import Chunk, Job
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 10, 60  # to wait for a scheduler and for its first worker: our choice
@@ -22,13 +21,11 @@ def compute(job: Job, key: str, numbers: list[int], n_jobs: int | None, schedule
     """Yield these chunks as they are done. `key` is the same only for the same job."""
     if not numbers:
         return
-    # The batch solver lets other threads run meanwhile; stepping EPANET from Python does not.
-    prefer = "threads" if is_simple(job.net.model) else "processes"
     try:
         with _cluster(scheduler), threadpool_limits(1, "blas"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="joblib")  # of tasks that an error has made needless
             parallel = joblib.Parallel(
-                -1 if scheduler else n_jobs, prefer=prefer, batch_size=1, return_as="generator_unordered"
+                -1 if scheduler else n_jobs, prefer="threads", batch_size=1, return_as="generator_unordered"
             )
             yield from parallel(joblib.delayed(_chunk)(job, key, number, __version__) for number in numbers)
     finally:

@@ -1,0 +1,61 @@
+"""One of EPANET's solutions as the kernel's starting point."""
+
+import numpy as np
+
+from leakkit._types import Array
+from leakkit.epanet.codes import Status
+from leakkit.epanet.model import OPEN, Model
+from leakkit.hydraulics.kernel import tables
+from leakkit.hydraulics.kernel.devices import as_speed
+from leakkit.hydraulics.kernel.plan import Plan
+from leakkit.hydraulics.scenario import Solution
+
+
+def link_settings(model: Model, solution: Solution, controlled: list[int]) -> Array:
+    """EPANET does not tell a valve's setting of 0 from none, but the scenario does unless controls act on it."""
+    links, initial = model.links, model.links.setting.copy()
+    for link, value in solution.scenario.settings(model).items():
+        initial[link] = value
+    is_zero = (initial == 0) & ~np.isfinite(solution.setting)
+    is_zero[[*solution.scenario.flow, *controlled]] = False
+    return as_speed(links.kind == "pump", np.where(is_zero, 0.0, solution.setting))
+
+
+def start_line(model: Model, plan: Plan, solution: Solution, setting: Array) -> Array:
+    """The flows of edges, the heads of kept nodes, and the statuses and settings of devices."""
+    links, graph, split, devices = model.links, plan.graph, plan.split, plan.devices
+    status = _statuses(model, plan, solution)
+    lost = np.zeros(len(links.id) + 1)
+    np.add.at(lost, [leak.link for leak in solution.scenario.leaks], solution.leak_flow)
+    is_first_open, is_second_open = status[split] > tables.CLOSED, status[len(links.id) :] > tables.CLOSED
+    flow = np.concatenate([solution.flow, (solution.flow[split] * is_first_open - lost[split]) * is_second_open])
+    share = np.where(is_first_open, np.where(is_second_open, 0.5, 1.0), 0.0)
+    middle = share * solution.head[links.start[split]] + (1 - share) * solution.head[links.end[split]]
+    leading = graph.pipes[graph.edges["first"][: plan.chains]]
+    return np.concatenate(
+        [
+            leading["sign"] * flow[leading["link"]],
+            flow[devices["link"][: len(graph.edges) - plan.chains]],
+            np.concatenate([solution.head, middle])[graph.kept],
+            status[devices["link"]],
+            np.concatenate([setting, np.full(len(split), OPEN)])[devices["link"]],
+        ]
+    )
+
+
+def _statuses(model: Model, plan: Plan, solution: Solution) -> Array:
+    """Of the plan's links."""
+    links, split, head = model.links, plan.split, solution.head
+    status = np.concatenate([solution.status, np.full(len(split), tables.OPEN)])
+    whole, is_pump = status[: len(links.id)], links.kind == "pump"
+    # EPANET also reports a running pump as unable to lift, if its flow is a little below zero.
+    whole[is_pump & (solution.flow != 0) & (whole != tables.CLOSED) & (whole != tables.TANK_CLOSED)] = tables.OPEN
+    whole[whole == float(Status.OVER_FLOW)] = tables.OPEN
+    stalled = plan.devices["parent"][plan.devices["law"] == tables.CONSTANT_POWER]
+    whole[stalled[(whole[stalled] > tables.CLOSED) & (solution.flow[stalled] < tables.STALLED)]] = tables.TANK_CLOSED
+    for half in np.flatnonzero(whole[split] == tables.TANK_CLOSED).tolist():
+        if (device := plan.device_of[len(links.id) + half]) >= 0:
+            start, end, limits = head[links.start[split[half]]], head[links.end[split[half]]], plan.devices[device]
+            if end >= limits["end_full"] if start >= end else end <= limits["end_empty"]:
+                whole[split[half]], status[len(links.id) + half] = tables.OPEN, tables.TANK_CLOSED
+    return status
