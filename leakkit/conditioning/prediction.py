@@ -193,8 +193,7 @@ class Predictor:
         if resistance is None:
             return changes
         name, pipes = with_resistance(model, resistance)
-        pipes = np.tile(pipes, (len(demand), 1))
-        return replace(changes, roughness=pipes) if name == "roughness" else replace(changes, diameter=pipes)
+        return replace(changes, roughness=pipes[None]) if name == "roughness" else replace(changes, diameter=pipes[None])
 
     def _base(self, regime: int, times: Array, changes: Changes) -> Solution | None:
         """EPANET's solution at a middling demand, or None if it has none for the regime."""

@@ -1,23 +1,44 @@
-"""Compiling the kernel on first use, and keeping it on disk where that is possible."""
+"""The kernel's entry points, which are compiled on first use."""
 
-import hashlib
 import sys
 import threading
 from collections.abc import Callable
 from functools import cache
-from importlib import resources
-from types import FunctionType
+from importlib import import_module, resources
 from typing import Any
 
 import numpy as np
 
-from leakkit._compile import compiled
 from leakkit._types import Array
 from leakkit.hydraulics.kernel import tables
+from leakkit.hydraulics.kernel.native import Native, Table
 from leakkit.hydraulics.kernel.tables import LANES, Constants, Elements, Graph, Operation, Rows
 
-_SOURCES = "adjoint elimination fittings friction lanes newton periods powers rules snapshots statuses tables transfer"
+_SOURCES = "adjoint building compiled elimination fittings friction lanes native newton periods powers rules snapshots"
+_SOURCES += " statuses tables transfer"
 _lock = threading.Lock()
+
+
+def _lists(*dtypes: Any) -> list[Any]:
+    return [Table(np.dtype(one)) for one in dtypes]
+
+
+def _kinds(fields: Any, *dtypes: Any) -> Any:
+    """A named tuple's types, for arrays of these `dtypes` and then numbers."""
+    return fields._make([*_lists(*dtypes), *list(fields.__annotations__.values())[len(dtypes) :]])
+
+
+_TABLE, _GIVEN = Table(np.dtype(float), 2), Table(np.dtype(float), 2, dense=False)
+_NUMBERS, _PICKS, _SEEDS, _FLAGS = _lists("i8", tables.PICK, tables.SEED, bool)
+_GRAPH = _kinds(Graph, tables.PIECE, tables.EDGE, "u4", "u4", "u4", tables.PIN, "u4", tables.PIVOT, "u4", "u4")
+_ELEMENTS = _kinds(Elements, tables.DEVICE, "u4", tables.SEGMENT, tables.OUTLET, tables.CONTROL, tables.CONTROL, "f8")
+_OPERATION = _kinds(Operation, tables.TANK, tables.SEGMENT, tables.PREMISE, tables.ACTION)
+_SYSTEM, _FOUR = (_TABLE, _kinds(Rows), _kinds(Constants), _GRAPH, _ELEMENTS), (_TABLE,) * 4
+_ENTRIES = {
+    "solve": ("snapshots", (*_SYSTEM, *[_GIVEN] * 5, _NUMBERS, _NUMBERS, _PICKS, _FOUR, _TABLE, _FLAGS)),
+    "advance": ("periods", (*_SYSTEM, _OPERATION, *[_GIVEN] * 4, _NUMBERS, _PICKS, _TABLE, _TABLE, _FLAGS)),
+    "differentiate": ("adjoint", (*_SYSTEM[:2], _GRAPH, *[_TABLE] * 3, _SEEDS, int, _NUMBERS, _PICKS, _FOUR)),
+}
 
 
 def work_space(rows: int) -> Array:
@@ -36,51 +57,20 @@ def kernel(name: str) -> Callable[..., None]:
 
 
 @cache
-def _load(name: str) -> Callable[..., None]:
-    from numba import typeof, types
-    from numba.core import event
+def _load(name: str) -> Native:
+    module, kinds = _ENTRIES[name]
 
-    from leakkit.hydraulics.kernel import adjoint, periods, snapshots
+    def build() -> str:
+        from leakkit.hydraulics.kernel.building import llvm_code
 
-    class Notice(event.Listener):
-        is_given = False
+        _give_notice()
+        return llvm_code(getattr(import_module(f"{__package__}.{module}"), name), kinds)
 
-        def on_start(self, _: Any) -> None:
-            if not self.is_given and sys.stderr is not None:
-                print("leakkit: compiling the hydraulic kernel for this machine.", file=sys.stderr, flush=True)
-            self.is_given = True
-
-        def on_end(self, _: Any) -> None:
-            pass
-
-    def lists(*kinds: Any) -> list[Array]:
-        return [np.empty(0, kind) for kind in kinds]
-
-    rows = typeof(Rows(*[0] * len(Rows._fields)))
-    constants = typeof(Constants(0, True, True, True, 0.0, 0.0, 0, 0, 0, 0))
-    graph = typeof(Graph(*lists(tables.PIECE, tables.EDGE, *["u4"] * 3, tables.PIN, "u4", tables.PIVOT, "u4", "u4")))
-    elements = typeof(Elements(*lists(tables.DEVICE, "u4", tables.SEGMENT, tables.OUTLET, *[tables.CONTROL] * 2, "f8")))
-    operation = typeof(
-        Operation._make([*lists(tables.TANK, tables.SEGMENT, tables.PREMISE, tables.ACTION), *[0] * 5, True])
-    )
-    numbers, picks, seeds, outcome = map(typeof, lists("i8", tables.PICK, tables.SEED, "?"))
-    table, given = types.float64[:, ::1], types.Array(types.float64, 2, "A", readonly=True, aligned=False)
-    four, system = types.UniTuple(table, 4), (table, rows, constants, graph, elements)
-    entries = {
-        "solve": (snapshots.solve, (*system, *[given] * 5, numbers, numbers, picks, four, table, outcome)),
-        "advance": (periods.advance, (*system, operation, *[given] * 4, numbers, picks, table, table, outcome)),
-        "differentiate": (
-            adjoint.differentiate,
-            (table, rows, graph, table, table, table, seeds, types.int64, numbers, picks, four),
-        ),
-    }
-    with event.install_listener("numba:compile", Notice()):
-        return _compile(*entries[name])
+    sources = b"".join((resources.files(__package__) / f"{one}.py").read_bytes() for one in _SOURCES.split())
+    return Native(name, sources, kinds, build)
 
 
-def _compile(function: Any, signature: tuple[Any, ...]) -> Callable[..., None]:
-    # Numba names a cache after its function and watches only that one's file, so the name holds a hash of them all.
-    sources = b"".join((resources.files(__package__) / f"{name}.py").read_bytes() for name in _SOURCES.split())
-    named = FunctionType(function.__code__, function.__globals__)
-    named.__qualname__ = f"{function.__name__}_{hashlib.sha256(sources).hexdigest()[:12]}"
-    return compiled(named, signature, exact=True)
+@cache
+def _give_notice() -> None:
+    if sys.stderr is not None:
+        print("leakkit: compiling the hydraulic kernel for this machine.", file=sys.stderr, flush=True)

@@ -226,7 +226,7 @@ class System:
         added = np.take_along_axis(is_cut, zone[self.leak_sites(which)], axis=1) & (
             self.changes.leak_sizes(which)[0] != 0
         )
-        return np.logical_or(is_cut[:, zone[own]].any(axis=1), added.any(axis=1))
+        return np.asarray(np.hstack([is_cut[:, zone[own]], added]).any(axis=1))
 
     def _plan(self, sites: Sites, split: Array) -> Plan:
         model, links = self.model, self.model.links
