@@ -22,7 +22,11 @@ REPEATS = 5
 
 
 def in_this_python(arguments: list[str]) -> None:
-    with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(out):
+    with (
+        contextlib.suppress(SystemExit),
+        contextlib.redirect_stdout(io.StringIO()) as out,
+        contextlib.redirect_stderr(out),
+    ):
         command(arguments)
 
 

@@ -165,7 +165,7 @@ class CalibrationFit(Fit):
             scale = np.exp(self.slow_scales.get(source.scale, 0.0))
             mean = mean + sums.tocsr() @ self.slow[source.name]
             variance = variance + scale * (sums * sums).sum(axis=1)
-            cross = cross + scale * (sums @ slow.designs[source.name].T)
+            cross = cross + scale * (sums @ slow.design(source).T)
         white = linalg.solve_triangular(cholesky(slow.covariance(self.slow_scales)), cross.T, lower=True)
         return mean, np.sqrt(np.maximum(variance - (white**2).sum(axis=0), 0))
 

@@ -15,6 +15,7 @@ from leakkit.conditioning.gauges import Gauge
 from leakkit.epanet.model import Model
 from leakkit.errors import HydraulicError
 from leakkit.hydraulics.engine import engine
+from leakkit.hydraulics.kernel.tables import LANES
 from leakkit.hydraulics.response import Changes, Gradient, respond
 from leakkit.hydraulics.scenario import Scenario, Solution
 from leakkit.hydraulics.snapshot import running_setting
@@ -130,16 +131,15 @@ class Predictor:
         if jacobian:
             arrays = [np.zeros((*shape, size)) for size in (model.n_junctions, links, links, len(self._column))]
             result = replace(result, jacobian=Jacobian(*arrays, np.zeros((len(rows), links))))  # type: ignore[call-arg]
-        for regime in np.unique(points.regime[rows]).tolist():
-            chosen = np.flatnonzero(points.regime[rows] == regime)
+        for regime, chosen in self._parts(points, demand, resistance, rows, jacobian):
             used, local = np.unique(rows[chosen], return_inverse=True)
             changes = self._changes(regime, points.inputs[used], demand[used], resistance)
-            base = self._base(regime, points.time[used], changes)
-            if base is None:
+            if (base := self._base(regime, points.time[used], changes)) is None:
                 continue
             changes = replace(changes, rows=local, **leaks.as_changes(chosen))
             net, left = self.conditions.net, self.most_by_epanet - self.by_epanet
-            response = respond(net, base, changes, self._sensors, gradient=jacobian, law=self.law, most_by_epanet=left)
+            options: dict[str, Any] = {"gradient": jacobian, "law": self.law, "most_by_epanet": left}
+            response = respond(net, base, changes, self._sensors, n_jobs=None, **options)
             self.solved += len(chosen)
             self.by_epanet += int((response.by_epanet | response.failed).sum())
             result.readings[chosen] = self._combine(response.readings)
@@ -176,6 +176,21 @@ class Predictor:
         size = max(16, _VALUES_AT_ONCE // (copies * len(self.conditions.net.node_ids)))
         return (slice(start, start + size) for start in range(0, count, size))
 
+    def _parts(
+        self, points: Points, demand: Array, resistance: Array | None, rows: Array, jacobian: bool
+    ) -> Iterator[tuple[int, Array]]:
+        """Each regime and its scenarios. Derivatives take much memory, so those come a few scenarios at a time."""
+        each = len(self._sensors) * len(self.conditions.net.link_ids) * jacobian
+        size = LANES * max(_VALUES_AT_ONCE // (LANES * each + 1), 1) if jacobian else len(rows)
+        for regime in np.unique(points.regime[rows]).tolist():
+            chosen = np.flatnonzero(points.regime[rows] == regime)
+            if regime not in self._bases and len(chosen) > size:  # the base is chosen among them all
+                used = np.unique(rows[chosen])
+                self._base(
+                    regime, points.time[used], self._changes(regime, points.inputs[used], demand[used], resistance)
+                )
+            yield from ((regime, chosen[first : first + size]) for first in range(0, len(chosen), size))
+
     def _changes(self, regime: int, values: Array, demand: Array, resistance: Array | None) -> Changes:
         model, state = self.conditions.net.model, self.conditions.regimes[regime]
         values = values.clip(*self.conditions.limits)
@@ -193,7 +208,9 @@ class Predictor:
         if resistance is None:
             return changes
         name, pipes = with_resistance(model, resistance)
-        return replace(changes, roughness=pipes[None]) if name == "roughness" else replace(changes, diameter=pipes[None])
+        return (
+            replace(changes, roughness=pipes[None]) if name == "roughness" else replace(changes, diameter=pipes[None])
+        )
 
     def _base(self, regime: int, times: Array, changes: Changes) -> Solution | None:
         """EPANET's solution at a middling demand, or None if it has none for the regime."""
@@ -214,6 +231,8 @@ class Predictor:
 
     def _combine(self, values: Array) -> Array:
         """From sensors to gauges, along the second axis."""
+        if not self._lifts and np.array_equal(self._first, np.arange(values.shape[1])):
+            return values
         combined = values[:, self._first]
         for gauge, suction in self._lifts:
             combined[:, gauge] -= values[:, suction]

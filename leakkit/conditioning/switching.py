@@ -52,16 +52,18 @@ def switching(readings: Readings, link: int, orders: list[Order], known: Mapping
     # If no order acts at a row, one whose threshold was all but reached has most likely acted just before it.
     acts = at_row & has_action & is_measured[:, None]
     likely: Array = np.where(acts.any(axis=(0, 1)), acts, possible & has_action & is_measured[:, None])
-    table = np.empty((len(readings), 3))
-    settings, likeliest, last = anything, 0.0, b""
-    for row in range(len(readings)):
+    # Only a row that differs from the one before it can change anything.
+    truths = np.concatenate([possible, likely]).reshape(-1, len(readings))
+    is_new = ~state.follows | np.r_[True, (truths[:, 1:] != truths[:, :-1]).any(axis=0)]
+    settings, likeliest, found = anything, 0.0, []
+    for row in np.flatnonzero(is_new).tolist():
         if not state.follows[row]:
-            settings, likeliest, last = anything, float(timetabled[row]), b""
-        if (now := possible[..., row].tobytes() + likely[..., row].tobytes()) != last:
-            settings, last = outcomes(orders, possible[..., row].tolist(), settings), now
-            likeliest = _likeliest(orders, likely[..., row], likeliest)
-            likeliest = likeliest if likeliest in settings else max(settings)
-        table[row] = likeliest, min(settings), max(settings)
+            settings, likeliest = anything, float(timetabled[row])
+        settings = outcomes(orders, possible[..., row].tolist(), settings)
+        likeliest = _likeliest(orders, likely[..., row], likeliest)
+        likeliest = likeliest if likeliest in settings else max(settings)
+        found.append((likeliest, min(settings), max(settings)))
+    table = np.array(found)[np.cumsum(is_new) - 1]
     is_near = np.asarray((possible.all(axis=1) & is_measured).any(axis=0))
     return Switching(table[:, 0], table[:, 1], table[:, 2], is_near, tuple(state.unmeasured))
 

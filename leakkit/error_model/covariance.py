@@ -15,12 +15,14 @@ class Term:
 
     def __init__(self, factor: int, design: Array, correlation: Array | None = None) -> None:
         """`factor` is the number of the factor on it, and `design` is (groups · gauges) × causes."""
-        self.factor, self.design, self.correlation = factor, design[:, design.any(axis=0)], correlation
-        self.is_wide = self.design.shape[1] > _MAX_COLUMNS
+        is_used = design.any(axis=0)
+        self.factor, self.correlation, self.is_wide = factor, correlation, is_used.sum() > _MAX_COLUMNS
+        self.design = design[:, is_used & ~self.is_wide]
         if self.is_wide:
             # A shift is 0 in the reference groups, which come first.
-            self.rows = slice(int(design.any(axis=1).argmax()) if correlation is None else 0, None)
-            self.product = _correlated(self.design[self.rows] @ self.design[self.rows].T, correlation)
+            first = next(row for row, values in enumerate(design) if values.any()) if correlation is None else 0
+            self.rows = slice(first, None)
+            self.product = _correlated(design[self.rows] @ design[self.rows].T, correlation)
 
 
 class CovarianceSum:
@@ -40,13 +42,19 @@ class CovarianceSum:
         ]
 
     def total(self, factors: Array) -> Array:
-        total = np.zeros((self._size, self._size))
+        # A new array of this size costs more to get than to fill, so one serves for all the terms.
+        total, spare = np.zeros((self._size, self._size)), np.empty((self._size, self._size))
         for at, design, correlation in self._narrow:
             scaled = (design * np.sqrt(factors[at]))[:, factors[at] > 0]
             if scaled.size:
-                total += _correlated(scaled @ scaled.T, correlation)
+                total += _correlated(np.matmul(scaled, scaled.T, out=spare), correlation)
         for one in (one for one in self._wide if factors[one.factor]):
-            total[one.rows, one.rows] += factors[one.factor] * one.product
+            if one.rows.start:
+                total[one.rows, one.rows] += np.multiply(
+                    one.product, factors[one.factor], out=spare[one.rows, one.rows]
+                )
+            else:
+                linalg.blas.daxpy(one.product.ravel(), total.ravel(), a=factors[one.factor])
         return total
 
     def quadratic_forms(self, vector: Array, wanted: Array) -> Array:
@@ -62,9 +70,9 @@ class CovarianceSum:
 
     def traces(self, matrix: Array, wanted: Array) -> Array:
         """The same for the trace of K times a symmetric `matrix`."""
-        traces = np.zeros(len(wanted))
+        traces, spare = np.zeros(len(wanted)), np.empty_like(matrix)
         for at, design, correlation in self._columns(wanted):
-            weighted = matrix if correlation is None else _correlated(matrix.copy(), correlation)
+            weighted = matrix if correlation is None else _correlated(matrix, correlation, spare)
             traces += np.bincount(at, (weighted @ design * design).sum(axis=0), len(wanted))
         for one in (one for one in self._wide if wanted[one.factor]):
             traces[one.factor] += np.einsum("ij,ij", matrix[one.rows, one.rows], one.product)
@@ -76,12 +84,14 @@ class CovarianceSum:
                 yield at[wanted[at]], design[:, wanted[at]], correlation
 
 
-def _correlated(matrix: Array, correlation: Array | None) -> Array:
-    """`matrix`, with its blocks multiplied in place."""
-    if correlation is not None:
-        rows = matrix.reshape(len(correlation), -1, len(matrix))
-        rows *= np.repeat(correlation, rows.shape[1], axis=1)[:, None]
-    return matrix
+def _correlated(matrix: Array, correlation: Array | None, out: Array | None = None) -> Array:
+    """`matrix` with its blocks multiplied, in place or in `out`."""
+    if correlation is None:
+        return matrix
+    shape, out = (len(correlation), -1, len(matrix)), matrix if out is None else out
+    factors = np.repeat(correlation, len(matrix) // len(correlation), axis=1)[:, None]
+    np.multiply(matrix.reshape(shape), factors, out=out.reshape(shape))
+    return out
 
 
 def cholesky(covariance: Array) -> Array:

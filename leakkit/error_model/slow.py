@@ -65,10 +65,18 @@ class Groups:
     def design(self, weighted: Array, std: Array) -> Array:
         """A source's design matrix, from `weights` times its sensitivities. It skips the states where `std` is 0."""
         design = np.zeros((len(self._member), *weighted.shape[1:]))
-        std = np.broadcast_to(std, (len(weighted), weighted.shape[-1]))
+        std, scaled = np.broadcast_to(std, (len(weighted), weighted.shape[-1])), np.empty(weighted.shape[1:])
         for state in np.flatnonzero(std.any(axis=1)):
-            design[self.group[state]] += weighted[state] * std[state]
+            design[self.group[state]] += np.multiply(weighted[state], std[state], out=scaled)
         return design.reshape(self.seen.size, weighted.shape[-1])
+
+    def sums(self, values: Array) -> Array:
+        """From states to groups, along the first axis."""
+        return self._member @ values
+
+    def to_states(self, score: Array) -> Array:
+        """States × 1 × gauges: the transpose of `of`, applied to a vector."""
+        return score.reshape(len(self._member), 1, -1)[self.group] @ self.weights
 
 
 class SlowErrors:
@@ -85,14 +93,14 @@ class SlowErrors:
         # Times the scales, this gives each one's prior mean.
         self._family_mean = related / (related.sum(axis=1, keepdims=True) + _FAMILY_SHRINKAGE)
         self._groups, self._seen = groups, groups.seen
-        self.designs: dict[str, Array] = {}
+        self._sensitivities: dict[str, Array] = {}
         self._terms: dict[str, Term] = {}
         self._set_terms(sensitivities)
 
     def with_sensitivities(self, sensitivities: Mapping[str, Array]) -> "SlowErrors":
         """A copy with other sensitivities to some kinds of cause."""
         other = copy.copy(self)
-        other.designs, other._terms = dict(self.designs), dict(self._terms)
+        other._terms = dict(self._terms)
         other._set_terms(sensitivities)
         return other
 
@@ -145,27 +153,34 @@ class SlowErrors:
         """Each source's most probable errors (equation 8), and the degrees of freedom that they all take up."""
         precision = inverse(self.covariance(scales))
         score = precision @ means
-        errors = {one.name: np.exp(scales.get(one.scale, 0)) * self._projected(one, score) for one in self.sources}
+        by_state = self._groups.to_states(score)
+        shares = {cause: (by_state @ self._sensitivities[cause])[:, 0] for cause in {one.cause for one in self.sources}}
+        errors = {one.name: np.exp(scales.get(one.scale, 0)) * self._projected(one, shares) for one in self.sources}
         return errors, float((1 - np.exp(scales.get(NOISE, 0.0)) * precision.diagonal())[self._seen].sum())
 
+    def design(self, source: Source, weighted: Array | None = None) -> Array:
+        """(Groups · gauges) × causes, or factors. A city's are too large to keep."""
+        groups, sensitivity = self._groups, self._sensitivities[source.cause]
+        if source.basis is not None:
+            return groups.of(sensitivity @ (source.std[..., None] * source.basis))
+        return groups.design(groups.weights @ sensitivity if weighted is None else weighted, source.std)
+
     def _set_terms(self, sensitivities: Mapping[str, Array]) -> None:
-        sources, groups = [one for one in self.sources if one.cause in sensitivities], self._groups
-        weighted = {cause: groups.weights @ sensitivities[cause] for cause in {one.cause for one in sources}}
-        for one in sources:
-            design = groups.design(weighted[one.cause], one.std)
-            self.designs[one.name] = design = design if one.basis is None else design @ one.basis
-            self._terms[one.name] = Term(self.names.index(one.scale), design, one.correlation)
-        self._sum = CovarianceSum(list(self._terms.values()))
+        self._sensitivities = {**self._sensitivities, **sensitivities}
+        for cause in dict.fromkeys(one.cause for one in self.sources if one.cause in sensitivities):
+            weighted = self._groups.weights @ sensitivities[cause]
+            for one in (one for one in self.sources if one.cause == cause):
+                self._terms[one.name] = Term(self.names.index(one.scale), self.design(one, weighted), one.correlation)
+        self._sum = CovarianceSum([self._terms[one.name] for one in self.sources])
 
     def _values(self, scales: Scales) -> Array:
         return np.array([scales.get(name, 0.0) for name in self.names])
 
-    def _projected(self, source: Source, score: Array) -> Array:
-        """The score's share for each cause, and for a lasting error in each state."""
-        design = self.designs[source.name]
+    def _projected(self, source: Source, shares: Mapping[str, Array]) -> Array:
+        """The score's share for each cause, and for a lasting error in each state, from its `shares` by state."""
+        errors = shares[source.cause] * source.std
         if source.correlation is None:
-            errors = score @ design
+            errors = errors.sum(axis=0)
         else:
-            by_group = (score[:, None] * design).reshape(len(source.correlation), -1, design.shape[1]).sum(axis=1)
-            errors = (source.correlation @ by_group)[self._groups.group]
-        return errors if source.basis is None else errors @ source.basis.T
+            errors = (source.correlation @ self._groups.sums(errors))[self._groups.group]
+        return errors if source.basis is None else errors @ source.basis @ source.basis.T

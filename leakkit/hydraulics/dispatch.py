@@ -50,6 +50,14 @@ def threads(n_jobs: int) -> int:
     return max(cpu_count() + 1 + n_jobs, 1)
 
 
+def threads_for(net: Network, scenarios: int) -> int:
+    """One for each task of the kernel, but no more than there are cores, or than OMP_NUM_THREADS allows."""
+    if (tasks := scenarios * len(net.link_ids) // _TASK_SIZE) < 2:
+        return 1
+    allowed = os.environ.get("OMP_NUM_THREADS", "")
+    return max(min(tasks, threads(-1), int(allowed) if allowed.isdecimal() else tasks), 1)
+
+
 class Job:
     """Solves `changes` to `scenario`, and fills one of `tables` for each list of probes in `wanted`.
 

@@ -9,7 +9,7 @@ from leakkit._types import Array
 from leakkit.hydraulics import probes
 from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.derivatives import Curvature, Gradient, Linearisation, fill_gradient, second_derivatives
-from leakkit.hydraulics.dispatch import Job, check_law, no_solution
+from leakkit.hydraulics.dispatch import Job, check_law, no_solution, threads_for
 from leakkit.hydraulics.kernel.system import Sites, System
 from leakkit.hydraulics.scenario import Solution
 from leakkit.network import Network
@@ -38,14 +38,17 @@ def respond(
     gradient: bool = False,
     law: str | None = None,
     engine: str = "kernel",
-    n_jobs: int = 1,
+    n_jobs: int | None = 1,
     most_by_epanet: float = np.inf,
 ) -> Response:
-    """Solve each of `changes` to `base`. `law` is None for the network's own, "cheng" or "quadratic"."""
+    """Solve each of `changes` to `base`. `law` is None for the network's own, "cheng" or "quadratic".
+
+    With `n_jobs` None, a long job takes as many threads as NumPy does.
+    """
     wanted = [probes.of_sensors(net.model, sensors)]
     derived = sensors if gradient else None
     job = Job(net, base.scenario, changes, wanted, law=law, sensors=derived, reduce=True, most_by_epanet=most_by_epanet)
-    job.run(base, engine, n_jobs)
+    job.run(base, engine, threads_for(net, len(changes)) if n_jobs is None else n_jobs)
     failed = np.isin(np.arange(len(changes)), list(job.causes))
     return Response(job.tables[0], job.leak_flow, failed, job.by_epanet, job.gradient)
 

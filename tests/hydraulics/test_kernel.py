@@ -58,7 +58,9 @@ def test_the_cache_is_used_until_the_source_changes(cache):
 
 def test_every_compiled_module_counts_as_source():
     modules = Path(compiled.__file__).parent.glob("*.py")
-    assert {one.stem for one in modules if "kernel.lanes" in one.read_text(encoding="utf-8")} < {*compiled._SOURCES.split()}
+    assert {one.stem for one in modules if "kernel.lanes" in one.read_text(encoding="utf-8")} < {
+        *compiled._SOURCES.split()
+    }
 
 
 def test_a_damaged_cache_is_replaced(cache):
@@ -77,6 +79,6 @@ def test_a_second_process_needs_no_numba():
     for name in ("solve", "advance", "differentiate"):
         compiled.kernel(name)
     code = "import leakkit as l, sys; l.solve_batch('Net3'); l.montecarlo('Net3', 2, duration=3600)"
-    code += "; l.sensitivity('Net3', ['123']); print('numba' in sys.modules)"
+    code += "; l.sensitivity('Net3', ['pressure:123']); print('numba' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert (done.stdout.strip(), done.stderr) == ("False", "")
