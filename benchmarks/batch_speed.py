@@ -2,7 +2,7 @@
 
     python benchmarks/batch_speed.py [--cpu-time]
 
-Targets: 20 times the in-memory loop on one core (the goal is 50), and 1.7 times one core on two.
+Targets: 50 times the in-memory loop on one core, and 1.7 times one core on two.
 The loop keeps the file's own loose accuracy, which favours it. EPyT and WNTR are timed on fewer scenarios.
 """
 

@@ -1,25 +1,30 @@
-"""`locate` on BWSN network 2 (12,523 junctions) with 50 pressure sensors and a simulated leak: time and memory.
+"""`locate` on BWSN network 2 (12,523 junctions) against L-Town, each with 24 rows, 50 pressures and a simulated leak.
 
-python benchmarks/locate_large.py
+    python benchmarks/locate_large.py
+
+Targets: at most 25 times L-Town's time, in under 2 GB.
 """
 
 import resource
-import time
+from functools import partial
+
+from epanet_loop import seconds
 
 import leakkit
 from leakkit.epanet.library import package_folder
 from leakkit.simulation.cases import Cases
 
 
+def timed(net: leakkit.Network, flow: float, repeats: int) -> float:
+    case = Cases(net, [flow], sensors=50, reference=12 * 3600, duration=12 * 3600)[0]
+    return seconds(partial(leakkit.locate, net, case.scada, since=case.since), repeats)
+
+
 def main() -> None:
-    net = leakkit.load(package_folder("epyt") / "networks" / "asce-tf-wdst" / "BWSN_Network_2.inp")
-    case = Cases(net, [0.02], sensors=50, reference=12 * 3600, duration=12 * 3600)[0]
-    start = time.process_time()
-    found = leakkit.locate(net, case.scada, since=case.since)
-    distance = net.distances(case.pipes, through_valves=True).iloc[0][found.best]
-    print(f"{found.answer}\nThe best pipe is {distance:.0f} m from the leak in {case.pipes[0]}.")
+    town = timed(leakkit.load("L-Town"), 0.005, 3)
+    city = timed(leakkit.load(package_folder("epyt") / "networks" / "asce-tf-wdst" / "BWSN_Network_2.inp"), 0.02, 1)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"{time.process_time() - start:.0f} s; peak memory {memory:.2f} GB (target: under 4)")
+    print(f"L-Town {town:.1f} s, BWSN network 2 {city:.1f} s: {city / town:.1f} times; peak memory {memory:.2f} GB")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ Losses are paired with leaks one to one. A loss tells a leak if it was confirmed
 within 300 m of its search area. A leak is placed if a report hits it by the BattLeDIM rule.
 
 Targets. Rough years: 80% told, 60% placed, 2 false reports. Ten operated years: 4 to 17 losses. L-Town: 90% placed,
-2 false reports. C-Town: 80% told.
+2 false reports. C-Town: 80% told. Cost: 5 plain EPANET runs of the same period.
 """
 
 import argparse

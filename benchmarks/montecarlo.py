@@ -1,4 +1,4 @@
-"""Monte Carlo: the memory of a million L-Town scenarios, and the speed of runs and of conditioning.
+"""Monte Carlo: the memory of a million L-Town scenarios, and the speed of conditioning.
 
 python benchmarks/montecarlo.py memory [--count N]
 python benchmarks/montecarlo.py speed [NETWORK...]
@@ -16,16 +16,13 @@ from typing import Any
 import numpy as np
 
 import leakkit
-from leakkit.hydraulics.changes import Changes
-from leakkit.hydraulics.runs import Starts, run_many
-from leakkit.hydraulics.scenario import Scenario
 from leakkit.sampling.demands import DemandNoise
 from leakkit.sampling.observed_steps import observe_steps
 from leakkit.sampling.realisations import realise
 from leakkit.simulation.sensors import chosen_sensors, default_sensors
 
 LIMIT_MB = 1000
-RUNS, STEPS, PER_STEP = 256, 48, 200
+STEPS, PER_STEP = 48, 200
 
 
 def memory(count: int) -> bool:
@@ -48,20 +45,8 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 def speed(name: str) -> None:
     net = leakkit.load(name)
-    sensors, reports = chosen_sensors(net, None), np.arange(25) * 3600
+    sensors = chosen_sensors(net, None)
     leakkit.montecarlo(net, 1)
-    factors = np.random.default_rng(0).normal(1, 0.3, (RUNS, len(reports), net.n_junctions)).clip(0)
-
-    def loading(runs: np.ndarray, rows: np.ndarray, now: np.ndarray) -> Changes:
-        return Changes(demand=net.demands_at(now) * factors[runs, rows])
-
-    starts = Starts.of(net, [Scenario()] * RUNS)
-    ours, fast = timed(lambda: run_many(net, starts, reports, loading, sensors))
-    theirs, slow = timed(lambda: run_many(net, starts.take(np.arange(8)), reports, loading, sensors, on_epanet=True))
-    print(
-        f"{name}: a day's run takes {fast / RUNS * 1e3:.1f} ms, {slow / 8 / (fast / RUNS):.0f} times less than "
-        f"stepping EPANET; tank levels differ by at most {np.abs(ours.head[:8] - theirs.head).max() * 1e3:.1f} mm"
-    )
     exact = dict.fromkeys(["diameter_error", "roughness_error", "demand_error", "noise_m", "flow_noise"], 0)
     scada = leakkit.simulate(net, duration=(STEPS + 1) * 3600, step=3600, demand_cv=0.3, decimals=None, **exact).scada
     found, seconds = timed(
@@ -70,7 +55,7 @@ def speed(name: str) -> None:
         )
     )
     print(
-        f"  conditioned on {STEPS} simulated hours: {(found.accepted >= PER_STEP).sum()} matched, median acceptance "
+        f"{name}, conditioned on {STEPS} hours: {(found.accepted >= PER_STEP).sum()} matched, median acceptance "
         f"{np.median(found.accepted / found.tried):.0%}, {seconds / found.tried.sum() * 1e6:.0f} µs a realisation tried"
     )
 

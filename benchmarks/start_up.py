@@ -18,7 +18,7 @@ from locate_windows import FOLDER, windows
 
 from leakkit.cli import main as command
 
-REPEATS = 5
+REPEATS = 9
 
 
 def in_this_python(arguments: list[str]) -> None:

@@ -20,7 +20,7 @@ from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.runs import Starts, run_many
 from leakkit.hydraulics.scenario import Scenario
 
-SNAPSHOTS, RUNS, BY_EPANET, TIGHT = 10_000, 2048, 200, 1e-6
+SNAPSHOTS, RUNS, BY_EPANET, TIGHT = 10_000, 1024, 100, 1e-6
 HOURS = np.arange(25) * 3600
 
 
@@ -30,7 +30,7 @@ def snapshots(path: Path) -> None:
     tanks = np.flatnonzero(nodes.kind == "tank")
     shares = np.random.default_rng(1).uniform(0.05, 0.95, (SNAPSHOTS, len(tanks)))
     levels = nodes.min_level[tanks] + shares * (nodes.max_level - nodes.min_level)[tanks]
-    table, some = pd.DataFrame(levels, columns=net.node_ids[tanks]), slice(5 * BY_EPANET)
+    table, some = pd.DataFrame(levels, columns=net.node_ids[tanks]), slice(10 * BY_EPANET)
     batch = leakkit.solve_batch(net, demands, levels=table)
     ours = seconds(partial(leakkit.solve_batch, net, demands, levels=table), 5) / SNAPSHOTS
     theirs, tight = (
@@ -38,12 +38,14 @@ def snapshots(path: Path) -> None:
         for accuracy in (None, TIGHT)
     )
     handed = seconds(partial(leakkit.solve_batch, net, demands[some], levels=table[some], engine="epanet"), 2)
-    exact = Loop(path, net, TIGHT).batch(demands[some], levels[some])[0]
+    off = abs(batch.head[some].to_numpy() - Loop(path, net, TIGHT).batch(demands[some], levels[some])[0]).max()
     print(
-        f"{net.name} snapshots: {ours * 1e6:.1f} µs, {theirs / ours:.0f} times EPANET; {batch.by_epanet.sum()} handed "
-        f"back; heads within {abs(batch.head[some].to_numpy() - exact).max() * 1e3:.3f} mm\n  One that is handed back "
-        f"costs {handed / some.stop / tight:.1f} times the loop at the same accuracy, {handed / some.stop / theirs:.1f} at its own"
+        f"{path.stem} snapshots: {ours * 1e6:.1f} µs, {theirs / ours:.0f} times EPANET; heads within {off * 1e3:.3f} mm"
     )
+    costs = (
+        f"{handed / some.stop / tight:.1f} times the loop at the same accuracy and {handed / some.stop / theirs:.1f}"
+    )
+    print(f"  {batch.by_epanet.sum()} handed back; each would cost {costs} at the file's")
 
 
 def days(path: Path) -> None:
@@ -69,16 +71,16 @@ def days(path: Path) -> None:
     exact = np.array([loop.day(one)[-1, net.n_junctions :] for one in drawn])
     off = abs(found - exact)[:, tanks].max(axis=1) * 1e3
     print(
-        f"{net.name} days: {ours * 1e6:.0f} µs, {theirs / ours:.0f} times EPANET's own extended run; after a day, tank "
+        f"{path.stem} days: {ours * 1e6:.0f} µs, {theirs / ours:.0f} times EPANET; after a day, tank "
         f"levels are within {np.median(off):.3f} mm in half of {len(off)} runs and {off.max():.3f} mm in all; "
         f"{(off > 5).sum()} are over 5 mm"
     )
 
 
 def main() -> None:
-    ctown = three_networks()["C-Town"]
-    snapshots(ctown)
-    days(ctown)
+    snapshots(three_networks()["C-Town"])
+    for path in three_networks().values():
+        days(path)
     days(package_folder("epyt") / "networks" / "asce-tf-wdst" / "BWSN_Network_1.inp")
 
 

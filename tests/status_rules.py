@@ -1,4 +1,4 @@
-"""Whether heads, flows and statuses obey EPANET's rules. Written from hydstatus.c, and sharing no code with the kernel."""
+"""Whether heads, flows and statuses obey EPANET's rules. It shares no code with the kernel."""
 
 import numpy as np
 

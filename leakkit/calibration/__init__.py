@@ -1,6 +1,6 @@
 """Fitting a model's pipes, demands and sensors to a period of readings."""
 
-from leakkit.calibration.calibrating import calibrate
-from leakkit.calibration.result import Calibration, calibrated, read_calibration
+import lazy_loader
 
-__all__ = ["Calibration", "calibrate", "calibrated", "read_calibration"]
+# The names in __init__.pyi load on first use: commands that only apply a calibration need none of the fitting.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,7 +1,5 @@
 """The `leakkit` command. A command parses, calls one function and prints; it imports the numerical stack late."""
 
-import atexit
-import gc
 import io
 import os
 import sys
@@ -15,21 +13,19 @@ import typer
 from leakkit import __version__
 from leakkit.cli import _output
 from leakkit.cli._options import expanded
+from leakkit.cli._process import start_quickly
 from leakkit.errors import LeakkitError, LeakkitWarning
 
 # In the order of `--help`. Each is a function of that name in a module of that name.
 COMMANDS = ["demo", "zones", "locate", "plan", "detect", "monitor", "calibrate", "place", "check", "simulate"]
 COMMANDS += ["sensitivity", "montecarlo", "score", "battledim", "experiment"]
-_OBJECTS_PER_COLLECTION = 50_000
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141  # exit statuses; shells give 128 plus the signal's number
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command and exit: with 0 on success, and with 2 and a message for bad input."""
-    if arguments is None:  # the process is the command's own
-        # Searching the libraries' objects for cycles, while they load and again at the end, takes a fifth of a second.
-        gc.set_threshold(_OBJECTS_PER_COLLECTION)
-        atexit.register(gc.freeze)
+    if arguments is None:
+        start_quickly()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # an ID that the terminal's code page lacks

@@ -47,6 +47,7 @@ class Engine:
         self.session = self._open()
         self._is_consistent = True  # False while the session is half changed, as after Ctrl-C
         self._cut_off = (b"", np.empty(0, dtype=bool))
+        self._feeding: Array | None = None
         self._ruled = {link for link, _ in net.model.rule_actions}
         self._sites = np.empty(0, dtype=int)
 
@@ -57,10 +58,12 @@ class Engine:
 
     def solve_refined(self, scenario: Scenario, *, accuracy: float = _USUAL_ACCURACY) -> Solution:
         """`solve` and iterate again: EPANET stops when the flows converge, and its heads can then be a step behind."""
-        solution = self.solve(scenario, accuracy=accuracy)
+        self.begin(scenario)
+        demand = self._load(scenario)
+        self._balance_leaks(scenario, demand, accuracy)
         with suppress(HydraulicError):
-            return self.step(scenario)
-        return solution
+            return self._solution(scenario, demand, self._balance_leaks(scenario, demand, _USUAL_ACCURACY))
+        return self.solve(scenario, accuracy=accuracy)
 
     def begin(self, scenario: Scenario) -> None:
         """Set pipes, leak sites, tank levels and link settings."""
@@ -86,6 +89,11 @@ class Engine:
 
     def step(self, scenario: Scenario, *, accuracy: float = _USUAL_ACCURACY) -> Solution:
         """Solve at the present time. Only demands, reservoir heads and leak sizes may differ from `begin`."""
+        demand = self._load(scenario)
+        return self._solution(scenario, demand, self._balance_leaks(scenario, demand, accuracy))
+
+    def _load(self, scenario: Scenario) -> Array:
+        """Set what changes with time, and return the demands."""
         model, session, time = self._model, self.session, scenario.time
         demand = model.demands_at(time) if scenario.demand is None else scenario.demand
         self._is_consistent = False
@@ -94,18 +102,29 @@ class Engine:
         # Rules cannot be switched off for one link alone, so what they did to a held link is undone.
         session.set_links({pump: speed for pump, speed in model.speeds_at(time).items() if pump not in held})
         session.set_links({link: setting for link, setting in held.items() if link in self._ruled})
-        leak_flow = self._balance_leaks(scenario, demand, accuracy)
-        self._is_consistent = True
-        head, flow, outflow, status, setting = session.results()
+        return demand
+
+    def _solution(self, scenario: Scenario, demand: Array, leak_flow: Array) -> Solution:
+        model, self._is_consistent = self._model, True
+        head, flow, outflow, status, setting = self.session.results()
         for link, imposed in scenario.flow.items():
             flow[link] = imposed
             for node, inflow in ((model.links.start[link], -imposed), (model.links.end[link], imposed)):
                 outflow[node] += inflow if node >= model.n_junctions else 0.0
-        is_open = status > int(Status.CLOSED)
-        if self._cut_off[0] != is_open.tobytes():
-            self._cut_off = (is_open.tobytes(), graph.cut_off(model, is_open))
+        cut_off = self._cut_off_by(status > int(Status.CLOSED))
         filled = replace(scenario, demand=demand, head=head[model.n_junctions :].copy())
-        return Solution(filled, head, flow, outflow, status, setting, leak_flow, self._cut_off[1])
+        return Solution(filled, head, flow, outflow, status, setting, leak_flow, cut_off)
+
+    def _cut_off_by(self, is_open: Array) -> Array:
+        """Searching the graph takes as long as a solution, so links that are known to feed every node are kept."""
+        if self._feeding is not None and not (self._feeding & ~is_open).any():
+            return np.zeros(len(self._model.nodes.id), dtype=bool)
+        if self._cut_off[0] != is_open.tobytes():
+            self._cut_off = (is_open.tobytes(), graph.cut_off(self._model, is_open))
+            if not self._cut_off[1].any():
+                both = is_open if self._feeding is None else is_open & self._feeding
+                self._feeding = is_open if graph.cut_off(self._model, both).any() else both
+        return self._cut_off[1]
 
     def _outlets(self, scenario: Scenario) -> Array:
         """The session's node for each leak, then for each end of each imposed flow."""

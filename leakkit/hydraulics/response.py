@@ -43,7 +43,7 @@ def respond(
 ) -> Response:
     """Solve each of `changes` to `base`. `law` is None for the network's own, "cheng" or "quadratic".
 
-    With `n_jobs` None, a long job takes as many threads as NumPy does.
+    With `n_jobs` None, a long job uses every core.
     """
     wanted = [probes.of_sensors(net.model, sensors)]
     derived = sensors if gradient else None

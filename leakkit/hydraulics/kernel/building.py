@@ -44,7 +44,8 @@ def _numba_type(kind: Any) -> Any:
 
 def _unpacked(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     if isinstance(kind, types.BaseTuple):
-        return context.make_tuple(builder, kind, [_unpacked(context, builder, one, words) for one in kind])
+        members: Any = kind
+        return context.make_tuple(builder, kind, [_unpacked(context, builder, one, words) for one in members])
     if isinstance(kind, types.Array):
         array = context.make_array(kind)(context, builder)
         data = builder.inttoptr(next(words), array.data.type)

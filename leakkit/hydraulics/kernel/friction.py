@@ -12,30 +12,22 @@ _LOG_10 = 1 / math.log(10)
 _TURBULENT_TERM = 5.74 / 4000**0.9
 
 
-@routine
-def pipe_losses(work: Array, at: Rows, constants: Constants, first: int, last: int) -> None:
-    """Replace the flows of these pipes, in `loss`, with their head losses, and put the slopes in `slope`."""
-    never_inline()
-    law = QUADRATIC if constants.fitted else constants.law
-    if law == HAZEN_WILLIAMS:
-        for pipe in range(first, last):
-            flow = get(work, at.loss + pipe)
-            secant = get(work, at.resistance + pipe) * hazen_power(abs(flow))
-            _store_loss(work, at, constants.has_minor, pipe, flow, secant, 1.852 * secant)
-        return
-    for pipe in range(first, last):
-        flow, relative, viscous = get(work, at.loss + pipe), get(work, at.relative + pipe), get(work, at.viscous + pipe)
-        secant, slope = _other_law(law, get(work, at.resistance + pipe), relative, viscous, abs(flow))
-        _store_loss(work, at, constants.has_minor, pipe, flow, secant, slope)
-
-
 @inline
-def _store_loss(work: Array, at: Rows, has_minor: bool, pipe: int, flow: Lanes, secant: Lanes, slope: Lanes) -> None:
-    if has_minor:
-        minor = get(work, at.minor + pipe) * abs(flow)
+def pipe_loss(
+    work: Array, at: Rows, constants: Constants, is_hazen: bool, pipe: int, flow: Lanes
+) -> tuple[Lanes, Lanes]:
+    """The head loss and its slope."""
+    resistance, size = get(work, at.resistance + pipe), abs(flow)
+    if is_hazen:
+        secant = resistance * hazen_power(size)
+        slope = 1.852 * secant
+    else:
+        law, relative = QUADRATIC if constants.fitted else constants.law, get(work, at.relative + pipe)
+        secant, slope = _other_law(law, resistance, relative, get(work, at.viscous + pipe), size)
+    if constants.has_minor:
+        minor = get(work, at.minor + pipe) * size
         secant, slope = secant + minor, slope + 2.0 * minor
-    put(work, at.loss + pipe, secant * flow)
-    put(work, at.slope + pipe, slope)
+    return secant * flow, slope
 
 
 @routine

@@ -4,7 +4,7 @@ from leakkit._types import Array
 from leakkit.hydraulics.kernel import lanes, tables
 from leakkit.hydraulics.kernel.elimination import factorise, substitute
 from leakkit.hydraulics.kernel.fittings import BIG, device_loss, linearise_outlet
-from leakkit.hydraulics.kernel.friction import pipe_losses
+from leakkit.hydraulics.kernel.friction import pipe_loss
 from leakkit.hydraulics.kernel.lanes import (
     Lanes,
     add,
@@ -72,29 +72,31 @@ def _linearise(work: Array, at: Rows, constants: Constants, graph: Graph, elemen
         put(work, at.head + pin.node, where(is_active, target, get(work, at.head + pin.node)))
         # As in EPANET, this keeps the heads beyond the valve finite if nothing else fixes them.
         add(work, at.ground + pin.other, where(is_active, 1.0 / (BIG * constants.slope_unit), 0.0))
-    fits = _linearise_chains(work, at, constants, graph.pipes, graph.edges, elements.devices)
+    fits = _linearise_chains(work, at, constants, graph.edges, len(elements.devices))
     fits &= _linearise_fittings(work, at, constants, len(graph.edges), elements.devices, elements.segments)
     return fits & _linearise_outlets(work, at, elements.outlets, constants.slope_unit)
 
 
 @routine
-def _linearise_chains(work: Array, at: Rows, constants: Constants, pipes: Array, edges: Array, devices: Array) -> Lanes:
+def _linearise_chains(work: Array, at: Rows, constants: Constants, edges: Array, devices: int) -> Lanes:
     lanes.never_inline()
-    fits, chains, shut = ~no_lane(), constants.chains, BIG * constants.slope_unit
-    chained = edges[chains - 1].last if chains else 0
-    for pipe in range(chained):
-        put(work, at.loss + pipe, get(work, at.edge_flow + pipes[pipe].edge) - get(work, at.drawn + pipe))
-    pipe_losses(work, at, constants, 0, chained)
-    for index in range(len(edges) - chains, len(devices)):
-        edge, is_shut = devices[index].edge, get(work, at.status + index) <= tables.CLOSED
-        loss, slope = at.loss + edges[edge].first, at.slope + edges[edge].first
-        put(work, loss, where(is_shut, shut * get(work, at.edge_flow + edge), get(work, loss)))
-        put(work, slope, where(is_shut, shut, get(work, slope)))
-    for index in range(chains):
-        edge = edges[index]
-        loss, slope = get(work, at.loss + edge.first), get(work, at.slope + edge.first)
-        for pipe in range(edge.first + 1, edge.last):
-            loss, slope = loss + get(work, at.loss + pipe), slope + get(work, at.slope + pipe)
+    if constants.law == tables.HAZEN_WILLIAMS and not constants.fitted:  # a copy with no call in it is faster
+        return _each_chain(work, at, constants, edges, devices, True)
+    return _each_chain(work, at, constants, edges, devices, False)
+
+
+@inline
+def _each_chain(work: Array, at: Rows, constants: Constants, edges: Array, devices: int, is_hazen: bool) -> Lanes:
+    fits, shut = ~no_lane(), BIG * constants.slope_unit
+    for index in range(constants.chains):
+        edge, flow, loss, slope = edges[index], get(work, at.edge_flow + index), every(0.0), every(0.0)
+        for pipe in range(edge.first, edge.last):
+            own, own_slope = pipe_loss(work, at, constants, is_hazen, pipe, flow - get(work, at.drawn + pipe))
+            put(work, at.loss + pipe, own)
+            loss, slope = loss + own, slope + own_slope
+        if edge.device < devices:
+            is_shut = get(work, at.status + edge.device) <= tables.CLOSED
+            loss, slope = where(is_shut, shut * flow, loss), where(is_shut, shut, slope)
         fits &= _tangent(work, at, index, edge.start, edge.end, loss, slope, no_lane())
     return fits
 

@@ -133,7 +133,7 @@ def _make(model: Model, split: Array, shut: Array, gates: Array, keep: Array) ->
     is_free[model.n_junctions : n_nodes] = False
     feeds = ~(is_free[edges["start"]] & is_free[edges["end"]])
     kept, known, feeds = (np.flatnonzero(mask).astype("u4") for mask in (keep, keep & ~is_free, feeds))
-    sizes = [len(keep)] * 5 + [len(parent)] + [n_links] * 2 + [len(pipes)] * 7 + [len(edges)] * 2
+    sizes = [len(keep)] * 5 + [len(parent)] + [n_links] * 2 + [len(pipes)] * 6 + [len(edges)] * 2
     starts = np.cumsum([FIXED_ROWS, *sizes]).tolist()
     blank = [0] * len(Rows._fields)
     pivots, neighbours, targets = _factor_pattern(edges, is_free, Rows(*starts, *blank[len(starts) :]))

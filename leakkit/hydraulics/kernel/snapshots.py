@@ -3,7 +3,7 @@
 from leakkit._types import Array
 from leakkit.hydraulics.kernel import lanes, tables
 from leakkit.hydraulics.kernel.fittings import size_device
-from leakkit.hydraulics.kernel.friction import pipe_losses, size_pipes
+from leakkit.hydraulics.kernel.friction import pipe_loss, size_pipes
 from leakkit.hydraulics.kernel.lanes import Lanes, add, at_least, every, get, put, routine, where
 from leakkit.hydraulics.kernel.newton import balance
 from leakkit.hydraulics.kernel.statuses import operate
@@ -164,10 +164,9 @@ def _fill_pipes(work: Array, at: Rows, constants: Constants, pipes: Array, edges
             if index + 1 < edge.last:
                 head -= get(work, at.loss + index)
                 put(work, at.head + pipes[index].node, head)
-    first = edges[chains - 1].last if chains else 0
-    for index in range(first, len(pipes)):
-        put(work, at.loss + index, get(work, at.load + pipes[index].node))
-        put(work, at.flow + pipes[index].link, pipes[index].sign * get(work, at.loss + index))
-    pipe_losses(work, at, constants, first, len(pipes))
-    for index in range(len(pipes) - 1, first - 1, -1):
-        put(work, at.head + pipes[index].node, get(work, at.head + pipes[index].source) - get(work, at.loss + index))
+    is_hazen = constants.law == tables.HAZEN_WILLIAMS and not constants.fitted
+    for index in range(len(pipes) - 1, (edges[chains - 1].last if chains else 0) - 1, -1):
+        pipe, flow = pipes[index], get(work, at.load + pipes[index].node)
+        put(work, at.flow + pipe.link, pipe.sign * flow)
+        loss = pipe_loss(work, at, constants, is_hazen, index, flow)[0]
+        put(work, at.head + pipe.node, get(work, at.head + pipe.source) - loss)

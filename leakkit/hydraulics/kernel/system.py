@@ -307,7 +307,7 @@ class System:
             rows, values = np.hstack([rows, moved[0]]), np.hstack([values, moved[1]])
         first, width = at.additions - at.clock, 2 * rows.shape[1]
         table[:, first : first + width] = np.stack([rows, values], axis=2).reshape(len(which), width)
-        return ((size < 0) | (exponent <= 0)).any(axis=1)
+        return np.asarray(((size < 0) | (exponent <= 0)).any(axis=1))
 
     def _moved_leakage(self, pipes: Array) -> tuple[Array, Array]:
         """Splitting a pipe moves part of its background leakage to the middle."""

@@ -78,7 +78,6 @@ class Rows(NamedTuple):
     viscous: int  # viscosity × diameter
     drawn: int  # what leaves the chain before this pipe
     loss: int
-    slope: int  # of the loss against the flow
     conductance: int  # by edge
     misfit: int
     matrix: int

@@ -98,7 +98,9 @@ class _Loading:
     def __call__(self, runs: Array, rows: Array, time: Array) -> Changes:
         job, stale = self._job, runs[rows > self._rows[runs]]
         if len(stale):
-            normals = np.array([self._streams[run].standard_normal(job.noise.n_normals) for run in stale.tolist()])
+            normals = np.empty((len(stale), job.noise.n_normals))
+            for run, row in zip(stale.tolist(), normals, strict=True):
+                self._streams[run].standard_normal(out=row)
             self._factors[stale], self._rows[runs] = job.noise.factors(normals), rows
         times, which = np.unique(time, return_inverse=True)
         nominal = job.net.demands_at(times)

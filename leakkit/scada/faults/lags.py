@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from leakkit._types import Array
 from leakkit.scada.cells.times import DAY
@@ -83,6 +82,8 @@ def votes(table: Array, witnesses: Sequence[int], step: int) -> list[Vote | None
     reach = min(_MAX_LAG // step, table.shape[1] // 2)
     # Lag 0 comes first, so that it wins a tie.
     lags = np.array(sorted(range(-reach, reach + 1), key=abs))
+    from scipy import fft  # slow to load, and short records never need it
+
     size = fft.next_fast_len(table.shape[1] + reach, real=True)
     spectra = fft.rfft(np.nan_to_num(table).astype(np.float32), size)
     found = []
