@@ -47,6 +47,7 @@ def first_use() -> str:
     start, cpu = time.perf_counter(), time.process_time()
     leakkit.solve_batch(net)
     leakkit.sensitivity(net, "pressure:123")
+    leakkit.montecarlo(net, 1, duration=3600)
     return f"{time.perf_counter() - start:.1f} s ({time.process_time() - cpu:.1f} s of CPU) for the first calls"
 
 

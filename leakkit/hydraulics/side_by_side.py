@@ -152,5 +152,6 @@ class SideBySide:
         given[:, tables.HORIZON] = 0
         sizes: Any = {name: on_lines(one, np.array([line])) for name, one in zip(SHARED, system.shared, strict=True)}
         alone = system.with_changes(Changes(**sizes))
-        self._call(alone, np.array([run]), given, np.empty((1, 0)), steps=0)
+        if not self._call(alone, np.array([run]), given, np.empty((1, 0)), steps=0).all():
+            raise HydraulicError(f"{self._net.name}: a demand is not a finite number at {time:g} s.")
         return solution

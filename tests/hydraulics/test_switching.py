@@ -205,3 +205,11 @@ def test_a_control_that_closes_a_general_purpose_valve_is_read_as_that():
     text = TOWN.replace("PRV 25", "GPV lift").replace("V 18", "V CLOSED").replace("V 25", "V OPEN")
     net = from_text(text.replace("GPV lift", "GPV loss") + "[CURVES]\nloss 0 0\nloss 10 5\n", "town")
     assert [one.setting for one in net.model.controls[:2]] == [CLOSED, OPEN]
+
+
+def test_a_pump_of_constant_power_stalls_against_a_closed_pipe():
+    text = TOWN.replace("HEAD lift", "POWER 15") + "[CONTROLS]\nLINK AB CLOSED AT TIME 0:30\n"
+    net = from_text(text, "town")
+    found = day_of(net).readings[0]
+    assert np.nanmax(found) < 100
+    np.testing.assert_allclose(found[:2, net.find("node", ["T", "U"])], epanet(text, 3600).head[["T", "U"]], atol=1e-3)

@@ -7,9 +7,8 @@ from leakkit._types import Array
 from leakkit.hydraulics.kernel import lanes, tables
 from leakkit.hydraulics.kernel.lanes import Lanes, at_least, at_most, every, get, inline, put, routine, sqrt, where
 from leakkit.hydraulics.kernel.powers import exp, log
-from leakkit.hydraulics.kernel.tables import DEVICE_ROWS, MINOR, RATE, TARGET, Rows
+from leakkit.hydraulics.kernel.tables import BIG, DEVICE_ROWS, MINOR, RATE, SMALL, TARGET, Rows
 
-BIG, SMALL = 1e8, 1e-6  # ft per ft³/s of a closed link and a valve with no loss: CBIG and CSMALL in EPANET
 _TINY = 1e-30  # keeps logarithms and quotients finite
 _MAX_CONDUCTANCE = 1e6  # m²/s, of an outlet; the inverse of the least slope of a link
 _ATOL, _RTOL, _HEAD_ROUNDING = 1e-11, 1e-7, 1e-12  # m³/s, relative and m: when an outflow has converged; our estimates

@@ -3,7 +3,7 @@
 from leakkit._types import Array
 from leakkit.hydraulics.kernel import lanes, tables
 from leakkit.hydraulics.kernel.elimination import factorise, substitute
-from leakkit.hydraulics.kernel.fittings import BIG, device_loss, linearise_outlet
+from leakkit.hydraulics.kernel.fittings import device_loss, linearise_outlet
 from leakkit.hydraulics.kernel.friction import pipe_loss
 from leakkit.hydraulics.kernel.lanes import (
     Lanes,
@@ -20,7 +20,7 @@ from leakkit.hydraulics.kernel.lanes import (
     where,
 )
 from leakkit.hydraulics.kernel.statuses import check_links, check_pressures, check_valves
-from leakkit.hydraulics.kernel.tables import DEVICE_ROWS, LEAK_ROWS, OUTLET_ROWS, Constants, Elements, Graph, Rows
+from leakkit.hydraulics.kernel.tables import BIG, DEVICE_ROWS, LEAK_ROWS, OUTLET_ROWS, Constants, Elements, Graph, Rows
 
 # benchmarks/batch_accuracy.py compares the results at these tolerances with EPANET's.
 _HEAD_TOLERANCE = 1e-6  # m, on each edge
@@ -34,14 +34,14 @@ _PATIENCE = 20  # steps after which valves too are only checked on convergence, 
 def balance(work: Array, at: Rows, constants: Constants, graph: Graph, elements: Elements, is_wanted: Lanes) -> Lanes:
     """Return the wanted lanes that converge. Each stops moving when it does, whatever the others still need."""
     lanes.never_inline()
-    is_going, step = is_wanted, 0
+    is_going, step, unit = is_wanted, 0, constants.slope_unit
     age = every(0.0)  # steps since a status changed; the first balances the nodes, the second what rounding left
     while True:
         is_ready = _linearise(work, at, constants, graph, elements) & (age >= 2.0) & is_going
         changed = no_lane()
         if constants.switching and any_lane(is_ready):
             changed = check_valves(work, at, graph.pins, is_ready)
-            changed |= check_links(work, at, elements.devices, elements.switches, is_ready)
+            changed |= check_links(work, at, elements.devices, elements.switches, unit, is_ready)
             changed |= check_pressures(work, at, constants, elements, is_ready & ~changed)
         is_going &= changed | ~is_ready
         if any_lane(changed):
@@ -56,7 +56,7 @@ def balance(work: Array, at: Rows, constants: Constants, graph: Graph, elements:
         if constants.switching and step <= _PATIENCE:
             changed = check_valves(work, at, graph.pins, is_going)
             if step <= _MAX_CHECK and step % _CHECK_FREQUENCY == 0:
-                changed |= check_links(work, at, elements.devices, elements.switches, is_going)
+                changed |= check_links(work, at, elements.devices, elements.switches, unit, is_going)
         age = where(changed, 0.0, age + 1.0)
 
 

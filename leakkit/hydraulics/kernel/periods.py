@@ -138,4 +138,4 @@ def _set_levels(work: Array, at: Rows, junctions: int, tanks: Array, segments: A
         volume = get(work, at.volume + tank.index)
         intercept, slope = line_at(segments, tank.first, tank.last, volume)
         head = where(volume >= tank.most, tank.highest, intercept + slope * volume)
-        put(work, at.head + junctions + tank.index, where(volume <= tank.least, tank.lowest, head))
+        put(work, at.head + junctions + tank.index, where(volume == tank.least, tank.lowest, head))

@@ -5,6 +5,7 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.epanet.codes import Status
 from leakkit.epanet.model import OPEN, Model
+from leakkit.epanet.units import FOOT
 from leakkit.hydraulics.kernel import tables
 from leakkit.hydraulics.kernel.devices import as_speed
 from leakkit.hydraulics.kernel.plan import Plan
@@ -24,7 +25,7 @@ def link_settings(model: Model, solution: Solution, controlled: list[int]) -> Ar
 def start_line(model: Model, plan: Plan, solution: Solution, setting: Array) -> Array:
     """The flows of edges, the heads of kept nodes, and the statuses and settings of devices."""
     links, graph, split, devices = model.links, plan.graph, plan.split, plan.devices
-    status = _statuses(model, plan, solution)
+    status = _statuses(model, plan, solution, setting)
     lost = np.zeros(len(links.id) + 1)
     np.add.at(lost, [leak.link for leak in solution.scenario.leaks], solution.leak_flow)
     is_first_open, is_second_open = status[split] > tables.CLOSED, status[len(links.id) :] > tables.CLOSED
@@ -43,7 +44,7 @@ def start_line(model: Model, plan: Plan, solution: Solution, setting: Array) -> 
     )
 
 
-def _statuses(model: Model, plan: Plan, solution: Solution) -> Array:
+def _statuses(model: Model, plan: Plan, solution: Solution, setting: Array) -> Array:
     """Of the plan's links."""
     links, split, head = model.links, plan.split, solution.head
     status = np.concatenate([solution.status, np.full(len(split), tables.OPEN)])
@@ -51,8 +52,11 @@ def _statuses(model: Model, plan: Plan, solution: Solution) -> Array:
     # EPANET also reports a running pump as unable to lift, if its flow is a little below zero.
     whole[is_pump & (solution.flow != 0) & (whole != tables.CLOSED) & (whole != tables.TANK_CLOSED)] = tables.OPEN
     whole[whole == float(Status.OVER_FLOW)] = tables.OPEN
-    stalled = plan.devices["parent"][plan.devices["law"] == tables.CONSTANT_POWER]
-    whole[stalled[(whole[stalled] > tables.CLOSED) & (solution.flow[stalled] < tables.STALLED)]] = tables.TANK_CLOSED
+    # With next to no flow, EPANET takes a running pump of constant power for a closed link.
+    pumps = plan.devices[plan.devices["law"] == tables.CONSTANT_POWER]
+    flow, speed = solution.flow[pumps["parent"]], np.maximum(setting[pumps["parent"]], 0)
+    is_stalled = pumps["factor"] * speed**3 > tables.BIG * FOOT / model.units.cfs_si * flow * abs(flow)
+    whole[pumps["parent"][is_stalled]] = tables.TANK_CLOSED
     for half in np.flatnonzero(whole[split] == tables.TANK_CLOSED).tolist():
         if (device := plan.device_of[len(links.id) + half]) >= 0:
             start, end, limits = head[links.start[split[half]]], head[links.end[split[half]]], plan.devices[device]

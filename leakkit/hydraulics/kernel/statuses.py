@@ -27,6 +27,9 @@ from leakkit.hydraulics.kernel.tables import (
 )
 
 _HTOL, _QTOL = 0.0005 * 0.3048, 0.0001 * tables.CFS  # m and m³/s; EPANET's tolerances
+# EPANET takes a pump of constant power for a closed link once its curve is as steep as that link's. Against closed
+# links it would settle just short of that, lifting kilometres to make them seep, so here it stalls at this share.
+_SEEPING = 0.1
 _ROUNDING = 1e-9  # of a tank's head (m) or volume (m³)
 _DAY = 86400.0
 
@@ -56,7 +59,7 @@ def check_valves(work: Array, at: Rows, pins: Array, is_due: Lanes) -> Lanes:
 
 
 @routine
-def check_links(work: Array, at: Rows, devices: Array, switches: Array, is_due: Lanes) -> Lanes:
+def check_links(work: Array, at: Rows, devices: Array, switches: Array, unit: float, is_due: Lanes) -> Lanes:
     """Check valves, pumps, flow control valves, and links at full or empty tanks."""
     lanes.never_inline()
     changed = no_lane()
@@ -69,7 +72,9 @@ def check_links(work: Array, at: Rows, devices: Array, switches: Array, is_due: 
             new = where(is_back | (drop < -_HTOL), CLOSED, where(drop > _HTOL, OPEN, new))
         elif device.kind == tables.PUMP:
             if device.law == tables.CONSTANT_POWER:
-                new = where((new > CLOSED) & (flow < tables.STALLED), TANK_CLOSED, new)
+                steepest = where(status > CLOSED, _SEEPING, 1.0) * tables.BIG * unit
+                stalls = get(work, rows + MINOR) > steepest * flow * abs(flow)
+                new = where((new > CLOSED) & stalls, TANK_CLOSED, new)
             else:
                 new = where((new > CLOSED) & (-drop > target + _HTOL), NO_HEAD, new)
             flow = every(1.0)  # or what seeps back through it would open it again at a full tank

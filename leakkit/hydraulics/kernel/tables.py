@@ -10,7 +10,7 @@ from leakkit.epanet.codes import Status
 LANES = 8  # scenarios side by side; eight doubles fill a cache line
 ZERO, SPARE, FIXED_ROWS = range(3)  # a constant row, and one for passing values
 CFS = 0.3048**3  # m³/s
-STALLED = 1e-6 * CFS  # TINY in EPANET: the flow below which a pump of constant power is shut
+BIG, SMALL = 1e8, 1e-6  # ft per ft³/s of a closed link and a valve with no loss: CBIG and CSMALL in EPANET
 
 HAZEN_WILLIAMS, DARCY_WEISBACH, CHEZY_MANNING, CHENG, QUADRATIC = range(5)
 CV, PIPE, PUMP, PRV, PSV, PBV, FCV, TCV, GPV, PCV = range(10)  # as in `codes.LINK_KINDS`
