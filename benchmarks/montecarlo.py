@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from epanet_loop import three_networks
 
 import leakkit
 from leakkit.sampling.demands import DemandNoise
@@ -44,7 +45,7 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def speed(name: str) -> None:
-    net = leakkit.load(name)
+    net = leakkit.load(three_networks().get(name, name))
     sensors = chosen_sensors(net, None)
     leakkit.montecarlo(net, 1)
     exact = dict.fromkeys(["diameter_error", "roughness_error", "demand_error", "noise_m", "flow_noise"], 0)

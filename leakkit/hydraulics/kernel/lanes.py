@@ -256,3 +256,29 @@ def write_four_columns(_: Any, table: Any, lines: Any, column: Any, four: Any) -
                 builder.store(lines[lane], cells[first + lane], align=8)
 
     return types.none(table, lines, types.int64, four), code
+
+
+@intrinsic
+def read_four_columns(_: Any, table: Any, lines: Any, column: Any) -> Any:
+    """The columns must be next to each other in memory."""
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lines = [builder.load(cell, align=1) for cell in _cells(context, builder, signature, values, _FOUR)]
+        low, high = (_transposed(builder, lines[first : first + 4]) for first in (0, 4))
+        columns = [_shuffle(builder, *halves, range(LANES)) for halves in zip(low, high, strict=True)]
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return types.UniTuple(_lanes, 4)(table, lines, types.int64), code
+
+
+@intrinsic
+def prefetch(_: Any, table: Any, lines: Any, column: Any) -> Any:
+    """Start to fetch a column that will soon be used. An address beyond the table does no harm."""
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for cell in _cells(context, builder, signature, values, ir.IntType(8)):
+            builder.call(function, [cell, _INDEX(0), _INDEX(3), _INDEX(1)])
+
+    return types.none(table, lines, types.int64), code

@@ -5,6 +5,8 @@ from leakkit.hydraulics.kernel import lanes
 from leakkit.hydraulics.kernel.lanes import Lanes, get, inline, never_inline, put, routine, where
 from leakkit.hydraulics.kernel.tables import LANES, SPARE
 
+_AHEAD = 48  # columns; the processor does not foresee eight short lines at once
+
 
 @routine
 def next_lanes(work: Array, values: Array, first: int, positions: bool) -> Lanes:
@@ -29,7 +31,13 @@ def read_table(work: Array, first: int, table: Array, lines: Lanes) -> None:
         for column in range(table.shape[1]):
             put(work, first + column, table[0, column])
         return
-    for column in range(table.shape[1]):
+    groups = table.shape[1] // 4 if table.strides[1] == 8 else 0
+    for group in range(groups):
+        lanes.prefetch(table, lines, 4 * group + _AHEAD)
+        four = lanes.read_four_columns(table, lines, 4 * group)
+        for column in range(4):
+            put(work, first + 4 * group + column, four[column])
+    for column in range(4 * groups, table.shape[1]):
         put(work, first + column, lanes.read_column(table, lines, column))
 
 
@@ -44,6 +52,7 @@ def write_table(work: Array, picks: Array, first: int, table: Array, lines: Lane
     never_inline()
     width = table.shape[1]
     for group in range(width // 4):
+        lanes.prefetch(table, lines, 4 * group + _AHEAD)
         at = first + 4 * group
         a, b = _picked(work, picks, at), _picked(work, picks, at + 1)
         c, d = _picked(work, picks, at + 2), _picked(work, picks, at + 3)
