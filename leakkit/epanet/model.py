@@ -177,6 +177,10 @@ class Model:
         """Each (link, setting) that some rule can order."""
         return tuple(dict.fromkeys(one for rule in self.rules for one in rule.then + rule.otherwise))
 
+    @cached_property
+    def premises(self) -> tuple[Premise, ...]:
+        return tuple(one for rule in self.rules for group in rule.groups for one in group)
+
     @property
     def period(self) -> int:
         return self.schedule.period if self.schedule else 0

@@ -11,7 +11,8 @@ from leakkit.epanet.project import Project
 
 _TRIAL = "[JUNCTIONS]\nJ 0 10\n[RESERVOIRS]\nR 0\n[PUMPS]\nP R J POWER 1\n[OPTIONS]\nUnits LPS"
 HORSEPOWER = 745.7  # W; KWperHP in EPANET's types.h
-WEIGHT = HORSEPOWER / (8.814 * 0.3048 * 0.028317)  # N/m³ of water, by EPANET's constants
+LIFT = 8.814  # ft × ft³/s that a horsepower delivers in EPANET
+_WEIGHT = HORSEPOWER / (LIFT * 0.3048 * 0.028317)  # N/m³ of water, by EPANET's constants
 
 
 @cache
@@ -20,5 +21,5 @@ def metric_power() -> tuple[float, float]:
     with Project(prepare(_TRIAL, "pump")) as project:
         project.call("initH", FRESH_FLOWS)
         project.balance(1e-8, 100)
-        delivered = float(WEIGHT * 0.01 * project.nodes(Node.HEAD)[0] / 1e3)  # the trial's 10 L/s
+        delivered = float(_WEIGHT * 0.01 * project.nodes(Node.HEAD)[0] / 1e3)  # the trial's 10 L/s
         return delivered, delivered / float(project.links(Link.PUMP_POWER)[0])

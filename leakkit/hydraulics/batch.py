@@ -75,7 +75,7 @@ def solve_batch(
         levels, settings, statuses, time: As for `solve`.
         nodes, links: The IDs to give results for. The default is all.
         law: "cheng" or "quadratic" in place of the network's own head-loss formula.
-        engine: "kernel" hands EPANET only the scenarios in which a status changes or that do not converge.
+        engine: "kernel" hands EPANET only the scenarios that do not converge.
             "epanet" hands it all of them.
 
     Returns:

@@ -15,7 +15,8 @@ from leakkit.hydraulics import probes
 from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.derivatives import Gradient, Linearisation, fill_gradient
 from leakkit.hydraulics.engine import engine
-from leakkit.hydraulics.kernel.system import Sites, System
+from leakkit.hydraulics.kernel.sites import Sites
+from leakkit.hydraulics.kernel.system import System
 from leakkit.hydraulics.scenario import Scenario, Solution
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor

@@ -10,7 +10,8 @@ from leakkit.hydraulics import probes
 from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.derivatives import Curvature, Gradient, Linearisation, fill_gradient, second_derivatives
 from leakkit.hydraulics.dispatch import Job, check_law, no_solution, threads_for
-from leakkit.hydraulics.kernel.system import Sites, System
+from leakkit.hydraulics.kernel.sites import Sites
+from leakkit.hydraulics.kernel.system import System
 from leakkit.hydraulics.scenario import Solution
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor

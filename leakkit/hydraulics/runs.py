@@ -29,7 +29,7 @@ _BASE_ATTEMPTS = 3  # starts that EPANET may fail on before it has to step every
 class Starts:
     """A row per run: its model time, its tanks' and reservoirs' heads, and the settings of `links`.
 
-    `links` must hold all that controls switch. A reservoir keeps its difference from the model's head.
+    `links` ascend, and must hold all that controls switch. A reservoir keeps its difference from the model's head.
     """
 
     time: Array
@@ -179,6 +179,5 @@ class _Stepper:
 
 def _rules_see_leaks(net: Network, changes: Changes) -> bool:
     """To EPANET a leak at a junction is part of its demand, and the kernel keeps the two apart."""
-    premises = [one for rule in net.model.rules for group in rule.groups for one in group]
-    nodes = [one.node for one in premises if one.variable == "demand" and one.node >= 0]
+    nodes = [one.node for one in net.model.premises if one.variable == "demand" and one.node >= 0]
     return bool(nodes and changes.leak_node is not None and np.isin(changes.leak_node, nodes).any())

@@ -15,8 +15,9 @@ from leakkit.hydraulics.kernel import tables
 from leakkit.hydraulics.kernel.compiled import kernel, work_space
 from leakkit.hydraulics.kernel.devices import as_speed
 from leakkit.hydraulics.kernel.operation import on_volumes, operation_of
+from leakkit.hydraulics.kernel.sites import Sites
 from leakkit.hydraulics.kernel.start import link_settings, start_line
-from leakkit.hydraulics.kernel.system import SHARED, Sites, System, joined, pick
+from leakkit.hydraulics.kernel.system import SHARED, System, joined, pick
 from leakkit.hydraulics.scenario import Scenario, Solution, read
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
@@ -40,8 +41,7 @@ class SideBySide:
         n_reports: int,
     ) -> None:
         self._net, self._sensors, self._links, model = net, sensors, links, net.model
-        premises = [one for rule in model.rules for group in rule.groups for one in group]
-        self._reads_total = any(one.variable == "demand" and one.node < 0 for one in premises)
+        self._reads_total = any(one.variable == "demand" and one.node < 0 for one in model.premises)
         system = System(net, base, changes, Sites.of(net, changes, len(head) * n_reports), None, 0, links.tolist())
         at, self._system, self._storage = system.rows, system, Tanks(model)
         self._operation = operation_of(model, self._storage, at, system.plan.device_of)

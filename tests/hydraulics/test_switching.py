@@ -7,6 +7,7 @@ import pytest
 import leakkit
 from leakkit import HydraulicError
 from leakkit.epanet.model import CLOSED, OPEN
+from leakkit.hydraulics.dispatch import threads_for
 from leakkit.hydraulics.engine import engine
 from leakkit.hydraulics.kernel import system
 from leakkit.hydraulics.response import Changes, linearise, respond
@@ -213,3 +214,15 @@ def test_a_pump_of_constant_power_stalls_against_a_closed_pipe():
     found = day_of(net).readings[0]
     assert np.nanmax(found) < 100
     np.testing.assert_allclose(found[:2, net.find("node", ["T", "U"])], epanet(text, 3600).head[["T", "U"]], atol=1e-3)
+
+
+def test_a_long_job_on_every_core_gives_the_same_bits(ltown, monkeypatch):
+    base, sensors = engine(ltown).solve(Scenario()), every(ltown, "pressure")[::50]
+    changes = Changes(demand=base.scenario.demand * np.linspace(0.2, 4, 5000)[:, None])
+    monkeypatch.setattr("joblib.cpu_count", lambda: 8)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert threads_for(ltown, 5000) == 1
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    assert (threads_for(ltown, 100), threads_for(ltown, 5000)) == (1, 2)
+    one, every_core = (respond(ltown, base, changes, sensors, n_jobs=n_jobs).readings for n_jobs in (1, None))
+    np.testing.assert_array_equal(one, every_core)

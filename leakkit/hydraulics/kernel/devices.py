@@ -9,7 +9,7 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.epanet.codes import CONTROL_KINDS, LINK_KINDS
 from leakkit.epanet.model import AT_LIMIT, CLOSED, OPEN, Control, Model, power_law
-from leakkit.epanet.power import WEIGHT
+from leakkit.epanet.power import HORSEPOWER, LIFT
 from leakkit.epanet.units import FOOT
 from leakkit.hydraulics.kernel import tables
 
@@ -50,7 +50,7 @@ def _shape(model: Model, link: int) -> tuple[dict[str, float], list[Segment]]:
     if kind == "pcv":
         return {}, _capacity(curve)
     if curve is None:
-        lift = model.links.power[link] / WEIGHT * model.units.cfs_si / 0.028317  # × flow
+        lift = model.links.power[link] / HORSEPOWER * LIFT * FOOT * model.units.cfs_si  # × flow
         fields = {"exponent": -1.0, "factor": lift, "design_flow": model.units.cfs_si}
         return {"law": tables.CONSTANT_POWER, **fields}, []
     if kind == "gpv":

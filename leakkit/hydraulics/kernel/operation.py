@@ -24,7 +24,6 @@ def operation_of(model: Model, storage: Tanks, at: Rows, device_of: Array) -> Op
         limits = (one[index] for one in (storage.least, storage.most, storage.lowest, storage.highest))
         tanks.append((*limits, index, len(segments), len(segments) + len(lines)))
         segments += lines
-    asked = [premise for rule in model.rules for group in rule.groups for premise in group]
     return Operation(
         np.array(tanks, tables.TANK),
         np.array(segments, tables.SEGMENT),
@@ -35,7 +34,7 @@ def operation_of(model: Model, storage: Tanks, at: Rows, device_of: Array) -> Op
         times.pattern_start,
         times.report_step,
         max(times.rule_step, 1) if model.rules else 0,
-        any(0 <= premise.node < first or premise.variable == "flow" for premise in asked),
+        any(0 <= premise.node < first or premise.variable == "flow" for premise in model.premises),
     )
 
 

@@ -5,11 +5,10 @@ import math
 from leakkit._types import Array
 from leakkit.hydraulics.kernel import lanes, tables
 from leakkit.hydraulics.kernel.fittings import line_at
-from leakkit.hydraulics.kernel.friction import size_pipes
 from leakkit.hydraulics.kernel.lanes import Lanes, any_lane, at_most, get, inline, no_lane, put, routine, where
 from leakkit.hydraulics.kernel.newton import balance
 from leakkit.hydraulics.kernel.rules import check_rules
-from leakkit.hydraulics.kernel.snapshots import fill_inflows, fill_network, prepare
+from leakkit.hydraulics.kernel.snapshots import fill_inflows, fill_network, prepare, read_pipes
 from leakkit.hydraulics.kernel.statuses import modulo, operate, wait_for
 from leakkit.hydraulics.kernel.tables import HORIZON, NOW, STOP, Constants, Elements, Graph, Operation, Rows
 from leakkit.hydraulics.kernel.transfer import next_lanes, read_table, write_outcome, write_table
@@ -42,10 +41,7 @@ def advance(
     """
     for first in range(0, len(lines), tables.LANES):
         own, line = next_lanes(work, lines, first, True), next_lanes(work, lines, first, False)
-        if first == 0 or len(roughness) > 1 or len(diameter) > 1:
-            read_table(work, at.roughness, roughness, own)
-            read_table(work, at.diameter, diameter, own)
-            size_pipes(work, at, constants, graph.pipes, elements.spans)
+        read_pipes(work, at, constants, graph.pipes, elements.spans, roughness, diameter, own, first == 0)
         read_table(work, at.outflow, demand, own)
         read_table(work, at.clock, given, own)
         read_table(work, at.edge_flow, state, line)

@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 from leakkit._types import Array
+from leakkit.epanet.model import DAY
 from leakkit.hydraulics.kernel import lanes, tables
 from leakkit.hydraulics.kernel.lanes import Lanes, any_lane, get, inline, no_lane, put, routine, where
 from leakkit.hydraulics.kernel.statuses import assign, modulo
 from leakkit.hydraulics.kernel.tables import DEVICE_ROWS, WANTED, Constants, Elements, Operation, Rows
 
 _NO_FLOW = 1e-6 * tables.CFS  # TINY in EPANET
-_DAY = 86400.0
 
 
 @routine
@@ -64,9 +64,9 @@ def _holds(work: Array, premise: Any, start_clock: int, seconds: Lanes) -> Lanes
         inflow = get(work, premise.inflow)
         value = where(inflow > _NO_FLOW if kind == tables.FILL_TIME else inflow < -_NO_FLOW, -value / inflow, math.nan)
     elif kind == tables.TIME_OF_DAY:
-        value = modulo(value + start_clock, _DAY)
+        value = modulo(value + start_clock, DAY)
     elif kind == tables.MOMENT or kind == tables.MOMENT_OF_DAY:  # the time since then, in steps
-        value = (value if kind == tables.MOMENT else modulo(value + start_clock, _DAY)) / (seconds - 0.5)
+        value = (value if kind == tables.MOMENT else modulo(value + start_clock, DAY)) / (seconds - 0.5)
     if premise.is_outside:
         return (value < premise.low) | (value > premise.high)
     return (value >= premise.low) & (value <= premise.high)

@@ -37,10 +37,7 @@ def solve(
     """
     for first in range(0, len(lines), tables.LANES):
         own, line = next_lanes(work, lines, first, True), next_lanes(work, lines, first, False)
-        if first == 0 or len(roughness) > 1 or len(diameter) > 1:
-            read_table(work, at.roughness, roughness, line)
-            read_table(work, at.diameter, diameter, line)
-            size_pipes(work, at, constants, graph.pipes, elements.spans)
+        read_pipes(work, at, constants, graph.pipes, elements.spans, roughness, diameter, line, first == 0)
         read_table(work, at.outflow, demand, line)
         read_table(work, at.edge_flow, start, line)
         read_table(work, at.clock, given, own)
@@ -53,6 +50,25 @@ def solve(
         place, used = next_lanes(work, places, first, False), write_table(work, picks, 0, details, own)
         for table in results:
             used = write_table(work, picks, used, table, place)
+
+
+@routine
+def read_pipes(
+    work: Array,
+    at: Rows,
+    constants: Constants,
+    pipes: Array,
+    spans: Array,
+    roughness: Array,
+    diameter: Array,
+    lines: Lanes,
+    is_first: bool,
+) -> None:
+    """Pipes that all scenarios share are sized only once."""
+    if is_first or len(roughness) > 1 or len(diameter) > 1:
+        read_table(work, at.roughness, roughness, lines)
+        read_table(work, at.diameter, diameter, lines)
+        size_pipes(work, at, constants, pipes, spans)
 
 
 @routine

@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 from leakkit._types import Array
+from leakkit.epanet.model import DAY
 from leakkit.hydraulics.kernel import lanes, tables
 from leakkit.hydraulics.kernel.fittings import size_device
 from leakkit.hydraulics.kernel.lanes import Lanes, any_lane, every, get, inline, no_lane, put, routine, where
@@ -31,7 +32,6 @@ _HTOL, _QTOL = 0.0005 * 0.3048, 0.0001 * tables.CFS  # m and m³/s; EPANET's tol
 # links it would settle just short of that, lifting kilometres to make them seep, so here it stalls at this share.
 _SEEPING = 0.1
 _ROUNDING = 1e-9  # of a tank's head (m) or volume (m³)
-_DAY = 86400.0
 
 
 @routine
@@ -127,7 +127,7 @@ def operate(work: Array, at: Rows, constants: Constants, elements: Elements, is_
 @inline
 def wait_for(control: Any, now: Lanes, start_clock: int) -> Lanes:
     """The seconds until a control on time acts."""
-    return control.trigger - now if control.kind == tables.TIMER else modulo(control.trigger - now - start_clock, _DAY)
+    return control.trigger - now if control.kind == tables.TIMER else modulo(control.trigger - now - start_clock, DAY)
 
 
 @inline

@@ -4,7 +4,6 @@ import weakref
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass
 from math import pi
 from typing import Any
 
@@ -21,6 +20,7 @@ from leakkit.hydraulics.kernel import outlets, tables
 from leakkit.hydraulics.kernel.compiled import kernel, work_space
 from leakkit.hydraulics.kernel.devices import as_speed, control_table
 from leakkit.hydraulics.kernel.plan import Plan, plan_for
+from leakkit.hydraulics.kernel.sites import Sites
 from leakkit.hydraulics.kernel.start import link_settings, start_line
 from leakkit.hydraulics.kernel.tables import LEAK_ROWS, OUTLET_ROWS, ZERO, Constants, Elements, Rows
 from leakkit.hydraulics.scenario import Scenario, Solution
@@ -28,36 +28,9 @@ from leakkit.network import Network
 
 SHARED = ("demand", "roughness", "diameter")  # the tables that the kernel reads in place
 _MAX_STEPS = 100  # of Newton's method, after which EPANET takes over; our estimate
-# Scenarios from which splitting only their own pipes pays for a new plan. With leaks in 30 pipes of L-Town, it saves
-# nothing at 100 scenarios and 45% at 400.
-_MIN_FOR_NEW_PLAN = 400
 _LEAST_SPAN = 0.5  # m/s up to which the quadratic law is fitted in any pipe; our estimate
 _LAWS = (*HEAD_LOSS_LAWS, "cheng")  # in the order of their numbers in `tables`
 _spans: "weakref.WeakKeyDictionary[Network, Array]" = weakref.WeakKeyDictionary()
-
-
-@dataclass(frozen=True, eq=False)
-class Sites:
-    """Where scenarios may add leaks: the pipes to split, and whether emitters may sit at them and at `nodes`."""
-
-    pipes: Array
-    nodes: Array
-    emit: bool
-
-    @classmethod
-    def everywhere(cls, net: Network, midpoints: bool = True) -> "Sites":
-        return cls(np.flatnonzero(net.model.links.is_pipe & midpoints), np.arange(net.n_junctions), True)
-
-    @classmethod
-    def of(cls, net: Network, changes: Changes, solutions: int) -> "Sites":
-        """The sites that `changes` use, if a plan for those alone pays for itself in so many `solutions`."""
-        if changes.n_leaks and solutions < _MIN_FOR_NEW_PLAN:
-            return cls.everywhere(net)
-        pipes, nodes = (
-            np.empty(0, dtype=int) if one is None else np.unique(one[one >= 0])
-            for one in (changes.leak_link, changes.leak_node)
-        )
-        return cls(pipes, nodes, changes.leak_coefficient is not None)
 
 
 class System:

@@ -145,7 +145,7 @@ class Contrast:
         return np.concatenate([change for change, _ in parts], axis=-1), np.vstack([flows for _, flows in parts])
 
     def affordable(self, wanted: int) -> int:
-        """How many of `wanted` sets to `solve`. Fewer only in a large network whose valves keep changing status."""
+        """How many of `wanted` sets to `solve`. Fewer only in a large network that often needs EPANET."""
         fit, predict = self.fit, self.fit.predict
         each = len(self.states) * predict.by_epanet / max(predict.solved, 1)
         left = max(_EPANET_BUDGET / len(fit.conditions.net.link_ids) ** 2 - fit.trials_by_epanet, 0)
