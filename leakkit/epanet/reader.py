@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import fields
+from functools import cache
 from itertools import repeat
 
 import numpy as np
@@ -161,7 +162,7 @@ def _demands(project: Project, nodes: Nodes, scale: float) -> Demands:
 
 
 def _controls(project: Project, units: Units, nodes: Nodes, links: Links) -> tuple[Control, ...]:
-    controls = []
+    controls, lines = [], cache(lambda: Draft(project.deck.text).rows("[CONTROLS]"))
     for index in range(project.count(Count.CONTROLS)):
         kind, link, setting, node, trigger = project.get("getcontrol", "iidid", index + 1)
         if not project.get("getcontrolenabled", "i", index + 1):
@@ -172,7 +173,7 @@ def _controls(project: Project, units: Units, nodes: Nodes, links: Links) -> tup
             trigger = nodes.elevation[node] + trigger * unit
         setting = ordered_setting(setting, links.kind[link], units)
         if links.kind[link] == "gpv":  # EPANET gives its curve's number, whether it is opened or closed
-            setting = CLOSED if Draft(project.deck.text).rows("[CONTROLS]")[index].has(2, "CLOSED") else OPEN
+            setting = CLOSED if lines()[index].has(2, "CLOSED") else OPEN
         controls.append(Control(index, codes.CONTROL_KINDS[kind], link, setting, node, float(trigger)))
     return tuple(controls)
 

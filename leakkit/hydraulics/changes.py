@@ -106,6 +106,10 @@ class Changes:
         )
         return flow, coefficient, np.broadcast_to(self.leak_exponent, (len(self), self.n_leaks))[which].astype(float)
 
+    def leak_outflows(self, which: Array, emitted: Array) -> Array:
+        """What each added leak loses, given what the kernel found at its emitter."""
+        return self.leak_sizes(which)[0] + np.maximum(emitted, 0) if self.n_leaks else emitted
+
     def scenario(self, base: Scenario, index: int) -> Scenario:
         """One scenario, for EPANET. Its last `n_leaks` leaks are the added ones."""
         which = np.array([index])

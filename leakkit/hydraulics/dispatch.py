@@ -115,20 +115,20 @@ class Job:
 
     def _around_base(self, system: System, which: Array, n_jobs: int) -> Array:
         """Return the scenarios left for EPANET."""
-        reading, start = probes.Reading(system, self.wanted), self._starts(system)
-        details, first = self._details(system, reading), self.changes.n_leaks
-        statuses = slice(first, first + len(reading.details))
+        readout, start = probes.Readout(system, self.wanted), self._starts(system)
+        details, first = self._details(system, readout), self.changes.n_leaks
+        statuses = slice(first, first + len(readout.details))
 
         def solve(part: Array) -> Array:
-            given, is_odd = system.given(part)
-            tried = part[~is_odd]
-            given = given[~is_odd] if is_odd.any() else given
-            is_solved, found = system.solve(tried, given, details, reading.picks, self.tables, start=start)
+            given, is_for_epanet = system.given(part)
+            tried = part[~is_for_epanet]
+            given = given[~is_for_epanet] if is_for_epanet.any() else given
+            is_solved, found = system.solve(tried, given, details, readout.picks, self.tables, start=start)
             is_solved &= ~system.strands_leaks(tried, found[:, statuses])
             found = found if is_solved.all() else found[is_solved]
-            self._store(system, reading, tried[is_solved], found)
+            self._store(system, readout, tried[is_solved], found)
             self._advance(len(part))
-            return np.concatenate([part[is_odd], tried[~is_solved]])
+            return np.concatenate([part[is_for_epanet], tried[~is_solved]])
 
         tasks = n_jobs * (len(which) * len(system.plan.start) // (_TASK_SIZE * n_jobs) + 1)
         return np.sort(np.concatenate(_map_threads(solve, np.array_split(which, tasks), n_jobs)))
@@ -139,24 +139,23 @@ class Job:
             return None
         plain = System(self.net, system.solution, self.changes.without_leaks(), self._sites, self.law)
         lines = np.arange(self.changes.n_lines)
-        given, is_odd = plain.given(lines)
+        given, is_for_epanet = plain.given(lines)
         is_solved, start = plain.solve(lines, given, plain.start_rows)
-        start[is_odd | ~is_solved] = system.start
+        start[is_for_epanet | ~is_solved] = system.start
         return start
 
-    def _details(self, system: System, reading: probes.Reading) -> Array:
+    def _details(self, system: System, readout: probes.Readout) -> Array:
         """The rows to keep of each scenario: its leaks' flows, its statuses, then its linearisation."""
         linear = [] if self.gradient is None else Linearisation.rows(system)
-        return np.concatenate([system.leak_rows, reading.details, *linear])
+        return np.concatenate([system.leak_rows, readout.details, *linear])
 
-    def _store(self, system: System, reading: probes.Reading, which: Array, details: Array, own: bool = True) -> None:
+    def _store(self, system: System, readout: probes.Readout, which: Array, details: Array, own: bool = True) -> None:
         """Unless the solutions are the kernel's `own`, it only gives their gradients."""
         count = self.changes.n_leaks
-        emitted, status, linear = np.split(details, [count, count + len(reading.details)], axis=1)
+        emitted, status, linear = np.split(details, [count, count + len(readout.details)], axis=1)
         if own:
-            self.cut_off[reading.finish(self.tables, which, status)] = True
-        if own and count:
-            self.leak_flow[which] = self.changes.leak_sizes(which)[0] + np.maximum(emitted, 0)
+            self.cut_off[readout.finish(self.tables, which, status)] = True
+            self.leak_flow[which] = self.changes.leak_outflows(which, emitted)
         if self.gradient is not None and len(which):
             fill_gradient(self.gradient, system, self.sensors, which, Linearisation.unpack(system, linear))
 
@@ -180,12 +179,12 @@ class Job:
             return
         # What EPANET cannot give comes from the kernel, which starts from EPANET's solution.
         system, which = System(self.net, solution, self.changes, self._sites, self.law, added), np.array([index])
-        reading, own = probes.Reading(system, self.wanted), bool(self.law)
-        results = (reading.picks, self.tables) if own else ()
-        is_solved, found = system.solve_one(which, self._details(system, reading), *results, switching=own)
+        readout, own = probes.Readout(system, self.wanted), bool(self.law)
+        results = (readout.picks, self.tables) if own else ()
+        is_solved, found = system.solve_one(which, self._details(system, readout), *results, switching=own)
         if self.law and not is_solved:
             raise no_solution(self.net, self.law)
-        self._store(system, reading, which, found, own)
+        self._store(system, readout, which, found, own)
 
 
 def _checked_solve(net: Network, scenario: Scenario) -> Solution:

@@ -30,7 +30,7 @@ def of_sensors(model: Model, sensors: Sequence[Sensor]) -> Array:
     return np.array([first(model, one.kind) + one.index for one in sensors], dtype=np.int64)
 
 
-class Reading:
+class Readout:
     """The same columns from the kernel's work space: `picks` for each list in `wanted`, and then `finish`."""
 
     def __init__(self, system: System, wanted: Sequence[Array]) -> None:

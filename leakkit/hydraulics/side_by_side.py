@@ -54,12 +54,12 @@ class SideBySide:
         self._state = np.zeros((len(head), at.clock + 1 - at.edge_flow))
         self._state[:, : at.volume - at.edge_flow] = system.start
         self._state[:, at.volume - at.edge_flow : at.inflow - at.edge_flow] = volume
-        self._reading = probes.Reading(system, [probes.of_sensors(model, sensors)])
+        self._readout = probes.Readout(system, [probes.of_sensors(model, sensors)])
         settings = at.setting + system.plan.device_of[links]
-        rows = [system.leak_rows, at.head + system.plan.graph.known, settings, self._reading.details]
+        rows = [system.leak_rows, at.head + system.plan.graph.known, settings, self._readout.details]
         self._cuts = np.cumsum([len(sensors), *map(len, rows)])
         kept = np.concatenate([system.start_rows, np.arange(at.volume, at.clock + 1)])
-        self._picks = joined([pick(kept), *self._reading.picks, pick(np.concatenate(rows))])
+        self._picks = joined([pick(kept), *self._readout.picks, pick(np.concatenate(rows))])
 
     def advance(
         self, runs: Array, time: Array, stop: Array, changes: Changes, orders: Array | None, is_read: bool, once: bool
@@ -69,9 +69,10 @@ class SideBySide:
         Return the times reached and the runs that have failed. If it `is_read`, return also what held at `time`: the
         readings, the leaks' flows, the fixed heads and the settings.
         """
+        changes.check(self._net.model, self._system.solution.scenario)
         system = self._system.with_changes(changes)
         given = system.given(np.arange(len(runs)))[0]
-        epoch = self._set_clocks(given, time, stop, changes, orders, once)
+        epoch = self._set_clocks(system, given, time, stop, orders, once)
         self._state[runs, -1] = time - epoch
         found = np.empty((len(runs), self._cuts[-1] * is_read))
         is_solved = self._call(system, runs, given, found)
@@ -90,10 +91,10 @@ class SideBySide:
         return epoch + self._state[runs, -1], failed, results
 
     def _set_clocks(
-        self, given: Array, time: Array, stop: Array, changes: Changes, orders: Array | None, once: bool
+        self, system: System, given: Array, time: Array, stop: Array, orders: Array | None, once: bool
     ) -> Array:
         """Fill in the clocks and orders. Return the times at which the clocks were 0: each period puts them back."""
-        model, at = self._net.model, self._system.rows
+        model, at = system.model, system.rows
         period, step = model.period or np.inf, model.times.pattern_step
         now, wanted = time % period, given[:, at.orders - at.clock : at.imposed - at.clock]
         wanted[:] = np.nan if orders is None else as_speed(self._is_pump, orders)
@@ -108,7 +109,7 @@ class SideBySide:
         steady = np.where(is_brief, 0, step - (time + model.times.pattern_start) % step)
         given[:, tables.HORIZON] = np.minimum(now + steady, given[:, tables.STOP])
         if self._reads_total:
-            demand, lost = self._system.with_changes(changes).shared[0], changes.leak_sizes(np.arange(len(time)))[0]
+            demand, lost = system.shared[0], system.changes.leak_sizes(np.arange(len(time)))[0]
             given[:, tables.SYSTEM_DEMAND] = np.maximum(demand, 0).sum(axis=1) + lost.sum(axis=1)
         return time - now
 
@@ -134,9 +135,8 @@ class SideBySide:
     def _results(self, changes: Changes, found: Array) -> list[Array]:
         readings, emitted, head, setting, status = np.split(found, self._cuts[:-1], axis=1)
         lines = np.arange(len(found))
-        self._reading.finish([readings], lines, status)
-        lost = changes.leak_sizes(lines)[0] + np.maximum(emitted, 0) if changes.n_leaks else emitted
-        return [readings, lost, head, setting]
+        self._readout.finish([readings], lines, status)
+        return [readings, changes.leak_outflows(lines, emitted), head, setting]
 
     def _by_epanet(self, system: System, line: int, run: int, given: Array, time: float) -> Solution:
         """Let EPANET solve the step at which a run is stuck, and take that one step."""

@@ -91,6 +91,17 @@ def test_only_scenarios_that_do_not_converge_go_to_epanet(town, monkeypatch, ste
         assert_row(batch, row, solve(town, demands=demands.loc[row], levels=levels.loc[row]))
 
 
+def test_scenarios_of_the_kernel_and_of_epanet_share_a_batch(town, monkeypatch):
+    monkeypatch.setattr(system.System, "strands_leaks", lambda _, which, __: which % 2 == 1)
+    levels = pd.DataFrame({"T": [3, 6, 3, 3]})
+    demands = pd.DataFrame({"F": [1e-3, 1e-3, 2e-3, 0.09]})
+    batch = solve_batch(town, demands, levels=levels)
+    assert batch.by_epanet.tolist() == [False, True, False, True]
+    assert "2 by EPANET" in repr(batch)
+    for row in range(4):
+        assert_row(batch, row, solve(town, demands=demands.loc[row], levels=levels.loc[row]))
+
+
 def test_a_failed_scenario_has_its_cause_and_spares_the_rest(town):
     demands = pd.DataFrame({"B": [1e-3, np.nan, 1e-3, 1e-3, 2e-3]})
     roughness, levels = pd.DataFrame({"AB": [100, 100, -1, 100, 100]}), pd.DataFrame({"T": [3, 3, 3, 60, 3]})

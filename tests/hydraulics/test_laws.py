@@ -60,3 +60,12 @@ def test_another_law_holds_where_statuses_change():
     assert switched.flow["CT"][0] == 0
     np.testing.assert_allclose(switched.head, direct.head, atol=1e-5)
     assert 1e-3 < compare_with_epanet(town, scenarios=3, law="quadratic").head.max() < 1
+
+
+def test_another_law_holds_where_epanet_has_to_find_the_statuses(monkeypatch):
+    town = from_text(TOWN, "town")
+    direct = solve_batch(town, levels={"T": 6.0}, law="quadratic")
+    monkeypatch.setattr("leakkit.hydraulics.kernel.system.System.strands_leaks", lambda _, which, __: which >= 0)
+    handed = solve_batch(town, levels=pd.DataFrame({"T": [6.0]}), law="quadratic")
+    assert (handed.by_epanet[0], direct.by_epanet[0]) == (True, False)
+    np.testing.assert_allclose(handed.head, direct.head, atol=1e-5)

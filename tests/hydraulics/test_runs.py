@@ -50,3 +50,13 @@ def test_runs_with_their_own_starts_and_demands_are_epanets(request, name):
     assert (ours.setting[:, 0] != ours.setting[:, -1]).any()
     np.testing.assert_allclose(ours.head, theirs.head, atol=2e-3)
     np.testing.assert_allclose(ours.readings, theirs.readings, atol=5e-3)
+
+
+def test_a_loading_that_does_not_fit_never_reaches_the_kernel():
+    net = town(PUMPED)
+
+    def loading(runs, rows, _):
+        return Changes(demand=np.zeros((len(runs), net.n_junctions + rows[0])))
+
+    with pytest.raises(ValueError, match="do not fit"):
+        run_many(net, Starts.of(net, [Scenario()]), np.array([0, 3600]), loading, [])

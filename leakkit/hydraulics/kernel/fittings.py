@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from leakkit._types import Array
+from leakkit.epanet.units import FOOT
 from leakkit.hydraulics.kernel import lanes, tables
 from leakkit.hydraulics.kernel.lanes import Lanes, at_least, at_most, every, get, inline, put, routine, sqrt, where
 from leakkit.hydraulics.kernel.powers import exp, log
@@ -49,7 +50,7 @@ def size_device(work: Array, at: Rows, index: int, device: Any, segments: Array,
             minor, rate = where(is_set, value * per_coefficient, minor), per_coefficient
         elif kind == tables.PCV:
             intercept, slope = line_at(segments, device.first, device.last, value)
-            share, most = intercept + slope * value, BIG * unit * unit / 0.3048
+            share, most = intercept + slope * value, BIG * unit * unit / FOOT
             capacity = at_most(at_least(share, SMALL), 1.0)
             throttled = where(value <= 0.0, most, at_most(minor / (capacity * capacity), most))
             is_throttled = is_set & (value < 100.0)

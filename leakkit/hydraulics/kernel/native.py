@@ -17,6 +17,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from leakkit._files import atomic
+from leakkit.errors import OptionError
+
 ENTRY = "leakkit_entry"
 _Function = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 3)  # Numba's result and error come before the words
 _DIGEST = hashlib.sha256().digest_size
@@ -103,9 +106,7 @@ def _read(file: str) -> bytes | None:
 
 def _write(file: str, code: bytes) -> None:
     for folder in _folders():
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            partial = folder / f"{file}.{os.getpid()}"
-            partial.write_bytes(hashlib.sha256(code).digest() + code)
-            partial.replace(folder / file)
+        with suppress(OptionError):
+            with atomic(folder / file) as partial:
+                partial.write_bytes(hashlib.sha256(code).digest() + code)
             return

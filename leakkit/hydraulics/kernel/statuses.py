@@ -8,6 +8,7 @@ from typing import Any
 
 from leakkit._types import Array
 from leakkit.epanet.model import DAY
+from leakkit.epanet.units import FOOT
 from leakkit.hydraulics.kernel import lanes, tables
 from leakkit.hydraulics.kernel.fittings import size_device
 from leakkit.hydraulics.kernel.lanes import Lanes, any_lane, every, get, inline, no_lane, put, routine, where
@@ -27,7 +28,7 @@ from leakkit.hydraulics.kernel.tables import (
     Rows,
 )
 
-_HTOL, _QTOL = 0.0005 * 0.3048, 0.0001 * tables.CFS  # m and m³/s; EPANET's tolerances
+_HTOL, _QTOL = 0.0005 * FOOT, 0.0001 * tables.CFS  # m and m³/s; EPANET's tolerances
 # EPANET takes a pump of constant power for a closed link once its curve is as steep as that link's. Against closed
 # links it would settle just short of that, lifting kilometres to make them seep, so here it stalls at this share.
 _SEEPING = 0.1

@@ -104,9 +104,9 @@ class System:
     def given(self, which: Array) -> tuple[Array, Array]:
         """The table of values by scenario, and which of these scenarios only EPANET can solve, or refuse."""
         model, changes, at = self.model, self.changes, self.rows
-        is_odd = np.zeros(len(which), dtype=bool)
+        is_for_epanet = np.zeros(len(which), dtype=bool)
         if changes.only_demand:
-            return self._given[None], is_odd
+            return self._given[None], is_for_epanet
         lines, table = changes.lines(which), np.tile(self._given, (len(which), 1))
         if changes.head is not None:
             heads, nodes, fixed = on_lines(changes.head, lines), model.nodes, slice(model.n_junctions, None)
@@ -115,21 +115,21 @@ class System:
             table[:, at.fixed - at.clock : at.orders - at.clock] = heads
         for values, own in ((changes.roughness, model.links.roughness), (changes.diameter, model.links.diameter)):
             if values is not None:
-                is_odd |= ~on_lines((((values > 0) & (values < np.inf)) | (values == own)).all(axis=1), lines)
+                is_for_epanet |= ~on_lines((((values > 0) & (values < np.inf)) | (values == own)).all(axis=1), lines)
         for column, link in enumerate(self.ordered, at.orders - at.clock):
             if link in changes.setting:
                 kind, wanted = model.links.kind[link], on_lines(changes.setting[link], lines)
                 table[:, column] = as_speed(kind == "pump", wanted)
                 least = {"prv": -np.inf, "psv": -np.inf, "pipe": np.inf, "gpv": np.inf}.get(kind, 0)
-                is_odd |= ~((wanted >= least) | (wanted == CLOSED)) | (kind == "cv")
+                is_for_epanet |= ~((wanted >= least) | (wanted == CLOSED)) | (kind == "cv")
         for column, link in enumerate(self.solution.scenario.flow, at.imposed - at.clock):
             if link in changes.flow:
                 table[:, column] = on_lines(changes.flow[link], lines)
         if changes.n_leaks:
-            is_odd |= self._add_leaks(table, which)
+            is_for_epanet |= self._add_leaks(table, which)
         finite = np.isfinite(table)
         finite[:, at.orders - at.clock : at.imposed - at.clock] = True
-        return table, is_odd | ~finite.all(axis=1)
+        return table, is_for_epanet | ~finite.all(axis=1)
 
     def solve(
         self,

@@ -6,10 +6,11 @@ import numpy as np
 
 from leakkit._types import Array
 from leakkit.epanet.codes import Status
+from leakkit.epanet.units import FOOT
 
 LANES = 8  # scenarios side by side; eight doubles fill a cache line
 ZERO, SPARE, FIXED_ROWS = range(3)  # a constant row, and one for passing values
-CFS = 0.3048**3  # m³/s
+CFS = FOOT**3  # m³/s
 BIG, SMALL = 1e8, 1e-6  # ft per ft³/s of a closed link and a valve with no loss: CBIG and CSMALL in EPANET
 
 HAZEN_WILLIAMS, DARCY_WEISBACH, CHEZY_MANNING, CHENG, QUADRATIC = range(5)
