@@ -1,4 +1,4 @@
-"""`locate` with its defaults in simulated rough towns, which have every kind of error in docs/simulation.md.
+"""`locate` with its defaults in simulated rough towns, which have every kind of error in docs/guides/simulation.md.
 
     python benchmarks/locate_rough.py [NETWORK...] [--cases 200] [--study leak] [--days 4] [--reference-days 4]
 

@@ -1,4 +1,4 @@
-"""Remake docs/locate.png: the top of the report that `leakkit demo` writes. It needs Chromium.
+"""Remake docs/pictures/locate.png: the top of the report that `leakkit demo` writes. It needs Chromium.
 
 python docs/locate_picture.py
 """

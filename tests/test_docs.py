@@ -13,7 +13,7 @@ import leakkit
 from leakkit import cli
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 START = "2024-01-02"
 # The examples are of a realistic size, which would take minutes.
 SMALLER = {"count=100": "count=1", "10_000": "64", "--count 100000": "--count 64", "--count 10 ": "--count 2 "}
@@ -50,8 +50,8 @@ def files(ltown, scada, tmp_path, monkeypatch):
     Path("repairs.csv").write_text("pipe,time\np158,2024-01-02 06:00\n")
     Path("reports.csv").write_text("pipe,time\np158,2024-01-02 06:00\n")
     Path("leaks.csv").write_text("pipe,start,end,flow_lps\np158,2024-01-02,2024-01-09,5\n")
-    Path("zones.csv").write_text(next(blocks(ROOT / "docs" / "zones.md", "csv")))
-    Path("findings.csv").write_text(next(blocks(ROOT / "docs" / "field-tests.md", "csv")))
+    Path("zones.csv").write_text(next(blocks(ROOT / "docs/guides/zones.md", "csv")))
+    Path("findings.csv").write_text(next(blocks(ROOT / "docs/guides/field-tests.md", "csv")))
     is_flow = scada.readings.columns.str.startswith("flow:")
     scada.readings.loc[:, ~is_flow].to_csv("pressures.csv")
     (1e3 * scada.readings.loc[:, is_flow]).to_excel("flows.xlsx")
@@ -65,7 +65,7 @@ def test_commands_run(page, files, capsys):
             cli.main(arguments)
         out, err = capsys.readouterr()
         assert (stop.value.code, bool(out)) == (0, True), (arguments, err)
-        if page.name == "walkthrough.md" and arguments[0] == "locate":
+        if page.name == "first-leak.md" and arguments[0] == "locate":
             assert "The likeliest pipe is p158" in out
 
 

@@ -51,7 +51,7 @@ def calibrate(
     holdout: float = 0.2,
     origin: Moment | None = None,
 ) -> Calibration:
-    """Fit pipe resistance, base demands, demand patterns and sensor offsets to `scada`; see docs/calibration.md.
+    """Fit pipe resistance, base demands, demand patterns and sensor offsets to `scada`; see docs/guides/calibration.md.
 
     Args:
         net, scada: The network, and readings of a period without a new leak.

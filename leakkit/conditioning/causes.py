@@ -27,7 +27,7 @@ _STEADY_SHARE = 0.25  # of a difference, by which it may vary and still be a fix
 
 @dataclass(frozen=True)
 class Finding:
-    """Something to look into. docs/simulation.md lists the kinds.
+    """Something to look into. docs/guides/simulation.md lists the kinds.
 
     Attributes:
         kind: What is suspected, such as "unit" or "reversed".

@@ -37,7 +37,7 @@ def detect(
     Args:
         net: The network.
         scada: Its readings.
-        method: "sequential", "threshold" or "sign"; see docs/detection.md.
+        method: "sequential", "threshold" or "sign"; see docs/guides/detection.md.
         false_alarms: How many alarms a year to accept, over all sensors together, while no leak begins.
         calibration: What `calibrate` returned for this network, or its file.
         origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.

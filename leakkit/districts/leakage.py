@@ -1,4 +1,4 @@
-"""From night flow to leakage, with its uncertainty and the IWA's indicators; docs/zones.md."""
+"""From night flow to leakage, with its uncertainty and the IWA's indicators; docs/guides/zones.md."""
 
 from dataclasses import dataclass
 from functools import cache, cached_property

@@ -42,7 +42,7 @@ def zones(
     country: str | None = None,
     n_jobs: int = 1,
 ) -> ZoneRanking:
-    """Rank metered zones by the water that could be recovered in them; see docs/zones.md.
+    """Rank metered zones by the water that could be recovered in them; see docs/guides/zones.md.
 
     Args:
         scada: The readings, from `read_scada` with or without a network.

@@ -49,7 +49,7 @@ class ZoneRanking(Shown):
     """Metered zones, worst first. Flows are in m³/s, and what cannot be worked out is NaN.
 
     Attributes:
-        table: A row per zone; docs/zones.md describes the columns.
+        table: A row per zone; docs/guides/zones.md describes the columns.
         nights: Each night's minimum flow, with a column per zone.
         events, repairs: As those of `detect`, with the `zone`.
         changes: Rises that are no leak: `kind`, the `zone` that rose, the `neighbour` that fell by as much,

@@ -1,4 +1,4 @@
-"""How alike a lasting error is at two times; equation 11 in docs/error-model.md."""
+"""How alike a lasting error is at two times; equation 11 in docs/methods/error-model.md."""
 
 from dataclasses import dataclass
 

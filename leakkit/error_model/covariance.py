@@ -1,4 +1,4 @@
-"""A covariance that is a sum of fixed terms, each with a factor of its own; equation 5 in docs/error-model.md."""
+"""A covariance that is a sum of fixed terms, each with a factor of its own; equation 5 in docs/methods/error-model.md."""
 
 from collections.abc import Iterator, Sequence
 

@@ -1,4 +1,4 @@
-"""Fast errors: those that each row draws anew, such as demand noise and sensor noise. See docs/error-model.md."""
+"""Fast errors: those that each row draws anew, such as demand noise and sensor noise. See docs/methods/error-model.md."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Fitting the error model to SCADA rows by Gauss-Newton steps on the non-linear hydraulics; docs/error-model.md.
+"""Fitting the error model to SCADA rows by Gauss-Newton steps on the non-linear hydraulics; docs/methods/error-model.md.
 
 Every row is solved as it is. Similar rows share a state, at which the hydraulics are linearised, and similar states
 share a group, in which slow errors are estimated. So the cost is linear in the number of rows.

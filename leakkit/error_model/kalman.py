@@ -1,4 +1,4 @@
-"""Kalman filters for series that share one design, and what their variances should be; docs/detection.md.
+"""Kalman filters for series that share one design, and what their variances should be; docs/guides/detection.md.
 
 Series c reads design[t] · x[t] + noise at hour t, and each state follows x[t + 1] = decay · x[t] + a normal step.
 

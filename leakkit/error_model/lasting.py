@@ -1,4 +1,4 @@
-"""Errors that last for hours or weeks, and errors that neighbours share. See docs/error-model.md.
+"""Errors that last for hours or weeks, and errors that neighbours share. See docs/methods/error-model.md.
 
 More rows do not average them away, so a model without them grows too sure, or declares that nothing fits.
 """

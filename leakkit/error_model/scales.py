@@ -77,7 +77,7 @@ def _of_input(conditions: Conditions, one: Input) -> tuple[float, float, str]:
 
 
 def mackay_step(scales: Array, observed: Array, expected: Array, mean: Array | float, std: Array | float) -> Array:
-    """One fixed-point update of the scales (after MacKay, 1992); equation 7 in docs/error-model.md.
+    """One fixed-point update of the scales (after MacKay, 1992); equation 7 in docs/methods/error-model.md.
 
     The likelihood is at its peak when `observed` equals `expected`. `mean` and `std` are those of the prior.
     """

@@ -1,6 +1,6 @@
 """The error model of hourly series: a sum of parts that each last for their own time, with variances that are learnt.
 
-`zone_parts` and `gauge_parts` hold the errors of lasting.py in the form that a Kalman filter takes; docs/detection.md.
+`zone_parts` and `gauge_parts` hold the errors of lasting.py in the form that a Kalman filter takes; docs/guides/detection.md.
 """
 
 from collections.abc import Sequence
@@ -76,7 +76,7 @@ class Series:
         )
 
     def learnt(self, filtered: Filtered, scales: Array, hours: int) -> Array:
-        """`scales` after one update from the first `hours`; equation 7 in docs/error-model.md."""
+        """`scales` after one update from the first `hours`; equation 7 in docs/methods/error-model.md."""
         importance = np.exp(np.arange(1 - hours, 1) / _MEMORY)
         first, steps, noise = filtered.disturbances(importance)
         _, initial, step = self._variances(scales)

@@ -1,4 +1,4 @@
-"""Whether a tank that is nearly full or empty has shut; docs/bayes.md, section 1.
+"""Whether a tank that is nearly full or empty has shut; docs/methods/bayes.md, section 1.
 
 Its level gauge is some centimetres out, so it cannot tell. The pressures can: they change by metres when a tank shuts.
 """

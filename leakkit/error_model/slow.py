@@ -1,4 +1,4 @@
-"""Slow errors: those that many rows share, such as pipe resistance and sensor offsets. See docs/error-model.md."""
+"""Slow errors: those that many rows share, such as pipe resistance and sensor offsets. See docs/methods/error-model.md."""
 
 import copy
 from collections.abc import Collection, Mapping, Sequence

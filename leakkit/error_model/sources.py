@@ -1,4 +1,4 @@
-"""The error model: everything that makes readings differ from the model. See docs/error-model.md."""
+"""The error model: everything that makes readings differ from the model. See docs/methods/error-model.md."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""Sorting rows into states, at which the hydraulics are linearised, and states into groups; docs/error-model.md."""
+"""Sorting rows into states, at which the hydraulics are linearised, and states into groups; docs/methods/error-model.md."""
 
 import numpy as np
 

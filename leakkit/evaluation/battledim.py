@@ -88,7 +88,7 @@ def score(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Score:
-    """Score `reports` against the true `leaks` by the BattLeDIM rule; see docs/battledim.md.
+    """Score `reports` against the true `leaks` by the BattLeDIM rule; see docs/guides/battledim.md.
 
     Args:
         net: The network.

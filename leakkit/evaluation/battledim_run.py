@@ -37,7 +37,7 @@ def run_battledim(
     until: Moment | None = None,
     calibration: Calibration | PathLike | None = None,
 ) -> Score:
-    """Monitor L-Town on the competition's files, and score the reports against `leaks`; see docs/battledim.md.
+    """Monitor L-Town on the competition's files, and score the reports against `leaks`; see docs/guides/battledim.md.
 
     Args:
         leaks, leak_flows: As for `score`. The monitor never sees them.

@@ -119,7 +119,7 @@ def assess(location: Location, pipes: Iterable[str] | str, flows: Iterable[float
             the pipes of the best combination so that the distances add up to the least.
 
     Returns:
-        The metrics of docs/evaluation.md by name, with lengths in m. One that the method does not give is NaN.
+        The metrics of docs/guides/evaluation.md by name, with lengths in m. One that the method does not give is NaN.
 
     Raises:
         OptionError: An ID is not that of a pipe, or there is not one flow for each pipe.

@@ -100,7 +100,7 @@ def locate(
     Args:
         net, scada: The network and its readings.
         since, until: When the leak runs. All other rows are the reference, in which this leak is absent.
-        method: One of "bayes", "angle", "regularised", "poulakis" and "evidence"; see docs/methods.md.
+        method: One of "bayes", "angle", "regularised", "poulakis" and "evidence"; see docs/methods/published-location.md.
         leaks, max_leaks: How many leaks run at once, or "auto" to weigh every number from 0 to `max_leaks`.
         level: The probability with which the search area holds the leak.
         pipes: The only pipes that can leak.
@@ -111,7 +111,7 @@ def locate(
         seed: Of the methods that draw random numbers.
         valves: A table of each valve's `link` and `node`, such as WNTR's valve layer, or its path. By default the
             model's isolation valves.
-        findings: A table of step tests, searches and alarms, or its path; see docs/field-tests.md.
+        findings: A table of step tests, searches and alarms, or its path; see docs/guides/field-tests.md.
         options: Those of the method, in SI units.
 
     Returns:

@@ -70,7 +70,7 @@ def monitor(
         calibration: What `calibrate` gave, or its file.
         false_alarms: How many losses a year may be told in vain.
         origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
-        operations: A table, or its path, of planned work, flushing and known demands; see docs/monitoring.md.
+        operations: A table, or its path, of planned work, flushing and known demands; see docs/guides/monitoring.md.
         country: Whose public holidays count, such as "IT" or "GB-ENG". By default that of the readings' time zone.
         deliver: Called with the result. If it raises, what is new stays new for the next run on `state`.
         findings, valves: As in `locate`. The state does not keep the findings, so give them all in each run.

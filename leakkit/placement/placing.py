@@ -54,7 +54,7 @@ def place(
     Args:
         net: The network.
         count: How many sensors to place. With a `budget` it is the most, and can be left out.
-        method: "distance", "structural", "expansion", "entropy" or "detection"; see docs/placement.md.
+        method: "distance", "structural", "expansion", "entropy" or "detection"; see docs/guides/placement.md.
         kinds: "pressure" (the default), "flow", or both.
         candidates: The only sites to choose from, as "n1" or "flow:p227". By default every site of those kinds.
         forbidden: Sites that cannot take a sensor.
@@ -120,7 +120,7 @@ def score_layout(
         options: Each goes to the methods that have it.
 
     Returns:
-        The figures by name, such as `mean_distance_m`; see docs/placement.md.
+        The figures by name, such as `mean_distance_m`; see docs/guides/placement.md.
 
     Raises:
         OptionError: An argument is out of range, or the layout has no pressure sensor or flow meter.

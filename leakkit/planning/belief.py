@@ -28,7 +28,7 @@ class Belief:
 
     @cached_property
     def search(self) -> float:
-        """The length of equally likely pipe that would leave as much doubt; equation 4 in docs/field-tests.md."""
+        """The length of equally likely pipe that would leave as much doubt; equation 4 in docs/guides/field-tests.md."""
         return float(np.exp(-special.rel_entr(self.probability[self.order], self.length[self.order]).sum()))
 
     def search_after(self, information: Array) -> Array:

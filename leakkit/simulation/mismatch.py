@@ -6,7 +6,7 @@ from typing import Any
 
 from leakkit._checks import number, whole
 
-# Our estimates for an ordinary town, not measurements. docs/simulation.md explains each.
+# Our estimates for an ordinary town, not measurements. docs/guides/simulation.md explains each.
 _ROUGH: dict[str, Any] = {
     "noise_m": 0.03,
     "height_error_m": 0.4,

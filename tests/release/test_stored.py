@@ -115,6 +115,6 @@ def test_a_comparison_takes_more_cases(release, folder, recorded):
     then = recorded["comparison"]
     cases = stored.compare(folder, count=3).cases
     assert cases["case"].tolist() == [0, 1, 2]
-    # Answers are kept by version, as docs/evaluation.md says. Equal CPU seconds show that they were read back.
+    # Answers are kept by version, as docs/guides/evaluation.md says. Equal CPU seconds show that they were read back.
     same = then if release.name == f"v{leakkit.__version__}" else ("case", "method", "pipes", "flows")
     assert_holds(stored.plain(cases[:2]), {name: then[name] for name in same})

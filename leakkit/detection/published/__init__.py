@@ -1,1 +1,1 @@
-"""The methods of Jahanpour's thesis. See docs/papers-detection.md."""
+"""The methods of Jahanpour's thesis. See docs/methods/published-detection.md."""

@@ -1,4 +1,4 @@
-"""The default method: the estimator that `monitor` uses too. See docs/detection.md."""
+"""The default method: the estimator that `monitor` uses too. See docs/guides/detection.md."""
 
 from leakkit.detection.sequential.finding import find
 

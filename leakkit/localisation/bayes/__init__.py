@@ -1,4 +1,4 @@
-"""The default method: Bayesian model selection under the learnt error model. See docs/bayes.md."""
+"""The default method: Bayesian model selection under the learnt error model. See docs/methods/bayes.md."""
 
 from leakkit.localisation.bayes.inference import rank
 

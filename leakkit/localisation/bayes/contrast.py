@@ -30,7 +30,7 @@ _NO_LEAKS = (np.zeros((1, 0), dtype=int), np.zeros((1, 0)))  # the links and coe
 
 
 class Contrast:
-    """Judges other leaks in place of those of `fit` whose positions are in `replaced`; docs/bayes.md, section 3.
+    """Judges other leaks in place of those of `fit` whose positions are in `replaced`; docs/methods/bayes.md, section 3.
 
     `residual` is what is left with the fitted leaks, and `null_residual` what is left without the replaced ones. Row i
     of `precision` holds the inverse variances of their entries under shift scale i, and `log_norm` the constants.

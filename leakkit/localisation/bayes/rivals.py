@@ -1,4 +1,4 @@
-"""Explanations of a change that are no leak: a valve, a setting, a sensor or a customer. See docs/bayes.md.
+"""Explanations of a change that are no leak: a valve, a setting, a sensor or a customer. See docs/methods/bayes.md.
 
 Each is weighed as a leak is: at every place where it can be, with its size integrated out.
 """

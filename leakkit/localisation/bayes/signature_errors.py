@@ -1,4 +1,4 @@
-"""How wrong a leak's signature may be, since it depends on pipes whose resistance is uncertain; docs/bayes.md.
+"""How wrong a leak's signature may be, since it depends on pipes whose resistance is uncertain; docs/methods/bayes.md.
 
 Sensors further along the leak's path of supply lose more head. Each step from one sensor's loss to the next arises in
 the pipes between them, and is as uncertain as those are. Reference rows say little of a branch that carries no water.

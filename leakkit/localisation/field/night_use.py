@@ -41,7 +41,7 @@ class Use:
 
 
 def use_std(unmetered: Array, metered: Array, share: Array) -> Array:
-    """The error of what is cut off, from its sums of the fields of `Use`; equation 2 in docs/field-tests.md.
+    """The error of what is cut off, from its sums of the fields of `Use`; equation 2 in docs/guides/field-tests.md.
 
     A metered draw is all in doubt: it varies freely, and a crew may or may not have taken it off the inflow.
     """

@@ -1,4 +1,4 @@
-"""The likelihood of step tests, and how often one would mislead; equations 1 to 3 in docs/field-tests.md."""
+"""The likelihood of step tests, and how often one would mislead; equations 1 to 3 in docs/guides/field-tests.md."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

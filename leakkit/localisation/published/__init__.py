@@ -1,1 +1,1 @@
-"""The papers' methods, and the residuals and signatures that they share. See docs/methods.md."""
+"""The papers' methods, and the residuals and signatures that they share. See docs/methods/published-location.md."""

@@ -1,4 +1,4 @@
-"""The sensitivity-matrix method (Casillas et al. 2013, as in Blocher et al. 2021). See docs/methods.md."""
+"""The sensitivity-matrix method (Casillas et al. 2013, as in Blocher et al. 2021). See docs/methods/published-location.md."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Model selection by each pipe's evidence, with errors in proportion to the readings. See docs/methods.md.
+"""Model selection by each pipe's evidence, with errors in proportion to the readings. See docs/methods/published-location.md.
 
 Each pipe is a model with two parameters, both with flat priors: the leak's flow θ and the scale σ of the errors. Its
 evidence is the integral of exp(−L) over both, where L = n·ln σ + misfit(θ) / 2σ². That is found by Laplace's

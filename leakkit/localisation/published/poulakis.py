@@ -1,4 +1,4 @@
-"""Bayesian location of one or more leaks (Poulakis, Valougeorgis and Papadimitriou 2003). See docs/methods.md."""
+"""Bayesian location of one or more leaks (Poulakis, Valougeorgis and Papadimitriou 2003). See docs/methods/published-location.md."""
 
 import math
 from dataclasses import replace

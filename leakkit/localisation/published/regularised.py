@@ -1,4 +1,4 @@
-"""The regularised inverse problem (Blocher, Pecci and Stoianov 2020 and 2021). See docs/methods.md.
+"""The regularised inverse problem (Blocher, Pecci and Stoianov 2020 and 2021). See docs/methods/published-location.md.
 
 An emitter at every junction is fitted to the readings by Gauss-Newton steps on the non-linear hydraulics.
 """

@@ -1,4 +1,4 @@
-"""What quality flags mean in each scheme, and how a scheme is recognised. docs/exports.md lists them."""
+"""What quality flags mean in each scheme, and how a scheme is recognised. docs/guides/exports.md lists them."""
 
 import re
 from collections.abc import Callable, Collection
