@@ -7,10 +7,11 @@ from scipy import integrate, interpolate, optimize, special, stats
 
 import leakkit
 from leakkit.localisation.published import sizes
-from leakkit.localisation.published.evidence import laplace_evidence, peaks, sampled_evidence, tmcmc
-from leakkit.localisation.published.regularised import Penalised
+from leakkit.localisation.published.evidence import laplace_evidence, posterior_modes, sampled_evidence
+from leakkit.localisation.published.penalised import PenalisedFit
 from leakkit.localisation.published.residuals import residuals
 from leakkit.localisation.published.signatures import Signatures
+from leakkit.localisation.published.tmcmc import tmcmc
 from tests.study import FLOW_METERS, MANOMETERS, leaky, network, problem, readings, town
 
 
@@ -127,19 +128,19 @@ def test_a_long_window_shares_few_states(net):
     signatures = Signatures(residuals(problem(net, scada, since), True))
     effect = signatures.effects(np.array([[25]]), np.array([[0.03]]))[0]
     by_row = (signatures.weight * (signatures.values - effect[signatures.state]) ** 2).sum()
-    assert signatures.states <= 8
+    assert signatures.n_states <= 8
     assert signatures.misfit(signatures.whitened(effect)) == pytest.approx(by_row)
 
 
 @pytest.fixture(scope="module")
 def pumped():
-    """Signatures, their peaks, and L(θ, σ) of the thesis for a pipe, from EPANET alone."""
+    """Signatures, their posterior modes, and L(θ, σ) of the thesis for a pipe, from EPANET alone."""
     net, sensors = network("two_pumps"), [f"P-{number:02}" for number in range(2, 50, 4)]
     sensors = [one for one in sensors if abs(leaky(net, [one], "P-15", 0.01)[0]) > 0.002]
     scada = readings(net, sensors, {"P-15": 10}, rows=3, flow_noise=0.03)[0]
     case, measured = problem(net, scada), scada.readings.to_numpy()
     signatures = Signatures(residuals(case, False, proportional=True))
-    flows = np.r_[np.linspace(0, 0.02, 21), np.geomspace(0.022, signatures.most, 14)]
+    flows = np.r_[np.linspace(0, 0.02, 21), np.geomspace(0.022, signatures.max_flow, 14)]
 
     def cost(link):
         modelled = interpolate.CubicSpline(flows, [leaky(net, sensors, net.link_ids[link], one) for one in flows])
@@ -148,17 +149,17 @@ def pumped():
             + ((1 - modelled(flow)[..., None, :] / measured) ** 2).sum(axis=(-1, -2)) / (2 * scale**2)
         )
 
-    return signatures, peaks(signatures, sizes.fit_sets(signatures, case.prior, 1)), cost
+    return signatures, posterior_modes(signatures, sizes.fit_sets(signatures, case.prior, 1)), cost
 
 
 @pytest.mark.parametrize("at", [0, 1, 8, 49])
 def test_laplace_and_tmcmc_agree_with_quadrature(pumped, at):
     signatures, found, cost = pumped
-    flows = np.r_[np.linspace(0, 0.02, 2001), np.linspace(0.0201, signatures.most, 1000)]
+    flows = np.r_[np.linspace(0, 0.02, 2001), np.linspace(0.0201, signatures.max_flow, 1000)]
     scales = found.scale[at] * np.linspace(0.4, 3, 200)
     density = np.exp(found.value[at] - cost(found.links[at])(flows, scales[:, None]))
     exact = np.log(integrate.simpson(integrate.simpson(density, x=flows), x=scales)) - found.value[at]
-    assert laplace_evidence(found, signatures.most)[at] == pytest.approx(exact, abs=0.15)
+    assert laplace_evidence(found, signatures.max_flow)[at] == pytest.approx(exact, abs=0.15)
     random = np.random.default_rng(0)
     sampled = sampled_evidence(signatures, found.links[at], found.flow[at], found.flow_std[at], 4000, random)
     assert sampled == pytest.approx(exact, abs=0.2)
@@ -201,8 +202,8 @@ def test_evidence_by_other_routes(net, options, errors):
 def test_the_penalised_fit_meets_the_conditions_of_an_optimum(power, rho):
     random = np.random.default_rng(1)
     columns, target = random.normal(1, 1, size=(80, 12)) * 1e3, random.normal(1, 1, size=12)
-    linear = Penalised(columns, power)
-    penalty = rho * linear.unit(target)
+    linear = PenalisedFit(columns, power)
+    penalty = rho * linear.penalty_scale(target)
     found = linear.solve(target, penalty)
     slope = 2 * columns @ (found @ columns - target) + penalty * power * found ** (power - 1)
     tolerance = 1e-3 * penalty * found.max() ** (power - 1)

@@ -9,16 +9,21 @@ from leakkit._checks import choice, flag, number, whole
 from leakkit._progress import progress
 from leakkit._types import Array
 from leakkit.errors import OptionError
-from leakkit.placement.entropy.estimates import TRIALS, Asymptotic, Sampling
+from leakkit.placement.entropy.estimates import SIMULATED_READINGS, AsymptoticEstimate, SamplingEstimate
 from leakkit.placement.entropy.samples import Groups, Prior
 from leakkit.placement.problem import Choice, Problem, Step, sample_note, with_one_more
 from leakkit.placement.signals import at_most, busy_state
 from leakkit.search.subsets import backward, local_search, local_steps
 
-_SAMPLES, _SIZE_CV, _ERROR = 1000, 0.2, 0.01  # those of the thesis's case studies
-# Time and memory budgets.
-_MAX_PIPES = 1000
-_USUAL_VALUES, _MAX_VALUES = 15_000_000, 300_000_000  # readings of all sites, pipes and samples
+# The defaults are those of the thesis's case studies.
+_SAMPLES = 1000  # of the prior
+_SIZE_CV = 0.2  # the standard deviation of the leak's size, as a share of its mean
+_ERROR_SHARE = 0.01  # the standard deviation of a reading, as a share of it
+# Budgets of time and memory. A value is one site's reading for one pipe and one sample.
+_MAX_PIPES = 1000  # watched pipes; of more, so many are drawn
+_DEFAULT_VALUES = 15_000_000  # to which the default number of samples is cut
+_MIN_SAMPLES = 4  # that it keeps even so
+_MAX_VALUES = 300_000_000  # beyond which the options are refused
 _DEMAND_DRAWS = 8  # for the sampling estimate
 
 
@@ -28,7 +33,7 @@ def choose(
     estimate: str = "asymptotic",
     integration: str = "montecarlo",
     covariance: str = "constant",
-    error: float = _ERROR,
+    error: float = _ERROR_SHARE,
     size_cv: float = _SIZE_CV,
     groups: Groups = "independent",
     samples: int | None = None,
@@ -58,11 +63,11 @@ def choose(
     def value(layout: Sequence[int]) -> float:
         return sign * estimator.value([*installed, *layout])
 
-    def extend(layout: Sequence[int], sites: Array) -> Array:
-        return sign * estimator.changed([*installed, *layout], sites, 1)
+    def extend(layout: Sequence[int], sites: Array) -> Array:  # equation 8 in docs/methods/entropy-placement.md
+        return sign * estimator.values_after([*installed, *layout], sites, 1)
 
     def shrink(layout: Sequence[int]) -> Array:
-        return sign * estimator.changed([*installed, *layout], np.array(layout), -1)
+        return sign * estimator.values_after([*installed, *layout], np.array(layout), -1)
 
     def step(layout: Sequence[int]) -> Step:
         return Step(layout, objective.figures(layout))
@@ -79,7 +84,10 @@ def choose(
 
 
 class Objective:
-    """The information that a layout gives. The options are those of `choose`."""
+    """The information that a layout gives; equation 3 in docs/methods/entropy-placement.md.
+
+    The options are those of `choose`.
+    """
 
     def __init__(
         self,
@@ -88,7 +96,7 @@ class Objective:
         estimate: str = "asymptotic",
         integration: str = "montecarlo",
         covariance: str = "constant",
-        error: float = _ERROR,
+        error: float = _ERROR_SHARE,
         size_cv: float = _SIZE_CV,
         groups: Groups = "independent",
         samples: int | None = None,
@@ -101,18 +109,22 @@ class Objective:
         prior = Prior(problem, busy_state(net), number("size_cv", size_cv, 0, 1, above=True), groups)
         sensors, pipes = (*problem.candidates, *problem.measuring), at_most(problem.pipes, _MAX_PIPES, problem.seed)
         # The number does not depend on the sensors, so that a layout has the same figure wherever it is scored.
-        usual = np.clip(_USUAL_VALUES // (len(pipes) * (net.n_junctions + len(net.link_ids))), 4, _SAMPLES)
-        count = whole("samples", samples, 2, 100_000) if samples is not None else _SAMPLES if is_sampled else int(usual)
-        demands = (_DEMAND_DRAWS if prior.groups else 1) if is_sampled else 0
-        points = {"montecarlo": count * max(demands, 1), "sparse": 2 * prior.groups + 3, "nominal": 1}[integration]
-        work = points * max(len(pipes) * len(sensors), net.n_junctions) * (TRIALS // 10 if is_sampled else 1)
+        within_budget = _DEFAULT_VALUES // (len(pipes) * (net.n_junctions + len(net.link_ids)))
+        default = _SAMPLES if is_sampled else int(np.clip(within_budget, _MIN_SAMPLES, _SAMPLES))
+        count = default if samples is None else whole("samples", samples, 2, 100_000)
+        demands = (_DEMAND_DRAWS if prior.n_groups else 1) if is_sampled else 0
+        points = {"montecarlo": count * max(demands, 1), "sparse": 2 * prior.n_groups + 3, "nominal": 1}[integration]
+        work = (
+            points * max(len(pipes) * len(sensors), net.n_junctions) * (SIMULATED_READINGS // 10 if is_sampled else 1)
+        )
         if work > _MAX_VALUES:
             raise OptionError(
                 f"{points:,} samples of {len(pipes):,} pipes at {len(sensors):,} sites are too many for the {estimate} "
                 "estimate. Watch a smaller area, list fewer candidates, or ask for fewer samples or groups of demand."
             )
         drawn = prior.monte_carlo(count, demands) if integration == "montecarlo" else getattr(prior, integration)()
-        self.estimator = (Sampling if is_sampled else Asymptotic)(prior, sensors, pipes, drawn, error, is_constant)
+        estimator = SamplingEstimate if is_sampled else AsymptoticEstimate
+        self.estimator = estimator(prior, sensors, pipes, drawn, error, is_constant)
         self.installed = range(len(problem.candidates), len(sensors))
         self.notes = sample_note(len(pipes), len(problem.pipes), "pipes")
 

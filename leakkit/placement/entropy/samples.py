@@ -20,7 +20,7 @@ Groups = str | Iterable[Iterable[str]]
 # These limits are our estimates.
 _MIN_FLOW_STD, _MIN_PRESSURE_STD = 1e-6, 1e-4  # m³/s and m; without them a reading of 0 would be perfect
 _MIN_LEAK_SHARE = 0.01  # of the nominal leak, where the normal prior is cut off
-_FINE_GRID_DIMENSIONS = 12  # the most for a sparse grid of level 3, whose size grows with their square
+_MAX_FINE_GRID_DIMENSIONS = 12  # the most for a sparse grid of level 3, whose size grows with their square
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,26 +37,29 @@ class Prior:
     """A normal leak size, and normal demands that move together within each group."""
 
     def __init__(self, problem: Problem, state: Solution, size_cv: float, groups: Groups) -> None:
-        self.problem, self.state, self.std = problem, state, size_cv * problem.leak_flow
+        self.problem, self.state, self.flow_std = problem, state, size_cv * problem.leak_flow
         self._demand = np.asarray(state.scenario.demand)
         group = np.where((self._demand != 0) & (problem.demand_cv > 0), _group_numbers(problem, groups), -1)
         self._group = np.unique(np.r_[-1, group], return_inverse=True)[1][1:]  # 0 for a demand that is certain
-        self.groups = int(self._group.max())
+        self.n_groups = int(self._group.max())
         self._random = np.random.default_rng([problem.seed, 5])
 
     def nominal(self) -> Samples:
-        return self._samples(np.zeros(1), np.zeros((1, self.groups)), np.zeros(1, dtype=int), np.ones(1))
+        return self._samples(np.zeros(1), np.zeros((1, self.n_groups)), np.zeros(1, dtype=int), np.ones(1))
 
     def monte_carlo(self, sizes: int, demands: int = 0) -> Samples:
-        """One size from each of `sizes` equally likely bands, with demands of its own or under each of `demands`."""
+        """Stratified samples: one leak size from each of `sizes` equally likely bands.
+
+        Each size has a draw of the demands of its own or, if `demands` is given, is repeated under so many draws.
+        """
         bands = (self._random.permutation(sizes) + self._random.random(sizes)) / sizes
         size = np.tile(special.ndtri(bands.clip(1e-12)), demands or 1)
         row = np.repeat(np.arange(demands), sizes) if demands else np.arange(sizes)
-        factors = self._random.standard_normal((demands or sizes, self.groups))
+        factors = self._random.standard_normal((demands or sizes, self.n_groups))
         return self._samples(size, factors, row, np.full(len(row), 1 / len(row)))
 
     def sparse(self) -> Samples:
-        points, weight = sparse_grid(1 + self.groups, 3 if self.groups < _FINE_GRID_DIMENSIONS else 2)
+        points, weight = sparse_grid(1 + self.n_groups, 3 if self.n_groups < _MAX_FINE_GRID_DIMENSIONS else 2)
         return self._samples(points[:, 0], points[:, 1:], np.arange(len(points)), weight)
 
     def readings(self, sensors: Sequence[Sensor], pipes: Array, samples: Samples, more: float = 0.0) -> Array:
@@ -70,13 +73,17 @@ class Prior:
         return respond(self.problem.net, self.state, changes, sensors).readings.reshape(len(pipes), -1, len(sensors))
 
     def errors(self, sensors: Sequence[Sensor], readings: Array, weight: Array, share: float, constant: bool) -> Array:
-        """The standard deviation of each reading: a share of it, or if `constant` of its mean over the samples."""
+        """The standard deviation of each reading: a share of it, or if `constant` of its mean over the samples.
+
+        This is equation 2 in docs/methods/entropy-placement.md.
+        """
         least = [_MIN_FLOW_STD if one.on_link else max(self.problem.noise_m, _MIN_PRESSURE_STD) for one in sensors]
         readings = np.nan_to_num(readings)
         return np.hypot(share * ((weight @ readings)[:, None] if constant else readings), least)
 
     def _samples(self, size: Array, factors: Array, row: Array, weight: Array) -> Samples:
-        flow = np.maximum(self.problem.leak_flow + self.std * size, _MIN_LEAK_SHARE * self.problem.leak_flow)
+        """From standard normal values to leak sizes and demands; equation 1 in docs/methods/entropy-placement.md."""
+        flow = np.maximum(self.problem.leak_flow + self.flow_std * size, _MIN_LEAK_SHARE * self.problem.leak_flow)
         scale = 1 + self.problem.demand_cv * np.pad(factors, ((0, 0), (1, 0)))[:, self._group]
         return Samples(flow, self._demand * np.maximum(scale, 0), row, weight)
 
