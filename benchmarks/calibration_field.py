@@ -29,7 +29,7 @@ import leakkit
 from leakkit import Calibration, Network, Scada
 from leakkit.calibration import calibrated
 from leakkit.calibration.hydrants import with_hydrants
-from leakkit.calibration.judging import Residuals
+from leakkit.calibration.validation import Residuals
 from leakkit.conditioning.conditions import condition
 
 CTOWN = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"), "networks", "CTOWN.INP")
@@ -95,7 +95,7 @@ def on_unseen_days(name: str, net: Network, scada: Scada) -> None:
     told, errors = summary(result, started), []
     for calibration in (None, result):
         conditions = with_hydrants(condition(*calibrated(net, scada, calibration)), pd.DataFrame())[-UNSEEN_ROWS:]
-        errors.append(rms(Residuals(conditions).own.filter(regex="^(pressure|head):")))
+        errors.append(rms(Residuals(conditions).unscaled.filter(regex="^(pressure|head):")))
     print(f"{name}: unseen days {errors[0]:.3f} to {errors[1]:.3f} m; {told}", flush=True)
 
 

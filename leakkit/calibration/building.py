@@ -8,14 +8,15 @@ import pandas as pd
 from scipy import sparse
 
 from leakkit._types import Array
-from leakkit.calibration import flags
 from leakkit.calibration.demands import Demands
+from leakkit.calibration.edits import Edits, boundary_label
 from leakkit.calibration.faults import Fault
 from leakkit.calibration.fitting import CalibrationFit
-from leakkit.calibration.judging import Judge
+from leakkit.calibration.offsets import is_at_outlet, offsets
 from leakkit.calibration.patterns import Week
-from leakkit.calibration.result import Calibration, Edits, boundary_label, table
+from leakkit.calibration.result import Calibration, table
 from leakkit.calibration.throttles import loss_coefficient
+from leakkit.calibration.validation import Validator
 from leakkit.conditioning.zones import Balances, mean_demands
 from leakkit.epanet.model import DAY
 from leakkit.network import Network
@@ -49,24 +50,26 @@ def unchanged(net: Network, groups: pd.Series, deviation: float, fitted: pd.Date
     )
 
 
-def built(
-    fit: CalibrationFit, faults: Sequence[Fault], blank: Calibration, judge: Judge, pattern_share: float
+def from_fit(
+    fit: CalibrationFit, faults: Sequence[Fault], baseline: Calibration, validator: Validator, pattern_share: float
 ) -> Calibration:
-    """`blank`, which is `unchanged`, with what `fit` has found. Of its faults of links, only `faults` are written."""
-    net, demands = fit.conditions.net, _demands(fit, judge, pattern_share)
+    """The `unchanged` calibration `baseline`, with what `fit` has found. Only the link faults in `faults` are kept."""
+    net, demands = fit.conditions.net, _demands(fit, validator, pattern_share)
     is_pipe, parts = net.model.links.is_pipe, {"resistance": sparse.eye_array(len(net.link_ids))}
     parts |= {"group resistance": fit.assumed.groups, "district resistance": fit.model.districts}
-    pipes = blank.pipes.assign(resistance=np.exp(fit.friction()[0][is_pipe]))
+    pipes = baseline.pipes.assign(resistance=np.exp(fit.friction()[0][is_pipe]))
     if fit.assumed.resistance_std:
         pipes["deviation"] = fit.posterior(parts)[1][is_pipe]
-    found = flags.offsets(fit)
-    offsets = table("offsets", [(one.label, one.value, one.std) for one in found if one.is_sensor])
+    found = offsets(fit)
+    of_sensors = table("offsets", [(one.label, one.value, one.std) for one in found if one.is_sensor])
     changed = [(boundary_label(one.label, one.stage), one.value, one.std) for one in found if not one.is_sensor]
     boundaries = table("boundaries", [*changed, *_losses(fit, faults)])
     statuses = {net.link_ids[fault.index]: fault.kind for fault in faults if fault.kind in ("closed", "open")}
     edits = Edits(pipes["resistance"].to_dict(), *demands.edits(), statuses, boundaries["change"].to_dict())
-    result = replace(blank, net=edits.applied(net), pipes=pipes, offsets=offsets, boundaries=boundaries, _edits=edits)
-    if (factors := _to_metered_means(result, fit, judge)) is not None:
+    result = replace(
+        baseline, net=edits.applied(net), pipes=pipes, offsets=of_sensors, boundaries=boundaries, _edits=edits
+    )
+    if (factors := _to_metered_means(result, fit, validator)) is not None:
         by_id = dict(zip(net.junction_ids, factors.tolist(), strict=True))
         scaled = {
             name: [(base * by_id[name] if base > 0 else base, pattern, kind) for base, pattern, kind in categories]
@@ -77,10 +80,10 @@ def built(
     return replace(result, junctions=demands.junctions(mean_demands(result.net.model)))
 
 
-def as_measured(fit: CalibrationFit, blank: Calibration, judge: Judge) -> Calibration | None:
-    """`blank` with only what is read directly: customers' meters, and the heads and settings that outlets show."""
-    net, rows, metered = blank.net, [], blank.net.junction_ids[fit.conditions.metered]
-    found = [one for one in flags.offsets(fit) if one.is_far and flags.is_at_outlet(one, fit)]
+def as_measured(fit: CalibrationFit, baseline: Calibration, validator: Validator) -> Calibration | None:
+    """`baseline` with only what is read directly: customers' meters, and the heads and settings that outlets show."""
+    net, rows, metered = baseline.net, [], baseline.net.junction_ids[fit.conditions.metered]
+    found = [one for one in offsets(fit) if one.is_far and is_at_outlet(one, fit)]
     if not found and metered.empty:
         return None
     for one in found:
@@ -88,17 +91,17 @@ def as_measured(fit: CalibrationFit, blank: Calibration, judge: Judge) -> Calibr
         # A setting is named by its old value, as nothing else would tell the calibrated network from the given one.
         stage = net.model.working_settings(net.find("link", [name])[0])[0] if kind == "setting" else None
         rows.append((boundary_label(one.label, stage if one.stage is None else one.stage), one.value, one.std))
-    boundaries, (categories, patterns) = table("boundaries", rows), _demands(fit, judge, 1.0).edits()
+    boundaries, (categories, patterns) = table("boundaries", rows), _demands(fit, validator, 1.0).edits()
     categories = {name: categories[name] for name in metered}
     used = {pattern for some in categories.values() for _, pattern, _ in some}
     patterns = {name: shape for name, shape in patterns.items() if name in used}
     edits = Edits({}, categories, patterns, {}, boundaries["change"].to_dict())
-    result = replace(blank, net=edits.applied(net), boundaries=boundaries, freedom="measured", _edits=edits)
-    return replace(result, junctions=blank.junctions.assign(after=mean_demands(result.net.model)))
+    result = replace(baseline, net=edits.applied(net), boundaries=boundaries, freedom="measured", _edits=edits)
+    return replace(result, junctions=baseline.junctions.assign(after=mean_demands(result.net.model)))
 
 
-def _demands(fit: CalibrationFit, judge: Judge, pattern_share: float) -> Demands:
-    first = judge.scada.clock(fit.conditions.index[:1])[0]
+def _demands(fit: CalibrationFit, validator: Validator, pattern_share: float) -> Demands:
+    first = validator.scada.clock(fit.conditions.index[:1])[0]
     week = Week.of(fit.conditions, (first - first.normalize()).total_seconds() + DAY * first.day_of_week)
     return Demands(fit, week, pattern_share)
 
@@ -117,9 +120,9 @@ def _losses(fit: CalibrationFit, faults: Sequence[Fault]) -> list[tuple[str, flo
     return rows
 
 
-def _to_metered_means(result: Calibration, fit: CalibrationFit, judge: Judge) -> Array | None:
+def _to_metered_means(result: Calibration, fit: CalibrationFit, validator: Validator) -> Array | None:
     """The factor on each junction's demand that gives its zone the mean that the meters show, if any is needed."""
-    residuals = judge.on_fitted_rows(result, fit.running())
+    residuals = validator.on_fitted_rows(result, fit.steady_leaks())
     conditions, is_known = residuals.conditions, np.isfinite(residuals.excess)
     members = Balances(conditions).members.copy()
     members[:, conditions.metered] = False

@@ -112,7 +112,10 @@ class Demands:
                 self._reshape(shared, missed[:, meters].sum(axis=1) / size, 0.0, points.meters[:, meters].sum(axis=1))
 
     def _reshape(self, rows: Array, missed: Array, steady: float, load: Array) -> None:
-        """Give the categories `rows` what repeats of `missed`, which is a share of their mean demand."""
+        """Add to the patterns of the categories `rows` the part of `missed` that repeats from day to day.
+
+        `missed` is the demand that the patterns miss in each row of readings, as a share of the categories' mean.
+        """
         # A hot day raises all its hours, and is no part of a pattern.
         day = np.unique(self._week.rows // DAY, return_inverse=True)[1]
         daily = np.bincount(day, missed) / np.maximum(np.bincount(day, np.abs(load)), 1e-300)

@@ -1,4 +1,4 @@
-"""The error model of a calibration: the shared one, with groups of pipes and only errors that can be written down."""
+"""The error model of a calibration: the shared one with groups of pipes, and only errors that a model can hold."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -38,7 +38,7 @@ class Assumptions:
     moves_demand: bool = True  # whether junctions and classes may take far other shares of it than in the model
     background: bool = True  # whether there may be steady outflows
     widen: bool = True  # whether a sensor that is far out of line is taken to have an offset, without a trial
-    wide: dict[int, float] = field(default_factory=dict)  # the offset expected of instruments that are far out
+    large_offsets: dict[int, float] = field(default_factory=dict)  # by faulty instrument, its offset's deviation
     statuses: dict[int, float] = field(default_factory=dict)  # OPEN or CLOSED, where the model has the other
     throttles: dict[int, float] = field(default_factory=dict)  # by link, the log of one more factor on its resistance
 
@@ -49,8 +49,8 @@ class CalibrationErrors(ErrorModel):
         self.conditions, self.assumed, model = conditions, assumed, conditions.net.model
         if not assumed.moves_demand:
             self.customers = by_zone(self.customers, conditions)
-            self._loads = states.factors @ self.customers.loads
-            self._first_leak = self._first_class + self._loads.shape[1]
+            self._class_loads = states.factors @ self.customers.loads
+            self._first_leak = self._first_class + self._class_loads.shape[1]
         self.zones = supplied_zones(self.customers, conditions)
         self.unmetered = sum(self._demands, np.zeros((len(states), self.zones.shape[1])))  # states × junctions
         self.districts = link_weights(model, district_weights(model, _DISTRICTS)) * model.links.is_pipe[:, None]
@@ -71,14 +71,14 @@ class CalibrationErrors(ErrorModel):
     def slow(self, fast_scales: Array, leaks: Sequence[Emitter]) -> list[Source]:
         assumed, kinds, gauges = self.assumed, self.conditions.kinds, len(self.conditions.gauges)
         usual = self.instruments.offset * self.has_offset
-        wide = np.array([assumed.wide.get(at, 0.0) for at in range(usual.shape[1])]) * self.has_offset
+        large_offsets = np.array([assumed.large_offsets.get(at, 0.0) for at in range(usual.shape[1])]) * self.has_offset
         pipes = assumed.resistance_std * assumed.by_pipe * self.conditions.net.model.links.is_pipe[None]
         shared = assumed.resistance_std * (_GROUP_STD if assumed.by_district else 1)
         groups = np.full((1, assumed.groups.shape[1]), shared)
         districts = np.full((1, self.districts.shape[1]), shared * assumed.by_district)
         steady = np.full((1, len(self.customers.shapes)), _STEADY_STD)
         # Only another meter can tell a meter's offset from demand.
-        has_rival = assumed.moves_demand and self.instruments.family.tolist().count("flow") > 1
+        has_second_meter = assumed.moves_demand and self.instruments.family.tolist().count("flow") > 1
         zones = np.full((1, len(self.zones)), CLASS_DEMAND * (assumed.moves_demand and len(self.zones) > 1))
         own = [
             Source("zone demand", "zone", zones, WIDE, is_applied=True),
@@ -89,10 +89,10 @@ class CalibrationErrors(ErrorModel):
             Source("hydrant", "hydrant", _HYDRANT_STD * self._draws, FIXED, "fixed"),
             Source("class steady", "class", steady, WIDE, is_applied=True),
             Source("offset", "gauge", usual[:1, :gauges] * (kinds == "pressure"), WIDE),
-            Source("meter offset", "gauge", usual[:1, :gauges] * (kinds == "flow") * has_rival, WIDE),
+            Source("meter offset", "gauge", usual[:1, :gauges] * (kinds == "flow") * has_second_meter, WIDE),
             Source("input offset", "input", usual[:, gauges:], is_applied=True),
-            Source("wide gauge", "gauge", wide[:1, :gauges], FIXED, "fixed"),
-            Source("wide input", "input", wide[:, gauges:], FIXED, "fixed", is_applied=True),
+            Source("wide gauge", "gauge", large_offsets[:1, :gauges], FIXED, "fixed"),
+            Source("wide input", "input", large_offsets[:, gauges:], FIXED, "fixed", is_applied=True),
         ]
         sources = {source.name: source for source in [*super().slow(fast_scales, leaks), *own]}
         for name in [name for name, source in sources.items() if source.scale == "stage"]:
@@ -111,7 +111,9 @@ class CalibrationErrors(ErrorModel):
         if self.assumed.widen:
             super().widen_offsets(residual, seen, suspect)
         far = np.flatnonzero(self._offset != self.instruments.offset).tolist()
-        self.assumed = replace(self.assumed, wide={at: float(self._offset[at]) for at in far} | self.assumed.wide)
+        self.assumed = replace(
+            self.assumed, large_offsets={at: float(self._offset[at]) for at in far} | self.assumed.large_offsets
+        )
 
 
 def _input_offsets(conditions: Conditions, states: Points) -> Array:

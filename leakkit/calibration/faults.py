@@ -1,7 +1,7 @@
 """Finding what no small error explains: a link that is shut, open or throttled, a leak, or an instrument far out.
 
 Every candidate is screened on the sensitivities, and the plausible ones are fitted on the non-linear hydraulics. The
-likeliest joins the model if the readings demand it, and the search goes on.
+likeliest joins the model if its odds are high enough, and the search goes on.
 """
 
 from collections.abc import Iterator
@@ -31,19 +31,21 @@ _MAX_SCREEN_WORK = 200_000  # the same for solving the candidates of a kind
 # Our estimates:
 _FAULT_ODDS = 0.3  # the prior odds on one more fault of a kind, shared among its candidates
 _THROTTLE_ODDS = 0.05  # the same for a throttled valve, half of them for the valves that the model has
-_NO_EFFECT = 1e-5  # m by which a link's resistance moves the sensors, below which that is mostly rounding
-_WIDE_RATIO = 10.0  # times its expected offset by which a faulty instrument is out
+_MIN_HEAD_EFFECT = 1e-5  # m by which a link's resistance moves the sensors, below which that is mostly rounding
+_LARGE_OFFSET_RATIO = 10.0  # times its expected offset by which a faulty instrument is out
 _MIN_LEAK_SHARE = 0.005  # of the network's demand
 _SIZE_STD = 3.0  # of the prior on a leak or a throttle, in multiples of the size that fits
 _MIN_CLOSED_Z = 1.5  # standard deviations by which the readings must ask for more resistance in a pipe
 _TRIAL_LOG_ODDS = -3.0  # by the screen, from which a fault is tried; low, as other errors have absorbed part of it
-_RIVAL_GAP = 5.0  # in log odds, within which the best candidate's rivals are tried too
+_CLOSE_LOG_ODDS = 5.0  # in log odds, within which the best candidate's rivals are tried too
 _KEEP_LOG_ODDS = np.log(200)  # after the trials
 _GROSS_LOG_ODDS, _GROSS_SHARE = 50.0, 0.4  # a status with these odds and this share of the misfit is set before any fit
 
 
 @dataclass(frozen=True, eq=False)
 class Fault:
+    """Something in the network or its instruments that is far from the model."""
+
     kind: str  # "closed", "open", "throttled", "leak" or "offset"
     index: int  # of the link or the instrument
     probability: float  # that it is this one
@@ -67,21 +69,23 @@ class _Candidate:
 def fitted_with_faults(conditions: WithHydrants, assumed: Assumptions) -> tuple[CalibrationFit, list[Fault]]:
     """A settled fit, and the faults that it holds."""
     gross, statuses = list[list[_Candidate]](), dict[int, float]()
-    while len(gross) < _MAX_GROSS_FAULTS and (candidates := _gross(conditions, replace(assumed, statuses=statuses))):
+    while len(gross) < _MAX_GROSS_FAULTS and (
+        candidates := _gross_status_faults(conditions, replace(assumed, statuses=statuses))
+    ):
         gross.append(candidates)
         statuses = candidates[0].fit.assumed.statuses
     fit, faults = CalibrationFit(conditions, replace(assumed, statuses=statuses)), []
     fit.settle()
     fit.converge()
     for candidates in gross:
-        fault, fit = _reviewed(fit, candidates)
+        fault, fit = _retested(fit, candidates)
         faults += [fault] if fault else []
         fit.converge()
     return with_more_faults(fit, faults)
 
 
 def with_more_faults(fit: CalibrationFit, faults: list[Fault]) -> tuple[CalibrationFit, list[Fault]]:
-    """Go on from a settled `fit` that holds `faults`, for as long as the readings demand another."""
+    """Add faults to a converged `fit` that holds `faults`, for as long as the evidence for another is strong."""
     faults = list(faults)
     while len(faults) < (_MAX_GROSS_FAULTS if fit.is_poor else MAX_FAULTS) and fit.epanet_work < MAX_EPANET_WORK:
         if not (found := _next_fault(fit)):
@@ -97,25 +101,29 @@ def _if_shut(fit: CalibrationFit, fault: Fault) -> CalibrationFit | None:
     """The fit with a throttled link closed instead, if that is likelier. A throttle only nears it step by step."""
     if not list(_Screen(fit).with_another_supply(np.array([fault.index]))):
         return None
-    shut = without_fault(fit, fault).assuming(statuses=fit.assumed.statuses | {fault.index: CLOSED}).tried()
-    log_odds = shut.log_evidence - fit.assuming().tried().log_evidence + np.log(_FAULT_ODDS / _THROTTLE_ODDS)
+    shut = (
+        without_fault(fit, fault).with_assumptions(statuses=fit.assumed.statuses | {fault.index: CLOSED}).refit_states()
+    )
+    log_odds = (
+        shut.log_evidence - fit.with_assumptions().refit_states().log_evidence + np.log(_FAULT_ODDS / _THROTTLE_ODDS)
+    )
     return shut if log_odds > 0 else None
 
 
 def without_fault(fit: CalibrationFit, fault: Fault) -> CalibrationFit:
     """A copy of `fit` without a fault of a link."""
     if fault.kind == "leak":
-        other = fit.assuming()
+        other = fit.with_assumptions()
         other.set_leaks(tuple(leak for leak in fit.leaks if leak.link != fault.index))
         return other
     name = "throttles" if fault.kind == "throttled" else "statuses"
-    return fit.assuming(
+    return fit.with_assumptions(
         None, **{name: {at: one for at, one in getattr(fit.assumed, name).items() if at != fault.index}}
     )
 
 
-def _gross(conditions: WithHydrants, assumed: Assumptions) -> list[_Candidate]:
-    """The pipes whose state explains much of a large misfit, best first. No fit would settle without that."""
+def _gross_status_faults(conditions: WithHydrants, assumed: Assumptions) -> list[_Candidate]:
+    """The links whose status explains much of a large misfit, best first. The fit cannot converge until it is set."""
     fit = CalibrationFit(conditions, replace(assumed, widen=False))
     fit.step(0)
     screen = _Screen(fit)
@@ -125,19 +133,19 @@ def _gross(conditions: WithHydrants, assumed: Assumptions) -> list[_Candidate]:
     return [one for one in found if one.log_odds > max(_GROSS_LOG_ODDS, _GROSS_SHARE * screen.misfit / 2)]
 
 
-def _reviewed(fit: CalibrationFit, candidates: list[_Candidate]) -> tuple[Fault | None, CalibrationFit]:
+def _retested(fit: CalibrationFit, candidates: list[_Candidate]) -> tuple[Fault | None, CalibrationFit]:
     """Weigh the first of `candidates`, which `fit` holds untested, against the others and against none."""
     rest = {link: status for link, status in fit.assumed.statuses.items() if link != candidates[0].index}
-    without = fit.assuming(statuses=rest).tried()
+    without = fit.with_assumptions(statuses=rest).refit_states()
     odds = {}
     for one in candidates:
-        trial = fit.assuming(statuses=rest | {one.index: _STATUS[one.kind]}).tried()
+        trial = fit.with_assumptions(statuses=rest | {one.index: _STATUS[one.kind]}).refit_states()
         odds[replace(one, fit=trial)] = one.log_prior + trial.log_evidence - without.log_evidence
     return _best(odds) or (None, without)
 
 
 def _next_fault(fit: CalibrationFit) -> tuple[Fault, CalibrationFit] | None:
-    """The fault that the readings demand most, and the fit that has it."""
+    """The fault with the highest odds and the fit that has it, or None if those odds are too low."""
     screen = _Screen(fit)
     kinds = [screen.throttled()]
     if fit.assumed.moves_demand:  # otherwise every wrong share of the demand would look like one of these
@@ -146,19 +154,21 @@ def _next_fault(fit: CalibrationFit) -> tuple[Fault, CalibrationFit] | None:
     kinds = [kind for kind in kinds if kind and kind[0].log_odds > _TRIAL_LOG_ODDS]
     if not kinds:
         return None
-    without = fit.assuming().tried().log_evidence
+    without = fit.with_assumptions().refit_states().log_evidence
     odds: dict[_Candidate, float] = {}
 
     def weigh(candidates: list[_Candidate]) -> None:
-        odds.update({one: one.log_prior + one.fit.tried().log_evidence - without for one in candidates})
+        odds.update({one: one.log_prior + one.fit.refit_states().log_evidence - without for one in candidates})
 
     for kind in kinds:
         weigh(kind[:1])
     for kind in sorted(kinds, key=lambda kind: -odds[kind[0]]):
         # The screen ranks pipes that may be closed only roughly, so they are tried even if another kind leads.
-        is_leading = odds[kind[0]] > max(odds.values()) - _RIVAL_GAP
+        is_leading = odds[kind[0]] > max(odds.values()) - _CLOSE_LOG_ODDS
         if max(odds.values()) > 0 and (is_leading or kind[0].kind == "closed"):
-            weigh([one for one in kind[1:] if one.kind == "closed" or one.log_odds > kind[0].log_odds - _RIVAL_GAP])
+            weigh(
+                [one for one in kind[1:] if one.kind == "closed" or one.log_odds > kind[0].log_odds - _CLOSE_LOG_ODDS]
+            )
     return _best(odds)
 
 
@@ -172,7 +182,7 @@ def _best(odds: dict[_Candidate, float]) -> tuple[Fault, CalibrationFit] | None:
 
 
 class _Screen:
-    """Judges each candidate by one column of effects on the groups' readings, under the errors as they are fitted."""
+    """Scores every candidate fault cheaply, by regressing the residual on its effect under the fitted error model."""
 
     def __init__(self, fit: CalibrationFit) -> None:
         self._fit, self._linear, self._model = fit, fit.linear, fit.conditions.net.model
@@ -180,16 +190,18 @@ class _Screen:
         self._residual = self._white(fit.linear.means)
         self.misfit = float(self._residual @ self._residual)
         links = self._model.links
-        self._free = (links.kind == "pipe") | graph.isolation_valves(self._model)
+        self._is_unoperated = (links.kind == "pipe") | graph.isolation_valves(self._model)
         modes = [pair for regime in fit.conditions.regimes for pair in regime.modes.items()]
         # A valve has a mode even if it is not logged. One that is closed throughout may really be open.
         logged = [link for link, mode in modes if links.is_pipe[link] or mode != CLOSED]
         self._imposed = [one.index for one in fit.conditions.inputs if one.kind == "flow"]
-        self._free[[*graph.switched(self._model), *logged, *self._imposed, *fit.assumed.statuses]] = False
-        self._is_open = (links.setting != CLOSED) | ~self._free
+        self._is_unoperated[[*graph.switched(self._model), *logged, *self._imposed, *fit.assumed.statuses]] = False
+        self._is_open = (links.setting != CLOSED) | ~self._is_unoperated
         self._is_open[list(fit.assumed.statuses)] = [status == OPEN for status in fit.assumed.statuses.values()]
         closable = np.union1d(np.flatnonzero(links.is_pipe), open_valves(fit.conditions))
-        self._closable = np.setdiff1d(closable[(self._free & self._is_open)[closable]], list(fit.assumed.throttles))
+        self._closable = np.setdiff1d(
+            closable[(self._is_unoperated & self._is_open)[closable]], list(fit.assumed.throttles)
+        )
 
     def closed(self) -> list[_Candidate]:
         """Closing a pipe moves the readings about the way that more resistance does."""
@@ -200,11 +212,11 @@ class _Screen:
 
     def opened(self) -> list[_Candidate]:
         """Opening a pipe takes water from one of its ends to the other."""
-        links = np.flatnonzero(self._free & ~self._is_open)
+        links = np.flatnonzero(self._is_unoperated & ~self._is_open)
         if len(links) > _MAX_SOLVED:
             outflow = self._linear.groups.of(self._linear.jacobian.outflow)
             z = self._z_values(transfer_jacobian(self._model, outflow, links))[0]
-            meters = [one.terms[0][0].index for one in self._fit.conditions.gauges if one.kind == "flow"]
+            meters = [one.sensor.index for one in self._fit.conditions.gauges if one.kind == "flow"]
             links = links[np.lexsort((-np.abs(z), ~np.isin(links, meters)))]
         return self._solved("open", iter(links[:_MAX_SOLVED].tolist()), len(links))
 
@@ -216,10 +228,10 @@ class _Screen:
         alike = np.where(is_pipe[links], is_pipe[links].sum(), (~is_pipe[links]).sum())
         log_prior = np.log(_THROTTLE_ODDS / 2 / alike)
         log_odds = log_prior + z**2 / 2 - np.log1p(_SIZE_STD * np.abs(z))
-        is_possible = (size > 0) & (size < np.expm1(throttle_limits(self._model)[links])) & (peak > _NO_EFFECT)
+        is_possible = (size > 0) & (size < np.expm1(throttle_limits(self._model)[links])) & (peak > _MIN_HEAD_EFFECT)
         possible, found = np.flatnonzero(is_possible), []
         for at in possible[np.argsort(-log_odds[possible])][:_MAX_TRIED].tolist():
-            trial = fit.assuming(throttles=fit.assumed.throttles | {int(links[at]): float(np.log1p(size[at]))})
+            trial = fit.with_assumptions(throttles=fit.assumed.throttles | {int(links[at]): float(np.log1p(size[at]))})
             found.append(_Candidate("throttled", int(links[at]), log_prior[at], log_odds[at], trial))
         return found
 
@@ -231,7 +243,7 @@ class _Screen:
         large = size * pressure**fit.exponent > _MIN_LEAK_SHARE * fit.model.customers.total
         log_prior, found = np.log(_FAULT_ODDS / max(len(links), 1)), []
         for at in np.flatnonzero(large)[np.argsort(-z[large])][:_MAX_TRIED].tolist():
-            leaking = fit.assuming(Emitter(int(links[at]), float(size[at]), np.ones(len(fit.state))))
+            leaking = fit.with_assumptions(Emitter(int(links[at]), float(size[at]), np.ones(len(fit.state))))
             log_odds = log_prior + z[at] ** 2 / 2 - np.log1p(_SIZE_STD * z[at])
             found.append(_Candidate("leak", int(links[at]), log_prior, log_odds, leaking))
         return found
@@ -241,13 +253,13 @@ class _Screen:
         effects = np.concatenate([self._linear.sensitivities[cause] for cause in ("gauge", "input")], axis=-1)
         z, size = self._z_values(self._linear.groups.of(effects * fit.model.has_offset[:, None]))
         free = (z != 0) & ~np.isin(fit.model.instruments.family, ("storage", "lift"))
-        free[list(fit.assumed.wide)] = False
+        free[list(fit.assumed.large_offsets)] = False
         log_prior, found = np.log(_FAULT_ODDS / max(free.sum(), 1)), []
         for at in np.flatnonzero(free).tolist():
-            wide = max(_WIDE_RATIO * fit.model.instruments.offset[at], abs(size[at]))
-            ratio = (wide * z[at] / size[at]) ** 2
+            large_offsets = max(_LARGE_OFFSET_RATIO * fit.model.instruments.offset[at], abs(size[at]))
+            ratio = (large_offsets * z[at] / size[at]) ** 2
             log_odds = log_prior + (z[at] ** 2 * ratio / (1 + ratio) - np.log1p(ratio)) / 2
-            widened = fit.assuming(wide=fit.assumed.wide | {at: wide})
+            widened = fit.with_assumptions(large_offsets=fit.assumed.large_offsets | {at: large_offsets})
             found.append(_Candidate("offset", at, log_prior, log_odds, widened))
         return found
 
@@ -257,7 +269,7 @@ class _Screen:
         for link in links:
             if fit.epanet_work > most_work:
                 break
-            changed = fit.assuming(statuses=fit.assumed.statuses | {link: _STATUS[kind]})
+            changed = fit.with_assumptions(statuses=fit.assumed.statuses | {link: _STATUS[kind]})
             if (effect := fit.status_effect(changed)) is not None:
                 residual = self._residual - self._white(effect)
                 log_odds = log_prior + (self.misfit - residual @ residual) / 2
@@ -265,7 +277,7 @@ class _Screen:
         return found
 
     def with_another_supply(self, links: Array) -> Iterator[int]:
-        """Customers would have called about a closed pipe that is their only supply."""
+        """The links that water has a way round. Customers would have reported the closure of their only supply."""
         is_open = self._is_open.copy()
         is_open[self._imposed] = False
         return (link for link in links[:_MAX_SCREENED].tolist() if graph.has_way_round(self._model, is_open, link))

@@ -12,13 +12,13 @@ from scipy import linalg, sparse
 from leakkit._types import Array
 from leakkit.calibration.errors import Assumptions, CalibrationErrors
 from leakkit.calibration.hydrants import WithHydrants
-from leakkit.calibration.limits import ceilings, resistance_limits, saturated
+from leakkit.calibration.limits import max_scales, resistance_limits, soft_clip
 from leakkit.calibration.throttles import ValvePredictor, throttle_limits
 from leakkit.conditioning.conditions import Conditions, Points, averager
 from leakkit.conditioning.grouping import group, standardised
 from leakkit.conditioning.prediction import Jacobian, Leaks, Prediction, Predictor
 from leakkit.error_model.covariance import cholesky
-from leakkit.error_model.fast import Rows
+from leakkit.error_model.fast import RowErrors
 from leakkit.error_model.fit import Fit
 from leakkit.error_model.slow import NOISE, SlowErrors
 from leakkit.error_model.sources import Emitter
@@ -37,21 +37,23 @@ _POOR_NOISE_SCALE = 3.0  # 4.5 times the expected deviation
 
 
 class CalibrationFit(Fit):
+    """A fit under given `Assumptions`, whose resistances stay within physical limits."""
+
     model: CalibrationErrors
     conditions: WithHydrants
 
     def __init__(self, conditions: WithHydrants, assumed: Assumptions) -> None:
         super().__init__(conditions, np.zeros(len(conditions), dtype=bool))
         if conditions.is_test.any():
-            self._set_tests_apart()
+            self._separate_hydrant_tests()
         self.model = CalibrationErrors(conditions, conditions.points.mean(self.state), assumed)
         self.fast_scales = np.zeros(self.model.families(0).size)
         self.row_classes = np.zeros((len(conditions), len(self.model.customers.shapes)))
-        self._ceiling, self._limits = ceilings(assumed.moves_demand), resistance_limits(conditions.net.model)
+        self._max_scales, self._limits = max_scales(assumed.moves_demand), resistance_limits(conditions.net.model)
         self.predict = _with_statuses(conditions, assumed.statuses)
         self._predictors = [self.predict]  # one list for this fit and all its copies
         self.log_evidence = _IMPOSSIBLE  # of a trial
-        self._origin: tuple[dict[str, Array], Array]  # the slow errors and the friction from which a step starts
+        self._step_start: tuple[dict[str, Array], Array]  # the slow errors and the friction from which a step starts
         self._last_step, self._step_share = np.zeros(len(conditions.net.link_ids)), 1.0
         self._intercept = np.zeros(0)  # states × gauges: the readings without slow errors, as linearised
         self._fast_parts = (np.zeros(0), np.zeros(0))  # of the states' inputs and demands in that step
@@ -68,7 +70,7 @@ class CalibrationFit(Fit):
     @property
     def is_poor(self) -> bool:
         """Whether the readings ask for errors far beyond those of any working model."""
-        at_ceiling = all(self.slow_scales.get(name, 0.0) >= self._ceiling[name] for name in ("resistance", "offset"))
+        at_ceiling = all(self.slow_scales.get(name, 0.0) >= self._max_scales[name] for name in ("resistance", "offset"))
         return at_ceiling or self.slow_scales.get(NOISE, 0.0) > _POOR_NOISE_SCALE
 
     def friction(self) -> tuple[Array, Array]:
@@ -76,7 +78,7 @@ class CalibrationFit(Fit):
         total = super().resistance()
         for name, links in (("group resistance", self.assumed.groups), ("district resistance", self.model.districts)):
             total = total + links @ np.broadcast_to(self.estimate(name)[0], links.shape[1])
-        return saturated(total, *self._limits)
+        return soft_clip(total, *self._limits)
 
     def resistance(self) -> Array:
         total = self.friction()[0]
@@ -99,12 +101,12 @@ class CalibrationFit(Fit):
                 break
         return self
 
-    def assuming(self, leak: Emitter | None = None, **changes: Any) -> "CalibrationFit":
+    def with_assumptions(self, leak: Emitter | None = None, **changes: Any) -> "CalibrationFit":
         """A copy with one more leak or other assumptions, whose next step starts from this one's estimates."""
         other = copy.copy(self)
         other.model, other._last_step, other._step_share = copy.copy(self.model), 0 * self._last_step, 1.0
         other.model.assumed = replace(self.assumed, **changes)
-        other._ceiling = ceilings(other.assumed.moves_demand)
+        other._max_scales = max_scales(other.assumed.moves_demand)
         if "statuses" in changes:
             other.predict = _with_statuses(self.conditions, changes["statuses"])
             self._predictors.append(other.predict)
@@ -112,15 +114,15 @@ class CalibrationFit(Fit):
             other.set_leaks((*self.leaks, leak))
         return other
 
-    def regrouped(self, **changes: Any) -> "CalibrationFit":
+    def with_grouped_pipes(self, **changes: Any) -> "CalibrationFit":
         """A copy in which no pipe has a factor of its own, and all start from the model's resistance."""
-        other = self.assuming(by_pipe=False, **changes)
+        other = self.with_assumptions(by_pipe=False, **changes)
         other._sources = [source for source in self._sources if "resistance" not in source.name]
         other.slow_scales = {name: value for name, value in self.slow_scales.items() if "resistance" not in name}
         return other
 
-    def tried(self) -> "CalibrationFit":
-        """Fit the slow errors again at the states alone, and weigh the result.
+    def refit_states(self) -> "CalibrationFit":
+        """Fit the slow errors again at the states alone, which is quick, and set `log_evidence`.
 
         The rows keep the weights of the last full step, so that all trials since then can be compared.
         """
@@ -136,7 +138,7 @@ class CalibrationFit(Fit):
             means = self.linear.means + self._in_groups(self._intercept - intercept)
             self._sources = self.model.slow(self.fast_scales, self.leaks)
             slow = SlowErrors(self.linear.groups, sensitivities, self._sources)
-            self.slow_scales = slow.learn(self.slow_scales, means, _TRIAL_ROUNDS, ceiling=self._ceiling)
+            self.slow_scales = slow.learn(self.slow_scales, means, _TRIAL_ROUNDS, ceiling=self._max_scales)
             self.slow = slow.estimates(self.slow_scales, means)[0]
             self._resize_leaks()
             before, self.log_evidence = self.log_evidence, slow.log_evidence(self.slow_scales, means)
@@ -147,7 +149,7 @@ class CalibrationFit(Fit):
     def status_effect(self, other: "CalibrationFit") -> Array | None:
         """How the groups' readings differ under the statuses of `other`, if it has a solution and all its gauges."""
         linear = self.linear
-        leaks = self.as_leaks(linear.leaks, self.mean @ self.shares(linear.leaks))
+        leaks = self.as_leaks(linear.leaks, self.state_means @ self.shares(linear.leaks))
         solved = other.predict(linear.states, demand=linear.demand, resistance=linear.resistance, leaks=leaks)
         return None if self._loses_readings(solved) else self._in_groups(solved.readings - linear.prediction.readings)
 
@@ -173,7 +175,7 @@ class CalibrationFit(Fit):
         """For each junction, the share by which the demand of its whole zone is higher than in the model."""
         return np.broadcast_to(self.estimate("zone demand")[0], len(self.model.zones)) @ self.model.zones
 
-    def running(self, links: Collection[int] | None = None) -> Leaks:
+    def steady_leaks(self, links: Collection[int] | None = None) -> Leaks:
         """The fit's leaks, or those of them that are in `links`, as they run in any one row."""
         leaks = [leak for leak in self.leaks if links is None or leak.link in links]
         return self.as_leaks(leaks, np.ones((1, len(leaks))))
@@ -193,7 +195,7 @@ class CalibrationFit(Fit):
         noise = self.model.noise(self.fast_scales)[is_pressure]
         return bool(effect.size and (effect**2).mean() < _NOISE_SHARE**2 * (noise**2).mean())
 
-    def _set_tests_apart(self) -> None:
+    def _separate_hydrant_tests(self) -> None:
         """Give the rows of hydrant tests states and groups of their own, so that no mean blurs them."""
         points, is_test = self.conditions.points, self.conditions.is_test
         draws = self.conditions.draws(points)[is_test]
@@ -202,19 +204,19 @@ class CalibrationFit(Fit):
         state[is_test] = len(self.group) + own
         kept, self.state = np.unique(state, return_inverse=True)
         groups = np.r_[self.group, self.group.max() + 1 + np.arange(own.max() + 1)]
-        self.group, self.mean = np.unique(groups[kept], return_inverse=True)[1], averager(self.state)
+        self.group, self.state_means = np.unique(groups[kept], return_inverse=True)[1], averager(self.state)
 
     def _applied(self, cause: str, state: Array | slice) -> Array:
         errors = super()._applied(cause, state)
         return errors + self.model.unmetered[state] * self.zone_levels() if cause == "outflow" else errors
 
-    def _fit_rows(self, unexplained: Array, seen: Array, rows: Rows, degrees_used: float | None) -> None:
+    def _fit_rows(self, unexplained: Array, seen: Array, rows: RowErrors, degrees_used: float | None) -> None:
         super()._fit_rows(unexplained, seen, rows, degrees_used)
         self.weight[self.conditions.is_test] = 1  # they fit worst at first because they tell most
 
     def _sensitivities(self, jacobian: Jacobian, shares: Array) -> dict[str, Array]:
         friction, derivative = self.friction()
-        self._origin = {one.name: self.slow[one.name] for one in self._sources if one.is_applied}, friction
+        self._step_start = {one.name: self.slow[one.name] for one in self._sources if one.is_applied}, friction
         limited = replace(jacobian, resistance=jacobian.resistance * derivative)
         throttles = jacobian.resistance[:, :, list(self.assumed.throttles)]
         return super()._sensitivities(limited, shares) | {"throttle": throttles}
@@ -230,7 +232,7 @@ class CalibrationFit(Fit):
 
     def _shorten_step(self) -> None:
         """Take only a part of a step that is long, or that turns back on the last (Aitken's relaxation)."""
-        before, friction = self._origin
+        before, friction = self._step_start
         step = self.friction()[0] - friction
         turn = step - self._last_step
         if self._last_step.any() and turn.any():

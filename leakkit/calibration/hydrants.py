@@ -8,7 +8,7 @@ import pandas as pd
 
 from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions, Points
-from leakkit.conditioning.readings import filled
+from leakkit.conditioning.readings import elapsed_seconds, filled
 from leakkit.conditioning.zones import mean_demands
 from leakkit.network import Network
 from leakkit.scada import Scada
@@ -83,7 +83,7 @@ def _draws(values: Array, index: pd.DatetimeIndex, modelled: float) -> tuple[Arr
     is_drawn = read > max(_LEAST_RATIO * busy, _LEAST_FLOW)
     if len(values) < 2 or not is_drawn.any():
         return none, False
-    seconds, days = (index - index[0]).total_seconds().to_numpy(), index.normalize()
+    seconds, days = elapsed_seconds(index), index.normalize()
     is_open = read > 0 if is_standpipe else is_drawn
     edges = np.flatnonzero(np.diff(np.r_[False, is_open, False]))
     longest = (edges[1::2] - edges[::2]).max() * np.median(np.diff(seconds))

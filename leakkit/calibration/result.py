@@ -1,7 +1,6 @@
 """A calibration, and applying it to a network and its readings."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, overload
 
@@ -12,77 +11,40 @@ from leakkit._checks import warn
 from leakkit._json import named, plain
 from leakkit._shown import Shown
 from leakkit._types import PathLike
+from leakkit.calibration.edits import Edits
 from leakkit.conditioning.causes import Finding
-from leakkit.conditioning.prediction import with_resistance
 from leakkit.errors import NetworkError, OptionError
-from leakkit.network import Network, edited_text, load, write_inp
-from leakkit.network.loading import from_text
-from leakkit.network.resetting import with_ordered_settings
+from leakkit.network import Network, load, write_inp
 from leakkit.scada import Scada
 from leakkit.storage.formats import CALIBRATION, CALIBRATION_TABLES
 from leakkit.storage.hashing import fingerprint
 
 
-@dataclass(frozen=True, eq=False)
-class Edits:
-    """What turns a network into its calibrated one, by ID and in SI."""
-
-    resistance: Mapping[str, float]  # factors
-    demands: Mapping[str, list[tuple[float, str | None, str]]]  # each category's base, pattern and name
-    patterns: Mapping[str, list[float]]
-    statuses: Mapping[str, str]
-    # What is added to "head:ID" of a reservoir, or to "setting:ID" or "loss:ID" of a link; see `boundary_label`.
-    boundaries: Mapping[str, float]
-
-    def applied(self, net: Network) -> Network:
-        model, links, factors = net.model, net.find("pipe", self.resistance), np.ones(len(net.link_ids))
-        factors[links] = list(self.resistance.values())
-        what, sizes = with_resistance(model, np.log(factors))
-        changes: dict[str, Any] = {"demands": self.demands, "patterns": self.patterns}
-        changes |= {"statuses": dict(self.statuses), "heads": {}, "minor_losses": {}}
-        changes["roughness" if what == "roughness" else "diameters"] = pd.Series(sizes[links], net.link_ids[links])
-        settings: dict[str, dict[float, float]] = {}
-        for label, change in self.boundaries.items():
-            kind, _, name = label.partition(":")
-            if kind == "head":
-                changes["heads"][name] = model.nodes.elevation[net.find("reservoir", [name])[0]] + change
-                continue
-            link = net.find("link", [name])[0]
-            if kind == "loss" and model.links.is_pipe[link]:
-                changes["minor_losses"][name] = model.links.minor_loss[link] + change
-            elif kind == "loss" and np.isfinite(model.links.setting[link]):  # unless it has since been shut or opened
-                changes["statuses"][name] = model.links.setting[link] + change
-            for old in model.working_settings(link):
-                if label in (f"setting:{name}", boundary_label(f"setting:{name}", old)):
-                    settings.setdefault(name, {})[old] = max(old + change, 0)
-                    if old == model.links.setting[link]:
-                        changes["statuses"][name] = settings[name][old]
-        return from_text(with_ordered_settings(edited_text(net, **changes), net, settings), net.name)
-
-
-def boundary_label(label: str, stage: float | None) -> str:
-    """The label "setting:V" concerns every setting of V, and "setting=45:V" only the one that is 45 in the model."""
-    return label if stage is None else label.replace(":", f"={stage:.6g}:", 1)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration(Shown):
-    """A model fitted to readings. Each `deviation` is a standard deviation of the value beside it. Units are SI.
+    """A model that has been fitted to readings. Each `deviation` is the standard deviation of the value beside it.
 
     Attributes:
         net: The calibrated network.
-        pipes: Each pipe's group, its resistance as a factor on the model's, and the deviation of that factor's log.
-        junctions: Each junction's mean demand `before` and `after`, and the deviation.
-        offsets: By sensor, how much too high it reads, and the deviation.
-        boundaries: The change in each reservoir's head and each setting, and the deviation. Each setting of a
-            valve's schedule has a row, as "setting=45:V". A throttled link's added loss coefficient is "loss:ID".
-        flags: What looks wrong: kind ("closed", "open", "throttled", "leak", "elevation", "meter", "boundary" or
-            "outflow"), element, probability, size, alternatives (other links that may be the one) and message.
-        errors: By sensor, the RMS error on the rows that were left out, `before` and `after` calibration.
-        since, until: The first and the last row that was fitted.
-        data_findings: What looked wrong in the readings. The file keeps them only as `notes`.
+        pipes: For each pipe, its `group`, its `resistance` as a factor on the model's, and the `deviation` of that
+            factor's logarithm.
+        junctions: For each junction, its mean demand (m³/s) `before` and `after` calibration, and the `deviation`.
+        offsets: For each sensor, the `offset` (m or m³/s) by which it reads too high, and the `deviation`.
+        boundaries: The `change` in each reservoir's head (m) and each link's setting (SI), and the `deviation`. Each
+            setting of a valve's schedule has a row, such as "setting=45:V". The loss coefficient that is added to a
+            throttled link is "loss:ID".
+        flags: What looks wrong. Each row has a `kind` ("closed", "open", "throttled", "leak", "elevation", "meter",
+            "boundary" or "outflow"), the `element`, its `probability`, its `size` (SI), the `alternatives` (other links
+            that may be the one) and a `message`.
+        errors: For each sensor, the RMS error (m or m³/s) on the rows left out, `before` and `after` calibration.
+        since: The time of the first row that was fitted.
+        until: The time of the last row that was fitted.
+        fitted_rows: The number of rows that were fitted.
+        left_out_rows: The number of rows that were left out to judge the fit.
+        notes: What was assumed or set aside, and why the `freedom` is not "full" if it is not.
+        data_findings: What looked wrong in the readings. A calibration file keeps them only as `notes`.
         freedom: How much was fitted, as the rows left out decided: "full", "pipes", "groups", "demands", "measured"
-            or "none". A note gives the reason if it is not "full".
+            or "none".
     """
 
     net: Network
@@ -115,7 +77,7 @@ class Calibration(Shown):
     @property
     def warnings(self) -> tuple[str, ...]:
         """A warning if it made the model worse on the rows left out, as a calibration by an earlier release may."""
-        return _harm(self.errors)
+        return _warnings_if_worse(self.errors)
 
     def to_dict(self) -> dict[str, Any]:
         """What `leakkit calibrate --json` prints, in L/s and m."""
@@ -225,10 +187,10 @@ def calibration_warnings(calibration: Calibration | PathLike | None) -> tuple[st
         return ()
     if isinstance(calibration, Calibration):
         return calibration.warnings
-    return _harm(table("errors", CALIBRATION.read(calibration)["errors"]))
+    return _warnings_if_worse(table("errors", CALIBRATION.read(calibration)["errors"]))
 
 
-def _harm(errors: pd.DataFrame) -> tuple[str, ...]:
+def _warnings_if_worse(errors: pd.DataFrame) -> tuple[str, ...]:
     what, unit, (before, after) = "pressure", "m", _rms(errors, "pressure:", "head:")
     if np.isnan(before):
         what, unit, (before, after) = "flow", "L/s", 1e3 * _rms(errors, "flow:")

@@ -23,9 +23,9 @@ class Split:
     fitted: pd.DatetimeIndex
     left_out: pd.DatetimeIndex
     for_patterns: pd.DatetimeIndex  # left out, but the only rows at their hour of the day, so their flows are fitted
-    offered: int  # rows for the fit, before thinning
+    available: int  # rows for the fit, before thinning
 
-    def hidden(self, conditions: Conditions) -> Conditions:
+    def without_hidden_pressures(self, conditions: Conditions) -> Conditions:
         """`conditions` without the pressures that the fit must not see."""
         is_hidden = conditions.index.isin(self.for_patterns)[:, None] & (conditions.kinds == "pressure")
         return replace(conditions, observed=np.where(is_hidden, np.nan, conditions.observed))

@@ -17,9 +17,9 @@ from leakkit.network.sensors import Sensor
 from leakkit.network.tanks import Tanks
 
 PRESSURE_VALVES = ("prv", "psv", "pbv")
-_ONE_WAY = ("cv", "prv", "psv", "fcv")
-_AT_LIMIT = 0.02  # m from its limit at which a tank counts as full or empty: two steps of a level rounded to 1 cm
-_INSIDE = 1e-3  # m by which any other tank is kept from its limits; EPANET shuts it within 0.15 mm
+_ONE_WAY_KINDS = ("cv", "prv", "psv", "fcv")
+_TANK_LIMIT_TOLERANCE = 0.02  # m within which a tank counts as full or empty: two steps of a level rounded to 1 cm
+_TANK_LIMIT_CLEARANCE = 1e-3  # m by which any other tank is kept from its limits; EPANET shuts it within 0.15 mm
 # Standard deviations of a value that is guessed in a gap. They are our estimates, and wide, so the readings decide.
 _RESERVOIR_STD = 0.5  # m
 _PRESSURE_SETTING_STD = 2.0  # m
@@ -56,6 +56,8 @@ class Input:
 
 @dataclass(frozen=True, eq=False)
 class Boundaries:
+    """How the network was run in each row."""
+
     inputs: tuple[Input, ...]
     links: Array  # those that `modes` describes
     modes: Array  # rows × links: OPEN, CLOSED, 0 for working at a setting, or NaN if the row does not say
@@ -72,7 +74,7 @@ def boundaries(readings: Readings) -> Boundaries:
         if link in imposed:
             inputs.append(_imposed_flow(readings, link, operation.usual_flow(link)))
         elif link not in left_to_epanet:
-            values = operation.settings.get(link, operation.ordered(link))
+            values = operation.settings.get(link, operation.controlled(link))
             ruled = operation.switching.get(link)
             modes[link] = np.where(np.isfinite(values), 0.0, values)
             if ruled and link not in operation.settings and not readings.duration:
@@ -88,12 +90,12 @@ def boundaries(readings: Readings) -> Boundaries:
 def imposed_links(readings: Readings, operation: Operation) -> set[int]:
     """The links whose flow is a boundary value: measured, or unknown because they may have stopped unseen."""
     model = readings.net.model
-    free = _between_free_heads(model, operation.can_stop | set(np.flatnonzero(model.links.kind == "pump").tolist()))
+    free = _imposable(model, operation.can_stop | set(np.flatnonzero(model.links.kind == "pump").tolist()))
     # A pump may trip or be run by hand, so its schedule is not relied on as a valve's is.
     unseen = {
         link
         for link in operation.can_stop - operation.running.keys()
-        if model.links.kind[link] == "pump" or not operation.is_settled(link)
+        if model.links.kind[link] == "pump" or not operation.is_determined(link)
     }
     return {link for link in free if operation.switching_flow(link) is not None or link in unseen}
 
@@ -107,11 +109,13 @@ def _heads(readings: Readings) -> tuple[list[Input], Array]:
         sensor, guess = readings.sensors.get(("head", node)), (low + high) / 2 if tanks.is_tank[at] else nominal[:, at]
         values = filled(head, readings.elapsed) if sensor else guess * np.ones(len(head))
         if tanks.is_tank[at]:
-            limits = {"low": low + _INSIDE, "high": high - _INSIDE}
+            limits = {"low": low + _TANK_LIMIT_CLEARANCE, "high": high - _TANK_LIMIT_CLEARANCE}
             inputs.append(Input("head", node, sensor, values, np.isnan(head), (high - low) / 3, **limits))
         else:
             inputs.append(Input("head", node, sensor, values, np.isnan(head) & bool(sensor), _RESERVOIR_STD))
-    limit = np.select([measured - tanks.lowest < _AT_LIMIT, tanks.highest - measured < _AT_LIMIT], [-1, 1], 0)
+    limit = np.select(
+        [measured - tanks.lowest < _TANK_LIMIT_TOLERANCE, tanks.highest - measured < _TANK_LIMIT_TOLERANCE], [-1, 1], 0
+    )
     return inputs, limit * tanks.is_tank
 
 
@@ -124,7 +128,7 @@ def _imposed_flow(readings: Readings, link: int, size: float) -> Input:
 
 
 def _setting(readings: Readings, link: int, values: Array, ruled: Switching | None) -> Input:
-    """`values` is finite in the rows in which the link works at a setting."""
+    """The input for a link's setting. `values` is finite in the rows in which the link works at a setting."""
     model, working, sensor = readings.net.model, np.isfinite(values), readings.sensors.get(("setting", link))
     stages = model.working_settings(link)
     usual = values[working] if working.any() else np.array(stages)
@@ -165,7 +169,7 @@ def _set_by_outlets(readings: Readings, inputs: list[Input], outlets: dict[Key, 
 
 
 def _above_model(readings: Readings, outlet: Sensor, boundaries: list[Input]) -> Array:
-    """By how much `outlet` reads more than the model delivers. Of valves side by side, the highest holds the head."""
+    """The head by which `outlet` exceeds what the model delivers. Of valves side by side, the highest sets it."""
     heads = [head for one in boundaries if (head := _delivered_head(readings.net.model, one)) is not None]
     change = readings.head(outlet.index) - np.max(heads, axis=0)
     # Rows that were made as means must not depend on one another.
@@ -183,25 +187,29 @@ def _delivered_head(model: Model, boundary: Input) -> Array | None:
 
 
 def released_flows(model: Model, inputs: Sequence[Input], values: Array, unknown: Array, at_limit: Array) -> Array:
-    """Rows × inputs: flows that cannot be imposed, as the link runs while the tanks that would even it out are shut."""
+    """Rows × inputs: flows that cannot be imposed, because the tanks that would take or give that water are shut."""
     flows = {one.index: at for at, one in enumerate(inputs) if one.kind == "flow"}
     released = np.zeros(values.shape, dtype=bool)
     if not flows or not at_limit.any():
         return released
     cut = {*flows, *np.flatnonzero(model.links.kind == "pump").tolist()}
-    usual = _between_free_heads(model, cut) & flows.keys()
+    usual = _imposable(model, cut) & flows.keys()
     for limits in np.unique(at_limit[at_limit.any(axis=1)], axis=0):
-        lost = np.array([flows[link] for link in usual - _between_free_heads(model, cut, limits)], dtype=int)
+        lost = np.array([flows[link] for link in usual - _imposable(model, cut, limits)], dtype=int)
         released[np.ix_((at_limit == limits).all(axis=1), lost)] = True
     return released & ~unknown & (np.abs(values) > PUMP_OFF_SHARE * np.array([one.size for one in inputs]))
 
 
-def _between_free_heads(model: Model, candidates: set[int], at_limit: Array | int = 0) -> set[int]:
-    """The links whose flow can be any value: without them all, tanks or reservoirs feed and drain their ends."""
+def _imposable(model: Model, candidates: set[int], at_limit: Array | int = 0) -> set[int]:
+    """Those of the links `candidates` on which any flow can be imposed.
+
+    That is so if, with all the candidates removed, tanks or reservoirs can still feed both ends of the link and take
+    the water that it delivers.
+    """
     links, size = model.links, len(model.nodes.id)
     usable = links.setting != CLOSED
     usable[list(candidates)] = False
-    both = usable & ~np.isin(links.kind, _ONE_WAY)
+    both = usable & ~np.isin(links.kind, _ONE_WAY_KINDS)
     fixed = np.arange(model.n_junctions, size)
     tails, heads = np.r_[links.start[usable], links.end[both]], np.r_[links.end[usable], links.start[both]]
     gives, takes = np.broadcast_to(at_limit, len(fixed)) >= 0, (at_limit <= 0) | model.nodes.can_overflow[fixed]

@@ -16,22 +16,22 @@ from leakkit.scada import units
 _USUAL_UNITS = ("m", "ft", "bar", "psi", "kPa", "L/s", "m3/h", "gpm", "m3/d", "L/min", "L/h", "m3/s", "ML/d", "mgd")
 _REGULATORS = ("pump", "prv", "psv", "pbv", "fcv")
 # How far an uncalibrated model may be from a sound sensor. All are our estimates.
-FAR_HEAD = 5.0  # m
-FAR_FLOW_RATIO = 0.6  # of the smaller mean to the larger
-_UNIT_FIT = {"flow": 0.25, "head": 0.1}  # the log ratio to the model within which another unit fits
-_MOST_SCATTER = 3.0  # RMS difference over mean difference, beyond which the means say nothing
-_SIGN_FIT = 0.4  # the RMS difference with other signs, over that as read
+MAX_HEAD_DIFFERENCE = 5.0  # m
+MIN_FLOW_RATIO = 0.6  # of the smaller mean to the larger
+_MAX_UNIT_LOG_RATIO = {"flow": 0.25, "head": 0.1}  # the log ratio to the model within which another unit fits
+_MAX_SCATTER_RATIO = 3.0  # RMS difference over mean difference, beyond which the means say nothing
+_MAX_SIGN_RMS_RATIO = 0.4  # the RMS difference with other signs, over that as read
 _MIN_SIGN_ROWS, _MIN_REVERSE_SHARE = 8, 0.1  # rows that show a sign, and the share in which the model runs each way
-_STEADY_SHARE = 0.25  # of a difference, by which it may vary and still be a fixed offset
+_MAX_STEADY_SHARE = 0.25  # of a difference, by which it may vary and still be a fixed offset
 
 
 @dataclass(frozen=True)
 class Finding:
-    """Something to look into. docs/guides/simulation.md lists the kinds.
+    """Something to look into in the model or the readings. docs/guides/check.md lists the kinds.
 
     Attributes:
         kind: What is suspected, such as "unit" or "reversed".
-        message: The same for a reader, with the remedy.
+        message: The finding in words, with what to do about it.
         ids: The sensors or junctions concerned.
         units: For the kind "unit", those that would fit, best first.
     """
@@ -42,8 +42,14 @@ class Finding:
     units: tuple[str, ...] = ()
 
 
-class Comparison:
-    """`table` has each sensor's tag, unit, `stated`, and means. The other two are rows × sensors, with equal gaps."""
+class Diagnosis:
+    """Names the likely cause where a sensor's readings are far from the model's.
+
+    Args:
+        table: By sensor: its `tag` and `unit`, whether the user `stated` that unit, the `measured` and the `modelled`
+            mean, and their `rms` difference.
+        measured, modelled: Rows × sensors, with the same gaps.
+    """
 
     def __init__(self, net: Network, table: pd.DataFrame, measured: pd.DataFrame, modelled: pd.DataFrame) -> None:
         self._net, self._table, self._measured, self._modelled = net, table, measured, modelled
@@ -58,31 +64,36 @@ class Comparison:
         text = (
             f"{row['tag']} reads {measured / written:.4g} {row['unit']} where the model gives {modelled / written:.4g}."
         )
-        if is_flow and (sign := self._sign(sensor)):
+        if is_flow and (sign := self._sign_fault(sensor)):
             return Finding(sign[0], f"{text} {sign[1]}", ids)
         ratio = measured / modelled
-        is_near = FAR_FLOW_RATIO < ratio < 1 / FAR_FLOW_RATIO if is_flow else abs(measured - modelled) < FAR_HEAD
+        is_near = (
+            MIN_FLOW_RATIO < ratio < 1 / MIN_FLOW_RATIO if is_flow else abs(measured - modelled) < MAX_HEAD_DIFFERENCE
+        )
         if is_flow:  # a mean near 0, of a flow that runs both ways, is far from any other as a ratio
             size = _rms(self._modelled[sensor.label].dropna().to_numpy())
-            is_near |= abs(measured - modelled) < (1 - FAR_FLOW_RATIO) * size and abs(modelled) < size / 2
-        if is_near or row["rms"] > _MOST_SCATTER * abs(measured - modelled):
+            is_near |= abs(measured - modelled) < (1 - MIN_FLOW_RATIO) * size and abs(modelled) < size / 2
+        if is_near or row["rms"] > _MAX_SCATTER_RATIO * abs(measured - modelled):
             return None
         elevation = self._net.model.nodes.elevation[sensor.index] if sensor.kind == "pressure" else np.nan
-        if abs(measured - elevation - modelled) < FAR_HEAD:
+        if abs(measured - elevation - modelled) < MAX_HEAD_DIFFERENCE:
             return Finding("head", f"{text} It looks like a head; if so, name it head:{sensor.element}.", ids)
         others = [name for name in _USUAL_UNITS if name in factors and name != row["unit"] and ratio > 0]
         misfit = {name: abs(np.log(ratio * factors[name] / written)) for name in others if not row["stated"]}
-        limit = _UNIT_FIT["flow" if is_flow else "head"]
+        limit = _MAX_UNIT_LOG_RATIO["flow" if is_flow else "head"]
         if fitting := tuple(name for name in sorted(misfit, key=misfit.__getitem__) if misfit[name] < limit):
             advice = f"It looks like {' or '.join(fitting)}; if so, give --unit {sensor.label}={fitting[0]}."
             return Finding("unit", f"{text} {advice}", ids, fitting)
-        return Finding("far", f"{text} {self._of_flow(sensor) if is_flow else self._of_pressure(sensor)}", ids)
+        return Finding("far", f"{text} {self._flow_advice(sensor) if is_flow else self._pressure_advice(sensor)}", ids)
 
-    def _sign(self, sensor: Sensor) -> tuple[str, str] | None:
-        """A meter that runs both ways has a mean near 0, so its rows are compared too."""
+    def _sign_fault(self, sensor: Sensor) -> tuple[str, str] | None:
+        """The kind and the advice, if the meter seems to log no sign or the opposite one.
+
+        A flow that runs both ways has a mean near 0, so the rows are compared as well as the means.
+        """
         row = self._table.loc[sensor.label]
         measured, modelled = (table[sensor.label].dropna().to_numpy() for table in (self._measured, self._modelled))
-        limit = _SIGN_FIT * row["rms"] if len(measured) >= _MIN_SIGN_ROWS else 0.0
+        limit = _MAX_SIGN_RMS_RATIO * row["rms"] if len(measured) >= _MIN_SIGN_ROWS else 0.0
         size = _rms(modelled)
         runs_both_ways = min(np.mean(modelled > size / 2), np.mean(modelled < -size / 2)) >= _MIN_REVERSE_SHARE
         if runs_both_ways and measured.min() >= 0:
@@ -92,8 +103,8 @@ class Comparison:
                     "It never reads below 0, but in the model the flow runs both ways, so the meter may be unsigned. "
                     "Export the flow with its sign, or leave it out with --ignore (ignore=)."
                 )
-        is_opposite = FAR_FLOW_RATIO < -row["measured"] / row["modelled"] < 1 / FAR_FLOW_RATIO
-        is_opposite &= not runs_both_ways and row["rms"] <= _MOST_SCATTER * abs(row["measured"] - row["modelled"])
+        is_opposite = MIN_FLOW_RATIO < -row["measured"] / row["modelled"] < 1 / MIN_FLOW_RATIO
+        is_opposite &= not runs_both_ways and row["rms"] <= _MAX_SCATTER_RATIO * abs(row["measured"] - row["modelled"])
         if is_opposite or _rms(measured + modelled) < limit:
             return "reversed", (
                 f"The meter may face against the direction of {sensor.element} in the model; if so, give it a factor "
@@ -101,7 +112,7 @@ class Comparison:
             )
         return None
 
-    def _of_flow(self, sensor: Sensor) -> str:
+    def _flow_advice(self, sensor: Sensor) -> str:
         row = self._table.loc[sensor.label]
         if row["measured"] / row["modelled"] < 0:
             first = "The sign differs too: a factor of -1 in the sensor table (--sensors) turns a meter round. "
@@ -110,7 +121,7 @@ class Comparison:
         model = "demand there" if sensor.kind == "demand" else "demands and valves"
         return f"{first}Check the model's {model}, the element that the meter is mapped to, and its scaling."
 
-    def _of_pressure(self, sensor: Sensor) -> str:
+    def _pressure_advice(self, sensor: Sensor) -> str:
         """A wrong setting moves a whole zone, a wrong head loss grows with the flow, and a wrong height is steady."""
         links, zone = self._net.model.links, self._zones[sensor.index]
         differences = self._measured - self._modelled
@@ -118,11 +129,11 @@ class Comparison:
         feeds = np.flatnonzero(np.isin(links.kind, _REGULATORS) & (self._zones[links.end] == zone))
         if len(valves := [at for at in feeds if links.kind[at] == "prv" and links.end[at] == sensor.index]):
             return f"That is the outlet of {self._net.link_ids[valves[0]]}, so check the valve's setting in the model."
-        gauges = [one for one in find_sensors(self._net, means.index) if one.kind in ("pressure", "head")]
-        near = means[[one.label for one in gauges if one != sensor and self._zones[one.index] == zone]]
+        loggers = [one for one in find_sensors(self._net, means.index) if one.kind in ("pressure", "head")]
+        near = means[[one.label for one in loggers if one != sensor and self._zones[one.index] == zone]]
         alike = int((near / own.mean() > 1 / 2).sum())
         shared = f", as at {counted(alike, 'other sensor')} in its pressure zone" if alike else ""
-        if own.std() > _STEADY_SHARE * abs(own.mean()):
+        if own.std() > _MAX_STEADY_SHARE * abs(own.mean()):
             side = "more" if own.mean() > 0 else "less"
             return (
                 f"The difference changes through the day{shared}, so the model probably loses "

@@ -9,14 +9,14 @@ import pandas as pd
 
 from leakkit._types import Array
 from leakkit.conditioning.boundaries import Input, boundaries
-from leakkit.conditioning.causes import FAR_FLOW_RATIO, FAR_HEAD, Comparison, Finding
+from leakkit.conditioning.causes import MAX_HEAD_DIFFERENCE, MIN_FLOW_RATIO, Diagnosis, Finding
 from leakkit.conditioning.conditions import condition
 from leakkit.conditioning.daily_shape import hours_late
 from leakkit.conditioning.grouping import spread_rows
 from leakkit.conditioning.operation import Operation
 from leakkit.conditioning.prediction import Predictor
 from leakkit.conditioning.readings import Readings, is_pressure
-from leakkit.conditioning.unsettled import unsettled
+from leakkit.conditioning.schedule_findings import schedule_findings
 from leakkit.errors import HydraulicError, ScadaError
 from leakkit.hydraulics.engine import engine
 from leakkit.hydraulics.scenario import Scenario, Solution, read
@@ -27,12 +27,12 @@ from leakkit.scada import Scada
 from leakkit.scada.data import faults_of, questionable_units
 
 _MOST_WARNINGS = 5  # more would bury the answer
-_ROWS = 48  # compared with the model, spread over the data; a limit on the cost
+_COMPARED_ROWS = 48  # compared with the model, spread over the data; a limit on the cost
 _ACCURACY = 1e-4  # EPANET's, which is ample for differences of metres
 _SPEED_STEPS = 4  # toward the speed at which a pump delivers what its outlet reads; a limit on the cost
 _FEWEST_ROWS = 12  # on which each sensor is judged, if it has as many. Our estimate
 _CLEAREST_SHARE = 0.25  # of a sensor's rows, those with the fewest gaps in levels and statuses. Our estimate
-_FAR_LIFT_SHARE = 0.3  # of a pump's highest lift, by which an uncalibrated model may be off. Our estimate
+_MAX_LIFT_DIFFERENCE_SHARE = 0.3  # of a pump's highest lift, by which an uncalibrated model may be off. Our estimate
 
 
 def as_warnings(findings: Iterable[Finding]) -> tuple[str, ...]:
@@ -53,16 +53,16 @@ def compare_with_model(
     readings = Readings.of(net, scada, origin)
     sensors, operation = list(readings.series), Operation(readings)
     sample = _sample(readings, operation)
-    table, comparison = _compared(scada, readings, operation, sample, [])
+    table, diagnosis = _compared(scada, readings, operation, sample, [])
     # A logger in a wrong unit must not set a boundary, or its neighbours would be blamed.
-    outlets = [one for one in boundaries(readings).inputs if one.outlet and not _is_misread(comparison, one.outlet)]
+    outlets = [one for one in boundaries(readings).inputs if one.outlet and not _is_misread(diagnosis, one.outlet)]
     if outlets:
-        table, comparison = _compared(scada, readings, operation, sample, outlets)
+        table, diagnosis = _compared(scada, readings, operation, sample, outlets)
     faults, findings = faults_of(scada), []
     for sensor in sensors:
         own = [fault for fault in faults if fault.sensor == sensor.label]
         findings += [Finding(fault.kind, fault.message, (sensor.label,)) for fault in own]
-        cause = comparison.cause(sensor)
+        cause = diagnosis.cause(sensor)
         if cause and not any(fault.kind == cause.kind and not fault.is_corrected for fault in own):
             findings.append(cause)
     if late := hours_late(readings):
@@ -73,7 +73,7 @@ def compare_with_model(
             "another hour, give --pattern-origin (origin=)."
         )
         findings.append(Finding("clock", message))
-    findings += unsettled(readings, operation, has_origin=origin is not None)
+    findings += schedule_findings(readings, operation, has_origin=origin is not None)
     for one in readings.cut_off:
         text = f"{one.label} is not used: in the model, closed links cut {one.element} off from every source."
         findings.append(Finding("cut_off", text, (one.label,)))
@@ -108,12 +108,17 @@ def _is_far_when_conditioned(net: Network, scada: Scada, origin: Moment | None, 
     conditions = condition(net, scada, origin=origin)
     if any(one.outlet and one.outlet.label in suspects for one in conditions.inputs):
         return True  # the model would follow it, in whatever unit
-    sample = conditions[spread_rows(len(conditions), _ROWS)]
+    sample = conditions[spread_rows(len(conditions), _COMPARED_ROWS)]
     if not sample.gauges or not len(sample):
         return False
-    gap = pd.DataFrame(sample.observed - Predictor(sample)(sample.points).readings).mean().abs()
-    far = {"pressure": FAR_HEAD, "flow": 1 - FAR_FLOW_RATIO, "lift": _FAR_LIFT_SHARE, "storage": np.inf}
-    return bool((gap > [far[gauge.kind] * gauge.size for gauge in sample.gauges]).any())
+    difference = pd.DataFrame(sample.observed - Predictor(sample)(sample.points).readings).mean().abs()
+    far = {
+        "pressure": MAX_HEAD_DIFFERENCE,
+        "flow": 1 - MIN_FLOW_RATIO,
+        "lift": _MAX_LIFT_DIFFERENCE_SHARE,
+        "storage": np.inf,
+    }
+    return bool((difference > [far[gauge.kind] * gauge.size for gauge in sample.gauges]).any())
 
 
 def _sample(readings: Readings, operation: Operation) -> tuple[Array, Array]:
@@ -121,7 +126,7 @@ def _sample(readings: Readings, operation: Operation) -> tuple[Array, Array]:
     # In a gap of a level or a status the model must guess, so only the rows with the fewest gaps are used.
     gaps = np.isnan(readings.fixed_heads).sum(axis=1) + sum(np.isnan(status) for status in operation.running.values())
     clearest = np.flatnonzero(gaps <= np.quantile(gaps, _CLEAREST_SHARE))
-    rows, most_gaps = clearest[spread_rows(len(clearest), _ROWS)], []
+    rows, most_gaps = clearest[spread_rows(len(clearest), _COMPARED_ROWS)], []
     for values in readings.series.values():
         is_read = np.isfinite(values)
         most_gaps.append(np.quantile(gaps[is_read], _CLEAREST_SHARE))
@@ -132,21 +137,27 @@ def _sample(readings: Readings, operation: Operation) -> tuple[Array, Array]:
     return rows, gaps[rows, None] <= np.array(most_gaps)
 
 
-def _is_misread(comparison: Comparison, sensor: Sensor) -> bool:
-    return (cause := comparison.cause(sensor)) is not None and cause.kind in ("unit", "head")
+def _is_misread(diagnosis: Diagnosis, sensor: Sensor) -> bool:
+    return (cause := diagnosis.cause(sensor)) is not None and cause.kind in ("unit", "head")
 
 
 def _compared(
     scada: Scada, readings: Readings, operation: Operation, sample: tuple[Array, Array], outlets: list[Input]
-) -> tuple[pd.DataFrame, Comparison]:
+) -> tuple[pd.DataFrame, Diagnosis]:
     rows, counted = sample
     measured = np.column_stack([values[rows] for values in readings.series.values()])
     modelled = _modelled(readings, operation, outlets, rows)
     both, labels = np.isfinite(measured + modelled) & counted, [sensor.label for sensor in readings.series]
-    ours, theirs = (pd.DataFrame(np.where(both, one, np.nan), columns=labels) for one in (modelled, measured))
-    table = scada.sensors.assign(measured=theirs.mean(), modelled=ours.mean(), rms=((theirs - ours) ** 2).mean() ** 0.5)
-    return table, Comparison(
-        readings.net, table.assign(stated=~table.index.isin(questionable_units(scada))), theirs, ours
+    modelled_table, measured_table = (
+        pd.DataFrame(np.where(both, one, np.nan), columns=labels) for one in (modelled, measured)
+    )
+    table = scada.sensors.assign(
+        measured=measured_table.mean(),
+        modelled=modelled_table.mean(),
+        rms=((measured_table - modelled_table) ** 2).mean() ** 0.5,
+    )
+    return table, Diagnosis(
+        readings.net, table.assign(stated=~table.index.isin(questionable_units(scada))), measured_table, modelled_table
     )
 
 

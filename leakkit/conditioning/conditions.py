@@ -23,9 +23,9 @@ from leakkit.scada import Scada
 _LONGEST_METER_GAP = 6 * 3600  # s over which a customer's use is close to a straight line
 _LEAST_METERED_SHARE = 0.5  # of rows in which a customer meter must be read to replace the model's demand
 _MOST_ARRIVING_SHARE = 0.3  # of rows; if tanks reach a limit in more, those rows are kept
-_INSTANT_MARGIN = 0.05  # in log variance, by which rows as means must fit better than rows as instants
-_SPARE_ROWS = 12  # beyond the number of inputs, without which that choice would be made on noise
-_TIMING_ROWS, _TIMING_SAMPLES = 2000, 96  # limits on its cost: rows, and times within a row
+_MEAN_ROWS_MARGIN = 0.05  # in log variance, by which the patterns' means must fit the rows better than their instants
+_MIN_SPARE_ROWS = 12  # beyond the number of inputs, without which that choice would be made on noise
+_MAX_TIMING_ROWS, _MAX_TIMING_SAMPLES = 2000, 96  # limits on its cost: rows, and times within a row
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class Points:
 
 @dataclass(frozen=True)
 class Regime:
-    """What sets rows apart that cannot be averaged."""
+    """The discrete state of the network in a row. Rows in different regimes cannot be averaged."""
 
     modes: Mapping[int, float]  # by link: OPEN, CLOSED, or 0 for working at its input's setting
     at_limit: Mapping[int, int]  # by tank: 1 full, -1 empty
@@ -62,6 +62,8 @@ class Regime:
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
+    """The rows of SCADA, each as a hydraulic problem (`points`) with the values that its solution should match."""
+
     net: Network
     index: pd.DatetimeIndex
     points: Points
@@ -114,13 +116,16 @@ class Conditions:
 
     @cached_property
     def is_rough(self) -> Array:
-        """The inputs that no row measures, except source heads and PRV settings that an outlet logger nearly fixes."""
+        """The inputs that are poorly known, because no row measures them.
+
+        A source's head or a PRV's setting is not among them if a logger at its outlet nearly fixes it.
+        """
         kinds = self.net.model.links.kind
         is_close = [bool(one.outlet) and (one.kind == "head" or kinds[one.index] != "pump") for one in self.inputs]
         return self.unknown.all(axis=0) & ~np.array(is_close)
 
     def at_stage(self, points: Points, rank: int) -> Array:
-        """Points × inputs: whether it works at the setting that has this place among its `stages`."""
+        """Points × inputs: whether the input works at the setting `Input.stages[rank]`."""
         working = [
             [rank < len(one.stages) and regime.stages[one.index] == one.stages[rank] for one in self.inputs]
             for regime in self.regimes
@@ -129,7 +134,7 @@ class Conditions:
 
     @cached_property
     def input_labels(self) -> list[str]:
-        """That of each input's sensor, or else as "head:ID" or "setting:ID"."""
+        """A label for each input: that of its sensor, or else one such as "head:ID" or "setting:ID"."""
         ids = [(self.net.node_ids if one.kind == "head" else self.net.link_ids)[one.index] for one in self.inputs]
         return [f"{(one.sensor or one).kind}:{name}" for one, name in zip(self.inputs, ids, strict=True)]
 
@@ -143,7 +148,7 @@ class Conditions:
         return np.array([[one.at_limit.get(node, 0) for node in nodes] for one in self.regimes])[self.points.regime]
 
     def with_limits(self, at_limit: Array) -> "Conditions":
-        """With this `at_limit`. A pump whose tanks are then all shut runs on its curve, not at its measured flow."""
+        """A copy with this `at_limit`. A pump whose tanks are all shut runs on its curve, not at its measured flow."""
         kinds = [(one.modes, one.stages) for one in self.regimes]
         alike = np.array([kinds.index(one) for one in kinds])[self.points.regime]
         released = released_flows(self.net.model, self.inputs, self.points.inputs, self.unknown, at_limit)
@@ -176,37 +181,37 @@ def condition(net: Network, scada: Scada, *, origin: Moment | None = None) -> Co
 
 
 def running_notes(net: Network, scada: Scada, origin: Moment | None) -> tuple[str, ...]:
-    """How the network is taken to have been run, for a method that does not keep its `Conditions`."""
+    """Notes on how the network is taken to have been run, for a method that does not keep its `Conditions`."""
     readings = Readings.of(net, scada, origin)
     return _running_notes(readings.net, boundaries(readings).inputs)
 
 
 def condition_rows(readings: Readings) -> Conditions:
-    """Rows that do not say how the network was run are left out."""
-    net, count, run = readings.net, len(readings), boundaries(readings)
-    found = gauges(readings, run)
+    """Condition the model on each row of `readings`. Rows that do not say how the network was run are left out."""
+    net, count, boundary = readings.net, len(readings), boundaries(readings)
+    found = gauges(readings, boundary)
     observed = columns([gauge.values for gauge in found], count)
-    given = columns([one.values for one in run.inputs], count)
+    given = columns([one.values for one in boundary.inputs], count)
     is_read = np.isfinite(readings.table("demand")).mean(axis=0) >= _LEAST_METERED_SHARE
-    meters = columns([_whole_demand(readings, one) for one in readings.table("demand").T[is_read]], count)
-    clear = _clear_rows(readings, run)
-    regime, regimes = _regimes(net, run, clear)
+    meters = columns([_filled_demand(readings, one) for one in readings.table("demand").T[is_read]], count)
+    clear = _rows_with_known_statuses(readings, boundary)
+    regime, regimes = _regimes(net, boundary, clear)
     return Conditions(
         net,
         readings.index,
         Points(regime, readings.time, _pattern_factors(readings, observed, given), meters, given),
         regimes,
-        run.inputs,
-        columns([one.unknown for one in run.inputs], count).astype(bool),
+        boundary.inputs,
+        columns([one.unknown for one in boundary.inputs], count).astype(bool),
         tuple(found),
         observed,
         readings.indices("demand")[is_read],
         {key: float(std) for key, one in readings.sensors.items() if (std := readings.accuracy.get(one, 0)) > 0},
-        _notes(net, run.inputs, int((~clear).sum()), readings.indices("demand")[~is_read]),
+        _notes(net, boundary.inputs, int((~clear).sum()), readings.indices("demand")[~is_read]),
     )[clear]
 
 
-def _whole_demand(readings: Readings, meter: Array) -> Array:
+def _filled_demand(readings: Readings, meter: Array) -> Array:
     """A customer meter's readings, with straight lines across short gaps and its usual day across long ones."""
     if (known := np.isfinite(meter)).all():
         return meter
@@ -216,23 +221,26 @@ def _whole_demand(readings: Readings, meter: Array) -> Array:
     return np.where(is_short | np.isnan(usual), filled(meter, readings.elapsed), usual)
 
 
-def _clear_rows(readings: Readings, run: Boundaries) -> Array:
+def _rows_with_known_statuses(readings: Readings, boundary: Boundaries) -> Array:
     """The rows that say how the network was run. A tank that has only just neared its limit may not have shut."""
-    clear = ~np.asarray(np.isnan(run.modes).any(axis=1))
-    arriving = np.r_[False, ((run.at_limit[1:] != 0) & (run.at_limit[:-1] == 0)).any(axis=1)]
+    clear = ~np.asarray(np.isnan(boundary.modes).any(axis=1))
+    arriving = np.r_[False, ((boundary.at_limit[1:] != 0) & (boundary.at_limit[:-1] == 0)).any(axis=1)]
     # A row that is a mean is at the limit only if the tank was there nearly throughout.
     return clear if readings.duration or arriving.mean() >= _MOST_ARRIVING_SHARE else clear & ~arriving
 
 
-def _regimes(net: Network, run: Boundaries, clear: Array) -> tuple[Array, tuple[Regime, ...]]:
+def _regimes(net: Network, boundary: Boundaries, clear: Array) -> tuple[Array, tuple[Regime, ...]]:
     """The number of each clear row's regime, and the regimes."""
-    staged = {one.index: one.values for one in run.inputs if one.stages}
-    keys, numbers = np.column_stack([np.sign(run.modes), run.at_limit, *staged.values()]), np.zeros(len(clear), int)
+    staged = {one.index: one.values for one in boundary.inputs if one.stages}
+    keys, numbers = (
+        np.column_stack([np.sign(boundary.modes), boundary.at_limit, *staged.values()]),
+        np.zeros(len(clear), int),
+    )
     _, first, numbers[clear] = np.unique(keys[clear], return_index=True, return_inverse=True, axis=0)
     return numbers, tuple(
         Regime(
-            dict(zip(run.links.tolist(), run.modes[row].tolist(), strict=True)),
-            _by_tank(net, run.at_limit[row]),
+            dict(zip(boundary.links.tolist(), boundary.modes[row].tolist(), strict=True)),
+            _by_tank(net, boundary.at_limit[row]),
             {link: float(values[row]) for link, values in staged.items()},
         )
         for row in np.flatnonzero(clear)[first]
@@ -249,15 +257,15 @@ def _pattern_factors(readings: Readings, observed: Array, given: Array) -> Array
     step = readings.duration or (float(np.median(np.diff(readings.elapsed))) if len(time) > 1 else 0.0)
 
     def mean_from(starts: Array) -> Array:
-        offsets = np.arange(0, step, max(model.times.pattern_step, step / _TIMING_SAMPLES))
+        offsets = np.arange(0, step, max(model.times.pattern_step, step / _MAX_TIMING_SAMPLES))
         return np.mean([model.factors(starts + offset) for offset in offsets], axis=0)
 
     if readings.duration:
         return mean_from(time + min(model.times.pattern_step, step) / 2)
     instant, totals = model.factors(time), np.abs(model.base_demands).sum(axis=0)
     complete = observed[:, np.isfinite(observed).mean(axis=0) > 0.9]
-    rows = np.flatnonzero(np.isfinite(complete).all(axis=1))[:_TIMING_ROWS]
-    if not complete.size or step < model.times.pattern_step or len(rows) < given.shape[1] + _SPARE_ROWS:
+    rows = np.flatnonzero(np.isfinite(complete).all(axis=1))[:_MAX_TIMING_ROWS]
+    if not complete.size or step < model.times.pattern_step or len(rows) < given.shape[1] + _MIN_SPARE_ROWS:
         return instant
 
     def misfit(factors: Array) -> float:
@@ -268,7 +276,7 @@ def _pattern_factors(readings: Readings, observed: Array, given: Array) -> Array
         return float(np.log(left.var(axis=0) + 1e-18).mean())
 
     after, before = misfit(mean_from(time[rows])), misfit(mean_from(time[rows] - step))
-    if misfit(instant[rows]) - _INSTANT_MARGIN <= min(after, before):
+    if misfit(instant[rows]) - _MEAN_ROWS_MARGIN <= min(after, before):
         return instant
     return mean_from(time if after <= before else time - step)
 

@@ -13,7 +13,7 @@ _SHIFTS = np.array(sorted(range(-11, 13), key=abs))  # hours; none comes first, 
 _MAX_ROWS = 5000  # a time budget
 # These limits are our estimates.
 _MIN_CORRELATION = 0.8  # of a sensor's hourly changes with the demand's, for it to show a shift
-_UNSHIFTED_RATIO = 0.7  # of the correlation without the shift to that with it
+_MAX_UNSHIFTED_RATIO = 0.7  # of the correlation without the shift to that with it
 _MIN_AGREEMENT = 2 / 3  # of the sensors that follow the demand
 _MIN_FOLLOWING = 1 / 3  # of all sensors
 
@@ -32,7 +32,7 @@ def hours_late(readings: Readings) -> int:
         if (own := _hourly_changes(readings.series[sensor][rows], hours)) is not None:
             fits = np.abs(shifted @ own)
             if fits.max() >= _MIN_CORRELATION:
-                shifts.append(int(_SHIFTS[fits.argmax()]) if fits[0] < _UNSHIFTED_RATIO * fits.max() else 0)
+                shifts.append(int(_SHIFTS[fits.argmax()]) if fits[0] < _MAX_UNSHIFTED_RATIO * fits.max() else 0)
     shift, count = max(Counter(shifts).items(), key=lambda pair: pair[1], default=(0, 0))
     return shift if count >= max(_MIN_AGREEMENT * len(shifts), _MIN_FOLLOWING * len(sensors)) else 0
 

@@ -22,7 +22,13 @@ _LEAST_KNOWN_SHARE = 0.7  # of rows; a status with more gaps would cost more row
 
 
 class Operation:
-    """Series by link index, with NaN where a row does not say. `running` is 1 for open and 0 for closed."""
+    """The status and the setting of each pump and valve in each row, with NaN where a row does not say.
+
+    Attributes:
+        links: The links that the model operates or that are logged.
+        can_stop: Those of them that the model can close.
+        running: For each link whose status the readings give, 1 where it is open and 0 where it is closed.
+    """
 
     def __init__(self, readings: Readings) -> None:
         self._readings, self._model = readings, readings.net.model
@@ -57,13 +63,13 @@ class Operation:
         readings = self._readings
         return _as_speeds(self._model, link, self._model.timetabled(link, readings.time + readings.duration / 2))
 
-    def ordered(self, link: int) -> Array:
+    def controlled(self, link: int) -> Array:
         """The link's likeliest setting by the model's controls and rules."""
         if link not in self.switching:
             return self.scheduled(link)
         return _as_speeds(self._model, link, self.switching[link].likeliest)
 
-    def is_settled(self, link: int) -> bool:
+    def is_determined(self, link: int) -> bool:
         """Whether time and the row's own readings decide the link, with no need to know what came before."""
         orders = self._orders.get(link, [])
         if all(order.is_timed for order in orders):
@@ -81,13 +87,13 @@ class Operation:
         return {
             link: switching(readings, link, own, known)
             for link, own in by_state.items()
-            if model.links.speed_pattern[link] < 0 and _needs_following(readings, own)
+            if model.links.speed_pattern[link] < 0 and _is_evaluated_here(readings, own)
         }
 
     @cached_property
     def settings(self) -> dict[int, Array]:
         """OPEN, CLOSED or a value, for each link that is logged or that follows a logged one."""
-        logged = {link: self._as_logged(link, self.ordered(link)) for link in self._logged}
+        logged = {link: self._as_logged(link, self.controlled(link)) for link in self._logged}
         return _followers(self._model, self.running) | logged
 
     def scenario(self, row: int, unmeasured: Scenario) -> Scenario:
@@ -101,7 +107,7 @@ class Operation:
         return Scenario(unmeasured.time, head=head, initial=unmeasured.initial, held=held)
 
     def _status(self, link: int) -> Array | None:
-        """From the logged status, and in its gaps from a pump's speed or from the flow."""
+        """1 or 0 for each row: the logged status, and in its gaps what a pump's speed or the flow shows."""
         readings, links, flow = self._readings, self._model.links, self.switching_flow(link)
         is_pump, status = links.kind[link] == "pump", np.full(len(readings), np.nan)
         if (logged := readings.get("status", link)) is not None:
@@ -134,8 +140,11 @@ class Operation:
         return values if status is None else np.where(np.isnan(status), np.nan, values)
 
 
-def _needs_following(readings: Readings, orders: list[Order]) -> bool:
-    """EPANET applies no rule to a single row. It does apply controls, and knows the heads that no sensor reads."""
+def _is_evaluated_here(readings: Readings, orders: list[Order]) -> bool:
+    """Whether leakkit, and not EPANET, applies these controls and rules to each row.
+
+    EPANET applies no rule to a single row. It does apply simple controls, and it knows the heads that no sensor reads.
+    """
     nodes = {premise.node for order in orders for premise in order.premises} - {-1}
     return any(order.is_rule for order in orders) or all(readings.head_sensor(node) for node in nodes)
 

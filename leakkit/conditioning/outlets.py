@@ -11,8 +11,8 @@ from leakkit.network import graph
 from leakkit.network.sensors import Sensor
 
 # Metres of pipe within which a leak changes the head too little to be missed there. Both are our estimates.
-_NEAR = 30.0  # along any pipes
-_ALONG_MAIN = 250.0  # along a main that has not yet branched
+_MAX_DISTANCE = 30.0  # along any pipes
+_MAX_DISTANCE_ALONG_MAIN = 250.0  # along a main that has not yet branched
 
 
 def outlet_sensors(readings: Readings) -> dict[Key, Sensor]:
@@ -46,12 +46,12 @@ def _plain_links(model: Model) -> sparse.csr_array:
 
 
 def _just_downstream(pipes: sparse.csr_array, start: int, junctions: int) -> list[int]:
-    """The nodes whose head is all but that of `start`, nearest first."""
-    metres: Array = csgraph.dijkstra(pipes, indices=start, limit=_ALONG_MAIN)
+    """The nodes whose head is nearly that of `start`, nearest first."""
+    metres: Array = csgraph.dijkstra(pipes, indices=start, limit=_MAX_DISTANCE_ALONG_MAIN)
     main = [start]
     while len(onward := np.setdiff1d(pipes[[main[-1]]].indices, main)) == 1 and np.isfinite(metres[onward[0]]):
         main.append(int(onward[0]))
-    nodes = np.union1d(main, np.flatnonzero(metres <= _NEAR))
+    nodes = np.union1d(main, np.flatnonzero(metres <= _MAX_DISTANCE))
     if (nodes[nodes != start] >= junctions).any():
         return []  # a tank or another reservoir holds the head there
     return nodes[np.argsort(metres[nodes], kind="stable")].tolist()

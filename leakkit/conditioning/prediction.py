@@ -24,7 +24,8 @@ from leakkit.network.sensors import Sensor
 
 _VALUES_AT_ONCE = 2_000_000  # a memory budget
 _BASE_ATTEMPTS = 3  # rows that EPANET may fail on before a regime is given up; each failure takes all its trials
-_RESISTANCE_POWERS = {"hazen-williams": ("roughness", -1.852), "chezy-manning": ("roughness", 2.0)}
+HAZEN_WILLIAMS_POWER = -1.852  # of the coefficient C in a pipe's resistance
+_RESISTANCE_POWERS = {"hazen-williams": ("roughness", HAZEN_WILLIAMS_POWER), "chezy-manning": ("roughness", 2.0)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,7 @@ class Predictor:
         gauges = self.conditions.gauges
         self._sensors = list(dict.fromkeys(sensor for gauge in gauges for sensor, _ in gauge.terms))
         place = {sensor: at for at, sensor in enumerate(self._sensors)}
-        self._first = np.array([place[gauge.terms[0][0]] for gauge in gauges], dtype=int)
+        self._first = np.array([place[gauge.sensor] for gauge in gauges], dtype=int)
         self._lifts = [(at, place[gauge.terms[1][0]]) for at, gauge in enumerate(gauges) if gauge.kind == "lift"]
         self._column = {(one.kind, one.index): at for at, one in enumerate(self.conditions.inputs)}
 
@@ -91,7 +92,7 @@ class Predictor:
     def around(
         cls, net: Network, state: Solution, sensors: Sequence[Sensor], metered: Sequence[int] = ()
     ) -> "Predictor":
-        """For one state that EPANET has solved, as placement has in place of readings. It is the only point."""
+        """A predictor whose only point is a state that EPANET has solved. Placement uses it, having no readings."""
         time, head, none = np.array([state.scenario.time]), state.head[None, net.n_junctions :], np.zeros(1)
         meters = np.asarray(state.scenario.demand)[None, list(metered)]
         conditions = Conditions(
@@ -213,7 +214,7 @@ class Predictor:
         )
 
     def _base(self, regime: int, times: Array, changes: Changes) -> Solution | None:
-        """EPANET's solution at a middling demand, or None if it has none for the regime."""
+        """EPANET's solution at the median demand, from which the kernel starts. None if the regime has no solution."""
         if regime not in self._bases:
             self._bases[regime] = None
             order = np.argsort(changes.demand.sum(axis=1))  # type: ignore[union-attr]

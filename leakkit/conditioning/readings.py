@@ -16,22 +16,22 @@ from leakkit.scada import Scada
 from leakkit.scada.data import read_rows
 
 Key = tuple[str, int]  # what is measured, and the index of the node or link
-_HEAD_KINDS = ("pressure", "level", "head")  # of two sensors on one tank, the later kind counts
+HEAD_KINDS = ("pressure", "level", "head")  # if a tank has two sensors, the kind that comes later is used
 
 
 def key_of(net: Network, sensor: Sensor) -> Key:
     """At a tank or reservoir, a pressure, a level and a head all measure the same thing: its head."""
-    is_fixed_head = sensor.kind in _HEAD_KINDS and sensor.index >= net.n_junctions
+    is_fixed_head = sensor.kind in HEAD_KINDS and sensor.index >= net.n_junctions
     return "head" if is_fixed_head else sensor.kind, sensor.index
 
 
 def is_pressure(net: Network, sensor: Sensor) -> bool:
     """Whether the sensor reads the pressure or head of a junction."""
-    return sensor.kind in _HEAD_KINDS and sensor.index < net.n_junctions
+    return sensor.kind in HEAD_KINDS and sensor.index < net.n_junctions
 
 
 def is_tank_level(net: Network, sensor: Sensor) -> bool:
-    return sensor.kind in _HEAD_KINDS and net.model.nodes.kind[sensor.index] == "tank"
+    return sensor.kind in HEAD_KINDS and net.model.nodes.kind[sensor.index] == "tank"
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +63,15 @@ class Readings:
     @cached_property
     def elapsed(self) -> Array:
         """Seconds since the first row. Unlike the model's time, they do not jump with daylight saving."""
-        return (self.index - self.index[0]).total_seconds().to_numpy()
+        return elapsed_seconds(self.index)
 
     @cached_property
     def sensors(self) -> dict[Key, Sensor]:
-        """The sensor that counts for each thing that is measured, in the order of `series`."""
+        """The sensor that is used for each measured quantity, in the order of `series`."""
         found: dict[Key, Sensor] = {}
         for sensor in self.series:
             other = found.setdefault(key_of(self.net, sensor), sensor)
-            if other != sensor and _HEAD_KINDS.index(sensor.kind) > _HEAD_KINDS.index(other.kind):
+            if other != sensor and HEAD_KINDS.index(sensor.kind) > HEAD_KINDS.index(other.kind):
                 found["head", sensor.index] = sensor
         return found
 
@@ -87,7 +87,7 @@ class Readings:
         return self.series[sensor] if (sensor := self.sensors.get((kind, index))) else None
 
     def head_sensor(self, node: int) -> Sensor | None:
-        return next((self.sensors[kind, node] for kind in _HEAD_KINDS if (kind, node) in self.sensors), None)
+        return next((self.sensors[kind, node] for kind in HEAD_KINDS if (kind, node) in self.sensors), None)
 
     def head(self, node: int) -> Array | None:
         """The measured head of any node, whether its sensor reads a pressure, a level or a head."""
@@ -116,8 +116,13 @@ class Readings:
         return replace(self, series={**self.series, **added})
 
 
+def elapsed_seconds(index: pd.DatetimeIndex) -> Array:
+    """The seconds from the first of these times to each."""
+    return (index - index[0]).total_seconds().to_numpy()
+
+
 def columns(series: list[Array], rows: int) -> Array:
-    """Rows × series, also if there is no series."""
+    """The series as an array of rows × series, which keeps its rows even if there is no series."""
     return np.array(series, dtype=float).reshape(len(series), rows).T.copy()
 
 

@@ -9,7 +9,7 @@ from leakkit.conditioning.conditions import Conditions
 from leakkit.epanet.model import Model
 from leakkit.network import graph
 
-_TIE_BREAK = 1e-6  # of the mean demand; it decides only in a zone that has no demand at that hour
+_MEAN_DEMAND_WEIGHT = 1e-6  # in a junction's share; it matters only in a zone that has no demand at that hour
 
 
 class Zones:
@@ -35,18 +35,18 @@ class Zones:
 
 
 class Balances:
-    """The zones between the flow meters and the links whose flow is imposed."""
+    """The water balance of the zones that are bounded by flow meters and by the links whose flow is imposed."""
 
     def __init__(self, conditions: Conditions) -> None:
         self._flows, self._tanks = (np.flatnonzero(conditions.kinds == kind) for kind in ("flow", "storage"))
         self._imposed = [at for at, one in enumerate(conditions.inputs) if one.kind == "flow"]
-        meters, tanks = ([conditions.gauges[at].terms[0][0].index for at in one] for one in (self._flows, self._tanks))
+        meters, tanks = ([conditions.gauges[at].sensor.index for at in one] for one in (self._flows, self._tanks))
         self.meters = meters + [conditions.inputs[at].index for at in self._imposed]
         self.zones = Zones(conditions.net.model, self.meters, tanks)
         self.members = self.zones.member[:, : conditions.net.n_junctions]  # zones × junctions
 
     def excess(self, residual: Array, unknown: Array) -> Array:
-        """Rows × zones: how much more they took than in a solution that leaves `residual`. NaN if it is not known."""
+        """Rows × zones: the measured use less that of the solution which leaves `residual`. NaN if it is not known."""
         imposed = np.where(unknown[:, self._imposed], np.nan, 0)
         return self.zones.balance(np.c_[residual[:, self._flows], imposed, residual[:, self._tanks]])
 
@@ -71,6 +71,6 @@ def unmetered_demands(conditions: Conditions) -> Array:
 def demand_shares(conditions: Conditions, members: Array, demand: Array) -> Array:
     """Rows × junctions: each junction's share of its zone's unmetered `demand`. `members` is zones × junctions."""
     usual = unmetered_demands(conditions)
-    use = (np.maximum(demand, 0) + _TIE_BREAK * usual) * (usual > 0)
+    use = (np.maximum(demand, 0) + _MEAN_DEMAND_WEIGHT * usual) * (usual > 0)
     totals = use @ members.T @ members
     return np.divide(use, totals, out=np.zeros_like(use), where=totals > 0)

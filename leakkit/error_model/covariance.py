@@ -1,4 +1,4 @@
-"""A covariance that is a sum of fixed terms, each with a factor of its own; equation 5 in docs/methods/error-model.md."""
+"""A sum of fixed covariances, each with a factor of its own; equation 5 in docs/methods/error-model.md."""
 
 from collections.abc import Iterator, Sequence
 
@@ -26,6 +26,8 @@ class Term:
 
 
 class CovarianceSum:
+    """Keeps each wide term as its product, and multiplies the narrow ones out when they are needed."""
+
     def __init__(self, terms: Sequence[Term]) -> None:
         self._size, self._wide = len(terms[0].design), [one for one in terms if one.is_wide]
         alike: dict[int, list[Term]] = {}
@@ -95,7 +97,7 @@ def _correlated(matrix: Array, correlation: Array | None, out: Array | None = No
 
 
 def cholesky(covariance: Array) -> Array:
-    """The lower factor. Rounding can hide the noise beneath far larger errors, so a ridge grows until it exists."""
+    """The lower Cholesky factor. If rounding makes the matrix indefinite, its diagonal is raised until it is not."""
     ridge = 1e-15
     while True:
         padded = covariance.copy().T  # in LAPACK's order

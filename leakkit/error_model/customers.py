@@ -13,7 +13,7 @@ _MAX_CLASSES, _MAX_KINDS = 16, 4  # a budget of time: each adds a scale to learn
 
 
 @dataclass(frozen=True, eq=False)
-class Customers:
+class DemandClasses:
     """A class is the unmetered demand with one pattern in one zone. The last class is all of them together."""
 
     shapes: Array  # classes × junctions: mean demand
@@ -23,7 +23,7 @@ class Customers:
     total: float  # the mean demand of the network (m³/s), or 1 L/s if it has none
 
 
-def customers(conditions: Conditions) -> Customers:
+def customers(conditions: Conditions) -> DemandClasses:
     model = conditions.net.model
     links, size = model.links, model.n_junctions
     means = np.array([np.abs(pattern).mean() for pattern in model.patterns] + [1.0])
@@ -32,7 +32,7 @@ def customers(conditions: Conditions) -> Customers:
     keep = ~np.isin(table.row, conditions.metered) & (means[table.col] > 0)
     node, pattern, base = table.row[keep], table.col[keep], table.data[keep]
     mean = base * means[pattern]
-    meters = [gauge.terms[0][0].index for gauge in conditions.gauges if gauge.kind == "flow"]
+    meters = [gauge.sensor.index for gauge in conditions.gauges if gauge.kind == "flow"]
     zone = graph.zones(model, np.array([*meters, *np.flatnonzero(~graph.pipework(model))], dtype=int))
     member = _ranked_labels(zone[node].astype(np.int64) * len(means) + pattern, np.abs(mean), _MAX_CLASSES)
     count = member.max(initial=-1) + 1
@@ -46,7 +46,7 @@ def customers(conditions: Conditions) -> Customers:
         for one in np.unique(kind)
     )
     length = np.bincount(np.r_[links.start, links.end], np.tile(links.length, 2), len(model.nodes.id))[:size]
-    return Customers(shapes, loads / np.maximum(means @ loads, 1e-300), kinds, length / (length.sum() or 1), total)
+    return DemandClasses(shapes, loads / np.maximum(means @ loads, 1e-300), kinds, length / (length.sum() or 1), total)
 
 
 def _ranked_labels(keys: Array, weights: Array, most: int) -> Array:

@@ -1,4 +1,4 @@
-"""Fast errors: those that each row draws anew, such as demand noise and sensor noise. See docs/methods/error-model.md."""
+"""Fast errors: those that each row draws anew, such as demand noise and sensor noise."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,14 +16,18 @@ _MIN_SCALE = -6.0  # a twentieth of the expected deviation
 _MIN_FAMILY = 3  # errors from which a family's scales have a common mean
 _FAMILY_SCALE_STD, _LONE_SCALE_STD = 1.2, 2.5  # of a scale about its family's mean, and about 0 if it has none
 _FAMILY_SHRINKAGE = 0.15  # the weight, in members, that draws a family's mean toward 0
-_ROW_LIMIT = (2.5, 20.0, 0.05)  # a, b and c of equation 10
-_OUTLIER_LIMIT = 5.0  # times a gauge's median score, which is 3.4 standard deviations
+_ROW_MISFIT_LIMIT = (2.5, 20.0, 0.05)  # a, b and c of equation 10
+_OUTLIER_SCORE_RATIO = 5.0  # times a gauge's median score, which is 3.4 standard deviations
 _MIN_ROWS_TO_WEIGH, _MIN_ROWS_FOR_OUTLIERS = 4, 6  # fewer give no reliable median
 
 
 @dataclass(frozen=True, eq=False)
 class FastErrors:
-    """A single error, such as a sensor's noise, has its own scale. A pool, such as demand noise, shares one."""
+    """The fast errors at each state.
+
+    A single error, such as one sensor's noise, has a scale of its own. A pool is many errors that share one scale, such
+    as the noise of all domestic demands.
+    """
 
     single: Array  # states × gauges × errors: the sensitivities
     std: Array  # states × errors, as expected
@@ -38,7 +42,7 @@ class FastErrors:
         return (single * variance[:, None]) @ single.mT + pooled, variance
 
 
-class Rows:
+class RowErrors:
     """The fast errors of all rows. Those with the same state and gaps form a cell, which has one precision matrix."""
 
     def __init__(self, errors: FastErrors, state: Array, seen: Array, unknown: Array) -> None:
@@ -107,7 +111,7 @@ class Rows:
 def robust_weights(chi2: Array, counts: Array, period: Array) -> Array:
     """Weights that fade out the rows that fit far worse than the others of their period; equation 10."""
     weight, misfit = np.ones(len(chi2)), chi2 / np.maximum(counts, 1)
-    a, b, c = _ROW_LIMIT
+    a, b, c = _ROW_MISFIT_LIMIT
     for one in np.unique(period):
         rows = (period == one) & (counts > 0)
         if rows.sum() >= _MIN_ROWS_TO_WEIGH:
@@ -119,5 +123,5 @@ def robust_weights(chi2: Array, counts: Array, period: Array) -> Array:
 def outliers(score: Array, seen: Array) -> Array:
     """Single readings that disagree with the rest of their row far more than that gauge usually does."""
     size = np.ma.masked_array(np.abs(score), ~seen)
-    is_far = size > _OUTLIER_LIMIT * np.ma.median(size, axis=0)
+    is_far = size > _OUTLIER_SCORE_RATIO * np.ma.median(size, axis=0)
     return (is_far & (seen.sum(axis=0) >= _MIN_ROWS_FOR_OUTLIERS)).filled(False)

@@ -1,4 +1,4 @@
-"""Fitting the error model to SCADA rows by Gauss-Newton steps on the non-linear hydraulics; docs/methods/error-model.md.
+"""Fitting the error model to SCADA rows, by Gauss-Newton steps on the non-linear hydraulics.
 
 Every row is solved as it is. Similar rows share a state, at which the hydraulics are linearised, and similar states
 share a group, in which slow errors are estimated. So the cost is linear in the number of rows.
@@ -12,7 +12,7 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions, Points, averager
 from leakkit.conditioning.prediction import Jacobian, Leaks, Prediction, Predictor
-from leakkit.error_model.fast import FastErrors, Rows, outliers, robust_weights
+from leakkit.error_model.fast import FastErrors, RowErrors, outliers, robust_weights
 from leakkit.error_model.lasting import LastingErrors
 from leakkit.error_model.scales import surveyed
 from leakkit.error_model.slow import Groups, SlowErrors, Source
@@ -21,23 +21,24 @@ from leakkit.error_model.states import MAX_STATES, states_and_groups
 from leakkit.errors import HydraulicError
 
 # Budgets of time and memory:
-_MAX_FIRST_STEPS, _MAX_RETREATS, _MAX_ROW_RETREATS = 6, 8, 4
+_MAX_FIRST_STEPS, _MAX_BACKTRACKS, _MAX_ROW_BACKTRACKS = 6, 8, 4
 _FIRST_ROUNDS, _ROUNDS = 3, 2  # updates of the slow scales in the first step that learns them, and in later ones
 # Our estimates:
-_STAND_IN_SCALE = 6.0  # lets the background shift reach 3% of demand, to stand in for a leak that is not yet placed
-_INPUTS_FAR, _INPUTS_SETTLED = 0.1, 0.02  # the move of an unmeasured input in one step, in deviations of its guess
+_FREE_SHIFT_SCALE = 6.0  # lets the background shift reach 3% of demand, to stand in for a leak that is not yet placed
+_LARGE_INPUT_STEP, _INPUT_TOLERANCE = 0.1, 0.02  # of an unmeasured input, in standard deviations of its guess
 _CEILING_MARGIN = 1.0  # by which the scales of pipes and base demands may still rise once the fit has settled
 _MIN_SOLVED_SHARE = 0.9  # of the readings that an earlier step solved; with fewer, the last step went too far
-_NEAR = 0.3  # m by which a step of the pipes moves the pressures, within which they follow it linearly
-_OVERSHOOT = 1.0  # a row's mean of ln(1 + (error / expected offset)²), beyond which a shorter step is tried
+_LINEAR_PRESSURE_STEP = 0.3  # m by which a step of the pipes moves the pressures, within which they follow it linearly
+_MAX_ROW_MISFIT = 1.0  # a row's mean of ln(1 + (error / expected offset)²), beyond which a shorter step is tried
 _MAX_RESISTANCE_STEP = 3.0  # expected deviations
 _MAX_LEAK_STEP = 5.0  # the factor by which a leak's coefficient may change in one step
-_MIN_ROWS_TO_TIME, _CENTRED_BIAS = 8, 0.9  # a one-sided tank inflow must leave under this share of the scatter
+_MIN_ROWS_TO_CHOOSE = 8  # between the ways of taking a tank's inflow from its level
+_ONE_SIDED_SCATTER_RATIO = 0.9  # a one-sided difference must leave under this share of a centred one's scatter
 
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """The problem as the last step saw it, at the states."""
+    """The hydraulics and the slow errors as the last step of a `Fit` linearised them, at the states."""
 
     prediction: Prediction
     jacobian: Jacobian
@@ -52,7 +53,11 @@ class Linearisation:
 
 
 class Fit:
-    """The most probable errors and leak sizes. Rows marked in `suspect` may differ from the others by a shift."""
+    """The most probable errors and leak sizes. Rows marked in `suspect` may differ from the others by a shift.
+
+    Call `settle` first, and `approach` if the model may be far out. Each `step` then improves the estimates, also
+    after `set_leaks`.
+    """
 
     def __init__(
         self,
@@ -67,11 +72,11 @@ class Fit:
         self.conditions, self.suspect, self.exponent, self.lasting = conditions, suspect, exponent, lasting
         self.predict = Predictor(conditions)
         self.state, self.group = states_and_groups(conditions, suspect, most_states, by_time=lasting)
-        self.mean = averager(self.state)
+        self.state_means = averager(self.state)  # states × rows
         of_states = (
             conditions,
             conditions.points.mean(self.state),
-            self.mean @ suspect > 0.5,
+            self.state_means @ suspect > 0.5,
             surveyed(conditions, suspect),
         )
         self.model = LastingErrors(*of_states, self.group[self.state]) if lasting else ErrorModel(*of_states)
@@ -87,12 +92,14 @@ class Fit:
         self.trials_by_epanet = 0  # scenarios with other leaks than the fit's that were handed back
         self._observed = conditions.observed.copy()
         self._sources: list[Source] = []
-        self._ceiling: dict[str, float] = {}
+        self._max_scales: dict[str, float] = {}
         self._fast: FastErrors
         self._most_solved = 0.0  # the largest share of the readings that a step has had a solution for
-        self._added = np.zeros((len(self.group), len(conditions.gauges)))  # the slow errors that are not applied
+        self._unapplied_effect = np.zeros(
+            (len(self.group), len(conditions.gauges))
+        )  # the slow errors that are not applied
         self._outliers = np.zeros(self._observed.shape, dtype=bool)
-        # A row's junction noise is its score times its state's covariance of gauges × junctions: far less to keep.
+        # A row's junction noise is its score times its state's gauges × junctions matrix. These take less memory.
         self._score, self._demand_covariance = np.zeros(self._observed.shape), np.zeros(0)
 
     def set_leaks(self, leaks: tuple[Emitter, ...]) -> None:
@@ -100,35 +107,35 @@ class Fit:
         self.leaks = leaks
 
     def settle(self, *, learn: bool = True) -> None:
-        """The first steps: until the unmeasured inputs stop moving, and then one that learns the scales."""
+        """Take the first steps, until the unmeasured inputs stop moving. With `learn`, one more learns the scales."""
         std = np.array([one.std for one in self.conditions.inputs]) * self.conditions.is_rough
-        self.slow_scales["background shift"] = _STAND_IN_SCALE
+        self.slow_scales["background shift"] = _FREE_SHIFT_SCALE
         for _ in range(_MAX_FIRST_STEPS):
             before = self.fitted_inputs()
             self.step(0)
             moved = (np.abs(self.fitted_inputs() - before).mean(axis=0)[std > 0] / std[std > 0]).max(initial=0)
-            if moved > _INPUTS_FAR:
+            if moved > _LARGE_INPUT_STEP:
                 # So far from the solution, the estimates of pipes and demands are mostly errors of linearisation.
                 self._demand_covariance = np.zeros(0)
                 for source in self._sources:
                     if source.is_applied and source.cause in ("resistance", "outflow"):
                         self.slow[source.name] *= 0
-            elif moved < _INPUTS_SETTLED:
+            elif moved < _INPUT_TOLERANCE:
                 break
         if learn:
-            self._time_tanks()
+            self._choose_tank_differences()
             self.step(_FIRST_ROUNDS)
             if self.suspect.any() and not self.suspect.all():
                 # From here on the shifts are small, and a wrong leak must not be made to fit by absurd pipes.
                 capped = [one.scale for one in self._sources if one.cause == "resistance" or one.name == "base demand"]
-                self._ceiling = {name: max(self.slow_scales[name], 0) + _CEILING_MARGIN for name in capped}
+                self._max_scales = {name: max(self.slow_scales[name], 0) + _CEILING_MARGIN for name in capped}
 
     def approach(self) -> None:
-        """More steps, for a model that is so far out that the pipes have not yet got where the readings want them."""
+        """Take more steps while the change in the pipes' resistance still moves the pressures far from linearly."""
         for _ in range(_MAX_FIRST_STEPS):
             pressure, linear = self.conditions.kinds == "pressure", self.linear
             change = linear.jacobian.resistance[:, pressure] @ (self.resistance() - linear.resistance)
-            if not change.size or np.sqrt(np.mean(change**2)) < _NEAR:
+            if not change.size or np.sqrt(np.mean(change**2)) < _LINEAR_PRESSURE_STEP:
                 break
             self.step()
 
@@ -136,11 +143,13 @@ class Fit:
         """One Gauss-Newton step, with `rounds` updates of the slow errors' scales. With 0, no scale is learnt."""
         residual, seen, rows = self._linearise()
         slow, means = self.linear.slow, self.linear.means
-        self.slow_scales = self._learnt(rounds)
+        self.slow_scales = self._learnt_scales(rounds)
         last = self.slow
         self.slow, degrees_used = slow.estimates(self.slow_scales, means)
         unexplained = (residual - self._effect(self._sources, self.linear.sensitivities)[self.state]) * seen
-        self._added = self._effect([one for one in self._sources if not one.is_applied], self.linear.sensitivities)
+        self._unapplied_effect = self._effect(
+            [one for one in self._sources if not one.is_applied], self.linear.sensitivities
+        )
         for name in (one.name for one in self._sources if one.cause == "resistance"):
             before = last.get(name, 0.0)
             self.slow[name] = self.slow[name].clip(before - _MAX_RESISTANCE_STEP, before + _MAX_RESISTANCE_STEP)
@@ -174,7 +183,7 @@ class Fit:
         return values.clip(*self.conditions.limits)
 
     def input_error(self, at: int) -> Array:
-        """The standard error with which one row of each state gives an unmeasured input, despite sensor offsets."""
+        """For each state, the standard error of the unmeasured input `at` from one row, allowing for sensor offsets."""
         first, count = np.unique(self.state, return_index=True)[1], len(self.conditions.gauges)
         unknown = self.model.unknown(len(self.leaks))[first]
         unknown[:, count + at] = False
@@ -188,10 +197,12 @@ class Fit:
         # A row's own errors were fitted to its own regime, and would favour that.
         guesses, classes = (self.row_inputs * self.conditions.unknown)[rows], 0 * self.row_classes[rows]
         seen, chi2 = np.isfinite(self.unexplained[rows]) & self.conditions.is_sensor, []
-        errors = Rows(self._fast, self.state[rows], seen, self.model.unknown(len(self.leaks))[rows])
+        errors = RowErrors(self._fast, self.state[rows], seen, self.model.unknown(len(self.leaks))[rows])
         for predict in (self.predict, Predictor(other)):
             points, demand, pipes = self._adjusted(predict.conditions.points[rows], guesses, classes, self.state[rows])
-            solved = predict(points, demand=demand, resistance=pipes).readings + self._added[self.state[rows]]
+            solved = (
+                predict(points, demand=demand, resistance=pipes).readings + self._unapplied_effect[self.state[rows]]
+            )
             residual = np.where(seen, self._observed[rows] - solved, 0)
             chi2.append((errors.estimates(self.fast_scales, residual)[1] * residual).sum(axis=1))
         return (chi2[0] - chi2[1]) / 2
@@ -213,24 +224,24 @@ class Fit:
         links = np.where(shares > 0, np.array([leak.link for leak in leaks], dtype=int), -1)
         return Leaks(links, shares * [leak.coefficient for leak in leaks], self.exponent)
 
-    def _learnt(self, rounds: int) -> dict[str, float]:
+    def _learnt_scales(self, rounds: int) -> dict[str, float]:
         slow, means, scales = self.linear.slow, self.linear.means, self.slow_scales
         if not self.lasting or self.suspect.all():
-            return slow.learn(scales, means, rounds, ceiling=self._ceiling)
+            return slow.learn(scales, means, rounds, ceiling=self._max_scales)
         # Lasting errors must not grow to make a wrong leak fit. So they are learnt as if any shift were possible.
         shifts = {name: scales.get(name, 0.0) for name in slow.shifts}
-        free = {name: max(value, _STAND_IN_SCALE) for name, value in shifts.items()}
-        scales = slow.learn(scales | free, means, rounds, ceiling=self._ceiling, held=shifts)
+        free = {name: max(value, _FREE_SHIFT_SCALE) for name, value in shifts.items()}
+        scales = slow.learn(scales | free, means, rounds, ceiling=self._max_scales, held=shifts)
         return slow.learn(scales | shifts, means, rounds, held=scales.keys() - shifts)
 
-    def _linearise(self) -> tuple[Array, Array, Rows]:
+    def _linearise(self) -> tuple[Array, Array, RowErrors]:
         """Set `linear`. Return each row's residual (equation 3), which readings it has, and its fast errors."""
-        model, residual = self.model, self._observed - self._without_overshoots(self._solve_rows_retreating())
+        model, residual = self.model, self._observed - self._without_overshoots(self._solve_rows_backtracking())
         seen = np.isfinite(residual)
         if not seen.any():
             raise HydraulicError(f"{self.conditions.net.name}: the model has no solution for any row of the readings.")
         # The states get no junction noise. With it, a higher resistance would explain that noise, and run away.
-        adjusted = self._adjusted(model.states, self.mean @ self.row_inputs, self.mean @ self.row_classes)
+        adjusted = self._adjusted(model.states, self.state_means @ self.row_inputs, self.state_means @ self.row_classes)
         at_states, jacobian, sensitivities = self._solve_states(*adjusted)
         seen &= np.isfinite(at_states.readings)[self.state]
         residual = np.where(seen, residual, 0)
@@ -241,7 +252,7 @@ class Fit:
         if self._demand_covariance.size:
             residual += self.junction_noise(sensitivities["outflow"].mT)
         self._fast = model.fast(sensitivities, self.leaks)
-        rows = Rows(self._fast, self.state, seen & ~self._outliers, model.unknown(len(self.leaks)))
+        rows = RowErrors(self._fast, self.state, seen & ~self._outliers, model.unknown(len(self.leaks)))
         precision, score = rows.information(self.fast_scales, residual * seen, self.weight)
         groups = Groups(precision, self.group)
         self._sources = model.slow(self.fast_scales, self.leaks)
@@ -249,14 +260,14 @@ class Fit:
         self.linear = Linearisation(at_states, jacobian, sensitivities, groups, slow, means, *adjusted, self.leaks)
         return residual, seen, rows
 
-    def _fit_rows(self, unexplained: Array, seen: Array, rows: Rows, degrees_used: float | None) -> None:
+    def _fit_rows(self, unexplained: Array, seen: Array, rows: RowErrors, degrees_used: float | None) -> None:
         """Find outliers and each row's own errors. With the slow errors' `degrees_used`, learn the fast scales too."""
         derived = ~self.conditions.is_sensor
         if derived.any():
             # A tank's inflow or a pump's lift is wrong in a row in which something switched unseen.
-            score = Rows(self._fast, self.state, seen, rows.unknown).estimates(self.fast_scales, unexplained)[1]
+            score = RowErrors(self._fast, self.state, seen, rows.unknown).estimates(self.fast_scales, unexplained)[1]
             self._outliers = outliers(score, seen) & derived
-            rows = Rows(self._fast, self.state, seen & ~self._outliers, rows.unknown)
+            rows = RowErrors(self._fast, self.state, seen & ~self._outliers, rows.unknown)
         counts = rows.seen.sum(axis=1)
         chi2 = (rows.estimates(self.fast_scales, unexplained)[1] * unexplained).sum(axis=1)
         self.weight = robust_weights(chi2, counts, self.suspect)
@@ -265,23 +276,23 @@ class Fit:
             family = self.model.families(len(self.leaks))
             self.fast_scales = rows.learn(self.fast_scales, unexplained, self.weight, family, free)
         single, score = rows.estimates(self.fast_scales, unexplained)
-        self.row_inputs, self.row_classes = self.model.inputs_and_classes(single)
+        self.row_inputs, self.row_classes = self.model.split_inputs_and_classes(single)
         self._score = score * self.weight[:, None]
         self._demand_covariance = self.linear.jacobian.outflow * self.model.junction_variance(self.fast_scales)[:, None]
         self.unexplained = np.where(rows.seen, unexplained, np.nan)
 
-    def _time_tanks(self) -> None:
+    def _choose_tank_differences(self) -> None:
         """Take each tank's inflow from the change of level around a row, after it or before it, whichever fits best."""
         modelled = self._solve_rows()
         for at, gauge in enumerate(self.conditions.gauges):
             inflows = np.array([gauge.values, *gauge.one_sided])
             errors = (inflows - modelled[:, at])[:, np.isfinite(inflows - modelled[:, at]).all(axis=0)]
-            if gauge.one_sided and errors.shape[1] >= _MIN_ROWS_TO_TIME:
-                self._observed[:, at] = inflows[np.argmin(errors.std(axis=1) * [_CENTRED_BIAS, 1, 1])]
+            if gauge.one_sided and errors.shape[1] >= _MIN_ROWS_TO_CHOOSE:
+                self._observed[:, at] = inflows[np.argmin(errors.std(axis=1) * [_ONE_SIDED_SCATTER_RATIO, 1, 1])]
 
-    def _solve_rows_retreating(self) -> Array:
-        """`_solve_rows`. Estimates that leave rows without a solution are halved, toward the model, which had one."""
-        for _ in range(_MAX_RETREATS):
+    def _solve_rows_backtracking(self) -> Array:
+        """As `_solve_rows`, but if the estimates leave many rows without a solution, they are halved until few do."""
+        for _ in range(_MAX_BACKTRACKS):
             readings = self._solve_rows()
             solved = np.isfinite(readings).mean()
             if solved >= _MIN_SOLVED_SHARE * self._most_solved:
@@ -300,28 +311,31 @@ class Fit:
         """
         if not self._demand_covariance.size and not self.row_inputs.any():
             return readings
-        size, wanted = self.model.instruments.offset[: readings.shape[1]], self._observed - self._added[self.state]
+        size, wanted = (
+            self.model.instruments.offset[: readings.shape[1]],
+            self._observed - self._unapplied_effect[self.state],
+        )
 
         def misfit(solved: Array, rows: Array) -> Array:
             errors = np.nan_to_num((wanted[rows] - solved) / size, nan=np.inf)
             return np.log1p(np.where(np.isfinite(self.unexplained[rows]), errors, 0) ** 2).mean(axis=1)
 
         rows = np.arange(len(readings))
-        for _ in range(_MAX_ROW_RETREATS):
+        for _ in range(_MAX_ROW_BACKTRACKS):
             before = misfit(readings[rows], rows)
-            rows, before = rows[before > _OVERSHOOT], before[before > _OVERSHOOT]
+            rows, before = rows[before > _MAX_ROW_MISFIT], before[before > _MAX_ROW_MISFIT]
             if not len(rows):
                 break
             kept = self.row_inputs, self.row_classes, self._score
-            self._shorten_rows(kept, rows)
+            self._halve_row_errors(kept, rows)
             tried = self._solve_rows(rows)
             is_better = misfit(tried, rows) < before
             rows = rows[is_better]
             readings[rows] = tried[is_better]
-            self._shorten_rows(kept, rows)
+            self._halve_row_errors(kept, rows)
         return readings
 
-    def _shorten_rows(self, errors: tuple[Array, Array, Array], rows: Array) -> None:
+    def _halve_row_errors(self, errors: tuple[Array, Array, Array], rows: Array) -> None:
         share = np.where(np.isin(np.arange(len(self.state)), rows), 0.5, 1)[:, None]
         self.row_inputs, self.row_classes, self._score = (share * one for one in errors)
 
@@ -342,11 +356,11 @@ class Fit:
     def _solve_states(
         self, states: Points, demand: Array, resistance: Array
     ) -> tuple[Prediction, Jacobian, dict[str, Array]]:
-        shares = self.mean @ self.shares(self.leaks)
+        shares = self.state_means @ self.shares(self.leaks)
         leaks = self.as_leaks(self.leaks, shares)
         solved = self.predict(states, demand=demand, resistance=resistance, leaks=leaks, jacobian=True)
         assert solved.jacobian is not None
-        self.model.follow(states, demand, resistance, leaks)
+        self.model.update_states(states, demand, resistance, leaks)
         return solved, solved.jacobian, self._sensitivities(solved.jacobian, shares)
 
     def _sensitivities(self, jacobian: Jacobian, shares: Array) -> dict[str, Array]:

@@ -34,17 +34,17 @@ _LEAKAGE = 0.15  # old leaks, spread along the pipes
 DISTRICT_RESISTANCE = 0.4  # of its logarithm, in a district and again in the whole network
 DISTRICTS = 16
 _PIPES_SCALE_STD = 0.67  # about their family's mean; with that mean's own deviation it makes the usual 1.5
-_PASSING_USE = 2.5  # such as a hose or a tank that fills for some hours, as a multiple of the steady use
-_STEADY_USE = 2e-6  # m³/s; see `_steady_use`
+_BRIEF_USE_RATIO = 2.5  # such as a hose or a tank that fills for some hours, as a multiple of the steady use
+_STEADY_USE_FLOW = 2e-6  # m³/s; times the network's demand, it gives the variance of all steady use
 
 
 class LastingErrors(ErrorModel):
-    """`group` is that of each row."""
+    """The error model with the lasting and the shared errors added. `group` gives each row's group."""
 
     def __init__(self, conditions: Conditions, states: Points, suspect: Array, surveyed: Array, group: Array) -> None:
         super().__init__(conditions, states, suspect, surveyed)
         model = conditions.net.model
-        self._over = Correlations.of(conditions.index, group)
+        self._correlations = Correlations.of(conditions.index, group)
         nodes = district_weights(model, DISTRICTS)
         self._demand = sum(self._demands, np.zeros(self._along_pipes.shape))  # states × junctions, unmetered
         self._districts = nodes[: model.n_junctions]
@@ -57,7 +57,7 @@ class LastingErrors(ErrorModel):
         self._valve_meters = _flow_meters(conditions, [conditions.inputs[at].index for at in self._valves])
         self._valve_load = np.zeros(states.inputs.shape)  # each reducing valve's flow, as a multiple of its usual one
 
-    def follow(self, states: Points, demand: Array, resistance: Array, leaks: Leaks) -> None:
+    def update_states(self, states: Points, demand: Array, resistance: Array, leaks: Leaks) -> None:
         if self._valves:
             flows = np.nan_to_num(
                 self._valve_meters(states, demand=demand, resistance=resistance, leaks=leaks).readings
@@ -78,17 +78,18 @@ class LastingErrors(ErrorModel):
         # The demand that wanders for days takes the place of a step in it.
         shared = [source for source in super().slow(fast_scales, leaks) if source.name != "class shift"]
         shared = [replace(one, std=_DRIFT_SHIFT * one.std) if one.scale == "drift" else one for one in shared]
-        sources = [*shared, *self._of_instruments(), *self._of_demand(), *self._alike(), *positions]
+        sources = [*shared, *self._of_instruments(), *self._of_demand(), *self._of_districts(), *positions]
         if self.suspect.all():
-            return sources  # a fitted leak then takes up what districts would explain, so theirs says little of pipes
+            # A fitted leak then takes up what the districts would explain, so their scale says little of the pipes'.
+            return sources
         # A few sensors cannot tell wrong pipes from wrong districts, and a model with the one has the other too.
         tied = partial(replace, family="pipes", scale_std=_PIPES_SCALE_STD)
         return [tied(one) if one.cause == "resistance" else one for one in sources]
 
     def _of_instruments(self) -> list[Source]:
-        over, offset = self._over, self.instruments.offset[None]
-        gauges = offset[:, : self._gauges] * self.conditions.is_sensor
-        inputs = offset[:, self._gauges :] * ~self.conditions.unknown.all(axis=0)
+        over, offset = self._correlations, self.instruments.offset[None]
+        gauges = offset[:, : self._n_gauges] * self.conditions.is_sensor
+        inputs = offset[:, self._n_gauges :] * ~self.conditions.unknown.all(axis=0)
         is_valve = np.isin(np.arange(inputs.shape[1]), self._valves)
         # A stopped pump's meter reads 0, however it has drifted.
         loggers = inputs * ~is_valve * np.where([one.kind == "flow" for one in self.conditions.inputs], 0, 1)
@@ -105,7 +106,7 @@ class LastingErrors(ErrorModel):
         ]
 
     def _of_demand(self) -> list[Source]:
-        over, loads, demand = self._over, self._loads, self._demand
+        over, loads, demand = self._correlations, self._class_loads, self._demand
         shape = _CLASS_SHAPE * np.hypot(loads, _STEADY_SHAPE)
         of_demand = partial(Source, scale_std=NARROW, family="demand")
         by_class = partial(of_demand, cause="class", is_applied=True)
@@ -119,15 +120,15 @@ class LastingErrors(ErrorModel):
             by_district("district days", std=_DISTRICT_DAYS * demand, correlation=over.days),
             by_district("district shape", std=_DISTRICT_SHAPE * demand, correlation=over.daily),
             by_district("district weekend", std=_DISTRICT_SHAPE * demand, correlation=over.weekend),
-            of_demand("passing use", "outflow", _PASSING_USE * self._steady_use(), correlation=over.hours),
+            of_demand("passing use", "outflow", _BRIEF_USE_RATIO * self._steady_use(), correlation=over.hours),
             of_demand("steady use", "outflow", self._steady_use(), correlation=over.days),
         ]
 
     def _steady_use(self) -> Array:
         """Running cisterns and weeping joints come and go one by one, so their variance grows as the demand does."""
-        return np.sqrt(_STEADY_USE * self.customers.total * self.customers.pipe_share)[None]
+        return np.sqrt(_STEADY_USE_FLOW * self.customers.total * self.customers.pipe_share)[None]
 
-    def _alike(self) -> list[Source]:
+    def _of_districts(self) -> list[Source]:
         is_pipe, demand = self.conditions.net.model.links.is_pipe[None], self._demand
         applied, along = partial(Source, is_applied=True), self.customers.pipe_share[None] * self.customers.total
         everywhere = np.c_[self._districts, np.ones(len(self._districts))]

@@ -30,7 +30,7 @@ FIXED, NARROW, USUAL, WIDE = 0.0, 1.0, 1.5, 2.0  # standard deviations of the pr
 MAX_SCALE = 16.0  # 3,000 times the expected deviation
 _STEP_LIMITS = (-3.0, 5.0)  # of a scale in one update
 
-# Noise and offset, in units of the gauge's or input's size: 1 m for pressures and heads.
+# Standard deviations of (noise, offset), as shares of the gauge's or input's size, which is 1 m for a head.
 GAUGES = {"pressure": (0.01, 0.1), "flow": (0.01, 0.02), "storage": (0.1, 0.03), "lift": (0.003, 0.05)}
 INPUTS = {"head": (0.005, 0.1), "flow": (0.005, 0.02), "pressure": (0.003, 0.2), "setting": (0.002, 0.02)}
 
@@ -51,11 +51,11 @@ def instruments(conditions: Conditions) -> Instruments:
 
 
 def surveyed(conditions: Conditions, suspect: Array) -> Array:
-    """The pressure loggers that were put in while the leak ran, and whose stated accuracy vouches for their height.
+    """The pressure loggers that have no reference rows, but whose stated accuracy says that their height is right.
 
-    Any other that is far from the model is taken to sit at another height, even if the leak would explain it.
+    Any other logger that is far from the model is taken to sit at another height, even if the leak would explain it.
     """
-    sensors = [gauge.terms[0][0] for gauge in conditions.gauges]
+    sensors = [gauge.sensor for gauge in conditions.gauges]
     is_stated = np.array([(one.kind, one.index) in conditions.accuracy for one in sensors], dtype=bool)
     is_late = ~np.isfinite(conditions.observed[~suspect]).any(axis=0) & ~suspect.all()
     return is_stated & is_late & (conditions.kinds == "pressure")
@@ -63,7 +63,7 @@ def surveyed(conditions: Conditions, suspect: Array) -> Array:
 
 def _of_gauge(conditions: Conditions, gauge: Gauge) -> tuple[float, float, str]:
     noise, offset = GAUGES[gauge.kind]
-    sensor = gauge.terms[0][0]
+    sensor = gauge.sensor
     stated = conditions.accuracy.get((sensor.kind, sensor.index)) if gauge.kind in ("pressure", "flow") else None
     return stated or noise * gauge.size, max(offset * gauge.size, stated or 0), gauge.kind
 

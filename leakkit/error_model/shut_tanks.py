@@ -1,4 +1,4 @@
-"""Whether a tank that is nearly full or empty has shut; docs/methods/bayes.md, section 1.
+"""Whether a tank that is nearly full or empty has shut.
 
 Its level gauge is some centimetres out, so it cannot tell. The pressures can: they change by metres when a tank shuts.
 """
@@ -16,19 +16,21 @@ from leakkit.error_model.states import states_needed
 from leakkit.network.tanks import Tanks
 
 _MAX_ROUNDS, _SETTLED_SHARE = 3, 0.02  # a budget of time: the rounds end once fewer of the rows change
-_OFFSET = INPUTS["head"][1]  # m, the expected error of a level gauge
-_REACH = 4 * _OFFSET  # m from a limit, within which the level leaves doubt
-_PLATEAUS = np.linspace(-3, 3, 61) * _OFFSET  # m short of the limit that a gauge may show once its tank has shut
-_NOISES = np.geomspace(0.005, 0.1, 7)  # m, that the gauge may have
-_SHARES = np.linspace(0, 0.95, 20)  # of the rows near the limit, in which the tank may be shut
+_LEVEL_OFFSET_STD = INPUTS["head"][1]  # m, the expected error of a level gauge
+_DOUBTFUL_MARGIN = 4 * _LEVEL_OFFSET_STD  # m from a limit, within which the level leaves doubt
+_PLATEAUS = (
+    np.linspace(-3, 3, 61) * _LEVEL_OFFSET_STD
+)  # m short of the limit that a gauge may show once its tank has shut
+_NOISE_STDS = np.geomspace(0.005, 0.1, 7)  # m, that the gauge may have
+_SHUT_SHARES = np.linspace(0, 0.95, 20)  # of the rows near the limit, in which the tank may be shut
 # Our estimates:
-_LEAST_CHANCE = 0.0025  # that a level alone leaves to either answer
+_MIN_PROBABILITY = 0.0025  # that a level alone leaves to either answer
 _STRAY_DENSITY = 1e-3  # per m, of levels that are neither
 
 
 def with_shut_tanks(conditions: Conditions, suspect: Array) -> Conditions:
     """`conditions`, with each tank near a limit shut or open as its level and the row's other readings show."""
-    near, prior = _by_levels(conditions)
+    near, prior = _level_log_odds(conditions)
     guess = np.where(near != 0, near * (prior > 0), conditions.at_limit)
     if (guess != conditions.at_limit).any(axis=1).mean() < _SETTLED_SHARE:
         # The levels leave no doubt, but a pump may still run against a shut tank.
@@ -51,14 +53,14 @@ def with_shut_tanks(conditions: Conditions, suspect: Array) -> Conditions:
     return conditions
 
 
-def _by_levels(conditions: Conditions) -> tuple[Array, Array]:
+def _level_log_odds(conditions: Conditions) -> tuple[Array, Array]:
     """Rows × fixed nodes: 1 where a measured level is near full and -1 near empty, and the log odds that it is so."""
     model = conditions.net.model
     tanks, count = Tanks(model), len(model.nodes.id) - model.n_junctions
     head = conditions.points.inputs[:, :count]
     margin = np.minimum(tanks.highest - head, head - tanks.lowest)
     near = np.where(tanks.highest - head == margin, 1 * ~model.nodes.can_overflow[model.n_junctions :], -1)
-    near *= (margin < _REACH) & tanks.is_tank & ~conditions.unknown[:, :count]
+    near *= (margin < _DOUBTFUL_MARGIN) & tanks.is_tank & ~conditions.unknown[:, :count]
     log_odds = np.zeros(near.shape)
     for tank, side in product(range(count), (1, -1)):
         if (rows := near[:, tank] == side).any():
@@ -72,13 +74,13 @@ def plateau_log_odds(margin: Array) -> Array:
     A tank that has shut stays at one level, and one that has not passes all levels alike. The odds are averaged over
     where that plateau is, how noisy, and how large a share of the rows.
     """
-    steps, at, counts = np.unique(np.round(margin / _NOISES[0]), return_inverse=True, return_counts=True)
-    share, plateau, noise, level = np.ix_(_SHARES, _PLATEAUS, _NOISES, steps * _NOISES[0])
+    steps, at, counts = np.unique(np.round(margin / _NOISE_STDS[0]), return_inverse=True, return_counts=True)
+    share, plateau, noise, level = np.ix_(_SHUT_SHARES, _PLATEAUS, _NOISE_STDS, steps * _NOISE_STDS[0])
     deviations = (level - plateau) / noise
     shut = share * np.exp(-0.5 * deviations**2) / (np.sqrt(2 * np.pi) * noise)
-    passing = (1 - share) * special.ndtr(deviations) / (_REACH - plateau) + _STRAY_DENSITY
-    weight = special.softmax(np.log(shut + passing) @ counts - 0.5 * (plateau[..., 0] / _OFFSET) ** 2)
+    passing = (1 - share) * special.ndtr(deviations) / (_DOUBTFUL_MARGIN - plateau) + _STRAY_DENSITY
+    weight = special.softmax(np.log(shut + passing) @ counts - 0.5 * (plateau[..., 0] / _LEVEL_OFFSET_STD) ** 2)
     chance = np.tensordot(weight, shut / (shut + passing), 3)
     # A level beyond every plateau is at the limit, however stray.
     chance[level.ravel() < _PLATEAUS[0]] = 1
-    return special.logit(chance.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE))[at]
+    return special.logit(chance.clip(_MIN_PROBABILITY, 1 - _MIN_PROBABILITY))[at]

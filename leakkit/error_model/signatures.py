@@ -29,7 +29,7 @@ def transfer_jacobian(model: Model, outflow: Array, links: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Signatures:
-    """`baseline` is the solution of the states (`points`, `demand` and `resistance`), from which changes count."""
+    """The effects of leaks in some states (`points`, `demand` and `resistance`), as changes from their `baseline`."""
 
     predict: Predictor
     points: Points

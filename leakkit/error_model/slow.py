@@ -1,4 +1,4 @@
-"""Slow errors: those that many rows share, such as pipe resistance and sensor offsets. See docs/methods/error-model.md."""
+"""Slow errors: those that many rows share, such as pipe resistance and sensor offsets."""
 
 import copy
 from collections.abc import Collection, Mapping, Sequence
@@ -80,7 +80,7 @@ class Groups:
 
 
 class SlowErrors:
-    """The distribution of the group means."""
+    """The distribution of the group means under the slow errors, from which their scales and sizes are estimated."""
 
     def __init__(self, groups: Groups, sensitivities: Mapping[str, Array], sources: Sequence[Source]) -> None:
         self.sources = sources
@@ -90,7 +90,7 @@ class SlowErrors:
         self.names = list(self._scale_std)
         family = np.array([next((one.family for one in sources if one.scale == name), "") for name in self.names])
         related = (family[:, None] == family) & (family != "")
-        # Times the scales, this gives each one's prior mean.
+        # This matrix times the scales gives the prior mean of each.
         self._family_mean = related / (related.sum(axis=1, keepdims=True) + _FAMILY_SHRINKAGE)
         self._groups, self._seen = groups, groups.seen
         self._sensitivities: dict[str, Array] = {}
@@ -141,8 +141,8 @@ class SlowErrors:
             observed, expected = sums.clip(0) * np.exp(values) * free
             # One scale says little of itself, so each family first moves as a whole, and its members then differ.
             mean, related = self._family_mean @ values, self._family_mean > 0
-            wide = np.where(free, std, 1) / np.sqrt(_FAMILY_SHRINKAGE)
-            move = (mackay_step(mean, related @ observed, related @ expected, 0.0, wide) - mean) * free
+            family_std = np.where(free, std, 1) / np.sqrt(_FAMILY_SHRINKAGE)
+            move = (mackay_step(mean, related @ observed, related @ expected, 0.0, family_std) - mean) * free
             values += move
             moved = mackay_step(values, observed, expected * np.exp(move), mean + move, np.where(free, std, 1))
             values[free] = moved[free]
@@ -154,12 +154,14 @@ class SlowErrors:
         precision = inverse(self.covariance(scales))
         score = precision @ means
         by_state = self._groups.to_states(score)
-        shares = {cause: (by_state @ self._sensitivities[cause])[:, 0] for cause in {one.cause for one in self.sources}}
-        errors = {one.name: np.exp(scales.get(one.scale, 0)) * self._projected(one, shares) for one in self.sources}
+        by_cause = {
+            cause: (by_state @ self._sensitivities[cause])[:, 0] for cause in {one.cause for one in self.sources}
+        }
+        errors = {one.name: np.exp(scales.get(one.scale, 0)) * self._projected(one, by_cause) for one in self.sources}
         return errors, float((1 - np.exp(scales.get(NOISE, 0.0)) * precision.diagonal())[self._seen].sum())
 
     def design(self, source: Source, weighted: Array | None = None) -> Array:
-        """(Groups · gauges) × causes, or factors. A city's are too large to keep."""
+        """A source's design matrix, (groups · gauges) × errors. It is not kept, because a city's is too large."""
         groups, sensitivity = self._groups, self._sensitivities[source.cause]
         if source.basis is not None:
             return groups.of(sensitivity @ (source.std[..., None] * source.basis))
@@ -176,9 +178,9 @@ class SlowErrors:
     def _values(self, scales: Scales) -> Array:
         return np.array([scales.get(name, 0.0) for name in self.names])
 
-    def _projected(self, source: Source, shares: Mapping[str, Array]) -> Array:
-        """The score's share for each cause, and for a lasting error in each state, from its `shares` by state."""
-        errors = shares[source.cause] * source.std
+    def _projected(self, source: Source, by_cause: Mapping[str, Array]) -> Array:
+        """The score projected on each of a source's errors, and for a lasting error on each of them in each state."""
+        errors = by_cause[source.cause] * source.std
         if source.correlation is None:
             errors = errors.sum(axis=0)
         else:

@@ -23,8 +23,10 @@ _STOPPED_FLOW_NOISE = 0.02  # the share of an imposed flow's noise that is left 
 _MAX_CLASS_ERROR = 5.0  # in one row, as a multiple of the class's mean demand
 _LEAK_SIZE_STD = 3.0  # times its present size, so that the readings alone decide it
 _MIN_SCALE_WITHOUT_REFERENCE = -1.5  # about half the expected deviation
-_FAR_RATIO, _FAR_OFFSET = 8.0, 1.0  # a sensor is far out beyond this multiple of the median error, and this many m
-_FAR_STD, _MIN_PRESSURES = 3.0, 3  # its offset's deviation is then this multiple of its error, given so many sensors
+# A pressure sensor is outlying if its mean error exceeds this multiple of the median one, and this many metres.
+_OUTLYING_RATIO, _MIN_OUTLYING_ERROR = 8.0, 1.0
+_OUTLYING_STD_RATIO = 3.0  # the standard deviation of such a sensor's offset, as a multiple of its error
+_MIN_PRESSURES = 3  # sensors, of which one can be told to be outlying
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +48,16 @@ class ErrorModel:
         self.conditions, self.states, self.suspect = conditions, states, suspect
         self.customers, self.instruments = customers(conditions), scales.instruments(conditions)
         self._offset = self.instruments.offset.copy()
-        self._loads = states.factors @ self.customers.loads
-        self._gauges, self._first_class = len(conditions.gauges), len(self._offset)
-        self._first_leak = self._first_class + self._loads.shape[1]
+        self._class_loads = states.factors @ self.customers.loads
+        self._n_gauges, self._first_class = len(conditions.gauges), len(self._offset)
+        self._first_leak = self._first_class + self._class_loads.shape[1]
         self._along_pipes = np.sqrt(self.customers.pipe_share)[None] * self.customers.total
         self._demands = [np.abs(kind @ states.factors.T).T for kind in self.customers.kinds]
         self._pools = [*self._demands, self._along_pipes * _UNMODELLED_DEMAND]
         self._guess_std = np.array([one.std for one in conditions.inputs])
 
-    def follow(self, states: Points, demand: Array, resistance: Array, leaks: Leaks) -> None:
-        """Take note of the states as they are now fitted. None of the errors here depends on that."""
+    def update_states(self, states: Points, demand: Array, resistance: Array, leaks: Leaks) -> None:
+        """Called with the states as they are fitted at each step, for a subclass whose errors depend on them."""
 
     def sensitivities(
         self, jacobian: Jacobian, leaks: Sequence[Emitter], shares: Array, exponent: float
@@ -67,7 +69,7 @@ class ErrorModel:
         log_pressure = np.log(np.maximum(jacobian.midpoint_pressure[:, links], 1.0))
         log_pressure -= (log_pressure * shares).sum(axis=0) / np.maximum(shares.sum(axis=0), 1e-300)
         return {
-            "gauge": np.broadcast_to(np.eye(self._gauges), (len(self.states), self._gauges, self._gauges)),
+            "gauge": np.broadcast_to(np.eye(self._n_gauges), (len(self.states), self._n_gauges, self._n_gauges)),
             "input": jacobian.inputs,
             "class": jacobian.outflow @ self.customers.shapes.T,
             "leak": by_leak,
@@ -78,10 +80,10 @@ class ErrorModel:
 
     def fast(self, sensitivities: dict[str, Array], leaks: Sequence[Emitter]) -> FastErrors:
         single = np.concatenate([sensitivities[cause] for cause in ("gauge", "input", "class", "leak")], axis=-1)
-        classes = scales.CLASS_NOISE * np.sqrt((1 - _STEADY_CLASS_NOISE) * self._loads**2 + _STEADY_CLASS_NOISE)
+        classes = scales.CLASS_NOISE * np.sqrt((1 - _STEADY_CLASS_NOISE) * self._class_loads**2 + _STEADY_CLASS_NOISE)
         sizes = np.tile([scales.LEAK_NOISE * leak.coefficient for leak in leaks], (len(self.states), 1))
         std = np.c_[self._instrument_noise(), classes, sizes]
-        unknown_std = np.pad(self._guess_std, (self._gauges, single.shape[-1] - self._first_class))
+        unknown_std = np.pad(self._guess_std, (self._n_gauges, single.shape[-1] - self._first_class))
         pooled = []
         for demand in self._pools:
             used = np.flatnonzero(demand.any(axis=0))
@@ -95,7 +97,7 @@ class ErrorModel:
         return sum((scale * demand**2 for scale, demand in zip(pools, self._pools, strict=True)), np.zeros((1, 1)))
 
     def slow(self, fast_scales: Array, leaks: Sequence[Emitter]) -> list[Source]:
-        gauges, later, background = self._gauges, self.suspect[:, None], scales.BACKGROUND * self._along_pipes
+        gauges, is_suspect, background = self._n_gauges, self.suspect[:, None], scales.BACKGROUND * self._along_pipes
         # An input that is never measured is also off in all rows alike, by half as much as in each.
         unmeasured = self.conditions.unknown.all(axis=0) * self._guess_std[None] / 2
         is_sensor = self.conditions.is_sensor
@@ -103,7 +105,7 @@ class ErrorModel:
         sources = [
             applied("resistance", "resistance", scales.RESISTANCE * self.conditions.net.model.links.is_pipe[None]),
             applied("base demand", "outflow", scales.BASE_DEMAND * sum(self._demands, np.zeros(background.shape))),
-            applied("class demand", "class", scales.CLASS_DEMAND * self._loads, NARROW),
+            applied("class demand", "class", scales.CLASS_DEMAND * self._class_loads, NARROW),
             Source("offset", "gauge", self._offset[None, :gauges] * (is_sensor & ~self._surveyed), WIDE),
             Source("derived offset", "gauge", self._offset[None, :gauges] * ~is_sensor),
             applied("input offset", "input", self._offset[None, gauges:]),
@@ -124,8 +126,8 @@ class ErrorModel:
             sources.append(applied("background", "outflow", background, WIDE))
         if self.suspect.any() and not self.suspect.all():
             sources += [
-                applied("class shift", "class", scales.CLASS_SHIFT * self._loads * later, NARROW),
-                applied("input shift", "input", unmeasured * later, FIXED, "fixed"),
+                applied("class shift", "class", scales.CLASS_SHIFT * self._class_loads * is_suspect, NARROW),
+                applied("input shift", "input", unmeasured * is_suspect, FIXED, "fixed"),
                 *self._shifts(fast_scales),
             ]
         if leaks:
@@ -141,21 +143,23 @@ class ErrorModel:
         pressure = np.flatnonzero((self.conditions.kinds == "pressure") & rows.any(axis=0) & ~self._surveyed)
         if len(pressure) >= _MIN_PRESSURES:
             error = np.abs((residual * rows).sum(axis=0)[pressure] / rows.sum(axis=0)[pressure])
-            far = error > max(_FAR_RATIO * np.median(error), _FAR_OFFSET)
-            self._offset[pressure] = np.where(far, _FAR_STD * error, self.instruments.offset[pressure])
+            far = error > max(_OUTLYING_RATIO * np.median(error), _MIN_OUTLYING_ERROR)
+            self._offset[pressure] = np.where(far, _OUTLYING_STD_RATIO * error, self.instruments.offset[pressure])
 
     def unknown(self, leaks: int) -> Array:
         """Rows × single fast errors: whether it is that of an input which the row does not measure."""
-        return np.pad(self.conditions.unknown, ((0, 0), (self._gauges, self._loads.shape[1] + leaks)))
+        return np.pad(self.conditions.unknown, ((0, 0), (self._n_gauges, self._class_loads.shape[1] + leaks)))
 
     def families(self, leaks: int) -> Array:
         """A label for each fast scale. Those with the same label are expected to be alike."""
-        own = [str(at) for at in range(leaks + len(self._pools))]
-        return np.unique([*self.instruments.family, *["class"] * self._loads.shape[1], *own], return_inverse=True)[1]
+        alone = [str(at) for at in range(leaks + len(self._pools))]
+        return np.unique(
+            [*self.instruments.family, *["class"] * self._class_loads.shape[1], *alone], return_inverse=True
+        )[1]
 
-    def inputs_and_classes(self, single: Array) -> tuple[Array, Array]:
+    def split_inputs_and_classes(self, single: Array) -> tuple[Array, Array]:
         """The errors of the inputs and of the classes, among all single fast errors."""
-        _, inputs, classes, _ = np.split(single, [self._gauges, self._first_class, self._first_leak], axis=1)
+        _, inputs, classes, _ = np.split(single, [self._n_gauges, self._first_class, self._first_leak], axis=1)
         return inputs, classes.clip(-_MAX_CLASS_ERROR, _MAX_CLASS_ERROR)
 
     def with_leaks(self, fast_scales: Array, before: int, after: int) -> Array:
@@ -166,25 +170,25 @@ class ErrorModel:
 
     def noise(self, fast_scales: Array) -> Array:
         """The learnt standard deviation of each gauge's own noise."""
-        return self.instruments.noise[: self._gauges] * np.exp(fast_scales[: self._gauges] / 2)
+        return self.instruments.noise[: self._n_gauges] * np.exp(fast_scales[: self._n_gauges] / 2)
 
     def _instrument_noise(self) -> Array:
         """States × gauges and inputs: the expected standard deviations."""
         noise = np.tile(self.instruments.noise, (len(self.states), 1))
         for at, one in enumerate(self.conditions.inputs):
             if one.kind == "flow":  # a stopped pump's flow is known almost exactly
-                noise[:, self._gauges + at] *= np.abs(self.states.inputs[:, at]) / one.size + _STOPPED_FLOW_NOISE
+                noise[:, self._n_gauges + at] *= np.abs(self.states.inputs[:, at]) / one.size + _STOPPED_FLOW_NOISE
         return noise
 
     def _shifts(self, fast_scales: Array) -> list[Source]:
         """Diffuse leakage, and the part of each fast error that lasts: a drifting sensor, a customer on holiday."""
-        shift, later = partial(Source, scale_std=WIDE, is_shift=True), self.suspect[:, None]
-        lasting = scales.PERSISTENCE * np.exp(fast_scales / 2) * later
+        shift, is_suspect = partial(Source, scale_std=WIDE, is_shift=True), self.suspect[:, None]
+        lasting = scales.PERSISTENCE * np.exp(fast_scales / 2) * is_suspect
         drift = self._instrument_noise() * lasting[:, : self._first_class]
         sources = [
-            shift("background shift", "outflow", scales.BACKGROUND_SHIFT * self._along_pipes * later),
-            shift("gauge drift", "gauge", drift[:, : self._gauges], shared_scale="drift"),
-            shift("input drift", "input", drift[:, self._gauges :], shared_scale="drift"),
+            shift("background shift", "outflow", scales.BACKGROUND_SHIFT * self._along_pipes * is_suspect),
+            shift("gauge drift", "gauge", drift[:, : self._n_gauges], shared_scale="drift"),
+            shift("input drift", "input", drift[:, self._n_gauges :], shared_scale="drift"),
         ]
         for at, demand in enumerate(self._demands):
             std = scales.DEMAND_NOISE * demand * lasting[:, at - len(self._pools), None]

@@ -1,12 +1,12 @@
-"""Sorting rows into states, at which the hydraulics are linearised, and states into groups; docs/methods/error-model.md."""
+"""Sorting rows into states, at which the hydraulics are linearised, and states into groups."""
 
 import numpy as np
 
 from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions, averager
 from leakkit.conditioning.grouping import group, standardised
+from leakkit.conditioning.readings import elapsed_seconds
 from leakkit.epanet.model import DAY
-from leakkit.error_model.correlation import seconds
 
 # Budgets of time and memory:
 _MIN_STATES, MAX_STATES, _MAX_DERIVATIVES = 8, 56, 4e7  # the last is for all states together
@@ -19,7 +19,7 @@ _TIME_WEIGHT = 4.0  # of the logarithm of the days from the change
 
 
 def states_needed(conditions: Conditions) -> int:
-    """More where many pumps switch, as a mean of rows with different pumps running is like none of them."""
+    """The number of states to use. Switching pumps need more: a mean of rows with different pumps is like none."""
     switched = sum(one.kind == "flow" and bool(np.ptp(one.values) or one.unknown.any()) for one in conditions.inputs)
     return int(MAX_STATES * np.clip(switched / 2, 1, _MAX_STATE_FACTOR))
 
@@ -36,7 +36,7 @@ def states_and_groups(conditions: Conditions, suspect: Array, most: int, *, by_t
     operation = np.c_[_LOAD_WEIGHT * standardised(load[:, None]), standardised(points.inputs[:, flows])]
     count = np.clip(_MAX_GROUP_MEANS // gauges, _MIN_GROUPS, _MAX_GROUPS)
     if by_time:
-        operation = np.c_[operation, _TIME_WEIGHT * _log_days(seconds(conditions.index), suspect)]
+        operation = np.c_[operation, _TIME_WEIGHT * _log_days(elapsed_seconds(conditions.index), suspect)]
         count = np.clip(_MAX_GROUP_MEANS_BY_TIME // gauges, _MIN_GROUPS, MAX_STATES)
     readings = standardised(conditions.observed[:, conditions.is_sensor])
     # Each period gets its share of states and groups, however few rows it has.

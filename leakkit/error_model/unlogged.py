@@ -16,8 +16,8 @@ from leakkit.scada import Scada
 
 # All four are our estimates. The first two are shares of the flow that the link would carry if it ran.
 _STATUS_MARGIN = 0.3  # a fitted flow this near to none, or to that flow, tells the status
-_LARGEST_STD = 0.15  # of the fitted flow: two of these fill the margin
-_LEAST_TOLD_SHARE = 0.8  # of rows in which the status must be clear
+_MAX_FLOW_STD_SHARE = 0.15  # of the fitted flow: two of these fill the margin
+_MIN_CLEAR_SHARE = 0.8  # of rows in which the status must be clear
 _LEAST_KEPT_SHARE = 0.6  # of each period's rows; one that loses more is better off with a free flow
 
 
@@ -61,5 +61,5 @@ def _status(fit: Fit, at: int, flow: Array) -> Array | None:
     with np.errstate(divide="ignore", invalid="ignore"):
         share, error = flow / running, fit.input_error(at)[fit.state] / np.abs(running)
     status = np.select([np.abs(share) < _STATUS_MARGIN, np.abs(share - 1) < _STATUS_MARGIN], [0.0, 1.0], np.nan)
-    status[~(error < _LARGEST_STD)] = np.nan
-    return status if np.isfinite(status).mean() >= _LEAST_TOLD_SHARE else None
+    status[~(error < _MAX_FLOW_STD_SHARE)] = np.nan
+    return status if np.isfinite(status).mean() >= _MIN_CLEAR_SHARE else None

@@ -100,7 +100,8 @@ def locate(
     Args:
         net, scada: The network and its readings.
         since, until: When the leak runs. All other rows are the reference, in which this leak is absent.
-        method: One of "bayes", "angle", "regularised", "poulakis" and "evidence"; see docs/methods/published-location.md.
+        method: One of "bayes", "angle", "regularised", "poulakis" and "evidence". The first is the default
+            method (docs/methods/bayes.md), and the others are those of papers (docs/methods/published-location.md).
         leaks, max_leaks: How many leaks run at once, or "auto" to weigh every number from 0 to `max_leaks`.
         level: The probability with which the search area holds the leak.
         pipes: The only pipes that can leak.
@@ -108,11 +109,11 @@ def locate(
             in the papers' methods.
         calibration: What `calibrate` returned for this network, or its file.
         origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
-        seed: Of the methods that draw random numbers.
+        seed: The seed of the methods that draw random numbers.
         valves: A table of each valve's `link` and `node`, such as WNTR's valve layer, or its path. By default the
             model's isolation valves.
         findings: A table of step tests, searches and alarms, or its path; see docs/guides/field-tests.md.
-        options: Those of the method, in SI units.
+        options: The method's own options, in SI units, such as `exponent` for "bayes".
 
     Returns:
         The ranked pipes, the area to search and how well the answer fits.
@@ -156,7 +157,7 @@ def investigate(
     field_notes = list[str]()
     valves = read_valves(net, scada, asked.valves, field_notes)
     entries = read_findings(net, scada, asked.findings, field_notes)
-    scada = _undisturbed(scada, entries, field_notes)
+    scada = _without_step_tests(scada, entries, field_notes)
     conditions = condition(net, scada, origin=origin)
     if not conditions.gauges:
         raise ScadaError("Locating a leak needs a pressure sensor or a flow meter, and these readings have neither.")
@@ -197,7 +198,7 @@ def investigate(
         misfit=ranking.misfit,
         readings=ranking.readings,
         warnings=(*warnings, *ranking.warnings),
-        notes=(*scada.notes, *conditions.notes, *notes, *_one_sided(conditions, suspect), *field_notes),
+        notes=(*scada.notes, *conditions.notes, *notes, *_notes_on_missing_periods(conditions, suspect), *field_notes),
         details=ranking.details,
         data_findings=findings,
         rivals=ranking.rivals,
@@ -207,7 +208,7 @@ def investigate(
     return found
 
 
-def _undisturbed(scada: Scada, entries: list[Entry], notes: list[str]) -> Scada:
+def _without_step_tests(scada: Scada, entries: list[Entry], notes: list[str]) -> Scada:
     if not (disturbed := is_disturbed(scada.readings.index, entries)).any():
         return scada
     if disturbed.all():
@@ -216,7 +217,7 @@ def _undisturbed(scada: Scada, entries: list[Entry], notes: list[str]) -> Scada:
     return replace(scada, readings=scada.readings[~disturbed])
 
 
-def _one_sided(conditions: Conditions, suspect: Array) -> list[str]:
+def _notes_on_missing_periods(conditions: Conditions, suspect: Array) -> list[str]:
     """Notes on sensors that cannot compare the rows with the leak and those without it."""
     if suspect.all():
         return []

@@ -22,6 +22,8 @@ _MIN_ROWS = 3  # other rows that a period must keep for an ambiguous one to be l
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """The question that a localisation method is asked."""
+
     conditions: Conditions
     suspect: Array  # the rows in which the leak runs; the others, if any, are the reference
     prior: Array  # adds up to 1, and is 0 for links that are no candidates
@@ -50,7 +52,7 @@ class Combinations:
 
 @dataclass(frozen=True, eq=False)
 class Ranking:
-    """None stands for what a method does not give. See `Location` for the meanings."""
+    """A method's answer. What the method does not give is None. `Location` describes the fields."""
 
     score: Array  # higher is likelier
     probability: Array | None = None
@@ -65,7 +67,7 @@ class Ranking:
     readings: pd.DataFrame | None = None
     warnings: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)  # figures of the method's own, fit for JSON
-    resistance: Array | None = None  # the log of the fitted factor on each link's
+    resistance: Array | None = None  # the log of the fitted factor on each link's resistance
 
 
 def split_rows(

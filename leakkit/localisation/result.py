@@ -23,10 +23,13 @@ _MAX_SETS = 1000  # sets of leaks that a result lists
 
 @dataclass(frozen=True)
 class SearchArea:
-    """Pipes that together hold the leak with probability `level`, and their length (m), which is kept short.
+    """The pipes to search: a short length of pipe that holds the leak with a stated probability.
 
-    They are in order of their probability per metre. With several leaks they hold all of them. `level` is None for a
-    method that gives no probabilities.
+    Attributes:
+        level: The probability that the pipes hold the leak, or all the leaks if there are several. It is None for a
+            method that gives no probabilities.
+        pipes: Their IDs, in falling order of probability per metre.
+        length: Their total length (m).
     """
 
     level: float | None
@@ -36,29 +39,40 @@ class SearchArea:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Location(Shown):
-    """Where to look. What a method does not give is None, or NaN in a table.
+    """Where to look for a leak. What a method does not give is None, or NaN in a table.
 
     Attributes:
-        leak_probability: That there is a new leak at all, and not one of the `rivals` or nothing, from even odds
-            before the data.
-        candidates: By pipe, best first: the `probability` that it leaks, given that there is a leak; its `flow`
-            (m³/s) if it does; and the method's own `score`, by which it is ranked.
-        combinations: For several leaks, the likeliest sets: `pipes`, `flows` and `probability`.
-        counts: With `leaks="auto"`, the probability of each number of leaks.
-        explained: The share of the change in the readings that the best explanation accounts for.
-        misfit: What it leaves, as a multiple of what noise would leave. About 1 is a good fit.
-        readings: By sensor, the mean change from the reference that was `measured`, the change that the best
-            explanation gives (`modelled`), and the sensor's `noise`, in SI units.
-        warnings: Reasons to doubt the answer. They include the `data_findings`, what looks wrong in the readings.
+        net: The network, with the calibration applied if one was given.
+        method: The name of the method.
+        since: The time of the first suspect row.
+        until: The time of the last suspect row.
+        suspect_rows: The number of rows in which the leak is taken to run.
+        reference_rows: The number of rows in which it is taken to be absent.
+        sensors: The labels of the sensors in the readings.
+        leak_probability: The probability that there is a new leak, rather than one of the `rivals` or no change. It is
+            0.5 before the readings are seen.
+        candidates: A row for each pipe, best first. `probability` is that it leaks, given that there is a leak, `flow`
+            (m³/s) is what it then loses, and `score` is the method's own figure, by which the pipes are ranked.
+        search_area: The pipes to search.
+        combinations: For several leaks, the likeliest sets, with their `pipes`, `flows` (m³/s) and `probability`.
+        counts: With ``leaks="auto"``, the probability of each number of leaks.
+        explained: The share of the change in the readings that the best explanation accounts for, from 0 to 1.
+        misfit: What that explanation leaves, as a multiple of what noise would leave. About 1 is a good fit.
+        readings: A row for each sensor, in m or m³/s: the mean change from the reference rows that was `measured`, the
+            change that the best explanation gives (`modelled`), and the standard deviation of the sensor's `noise`.
+        warnings: Reasons to doubt the answer. They include the first few `data_findings`.
         notes: What was assumed or set aside.
-        details: Figures of the method's own.
-        rivals: By `cause`, likeliest first, the explanations that are no leak: their `probability`, their `place`,
-            `other_places` where they may be, and their `size` in an SI `unit`. It is empty without reference rows.
-        segments: The valve segments, likeliest first: their `probability`, `length` and `pipes`. To isolate one,
-            shut the valves in the links `shut`, each beside its node in `at`; that cuts off `cut_off_length` of pipe.
-            `shut` is empty if no valve can isolate it. Without valves there are no segments.
-        findings: Those that were weighed, by their `place` in the table: `time`, `kind`, `elements` and `flow`,
-            whether each `is_believed` beside all else, and whether it `is_in_conflict`, as a warning then says.
+        details: Further figures that the method gives.
+        data_findings: What looks wrong in the readings, each as a `Finding`.
+        rivals: The explanations that are no leak, by `cause` and likeliest first. Each has its `probability`, its
+            `place`, the `other_places` where it may be, and its `size` in an SI `unit`. The table is empty if there
+            are no reference rows.
+        segments: The valve segments, likeliest first, with their `probability`, `length` (m) and `pipes`. To isolate
+            one, shut the valves in the links `shut`, each beside its node in `at`. That cuts off `cut_off_length` (m)
+            of pipe. `shut` is empty if no valve can isolate the segment. Without valves there are no segments.
+        findings: The findings from the field that were weighed, by their `place` in the table. Each has its `time`,
+            `kind`, `elements` and `flow` (m³/s), whether it `is_believed` beside all other evidence, and whether it
+            `is_in_conflict` with that evidence, in which case there is a warning too.
     """
 
     net: Network

@@ -117,7 +117,7 @@ def test_an_unmeasured_tank_is_estimated():
 
 
 def test_too_few_sensors_give_no_false_flag_and_no_silent_harm(net3):
-    """With two tanks unmeasured, calibration does not reliably improve Net3; see the limits in docs/guides/calibration.md."""
+    """With two tanks unmeasured, calibration does not reliably improve Net3, as its guide says."""
     sensors = [*(f"pressure:{junction}" for junction in (15, 35, 105, 123, 199, 247)), "level:1", "flow:10", "flow:335"]
     for seed in range(2):
         result = leakkit.calibrate(net3, leakkit.simulate(net3, sensors=sensors, step=3600, seed=seed).scada)

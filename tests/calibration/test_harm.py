@@ -10,7 +10,7 @@ import pytest
 
 import leakkit
 from leakkit.calibration import calibrated
-from leakkit.calibration.limits import saturated
+from leakkit.calibration.limits import soft_clip
 from leakkit.calibration.patterns import _beyond_noise
 from leakkit.network.loading import from_text
 from tests import district
@@ -68,10 +68,10 @@ def test_pipes_stay_physical_whatever_the_readings_ask_for():
 
 def test_limits_bend_smoothly_and_leave_small_values_alone():
     values, low, high = np.linspace(-20, 20, 40_001), np.array(-0.5), np.array(2.0)
-    bent, derivative = saturated(values, low, high)
+    bent, derivative = soft_clip(values, low, high)
     assert low < bent.min() < bent.max() < high
     assert np.gradient(bent, values) == pytest.approx(derivative, abs=0.01)
-    assert saturated(np.array([-0.2, 0, 0.9]), low, high)[0].tolist() == [-0.2, 0, 0.9]
+    assert soft_clip(np.array([-0.2, 0, 0.9]), low, high)[0].tolist() == [-0.2, 0, 0.9]
 
 
 def test_one_day_gives_the_metered_demand_although_most_junctions_have_a_pattern_of_zeros(tmp_path):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from leakkit.error_model.fast import FastErrors, Rows, robust_weights
+from leakkit.error_model.fast import FastErrors, RowErrors, robust_weights
 from leakkit.error_model.slow import Groups, SlowErrors, Source
 
 
@@ -15,7 +15,9 @@ def test_groups_give_the_posterior_of_all_rows():
     single, jacobian = random.normal(size=(states, gauges, 7)), random.normal(size=(states, gauges, causes))
     fast = FastErrors(single, np.ones((states, 7)), np.zeros(7), np.zeros((states, 0, gauges, gauges)))
     residual = random.normal(size=(12, gauges)) * seen
-    precision, score = Rows(fast, state, seen, np.zeros((12, 7), bool)).information(np.zeros(7), residual, np.ones(12))
+    precision, score = RowErrors(fast, state, seen, np.zeros((12, 7), bool)).information(
+        np.zeros(7), residual, np.ones(12)
+    )
     groups = Groups(precision, np.arange(states))
     slow = SlowErrors(groups, {"cause": jacobian}, [Source("cause", "cause", np.full((1, causes), 0.5))])
     design = 0.5 * jacobian[state].reshape(-1, causes)[seen.ravel()]
@@ -52,7 +54,7 @@ def test_fast_scales_are_learnt(seed):
     fast = FastErrors(np.eye(gauges)[None], np.ones((1, gauges)), np.zeros(gauges), pooled)
     truth = np.array([0.3, 0.3, 0.3, 0.3, 3.0, 20.0])
     residual = random.multivariate_normal(np.zeros(gauges), np.diag(truth[:-1]) + truth[-1] * pooled[0, 0], rows)
-    table = Rows(fast, np.zeros(rows, int), np.ones((rows, gauges), bool), np.zeros((rows, gauges), bool))
+    table = RowErrors(fast, np.zeros(rows, int), np.ones((rows, gauges), bool), np.zeros((rows, gauges), bool))
     learnt = np.zeros(6)
     for _ in range(6):
         learnt = table.learn(learnt, residual, np.ones(rows), np.array([0, 0, 0, 0, 0, 1]), 1.0)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from leakkit.localisation.bayes.sizes import Pipes, SizePrior, Tangents, one_size, several_leaks
+from leakkit.localisation.bayes.sizes import LeakPositions, SizePrior, Tangents, integrate_size, integrate_sizes
 
 PLAIN = SimpleNamespace(precision=np.ones((1, 3)), log_norm=np.zeros(1))
 NO_ERRORS = np.zeros((3, 1, 0))
@@ -22,9 +22,9 @@ def test_the_integral_over_one_size_matches_quadrature(size):
         return np.exp(-0.5 * np.sum((intercept - np.exp(log_size) * jacobian) ** 2)) / np.log(1000)
 
     exact = integrate.quad(likelihood, np.log(0.1), np.log(100), points=[np.log(max(size, 0.11))], epsabs=0)[0]
-    assert one_size(PLAIN, tangents, prior, Pipes(np.zeros((3, 1, 2)), np.array([500.0])))[0][0] == pytest.approx(
-        np.log(exact), abs=0.01
-    )
+    assert integrate_size(PLAIN, tangents, prior, LeakPositions(np.zeros((3, 1, 2)), np.array([500.0])))[0][
+        0
+    ] == pytest.approx(np.log(exact), abs=0.01)
 
 
 def test_the_integral_over_two_sizes_matches_quadrature():
@@ -36,7 +36,7 @@ def test_the_integral_over_two_sizes_matches_quadrature():
         np.exp(-0.5 * ((intercept[:, None] - jacobian @ sizes) ** 2).sum(axis=0)).sum()
         * (np.diff(logs)[0] / np.log(1000)) ** 2
     )
-    found = several_leaks(
+    found = integrate_sizes(
         PLAIN, Tangents(intercept[:, None], jacobian[:, None], np.ones((1, 2)), np.zeros((3, 1, 2))), prior
     )[0][0]
     assert found == pytest.approx(np.log(exact), abs=0.02)
@@ -55,5 +55,5 @@ def test_a_leak_anywhere_along_a_pipe_gets_its_evidence_however_sharp_the_readin
     left = intercept[..., None] - signature(np.linspace(-1, 1, 2001))[..., None] * sizes
     each = np.trapezoid(np.exp(-0.5 * (left**2).sum(axis=0)) / sizes, sizes) / np.log(1000)
     tangents = Tangents(intercept, middle[:, None, None], np.ones((1, 1)), NO_ERRORS)
-    found = one_size(PLAIN, tangents, prior, Pipes(to_ends[:, None], np.array([length])))[0][0]
+    found = integrate_size(PLAIN, tangents, prior, LeakPositions(to_ends[:, None], np.array([length])))[0][0]
     assert found == pytest.approx(np.log(0.9 * each.mean() + 0.1 * each[1000]), abs=0.15)

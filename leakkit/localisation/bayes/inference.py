@@ -13,25 +13,25 @@ from leakkit.error_model.fit import Fit
 from leakkit.error_model.sources import Emitter
 from leakkit.error_model.states import states_needed
 from leakkit.localisation.bayes.contrast import Contrast
+from leakkit.localisation.bayes.goodness_of_fit import GoodnessOfFit, assess_fit
 from leakkit.localisation.bayes.posterior import Posterior, posterior
 from leakkit.localisation.bayes.rivals import RIVAL_PRIOR, Rival, rival_table, weigh_rivals
 from leakkit.localisation.bayes.sizes import SizePrior
-from leakkit.localisation.bayes.verdict import Verdict, judge
 from leakkit.localisation.problem import Combinations, Problem, Ranking
 from leakkit.localisation.rivals import NOTEWORTHY, rival_warning
 
 # Budgets of time:
 _MAX_STEPS, _SIZE_TOLERANCE = 3, 0.04  # steps of the fit, until no leak's size changes by more than this share
 _MAX_MOVES = 3  # times that the fitted leaks may move to better pipes
-_REFITS, _CARRIED_OVER = 128, 8  # sets that are refitted after each move, and the best earlier ones among them
+_REFITS, _CARRIED_OVER_SETS = 128, 8  # sets that are refitted after each move, and the best earlier ones among them
 _DECISIVE_LOG_ODDS = 50.0  # beyond these, the scales are not learnt again for the rival explanation
-_HOPELESS_LOG_ODDS = -3.0  # of a further leak, below which no more are tried
+_MIN_FURTHER_LOG_ODDS = -3.0  # of a further leak, below which no more are tried
 # Our estimates:
 _FURTHER_LEAK_PRIOR = 1 / 3  # the odds on each further leak
-_STAY_RATIO = 0.2  # fitted leaks stay where they are if they are at least this likely beside the best
+_MIN_STAY_RATIO = 0.2  # fitted leaks stay where they are if they are at least this likely beside the best
 _EXPONENT_MISFIT_RATIO = 0.6  # another exponent is taken if it leaves less than this share of the misfit
 _MAX_MISFIT, _MISFIT_SCATTER = 1.5, 2.0  # a right explanation leaves at most the first, and the second / √sensors
-_WELL_EXPLAINED = 0.98  # if this share of the change is explained, a larger misfit does not matter
+_WELL_EXPLAINED_SHARE = 0.98  # if this share of the change is explained, a larger misfit does not matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +40,15 @@ class Explanation:
 
     posterior: Posterior
     log_odds: float  # against one leak fewer
-    verdict: Verdict
+    goodness: GoodnessOfFit
     rivals: tuple[Rival, ...]  # of the first leak
 
 
 def rank(problem: Problem, *, exponent: float | None = None) -> Ranking:
-    """`exponent` is that of the pressure in a leak's outflow. By default 0.5, unless the readings ask for 0 or 1."""
+    """Rank the pipes by their posterior probability.
+
+    `exponent` is that of the pressure in a leak's outflow. By default it is 0.5, unless 0 or 1 fits clearly better.
+    """
     if exponent is not None:
         return _ranked(problem, number("exponent", exponent, 0, 2.5))[0]
     first, correction = _ranked(problem, 0.5)
@@ -68,7 +71,7 @@ def _ranked(problem: Problem, exponent: float) -> tuple[Ranking, float]:
         for movable in range(problem.leaks):
             found.append(add_leak(fit, problem.prior, movable))
             advance(1)
-            if problem.fewer and found[-1].log_odds < _HOPELESS_LOG_ODDS:
+            if problem.fewer and found[-1].log_odds < _MIN_FURTHER_LOG_ODDS:
                 break
     log_odds = np.cumsum([one.log_odds for one in found])
     if problem.fewer:
@@ -79,7 +82,7 @@ def _ranked(problem: Problem, exponent: float) -> tuple[Ranking, float]:
         # The question is then whether there is any leak, and a given number of them has no prior against it.
         counts, best = special.softmax([0, log_odds.max()]), found[-1]
     # What nothing explains is more noise than was allowed for, so pipes are told apart that much less well.
-    sets = best.posterior.tempered(_excess_misfit(best.verdict) ** -2)
+    sets = best.posterior.tempered(_excess_misfit(best.goodness) ** -2)
     order = np.argsort(-sets.log_probability, kind="stable")
     rivals = rival_table(found[0].rivals, counts[0])
     ranking = replace(
@@ -90,7 +93,7 @@ def _ranked(problem: Problem, exponent: float) -> tuple[Ranking, float]:
         warnings=_warnings(best, rivals),
         details={"exponent": exponent},
         resistance=fit.resistance(),
-        **vars(best.verdict),
+        **vars(best.goodness),
     )
     return ranking, float(fit.estimate("exponent").sum() / sum(leak.coefficient for leak in fit.leaks))
 
@@ -99,28 +102,30 @@ def add_leak(fit: Fit, prior: Array, movable: int = 0) -> Explanation:
     """Give `fit` one more leak where it explains most. Its last `movable` leaks may move to make room."""
     sizes, first = SizePrior.of(fit.model.customers.total), len(fit.leaks) - movable
     fixed, before = fit.leaks[:first], fit.leaks[first:]
-    # So far the shifts have stood in for the missing leak.
+    # Until now, large shifts have stood in for the missing leak.
     fit.slow_scales = fit.without_shifts()
     unused = np.where(np.isin(np.arange(len(prior)), [leak.link for leak in before]), 0, prior)
     found = posterior(Contrast(fit, []).without_large_shifts(), 1, unused, sizes)
     fit.set_leaks((*fit.leaks, *_emitters(found, fit)))
-    also = np.array([[leak.link for leak in before] + [link] for link in found.links[:_CARRIED_OVER, 0]])
+    also = np.array([[leak.link for leak in before] + [link] for link in found.links[:_CARRIED_OVER_SETS, 0]])
     for move in range(_MAX_MOVES):
         _converge(fit, least=1 if move else 2)
         # A shift that has grown to make the fitted leak fit would hide how much better another pipe is.
         shifts = {name: min(fit.slow_scales[name], 0.0) for name in fit.linear.slow.shifts if fit.lasting}
         contrast = Contrast(fit, range(first, len(fit.leaks)), fit.slow_scales | shifts)
-        guide = found = posterior(contrast, movable + 1, prior, sizes, refits=_REFITS, also=also)
-        if fit.lasting and contrast.needs_large_shift(found.residual):  # then it says nothing of where to move
-            guide = posterior(contrast.without_large_shifts(), movable + 1, prior, sizes, also=also)
-        at = guide.rank_of([leak.link for leak in contrast.replaced])
-        if at is not None and guide.probability[at] >= _STAY_RATIO * guide.probability[0]:
+        for_moving = found = posterior(contrast, movable + 1, prior, sizes, refits=_REFITS, also=also)
+        if fit.lasting and contrast.likelihood.needs_large_shift(
+            found.residual
+        ):  # then it says nothing of where to move
+            for_moving = posterior(contrast.without_large_shifts(), movable + 1, prior, sizes, also=also)
+        at = for_moving.rank_of([leak.link for leak in contrast.trials.replaced])
+        if at is not None and for_moving.probability[at] >= _MIN_STAY_RATIO * for_moving.probability[0]:
             break
-        also = guide.links[:_CARRIED_OVER]
+        also = for_moving.links[:_CARRIED_OVER_SETS]
         if move < _MAX_MOVES - 1:
-            fit.set_leaks((*fixed, *_emitters(guide, fit)))
+            fit.set_leaks((*fixed, *_emitters(for_moving, fit)))
     log_odds, rivals = _log_odds(contrast, found, prior, sizes)
-    return Explanation(found, log_odds, judge(contrast, _emitters(found, fit), found.residual), rivals)
+    return Explanation(found, log_odds, assess_fit(contrast, _emitters(found, fit), found.residual), rivals)
 
 
 def _converge(fit: Fit, least: int) -> None:
@@ -145,7 +150,7 @@ def _log_odds(contrast: Contrast, found: Posterior, prior: Array, sizes: SizePri
     count, rivals = found.links.shape[1], list[Rival]()
     if count == 1:
         rivals = [] if contrast.fit.suspect.all() else weigh_rivals(contrast)
-        none = contrast.evidence(contrast.null_residual) + np.log(1 - RIVAL_PRIOR * len(rivals))
+        none = contrast.likelihood.log_evidence(contrast.null_residual) + np.log(1 - RIVAL_PRIOR * len(rivals))
         weights, residuals = [none, *(one.log_weight for one in rivals)], [contrast.null_residual]
         residuals += [one.residual for one in rivals]
     else:
@@ -154,26 +159,26 @@ def _log_odds(contrast: Contrast, found: Posterior, prior: Array, sizes: SizePri
     against = special.logsumexp(weights)
     rivals = [replace(one, log_weight=one.log_weight - against) for one in rivals]
     if abs(found.log_evidence - against) < _DECISIVE_LOG_ODDS:
-        # The scales were learnt with all the leaks in, so the best other explanation gets those that suit it, too.
-        gain = contrast.relearning_gain(residuals[np.argmax(weights)]) - contrast.relearning_gain(found.residual)
-        against += max(gain, 0)
+        # The scales were learnt with all the leaks in place. To be fair, they are learnt for the best alternative too.
+        gain = contrast.likelihood.relearning_gain
+        against += max(gain(residuals[np.argmax(weights)]) - gain(found.residual), 0)
     return float(found.log_evidence - against), tuple(rivals)
 
 
 def _warnings(best: Explanation, rivals: pd.DataFrame) -> tuple[str, ...]:
-    verdict = best.verdict
+    goodness = best.goodness
     if len(rivals) and rivals["probability"].iloc[0] >= NOTEWORTHY:
         return (rival_warning(rivals),)
-    if _excess_misfit(verdict) > 1:
+    if _excess_misfit(goodness) > 1:
         return (
-            f"Nothing fits well: the best explanation leaves {1 - verdict.explained:.0%} of the change unexplained, "
-            f"{verdict.misfit:.1f} times the noise. There may be more leaks (try --leaks auto), a valve that was "
+            f"Nothing fits well: the best explanation leaves {1 - goodness.explained:.0%} of the change unexplained, "
+            f"{goodness.misfit:.1f} times the noise. There may be more leaks (try --leaks auto), a valve that was "
             "operated, a faulty sensor, or a wrong --since or --until. Do not dig on this answer alone.",
         )
     return ()
 
 
-def _excess_misfit(verdict: Verdict) -> float:
+def _excess_misfit(goodness: GoodnessOfFit) -> float:
     """The misfit as a multiple of the most that a right explanation leaves, or 1 if it is within that."""
-    most = _MAX_MISFIT + _MISFIT_SCATTER / len(verdict.readings) ** 0.5
-    return max(verdict.misfit / most, 1.0) if verdict.explained < _WELL_EXPLAINED else 1.0
+    most = _MAX_MISFIT + _MISFIT_SCATTER / len(goodness.readings) ** 0.5
+    return max(goodness.misfit / most, 1.0) if goodness.explained < _WELL_EXPLAINED_SHARE else 1.0

@@ -10,21 +10,28 @@ from leakkit._types import Array
 from leakkit.error_model.scales import POSITION_STD
 from leakkit.errors import HydraulicError
 from leakkit.localisation.bayes.contrast import Contrast
-from leakkit.localisation.bayes.sizes import Pipes, SizePrior, Tangents, laplace, one_size, several_leaks
+from leakkit.localisation.bayes.sizes import (
+    LeakPositions,
+    SizePrior,
+    Tangents,
+    integrate_size,
+    integrate_sizes,
+    laplace,
+)
 from leakkit.search.beam import best_subsets
 
 # Budgets of time:
 _BATCH = 32  # sets refitted at a time
 _MAX_REFITS = 4  # of one set
 _MAX_POOL, _MAX_SETS = 1200, 3000  # pipes among which sets are sought, and sets that are kept
-_BEAM, _MAX_EXHAUSTIVE = 40, 50_000  # the width of the beam search, and the sets up to which all are screened
-# Our estimates. A set is not refitted, not refitted again, or dropped this far below the best log weight:
-_NO_REFIT, _NO_MORE_REFITS, _DROPPED = 9.0, 27.0, 72.0
+_BEAM_WIDTH, _MAX_EXHAUSTIVE = 40, 50_000  # the width of the beam search, and the sets up to which all are screened
+# Our estimates. A set is refitted, refitted again, and kept at all, if its log weight is within these of the best:
+_REFIT_LOG_RATIO, _REPEAT_LOG_RATIO, _KEEP_LOG_RATIO = 9.0, 27.0, 72.0
 _DIFFERENCE_STEP = 0.05  # of a coefficient, for its derivative
 _LINEAR_RANGE, _MAX_SIZE_STEP = 0.15, 3.0  # the change of size that a tangent is trusted with, and the largest factor
 # A share of the probability follows the evidence to a low power, in case the error model is wrong. That is the likelier
 # the worse the pipes prove to be known, so the share rises from the first of these to the second.
-_TEMPERED_SHARES, _TEMPERING = (0.04, 0.08), 0.25
+_TEMPERED_SHARES, _TEMPERING_POWER = (0.04, 0.08), 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +53,7 @@ class Posterior:
 
     @cached_property
     def log_probability(self) -> Array:
-        plain, tempered = (special.log_softmax(self.tempered(power).log_weight) for power in (1, _TEMPERING))
+        plain, tempered = (special.log_softmax(self.tempered(power).log_weight) for power in (1, _TEMPERING_POWER))
         return np.logaddexp(np.log(1 - self.tempered_share) + plain, np.log(self.tempered_share) + tempered)
 
     def tempered(self, power: float) -> "Posterior":
@@ -63,7 +70,7 @@ def posterior(
 ) -> Posterior:
     """Weigh sets of `count` leaks. About `refits` of the best are refitted, and so are those in `also`."""
     candidates = np.flatnonzero(prior > 0)
-    jacobian, unit_flows = contrast.jacobian(candidates), contrast.unit_flows(candidates)
+    jacobian, unit_flows = contrast.jacobian(candidates), contrast.trials.unit_flows(candidates)
     if not (unit_flows > 0).any():
         raise HydraulicError(f"{contrast.fit.conditions.net.name}: no candidate pipe has any pressure to leak with.")
     also = np.zeros((0, count), dtype=int) if also is None else np.sort(np.searchsorted(candidates, also), axis=1)
@@ -80,8 +87,8 @@ def posterior(
 
     def integrate(at: Array | slice) -> tuple[Array, Array]:
         if count == 1:
-            return one_size(contrast, tangents[at], sizes, Pipes(to_ends[:, at], length[at]))
-        return several_leaks(contrast, tangents[at], sizes)
+            return integrate_size(contrast.likelihood, tangents[at], sizes, LeakPositions(to_ends[:, at], length[at]))
+        return integrate_sizes(contrast.likelihood, tangents[at], sizes)
 
     log_evidence, coefficients = integrate(slice(None))
     weight = log_evidence + log_prior
@@ -90,12 +97,12 @@ def posterior(
     wanted = np.flatnonzero((sets[:, None] == also).all(axis=2).any(axis=1))
     for batch in range(max(refits // _BATCH, 1)):
         order = np.argsort(-weight, kind="stable")
-        # The screen errs most before anything has been refitted, so the first batch takes no account of its odds.
-        order = order[~done[order] & ((weight[order] > weight.max() - _NO_REFIT) | (batch == 0))][:_BATCH]
+        # The tangents err most before anything has been refitted, so the first batch is filled whatever the odds.
+        order = order[~done[order] & ((weight[order] > weight.max() - _REFIT_LOG_RATIO) | (batch == 0))][:_BATCH]
         at = np.union1d(order, wanted[~done[wanted]])
         refitted = at
         for _ in range(_MAX_REFITS):
-            if (most := contrast.affordable(len(at) * (count + 1)) // (count + 1)) < len(at):
+            if (most := contrast.trials.affordable(len(at) * (count + 1)) // (count + 1)) < len(at):
                 at = at[np.argsort(-weight[at], kind="stable")[:most]]
             if len(at):
                 before = coefficients[at]
@@ -104,9 +111,9 @@ def posterior(
                 weight[at] = log_evidence + log_prior[at]
                 coefficients[at], done[at] = after.clip(before / _MAX_SIZE_STEP, before * _MAX_SIZE_STEP), True
                 has_moved = (np.abs(coefficients[at] / before - 1) > _LINEAR_RANGE).any(axis=1)
-                at = at[has_moved & (weight[at] > weight[done].max() - _NO_MORE_REFITS)]
-        at = refitted[done[refitted] & (weight[refitted] > weight.max() - _NO_MORE_REFITS)]
-        if count == 1 and len(at) and contrast.affordable(3 * len(at)) == 3 * len(at):
+                at = at[has_moved & (weight[at] > weight[done].max() - _REPEAT_LOG_RATIO)]
+        at = refitted[done[refitted] & (weight[refitted] > weight.max() - _REPEAT_LOG_RATIO)]
+        if count == 1 and len(at) and contrast.trials.affordable(3 * len(at)) == 3 * len(at):
             solved = contrast.solved_to_ends(candidates[at], coefficients[at, 0])
             to_ends[:, at] = np.where(np.isnan(solved), to_ends[:, at], solved)
             log_evidence, coefficients[at] = integrate(at)
@@ -114,10 +121,10 @@ def posterior(
     order = np.argsort(-weight, kind="stable")
     best = order[0]
     residual = tangents.intercept[:, best] - tangents.jacobian[:, best] @ coefficients[best]
-    leeway = tangents.errors[:, best]
+    errors_of_best = tangents.errors[:, best]
     if count == 1:
-        leeway = np.c_[leeway, 2 * POSITION_STD * to_ends[:, best]]
-    residual = contrast.less_errors(residual, leeway * coefficients[best])
+        errors_of_best = np.c_[errors_of_best, 2 * POSITION_STD * to_ends[:, best]]
+    residual = contrast.likelihood.less_errors(residual, errors_of_best * coefficients[best])
     total, flows = float(np.logaddexp(special.logsumexp(weight), log_dropped)), coefficients * tangents.unit_flows
     ranked = candidates[sets[order]], coefficients[order], flows[order], weight[order], log_prior[order]
     return Posterior(*ranked, total, residual, float(np.interp(contrast.pipe_error_ratio, (1, 2), _TEMPERED_SHARES)))
@@ -127,15 +134,15 @@ def _move_tangents(contrast: Contrast, tangents: Tangents, at: Array, links: Arr
     """Replace the tangents `at` by those at `coefficients`. A set that cannot be solved keeps its own."""
     count = links.shape[1]
     tried = coefficients[:, None] * (1 + _DIFFERENCE_STEP * np.r_[np.zeros((1, count)), np.eye(count)])
-    change, flows = contrast.solve(np.repeat(links, count + 1, axis=0), tried.reshape(-1, count))
-    residual = contrast.residual_after(change).reshape(-1, len(links), count + 1)
+    change, flows = contrast.trials.solve(np.repeat(links, count + 1, axis=0), tried.reshape(-1, count))
+    residual = contrast.likelihood.residual_after(change).reshape(-1, len(links), count + 1)
     jacobian = (residual[..., :1] - residual[..., 1:]) / (_DIFFERENCE_STEP * coefficients)
     solved = np.isfinite(residual).all(axis=(0, 2))
     tangents.jacobian[:, at[solved]] = jacobian[:, solved]
     tangents.intercept[:, at[solved]] = (residual[..., 0] + (jacobian * coefficients).sum(axis=2))[:, solved]
     tangents.unit_flows[at[solved]] = (flows[:: count + 1] / coefficients)[solved]
     if count == 1:
-        signatures = (change[..., ::2] - contrast.null_change) / coefficients[:, 0]
+        signatures = (change[..., ::2] - contrast.trials.null_change) / coefficients[:, 0]
         tangents.errors[:, at[solved]] = contrast.signature_errors(signatures)[:, solved]
 
 
@@ -150,7 +157,7 @@ def _likely_sets(
     also: Array,
 ) -> tuple[Array, float]:
     """The best sets by their tangents alone, and the log of the share of probability that lies in the others."""
-    whiten = np.sqrt(contrast.likeliest_precision(contrast.residual))
+    whiten = np.sqrt(contrast.likelihood.likeliest_precision(contrast.likelihood.residual))
     jacobian, intercept = jacobian * whiten[:, None], intercept * whiten
     pool = np.union1d(_pool(jacobian, intercept, also[:1].ravel(), unit_flows), also)
     information, score = jacobian[:, pool].T @ jacobian[:, pool], intercept @ jacobian[:, pool]
@@ -160,9 +167,11 @@ def _likely_sets(
         return gain + log_prior[pool][sets].sum(axis=1)
 
     start = np.searchsorted(pool, also)
-    sets, weight = best_subsets(log_weight, len(pool), count, width=_BEAM, exhaustive=_MAX_EXHAUSTIVE, start=start)
+    sets, weight = best_subsets(
+        log_weight, len(pool), count, width=_BEAM_WIDTH, exhaustive=_MAX_EXHAUSTIVE, start=start
+    )
     rest = special.logsumexp(np.r_[-np.inf, weight[_MAX_SETS:]]) - special.logsumexp(weight)
-    kept = sets[:_MAX_SETS][weight[:_MAX_SETS] > weight[0] - _DROPPED]
+    kept = sets[:_MAX_SETS][weight[:_MAX_SETS] > weight[0] - _KEEP_LOG_RATIO]
     return pool[np.unique(np.r_[kept, start], axis=0)], float(rest)
 
 

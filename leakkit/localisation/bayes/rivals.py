@@ -14,23 +14,25 @@ from leakkit._types import Array
 from leakkit.epanet.model import CLOSED
 from leakkit.error_model.signatures import transfer_jacobian
 from leakkit.localisation.bayes.contrast import Contrast
-from leakkit.localisation.bayes.sizes import SizePrior, Tangents, one_size
+from leakkit.localisation.bayes.sizes import SizePrior, Tangents, integrate_size
 from leakkit.localisation.rivals import CUSTOMER, JUMP, OPENED, SETTING, SHUT
 from leakkit.network import graph
 
 # Priors, all our estimates. Sizes are log-uniform.
 RIVAL_PRIOR = 0.04  # of each kind, given that there is no leak
-_RESISTANCE = SizePrior(0.3, 300.0)  # in multiples of the effect of a unit step in a pipe's log resistance
-_CLOSURE = SizePrior(0.3, 2.0)  # of the model's effect of shutting a pipe: it may be throttled, or carry more
-_SETTING, _JUMP = SizePrior(1.0, 50.0), SizePrior(0.3, 100.0)  # of the instrument's expected offset
+_RESISTANCE_SIZES = SizePrior(0.3, 300.0)  # in multiples of the effect of a unit step in a pipe's log resistance
+_CLOSURE_SIZES = SizePrior(0.3, 2.0)  # of the model's effect of shutting a pipe: it may be throttled, or carry more
+_SETTING_SIZES, _JUMP_SIZES = SizePrior(1.0, 50.0), SizePrior(0.3, 100.0)  # of the instrument's expected offset
 _CUSTOMER_HOURS = ((8, 17, 5), (7, 22, 7))  # from and to, on so many days from Monday
-_SHUT_RESISTANCE = 14.0  # a logarithm; it leaves a twentieth of a percent of the flow
+_SHUT_LOG_RESISTANCE = 14.0  # it leaves a twentieth of a percent of the flow
 _BATCH, _MAX_BATCHES = 12, 3  # pipes that are shut on the non-linear hydraulics; a budget of time
 _PLACES_LEVEL, _MAX_PLACES = 0.9, 12  # the places that are listed
 
 
 @dataclass(frozen=True, eq=False)
 class Rival:
+    """One kind of explanation that is no leak, summed over its places."""
+
     cause: str
     log_weight: float  # evidence × prior
     places: tuple[str, ...]  # the likeliest first
@@ -58,7 +60,7 @@ class _Weighed:
 
 
 def weigh_rivals(contrast: Contrast) -> list[Rival]:
-    """The kinds that this network and these sensors allow."""
+    """Weigh each kind of rival that is possible with this network and these sensors."""
     found = [kind(contrast) for kind in (_shut_valve, _opened_valve, _changed_setting, _sensor_jump, _large_customer)]
     return [one for one in found if one is not None]
 
@@ -72,36 +74,36 @@ def rival_table(rivals: Sequence[Rival], no_leak: float) -> pd.DataFrame:
 
 
 def _shut_valve(contrast: Contrast) -> Rival | None:
-    """More resistance in a pipe screens them all. The likeliest are then shut, unless customers depend on them."""
+    """Every pipe is screened with more resistance. The likeliest are then shut, unless they are a sole supply."""
     net, linear = contrast.fit.conditions.net, contrast.linear
     pipes = _open_pipes(contrast)
     if not len(pipes):
         return None
-    weighed = _weigh(contrast, linear.jacobian.resistance[contrast.states][:, :, pipes], _RESISTANCE)
+    weighed = _weigh(contrast, linear.jacobian.resistance[contrast.states][:, :, pipes], _RESISTANCE_SIZES)
     is_open, done = ~graph.always_closed(net.model), np.zeros(len(pipes), dtype=bool)
     is_open[[one.index for one in contrast.fit.conditions.inputs if one.kind == "flow"]] = False
     for _ in range(_MAX_BATCHES):
         order = np.argsort(-weighed.log_evidence, kind="stable")
-        if done[order[0]] or not (count := contrast.affordable(_BATCH)):
+        if done[order[0]] or not (count := contrast.trials.affordable(_BATCH)):
             break
         at = order[~done[order]][:count]
         done[at] = True
         if len(at := at[[graph.has_way_round(net.model, is_open, pipe) for pipe in pipes[at]]]):
-            shut = _SHUT_RESISTANCE * (np.arange(len(is_open)) == pipes[at, None])
-            effects = np.dstack([contrast.effect_without_leaks(resistance=one) for one in shut])
-            weighed.put(at, _weigh(contrast, effects, _CLOSURE, is_uncertain=True))
+            shut = _SHUT_LOG_RESISTANCE * (np.arange(len(is_open)) == pipes[at, None])
+            effects = np.dstack([contrast.trials.effect_without_leaks(resistance=one) for one in shut])
+            weighed.put(at, _weigh(contrast, effects, _CLOSURE_SIZES, is_uncertain=True))
     if done.any():  # the screen allows more than a valve can do
         np.minimum(weighed.log_evidence, weighed.log_evidence[done].max(), out=weighed.log_evidence)
     return _rival(SHUT, weighed, net.link_ids[pipes])
 
 
 def _opened_valve(contrast: Contrast) -> Rival | None:
-    """It is closed in the model, and now passes water either way. Or it was closed, though the model has it open."""
+    """A link that is closed in the model begins to pass water, or one that is open in the model was closed before."""
     net, jacobian = contrast.fit.conditions.net, contrast.linear.jacobian
     pipes, closed = _open_pipes(contrast), np.flatnonzero(graph.always_closed(net.model))
     if not len(pipes):
         return None
-    weighed = _weigh(contrast, -contrast.resistance_jacobian()[:, :, pipes], _RESISTANCE)
+    weighed = _weigh(contrast, -contrast.trials.resistance_jacobian()[:, :, pipes], _RESISTANCE_SIZES)
     if not len(closed):
         return _rival(OPENED, weighed, net.link_ids[pipes])
     passed = transfer_jacobian(net.model, jacobian.outflow[contrast.states], closed)
@@ -111,18 +113,20 @@ def _opened_valve(contrast: Contrast) -> Rival | None:
 
 
 def _changed_setting(contrast: Contrast) -> Rival | None:
-    """That of a valve, a pump or a reservoir which no sensor reads."""
+    """A step in a valve's setting, a pump's speed or a reservoir's head that no sensor reads."""
     conditions = contrast.fit.conditions
     inputs = np.flatnonzero([not one.is_measured and not one.unknown.all() for one in conditions.inputs])
     if not len(inputs):
         return None
     offsets = np.diag(contrast.fit.model.instruments.offset[len(conditions.gauges) :])[inputs]
     steps = np.r_[offsets, -offsets]
-    weighed = _weigh(contrast, contrast.linear.jacobian.inputs[contrast.states] @ steps.T, _SETTING)
+    weighed = _weigh(contrast, contrast.linear.jacobian.inputs[contrast.states] @ steps.T, _SETTING_SIZES)
     best = np.argsort(-weighed.log_evidence, kind="stable")[:2]
     for _ in range(2):  # a setting moves the flows between sources, which is far from linear
-        effects = [contrast.effect_without_leaks(inputs=weighed.factor[at] * steps[at]) for at in best]
-        weighed.put(best, _weigh(contrast, np.dstack(effects) / weighed.factor[best], _SETTING, is_uncertain=True))
+        effects = [contrast.trials.effect_without_leaks(inputs=weighed.factor[at] * steps[at]) for at in best]
+        weighed.put(
+            best, _weigh(contrast, np.dstack(effects) / weighed.factor[best], _SETTING_SIZES, is_uncertain=True)
+        )
     labels, units = np.array(conditions.input_labels)[inputs], _units(contrast)[len(conditions.gauges) + inputs]
     return _rival(SETTING, weighed, np.tile(labels, 2), steps.sum(axis=1), np.tile(units, 2))
 
@@ -133,17 +137,19 @@ def _sensor_jump(contrast: Contrast) -> Rival:
     # An input that reads too high makes the gauges read too low beside the model.
     effects = np.dstack([sensitivities["gauge"], -sensitivities["input"]])[contrast.states][:, :, sensors]
     offsets, labels = contrast.fit.model.instruments.offset[sensors], np.r_[conditions.labels, conditions.input_labels]
-    weighed = _weigh(contrast, np.dstack([effects * offsets, -effects * offsets]), _JUMP)
+    weighed = _weigh(contrast, np.dstack([effects * offsets, -effects * offsets]), _JUMP_SIZES)
     both = np.tile(sensors, 2)
     return _rival(JUMP, weighed, labels[both], np.r_[offsets, -offsets], _units(contrast)[both])
 
 
 def _large_customer(contrast: Contrast) -> Rival | None:
-    """One who draws by day. One who draws as much at night cannot be told from a leak."""
+    """A new customer who draws by day. One who draws as much at night cannot be told from a leak."""
     fit, index, parts = contrast.fit, contrast.fit.conditions.index, []
     net, outflow = fit.conditions.net, contrast.linear.jacobian.outflow[contrast.states]
     for first, last, days in _CUSTOMER_HOURS:
-        draws = (fit.mean @ ((index.hour >= first) & (index.hour < last) & (index.day_of_week < days)))[contrast.states]
+        draws = (fit.state_means @ ((index.hour >= first) & (index.hour < last) & (index.day_of_week < days)))[
+            contrast.states
+        ]
         if draws.any():
             parts.append(_weigh(contrast, outflow * draws[:, None, None], SizePrior.of(fit.model.customers.total)))
     if not parts:
@@ -155,15 +161,15 @@ def _large_customer(contrast: Contrast) -> Rival | None:
 def _weigh(contrast: Contrast, effects: Array, sizes: SizePrior, *, is_uncertain: bool = False) -> _Weighed:
     """`effects` is suspect states × gauges × places. If they are `is_uncertain`, they have a signature's errors."""
     is_solved, effects = np.isfinite(effects).all(axis=(0, 1)), np.nan_to_num(effects)
-    columns, count = contrast.project(effects), effects.shape[-1]
+    columns, count = contrast.likelihood.project(effects), effects.shape[-1]
     errors = contrast.signature_errors(effects, of_leaks=False) if is_uncertain else np.zeros((*columns.shape, 0))
     intercept = np.broadcast_to(contrast.null_residual[:, None], columns.shape)
-    log_evidence, factor = one_size(
-        contrast, Tangents(intercept, columns[..., None], np.ones((count, 1)), errors), sizes
+    log_evidence, factor = integrate_size(
+        contrast.likelihood, Tangents(intercept, columns[..., None], np.ones((count, 1)), errors), sizes
     )
     residual = intercept - columns * factor.T
     for at in range(count * is_uncertain):
-        residual[:, at] = contrast.less_errors(residual[:, at], errors[:, at] * factor[at])
+        residual[:, at] = contrast.likelihood.less_errors(residual[:, at], errors[:, at] * factor[at])
     return _Weighed(np.where(is_solved, log_evidence, -np.inf), factor[:, 0], residual)
 
 

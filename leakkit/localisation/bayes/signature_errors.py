@@ -1,4 +1,4 @@
-"""How wrong a leak's signature may be, since it depends on pipes whose resistance is uncertain; docs/methods/bayes.md.
+"""How wrong a leak's signature may be, since it depends on pipes whose resistance is uncertain.
 
 Sensors further along the leak's path of supply lose more head. Each step from one sensor's loss to the next arises in
 the pipes between them, and is as uncertain as those are. Reference rows say little of a branch that carries no water.
@@ -16,7 +16,7 @@ from leakkit.error_model.scales import RESISTANCE
 STEPS = 4  # the largest steps, which hold nearly all of the error; a budget of time
 # Our estimates:
 _MAX_STEP_ERROR = 1.0  # as a share of the step
-_SHARED_RATIO = 2.0  # up to this multiple of the expected error of the pipes, all explanations share all its effect
+_MAX_SHARED_RATIO = 2.0  # of the pipes' learnt error to the expected one, up to which nothing is taken off
 _SENSORS_DESCRIBED = 10  # of more pressure sensors, the steps describe only a part of a signature's error
 
 
@@ -47,19 +47,19 @@ def largest_steps(signatures: Array, is_pressure: Array, losses: Array | None = 
     return np.pad(found, ((0, 0), (0, 0), (0, 0), (0, STEPS - len(largest))))
 
 
-def impartial(fit: Fit, replaced: Sequence[int], pipe_error_ratio: float) -> Linearisation:
+def with_shared_pipe_errors(fit: Fit, replaced: Sequence[int], pipe_error_ratio: float) -> Linearisation:
     """The fit's linearisation, less a share of what the `replaced` leaks add to the effect of the pipes' errors.
 
-    A leak draws water through pipes that are poorly known, and its neighbours draw through much the same. But large
-    errors of those pipes would let any other explanation imitate the leak, so they are left to the steps, as far as
-    those can describe them.
+    A leak draws water through pipes that are poorly known. Leaks nearby draw through much the same pipes, so all
+    candidates share that allowance. But a large allowance would let any other explanation imitate the leak. So where
+    the pipes prove very uncertain, a part of it is taken off and left to each candidate's own `largest_steps`.
     """
     described = _SENSORS_DESCRIBED / max(int((fit.conditions.kinds == "pressure").sum()), _SENSORS_DESCRIBED)
-    linear, share = fit.linear, described * (1 - (_SHARED_RATIO / pipe_error_ratio) ** 2)
+    linear, share = fit.linear, described * (1 - (_MAX_SHARED_RATIO / pipe_error_ratio) ** 2)
     if not replaced or share <= 0:
         return linear
     kept = [leak for at, leak in enumerate(linear.leaks) if at not in replaced]
-    leaks = fit.as_leaks(kept, fit.mean @ fit.shares(kept))
+    leaks = fit.as_leaks(kept, fit.state_means @ fit.shares(kept))
     solved = fit.predict(linear.states, demand=linear.demand, resistance=linear.resistance, leaks=leaks, jacobian=True)
     assert solved.jacobian is not None
     change = share * (solved.jacobian.resistance - linear.jacobian.resistance) * np.isfinite(solved.readings)[..., None]

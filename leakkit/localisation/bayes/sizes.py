@@ -10,23 +10,26 @@ import numpy as np
 from scipy import special
 
 from leakkit._types import Array
-from leakkit.localisation.bayes.contrast import Contrast
+from leakkit.localisation.bayes.likelihood import Likelihood
 
-# Where a leak may be along its pipe: at the very middle, or about the centre of one of six equal parts. Each row mixes
-# the middle with the ways to the start and to the end.
-_ALONG = np.array([0, -5, -3, -1, 1, 3, 5]) / 6
-_POSITIONS = np.c_[np.ones(len(_ALONG)), (-_ALONG).clip(0), _ALONG.clip(0)]
-# The deviation about each. At 0.45 of a part they add up evenly to within 4%, however sharp the readings are.
-_SPREADS = 0.45 / 3 * np.c_[np.zeros(len(_ALONG)), _ALONG < 0, _ALONG > 0]
+# Where a leak may be along its pipe, from -1 at the start to 1 at the end: exactly in the middle, or about the centre
+# of one of six equal parts. Each row of weights mixes the middle's signature with its changes toward the two ends.
+_RELATIVE_POSITIONS = np.array([0, -5, -3, -1, 1, 3, 5]) / 6
+_POSITION_WEIGHTS = np.c_[
+    np.ones(len(_RELATIVE_POSITIONS)), (-_RELATIVE_POSITIONS).clip(0), _RELATIVE_POSITIONS.clip(0)
+]
+# The standard deviation about each centre. At 0.45 of a part, the six normal densities add up evenly to within 4%.
+_POSITION_STDS = 0.45 / 3 * np.c_[np.zeros(len(_RELATIVE_POSITIONS)), _RELATIVE_POSITIONS < 0, _RELATIVE_POSITIONS > 0]
 # Priors, all our estimates:
-_MIDDLE_SHARE, _MIDDLE_LENGTH = 0.8, 200.0  # the weight of the very middle: the first, or the second over the length
+_MAX_MIDDLE_SHARE, _MIDDLE_LENGTH = 0.8, 200.0  # the middle's weight is the length (m) over the pipe's, up to the share
 _SMALL_SHARE, _SMALL_FLOW = 0.004, 5e-4  # of all demand, and m³/s: the smallest leak is the lesser of the two
 _LARGE_FLOW = 0.02  # m³/s: the largest leak is this or all demand, whichever is more
 # The quadrature, which the tests hold to 0.01 of the log evidence:
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(14)
 _SPAN_STD, _SPAN_DECAY = 4.5, 12.0  # its reach in standard deviations, and in decay lengths from a bound
-_NEGLIGIBLE, _NEGLIGIBLE_LOG_WIDTH = 10.0, -5.0  # a term this far below the best log likelihood just gets this width
-_SIZE_ROUNDS = (4.0, 1.0, 1.0)  # factors on the last estimate of the size, in each round of that search
+# A term this far below the best log likelihood is not integrated, but is given this log width.
+_NEGLIGIBLE_LOG_RATIO, _NEGLIGIBLE_LOG_WIDTH = 10.0, -5.0
+_SIZE_FACTORS = (4.0, 1.0, 1.0)  # on the last estimate of the size, in each round of `_less_signature_errors`
 _SWEEPS = 3  # of coordinate descent, as sizes at a bound move the others
 _FLAT_INFORMATION = 0.25  # gives a flat likelihood a width of 2 in the log of a size, where Laplace's would be endless
 
@@ -61,8 +64,8 @@ class Tangents:
 
 
 @dataclass(frozen=True, eq=False)
-class Pipes:
-    """The pipes of single leaks."""
+class LeakPositions:
+    """What is needed to move a single leak along each candidate pipe."""
 
     to_ends: Array  # see `Contrast.to_ends`
     length: Array
@@ -70,12 +73,14 @@ class Pipes:
     @property
     def position_log_prior(self) -> Array:
         """Positions × pipes. A short pipe counts mostly by its middle, where the errors are fitted."""
-        middle = np.minimum(_MIDDLE_SHARE, _MIDDLE_LENGTH / self.length)
-        return np.log(np.where(_ALONG[:, None] == 0, middle, (1 - middle) / (len(_ALONG) - 1)))
+        middle = np.minimum(_MAX_MIDDLE_SHARE, _MIDDLE_LENGTH / self.length)
+        return np.log(
+            np.where(_RELATIVE_POSITIONS[:, None] == 0, middle, (1 - middle) / (len(_RELATIVE_POSITIONS) - 1))
+        )
 
 
-def one_size(
-    contrast: Contrast, tangents: Tangents, prior: SizePrior, pipes: Pipes | None = None
+def integrate_size(
+    likelihood: Likelihood, tangents: Tangents, prior: SizePrior, pipes: LeakPositions | None = None
 ) -> tuple[Array, Array]:
     """The log evidence and the mean coefficient of each single cause. A leak may lie anywhere along its one of `pipes`.
 
@@ -83,20 +88,25 @@ def one_size(
     """
     positions, spreads, moves, log_prior = np.ones((1, 1)), np.zeros((1, 1)), [], np.zeros((1, 1, 1))
     if pipes is not None:
-        positions, spreads, moves, log_prior = _POSITIONS, _SPREADS, [pipes.to_ends], pipes.position_log_prior[:, None]
+        positions, spreads, moves, log_prior = (
+            _POSITION_WEIGHTS,
+            _POSITION_STDS,
+            [pipes.to_ends],
+            pipes.position_log_prior[:, None],
+        )
     unit = np.maximum(tangents.unit_flows[:, 0], 1e-12)
     low, high = prior.low / unit, prior.high / unit
     products = _products(
-        np.dstack([tangents.intercept, tangents.jacobian, *moves, tangents.errors]), contrast.precision
+        np.dstack([tangents.intercept, tangents.jacobian, *moves, tangents.errors]), likelihood.precision
     )
-    products, log_width = _less_signature_errors(products, 1 + positions.shape[1], low, high)
+    products, log_penalty = _less_signature_errors(products, 1 + positions.shape[1], low, high)
     information, score, constant = _at_positions(products, positions, spreads, low, high)
     information = np.maximum(information, 1e-30 * unit**2)
-    constant += contrast.log_norm[:, None] - log_width + log_prior
+    constant += likelihood.log_norm[:, None] - log_penalty + log_prior
     mean = np.clip(score / information, low, high)
     at_peak = constant + mean * (score - 0.5 * information * mean)
     log_evidence = at_peak + _NEGLIGIBLE_LOG_WIDTH
-    near = np.nonzero(at_peak > at_peak.max(axis=(0, 1)) - _NEGLIGIBLE)
+    near = np.nonzero(at_peak > at_peak.max(axis=(0, 1)) - _NEGLIGIBLE_LOG_RATIO)
     information, score, peak = information[near], score[near], mean[near]
     # At a bound the likelihood falls off exponentially, which can be faster than its deviation says.
     span = np.minimum(_SPAN_STD / np.sqrt(information), _SPAN_DECAY / np.abs(score - information * peak).clip(1e-300))
@@ -136,34 +146,35 @@ def _products(vectors: Array, weights: Array) -> Array:
 def _less_signature_errors(products: Array, count: int, low: Array, high: Array) -> tuple[Array, Array]:
     """The `products` of the first `count` vectors with the others integrated out, and what that costs in log evidence.
 
-    The first two are the intercept and the jacobian. The others are errors in proportion to the size, found in turn.
+    The first two vectors are the intercept and the jacobian. Those after `count` are errors in proportion to the leak's
+    size. So the size is estimated, the errors are integrated out at that size, and this is repeated.
     """
-    left, log_width = products[..., :count, :count], np.zeros(products.shape[:2])
+    left, log_penalty = products[..., :count, :count], np.zeros(products.shape[:2])
     # A signature that is too large at one sensor makes the first estimate too small.
-    for factor in _SIZE_ROUNDS if products.shape[-1] > count else ():
+    for factor in _SIZE_FACTORS if products.shape[-1] > count else ():
         size = np.clip(left[..., 0, 1] / (left[..., 1, 1] + 1e-300), low, high)
-        left, log_width = _integrated_out(products, count, factor * size[..., None])
-    return left, log_width
+        left, log_penalty = _integrated_out(products, count, factor * size[..., None])
+    return left, log_penalty
 
 
 def _integrated_out(products: Array, count: int, std: Array) -> tuple[Array, Array]:
-    """The same, for errors with the given deviations (by the Woodbury identity)."""
+    """As `_less_signature_errors`, for errors with the given standard deviations; by the Woodbury identity."""
     cross = products[..., count:, :count] * std[..., None]
     covariance = np.eye(cross.shape[-2]) + products[..., count:, count:] * std[..., None] * std[..., None, :]
     left = products[..., :count, :count] - cross.mT @ np.linalg.solve(covariance, cross)
     return left, 0.5 * np.linalg.slogdet(covariance)[1]
 
 
-def several_leaks(contrast: Contrast, tangents: Tangents, prior: SizePrior) -> tuple[Array, Array]:
+def integrate_sizes(likelihood: Likelihood, tangents: Tangents, prior: SizePrior) -> tuple[Array, Array]:
     """Each set's log evidence and its most probable coefficients."""
     count, logs, sizes = tangents.jacobian.shape[-1] + 1, [], []
     vectors = np.dstack([tangents.intercept, tangents.jacobian, tangents.errors])
-    for products, log_norm in zip(_products(vectors, contrast.precision), contrast.log_norm, strict=True):
+    for products, log_norm in zip(_products(vectors, likelihood.precision), likelihood.log_norm, strict=True):
         own = products[:, :count, :count]
         size = laplace(own[:, 1:, 1:], own[:, 0, 1:], tangents.unit_flows, prior)[1]
-        own, log_width = _integrated_out(products, count, size)
+        own, log_penalty = _integrated_out(products, count, size)
         gain, size = laplace(own[:, 1:, 1:], own[:, 0, 1:], tangents.unit_flows, prior)
-        logs.append(log_norm - 0.5 * own[:, 0, 0] - log_width + gain)
+        logs.append(log_norm - 0.5 * own[:, 0, 0] - log_penalty + gain)
         sizes.append(size)
     total = special.logsumexp(logs, axis=0)
     return total, np.einsum("tc,tck->ck", np.exp(np.array(logs) - total), np.array(sizes))

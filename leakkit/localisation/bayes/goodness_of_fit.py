@@ -13,26 +13,26 @@ _MIN_ROW_WEIGHT = 0.5  # rows that the fit has faded by more are left out of the
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
-    """See `Location`."""
+class GoodnessOfFit:
+    """The fields of `Location` that have these names."""
 
     explained: float
     misfit: float
     readings: pd.DataFrame
 
 
-def judge(contrast: Contrast, leaks: tuple[Emitter, ...], residual: Array) -> Verdict:
-    """The verdict on `leaks`, which leave `residual`."""
-    misfit, whole = contrast.misfit(residual), contrast.misfit(contrast.null_residual)
+def assess_fit(contrast: Contrast, leaks: tuple[Emitter, ...], residual: Array) -> GoodnessOfFit:
+    """How well `leaks` fit, which leave `residual`."""
+    misfit, whole = contrast.likelihood.misfit(residual), contrast.likelihood.misfit(contrast.null_residual)
     explained = float(np.clip(1 - (misfit / whole) ** 2, 0, 1)) if whole > 0 else 0.0
-    return Verdict(explained, misfit, _readings(contrast, leaks))
+    return GoodnessOfFit(explained, misfit, _readings(contrast, leaks))
 
 
 def _readings(contrast: Contrast, leaks: tuple[Emitter, ...]) -> pd.DataFrame:
-    fit, without = contrast.fit, contrast.mean_change(())
+    fit, without = contrast.fit, contrast.trials.mean_change(())
     # The measured change is that of the fitted leaks, and whatever the fit put down to shifts or noise.
     used = fit.weight > _MIN_ROW_WEIGHT
     rest = pd.DataFrame(fit.shifts_and_noise()[used]).groupby(fit.suspect[used]).mean().reindex([False, True]).fillna(0)
-    columns = {"measured": np.diff(rest, axis=0)[0] - without, "modelled": contrast.mean_change(leaks) - without}
+    columns = {"measured": np.diff(rest, axis=0)[0] - without, "modelled": contrast.trials.mean_change(leaks) - without}
     table = pd.DataFrame(columns | {"noise": fit.model.noise(fit.fast_scales)}, fit.conditions.labels)
     return table[fit.conditions.is_sensor]

@@ -1,4 +1,4 @@
-"""What neither the model nor the readings settle about how the network was run in a row."""
+"""Findings of the kind "schedule": where neither the model nor the readings say how the network was run."""
 
 from collections.abc import Iterator
 
@@ -15,12 +15,12 @@ from leakkit.network.schedule import timer_links
 _LEAST_SHARE = 0.1  # of rows that are worth a warning, as the first few seldom say what came before. Our estimate
 
 
-def unsettled(readings: Readings, operation: Operation, *, has_origin: bool) -> list[Finding]:
-    calendar = [] if has_origin else _without_date(readings.net.model, operation)
-    return [*calendar, *_undecided(readings, operation)]
+def schedule_findings(readings: Readings, operation: Operation, *, has_origin: bool) -> list[Finding]:
+    calendar = [] if has_origin else _undated_cycles(readings.net.model, operation)
+    return [*calendar, *_undetermined_links(readings, operation)]
 
 
-def _without_date(model: Model, operation: Operation) -> Iterator[Finding]:
+def _undated_cycles(model: Model, operation: Operation) -> Iterator[Finding]:
     """Cycles and events that a date does not place, unless the user says when the model's time began."""
     remedy = "--pattern-origin (origin=) says when the model's time 0 was."
     seconds = {model.pattern_ids[at]: len(model.cycles[at]) * model.times.pattern_step for at in model.varying_patterns}
@@ -39,7 +39,7 @@ def _without_date(model: Model, operation: Operation) -> Iterator[Finding]:
         )
 
 
-def _undecided(readings: Readings, operation: Operation) -> Iterator[Finding]:
+def _undetermined_links(readings: Readings, operation: Operation) -> Iterator[Finding]:
     net, orders = readings.net, orders_by_link(readings.net.model)
     imposed, outlets = imposed_links(readings, operation), outlet_sensors(readings)
     for link, ruled in operation.switching.items():
@@ -47,11 +47,11 @@ def _undecided(readings: Readings, operation: Operation) -> Iterator[Finding]:
         rows = ~ruled.is_sure & (~ruled.is_near | bool(ruled.unmeasured))
         is_setting = bool(ruled.is_working[rows].all())
         if is_setting:
-            is_told = ("setting", link) in readings.sensors or ("setting", link) in outlets
+            is_known = ("setting", link) in readings.sensors or ("setting", link) in outlets
         else:
             # The flow of a pump that a tank's level switches is fitted in each row, and a note says so.
-            is_told = link in operation.settings or (link in imposed and not any(one.is_rule for one in orders[link]))
-        if rows.mean() < _LEAST_SHARE or is_told:
+            is_known = link in operation.settings or (link in imposed and not any(one.is_rule for one in orders[link]))
+        if rows.mean() < _LEAST_SHARE or is_known:
             continue
         name, missing = net.link_ids[link], some(ruled.unmeasured)
         cause = (
