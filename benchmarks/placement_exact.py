@@ -14,7 +14,7 @@ import numpy as np
 
 import leakkit
 from leakkit.network.sensors import find_sensors
-from leakkit.placement.expansion import straight_lines
+from leakkit.placement.expansion import map_distances
 from leakkit.placement.signals import busy_state, leak_signals
 
 COSINES = np.cos(np.radians([10, 20, 30, 40, 50, 60]))
@@ -44,7 +44,7 @@ def main() -> None:
         seconds[method] = time.process_time() - start
         print(f"{method}: {seconds[method]:.2f} s", flush=True)
     signal = leak_signals(net, busy_state(net), find_sensors(net, sites), leaks, 0.003, at_junctions=True).T / 0.01
-    signal, metres = np.where(np.abs(signal) < 1e-3, 0.0, signal).astype(float), straight_lines(net, leaks)
+    signal, metres = np.where(np.abs(signal) < 1e-3, 0.0, signal).astype(float), map_distances(net, leaks)
     start = time.process_time()
     plain = {size: numpy_loop(signal, metres, size) for size in range(1, 6)}
     loop = time.process_time() - start

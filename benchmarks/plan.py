@@ -34,15 +34,16 @@ from leakkit.localisation.field.weighing import Evidence
 from leakkit.localisation.locating import Investigation, Question, investigate
 from leakkit.localisation.result import shortest_area
 from leakkit.network.valves import PIPES
-from leakkit.planning.limits import Limits, Night
-from leakkit.planning.planning import NIGHT_HOURS, belief_of, next_times, planned
-from leakkit.planning.sequence import Turn
-from leakkit.planning.step_search import Planner, StepSearch
+from leakkit.planning.limits import StepLimits
+from leakkit.planning.planning import NIGHT_HOURS, current_belief, next_times, plan_from
+from leakkit.planning.pressure_check import NightStates
+from leakkit.planning.sequence import PlannedStep
+from leakkit.planning.step_search import StepSearch, StepSpace
 from leakkit.planning.tables import StepTables
 from leakkit.simulation.cases import Cases
 from leakkit.simulation.mismatch import Mismatch
 
-NOISE, LEVEL, LIMITS = 3e-4, 0.9, Limits(6, np.inf, np.zeros(0, dtype=int), 10.0)
+NOISE, LEVEL, LIMITS = 3e-4, 0.9, StepLimits(6, np.inf, np.zeros(0, dtype=int), 10.0)
 ADVISED, RANDOM, HALVING = "advised", "random steps around the area", "halving the network by length"
 IDS_ONLY, OTHER_END = "advised, findings without the nodes", "advised, every pipe shut at its start"
 _STATUS = 11  # EPANET's code
@@ -99,15 +100,15 @@ def located(town: Town) -> Investigation:
 
 def three_steps(town: Town, found: Investigation, way: str, random: np.random.Generator) -> dict:
     """The search area after each of three nights. `locate` is not run again, as its readings stay the same."""
-    net, rows, belief, ranking = town.net, [], belief_of(found), found.ranking
-    nights = cache(partial(Night, found.night, resistance=ranking.resistance))
+    net, rows, belief, ranking = town.net, [], current_belief(found), found.ranking
+    states_at = cache(partial(NightStates, found.night, resistance=ranking.resistance))
     blind, lengths = replace(belief, probability=found.prior), []
     for day in range(3):
         times = [time + pd.Timedelta(days=day) for time in next_times(found, NIGHT_HOURS)]
-        planner = Planner(found.valves, found.night, times, LIMITS, nights)
-        search = StepSearch(planner, blind if way == HALVING else belief)
+        space = StepSpace(found.valves, found.night, times, LIMITS, states_at)
+        search = StepSearch(space, blind if way == HALVING else belief)
         if step := search.best(key=lambda _: random.random()) if way == RANDOM else search.best():
-            row = StepTables(found, planner, LEVEL).steps([Turn(step, belief, 0.0)]).iloc[0]
+            row = StepTables(found, space, LEVEL).steps([PlannedStep(step, belief, 0.0)]).iloc[0]
             shut = dict.fromkeys(row["shut"]) if way == OTHER_END else dict(zip(row["shut"], row["at"], strict=True))
             fall = town.fall(shut, step.time) + NOISE * random.normal()
             written = shut if way == IDS_ONLY else map(valve_entry, shut, shut.values())
@@ -115,7 +116,7 @@ def three_steps(town: Town, found: Investigation, way: str, random: np.random.Ge
             entries = read_findings(net, town.scada, pd.DataFrame(rows), [])
             ranking = updated(found.ranking, found.prior, Evidence(entries, found.valves, found.night))[0]
             belief = replace(belief, probability=ranking.probability, flow=np.nan_to_num(ranking.flow))
-            blind = blind.given(planner.tests_at[step.time].likelihoods(step)[int(fall <= row["threshold"])])
+            blind = blind.given(space.rater_at[step.time].likelihoods(step)[int(fall <= row["threshold"])])
         area = shortest_area(ranking.probability, belief.length, belief.order, LEVEL)
         lengths.append(belief.length[area].sum())
     result = {"way": way, "first": found.location.search_area.length, "last": lengths[-1], "steps": len(rows)}
@@ -162,7 +163,7 @@ def walked(town: Town, links: list[str]) -> float:
 
 def trial(town: Town, number: int) -> tuple[list[dict], dict]:
     found = located(town)
-    plan, location = planned(found, LIMITS, NIGHT_HOURS, None, 0), found.location
+    plan, location = plan_from(found, LIMITS, NIGHT_HOURS, None, 0), found.location
     ways = [ADVISED, *[IDS_ONLY, OTHER_END] * (found.valves.source == PIPES), RANDOM, HALVING]
     route, plain = list(plan.route["link"]), by_probability(location)
     row = {"route": walked(town, route), "plain": walked(town, plain), "on_route": town.pipe in route}

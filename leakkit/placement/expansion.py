@@ -16,12 +16,13 @@ from leakkit._types import Array
 from leakkit.errors import OptionError
 from leakkit.network import Network, graph
 from leakkit.placement import reduction
+from leakkit.placement.layout_search import best_layouts
 from leakkit.placement.problem import Choice, Problem, sample_note
-from leakkit.placement.signals import finite
+from leakkit.placement.signals import finite_distances
 from leakkit.search.subsets import Limits, every_subset, farthest_first
 
 _ANGLES = (10, 20, 30, 40, 50, 60)  # degrees (the paper's section 4.5)
-_SIGNATURE = "f8[::1](f8[:,::1], i8[:,::1], f8[:,::1], b1[::1], f8, f8[:,::1], f8[::1], f8, f8)"
+_NUMBA_TYPES = "f8[::1](f8[:,::1], i8[:,::1], f8[:,::1], b1[::1], f8, f8[:,::1], f8[::1], f8, f8)"
 
 
 def choose(
@@ -42,14 +43,17 @@ def choose(
         search, reduce_to: As for `structural`.
     """
     objective = Objective(problem, angles=angles, threshold=threshold, metric=metric)
-    found, notes = reduction.find(problem, objective, lambda: objective.signal, search, reduce_to), objective.notes
+    found, notes = best_layouts(problem, objective, lambda: objective.signal, search, reduce_to), objective.notes
     if missed := 1 - found.best.figures["detectable"]:
         notes.append(f"These sensors do not detect {missed:.1%} of the leaks; no layout that was tried detects more.")
     return replace(found, notes=(*found.notes, *notes))
 
 
-def straight_lines(net: Network, junctions: Array) -> Array | None:
-    """Metres between junctions. A map has no unit, so it is scaled to make the median pipe as long as it is drawn."""
+def map_distances(net: Network, junctions: Array) -> Array | None:
+    """Metres between junctions in straight lines, or None without coordinates.
+
+    A map has no unit, so it is scaled by the median ratio of the pipes' lengths to their drawn lengths.
+    """
     xy, links = net.model.nodes.xy, net.model.links
     drawn = np.linalg.norm(xy[links.start] - xy[links.end], axis=1)
     shown = links.is_pipe & (drawn > 0)
@@ -59,17 +63,20 @@ def straight_lines(net: Network, junctions: Array) -> Array | None:
 
 
 class Expansion:
-    """`signal` is sensors × leaks. Its first `candidates` rows can be chosen, and the rest are installed."""
+    """The expansion distance of layouts, for given signals and distances between the leaks.
+
+    `signal` is sensors × leaks. Its first `candidates` rows can be chosen, and the rest are installed.
+    """
 
     def __init__(
         self, signal: Array, candidates: int, metres: Array, angles: Sequence[float], threshold: float
     ) -> None:
-        # In this order `_values` drops poor layouts early.
+        # With far-apart leaks first, `_layout_values` can drop a poor layout early.
         order = farthest_first(lambda leak: metres[leak], len(metres), int(metres.max(axis=0).argmax()))
         self._signal, self._metres = (np.ascontiguousarray(one[:, order]) for one in (signal, metres[order]))
         self._installed, self._threshold = list(range(candidates, len(signal))), threshold
         self._cosines, self._penalty = np.cos(np.radians(angles)), metres.max() + 1.0
-        self._values = compiled(_values, _SIGNATURE)
+        self._layout_values = compiled(_layout_values, _NUMBA_TYPES)
 
     def value(self, layout: Sequence[int]) -> float:
         """The expansion distance, plus a penalty above any distance for each leak that is not detected."""
@@ -87,6 +94,7 @@ class Expansion:
         return best
 
     def figures(self, layout: Sequence[int]) -> dict[str, float]:
+        """These are equations 14 to 16 in docs/methods/placement.md."""
         signal = self._signal[[*self._installed, *layout]]
         length, leaks = np.linalg.norm(signal, axis=0), len(self._metres)
         unit = signal / np.where(length > 0, length, 1)
@@ -106,7 +114,7 @@ class Expansion:
         fixed = self._signal[[*self._installed, *layout]]
         seen = (np.abs(fixed) >= self._threshold).any(axis=0)
         additions, gram = np.ascontiguousarray(additions, dtype=np.int64), fixed.T @ fixed
-        return self._values(
+        return self._layout_values(
             self._signal, additions, gram, seen, self._threshold, self._metres, self._cosines, self._penalty, ceiling
         )
 
@@ -123,14 +131,14 @@ class Objective(Expansion):
         threshold, net = number("threshold", threshold, 0), problem.net
         leaks, self.signal = reduction.sensitivities(problem)
         self.notes = sample_note(len(leaks), len(problem.junctions), "junctions")
-        metres = straight_lines(net, leaks) if choice("metric", metric, ("map", "pipes")) == "map" else None
+        metres = map_distances(net, leaks) if choice("metric", metric, ("map", "pipes")) == "map" else None
         if metres is None:
             self.notes += ["The network lacks coordinates, so distances are along pipes."] if metric == "map" else []
-            metres = finite(graph.node_distances(net.model, leaks, through_valves=True)[:, leaks])
+            metres = finite_distances(graph.node_distances(net.model, leaks, through_valves=True)[:, leaks])
         super().__init__(self.signal, len(problem.candidates), metres, angles, threshold)
 
 
-def _values(
+def _layout_values(
     signal: Array,
     layouts: Array,
     gram: Array,
@@ -141,20 +149,20 @@ def _values(
     penalty: float,
     ceiling: float,
 ) -> Array:
-    """The value of each layout, or infinity once it exceeds `ceiling` or an earlier layout's. Compiled by numba.
+    """The value of each layout, or infinity once it exceeds `ceiling` or an earlier layout's. Compiled by Numba.
 
     Leaks join the others' expansion sets one at a time, so a value only grows, and most layouts are dropped early.
     """
     leaks, values = len(metres), np.full(len(layouts), np.inf)
     scale, cosine, strongest = np.empty(leaks), np.empty(leaks), np.empty(leaks)
-    farthest, widest, own = np.empty((len(cosines), leaks)), np.zeros(leaks), np.empty(leaks)
+    farthest, widest, squared_norm = np.empty((len(cosines), leaks)), np.zeros(leaks), np.empty(leaks)
     for i in range(leaks):
-        own[i] = gram[i, i]
+        squared_norm[i] = gram[i, i]
         for j in range(leaks):
             widest[j] = max(widest[j], metres[i, j])
     for at in range(len(layouts)):
         for j in range(leaks):
-            scale[j], strongest[j] = own[j], 0.0
+            scale[j], strongest[j] = squared_norm[j], 0.0
         for sensor in layouts[at]:
             for j in range(leaks):
                 scale[j] += signal[sensor, j] ** 2
@@ -169,7 +177,7 @@ def _values(
         for angle in range(len(cosines)):
             for j in range(leaks):
                 farthest[angle, j] = 0.0 if scale[j] > 0 else widest[j]
-        check = 4
+        next_check = 4
         for i in range(leaks):
             for j in range(leaks):
                 cosine[j] = gram[i, j]
@@ -185,12 +193,12 @@ def _values(
                 for j in range(leaks):
                     distance, before = metres[i, j], farthest[angle, j]
                     farthest[angle, j] = max(before, distance if cosine[j] > least else 0.0)
-            if i + 1 in (check, leaks):
+            if i + 1 in (next_check, leaks):
                 total = 0.0
                 for angle in range(len(cosines)):
                     for j in range(leaks):
                         total += farthest[angle, j]
-                check, value = check + check // 2, missed * penalty + total / farthest.size
+                next_check, value = next_check + next_check // 2, missed * penalty + total / farthest.size
                 if value > ceiling:
                     break
                 if i + 1 == leaks:

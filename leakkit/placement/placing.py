@@ -67,7 +67,7 @@ def place(
         noise_m: The standard deviation of one pressure reading (m).
         calibration: What `calibrate` returned for this network, or its file.
         seed: The same seed gives the same layout.
-        options: Those of the method.
+        options: Those of the method; see docs/guides/placement.md.
 
     Returns:
         The new sensors, their figures, and what each number of sensors achieves.
@@ -83,8 +83,8 @@ def place(
     choose = method_function("leakkit.placement", METHODS, method, "choose", options)
     net = calibrated(net, None, calibration)[0]
     problem = _problem(net, sites.names("installed", installed), watch, leak_flow, demand_cv, noise_m, seed)
-    free = sites.candidate_sites(problem.net, kinds, candidates, forbidden, problem.installed)
-    problem = replace(problem, candidates=free, limits=sites.limits(problem.net, free, count, costs, budget))
+    allowed = sites.candidate_sites(problem.net, kinds, candidates, forbidden, problem.installed)
+    problem = replace(problem, candidates=allowed, limits=sites.limits(problem.net, allowed, count, costs, budget))
     # More threads change the last digits, and with them the choice between sites that are nearly as good.
     with threadpool_limits(1, "blas"):
         found = choose(problem, **options)
@@ -116,7 +116,12 @@ def score_layout(
         net: The network.
         sensors: The layout, as "n1" or "flow:p227".
         methods: Whose objectives to score; by default all.
-        watch, leak_flow, demand_cv, noise_m, calibration, seed: As for `place`; `leak_flow` is in m³/s.
+        watch: The pipes on which leaks matter, as in `place`.
+        leak_flow: The leak to score for (m³/s).
+        demand_cv: The standard deviation of a junction's demand in one reading, as a share of that demand.
+        noise_m: The standard deviation of one pressure reading (m).
+        calibration: What `calibrate` returned for this network, or its file.
+        seed: The same seed gives the same figures.
         options: Each goes to the methods that have it.
 
     Returns:
@@ -155,10 +160,10 @@ def _problem(
     net: Network, installed: Names, watch: Names | None, leak_flow: float, demand_cv: float, noise_m: float, seed: int
 ) -> Problem:
     """The problem without its candidates and limits."""
-    there, area = tuple(dict.fromkeys(find_sensors(net, installed))), sites.watched(net, watch)
+    sensors, area = tuple(dict.fromkeys(find_sensors(net, installed))), sites.watched(net, watch)
     leak_flow = number("leak_flow (m³/s)", leak_flow, 0, 1, above=True)
     errors = number("demand_cv", demand_cv, 0, 1), number("noise_m", noise_m, 0, 10)
-    return Problem(net, (), there, Limits(0, np.zeros(0)), *area, leak_flow, *errors, whole("seed", seed, 0))
+    return Problem(net, (), sensors, Limits(0, np.zeros(0)), *area, leak_flow, *errors, whole("seed", seed, 0))
 
 
 def _objective(method: str) -> Callable[..., Any]:

@@ -16,6 +16,8 @@ from leakkit.search.subsets import Extend, Limits
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """The arguments of `place`, checked and in SI units."""
+
     net: Network
     candidates: tuple[Sensor, ...]  # pressure sensors and flow meters that are neither forbidden nor installed
     installed: tuple[Sensor, ...]  # of any kind
@@ -43,7 +45,7 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """See `Placement` for the meanings."""
+    """What a method found. See `Placement` for the meanings."""
 
     best: Step
     curve: Sequence[Step]  # at most one for each number of new sensors, in rising order
@@ -61,4 +63,5 @@ def with_one_more(layout: Sequence[int], sites: int, extend: Extend, step: Calla
 
 
 def sample_note(drawn: int, total: int, what: str) -> list[str]:
+    """A note if only some of the pipes or junctions were used, and otherwise none."""
     return [f"The figures are for {drawn:,} of the {total:,} {what}, drawn at random."] if drawn < total else []

@@ -20,17 +20,19 @@ class Placement(Shown):
     """Where the new sensors go. Every figure counts the installed sensors too. What a method does not give is None.
 
     Attributes:
+        net: The network.
+        method: The name of the method.
         sensors: The new sensors by label ("pressure:n1"), with their `kind`, `element` and `cost`.
         installed: The `kind` and `element` of those that were there before.
-        watched: The pipes on which leaks were assumed.
-        figures: What the layout achieves. The first is the method's objective.
-        curve: By the number of new sensors: the same figures, the `cost`, and the labels of those `sensors`.
+        watched: The IDs of the pipes on which leaks were assumed.
+        figures: What the layout achieves, with the unit in each name. The first is the method's objective.
+        curve: A row for each number of new sensors, with the same figures, the `cost` and the labels of the `sensors`.
         one_more: Such a row for one sensor more than was asked for.
-        front: The layouts that trade one figure against another.
-        by_pipe: The objective for a leak on each watched pipe, for a map.
-        settings: The `leak_flow` (m³/s), `demand_cv` and `noise_m` that it was designed for.
+        front: From `detection`, the layouts that trade false alarms against missed leaks.
+        by_pipe: From `distance`, the mean distance (m) to the likeliest pipe for a leak on each watched pipe.
+        settings: The `leak_flow` (m³/s), `demand_cv` and `noise_m` (m) that the layout was designed for.
         notes: What was assumed or could not be met.
-        details: Figures of the method's own.
+        details: What the method reports about its search, such as the candidates that it kept.
     """
 
     net: Network

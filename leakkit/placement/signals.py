@@ -18,13 +18,13 @@ from leakkit.network.sensors import Sensor
 from leakkit.placement.problem import Problem
 
 _VALUES_AT_ONCE = 4_000_000  # a memory budget
-_LEAST_NOISE_M = 1e-4  # the hydraulics are solved no closer
+_MIN_NOISE_M = 1e-4  # the accuracy to which pressures are solved
 
 
 def day_states(net: Network, count: int) -> list[Solution]:
-    """Up to `count` hours that each stand for as much of the day, from low demand to high.
+    """Up to `count` hours, each the middle of an equal part of the day's hours sorted by demand.
 
-    Whatever controls operate stays as it is in that hour, since SCADA would know of a change.
+    The links that controls operate are held as they are in that hour, because SCADA would show a change.
     """
     hours = first_day(net)[0]
     totals = [np.sum(one.scenario.demand) for one in hours]  # type: ignore[arg-type]
@@ -60,7 +60,7 @@ def sensor_noise(problem: Problem, states: Sequence[Solution], sensors: Sequence
     model = problem.net.model
     flow, inflow = (flow_size(model, np.array([getattr(one, name) for one in states])) for name in ("flow", "outflow"))
     by_kind = {"flow": GAUGES["flow"][0] * flow, "demand": GAUGES["storage"][0] * inflow}
-    pressure = max(problem.noise_m, _LEAST_NOISE_M)
+    pressure = max(problem.noise_m, _MIN_NOISE_M)
     return np.array([by_kind[one.kind][one.index] if one.kind in by_kind else pressure for one in sensors])
 
 
@@ -69,6 +69,6 @@ def at_most(items: Array, most: int, seed: int) -> Array:
     return items if len(items) <= most else np.sort(np.random.default_rng(seed).choice(items, most, replace=False))
 
 
-def finite(metres: Array) -> Array:
-    """Parts that no pipe joins count as far apart as any two places are."""
+def finite_distances(metres: Array) -> Array:
+    """Places that no pipe joins get the greatest distance between any two that are joined."""
     return np.minimum(metres, metres[np.isfinite(metres)].max(initial=1.0))

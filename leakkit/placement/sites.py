@@ -19,6 +19,7 @@ KINDS = ("pressure", "flow")
 
 
 def names(option: str, given: Any) -> list[str]:
+    """The value of an `option` that takes one name or several, as a list."""
     if isinstance(given, str):
         return [given]
     if not isinstance(given, Iterable) or getattr(given, "ndim", 1) != 1:
@@ -35,7 +36,7 @@ def usable_links(net: Network) -> Array:
 def candidate_sites(
     net: Network, kinds: Names | None, listed: Names | None, forbidden: Names, installed: Iterable[Sensor]
 ) -> tuple[Sensor, ...]:
-    """In the network's order, so that the order of a list does not change the answer."""
+    """The sites that can take a new sensor. They are in the network's order, whatever that of `listed` is."""
     wanted = ["pressure"] if kinds is None else [choice("kinds", kind, KINDS) for kind in names("kinds", kinds)]
     if listed is None:
         sites = {site for kind in wanted for site in _every_site(net, kind)}
@@ -47,30 +48,34 @@ def candidate_sites(
             cause = f"it is no {' or '.join(allowed)} sensor on a junction or link"
             raise OptionError(f"{site.label} cannot be a candidate: {cause}.")
     taken = [*installed, *(_site(net, name, {site.kind for site in sites}) for name in names("forbidden", forbidden))]
-    gone = {(one.on_link, one.index) for one in taken if one.kind in ("pressure", "head", "flow")}
-    left = [site for site in sites if (site.on_link, site.index) not in gone]
+    excluded = {(one.on_link, one.index) for one in taken if one.kind in ("pressure", "head", "flow")}
+    left = [site for site in sites if (site.on_link, site.index) not in excluded]
     return tuple(sorted(left, key=lambda site: (site.on_link, site.index)))
 
 
 def limits(
     net: Network, sites: tuple[Sensor, ...], count: int | None, costs: Mapping[str, float] | None, budget: float | None
 ) -> Limits:
+    """The number of sensors, the cost of each of `sites` and the budget, checked."""
     if count is None and budget is None:
         raise OptionError("Say how many sensors to place with --count (count=), or give --budget (budget=).")
     if not sites:
         raise OptionError("No candidate site is left once the forbidden and the installed ones are taken out.")
     if count is not None and whole("count", count, 1) > len(sites):
         raise OptionError(f"count is {count}, but there are only {len(sites):,} candidate sites.")
-    prices = _prices(net, sites, {} if costs is None else costs)
-    money = math.inf if budget is None else number("budget", budget, 0, above=True)
-    found = Limits(len(sites) if count is None else int(count), prices, money)
+    site_costs = _site_costs(net, sites, {} if costs is None else costs)
+    spendable = math.inf if budget is None else number("budget", budget, 0, above=True)
+    found = Limits(len(sites) if count is None else int(count), site_costs, spendable)
     if not found.most:
-        raise OptionError(f"The budget of {money:g} buys no sensor: the cheapest costs {prices.min():g}.")
+        raise OptionError(f"The budget of {spendable:g} buys no sensor: the cheapest costs {site_costs.min():g}.")
     return found
 
 
 def watched(net: Network, watch: Names | None) -> tuple[Array, Array]:
-    """The pipes and junctions to watch. A pipe brings its ends along, and a junction its pipes, across any valve."""
+    """The indices of the pipes and of the junctions to watch.
+
+    A pipe that is named stands for its end junctions too. A junction stands for its pipes, also those behind a valve.
+    """
     links = net.model.links
     pipes, nodes = links.is_pipe.copy(), np.zeros(len(net.node_ids), dtype=bool)
     if watch is not None:
@@ -112,7 +117,7 @@ def _site(net: Network, name: str, kinds: Iterable[str]) -> Sensor:
     return find_sensor(net, name)
 
 
-def _prices(net: Network, sites: tuple[Sensor, ...], costs: Mapping[str, float]) -> Array:
+def _site_costs(net: Network, sites: tuple[Sensor, ...], costs: Mapping[str, float]) -> Array:
     if not hasattr(costs, "items"):
         raise OptionError(f"costs must map a kind or a site to its cost, as {{'flow': 5}}; got {costs!r}.")
     kinds, known = {site.kind for site in sites}, {}

@@ -15,6 +15,7 @@ from leakkit._types import Array
 from leakkit.network import Network, graph
 from leakkit.network.sensors import Sensor
 from leakkit.placement import reduction
+from leakkit.placement.layout_search import best_layouts
 from leakkit.placement.problem import Choice, Problem
 from leakkit.placement.sites import usable_links
 from leakkit.search.redundancy import Redundancy
@@ -29,16 +30,16 @@ def choose(problem: Problem, *, search: str = "auto", reduce_to: int = reduction
         reduce_to: About how many candidates an exact search keeps.
     """
     objective = Objective(problem)
-    found = reduction.find(problem, objective, lambda: reduction.sensitivities(problem)[1], search, reduce_to)
+    found = best_layouts(problem, objective, lambda: reduction.sensitivities(problem)[1], search, reduce_to)
     missed = len(problem.junctions) - objective.counts(found.best.layout)[0]
     notes = [f"These sensors cannot detect leaks at {missed:,} of the watched junctions."] if missed else []
     return replace(found, notes=(*found.notes, *notes), details={**found.details, "pairs": objective.pairs})
 
 
-def structure(net: Network) -> tuple[sparse.csr_array, Array, Array]:
-    """Equations × unknowns, and the place of each junction and of each link in both, or -1 if it takes no part.
+def structural_model(net: Network) -> tuple[sparse.csr_array, Array, Array]:
+    """Equations × unknowns, and the index of each node and of each link in both, or -1 if it takes no part.
 
-    A junction's place is that of its balance and its head; a link's is that of its equation and its flow.
+    A junction's index is that of its balance and its head; a link's is that of its equation and its flow.
     """
     model, usable = net.model, usable_links(net)
     inside = ~graph.cut_off(model, usable) & (model.nodes.kind == "junction")
@@ -55,7 +56,7 @@ class Objective:
     """The paper's isolability index: the unordered pairs of leaks of which each is isolable from the other."""
 
     def __init__(self, problem: Problem) -> None:
-        incidence, node, link = structure(problem.net)
+        incidence, node, link = structural_model(problem.net)
 
         def unknowns(sensors: Sequence[Sensor]) -> Array:
             return np.array([(link if one.on_link else node)[one.index] for one in sensors], dtype=np.int64)
@@ -65,13 +66,14 @@ class Objective:
         self.pairs = len(self._leaks) * (len(self._leaks) - 1) // 2
 
     def counts(self, layout: Sequence[int]) -> tuple[int, int]:
-        """The detectable leaks and the isolable pairs."""
+        """The numbers of detectable leaks and of isolable pairs; equations 10 and 11 in docs/methods/placement.md."""
         measured = np.concatenate([self._installed, self._sites[list(layout)]])
-        alike = np.bincount(self._redundancy.classes(measured[measured >= 0])[self._leaks] + 1)[1:]
-        detected = int(alike.sum())
-        return detected, (detected**2 - int(alike @ alike)) // 2
+        class_sizes = np.bincount(self._redundancy.classes(measured[measured >= 0])[self._leaks] + 1)[1:]
+        detected = int(class_sizes.sum())
+        return detected, (detected**2 - int(class_sizes @ class_sizes)) // 2
 
     def value(self, layout: Sequence[int]) -> float:
+        """One more detectable leak outweighs any number of pairs; equation 12 in docs/methods/placement.md."""
         detected, isolable = self.counts(layout)
         return -float(detected * (self.pairs + 1) + isolable)
 

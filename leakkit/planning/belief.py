@@ -28,21 +28,30 @@ class Belief:
 
     @cached_property
     def search(self) -> float:
-        """The length of equally likely pipe that would leave as much doubt; equation 4 in docs/guides/field-tests.md."""
+        """The search length: the metres of equally likely pipe that would leave the leak's place as uncertain.
+
+        This is equation 19 in docs/methods/field-tests.md.
+        """
         return float(np.exp(-special.rel_entr(self.probability[self.order], self.length[self.order]).sum()))
 
     def search_after(self, information: Array) -> Array:
-        """What a test that gives this much `information` (nats) leaves of it: the geometric mean over its results."""
+        """The search length that a test with this much `information` (nats) is expected to leave.
+
+        This is equation 21 in docs/methods/field-tests.md.
+        """
         return self.search * np.exp(-information)
 
     def given(self, likelihood: Array) -> "Belief":
+        """Bayes' rule, for a result with this `likelihood` by link."""
         joint = self.probability * likelihood
         return replace(self, probability=joint / joint.sum())
 
 
-def yes_or_no_information(probability: Array, chance: Array) -> Array:
-    """The mutual information of a test and the leak's place. Along the first axis lie groups of places, each with its
-    `probability` and the `chance` that the test then says yes."""
+def binary_information(probability: Array, chance: Array) -> Array:
+    """The mutual information of a yes-or-no test and the leak's place; equation 20 in docs/methods/field-tests.md.
+
+    Along the first axis lie groups of places, each with its `probability` and the `chance` that the test then says yes.
+    """
 
     def entropy(yes: Array) -> Array:
         return special.entr(yes) + special.entr(1 - yes)

@@ -8,17 +8,24 @@ from leakkit._types import Array
 from leakkit.network import graph
 from leakkit.network.valves import Supply
 
-# Budgets of time:
-_SEEDS, _MOST_GROWTH = 16, 150  # places from which regions grow, and the blocks that each may take in
-_SPARE_VALVES, _HOPELESS_VALVES = 1, 8  # over the limit: a region is still tried, and it stops growing
-_LEAST_PROBABILITY, _MOST_PROBABILITY = 0.003, 0.85  # of a region
-_PULLS = (0.0, 1.5)  # the valves that a likely block is worth: a region grows once compactly and once along the area
+# Time budgets:
+_SEEDS = 16  # blocks from which regions grow
+_MAX_REGION_BLOCKS = 150
+_EXTRA_VALVES_TO_TRY = 1  # a region with so many valves over the limit is still rated, as it may not need them all
+_EXTRA_VALVES_TO_GROW = 8  # and one with so many still grows, as its border may shrink again
+_MIN_PROBABILITY, _MAX_PROBABILITY = 0.003, 0.85  # that a region holds the leak
+# The valves that a likely block is worth. Each region grows twice: compactly, and along the search area.
+_PROBABILITY_BONUSES = (0.0, 1.5)
 
 
 class Cuts:
-    """The graph whose edges are the links with a valve. Its blocks are what the other open links join."""
+    """Proposes cuts of the graph whose edges are the links with a valve.
 
-    def __init__(self, supply: Supply, kept: Array) -> None:
+    Its vertices are blocks: the sets of nodes that the other open links join. Regions do not grow into a block that
+    has a source or a `protected` node.
+    """
+
+    def __init__(self, supply: Supply, protected: Array) -> None:
         model, has_valve = supply.valves.model, supply.valves.at.any(axis=1)
         block = graph.components(model, ~has_valve & ~supply.closed)
         self._ends = np.c_[block[model.links.start], block[model.links.end]]
@@ -28,34 +35,35 @@ class Cuts:
             self._edges[start][link], self._edges[end][link] = end, start
         self._sources = np.unique(block[model.n_junctions :]).tolist()
         self._doubly_valved = np.flatnonzero(supply.valves.at.sum(axis=1) > 1)
-        self._branches = self._peeled()
+        self._branches = self._dead_end_blocks()
         self._root = np.arange(len(self._edges))  # the block of the looped core on which each hangs
         for leaf, parent in reversed(self._branches.items()):
             self._root[leaf] = self._root[parent]
-        self._barred = {*self._sources, *self._root[block[kept]].tolist()}
+        self._protected = {*self._sources, *self._root[block[protected]].tolist()}
         self._core = [{link: to for link, to in one.items() if to not in self._branches} for one in self._edges]
 
-    def first(self, probability: Array, most: int) -> Iterator[frozenset[int]]:
+    def initial(self, probability: Array, most: int) -> Iterator[frozenset[int]]:
         """Sets of about `most` links or fewer, for a leak with this `probability` by link."""
+        # A block's mass is the probability that it holds the leak.
         mass = np.bincount(self._ends.ravel(), probability.repeat(2) / 2, len(self._edges))
-        alone = self._doubly_valved[probability[self._doubly_valved] > _LEAST_PROBABILITY]
+        alone = self._doubly_valved[probability[self._doubly_valved] > _MIN_PROBABILITY]
         yield from (frozenset([link]) for link in alone.tolist())
-        yield from self._downstream(mass.tolist(), most + _SPARE_VALVES)
+        yield from self._downstream_regions(mass.tolist(), most + _EXTRA_VALVES_TO_TRY)
         mass = np.bincount(self._root, mass, len(mass))
-        order = np.array([block for block in np.argsort(-mass, kind="stable").tolist() if block not in self._barred])
+        order = np.array([block for block in np.argsort(-mass, kind="stable").tolist() if block not in self._protected])
         if len(order):
             total = np.cumsum(mass[order])
             spread = order[np.searchsorted(total, np.linspace(0, 1 - 1 / _SEEDS**2, _SEEDS) * total[-1])]
             for seed in dict.fromkeys([*spread.tolist(), *order[: _SEEDS // 2].tolist()]):
-                for pull in _PULLS if mass[seed] > 0 and seed not in self._branches else ():
-                    yield from self._grown(seed, mass.tolist(), pull, most)
+                for bonus in _PROBABILITY_BONUSES if mass[seed] > 0 and seed not in self._branches else ():
+                    yield from self._grown_regions(seed, mass.tolist(), bonus, most)
 
-    def beside(self, shut: frozenset[int]) -> Iterator[frozenset[int]]:
-        """With one valve fewer, or with one block at the border moved to its other side."""
+    def neighbours(self, shut: frozenset[int]) -> Iterator[frozenset[int]]:
+        """The sets that differ from `shut` by one move: one valve fewer, or one block moved across the border."""
         yield from (shut - {link} for link in shut)
         yield from (shut.symmetric_difference(self._edges[block]) for block in np.unique(self._ends[list(shut)]))
 
-    def _peeled(self) -> dict[int, int]:
+    def _dead_end_blocks(self) -> dict[int, int]:
         """The blocks in dead-end branches, from the tips inward, each with the one that feeds it."""
         left, parents = [dict(one) for one in self._edges], {}
         tips = [block for block, edges in enumerate(left) if len(edges) == 1]
@@ -66,8 +74,8 @@ class Cuts:
                 tips += [parents[tip]] * (len(left[parents[tip]]) == 1)
         return parents
 
-    def _downstream(self, mass: list[float], most: int) -> Iterator[frozenset[int]]:
-        """For each block, the border of all that the shortest ways of supply reach through it."""
+    def _downstream_regions(self, mass: list[float], most: int) -> Iterator[frozenset[int]]:
+        """For each block, the border of all that lies behind it in a breadth-first tree from the sources."""
         order, parents = list(self._sources), dict.fromkeys(self._sources, -1)
         for block in order:
             fresh = dict.fromkeys((other for other in self._edges[block].values() if other not in parents), block)
@@ -75,24 +83,24 @@ class Cuts:
             order += fresh
         borders = [set(one) for one in self._edges]
         for block in reversed(order[len(self._sources) :]):
-            if len(borders[block]) <= most and mass[block] > _LEAST_PROBABILITY:
+            if len(borders[block]) <= most and mass[block] > _MIN_PROBABILITY:
                 yield frozenset(borders[block])
             borders[parents[block]] ^= borders[block]
             mass[parents[block]] += mass[block]
 
-    def _grown(self, seed: int, mass: list[float], pull: float, most: int) -> Iterator[frozenset[int]]:
+    def _grown_regions(self, seed: int, mass: list[float], bonus: float, most: int) -> Iterator[frozenset[int]]:
         """The borders of a region that takes in, one by one, the block that adds the fewest valves."""
         inside, border, total = set[int](), frozenset[int](), 0.0
         costs = {seed: 0.0}
-        while costs and len(inside) < _MOST_GROWTH and len(border) <= most + _HOPELESS_VALVES:
+        while costs and len(inside) < _MAX_REGION_BLOCKS and len(border) <= most + _EXTRA_VALVES_TO_GROW:
             del costs[block := min(costs, key=costs.__getitem__)]
             inside.add(block)
             border, total = border.symmetric_difference(self._core[block]), total + mass[block]
-            if len(border) <= most + _SPARE_VALVES:
+            if len(border) <= most + _EXTRA_VALVES_TO_TRY:
                 yield border
-            if total > _MOST_PROBABILITY:
+            if total > _MAX_PROBABILITY:
                 return
             for other in self._core[block].values():
-                if other not in inside and other not in self._barred:
-                    alone = len(self._core[other]) - pull * min(mass[other] / mass[seed], 1)
+                if other not in inside and other not in self._protected:
+                    alone = len(self._core[other]) - bonus * min(mass[other] / mass[seed], 1)
                     costs[other] = costs.get(other, alone) - 2

@@ -21,21 +21,23 @@ from leakkit.network import Network
 from leakkit.network.calendar import Moment
 from leakkit.network.valves import MODEL, PIPES
 from leakkit.planning.belief import Belief
-from leakkit.planning.limits import FURTHER_FALL, Limits, Night
-from leakkit.planning.measurements import Measurement, Measurements
+from leakkit.planning.limits import StepLimits
+from leakkit.planning.measurements import Measurement, MeasurementRater
+from leakkit.planning.pressure_check import FURTHER_FALL_M, NightStates
 from leakkit.planning.result import Plan
 from leakkit.planning.route import listening_route
-from leakkit.planning.sequence import Turn, night_sequence
-from leakkit.planning.step_search import Planner, StepSearch
+from leakkit.planning.sequence import PlannedStep, night_sequence
+from leakkit.planning.step_search import StepSearch, StepSpace
 from leakkit.planning.step_tests import Step
 from leakkit.planning.tables import StepTables, measurement_table, route_table
 from leakkit.scada import Scada
 
 NIGHT_HOURS = (0, 1, 2, 3, 4)
-_MOST_VALVES = 30  # a budget of time
-_STEPS, _MEASUREMENTS = 3, 3  # step tests that a plan offers, and measurements of each kind
-_LEAST_GAIN = 0.01  # of the expected search, below which a measurement is not listed: our choice
-_ANY_PIPE = (
+_MAX_VALVES = 30  # the highest `max_valves` that is accepted; a time budget
+_LISTED_STEPS, _LISTED_MEASUREMENTS = 3, 3  # step tests that a plan offers, and measurements of each kind
+_MIN_MEASUREMENT_GAIN = 0.01  # a measurement is listed if it saves this share of the search length: our choice
+_NOTICE = pd.Timedelta(hours=6)  # from the last reading or finding to the earliest test: our choice
+_ANY_PIPE_NOTE = (
     "No isolation valves are known, so any pipe can be shut. Shut each at the node that the plan names, if it has a "
     "valve there. A table of valves (--valves) gives steps that can surely be made."
 )
@@ -64,14 +66,23 @@ def plan(
     """Plan the step tests and other measurements that narrow the search most, and a route to listen along.
 
     Args:
-        net, scada, since, findings, level, pipes, prior, calibration, origin: As in `locate`.
-        valves: As in `locate`. With "pipes", or if there are no valves, any pipe can be shut.
+        net: The network.
+        scada: Its readings, from before the leak began and after.
+        since: When the leak began, as in `locate`.
+        valves: A table of each valve's `link` and `node`, or its path. By default the model's isolation valves. With
+            "pipes", or if the model has none, any pipe can be shut.
+        findings: A table of what crews have found so far, or its path; see docs/guides/field-tests.md.
         max_valves: The most valves to shut in a step.
         max_demand: The most use (m³/s) that a step may cut off, besides the leak.
         keep: Junctions that must stay supplied.
         min_pressure: The least pressure (m) at every junction that is not cut off.
         hours: The hours of the clock at which a test may begin.
         start: The node at which the route begins. By default the best one.
+        level: The probability with which the search area holds the leak.
+        pipes: The only pipes that may leak, as in `locate`.
+        prior: How likely each pipe is to leak before the readings are seen, as in `locate`.
+        calibration: What `calibrate` returned for this network, or its file.
+        origin: When the model's patterns begin, as in `locate`.
         seed: Of the search for the route, and of the rating of loggers and hydrants.
 
     Returns:
@@ -85,8 +96,8 @@ def plan(
     Example:
         >>> steps = leakkit.plan(net, scada, since="2024-01-02", max_valves=4).steps
     """
-    limits = Limits(
-        whole("max_valves", max_valves, 1, _MOST_VALVES),
+    limits = StepLimits(
+        whole("max_valves", max_valves, 1, _MAX_VALVES),
         np.inf if max_demand is None else number("max_demand", max_demand, 0),
         net.find("node", as_tuple(keep) or ()),
         number("min_pressure", min_pressure, 0),
@@ -98,41 +109,46 @@ def plan(
     asked = Question(since, None, level, pipes, prior, calibration, origin, valves, findings)
     found = investigate(net, scada, asked, "bayes", bayes.rank, seed=seed)
     with threadpool_limits(1, "blas"):
-        return planned(found, limits, clock, first, seed)
+        return plan_from(found, limits, clock, first, seed)
 
 
-def planned(found: Investigation, limits: Limits, hours: Iterable[int], start: int | None, seed: int) -> Plan:
+def plan_from(found: Investigation, limits: StepLimits, hours: Iterable[int], start: int | None, seed: int) -> Plan:
     """The work of `plan` that follows that of `locate`."""
-    location, belief, times = found.location, belief_of(found), next_times(found, hours)
+    location, belief, times = found.location, current_belief(found), next_times(found, hours)
     net, area, probability = location.net, location.search_area, found.ranking.probability
     assert area is not None
     assert area.level is not None
     assert probability is not None
-    nights = cache(partial(Night, found.night, resistance=found.ranking.resistance))
+    states_at = cache(partial(NightStates, found.night, resistance=found.ranking.resistance))
     with progress("Planning", 3) as advance:
-        planner = Planner(found.valves, found.night, times, limits, nights)
-        search = StepSearch(planner, belief)
-        choices = [Turn(step, belief, search.pressures[step]) for step in _alternatives(search)]
+        space = StepSpace(found.valves, found.night, times, limits, states_at)
+        search = StepSearch(space, belief)
+        choices = [PlannedStep(step, belief, search.pressures[step]) for step in _alternatives(search)]
         time = choices[0].step.time if choices else times[len(times) // 2]
         advance(1)
-        turns = choices and night_sequence(Planner(found.valves, found.night, [time], limits, nights), choices[0])
+        sequence: list[PlannedStep] = []
+        if choices:
+            sequence = night_sequence(StepSpace(found.valves, found.night, [time], limits, states_at), choices[0])
         advance(1)
-        measurements = _measurements(found, nights(time), belief, limits, seed)
+        measurements = _measurements(found, states_at(time), belief, limits, seed)
         walk = listening_route(net.model, probability, net.find("pipe", area.pipes), start, seed)
         route = route_table(net, probability, *walk)
         advance(1)
-    tables = StepTables(found, planner, area.level)
-    notes = [*location.notes, *_notes(found, nights(time), limits, bool(choices), search.failures)]
-    if sources := list(dict.fromkeys(name for turn in (*choices, *turns) for name in tables.unmetered_sources(turn))):
+    tables = StepTables(found, space, area.level)
+    notes = [*location.notes, *_notes(found, states_at(time), limits, bool(choices), search.failures)]
+    if sources := list(dict.fromkeys(name for one in (*choices, *sequence) for name in tables.unmetered_sources(one))):
         notes.append(f"No flow meter reads the outflow of {some(sources)}. A step test needs one there for the night.")
     if left := len(set(area.pipes) - set(route["link"])):
         notes.append(f"The route leaves out {left:,} of the search area's {len(area.pipes):,} pipes.")
-    steps, sequence = tables.steps(choices), tables.sequence(turns)
-    return Plan(location, belief.search, steps, sequence, measurements, route, location.warnings, tuple(notes))
+    steps, night = tables.steps(choices), tables.sequence(sequence)
+    return Plan(location, belief.search, steps, night, measurements, route, location.warnings, tuple(notes))
 
 
-def belief_of(found: Investigation) -> Belief:
-    """What findings will be weighed against, so that a step that would show the readings to be wrong counts too."""
+def current_belief(found: Investigation) -> Belief:
+    """The probabilities that the next findings will be weighed against.
+
+    They allow for misleading readings even before the first finding, so that a step that would expose those counts too.
+    """
     ranking, length = found.ranking, found.location.net.model.links.length
     assert ranking.probability is not None
     assert ranking.flow is not None
@@ -142,9 +158,9 @@ def belief_of(found: Investigation) -> Belief:
 
 
 def next_times(found: Investigation, hours: Iterable[int]) -> list[pd.Timestamp]:
-    """When each of `hours` next comes, from six hours after the last reading or finding."""
+    """The time of each of `hours` in the next night that leaves a crew enough notice."""
     last = max([found.scada.readings.index[-1], *(one.time for one in found.entries if one.time is not None)])
-    wall = found.scada.clock(pd.DatetimeIndex([last]))[0] + pd.Timedelta(hours=6)
+    wall = found.scada.clock(pd.DatetimeIndex([last]))[0] + _NOTICE
     wanted, times = sorted(hours), list[pd.Timestamp]()
     # A night's hours may straddle midnight. It begins after the longest pause between them.
     begin = wanted[int(np.argmax(np.diff(wanted, prepend=wanted[-1] - 24)))]
@@ -157,31 +173,33 @@ def next_times(found: Investigation, hours: Iterable[int]) -> list[pd.Timestamp]
 
 
 def _alternatives(search: StepSearch) -> list[Step]:
-    """The best step, and then each time the best that needs none of the valves so far, as any valve may stick."""
+    """The best steps that share no valve, so that a crew has another choice if a valve sticks."""
     steps, used = list[Step](), set[int]()
-    while len(steps) < _STEPS and (step := search.best(lambda one: used.isdisjoint(one.shut))):
+    while len(steps) < _LISTED_STEPS and (step := search.best(lambda one: used.isdisjoint(one.shut))):
         steps.append(step)
         used.update(step.shut)
     return steps
 
 
-def _measurements(found: Investigation, night: Night, belief: Belief, limits: Limits, seed: int) -> pd.DataFrame:
+def _measurements(
+    found: Investigation, night: NightStates, belief: Belief, limits: StepLimits, seed: int
+) -> pd.DataFrame:
     loggers = [one.terms[0][0].index for one in found.conditions.gauges if one.kind == "pressure"]
-    options = Measurements(night.net, night.states[-1], belief, loggers, limits.pressure, seed)
+    options = MeasurementRater(night.net, night.states[-1], belief, loggers, limits.pressure, seed)
     best: list[Measurement] = []
     for kind in (options.loggers(), options.hydrants()):
-        useful = [one for one in kind if one.search < (1 - _LEAST_GAIN) * belief.search]
-        best += sorted(useful, key=lambda one: one.search)[:_MEASUREMENTS]
+        useful = [one for one in kind if one.search < (1 - _MIN_MEASUREMENT_GAIN) * belief.search]
+        best += sorted(useful, key=lambda one: one.search)[:_LISTED_MEASUREMENTS]
     return measurement_table(night.net, sorted(best, key=lambda one: one.search), options.least_useful_logger())
 
 
-def _notes(found: Investigation, night: Night, limits: Limits, has_steps: bool, failures: int) -> list[str]:
-    net, notes = night.net, [_ANY_PIPE] * (found.valves.source == PIPES)
+def _notes(found: Investigation, night: NightStates, limits: StepLimits, has_steps: bool, failures: int) -> list[str]:
+    net, notes = night.net, [_ANY_PIPE_NOTE] * (found.valves.source == PIPES)
     pressures = [np.where(one.cut_off, np.inf, one.head - net.model.nodes.elevation) for one in night.states]
     if len(low := net.junction_ids[np.min(pressures, axis=0)[: net.n_junctions] < limits.pressure]):
         notes.append(
             f"The pressure at {some(low)} is under {limits.pressure:g} m anyway. A step may lower it there by at most "
-            f"{FURTHER_FALL:g} m."
+            f"{FURTHER_FALL_M:g} m."
         )
     if not has_steps and failures:
         notes.append(f"The steps that were tried do not keep a pressure of {limits.pressure:g} m (--min-pressure).")

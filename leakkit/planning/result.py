@@ -21,22 +21,25 @@ class Plan(Shown):
 
     Attributes:
         location: Where the leak may be, by the readings and the findings so far.
-        search: The expected search: the length of equally likely pipe that would leave as much doubt. Each test has
-            a `search` too, which is what it is expected to leave.
-        steps: Step tests to choose from, best first. Each gives the links to `shut`, each beside its node in `at`;
-            the pipes that it `isolates`, and the `probability` that the leak is in those; its `time`; the `meters`
-            to watch; and the `junctions` and the `cut_off_length` that lose their supply. The net inflow should fall
-            by `fall_without_leak` or `fall_with_leak`, give or take `std_without_leak` or `std_with_leak`. A fall
-            above `threshold` puts the leak inside. The search area then has `inside_area_length`, and otherwise
-            `outside_area_length`. `least_pressure` is that of the junctions that stay supplied. `elements` names the
-            valves as the table of findings takes them.
-        sequence: A night that begins with the best step, in the same columns. Before a step, `open` and `close` these
-            links. After it, go to the step `if_inside` or `if_outside`, or stop if there is none.
-        measurements: Best first, a `kind` "logger" or "hydrant" at a `junction`. A hydrant draws `flow`. A logger may
-            be the one at `move_from`, which tells least.
-        route: A connected walk: each `link`, `from` one node `to` the next, and whether it is a new pipe to `listen`
-            on. By its end the crew has walked `distance`, and has found the leak with `probability`.
-        warnings, notes: As in `Location`, and including its own.
+        search: The search length (m): the length of equally likely pipe that would leave the leak's place as
+            uncertain. Each test has a `search` too, which is what it is expected to leave.
+        steps: Step tests to choose from, best first. At its `time`, a step shuts the links in `shut`, each beside its
+            node in `at`; `elements` names those valves as the table of findings takes them. That cuts off the pipes in
+            `isolates`, which are `cut_off_length` long and hold the leak with `probability`, and the `junctions`. The
+            net inflow at the `meters` should fall by `fall_without_leak` or `fall_with_leak`, with the standard
+            deviations `std_without_leak` and `std_with_leak`. A fall above `threshold` puts the leak inside. The
+            search area then has `inside_area_length`, and otherwise `outside_area_length`. `least_pressure` is that of
+            the junctions that stay supplied.
+        sequence: A night of steps that begins with the best one, in the same columns. Before a step, the crew opens
+            the links in `open` and shuts those in `close`. After it, the crew goes on to the step numbered `if_inside`
+            or `if_outside`, or stops if there is none.
+        measurements: Other measurements, best first. Each has a `kind`, "logger" or "hydrant", and a `junction`. A
+            hydrant draws `flow`. A logger can be taken from the junction `move_from`, where it tells least.
+        route: A connected walk, with a row for each `link`, which is walked `from` one node `to` the next. `listen` is
+            true for a pipe that is passed for the first time. By the end of the link the crew has walked `distance`,
+            and has found the leak with `probability`.
+        warnings: Reasons to distrust the plan. They are those of `location`.
+        notes: What was assumed or left out, by `locate` and by the plan.
     """
 
     location: Location
@@ -98,7 +101,7 @@ def night_words(plan: Plan) -> dict[str, list[str]]:
         then = f"over {1e3 * step['threshold']:.1f}: {above}, else {below}" if above != below else above
         close = ", ".join(valves[link] for link in step["close"])
         rows.append((str(number), ", ".join(step["open"]), close, *falls, then))
-    headings = ("Step", "Open", "Shut", "Fall with the leak (L/s)", "Without", "Then")
+    headings = ("Step", "Open", "ShutLinks", "Fall with the leak (L/s)", "Without", "Then")
     return {heading: [row[at] for row in rows] for at, heading in enumerate(headings)}
 
 

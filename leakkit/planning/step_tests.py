@@ -9,57 +9,57 @@ import pandas as pd
 
 from leakkit._types import Array
 from leakkit.localisation.field.night_use import Use, use_std
-from leakkit.localisation.field.steps import misleading_chances
 from leakkit.network.valves import Supply, Valves, by_part, by_way
-from leakkit.planning.belief import Belief, yes_or_no_information
-from leakkit.planning.limits import Limits
+from leakkit.planning.belief import Belief, binary_information
+from leakkit.planning.decision import error_rates
+from leakkit.planning.limits import StepLimits
 
-Shut = tuple[int, ...]  # links, in rising order
+ShutLinks = tuple[int, ...]  # links, in rising order
 _VALUES_AT_ONCE = 2_000_000  # sets × blocks; a memory budget
-_SUMMED = ("unmetered", "metered", "modelled", "share")  # of a `Use`
-_TIE_BREAK = 1e-6  # of hours that tell as much, the one that cuts off least is taken
+_SUMMED_FIELDS = ("unmetered", "metered", "modelled", "share")  # of a `Use`
+_TIE_BREAK = 1e-6  # nats per m³/s: of hours that tell equally much, the one that cuts off least use is taken
 
 
 @dataclass(frozen=True)
 class Step:
     """A step test at its best time. Flows are in m³/s."""
 
-    shut: Shut
-    turned: frozenset[int]  # its valves. Where any pipe can be shut, each end has a number of its own
+    shut: ShutLinks
+    valve_ids: frozenset[int]  # where any pipe can be shut, each of its ends counts as another valve
     time: pd.Timestamp
-    search: float  # the expected search that is left after it
+    search: float  # m: the search length that it is expected to leave
     demand: float  # that it cuts off, besides the leak
     demand_std: float
-    noise: float
+    noise: float  # the meter's standard deviation
     flow: float  # of the leak, if it is inside
-    false_alarm: float  # the chance that the meter puts the leak inside when it is outside
-    missed: float  # and the reverse
+    false_positive: float  # the chance that the meter puts the leak inside when it is outside
+    false_negative: float  # and the reverse
 
     @property
     def valves(self) -> int:
-        return len(self.turned)
+        return len(self.valve_ids)
 
 
-class StepTests:
-    """Those at the times of `uses`, at which the same links are closed."""
+class StepRater:
+    """Rates step tests at the times of `uses`. The same links must be closed at all of them."""
 
-    def __init__(self, valves: Valves, uses: Mapping[pd.Timestamp, Use], limits: Limits) -> None:
+    def __init__(self, valves: Valves, uses: Mapping[pd.Timestamp, Use], limits: StepLimits) -> None:
         self.valves, self.limits, self._times, hours = valves, limits, list(uses), list(uses.values())
         self.supply = supply = Supply(valves, hours[0].closed)
-        self._kept = supply.of_node[limits.kept(valves.model)]
-        self._cut_off: dict[Shut, Array] = {}
-        fields = [supply.total(getattr(use, name)) for name in _SUMMED for use in hours]
+        self._protected = supply.of_node[limits.protected_nodes(valves.model)]
+        self._cut_off: dict[ShutLinks, Array] = {}
+        fields = [supply.total(getattr(use, name)) for name in _SUMMED_FIELDS for use in hours]
         # Parts whose meters are alike count as one zone.
         self._noise, zone = np.unique(np.transpose([use.noise for use in hours]), axis=0, return_inverse=True)
         self._sums = np.transpose([*fields, *(supply.total(zone.ravel() == at) for at in range(len(self._noise)))])
 
-    def cut_off(self, shut: Shut) -> Array:
-        """By block."""
+    def cut_off(self, shut: ShutLinks) -> Array:
+        """Whether each block of `supply` is cut off."""
         if shut not in self._cut_off:
             self._cut_off[shut] = self.supply.cut_off(self.valves.of_links([shut]))[0]
         return self._cut_off[shut]
 
-    def keep_supplied(self, sets: Sequence[Shut], node: int) -> Array:
+    def keeps_supplied(self, sets: Sequence[ShutLinks], node: int) -> Array:
         """Whether each of `sets` leaves this node its supply."""
         return ~self.supply.cut_off(self.valves.of_links(sets))[:, self.supply.of_node[node]]
 
@@ -67,11 +67,11 @@ class StepTests:
         """By link, the chance that the meter puts a leak there inside, and that it puts it outside."""
         ways, chosen = by_way(self.cut_off(step.shut)[self.supply.of_half]), self.valves.link[self.valves.has_choice]
         inside = ways @ self.valves.ways
-        inside[chosen] = ways[chosen, -1]  # they are shut where the plan says
-        chance = inside * (1 - step.missed) + (1 - inside) * step.false_alarm
+        inside[chosen] = ways[chosen, -1]  # these pipes are shut at the end that the plan names
+        chance = inside * (1 - step.false_negative) + (1 - inside) * step.false_positive
         return chance, 1 - chance
 
-    def rate(self, sets: Sequence[Iterable[int]], belief: Belief, known: set[Shut]) -> Iterator[Step]:
+    def rate(self, sets: Sequence[Iterable[int]], belief: Belief, known: set[ShutLinks]) -> Iterator[Step]:
         """The steps that these sets of links make, without the links that they do not need.
 
         Those that are `known` are skipped, and so are those that cut off nothing, too much, or what must be supplied.
@@ -82,42 +82,45 @@ class StepTests:
             cut_off = supply.cut_off(self.valves.of_links(sets[first : first + size]))
             needed = supply.needed(cut_off)
             counts = needed.sum(axis=1)
-            is_allowed = (counts > 0) & (counts <= self.limits.valves) & ~cut_off[:, self._kept].any(axis=1)
+            is_allowed = (counts > 0) & (counts <= self.limits.valves) & ~cut_off[:, self._protected].any(axis=1)
             cut_off, counts = cut_off[is_allowed], counts[is_allowed]
             rows, valves = np.nonzero(needed[is_allowed])
             is_at_start = cut_off[rows, supply.before[valves]] & self.valves.has_choice[valves]
             links, numbers = self.valves.link[valves].tolist(), (2 * valves + is_at_start).tolist()
-            new: dict[Shut, tuple[int, frozenset[int]]] = {}
+            new: dict[ShutLinks, tuple[int, frozenset[int]]] = {}
             for row, (start, end) in enumerate(pairwise([0, *np.cumsum(counts).tolist()])):
                 if (shut := tuple(dict.fromkeys(links[start:end]))) not in known:
                     new[shut] = row, frozenset(numbers[start:end])
             known.update(new)
             if new:
-                chosen, turned = zip(*new.values(), strict=True)
-                yield from self._rated(list(new), turned, cut_off[list(chosen)], belief)
+                chosen, valve_ids = zip(*new.values(), strict=True)
+                yield from self._rated(list(new), valve_ids, cut_off[list(chosen)], belief)
 
     def _rated(
-        self, sets: list[Shut], turned: Sequence[frozenset[int]], cut_off: Array, belief: Belief
+        self, sets: list[ShutLinks], valve_ids: Sequence[frozenset[int]], cut_off: Array, belief: Belief
     ) -> Iterator[Step]:
-        valves = np.array([len(one) for one in turned])
+        """Each set as a step at the hour at which it tells most. Arrays are sets × hours."""
+        valves = np.array([len(one) for one in valve_ids])
         supply, model, hours = self.supply, self.valves.model, len(self._times)
         leak = [supply.total(by_part(model, links=belief.probability * one)) for one in (1, belief.flow)]
-        sums = np.split(
-            cut_off @ np.c_[np.transpose(leak), self._sums], 2 + hours * np.arange(len(_SUMMED) + 1), axis=1
-        )
-        (halves, lost), unmetered, metered, modelled, share, zones = sums[0].T, *sums[1:]
-        flow = np.where(halves > 0, lost / halves.clip(1e-300), belief.mean_flow)
+        edges = 2 + hours * np.arange(len(_SUMMED_FIELDS) + 1)
+        sums = np.split(cut_off @ np.c_[np.transpose(leak), self._sums], edges, axis=1)
+        (inside, lost), unmetered, metered, modelled, share, zones = sums[0].T, *sums[1:]
+        flow = np.where(inside > 0, lost / inside.clip(1e-300), belief.mean_flow)
         demand, std = unmetered + metered, use_std(unmetered, metered, share)
         noise = ((zones > 0)[:, :, None] * self._noise).max(axis=1)
-        false, missed = misleading_chances(flow[:, None], std, noise, valves[:, None])
-        # The leak is outside, in a pipe that may be on either side, or inside. No step may count on such a pipe.
-        border = (cut_off[:, supply.of_half[:, 0]] != cut_off[:, supply.of_half[:, 1]]) @ belief.probability
-        places = np.array([1 - halves - border / 2, border, halves - border / 2]).clip(0)[..., None]
+        false_positive, false_negative = error_rates(flow[:, None], std, noise, valves[:, None])
+        # The leak is outside, in a shut pipe, or inside. A crew may shut a pipe at either end, so the information is
+        # the lesser of that with such pipes outside and that with a share of them inside.
+        on_border = (cut_off[:, supply.of_half[:, 0]] != cut_off[:, supply.of_half[:, 1]]) @ belief.probability
+        places = np.array([1 - inside - on_border / 2, on_border, inside - on_border / 2]).clip(0)[..., None]
         sides = [np.array([0, share, 1])[:, None, None] for share in (0, self.valves.ways[0])]
-        information = np.min([yes_or_no_information(places, false + one * (1 - missed - false)) for one in sides], 0)
+        says_inside = [false_positive + one * (1 - false_negative - false_positive) for one in sides]
+        information = np.min([binary_information(places, one) for one in says_inside], 0)
         information[np.maximum(demand, modelled) > self.limits.demand] = -np.inf
         best = np.arange(len(sets)), (information - _TIE_BREAK * demand).argmax(axis=1)
         search = belief.search_after(information[best])
-        columns = np.c_[search, demand[best], std[best], noise[best], flow, false[best], missed[best]].tolist()
+        errors = np.c_[false_positive[best], false_negative[best]]
+        columns = np.c_[search, demand[best], std[best], noise[best], flow, errors].tolist()
         for at in np.flatnonzero(np.isfinite(search)).tolist():
-            yield Step(sets[at], turned[at], self._times[best[1][at]], *columns[at])
+            yield Step(sets[at], valve_ids[at], self._times[best[1][at]], *columns[at])

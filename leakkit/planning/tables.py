@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.localisation.field.listening import MISSED
+from leakkit.localisation.field.listening import MISS_PROBABILITY
 from leakkit.localisation.field.segments import valve_names
-from leakkit.localisation.field.steps import outcome_stds, threshold
 from leakkit.localisation.field.tables import valve_entry
 from leakkit.localisation.locating import Investigation
 from leakkit.localisation.result import shortest_area
 from leakkit.network import Network
+from leakkit.planning.decision import fall_stds, threshold
 from leakkit.planning.measurements import LOGGER, Measurement
 from leakkit.planning.route import first_visits
-from leakkit.planning.sequence import Turn
-from leakkit.planning.step_search import Planner
+from leakkit.planning.sequence import PlannedStep
+from leakkit.planning.step_search import StepSpace
 
 _STEP_COLUMNS = ["shut", "at", "isolates", "probability", "time", "meters", "junctions", "cut_off_length"]
 _STEP_COLUMNS += ["fall_without_leak", "std_without_leak", "fall_with_leak", "std_with_leak", "threshold"]
@@ -27,36 +27,39 @@ _STEP_COLUMNS += ["least_pressure", "search", "inside_area_length", "outside_are
 
 @dataclass(frozen=True, eq=False)
 class StepTables:
+    """Makes `Plan.steps` and `Plan.sequence`. `level` is the probability of the search areas after each step."""
+
     found: Investigation
-    planner: Planner
+    space: StepSpace
     level: float
 
-    def steps(self, turns: Sequence[Turn]) -> pd.DataFrame:
-        rows = [self._row(turn) for turn in turns]
+    def steps(self, sequence: Sequence[PlannedStep]) -> pd.DataFrame:
+        rows = [self._row(planned) for planned in sequence]
         return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="step"), _STEP_COLUMNS)
 
-    def sequence(self, turns: Sequence[Turn]) -> pd.DataFrame:
-        table, rows = self.steps(turns), []
+    def sequence(self, sequence: Sequence[PlannedStep]) -> pd.DataFrame:
+        table, rows = self.steps(sequence), []
         valves = [set(zip(shut, at, strict=True)) for shut, at in zip(table["shut"], table["at"], strict=True)]
-        for at, (turn, shut) in enumerate(zip(turns, table["shut"], strict=True)):
-            before = set() if turn.after is None else valves[turn.after]
+        for at, (planned, shut) in enumerate(zip(sequence, table["shut"], strict=True)):
+            before = set() if planned.after is None else valves[planned.after]
             staying = {link for link, _ in before & valves[at]}
-            reopen = () if turn.after is None else [one for one in table["shut"].iloc[turn.after] if one not in staying]
-            follows = {one.was_inside: number for number, one in enumerate(turns, 1) if one.after == at}
+            shut_before = () if planned.after is None else table["shut"].iloc[planned.after]
+            reopen = tuple(one for one in shut_before if one not in staying)
+            follows = {one.was_inside: number for number, one in enumerate(sequence, 1) if one.after == at}
             close = tuple(one for one in shut if one not in staying)
-            rows.append((tuple(reopen), close, follows.get(True), follows.get(False)))
+            rows.append((reopen, close, follows.get(True), follows.get(False)))
         order = pd.DataFrame(rows, table.index, ["open", "close", "if_inside", "if_outside"], dtype=object)
         return order.astype({"if_inside": "Int64", "if_outside": "Int64"}).join(table)
 
-    def unmetered_sources(self, turn: Turn) -> list[str]:
+    def unmetered_sources(self, planned: PlannedStep) -> list[str]:
         """The reservoirs and tanks that feed the zones of what the step cuts off, and have no flow meter."""
-        net, members = self.found.location.net, self.found.night.balances.zones.member[self._zones(turn)]
+        net, members = self.found.location.net, self.found.night.balances.zones.member[self._zones(planned)]
         return list(net.node_ids[members.any(axis=0) & (net.model.nodes.kind != "junction")])
 
-    def _row(self, turn: Turn) -> tuple[Any, ...]:
-        net, step, tests = self.found.location.net, turn.step, self.planner.tests_at[turn.step.time]
-        links, supply, valves = net.model.links, tests.supply, tests.valves
-        cut_off = tests.cut_off(step.shut)
+    def _row(self, planned: PlannedStep) -> tuple[Any, ...]:
+        net, step, rater = self.found.location.net, planned.step, self.space.rater_at[planned.step.time]
+        links, supply, valves = net.model.links, rater.supply, rater.valves
+        cut_off = rater.cut_off(step.shut)
         is_dry, needed = cut_off[supply.of_node], supply.needed(cut_off[None])[0]
         shut = valves.link[needed]
         dry_end = np.where(is_dry[links.start[shut]], links.start[shut], links.end[shut])
@@ -64,36 +67,36 @@ class StepTables:
         names = valve_names(net, shut, beside)
         inside = cut_off[supply.of_half].all(axis=1) & links.is_pipe
         # A first step's probability is the one that `locate` gives.
-        chance = np.asarray((self.found.ranking if turn.after is None else turn.belief).probability)
+        chance = np.asarray((self.found.ranking if planned.after is None else planned.belief).probability)
         sizes = np.array(step.flow), np.array(step.demand_std), np.array(step.noise)
-        without, within = map(float, outcome_stds(*sizes))
-        beliefs = [turn.belief.given(one) for one in tests.likelihoods(step)]
+        without, within = map(float, fall_stds(*sizes))
+        beliefs = [planned.belief.given(one) for one in rater.likelihoods(step)]
         areas = [shortest_area(one.probability, one.length, one.order, self.level) for one in beliefs]
         return (
             *names,
             tuple(net.link_ids[inside]),
             min(float(inside @ chance), 1.0),
             step.time,
-            self._meters(turn),
+            self._meters(planned),
             tuple(net.node_ids[is_dry]),
             float(links.length @ inside),
             *(step.demand, without, step.demand + step.flow, within, step.demand + float(threshold(*sizes))),
-            *(turn.least_pressure if np.isfinite(turn.least_pressure) else np.nan, step.search),
+            *(planned.least_pressure if np.isfinite(planned.least_pressure) else np.nan, step.search),
             *(float(links.length[area].sum()) for area in areas),
             " ".join(map(valve_entry, *names)),
         )
 
-    def _zones(self, turn: Turn) -> Array:
-        tests, links = self.planner.tests_at[turn.step.time], self.found.location.net.model.links
-        cut_off, label = tests.cut_off(turn.step.shut), self.found.night.balances.zones.label
-        return np.unique(label[np.c_[links.start, links.end][cut_off[tests.supply.of_half]]])
+    def _zones(self, planned: PlannedStep) -> Array:
+        rater, links = self.space.rater_at[planned.step.time], self.found.location.net.model.links
+        cut_off, label = rater.cut_off(planned.step.shut), self.found.night.balances.zones.label
+        return np.unique(label[np.c_[links.start, links.end][cut_off[rater.supply.of_half]]])
 
-    def _meters(self, turn: Turn) -> str:
+    def _meters(self, planned: PlannedStep) -> str:
         """The net inflow to watch, as a sum of flows."""
         net, balances = self.found.location.net, self.found.night.balances
-        signs = balances.zones.signs[self._zones(turn), : len(balances.meters)].sum(axis=0)
+        signs = balances.zones.signs[self._zones(planned), : len(balances.meters)].sum(axis=0)
         terms = [(sign, net.link_ids[link]) for sign, link in zip(signs, balances.meters, strict=True) if sign]
-        terms += [(1, f"outflow of {name}") for name in self.unmetered_sources(turn)]
+        terms += [(1, f"outflow of {name}") for name in self.unmetered_sources(planned)]
         terms.sort(key=lambda term: -term[0])
         return " ".join(f"{'+' if sign > 0 else '-'} {name}" for sign, name in terms).removeprefix("+ ")
 
@@ -112,4 +115,4 @@ def route_table(net: Network, probability: Array, route: Array, nodes: Array) ->
     columns = {"link": net.link_ids[route], "from": net.node_ids[nodes]}
     columns["to"] = net.node_ids[links.start[route] + links.end[route] - nodes]
     columns |= {"distance": np.cumsum(links.length[route]), "listen": is_first & links.is_pipe[route]}
-    return pd.DataFrame(columns | {"probability": (1 - MISSED) * np.cumsum(probability[route] * is_first)})
+    return pd.DataFrame(columns | {"probability": (1 - MISS_PROBABILITY) * np.cumsum(probability[route] * is_first)})

@@ -31,14 +31,18 @@ def best_subsets(
     swapped: set[tuple[int, ...]] = set()
     fresh = subsets[:width] if start is None else np.r_[subsets[:width], np.sort(start, axis=1)]
     while len(fresh) and size > 1:
-        cores = {core for subset in fresh.tolist() for core in itertools.combinations(subset, size - 1)} - swapped
-        swapped |= cores
-        more, more_scores = _ranked(score, _extended(np.array(sorted(cores), dtype=int).reshape(-1, size - 1), items))
+        remainders = {
+            remainder for subset in fresh.tolist() for remainder in itertools.combinations(subset, size - 1)
+        } - swapped
+        swapped |= remainders
+        more, more_scores = _ranked(
+            score, _extended(np.array(sorted(remainders), dtype=int).reshape(-1, size - 1), items)
+        )
         subsets, scores = np.r_[subsets, more], np.r_[scores, more_scores]
         order = _distinct(subsets)
         order = order[np.argsort(-scores[order], kind="stable")]
         subsets, scores = subsets[order], scores[order]
-        fresh = subsets[: width if cores else 0]
+        fresh = subsets[: width if remainders else 0]
     return subsets, scores
 
 

@@ -10,19 +10,23 @@ import numpy as np
 
 from leakkit._types import Array
 
-# Budgets of time:
-_MOVES, _MOST_ROUNDS, _PATIENCE = 3000, 250, 6  # moves tried in a round; rounds in all, and in a row without a gain
+# Time budgets:
+_MOVES = 3000  # that are tried in a round
+_MAX_ROUNDS, _MAX_IDLE_ROUNDS = 250, 6  # in all, and in a row without a gain
 
 
 @dataclass(frozen=True, eq=False)
 class Edges:
-    """The last row and column of `distance` are the start's; zeros let a walk start anywhere."""
+    """The edges to walk, and the shortest distances between their ends.
+
+    The last row and column of `distance` are those of the start. Zeros there let a walk start anywhere.
+    """
 
     ends: Array  # edges × 2, as rows of `distance`
     length: Array
     weight: Array  # is reached in the middle of the edge
     distance: Array
-    rest: float = 0.0  # a weight that is reached at the end of the walk
+    final_weight: float = 0.0  # a weight that is reached at the end of the walk
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +39,7 @@ class Walk:
 
     @classmethod
     def greedy(cls, edges: Edges, first: int | None = None) -> "Walk":
-        """Always on to the edge with the most weight for the way to its far end."""
+        """Always take next the edge with the most weight per unit of distance to its far end."""
         left, at, chosen = np.ones((len(edges.length), 1)), -1, list[tuple[int, int]]()
         for _ in edges.length:
             gain = (edges.weight[:, None] + 1e-300) / (edges.distance[at, edges.ends] + edges.length[:, None] + 1e-9)
@@ -54,12 +58,13 @@ class Walk:
 
     @property
     def latency(self) -> float:
+        """The sum over all weights of the weight times the distance at which it is reached."""
         return float(self._latencies([(np.zeros(1, int), np.array([len(self.order)]), np.zeros(1, bool))])[0])
 
     def improved(self, random: np.random.Generator) -> "Walk":
-        """By swapping two neighbouring pieces of the walk, either of which may be empty or turned round."""
+        """A local search that swaps two neighbouring pieces of the walk. Either may be empty or turned round."""
         walk, best, count, idle = self, self.latency, len(self.order), 0
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             sizes = ((count + 1) ** random.random((2, _MOVES)) - 0.5).astype(int)  # short pieces are tried most
             first = (random.random(_MOVES) * (count + 1 - sizes.sum(axis=0)).clip(1)).astype(int)
             middle, last = np.minimum(first + sizes.cumsum(axis=0), count)
@@ -72,7 +77,7 @@ class Walk:
                 order = np.concatenate([walk.order[span[:: -1 if turn else 1]] for span, turn in spans])
                 sides = np.concatenate([walk.is_reversed[span[:: -1 if turn else 1]] ^ turn for span, turn in spans])
                 walk, best, idle = Walk(self.edges, order, sides), latencies[at], 0
-            elif (idle := idle + 1) >= _PATIENCE:
+            elif (idle := idle + 1) >= _MAX_IDLE_ROUNDS:
                 break
         return walk
 
@@ -91,4 +96,4 @@ class Walk:
             walked = walked + is_any * edges.distance[at, near]
             total = total + mass * walked + np.where(is_turned, mass * span - own, own)
             walked, at = walked + is_any * span, np.where(is_any, far, at)
-        return total + edges.rest * walked
+        return total + edges.final_weight * walked

@@ -27,14 +27,17 @@ class Redundancy:
         rows, heads = rows[rows != heads], heads[rows != heads]
         arrows = sparse.csr_array((np.ones(len(rows)), (rows, heads)), incidence.shape)
         self._graph = [part.astype(np.uint32) for one in (arrows, arrows.tocsc()) for part in (one.indptr, one.indices)]
-        self._classes = compiled(_classes, "i8[::1](u4[::1], u4[::1], u4[::1], u4[::1], i8[::1])")
+        self._top_dominators = compiled(_top_dominators, "i8[::1](u4[::1], u4[::1], u4[::1], u4[::1], i8[::1])")
 
     def classes(self, measured: Array) -> Array:
-        """For each equation: -1 outside the over-determined part, or a label shared by those that leave it together."""
-        return self._classes(*self._graph, self._equation[measured])
+        """A label for each equation, with these unknowns `measured`. It is -1 outside the over-determined part.
+
+        Equations share a label if removing either takes the other out of that part.
+        """
+        return self._top_dominators(*self._graph, self._equation[measured])
 
 
-def _classes(out_start: Array, out: Array, in_start: Array, into: Array, entries: Array) -> Array:
+def _top_dominators(out_start: Array, out: Array, in_start: Array, into: Array, entries: Array) -> Array:
     """Each equation's topmost dominator, by the iteration of Cooper, Harvey and Kennedy (2001)."""
     size = len(out_start) - 1
     rank, order, following = np.full(size, -1), np.empty(size, np.int64), out_start[:size].copy()

@@ -15,11 +15,11 @@ Value = Callable[[Items], float]
 Extend = Callable[[Items, Array], Array]
 # The value of a subset without each of its items.
 Shrink = Callable[[Items], Array]
-Tick = Callable[[int], None]
+Tick = Callable[[int], None]  # advances a progress bar
 
 _ROUNDING = 1e-9  # relative, of a budget or a value
 _BLOCK = 20_000  # subsets listed at once; a memory budget
-_PRICE_BAND = 0.3  # width in log cost, about a third, within which costs count as equal; our estimate
+_COST_BAND = 0.3  # width in log cost, about a third, within which costs count as equal; our estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Limits:
         return min(self.count, int(self.affords(np.cumsum(np.sort(self.costs))).sum()))
 
     @property
-    def trades(self) -> bool:
+    def has_trade_offs(self) -> bool:
         """Whether a dear item can take the place of several cheap ones."""
         return bool(np.ptp(self.costs)) and not self.affords(np.sort(self.costs)[::-1][: self.count].sum())
 
@@ -50,6 +50,7 @@ class Limits:
         return np.flatnonzero(allowed)
 
     def among(self, items: Array) -> "Limits":
+        """The same limits for a choice among these items only."""
         return Limits(min(self.count, len(items)), self.costs[items], self.budget)
 
 
@@ -64,7 +65,7 @@ def forward(
     chosen = list(start)
     while len(items := limits.open_to(chosen)):
         if per_cost:
-            items, values = _best_at_each_price(extend, chosen, items, limits.costs[items])
+            items, values = _values_by_cost_band(extend, chosen, items, limits.costs[items])
             values = (values - value(chosen)) / limits.costs[items]
         else:
             values = extend(chosen, items)
@@ -74,7 +75,11 @@ def forward(
 
 
 def backward(shrink: Shrink, start: Items, *, tick: Tick = _no_tick) -> list[int]:
-    """`start` in the order that comes of taking away, again and again, the item that is missed least. That is last."""
+    """Backward elimination: again and again, take away the item of `start` that is missed least.
+
+    Returns:
+        The items in the reverse order of their removal, so that the most useful comes first.
+    """
     left, gone = list(start), []
     while len(left) > 1:
         gone.append(left.pop(int(np.argmin(shrink(left)))))
@@ -85,15 +90,15 @@ def backward(shrink: Shrink, start: Items, *, tick: Tick = _no_tick) -> list[int
 def local_search(value: Value, extend: Extend, limits: Limits, *, sweeps: int, tick: Tick = _no_tick) -> list[int]:
     """Choose forward, then swap each item for the best other, up to `sweeps` times over. See `local_steps`."""
     found = []
-    for per_cost in (False, True) if limits.trades else (False,):
+    for per_cost in (False, True) if limits.has_trade_offs else (False,):
         chosen = forward(value, extend, limits, per_cost=per_cost, tick=tick)
-        found.append(_swapped(value, extend, limits, chosen, sweeps, tick))
+        found.append(_swap_search(value, extend, limits, chosen, sweeps, tick))
     return min(found, key=value)
 
 
 def local_steps(limits: Limits, sweeps: int) -> int:
     """The most ticks of `local_search`."""
-    return limits.most * (1 + sweeps) * (1 + limits.trades)
+    return limits.most * (1 + sweeps) * (1 + limits.has_trade_offs)
 
 
 def best_first(extend: Extend, chosen: Items) -> list[int]:
@@ -135,15 +140,15 @@ def branch_and_bound(value: Value, limits: Limits, start: Items) -> list[int]:
     return best
 
 
-def _best_at_each_price(extend: Extend, chosen: list[int], items: Array, costs: Array) -> tuple[Array, Array]:
+def _values_by_cost_band(extend: Extend, chosen: list[int], items: Array, costs: Array) -> tuple[Array, Array]:
     """The items and their values, found for each band of costs apart, since `extend` may give only the best."""
-    band = np.floor(np.log(costs / costs.min()) / _PRICE_BAND)
+    band = np.floor(np.log(costs / costs.min()) / _COST_BAND)
     groups = [items[band == one] for one in np.unique(band)]
     return np.concatenate(groups), np.concatenate([extend(chosen, group) for group in groups])
 
 
-def _swapped(value: Value, extend: Extend, limits: Limits, chosen: list[int], sweeps: int, tick: Tick) -> list[int]:
-    """The item that has been in longest is tried next, until none of them can be bettered."""
+def _swap_search(value: Value, extend: Extend, limits: Limits, chosen: list[int], sweeps: int, tick: Tick) -> list[int]:
+    """Replace each item in turn by the best other one, the oldest first, until no replacement is better."""
     lowest, settled = value(chosen), 0
     for _ in range(sweeps * len(chosen)):
         if settled >= len(chosen):

@@ -194,14 +194,14 @@ def test_the_likelihood_of_steps_is_the_sum_over_every_choice_of_wrong_entries(s
         random.normal(0, 0.3, (count, count)),
         random.integers(0, 2, (5, count)) * random.uniform(2, 4, (5, 1)),
     )
-    made = steps.Steps(
+    made = steps.StepResults(
         None, falls[0] + random.normal(0, 1.5, count), root @ root.T, 0.09 * np.eye(count), np.arange(3), None
     )
-    other, wrong = made.other_covariance + (0.05 * 3) ** 2 * np.eye(count), steps.wrong_chance(made.valves)
+    other, wrong = made.other_covariance + (0.05 * 3) ** 2 * np.eye(count), steps.wrong_probability(made.valves)
     density = np.exp(made._log_density_if_wrong(3.0, (other + made.use_covariance).diagonal()))
     expected = np.zeros(len(falls))
     for (at, fall), is_right in product(enumerate(falls), map(np.array, product([False, True], repeat=count))):
-        for (scale, weight), (error, share) in product(steps._USE_SCALES, steps._FLOW_ERRORS):
+        for (scale, weight), (error, share) in product(steps.USE_SCALES, steps.FLOW_ERRORS):
             covariance = (scale**2 * made.use_covariance + other + error**2 * np.outer(fall, fall))[is_right][
                 :, is_right
             ]

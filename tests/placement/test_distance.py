@@ -6,9 +6,9 @@ from scipy import stats
 
 import leakkit
 from leakkit.network.sensors import Sensor
-from leakkit.placement.distance.confusion import Confusion
-from leakkit.placement.distance.design import Trials
-from leakkit.placement.distance.evidence import Evidence
+from leakkit.placement.distance.design import SimulatedLeaks
+from leakkit.placement.distance.signal_model import SignalModel
+from leakkit.placement.distance.surrogate import Surrogate
 from leakkit.search.subsets import Limits, local_search
 from leakkit.simulation.cases import Cases
 from leakkit.simulation.town import Mismatch
@@ -17,7 +17,7 @@ from leakkit.simulation.town import Mismatch
 def made_up(signal, shared, metres):
     sensors = tuple(Sensor("pressure", str(at), at) for at in range(signal.shape[1]))
     pipes = np.arange(signal.shape[2])
-    return Evidence(sensors, [], pipes, np.ones(len(pipes)), metres, signal.astype("f4"), shared.astype("f4"))
+    return SignalModel(sensors, [], pipes, np.ones(len(pipes)), metres, signal.astype("f4"), shared.astype("f4"))
 
 
 def along_a_line(sites, seed):
@@ -56,24 +56,24 @@ def test_two_leaks_are_confused_as_often_as_the_closed_form_says():
     shared = np.concatenate([shared, shared[:, ::-1]], axis=2)
     gap = signal[0, :, 0] - signal[0, :, 1]
     apart = np.sqrt(gap @ np.linalg.solve(np.eye(2) + shared[0] @ shared[0].T, gap))
-    found = Trials(made_up(signal, shared, 1 - np.eye(2)), 0).distances([0, 1]).mean()
+    found = SimulatedLeaks(made_up(signal, shared, 1 - np.eye(2)), 0).distances([0, 1]).mean()
     assert found == pytest.approx(stats.norm.sf(apart / 2), abs=0.012)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_adding_a_site_equals_starting_afresh_and_the_screen_keeps_the_best(seed):
-    confusion, sites = Confusion(along_a_line(60, seed), seed), np.arange(2, 60)
-    afresh = np.array([confusion.value([0, 1, site]) for site in sites])
-    found = confusion.extend([0, 1], sites)
+    surrogate, sites = Surrogate(along_a_line(60, seed), seed), np.arange(2, 60)
+    afresh = np.array([surrogate.value([0, 1, site]) for site in sites])
+    found = surrogate.extend([0, 1], sites)
     assert found[np.isfinite(found)] == pytest.approx(afresh[np.isfinite(found)], rel=1e-6)
     assert found.argmin() == afresh.argmin()
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_search_comes_close_to_brute_force(seed):
-    confusion = Confusion(along_a_line(12, seed), seed)
-    layout = local_search(confusion.value, confusion.extend, Limits(3, np.ones(12)), sweeps=3)
-    assert confusion.value(layout) <= 1.02 * min(map(confusion.value, itertools.combinations(range(12), 3)))
+    surrogate = Surrogate(along_a_line(12, seed), seed)
+    layout = local_search(surrogate.value, surrogate.extend, Limits(3, np.ones(12)), sweeps=3)
+    assert surrogate.value(layout) <= 1.02 * min(map(surrogate.value, itertools.combinations(range(12), 3)))
 
 
 def test_locate_does_better_with_the_layout_than_with_neighbouring_sensors(star):

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import leakkit
-from leakkit.placement.expansion import Expansion, straight_lines
+from leakkit.placement.expansion import Expansion, map_distances
 from leakkit.placement.reduction import reduced, representatives
 from leakkit.search.subsets import Limits
 
@@ -50,14 +50,14 @@ def test_place_equals_brute_force_on_leaks_that_epanet_solves(grid):
     listed, nothing = list(grid.junction_ids[2::5]), leakkit.solve(grid).pressure
     leaks = [leakkit.solve(grid, leaks=[leakkit.Leak(junction=name, flow=0.02)]).pressure for name in grid.junction_ids]
     signal = np.array([(one - nothing)[listed] for one in leaks]).T
-    metres = straight_lines(grid, np.arange(30))
+    metres = map_distances(grid, np.arange(30))
     best = min(by_definition(signal[list(one)], metres, 0.01) for one in itertools.combinations(range(6), 3))
     found = leakkit.place(grid, 3, method="expansion", candidates=listed, leak_flow=0.02)
     assert found.figures["expansion_distance_m"] == pytest.approx(best[1], rel=1e-3)
 
 
 def test_a_map_is_scaled_to_metres_and_pipes_stand_in_without_one(grid, star):
-    assert straight_lines(grid, np.array([0, 1]))[0, 1] == pytest.approx(1000)
+    assert map_distances(grid, np.array([0, 1]))[0, 1] == pytest.approx(1000)
     assert "lacks coordinates" in leakkit.place(star, 2, method="expansion").notes[0]
 
 

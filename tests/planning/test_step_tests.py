@@ -8,12 +8,12 @@ import pytest
 import leakkit
 from leakkit.localisation import bayes
 from leakkit.localisation.field.night_use import use_std
-from leakkit.localisation.field.steps import misleading_chances
 from leakkit.localisation.locating import Question, investigate
 from leakkit.network.loading import from_text
 from leakkit.network.valves import by_part
 from leakkit.planning import step_search
-from leakkit.planning.planning import belief_of, next_times
+from leakkit.planning.decision import error_rates
+from leakkit.planning.planning import current_belief, next_times
 from tests import field, grid, plain
 from tests.field import FLOW, LEAK, SINCE
 
@@ -44,7 +44,7 @@ def test_the_advised_step_is_the_best_by_brute_force(seed, most):
     net, scada, results = field.district(**shape), field.readings(**shape, pipe=pipe), []
     found = investigate(net, scada, Question(SINCE, None, 0.9, *[None] * 6), "bayes", bayes.rank)
     belief, links, uses = (
-        belief_of(found),
+        current_belief(found),
         net.links,
         {time: found.night.at(time) for time in next_times(found, [0, 2])},
     )
@@ -60,7 +60,7 @@ def test_the_advised_step_is_the_best_by_brute_force(seed, most):
         flow = mass @ by_part(net.model, links=2 * belief.flow) / mass.sum()
         for time, use in uses.items():
             std = use_std(parts @ use.unmetered, 0, parts @ use.share)
-            false, missed = misleading_chances(flow, std, use.noise.max(), len(shut))
+            false, missed = error_rates(flow, std, use.noise.max(), len(shut))
             inside = [np.array([0, share, 1])[halves.sum(axis=1)] for share in (0, 0.25)]
             results.append(
                 (max(search_after(belief, one * (1 - missed) + (1 - one) * false) for one in inside), shut, time)

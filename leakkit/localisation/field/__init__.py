@@ -1,1 +1,1 @@
-"""What crews find in the field, as evidence on where a leak is; docs/guides/field-tests.md."""
+"""What crews find in the field, as evidence on where a leak is. See docs/methods/field-tests.md."""

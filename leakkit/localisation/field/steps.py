@@ -1,4 +1,4 @@
-"""The likelihood of step tests, and how often one would mislead; equations 1 to 3 in docs/guides/field-tests.md."""
+"""The likelihood of the falls that step tests showed, for each place that the leak may have."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,29 +13,31 @@ from leakkit.localisation.field.night_use import NightUse, use_std
 from leakkit.localisation.field.tables import Entry
 from leakkit.network.valves import Supply, Valves, by_way
 
-# All our estimates. The errors have heavy tails, so each is a mixture of sizes, given as (size, weight).
-_USE_SCALES = ((0.6, 0.6), (1.2, 0.35), (3.0, 0.05))  # factors on `use_std`
-_FLOW_ERRORS = ((0.15, 0.85), (0.45, 0.15))  # of the leak's flow as the readings give it, as a share
-_FLOW_DRIFT = 0.05  # of the leak's flow, from one step to another
-_SHARED = 0.9  # of the variance of a place's use, which is the same in each step that cuts it off
-_WRONG, _WRONG_PER_VALVE = 0.01, 0.003  # the chance of a wrong entry, and of each valve that passes or is mistaken
-_WRONG_KINDS = 3  # equally likely: it looks as if the leak were inside, as if it were outside, or like neither
-_MOST_SETS, _LEAST_WRONG = 300, 2  # sets of wrong entries that are tried, a budget of time; but always this many wrong
+# All our estimates. The errors have heavy tails, so each is a mixture of normal errors, given as (size, weight).
+USE_SCALES = ((0.6, 0.6), (1.2, 0.35), (3.0, 0.05))  # factors on `use_std`
+FLOW_ERRORS = ((0.15, 0.85), (0.45, 0.15))  # the relative error of the leak's flow as the readings give it
+FLOW_DRIFT = 0.05  # the relative change of the leak's flow from one step to another
+_USE_CORRELATION = 0.9  # between the errors in the use of two steps that cut off the same places
+_WRONG_ENTRY, _WRONG_PER_VALVE = 0.01, 0.003  # the probabilities of a wrong entry, and that a valve passes water
+WRONG_KINDS = 3  # equally likely: a wrong entry looks as if the leak were inside, or outside, or like neither
+# A time budget: so many sets of wrong entries are tried, but always all those of up to so many entries.
+_MAX_WRONG_SETS, _ALWAYS_TRIED_WRONG = 300, 2
 
 
 @dataclass(frozen=True, eq=False)
-class Steps:
+class StepResults:
     """Step tests that were made. Flows are in m³/s."""
 
-    inside: Array  # steps × links × ways (see `Valves.ways`): what each cut off
-    excess: Array  # its fall, less the expected use of that
-    use_covariance: Array
-    other_covariance: Array  # the meter's noise, and other leaks
-    valves: Array  # how many were shut
-    is_void: Array  # whether they cut nothing off
+    inside: Array  # steps × links × `Valves.ways`: whether a leak in the link was cut off
+    excess: Array  # each step's fall, less the use that it was expected to cut off
+    use_covariance: Array  # steps × steps, of the error in that use
+    other_covariance: Array  # the same for the meter's noise and other leaks
+    valves: Array  # how many links each step shut
+    cuts_nothing_off: Array  # by the model's layout
 
     @classmethod
-    def of(cls, entries: Sequence[Entry], valves: Valves, night: NightUse) -> "Steps":
+    def of(cls, entries: Sequence[Entry], valves: Valves, night: NightUse) -> "StepResults":
+        """From the entries of the kind "step". The covariance is equation 6 in docs/methods/field-tests.md."""
         uses, rows = [night.at(one.time) for one in entries], []
         for entry, use in zip(entries, uses, strict=True):
             shut = valves.used(entry.links, entry.beside)
@@ -48,7 +50,7 @@ class Steps:
         unmetered, metered, share, noise = np.transpose(sums)
         overlap = (parts * (uses[0].unmetered + uses[0].metered)) @ parts.T
         size, std = np.sqrt(overlap.diagonal()).clip(1e-12), use_std(unmetered, metered, share)
-        correlation = _SHARED * overlap / np.outer(size, size)
+        correlation = _USE_CORRELATION * overlap / np.outer(size, size)
         np.fill_diagonal(correlation, 1)
         halves = parts[:, len(valves.model.nodes.id) :].reshape(len(parts), -1, 2)
         return cls(
@@ -60,84 +62,73 @@ class Steps:
             parts.sum(axis=1) == 0,
         )
 
-    def __getitem__(self, at: list[int]) -> "Steps":
+    def __getitem__(self, at: list[int]) -> "StepResults":
         use, other = (one[np.ix_(at, at)] for one in (self.use_covariance, self.other_covariance))
-        return Steps(self.inside[at], self.excess[at], use, other, self.valves[at], self.is_void[at])
+        return StepResults(self.inside[at], self.excess[at], use, other, self.valves[at], self.cuts_nothing_off[at])
 
-    def beside(self, flows: Array, probability: Array) -> "Steps":
-        """With another leak, which has these `flows` in the steps and this `probability` by link."""
+    def with_other_leak(self, flows: Array, probability: Array) -> "StepResults":
+        """Allow for another leak, which has these `flows` in the steps and this `probability` by link.
+
+        This is equation 11 in docs/methods/field-tests.md.
+        """
         falls = flows[:, None] * self.inside.mean(axis=2)
         mean, square = falls @ probability, (falls * probability) @ falls.T
-        spread = (1 + _mean_square(_FLOW_ERRORS)) * square - np.outer(mean, mean)
+        spread = (1 + mean_square(FLOW_ERRORS)) * square - np.outer(mean, mean)
         return replace(self, excess=self.excess - mean, other_covariance=self.other_covariance + spread)
 
     def weigh(self, falls: Array, flow: float) -> tuple[Array, Array, Array]:
-        """Weigh hypotheses by the `falls` (hypotheses × steps) that their leaks make. `flow` is a likely leak's.
+        """Weigh hypotheses by the `falls` (hypotheses × steps) that their leaks make. `flow` is the mean leak's.
+
+        This is equation 10 in docs/methods/field-tests.md.
 
         Returns:
-            Their log likelihoods, the factors by which their flows prove to be off, and hypotheses × steps: the
+            Each hypothesis's log likelihood; the factor that corrects its flow; and, as hypotheses × steps, the
             probability that the entry is wrong.
         """
-        count, chance = len(self.excess), wrong_chance(self.valves)
-        other = self.other_covariance + (_FLOW_DRIFT * flow) ** 2 * np.eye(count)
-        as_wrong = np.log(chance) + self._log_density_if_wrong(flow, (other + self.use_covariance).diagonal())
+        count, prior_wrong = len(self.excess), wrong_probability(self.valves)
+        other = self.other_covariance + (FLOW_DRIFT * flow) ** 2 * np.eye(count)
+        as_wrong = np.log(prior_wrong) + self._log_density_if_wrong(flow, (other + self.use_covariance).diagonal())
         sets, logs, errors = list(_wrong_sets(count)), [], []
         for is_wrong in sets:
-            kept = np.ix_(~is_wrong, ~is_wrong)
-            right = _if_right(self.excess[~is_wrong], falls[:, ~is_wrong], self.use_covariance[kept], other[kept])
-            logs.append(right[0] + as_wrong[is_wrong].sum() + np.log1p(-chance[~is_wrong]).sum())
-            errors.append(right[1])
+            right, kept = ~is_wrong, np.ix_(~is_wrong, ~is_wrong)
+            if_right, error = _likelihood_if_right(
+                self.excess[right], falls[:, right], self.use_covariance[kept], other[kept]
+            )
+            logs.append(if_right + as_wrong[is_wrong].sum() + np.log1p(-prior_wrong[right]).sum())
+            errors.append(error)
         shares = special.softmax(logs, axis=0)
         return special.logsumexp(logs, axis=0), 1 + (shares * errors).sum(axis=0), shares.T @ np.array(sets)
 
     def _log_density_if_wrong(self, flow: float, variance: Array) -> Array:
-        inside = np.sqrt(variance + _mean_square(_FLOW_ERRORS) * flow**2)
+        """Of each step's excess; equation 9 in docs/methods/field-tests.md."""
+        inside = np.sqrt(variance + mean_square(FLOW_ERRORS) * flow**2)
         like = _normal_density(self.excess, np.sqrt(variance)) + _normal_density(self.excess - flow, inside)
         cauchy = (flow + inside) / (np.pi * ((flow + inside) ** 2 + (self.excess - flow / 2) ** 2))
-        return np.log((like + cauchy) / _WRONG_KINDS)
+        return np.log((like + cauchy) / WRONG_KINDS)
 
 
-def wrong_chance(valves: Array) -> Array:
-    return _WRONG + (1 - _WRONG) * (1 - (1 - _WRONG_PER_VALVE) ** valves)
+def wrong_probability(valves: Array) -> Array:
+    """That a step with so many `valves` gives a wrong entry; equation 8 in docs/methods/field-tests.md."""
+    return _WRONG_ENTRY + (1 - _WRONG_ENTRY) * (1 - (1 - _WRONG_PER_VALVE) ** valves)
 
 
-def outcome_stds(flow: Array, use: Array, noise: Array) -> tuple[Array, Array]:
-    """The standard deviations of the fall, without a leak of this `flow` inside and with it."""
-    without = np.sqrt(_mean_square(_USE_SCALES) * use**2 + noise**2 + (_FLOW_DRIFT * flow) ** 2)
-    return without, np.sqrt(without**2 + _mean_square(_FLOW_ERRORS) * flow**2)
+def _likelihood_if_right(excess: Array, falls: Array, use: Array, other: Array) -> tuple[Array, Array]:
+    """Each hypothesis's log likelihood if no entry is wrong, and the posterior mean of the relative error of its flow.
 
-
-def threshold(flow: Array, use: Array, noise: Array) -> Array:
-    """By how much more than the use the inflow must fall for the leak to be taken as inside."""
-    without, within = outcome_stds(flow, use, noise)
-    return flow * without / (without + within)
-
-
-def misleading_chances(flow: Array, use: Array, noise: Array, valves: Array) -> tuple[Array, Array]:
-    """That a step puts the leak on the wrong side by the `threshold`: if it is outside, and if it is inside."""
-    limit, outside, inside = threshold(flow, use, noise), np.zeros(np.shape(use)), np.zeros(np.shape(use))
-    for scale, weight in _USE_SCALES:
-        variance = (scale * use) ** 2 + noise**2 + (_FLOW_DRIFT * flow) ** 2
-        outside += weight * special.ndtr(-limit / np.sqrt(variance))
-        for error, share in _FLOW_ERRORS:
-            inside += weight * share * special.ndtr((limit - flow) / np.sqrt(variance + (error * flow) ** 2))
-    wrong = wrong_chance(valves)
-    return outside * (1 - wrong) + wrong / _WRONG_KINDS, inside * (1 - wrong) + wrong / _WRONG_KINDS
-
-
-def _if_right(excess: Array, falls: Array, use: Array, other: Array) -> tuple[Array, Array]:
-    """Each hypothesis's log likelihood, and the mean error of its flow. That error is integrated out."""
+    This is equation 7 in docs/methods/field-tests.md. The error of the flow adds a matrix of rank one to the
+    covariance, so one factorisation serves all hypotheses.
+    """
     logs, errors = [], []
-    for scale, weight in _USE_SCALES:
+    for scale, weight in USE_SCALES:
         whiten = np.linalg.inv(np.linalg.cholesky(scale**2 * use + other))
         signal = falls @ whiten.T
         residual = whiten @ excess - signal
         information, score = (signal**2).sum(axis=1), (signal * residual).sum(axis=1)
-        plain = np.log(whiten.diagonal() / (2 * np.pi) ** 0.5).sum() - 0.5 * (residual**2).sum(axis=1)
-        for error, share in _FLOW_ERRORS:
-            widening = 1 + error**2 * information
-            errors.append(error**2 * score / widening)
-            logs.append(np.log(weight * share) + plain + 0.5 * (errors[-1] * score - np.log(widening)))
+        log_density = np.log(whiten.diagonal() / (2 * np.pi) ** 0.5).sum() - 0.5 * (residual**2).sum(axis=1)
+        for error, share in FLOW_ERRORS:
+            variance_ratio = 1 + error**2 * information
+            errors.append(error**2 * score / variance_ratio)
+            logs.append(np.log(weight * share) + log_density + 0.5 * (errors[-1] * score - np.log(variance_ratio)))
     weights = np.exp(logs - (top := np.max(logs, axis=0)))
     return top + np.log(weights.sum(axis=0)), (weights * errors).sum(axis=0) / weights.sum(axis=0)
 
@@ -148,11 +139,13 @@ def _normal_density(error: Array, std: Array) -> Array:
 
 
 def _wrong_sets(count: int) -> Iterator[Array]:
+    """Which of `count` entries are wrong: none, then each one, then each pair, and so on within the budget."""
     for size in range(count + 1):
-        if size > _LEAST_WRONG and sum(comb(count, one) for one in range(size + 1)) > _MOST_SETS:
+        if size > _ALWAYS_TRIED_WRONG and sum(comb(count, one) for one in range(size + 1)) > _MAX_WRONG_SETS:
             return
         yield from (np.isin(np.arange(count), chosen) for chosen in combinations(range(count), size))
 
 
-def _mean_square(mixture: tuple[tuple[float, float], ...]) -> float:
+def mean_square(mixture: tuple[tuple[float, float], ...]) -> float:
+    """The variance of a mixture of normal errors."""
     return sum(weight * size**2 for size, weight in mixture)

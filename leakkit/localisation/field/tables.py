@@ -1,4 +1,4 @@
-"""The table of valves, and the table of findings."""
+"""Reading the table of valves and the table of findings. docs/guides/field-tests.md gives their formats."""
 
 import math
 from collections.abc import Sequence
@@ -21,11 +21,14 @@ from leakkit.scada.side_tables.tables import find_listed, read_table
 
 STEP, SEARCHED, CORRELATOR, NOISE, FOUND = KINDS = ("step", "searched", "correlator", "noise", "found")
 DISTURBED = pd.Timedelta(hours=1)  # before and after a step test, in which valves may be shut: our estimate
-_KINDS = {kind: kind for kind in KINDS} | {"steptest": STEP, "leak": FOUND, "leakfound": FOUND}
-_KINDS |= dict.fromkeys(("search", "listened", "sounded"), SEARCHED) | dict.fromkeys(("alarm", "noiselogger"), NOISE)
-_HEADINGS = dict.fromkeys(("element", "ids", "id", "links", "pipes", "valves", "shut"), "elements")
-_HEADINGS |= {"type": "kind", "date": "time", "timestamp": "time", "flow l/s": "flow_lps", "fall_lps": "flow_lps"}
-_NAMED = {STEP: ("link", "valve"), SEARCHED: ("link",), NOISE: ("node", "link")}  # in order of preference
+_KIND_ALIASES = {kind: kind for kind in KINDS} | {"steptest": STEP, "leak": FOUND, "leakfound": FOUND}
+_KIND_ALIASES |= dict.fromkeys(("search", "listened", "sounded"), SEARCHED)
+_KIND_ALIASES |= dict.fromkeys(("alarm", "noiselogger"), NOISE)
+_FINDING_HEADINGS = dict.fromkeys(("element", "ids", "id", "links", "pipes", "valves", "shut"), "elements")
+_FINDING_HEADINGS |= {"type": "kind", "date": "time", "timestamp": "time"}
+_FINDING_HEADINGS |= dict.fromkeys(("flow l/s", "fall_lps"), "flow_lps")
+# What the elements of each kind of entry may be. The first type wins if a node and a link share an ID.
+_ELEMENT_TYPES = {STEP: ("link", "valve"), SEARCHED: ("link",), NOISE: ("node", "link")}
 _VALVE_HEADINGS = dict.fromkeys(("pipe", "link id", "pipe id"), "link") | dict.fromkeys(("junction", "node id"), "node")
 
 
@@ -36,10 +39,10 @@ class Entry:
     place: str
     time: pd.Timestamp | None
     kind: str
-    elements: tuple[str, ...]
-    links: Array
+    elements: tuple[str, ...]  # as the network spells them
+    links: Array  # the indices of those that are links
     beside: Array  # for each link of a step, the node at which it was shut; -1 if that is not said
-    nodes: Array
+    nodes: Array  # the indices of the elements that are nodes
     flow: float
 
 
@@ -83,14 +86,14 @@ def read_findings(net: Network, scada: Scada, source: Any, notes: list[str]) -> 
         numbers=("flow_lps",),
         small=("flow_lps",),
         times=("time",),
-        aliases=_HEADINGS,
+        aliases=_FINDING_HEADINGS,
         usual_order=scada._date_order,
         encoding=scada._encoding,
         notes=notes,
     )
     for name in (one for one in table if len(table) and "flow" in one.lower() and "flow_lps" not in table):
         raise ScadaError(f"{table.index[0]}: give {name!r} in L/s, in a column flow_lps.")
-    ids, entries = _Ids(net), dict[Any, Entry]()
+    ids, entries = _ElementNames(net), dict[Any, Entry]()
     for place, row in zip(table.index, table.to_dict("records"), strict=True):
         one = _entry(scada, ids, place, row)
         first = entries.setdefault((one.time, one.kind, frozenset(one.elements), str(one.flow)), one)
@@ -105,8 +108,8 @@ def is_disturbed(index: pd.Index, entries: Sequence[Entry]) -> Array:
     return np.any([np.zeros(len(index), dtype=bool), *(abs(index - time) <= DISTURBED for time in times)], axis=0)
 
 
-def _entry(scada: Scada, ids: "_Ids", place: str, row: dict[Any, Any]) -> Entry:
-    kind, flow = _KINDS.get(fold(row["kind"])), row.get("flow_lps", math.nan) / 1e3
+def _entry(scada: Scada, ids: "_ElementNames", place: str, row: dict[Any, Any]) -> Entry:
+    kind, flow = _KIND_ALIASES.get(fold(row["kind"])), row.get("flow_lps", math.nan) / 1e3
     if kind is None:
         raise ScadaError(f"{place}: the kind must be one of {', '.join(KINDS)}; got {row['kind']!r}.")
     time = scada.moment(row["time"], f"{place}: the time") if row.get("time") else None
@@ -122,10 +125,10 @@ def _entry(scada: Scada, ids: "_Ids", place: str, row: dict[Any, Any]) -> Entry:
     return Entry(place, time, kind, tuple(found), links[links >= 0], nodes[links >= 0], nodes[links < 0], flow)
 
 
-class _Ids:
-    """The elements that a cell names, each as a link and a node of which one may be -1.
+class _ElementNames:
+    """Looks up the elements that a cell names. Each is a pair of a link and a node, of which one may be -1.
 
-    A node and a link may share an ID. A noise logger is then at the node, and all else in the link.
+    A node and a link may share an ID. A noise logger's entry then means the node, and any other entry the link.
     """
 
     def __init__(self, net: Network) -> None:
@@ -137,21 +140,23 @@ class _Ids:
             for ends in (links.start, links.end)
             for at, (name, node) in enumerate(zip(links.id, ends.tolist(), strict=True))
         }
-        self._spellings = {what: Spellings(list(names)) for what, names in self._elements.items()}
+        self._spellings = {element_type: Spellings(list(names)) for element_type, names in self._elements.items()}
         self._any = Spellings([name for names in self._elements.values() for name in names])
 
     def listed(self, cell: str, kind: str, place: str) -> dict[str, tuple[int, int]]:
+        """By name, the link and the node of each element in the `cell` of an entry of this `kind`."""
         found = {}
         for word in self._any.split(cell):
             for written in [word] if self._any.like(word) else word.replace(";", " ").replace(",", " ").split():
-                what = self._what(written, _NAMED.get(kind, ("link", "node")), place)
-                name = self._spellings[what].one(written, place, what)
-                found[name] = self._elements[what][name]
+                element_type = self._element_type(written, _ELEMENT_TYPES.get(kind, ("link", "node")), place)
+                name = self._spellings[element_type].one(written, place, element_type)
+                found[name] = self._elements[element_type][name]
         return found
 
-    def _what(self, written: str, allowed: tuple[str, ...], place: str) -> str:
-        exact = [what for what in allowed if written in self._elements[what]]
-        if fitting := exact or [what for what in allowed if self._spellings[what].like(written)]:
+    def _element_type(self, written: str, allowed: tuple[str, ...], place: str) -> str:
+        """The first of the `allowed` types that has an element of this name. An exact spelling goes first."""
+        exact = [one for one in allowed if written in self._elements[one]]
+        if fitting := exact or [one for one in allowed if self._spellings[one].like(written)]:
             return fitting[0]
         net, (link, _, node) = self._net, written.rpartition("@")
         if "valve" in allowed and link in net.link_ids:
@@ -159,8 +164,8 @@ class _Ids:
             raise ScadaError(f"{place}: {link} joins {start} and {end}, not {node}.", [link])
         hint = isolation_hint(net, written) or suggest(written, self._elements[allowed[0]])
         hint = " It is a node." if self._spellings["node"].like(written) else hint
-        what = " or ".join(one for one in allowed if one != "valve")
-        raise ScadaError(f"{place}: {net.name} has no {what} {written!r}.{hint}", [written])
+        element_type = " or ".join(one for one in allowed if one != "valve")
+        raise ScadaError(f"{place}: {net.name} has no {element_type} {written!r}.{hint}", [written])
 
 
 def valve_entry(link: str, node: str | None) -> str:
