@@ -16,9 +16,9 @@ from leakkit.cli._options import expanded
 from leakkit.cli._process import start_quickly
 from leakkit.errors import LeakkitError, LeakkitWarning
 
-# In the order of `--help`. Each is a function of that name in a module of that name.
+# In the order of `--help`. Each is a function of that name in a module of that name, with "_" for "-".
 COMMANDS = ["demo", "zones", "locate", "plan", "detect", "monitor", "calibrate", "place", "check", "simulate"]
-COMMANDS += ["sensitivity", "montecarlo", "score", "battledim", "experiment"]
+COMMANDS += ["sensitivity", "montecarlo", "score", "battledim", "experiment", "compare-pressures", "threshold-ratios"]
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141  # exit statuses; shells give 128 plus the signal's number
 
 
@@ -61,7 +61,8 @@ def _application() -> typer.Typer:
     )
     app.callback()(_top)
     for name in COMMANDS:
-        app.command(name)(expanded(getattr(import_module(f"leakkit.cli.{name}"), name)))
+        function = name.replace("-", "_")
+        app.command(name)(expanded(getattr(import_module(f"leakkit.cli.{function}"), function)))
     return app
 
 

@@ -1,11 +1,9 @@
 """`leakkit detect`."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from leakkit._checks import number
 from leakkit.cli import _output
 from leakkit.cli._options import (
     CalibrationFile,
@@ -20,20 +18,23 @@ from leakkit.cli._options import (
     takes,
 )
 from leakkit.cli._output import PAGE, save
+from leakkit.cli._published import leak_flow, parse_hours, two_sided_flag
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
     from leakkit.detection import Detection
     from leakkit.network import Network
 
-_OWNERS = {"thresholds": "threshold", "leak_lps": "threshold", "operations": "sequential", "country": "sequential"}
+# The method to which each option belongs. All others belong to "sign".
+_METHOD_OF_OPTION = dict.fromkeys(("thresholds", "leak_lps", "two_sided"), "threshold")
+_METHOD_OF_OPTION |= dict.fromkeys(("operations", "country"), "sequential")
 _FILES = ("detection.json", "events.csv", "evidence.csv", PAGE)
 _FORMATS = {"pairs": "d", "below": "d", "p_value": ".3g", "runs_z": ".2f", "threshold_m": ".4f", "exceeded": ".1%"}
 
 
 @dataclass(frozen=True)
 class MethodOptions:
-    """None leaves the method's own default."""
+    """The options of each method. None leaves the method's own default."""
 
     operations: Operations = None
     country: Country = None
@@ -41,6 +42,7 @@ class MethodOptions:
         str | None, takes("own|fleet", "threshold: a leak's drop at the sensor, or the fleet's largest.")
     ] = None
     leak_lps: Annotated[float | None, takes("Q", "threshold: the leak that sets them [3].")] = None
+    two_sided: Annotated[bool | None, two_sided_flag("threshold: count a rise in pressure too.")] = None
     hours: Annotated[str | None, takes("FROM-TO", "sign: the hours of the night [1-6].")] = None
     interval: Annotated[int | None, takes("HOURS", "sign: between observation pairs [1].")] = None
     nights: Annotated[int | None, takes("N", "sign: the nights in one test [9].")] = None
@@ -53,16 +55,16 @@ class MethodOptions:
     history: Annotated[list[str] | None, takes("FILE", "sign: leak-free readings, in place of the model.")] = None
     history_until: Annotated[str | None, takes("TIME", "sign: use the readings before TIME as --history.")] = None
 
-    def of(self, method: str, net: "Network", reading: "Reading") -> dict[str, Any]:
+    def arguments(self, method: str, net: "Network", reading: "Reading") -> dict[str, Any]:
         """The keyword arguments for `detect`."""
         given = {name: value for name, value in vars(self).items() if value not in (None, [])}
         for name in given:
-            if method != (owner := _OWNERS.get(name, "sign")):
+            if method != (owner := _METHOD_OF_OPTION.get(name, "sign")):
                 raise OptionError(f"--{name.replace('_', '-')} belongs to --method {owner}.")
         if self.history and self.history_until is not None:
             raise OptionError("Give --history or --history-until, not both.")
         if self.leak_lps is not None:
-            given["leak_flow"] = number("--leak-lps", given.pop("leak_lps"), 0, 10_000, above=True) / 1e3
+            given["leak_flow"] = leak_flow(given.pop("leak_lps"))
         if self.hours is not None:
             given["hours"] = parse_hours(self.hours)
         if self.history:
@@ -70,12 +72,6 @@ class MethodOptions:
         if self.history_until is not None:
             given["history"] = given.pop("history_until")
         return given
-
-
-def parse_hours(text: str) -> tuple[int, int]:
-    if not (found := re.fullmatch(r"\s*(\d{1,2})(?::00)?\s*[-–,]\s*(\d{1,2})(?::00)?\s*", text)):
-        raise OptionError(f"--hours takes the first and the last hour of the night, as 1-6; got {text!r}.")
-    return int(found[1]), int(found[2])
 
 
 def detect(
@@ -95,7 +91,7 @@ def detect(
 
     files = _output.out_files(out, _FILES, [network, *scada, reading.sensors, calibration, options.operations])
     net = reading.network(network)
-    data, own = reading.scada(scada, net), options.of(method, net, reading)
+    data, own = reading.scada(scada, net), options.arguments(method, net, reading)
     found = detection.detect(
         net,
         data,

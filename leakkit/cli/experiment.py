@@ -9,7 +9,7 @@ from typer import Argument
 from leakkit._checks import number, whole
 from leakkit.cli import _output
 from leakkit.cli._options import Encoding, EpanetVersion, Jobs, Json, Out, listed, load_network, split_names, takes
-from leakkit.cli.detect import parse_hours
+from leakkit.cli._published import LeakSizeOptions, parse_hours
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 class Design:
     """What to simulate. None leaves the default of `run_experiment`."""
 
-    leak_lps: Annotated[float | None, takes("Q", "Each leak's fixed outflow [3].")] = None
-    coefficient_lps: Annotated[float | None, takes("C", "Or make each leak an emitter that loses C L/s at 1 m.")] = None
     per_site: Annotated[int | None, takes("N", "Scenarios for each junction that leaks [10].")] = None
     no_leak: Annotated[int | None, takes("N", "Scenarios without a leak [1000].")] = None
     nights: Annotated[int | None, takes("N", "The most nights of a schedule [9].")] = None
@@ -33,26 +31,12 @@ class Design:
     ] = None
     seed: Annotated[int | None, takes("N", "The same seed gives the same result [0].")] = None
 
-    @property
-    def given(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
-
-    def arguments(self) -> dict[str, Any]:
-        given = self.given
-        if self.coefficient_lps is None:
-            given["leak_flow"] = number("--leak-lps", given.pop("leak_lps", 3.0), 0, 10_000, above=True) / 1e3
-        elif self.leak_lps is None:
-            size = given.pop("coefficient_lps")
-            given["leak_coefficient"] = number("--coefficient-lps", size, 0, 1000, above=True) / 1e3
-        else:
-            raise OptionError("Give --leak-lps or --coefficient-lps, not both.")
-        return given
-
 
 def experiment(
     source: Annotated[
         str, Argument(metavar="NETWORK|FILE", help="A network to simulate, or the .npz file of a stored experiment.")
     ],
+    leak: LeakSizeOptions,
     design: Design,
     sensor: Annotated[
         list[str] | None, takes("ID,...", "The junctions with a pressure sensor. By default all.")
@@ -82,14 +66,15 @@ def experiment(
     number("--significance", significance, 0, 1, above=True)
     intervals = [whole("--interval", one, 1, 24) for one in interval or (1, 2, 3)]
     if is_stored:
-        for name in design.given:
+        for name in _given(leak) | _given(design):
             raise OptionError(f"--{name.replace('_', '-')} is fixed in a stored experiment. Give a network instead.")
         found = read_experiment(source)
         sensors, sites = _split(sensor, found.sensors), _split(site, found.scenarios["site"])
     else:
         net = load_network(source, encoding, epanet)
         sensors, sites = listed(net, sensor) or None, listed(net, site) or None
-        found = run_experiment(net, sensors=sensors, sites=sites, n_jobs=jobs, **night, **design.arguments())
+        settings = night | leak.arguments() | _given(design)
+        found = run_experiment(net, sensors=sensors, sites=sites, n_jobs=jobs, **settings)
         sites = None
         if files:
             found.save(files[1])
@@ -100,7 +85,11 @@ def experiment(
     if as_json:
         _output.print_json(content | {"files": files})
     else:
-        _show(content, table, files)
+        _print(content, table, files)
+
+
+def _given(options: object) -> dict[str, Any]:
+    return {name: value for name, value in vars(options).items() if value is not None}
 
 
 def _split(given: list[str] | None, known: "pd.Index | pd.Series") -> list[str] | None:
@@ -108,7 +97,7 @@ def _split(given: list[str] | None, known: "pd.Index | pd.Series") -> list[str] 
     return split_names(given, lambda text: text in names) or None
 
 
-def _show(content: dict[str, Any], table: "pd.DataFrame", files: list[Path]) -> None:
+def _print(content: dict[str, Any], table: "pd.DataFrame", files: list[Path]) -> None:
     _output.say(
         f"{content['network']}: {content['leak_scenarios']:,} simulated scenarios with a leak and "
         f"{content['no_leak_scenarios']:,} without. The sign test on {len(content['sensors']):,} sensors at level "

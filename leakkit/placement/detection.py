@@ -12,7 +12,7 @@ import pandas as pd
 from leakkit._checks import choice, number, some, whole
 from leakkit._types import Array, PathLike
 from leakkit.detection.published.experiment import Experiment, read_experiment, run_experiment
-from leakkit.detection.published.sign.schedule import NIGHT, Schedule
+from leakkit.detection.published.sign.schedule import NIGHT_HOURS, Schedule
 from leakkit.detection.published.sign.statistics import SIGNIFICANCE
 from leakkit.errors import OptionError
 from leakkit.network import Network, graph
@@ -21,10 +21,11 @@ from leakkit.search import subsets
 from leakkit.search.padds import SELECTIONS, padds
 from leakkit.storage.hashing import fingerprint
 
-_KEEP, _EVALUATIONS = 14, 4000  # candidates, and layouts that PADDS tries, as in the thesis's section 7.4
-# Time budgets: the size of the experiment that is run when none is given, PADDS's chains, and the sweeps of swaps.
+_KEPT_CANDIDATES = 14  # after the filters, as in the thesis's section 7.4.2
+_EVALUATIONS = 4000  # layouts that PADDS tries, as in the thesis's section 7.4.3
+# Time budgets for the experiment that is run when none is given. It has this many scenarios with a leak, and without.
 _QUICK_SCENARIOS, _QUICK_NIGHTS, _QUICK_REALISATIONS = 100, 3, 5
-_CHAINS, _SWEEPS = 8, 3
+_CHAINS, _SWEEPS = 8, 3  # time budgets: layouts that PADDS evaluates in one call, and passes of the search by swaps
 
 
 def choose(
@@ -35,11 +36,11 @@ def choose(
     interval: int = 1,
     nights: int | None = None,
     significance: float = SIGNIFICANCE,
-    keep: int = _KEEP,
+    keep: int = _KEPT_CANDIDATES,
     selection: str = "hull",
     evaluations: int = _EVALUATIONS,
 ) -> Choice:
-    """Search the front among the `keep` best candidates, and take the layout nearest to no errors at all."""
+    """Search the Pareto front among the `keep` best candidates, and take the layout nearest to no errors at all."""
     if meters := [one.label for one in problem.candidates if one.on_link]:
         raise OptionError(f"The detection method places pressure sensors only, not {some(meters)}.")
     keep, evaluations = whole("keep", keep, 1), whole("evaluations", evaluations, 1)
@@ -71,28 +72,36 @@ def choose(
 
 
 class Fleet:
-    """The error ratios of subsets of some sensors. Scenarios in which the same ones alarm count as one."""
+    """The error ratios of any subset of some sensors.
 
-    def __init__(self, alarms: Array, already: Array, leaking: Array) -> None:
-        """`alarms` is scenarios × sensors; `already` marks those in which an installed sensor alarms."""
-        patterns, rows = np.unique(np.c_[alarms, already], axis=0, return_inverse=True)
-        self._alarms, self._already = patterns[:, :-1].T.astype(np.float32), patterns[:, -1]
+    For speed, scenarios in which the same sensors alarm are kept as one row, with their number.
+    """
+
+    def __init__(self, alarms: Array, installed_alarm: Array, leaking: Array) -> None:
+        """`alarms` is scenarios × sensors; `installed_alarm` marks those in which an installed sensor alarms."""
+        patterns, rows = np.unique(np.c_[alarms, installed_alarm], axis=0, return_inverse=True)
+        self._alarms, self._installed_alarm = patterns[:, :-1].T.astype(np.float32), patterns[:, -1]
         self._counts = np.array([np.bincount(rows.ravel(), one) for one in (~leaking, leaking)]).T
         self.size = alarms.shape[1]
 
     def ratios(self, taken: Array) -> Array:
-        """From layouts × sensors, 1 where taken, to layouts × (false positives, false negatives)."""
-        raised = ((taken.astype(np.float32) @ self._alarms > 0) | self._already) @ self._counts
+        """Each layout's false-positive and false-negative ratio; equation 11 in docs/methods/published-detection.md.
+
+        `taken` is layouts × sensors, with 1 where the layout has the sensor.
+        """
+        raised = ((taken.astype(np.float32) @ self._alarms > 0) | self._installed_alarm) @ self._counts
         return np.abs(raised / self._counts.sum(axis=0) - [0, 1])
 
     def figures(self, layout: Sequence[int]) -> dict[str, float]:
-        false, missed = self.ratios(self._row(layout)[None])[0].tolist()
-        return {"detection_error": float(np.hypot(false, missed)), "false_positive": false, "false_negative": missed}
+        """`detection_error` is equation 12 in docs/methods/published-detection.md."""
+        ratios = self.ratios(self._row(layout)[None])[0].tolist()
+        return {"detection_error": float(np.hypot(*ratios)), "false_positive": ratios[0], "false_negative": ratios[1]}
 
     def error(self, layout: Sequence[int]) -> float:
         return self.figures(layout)["detection_error"]
 
     def extend(self, layout: Sequence[int], others: Array) -> Array:
+        """The error of `layout` with each of `others` added in turn."""
         return np.hypot(*self.ratios(self._row(layout) | (others[:, None] == np.arange(self.size))).T)
 
     def _row(self, layout: Sequence[int]) -> Array:
@@ -124,12 +133,12 @@ class Objective:
         if unseen := [name for name in installed if name not in table.columns]:
             raise OptionError(f"The experiment did not observe the sensors at {some(unseen)}.", unseen)
         self._candidates = problem.candidates
-        self.already = self.table[installed].any(axis=1).to_numpy()
+        self.installed_alarm = self.table[installed].any(axis=1).to_numpy()
 
     def fleet(self, sites: Iterable[int]) -> Fleet:
-        """Of these candidates."""
+        """The fleet of the candidates numbered `sites`."""
         junctions = [self._candidates[at].element for at in sites]
-        return Fleet(self.table[junctions].to_numpy(dtype=bool), self.already, self.leaking)
+        return Fleet(self.table[junctions].to_numpy(dtype=bool), self.installed_alarm, self.leaking)
 
     def figures(self, layout: Sequence[int]) -> dict[str, float]:
         return self.fleet(layout).figures(range(len(layout)))
@@ -140,7 +149,7 @@ def _experiment(
 ) -> tuple[Experiment, list[str]]:
     net = problem.net
     if given is None:
-        schedule = Schedule.of(NIGHT if hours is None else hours, 1, _QUICK_NIGHTS if nights is None else nights)
+        schedule = Schedule.of(NIGHT_HOURS if hours is None else hours, 1, _QUICK_NIGHTS if nights is None else nights)
         sizes = (problem.leak_flow, problem.demand_cv, problem.noise_m)
         found = _quick_experiment(net, tuple(net.junction_ids[problem.junctions]), schedule, sizes, problem.seed)
         return found, [
@@ -179,7 +188,10 @@ def _quick_experiment(
 
 
 def _filtered(problem: Problem, alarms: Objective, keep: int) -> tuple[Array, Array, list[str]]:
-    """The candidates that pass, and their dominance order. The user's own lists were the practicality filter."""
+    """The candidates that pass the thesis's filters of proximity and dominance, their dominance order, and notes.
+
+    Its third filter, practicality, is the user's own choice of candidates.
+    """
     names = [one.element for one in problem.candidates]
     seen = np.flatnonzero(pd.Index(names).isin(alarms.table.columns))
     if len(seen) < (problem.limits.count if np.isinf(problem.limits.budget) else 1):
@@ -190,10 +202,10 @@ def _filtered(problem: Problem, alarms: Objective, keep: int) -> tuple[Array, Ar
         seen = away
     else:
         notes.append("Sites beside a tank or reservoir were allowed, as there are too few others.")
-    raised = alarms.table[[names[at] for at in seen]].to_numpy() | alarms.already[:, None]
-    false, missed = raised[~alarms.leaking].mean(axis=0), 1 - raised[alarms.leaking].mean(axis=0)
-    order = dominance_order(false, missed)
-    best = np.sort(np.lexsort((false, missed, order))[:keep])
+    raised = alarms.table[[names[at] for at in seen]].to_numpy() | alarms.installed_alarm[:, None]
+    false_positive, false_negative = raised[~alarms.leaking].mean(axis=0), 1 - raised[alarms.leaking].mean(axis=0)
+    order = dominance_order(false_positive, false_negative)
+    best = np.sort(np.lexsort((false_positive, false_negative, order))[:keep])
     return seen[best], order[best], notes
 
 
@@ -208,27 +220,33 @@ def beside_storage(net: Network) -> Array:
     return np.flatnonzero(np.isin(place, beside))
 
 
-def dominance_order(false: Array, missed: Array) -> Array:
-    """For each site, how many others have both fewer false positives and fewer missed leaks."""
-    return np.array([np.count_nonzero((false < a) & (missed < b)) for a, b in zip(false, missed, strict=True)])
+def dominance_order(false_positive: Array, false_negative: Array) -> Array:
+    """For each site, how many others have both fewer false positives and fewer missed leaks.
+
+    This is equation 13 in docs/methods/published-detection.md.
+    """
+    ratios = zip(false_positive, false_negative, strict=True)
+    return np.array([np.count_nonzero((false_positive < a) & (false_negative < b)) for a, b in ratios])
 
 
 def _front(fleet: Fleet, limits: subsets.Limits, selection: str, evaluations: int, seed: int) -> list[list[int]]:
+    """The non-dominated layouts that PADDS finds within the count and the budget."""
+
     def evaluate(taken: Array) -> tuple[Array, Array]:
         cost = taken @ limits.costs
         over = np.where(limits.affords(cost), 0, cost / limits.budget - 1)
         return fleet.ratios(taken), np.maximum(taken.sum(axis=1) - limits.count, 0) + over
 
     # A random layout takes half of all sites, which few budgets allow. So start from none, and from each alone.
-    start, options = np.eye(fleet.size + 1, fleet.size, -1), np.full(fleet.size, 2)
+    start, n_values = np.eye(fleet.size + 1, fleet.size, -1), np.full(fleet.size, 2)
     found = padds(
-        evaluate, options, evaluations, selection=selection, chains=_CHAINS, start=start, revisit=False, seed=seed
+        evaluate, n_values, evaluations, selection=selection, chains=_CHAINS, start=start, revisit=False, seed=seed
     )
     return [_pruned(fleet, np.flatnonzero(taken).tolist()) for taken in found.solutions]
 
 
 def _pruned(fleet: Fleet, layout: list[int]) -> list[int]:
-    """Without the sensors that change nothing."""
+    """`layout` without the sensors whose removal changes neither ratio."""
     for sensor in layout:
         fewer = [other for other in layout if other != sensor]
         layout = fewer if fleet.figures(fewer) == fleet.figures(layout) else layout

@@ -14,7 +14,10 @@ def front_rows(points: Array) -> Array:
 
 
 def hypervolume_contributions(front: Array) -> Array:
-    """The area that each point alone dominates. An end counts as much as its neighbour."""
+    """The area that each point alone dominates; equation 16 in docs/methods/published-detection.md.
+
+    Each end of the front counts as much as its neighbour.
+    """
     if len(front) < 3:
         return np.ones(len(front))
     inner = np.diff(front[1:, 0]) * -np.diff(front[:-1, 1])
@@ -24,7 +27,8 @@ def hypervolume_contributions(front: Array) -> Array:
 def hull_contributions(front: Array) -> Array:
     """The area that the convex hull loses without each corner on its side that faces the ideal point.
 
-    Other points count for nothing, and an end as much as the nearest corner. Without a corner, all count alike.
+    This is equation 17 in docs/methods/published-detection.md. A point that is no corner counts for nothing, and
+    each end of the front as much as the nearest corner. If there is no corner between the ends, all count alike.
     """
     x, y = front.T
     corners, lost = _corners(x, y), np.zeros(len(front))
@@ -44,7 +48,7 @@ def hull_contributions(front: Array) -> Array:
 
 
 def _corners(x: Array, y: Array) -> Array:
-    """The slopes of the lower hull are the isotonic regression of the slopes between neighbours."""
+    """The rows on the lower convex hull, whose slopes are the isotonic regression of those between neighbours."""
     if len(x) < 3:
         return np.arange(len(x))
     widths = np.diff(x)

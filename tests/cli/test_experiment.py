@@ -19,6 +19,7 @@ def test_simulate_store_and_judge_again(cli):
     ("arguments", "message"),
     [
         ([VERSION_1, "--nights", 3], "--nights is fixed"),
+        ([VERSION_1, "--leak-lps", 3], "--leak-lps is fixed"),
         ([VERSION_1, "--hours", "night"], "as 1-6"),
         (["none.npz"], "no such file"),
         (["Net3", "--leak-lps", 1, "--coefficient-lps", 1], "not both"),
@@ -45,4 +46,8 @@ def test_detect_by_sign_and_threshold(cli, net3):
     assert "The latest test:" in cli(*sign).out
     threshold = cli("detect", "Net3", "scada.csv", "--method", "threshold", "--leak-lps", 5, "--out", "out")
     assert "threshold_m" in threshold.out
+    assert "The test is one-sided" in threshold.err
+    both = cli("detect", "Net3", "scada.csv", "--method", "threshold", "--two-sided", "--json").json
+    assert any("The test is two-sided" in note for note in both["notes"])
+    assert "belongs to --method threshold" in cli("detect", "Net3", "scada.csv", "--two-sided").err
     assert "belongs to --method sign" in cli("detect", "Net3", "scada.csv", "--nights", 2).err

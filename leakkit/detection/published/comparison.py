@@ -2,17 +2,19 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from leakkit._checks import number, whole
+from leakkit._json import plain
 from leakkit._shown import Shown
-from leakkit.detection.published.experiment.scenarios import known_steps, state_sensors
-from leakkit.detection.published.pressures import junction_sensors
+from leakkit.detection.published.inputs import junction_sensors
 from leakkit.detection.published.sign.schedule import pair_seconds
-from leakkit.detection.published.sign.statistics import TIE
+from leakkit.detection.published.sign.statistics import TIE_TOLERANCE
+from leakkit.detection.published.simulated_steps import state_sensors, steps_of_runs
 from leakkit.errors import HydraulicError, OptionError, ScadaError
 from leakkit.hydraulics.leaks import Leak, LeakSet
 from leakkit.hydraulics.runs import Starts, run_many, same_leaks
@@ -30,13 +32,15 @@ from leakkit.scada.data import read_rows
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PressureComparison(Shown):
-    """Pressures (m) at the end of one step.
+    """Pressures at the end of one step, under random demands with and without a leak.
 
     Attributes:
-        with_leak, without_leak: A row per demand realisation and a column per junction.
-        summary: By junction: `median_with_leak`, `median_without_leak`, and the `t` and two-sided `p_value` of
-            Student's test for equal means.
-        leak_flow: The leak's median flow (m³/s).
+        net: The network.
+        with_leak: Pressures (m), with a row per demand realisation and a column per junction.
+        without_leak: The same for the realisations without the leak.
+        summary: A row per junction, with `median_with_leak` and `median_without_leak` (m), and the `t` and two-sided
+            `p_value` of Student's test for equal means.
+        leak_flow: The leak's median flow at the start of the step (m³/s).
     """
 
     net: Network
@@ -48,6 +52,13 @@ class PressureComparison(Shown):
     def __repr__(self) -> str:
         (count, width), leak_lps = self.with_leak.shape, self.leak_flow * 1e3
         return f"<PressureComparison: {count:,} realisations at {width:,} junctions, leak {leak_lps:.3g} L/s>"
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `leakkit compare-pressures --json` prints, but for its `files`, in JSON's types and L/s."""
+        table = self.summary.rename(columns={name: f"{name}_m" for name in ("median_with_leak", "median_without_leak")})
+        table.insert(2, "drop_m", self.summary["median_without_leak"] - self.summary["median_with_leak"])
+        content = {"network": self.net.name, "count": len(self.with_leak), "leak_lps": 1e3 * self.leak_flow}
+        return plain(content | {"junctions": table.reset_index()})
 
     def histogram(self, junction: str, *, bins: int = 30) -> pd.DataFrame:
         """The two distributions of one junction's pressure.
@@ -70,7 +81,7 @@ class PressureComparison(Shown):
             raise OptionError(f"Junction {junction!r} was not among the sensors compared.", [str(junction)])
         samples = {name: getattr(self, name)[junction].dropna() for name in ("with_leak", "without_leak")}
         low, high = pd.concat(samples).agg(["min", "max"])
-        margin = 0.0 if high - low > TIE else 0.5  # m; beside a valve, only the solver's last digits vary
+        margin = 0.0 if high - low > TIE_TOLERANCE else 0.5  # m; beside a valve, only the solver's last digits vary
         edges = np.linspace(low - margin, high + margin, whole("bins", bins, 1, 10**5) + 1)
         counts = {name: np.histogram(values, edges)[0] for name, values in samples.items()}
         return pd.DataFrame({"low": edges[:-1], "high": edges[1:], **counts})
@@ -96,7 +107,7 @@ def compare_pressures(
         net: The network.
         leak: One leak, with no start, peak or end.
         sensors: Junctions; by default all.
-        time: Without `scada`, what is observed is the model's own step from this time (s), with the leak.
+        time: Without `scada`, the observed step is the model's own, with the leak, from this model time (s).
         scada, at, origin: Observe the step of these readings that starts at `at`. `origin` is as in `detect`.
         count: Realisations in each set. The default is the thesis's.
         demand_cv: The coefficient of variation of each junction's demand.
@@ -131,6 +142,7 @@ def compare_pressures(
         samples.append(found)
     names = pd.Index([sensor.element for sensor in read], name="junction")
     leaking, normal = (pd.DataFrame(one.end_readings[0], columns=names).rename_axis("realisation") for one in samples)
+    # Student's t is equation 5 in docs/methods/published-detection.md.
     moments = [value for one in (leaking, normal) for value in (one.mean().to_numpy(), one.std().to_numpy(), count)]
     t, p_value = stats.ttest_ind_from_stats(*moments)
     columns = {"median_with_leak": leaking.median(), "median_without_leak": normal.median(), "t": t, "p_value": p_value}
@@ -143,7 +155,7 @@ def _model_step(net: Network, time: float, leaks: tuple[Outflow, ...]) -> Observ
     traces = run_many(net, starts, np.array([0, seconds]), lambda *_: loaded, state_sensors(net))
     if traces.failed.any():
         raise HydraulicError(f"{net.name} has no solution with this leak at {time:g} s.")
-    return known_steps(net, traces, starts.time, np.array([0]), np.array([1]))
+    return steps_of_runs(net, traces, starts.time, np.array([0]), np.array([1]))
 
 
 def _read_step(net: Network, scada: Scada, at: Moment, origin: Moment | None) -> ObservedSteps:

@@ -37,6 +37,44 @@ def test_false_positives_on_a_line_have_a_closed_form(line):
     assert found.thresholds.loc["B"].tolist() == pytest.approx([drop["B"], drop["A"]], abs=1e-4)
 
 
+def test_two_sided_false_positives_add_the_other_tail(line):
+    """Head loss goes with demand to the power 1.852, so the demand that raises B by its threshold is known too."""
+    one, two = (leakkit.threshold_ratios(line, "B", leak_flow=0.003, two_sided=sides) for sides in (False, True))
+    low = (2 * 20**1.852 - 23**1.852) ** (1 / 1.852)
+    upper, lower = stats.norm.sf(23, 20, 6), stats.norm.cdf(low, 20, 6)
+    assert [one.any_sensor["own"], two.any_sensor["own"]] == pytest.approx([upper, upper + lower], abs=0.008)
+    assert two.false_positives.loc["B", "own"] == two.any_sensor["own"]
+    assert two.thresholds.equals(one.thresholds)
+    assert (one.two_sided, two.two_sided) == (False, True)
+    assert ("one-sided" in repr(one), "two-sided" in repr(two)) == (True, True)
+
+
+@pytest.mark.parametrize("two_sided", [False, True])
+def test_a_rise_alarms_only_if_the_test_is_two_sided(line, two_sided):
+    """A plain loop over rows that are two days apart, so that each exceedance is an alarm of its own."""
+
+    def pressure(demand_lps):
+        return 60 - 10.667 * 2000 * (demand_lps / 1e3 / 120) ** 1.852 / 0.2**4.871
+
+    readings = pressure(pd.Series([20, 12, 24, 17, 22, 16.0], pd.date_range("2024", periods=6, freq="2D")))
+    expected = []
+    for time, reading in readings.items():
+        residual = pressure(20) - reading
+        if (abs(residual) if two_sided else residual) >= pressure(20) - pressure(23):
+            expected.append(time)
+    data = leakkit.Scada.from_si(readings.to_frame("B"), line)
+    found = leakkit.detect(line, data, method="threshold", two_sided=two_sided)
+    assert found.events["detected"].tolist() == expected
+    assert len(expected) == (3 if two_sided else 1)
+    assert found.details["two_sided"] is two_sided
+    assert any(f"is {'two' if two_sided else 'one'}-sided" in note for note in found.notes)
+
+
+def test_two_sided_is_true_or_false(line):
+    with pytest.raises(leakkit.OptionError, match="two_sided must be true or false"):
+        leakkit.threshold_ratios(line, "B", leak_flow=0.003, two_sided="no")
+
+
 def test_an_emitter_gives_its_flow(line):
     found = leakkit.threshold_ratios(line, "B", leak_coefficient=4e-4, count=10)
     state = leakkit.solve(line, leaks=leakkit.Leak(junction="B", coefficient=4e-4))

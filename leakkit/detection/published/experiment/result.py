@@ -17,22 +17,22 @@ from leakkit.errors import OptionError
 from leakkit.storage.formats import EXPERIMENT
 
 Names = Iterable[str] | str
-_FEWEST_PAIRS = 5  # the thesis's shortest schedule
+_MIN_PAIRS = 5  # in a schedule that `schedules` lists: the shortest in the thesis's table 5-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Experiment(Shown):
     """Simulated scenarios with and without a leak, and which of their pressures were below the no-leak median.
 
-    The methods take any of its sensors, and any schedule within its hours and nights. By default they use all.
-    They raise OptionError for any other.
+    Each method takes any of the experiment's sensors, and any schedule within its hours and nights. By default it
+    uses all of them. It raises OptionError for a sensor or schedule that the experiment does not cover.
 
     Attributes:
         network: The network's name.
-        settings: The arguments of `run_experiment` that made it, in SI.
+        settings: The arguments of `run_experiment` that made it, in SI units.
         sensors: The junctions whose pressure was observed.
-        scenarios: The junction of each one's leak (`site`, "" for none) and its mean `leak_flow` (m³/s). That is
-            NaN for a scenario with no hydraulic solution, which no ratio counts.
+        scenarios: A row per scenario, with the junction of its leak (`site`, "" for none) and its mean `leak_flow`
+            (m³/s). The flow is NaN for a scenario with no hydraulic solution, which no ratio counts.
     """
 
     network: str
@@ -41,7 +41,7 @@ class Experiment(Shown):
     scenarios: pd.DataFrame
     _fingerprint: str = field(kw_only=True)
     _below: Array = field(kw_only=True)  # scenarios × sensors × bytes, a bit for each hour of each night
-    _counts: Array = field(kw_only=True)  # scenarios × bytes: whether the pair could be matched
+    _matched: Array = field(kw_only=True)  # scenarios × bytes: whether the pair has a no-leak distribution
 
     def __repr__(self) -> str:
         leaks, nights = int((self.scenarios["site"] != "").sum()), self.settings["nights"]
@@ -66,10 +66,12 @@ class Experiment(Shown):
         Returns:
             A row per solved scenario and a column per sensor.
         """
-        columns = _places("sensor", self.sensors, sensors)
-        solved, used = self.scenarios["leak_flow"].notna().to_numpy(), self._bits(self._within(hours, interval, nights))
+        columns = _positions("sensor", self.sensors, sensors)
+        solved = self.scenarios["leak_flow"].notna().to_numpy()
+        used = self._mask(self._schedule(hours, interval, nights))
         below = np.bitwise_count(self._below[:, columns] & used).sum(axis=2, dtype=np.int16)[solved]
-        pairs, rows = np.unique(np.bitwise_count(self._counts & used).sum(axis=1)[solved], return_inverse=True)
+        pairs, rows = np.unique(np.bitwise_count(self._matched & used).sum(axis=1)[solved], return_inverse=True)
+        # Few counts are distinct, so each p-value is computed once and then looked up.
         table = p_value(np.minimum(np.arange(below.max(initial=0) + 1), pairs[:, None] + 1), pairs[:, None])
         return pd.DataFrame(table[rows[:, None], below], self.scenarios.index[solved], self.sensors[columns])
 
@@ -85,6 +87,8 @@ class Experiment(Shown):
     ) -> pd.Series:
         """The error ratios of a fleet of sensors that alarms when any of them does.
 
+        They are equation 11 in docs/methods/published-detection.md.
+
         Args:
             sensors, hours, interval, nights: As in `p_values`.
             significance: The level of each sensor's test.
@@ -97,7 +101,7 @@ class Experiment(Shown):
         alarm = (self.p_values(sensors, hours=hours, interval=interval, nights=nights) < limit).any(axis=1)
         site = self.scenarios["site"][alarm.index]
         known = pd.Index(self.scenarios["site"].unique()).drop("", errors="ignore")
-        wanted = known[_places("leak site", known, sites)]
+        wanted = known[_positions("leak site", known, sites)]
         return pd.Series(
             {"false_positive": alarm[site == ""].mean(), "false_negative": (~alarm[site.isin(wanted)]).mean()}
         )
@@ -123,16 +127,17 @@ class Experiment(Shown):
         """
         sensors, sites = as_tuple(sensors), as_tuple(sites)
         lengths = range(1, self.settings["nights"] + 1)
-        every = [self._within(hours, interval, nights) for interval in dict.fromkeys(intervals) for nights in lengths]
+        every = [self._schedule(hours, apart, nights) for apart in dict.fromkeys(intervals) for nights in lengths]
         if not every:
             raise OptionError("intervals must hold at least one interval.")
         rows = []
-        for one in [one for one in every if one.n_pairs >= _FEWEST_PAIRS] or every:
+        for one in [one for one in every if one.n_pairs >= _MIN_PAIRS] or every:
             plan: dict[str, Any] = {"interval": one.interval, "nights": one.nights}
             ratios = self.ratios(sensors, hours=hours, significance=significance, sites=sites, **plan)
             rows.append({**plan, "pairs": one.n_pairs, **ratios})
         table = pd.DataFrame(rows)
         errors = table[["false_positive", "false_negative"]].fillna(0).to_numpy()
+        # The distance from no errors is equation 12 in docs/methods/published-detection.md.
         nearest = np.lexsort((table["pairs"], np.hypot(*errors.T)))[0]
         beaten = ((errors[:, None] >= errors).all(axis=2) & (errors[:, None] > errors).any(axis=2)).any(axis=1)
         return table.assign(non_dominated=~beaten, nearest_ideal=table.index == nearest)
@@ -146,7 +151,7 @@ class Experiment(Shown):
         site, names = pd.factorize(self.scenarios["site"])
         content = {"fingerprint": self._fingerprint, "sensors": list(self.sensors), "sites": list(names)}
         content |= {"site": site.astype(np.int32), "leak_flow": self.scenarios["leak_flow"].to_numpy()}
-        EXPERIMENT.write(path, vars(self) | content | {"below": self._below, "counts": self._counts})
+        EXPERIMENT.write(path, vars(self) | content | {"below": self._below, "counts": self._matched})
 
     def to_dict(
         self, sensors: Names | None = None, *, significance: float = SIGNIFICANCE, **options: Any
@@ -166,7 +171,8 @@ class Experiment(Shown):
         schedules = self.schedules(sensors, significance=significance, **options)
         return plain(content | {"significance": significance, "schedules": schedules})
 
-    def _within(self, hours: Sequence[int] | None, interval: int, nights: int | None) -> Schedule:
+    def _schedule(self, hours: Sequence[int] | None, interval: int, nights: int | None) -> Schedule:
+        """The schedule asked for, which must lie within the stored one."""
         first, last = self.settings["hours"]
         stored = Schedule.of((first, last), 1, self.settings["nights"])
         nights = stored.nights if nights is None else nights
@@ -178,7 +184,8 @@ class Experiment(Shown):
             )
         return asked
 
-    def _bits(self, asked: Schedule) -> Array:
+    def _mask(self, asked: Schedule) -> Array:
+        """Packed bits that mark which of the stored pairs belong to `asked`."""
         stored = Schedule.of(self.settings["hours"], 1, self.settings["nights"])
         used = np.zeros((stored.nights, stored.span), dtype=bool)
         used[: asked.nights, (asked.first - stored.first) % 24 + asked.offsets] = True
@@ -213,11 +220,12 @@ def read_experiment(path: PathLike) -> Experiment:
         table = pd.DataFrame({"site": np.array(content["sites"])[site], "leak_flow": content["leak_flow"]})
     except (ValueError, IndexError) as cause:
         raise EXPERIMENT.damaged(path, cause) from None
-    private = {"_fingerprint": content["fingerprint"], "_below": below, "_counts": counts}
+    private = {"_fingerprint": content["fingerprint"], "_below": below, "_matched": counts}
     return Experiment(content["network"], settings, sensors, table.rename_axis("scenario"), **private)
 
 
-def _places(what: str, known: pd.Index, names: Names | None) -> Array:
+def _positions(what: str, known: pd.Index, names: Names | None) -> Array:
+    """Where each of `names` stands in `known`. None means all."""
     if names is None:
         return np.arange(len(known))
     given = map(str, as_tuple(names))

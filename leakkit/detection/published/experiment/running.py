@@ -12,8 +12,8 @@ from leakkit._progress import tracked
 from leakkit._types import Array
 from leakkit.detection.published.experiment.result import Experiment, Names
 from leakkit.detection.published.experiment.scenarios import Observer, Scenarios
-from leakkit.detection.published.pressures import LeakSize, junction_sensors
-from leakkit.detection.published.sign.schedule import NIGHT, NIGHTS, Schedule
+from leakkit.detection.published.inputs import LeakSize, junction_sensors
+from leakkit.detection.published.sign.schedule import NIGHT_HOURS, NIGHTS, Schedule
 from leakkit.detection.published.sign.statistics import REALISATIONS
 from leakkit.errors import HydraulicError
 from leakkit.hydraulics.dispatch import threads
@@ -22,8 +22,8 @@ from leakkit.sampling.demands import USUAL_CV, DemandNoise
 from leakkit.sampling.realisations import LEVEL_TOLERANCE
 from leakkit.storage.hashing import fingerprint
 
-_MOST_BITS = 2**33  # signs held, 1 GiB: a memory budget
-_UNMATCHED_WARNING = 0.05  # share of pairs left out that earns a warning: our choice
+_MAX_STORED_SIGNS = 2**33  # one bit each, so 1 GiB: a memory budget
+_UNMATCHED_WARNING_SHARE = 0.05  # warn if more of the observation pairs are left out (our estimate)
 
 
 def run_experiment(
@@ -35,7 +35,7 @@ def run_experiment(
     per_site: int = 10,
     no_leak: int = 1000,
     sensors: Names | None = None,
-    hours: Sequence[int] = NIGHT,
+    hours: Sequence[int] = NIGHT_HOURS,
     nights: int = NIGHTS,
     demand_cv: float = USUAL_CV,
     noise_m: float = 0.0,
@@ -76,7 +76,7 @@ def run_experiment(
     net, schedule, leak = load(net), Schedule.of(hours, 1, nights), LeakSize.of(leak_flow, leak_coefficient)
     read, leaking = junction_sensors(net, sensors, "sensors"), junction_sensors(net, sites, "sites")
     per_site, no_leak = whole("per_site", per_site, 0), whole("no_leak", no_leak, 0)
-    most = _MOST_BITS // (len(read) * max(schedule.n_pairs, 64))
+    most = _MAX_STORED_SIGNS // (len(read) * max(schedule.n_pairs, 64))
     whole("The number of scenarios", no_leak + per_site * len(leaking), 1, most)
     at = np.concatenate([np.full(no_leak, -1), np.tile([site.index for site in leaking], per_site)]).astype(int)
     demand_cv, seed = number("demand_cv", demand_cv, 0, 1, above=True), whole("seed", seed, 0)
@@ -88,39 +88,40 @@ def run_experiment(
         number("noise_m", noise_m, 0),
         number("level_tolerance", level_tolerance, 0, above=True),
     )
-    below, counts, flows = _observe(observer, threads(n_jobs))
-    _check(flows, counts, schedule.n_pairs)
+    below, matched, flows = _observe(observer, threads(n_jobs))
+    _check_solved(flows, matched, schedule.n_pairs)
     settings = {**vars(leak), "hours": [int(hour) for hour in hours], "nights": schedule.nights, "demand_cv": demand_cv}
     settings |= {"noise_m": observer.sensor_noise, "realisations": observer.realisations}
     settings |= {"level_tolerance": observer.tolerance, "seed": seed}
     table = pd.DataFrame({"site": np.where(at < 0, "", net.node_ids[at]), "leak_flow": flows}).rename_axis("scenario")
     names = pd.Index([sensor.element for sensor in read], name="sensor")
     exact = fingerprint(net, exact=True)
-    return Experiment(net.name, settings, names, table, _fingerprint=exact, _below=below, _counts=counts)
+    return Experiment(net.name, settings, names, table, _fingerprint=exact, _below=below, _matched=matched)
 
 
 def _observe(observer: Observer, n_jobs: int) -> list[Array]:
     count = len(observer.scenarios.sites)
     blocks = np.array_split(np.arange(count), -(-count // observer.block_size))
-    parts = Parallel(min(n_jobs, len(blocks)), return_as="generator")(delayed(_block)(observer, one) for one in blocks)
+    jobs = (delayed(_observe_block)(observer, one) for one in blocks)
+    parts = Parallel(min(n_jobs, len(blocks)), return_as="generator")(jobs)
     parts = tracked("Simulating", parts, len(blocks)) if len(blocks) > 1 else parts  # one block has its own, finer bar
     return [np.concatenate(tables) for tables in zip(*parts, strict=True)]
 
 
-def _block(observer: Observer, which: Array) -> tuple[Array, Array, Array]:
+def _observe_block(observer: Observer, which: Array) -> tuple[Array, Array, Array]:
     with threadpool_limits(1, "blas"):
-        below, counts, flows = observer.observe(which)
-    return np.packbits(below, axis=2), np.packbits(counts, axis=1), flows
+        below, matched, flows = observer.observe(which)
+    return np.packbits(below, axis=2), np.packbits(matched, axis=1), flows
 
 
-def _check(flows: Array, counts: Array, n_pairs: int) -> None:
+def _check_solved(flows: Array, matched: Array, n_pairs: int) -> None:
     solved = np.isfinite(flows)
     if not solved.any():
         raise HydraulicError("No scenario of the experiment has a hydraulic solution.")
     if not solved.all():
         warn(f"{(~solved).sum():,} of {len(flows):,} scenarios have no hydraulic solution; no ratio counts them.")
-    unmatched = 1 - np.bitwise_count(counts[solved]).sum() / (solved.sum() * n_pairs)
-    if unmatched > _UNMATCHED_WARNING:
+    unmatched = 1 - np.bitwise_count(matched[solved]).sum() / (solved.sum() * n_pairs)
+    if unmatched > _UNMATCHED_WARNING_SHARE:
         warn(
             f"{unmatched:.0%} of the observation pairs are left out, because no demands without a leak agree with "
             "them: tanks or pumps end the step otherwise, or a customer's pressure is negative."

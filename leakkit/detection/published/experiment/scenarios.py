@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.detection.published.pressures import LeakSize
+from leakkit.detection.published.inputs import LeakSize
 from leakkit.detection.published.sign.no_leak import model_medians
 from leakkit.detection.published.sign.schedule import HOUR, Schedule, pair_seconds
-from leakkit.detection.published.sign.statistics import TIE
+from leakkit.detection.published.sign.statistics import TIE_TOLERANCE
+from leakkit.detection.published.simulated_steps import state_sensors, steps_of_runs
 from leakkit.epanet.model import DAY
 from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.runs import Starts, Traces, run_many
@@ -19,7 +20,7 @@ from leakkit.network.sensors import Sensor
 from leakkit.sampling.demands import DemandNoise, varied
 from leakkit.sampling.observed_steps import ObservedSteps
 
-_VALUES_AT_ONCE, _MOST_RUNS = 2**24, 1024  # in a block of runs: a memory budget
+_VALUES_AT_ONCE, _MAX_BLOCK_RUNS = 2**24, 1024  # memory budgets for one block of runs
 _DEMANDS, _NOISE, _REALISATIONS = range(3)  # independent random streams
 
 
@@ -37,7 +38,10 @@ class Scenarios:
     seed: int
 
     def run(self, which: Array, times: Array, sensors: Sequence[Sensor]) -> Traces:
-        """The runs numbered `which`, at `times` (s, ascending). They go a day at a time, to hold few demands."""
+        """The runs numbered `which`, at `times` (s, ascending).
+
+        They are solved one day at a time, so that only one day's random demands are in memory.
+        """
         starts, days = Starts.of(self.net, [Scenario()]).take(np.zeros(len(which), dtype=int)), []
         failed = np.zeros(len(which), dtype=bool)
         for day in range(int(times[-1]) // DAY + 1):
@@ -82,9 +86,9 @@ class Observer:
 
     @property
     def block_size(self) -> int:
-        """Runs to take side by side. The more, the less each costs."""
+        """How many runs to solve together. A larger block is faster for each run, and needs more memory."""
         width = max(25 * self.scenarios.net.n_junctions, self.schedule.n_pairs * len(self.sensors))
-        return int(np.clip(_VALUES_AT_ONCE // width, 1, _MOST_RUNS))
+        return int(np.clip(_VALUES_AT_ONCE // width, 1, _MAX_BLOCK_RUNS))
 
     @property
     def times(self) -> Array:
@@ -93,8 +97,13 @@ class Observer:
         return (first + DAY * np.arange(self.schedule.nights)[:, None] + HOUR * self.schedule.offsets).ravel()
 
     def observe(self, which: Array) -> tuple[Array, Array, Array]:
-        """Runs × sensors × pairs below the median, runs × pairs that count, and each run's mean leak flow."""
-        observed, readings, leak_flow, failed = self.truth(which)
+        """Simulate the runs numbered `which`, and compare their pressures with the no-leak medians.
+
+        Returns:
+            Whether each pressure is below its median (runs × sensors × pairs), whether each pair has a no-leak
+            distribution (runs × pairs), and each run's mean leak flow (m³/s, NaN if it has no solution).
+        """
+        observed, readings, leak_flow, failed = self._simulate(which)
         for row, number in enumerate(which.tolist() if self.sensor_noise else ()):
             random = np.random.default_rng([self.scenarios.seed, _NOISE, number])
             readings[row] += random.normal(0, self.sensor_noise, readings.shape[1:])
@@ -108,45 +117,14 @@ class Observer:
             tolerance=self.tolerance,
             seed=(self.scenarios.seed, _REALISATIONS, int(which[0])),
         )[0].reshape(readings.shape)
-        below, counts = readings < expected - TIE, np.isfinite(expected).sum(axis=2) > 0
-        return below.transpose(0, 2, 1), counts, np.where(failed, np.nan, leak_flow.mean(axis=1))
+        below, matched = readings < expected - TIE_TOLERANCE, np.isfinite(expected).sum(axis=2) > 0
+        return below.transpose(0, 2, 1), matched, np.where(failed, np.nan, leak_flow.mean(axis=1))
 
-    def truth(self, which: Array) -> tuple[ObservedSteps, Array, Array, Array]:
-        """What SCADA would know of each pair; runs × pairs of readings and of leak flows; and the runs that failed."""
+    def _simulate(self, which: Array) -> tuple[ObservedSteps, Array, Array, Array]:
+        """The step of each pair, its exact pressures and leak flow (runs × pairs), and which runs failed."""
         net, ends = self.scenarios.net, self.times + pair_seconds(self.scenarios.net)
         times = np.union1d(self.times, ends)
         traces = self.scenarios.run(which, times, [*self.sensors, *state_sensors(net)])
         begin, end = np.searchsorted(times, self.times), np.searchsorted(times, ends)
         readings, leak_flow = traces.readings[:, begin, : len(self.sensors)], traces.leak_flow[:, begin, 0]
-        return known_steps(net, traces, self.times, begin, end), readings, leak_flow, traces.failed
-
-
-def state_sensors(net: Network) -> list[Sensor]:
-    """The status of each link that is switched, and the inflow of each tank and reservoir."""
-    statuses = [Sensor("status", net.link_ids[link], link) for link in _links(net).tolist()]
-    return statuses + [Sensor("demand", net.node_ids[at], at) for at in range(net.n_junctions, len(net.node_ids))]
-
-
-def known_steps(net: Network, traces: Traces, times: Array, begin: Array, end: Array) -> ObservedSteps:
-    """Each run's steps from `times`, whose ends are the reports `begin` and `end`. `state_sensors` come last."""
-    links, count, stores = _links(net), len(traces.failed) * len(times), traces.head.shape[2]
-    is_open, inflow = traces.readings[:, :, -stores - len(links) : -stores], traces.readings[:, :, -stores:]
-
-    def at(table: Array, reports: Array) -> Array:
-        return table[:, reports].reshape(count, table.shape[2])
-
-    time = np.tile(times, len(traces.failed)).astype(float)
-    return ObservedSteps(
-        starts=Starts(time, at(traces.head, begin), links, at(traces.setting, begin)),
-        seconds=pair_seconds(net),
-        end_head=at(traces.head, end),
-        end_open=at(is_open, end),
-        zone=np.zeros(len(net.node_ids), dtype=int),
-        totals=-at(inflow, begin).sum(axis=1, keepdims=True),
-        meters=np.empty(0, dtype=int),
-        metered=np.empty((count, 0)),
-    )
-
-
-def _links(net: Network) -> Array:
-    return Starts.of(net, [Scenario()]).links
+        return steps_of_runs(net, traces, self.times, begin, end), readings, leak_flow, traces.failed

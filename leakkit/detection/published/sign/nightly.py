@@ -11,10 +11,17 @@ from leakkit._types import Array
 from leakkit.conditioning.operation import Operation
 from leakkit.conditioning.readings import Readings
 from leakkit.detection.problem import Alarms, Event, Problem
-from leakkit.detection.published.pressures import pressure_columns, rate_notes
+from leakkit.detection.published.inputs import false_alarm_notes, pressure_columns
 from leakkit.detection.published.sign.no_leak import history_medians, model_medians
-from leakkit.detection.published.sign.schedule import NIGHT, NIGHTS, Schedule, pair_seconds
-from leakkit.detection.published.sign.statistics import REALISATIONS, SIGNIFICANCE, TIE, fewest_below, p_value, runs_z
+from leakkit.detection.published.sign.schedule import NIGHT_HOURS, NIGHTS, Schedule, pair_seconds
+from leakkit.detection.published.sign.statistics import (
+    REALISATIONS,
+    SIGNIFICANCE,
+    TIE_TOLERANCE,
+    critical_count,
+    p_value,
+    runs_z,
+)
 from leakkit.errors import OptionError, ScadaError
 from leakkit.network.calendar import Moment
 from leakkit.network.sensors import Sensor
@@ -29,7 +36,7 @@ _RUNS_CRITICAL_Z = 1.96  # of the runs test at a significance of 5%, as in the t
 def find(
     problem: Problem,
     *,
-    hours: Sequence[int] = NIGHT,
+    hours: Sequence[int] = NIGHT_HOURS,
     interval: int = 1,
     nights: int = NIGHTS,
     significance: float = SIGNIFICANCE,
@@ -38,11 +45,14 @@ def find(
     realisations: int = REALISATIONS,
     level_tolerance: float = LEVEL_TOLERANCE,
 ) -> Alarms:
-    """Test the last `nights` nights after each night. `history` is leak-free readings, or the time they end."""
-    schedule, limit = Schedule.of(hours, interval, nights), number("significance", significance, 0, 1, above=True)
+    """After each night, test the latest `nights` nights. docs/guides/sign-test.md describes the options.
+
+    `history` is either leak-free readings, or the time before which the problem's own readings are leak-free.
+    """
+    schedule, level = Schedule.of(hours, interval, nights), number("significance", significance, 0, 1, above=True)
     count, tolerance = whole("realisations", realisations, 1, 10**5), number("level_tolerance", level_tolerance, 0)
     noise = DemandNoise.of(problem.net, number("demand_cv", demand_cv, 0, 1, above=True))
-    scada, past = _split(problem.scada, history)
+    scada, past = _split_history(problem.scada, history)
     scada, past = (scada, None) if past is None else _with_shared_meters(scada, past)
     pairs = _Pairs(problem, scada, schedule, "The readings")
     if past is None:
@@ -56,13 +66,13 @@ def find(
     residuals = pairs.pressures - expected
     if residuals.isna().all(axis=None):
         raise ScadaError(f"No observation pair has a no-leak distribution. {cause}".strip())
-    notes = rate_notes(problem, "sign", "set its significance instead") + pairs.notes(expected, cause)
+    notes = false_alarm_notes(problem, "sign", "set its significance instead") + pairs.notes(expected, cause)
     if past is None:
         notes.append("Medians come from the model, so its errors can pass for a leak. A leak-free history avoids that.")
-    return _test_nights(pairs, residuals, limit, notes)
+    return _test_nights(pairs, residuals, level, notes)
 
 
-def _split(scada: Scada, history: Scada | Moment | None) -> tuple[Scada, Scada | None]:
+def _split_history(scada: Scada, history: Scada | Moment | None) -> tuple[Scada, Scada | None]:
     """The readings to test, and the history with the same columns."""
     if history is None:
         return scada, None
@@ -77,7 +87,7 @@ def _split(scada: Scada, history: Scada | Moment | None) -> tuple[Scada, Scada |
 
 
 def _with_shared_meters(*parts: Scada) -> tuple[Scada, ...]:
-    """Without the meters that one part never reads, so that both have the same zones."""
+    """Drop each meter that has no reading in one of the parts, so that all parts have the same zones."""
     is_read = np.all([part.readings.notna().any() for part in parts], axis=0)
     kept = is_read | ~parts[0].readings.columns.str.startswith(("flow:", "demand:"))
     return tuple(replace(part, readings=part.readings.loc[:, kept]) for part in parts)
@@ -108,6 +118,7 @@ class _Pairs:
         self.observed: ObservedSteps = observe_steps(self.net, scada, list(self.starts), seconds, problem.origin)
 
     def medians_in(self, history: "_Pairs", count: int) -> Array:
+        """The no-leak median of each pair and sensor, from the pairs of `history` that are like it."""
         (kinds, now), (past_kinds, past) = self._conditions(), history._conditions()
         alike: dict[tuple, list[int]] = {}
         for row, kind in enumerate(past_kinds):
@@ -118,7 +129,7 @@ class _Pairs:
         )
 
     def _conditions(self) -> tuple[list[tuple], Array]:
-        """What must be equal (the hour, and the state of pumps and valves) and what may be near (levels, totals)."""
+        """What a like pair must share exactly (hour, statuses), and what need only be near (levels, totals)."""
         readings = Readings.of(self.net, self._scada)
         rows, running = readings.index.get_indexer(self.starts), Operation(readings).running
         known = ([(link, on[row]) for link, on in running.items() if np.isfinite(on[row])] for row in rows)
@@ -139,8 +150,9 @@ class _Pairs:
         return notes
 
 
-def _test_nights(pairs: _Pairs, residuals: pd.DataFrame, limit: float, notes: list[str]) -> Alarms:
-    nights, below, seen = pairs.schedule.nights, (residuals < -TIE).to_numpy(), residuals.notna().to_numpy()
+def _test_nights(pairs: _Pairs, residuals: pd.DataFrame, level: float, notes: list[str]) -> Alarms:
+    """The sign test after each night. `residuals` are the pressures less their no-leak medians."""
+    nights, below, seen = pairs.schedule.nights, (residuals < -TIE_TOLERANCE).to_numpy(), residuals.notna().to_numpy()
     last = np.flatnonzero(np.diff(pairs.night, append=np.inf))  # each night's last pair
     if pairs.night[-1] < nights - 1:
         notes.append(f"The readings cover {pairs.night[-1] + 1} of the schedule's {nights} nights.")
@@ -149,10 +161,10 @@ def _test_nights(pairs: _Pairs, residuals: pd.DataFrame, limit: float, notes: li
     running = (np.cumsum(np.vstack([np.zeros_like(marks[0]), marks]), axis=0) for marks in (below, seen))
     under, counted = (total[last + 1] - total[first] for total in running)
     p_values, times = p_value(under, counted), pairs.starts[last] + pairs.length
-    if fewest_below(most := int(counted.max()), limit) > most:
-        notes.append(f"No alarm is possible: {most} pairs cannot give a p-value under {limit:g}.")
+    if critical_count(most := int(counted.max()), level) > most:
+        notes.append(f"No alarm is possible: {most} pairs cannot give a p-value under {level:g}.")
     # Tests that share nights share their evidence, so they make one alarm.
-    alarms = np.flatnonzero((p_values < limit).any(axis=1))
+    alarms = np.flatnonzero((p_values < level).any(axis=1))
     alarms = alarms[np.diff(pairs.night[last[alarms]], prepend=-np.inf) >= nights]
     events = [Event("leak", None, times[at], sensor=residuals.columns[p_values[at].argmin()]) for at in alarms]
     runs = [runs_z(marks[kept]) for marks, kept in zip(below.T, seen.T, strict=True)]
@@ -164,6 +176,6 @@ def _test_nights(pairs: _Pairs, residuals: pd.DataFrame, limit: float, notes: li
             "twenty, and so does a leak that begins; otherwise their p-values cannot be trusted."
         )
     least = p_values.min(axis=1).clip(1e-300)
-    evidence = pd.DataFrame({"leak": -np.log10(least), "threshold": -np.log10(limit)}, times)
+    evidence = pd.DataFrame({"leak": -np.log10(least), "threshold": -np.log10(level)}, times)
     details = {"sensors": table, "p_values": pd.DataFrame(p_values, times, residuals.columns), "residuals": residuals}
     return Alarms(events, evidence, tuple(notes), details)

@@ -13,8 +13,8 @@ from leakkit.errors import OptionError, ScadaError
 from leakkit.network import Network
 
 HOUR = 3600
-NIGHT = (1, 6)  # clock hours: pairs start at 1 to 5, as in the thesis's table 5-3
-NIGHTS = 9  # the most in the thesis's table 5-5
+NIGHT_HOURS = (1, 6)  # clock hours: pairs start at 1 to 5, as in the thesis's table 5-3
+NIGHTS = 9  # in one test: the thesis's choice (its equation 5-12)
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Schedule:
     nights: int
 
     @classmethod
-    def of(cls, hours: Sequence[int] = NIGHT, interval: int = 1, nights: int = NIGHTS) -> "Schedule":
+    def of(cls, hours: Sequence[int] = NIGHT_HOURS, interval: int = 1, nights: int = NIGHTS) -> "Schedule":
         """`hours` are those on the clock at which the night begins and ends. It may pass midnight."""
         if not isinstance(hours, Sequence | np.ndarray) or len(hours) != 2:
             raise OptionError(f"hours must be the first and the last hour of the night, as (1, 6); got {hours!r}.")
@@ -44,6 +44,7 @@ class Schedule:
 
     @property
     def n_pairs(self) -> int:
+        """The pairs in one test; equation 6 in docs/methods/published-detection.md."""
         return self.nights * len(self.offsets)
 
 

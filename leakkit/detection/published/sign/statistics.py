@@ -5,28 +5,38 @@ from scipy.special import bdtrc
 
 from leakkit._types import Array
 
-SIGNIFICANCE = 0.01  # the stricter of the thesis's two levels
+SIGNIFICANCE = 0.01  # the stricter of the two levels in the thesis's chapter 5
 REALISATIONS = 150  # in a no-leak distribution: the thesis's η for Net3
-TIE = 1e-5  # m: beside a tank or a valve, only the solver's last digits differ from the median (our estimate)
+# Pressures that differ by less than this count as equal. Beside a tank or a valve, only the solver's last digits vary.
+TIE_TOLERANCE = 1e-5  # m (our estimate)
 
 
 def p_value(below: Array | int, pairs: Array | int) -> Array:
-    """The chance of at least `below` readings under their medians, out of `pairs`, if there is no leak."""
+    """The chance of at least `below` readings under their medians, out of `pairs`, if there is no leak.
+
+    This is equation 8 in docs/methods/published-detection.md.
+    """
     return bdtrc(np.asarray(below, dtype=int) - 1, np.asarray(pairs, dtype=int), 0.5)
 
 
-def fewest_below(pairs: int, significance: float) -> int:
+def critical_count(pairs: int, significance: float) -> int:
     """The smallest count that raises an alarm. It is `pairs` + 1 if none can."""
     return int((p_value(np.arange(pairs + 1), pairs) >= significance).sum())
 
 
 def exact_level(pairs: int, significance: float) -> float:
-    """One sensor's false-positive ratio. Counts are whole, so it lies under the significance level."""
-    return float(p_value(fewest_below(pairs, significance), pairs))
+    """One sensor's false-positive ratio; equation 9 in docs/methods/published-detection.md.
+
+    It is below `significance`, because the count is a whole number.
+    """
+    return float(p_value(critical_count(pairs, significance), pairs))
 
 
 def runs_z(below: Array) -> float:
-    """The runs test's standard normal statistic. It is negative if like signs come together, and NaN without both."""
+    """The statistic of the runs test; equation 10 in docs/methods/published-detection.md.
+
+    It is negative if equal signs tend to follow each other, and NaN unless both signs occur.
+    """
     total, ones = len(below), int(np.sum(below))
     mixed = 2 * ones * (total - ones)
     if mixed <= total:

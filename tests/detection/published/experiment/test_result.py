@@ -24,7 +24,7 @@ def made_up(sensors, sites, below, counts=None):
         pd.DataFrame({"site": sites, "leak_flow": 0.0}),
         _fingerprint="",
         _below=np.packbits((below & counts[:, None]).reshape(*below.shape[:2], -1), axis=2),
-        _counts=np.packbits(counts.reshape(len(below), -1), axis=1),
+        _matched=np.packbits(counts.reshape(len(below), -1), axis=1),
     )
 
 

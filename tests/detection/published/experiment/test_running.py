@@ -3,7 +3,7 @@ import pytest
 
 import leakkit
 from leakkit.detection.published.experiment.scenarios import Observer, Scenarios
-from leakkit.detection.published.pressures import LeakSize, junction_sensors
+from leakkit.detection.published.inputs import LeakSize, junction_sensors
 from leakkit.detection.published.sign.statistics import exact_level
 from leakkit.sampling.demands import DemandNoise
 from tests.detection.published.test_pressure_comparison import FORK

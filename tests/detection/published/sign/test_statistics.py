@@ -6,7 +6,7 @@ import pytest
 
 from leakkit import OptionError
 from leakkit.detection.published.sign.schedule import Schedule
-from leakkit.detection.published.sign.statistics import exact_level, fewest_below, p_value, runs_z
+from leakkit.detection.published.sign.statistics import critical_count, exact_level, p_value, runs_z
 
 
 def test_nine_of_ten_below_the_median():
@@ -20,8 +20,8 @@ def test_p_value_is_the_binomial_tail(pairs):
 
 
 def test_exact_levels():
-    assert (fewest_below(10, 0.01), exact_level(10, 0.01)) == (10, pytest.approx(1 / 1024))
-    assert (fewest_below(10, 0.1), exact_level(10, 0.1)) == (8, pytest.approx(56 / 1024))
+    assert (critical_count(10, 0.01), exact_level(10, 0.01)) == (10, pytest.approx(1 / 1024))
+    assert (critical_count(10, 0.1), exact_level(10, 0.1)) == (8, pytest.approx(56 / 1024))
     assert exact_level(6, 0.01) == 0
 
 

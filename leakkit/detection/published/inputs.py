@@ -1,4 +1,4 @@
-"""The sensors and leaks that the methods of Jahanpour's thesis take."""
+"""Checking what the methods of Jahanpour's thesis are given: sensors, leak sizes and a false-alarm rate."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -56,7 +56,8 @@ def pressure_columns(net: Network, table: pd.DataFrame, method: str) -> list[Sen
     return found
 
 
-def rate_notes(problem: Problem, method: str, instead: str) -> list[str]:
+def false_alarm_notes(problem: Problem, method: str, instead: str) -> list[str]:
+    """A note for a user who changed `false_alarms`, which these methods ignore."""
     if problem.false_alarms == 1:
         return []
     return [f"The {method} method cannot keep to a number of false alarms a year; {instead}."]
