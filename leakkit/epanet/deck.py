@@ -16,17 +16,17 @@ MAX_LINKS = 4_000_000
 ID_LENGTH, MAX_WORDS = 31, 40  # bytes in an ID and words in a line: MAXID and MAXTOKS in EPANET's types.h
 _LONGEST_WORD, _LONGEST_LINE = 100, 900  # bytes, within its buffers for a message (255) and for a line (1,024)
 _PATTERN_ROW = 24  # multipliers in a rewritten line, to stay within both limits of a line
-_QUOTED = 120  # characters of a user's line in a message
+_EXCERPT_LENGTH = 120  # characters of a user's line in a message
 TOKEN = re.compile(r'"([^"]*)"?|([^ \t]+)')
 _PAST_SECONDS = re.compile(r"(?<!\S)(:*[^:\s]+(?::+[^:\s]+){2}):\S*")  # EPANET ignores them, and overruns an array
 _REQUIRED_WORDS = {"[PIPES]": 6, "[PUMPS]": 3, "[VALVES]": 6}  # EPANET skips or completes a shorter line
 _NUMBER_THEN_SIGN = re.compile(r"[-+]?[0-9.]+([eE][-+]?[0-9]+)?[^\x00-\x7f]+")
 # Options that name other files, and a trace node, of which EPANET loses track when junctions are added.
-_DROPPED = re.compile(r"HYDR\S* (USE|SAVE)|MAP|VERI|QUAL", re.IGNORECASE)
+_DROPPED_OPTIONS = re.compile(r"HYDR\S* (USE|SAVE)|MAP|VERI|QUAL", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?[^\x00-\x7f]*")
 _NO_DEFAULT_PATTERN = re.compile(r'PATT\S*\s+""', re.IGNORECASE)
 _PATTERN_1 = re.compile(r'^[ \t]*\[PATTERNS.*\n(?:(?![ \t]*\[).*\n)*?[ \t]*"?1"?[ \t]', re.IGNORECASE | re.MULTILINE)
-_UNUSED = ("[TITLE", "[LABELS", "[BACKDROP")
+_UNUSED_SECTIONS = ("[TITLE", "[LABELS", "[BACKDROP")
 _LIMITS = (
     ("nodes", MAX_NODES, ("[JUNCTIONS", "[RESERVOIRS", "[TANKS")),
     ("links", MAX_LINKS, ("[PIPES", "[PUMPS", "[VALVES")),
@@ -67,6 +67,7 @@ class Deck:
 
 
 def prepare(source: str, name: str) -> Deck:
+    """The deck for the text of an input file. `name` is what messages call the file."""
     if source.count("\n") > MAX_NODES:
         _check_size(source, name)
     rewriter = _Rewriter(source, name)
@@ -78,7 +79,7 @@ def prepare(source: str, name: str) -> Deck:
 
 
 def excerpt(line: str) -> str:
-    return " ".join(line.split())[:_QUOTED]
+    return " ".join(line.split())[:_EXCERPT_LENGTH]
 
 
 def _check_size(source: str, name: str) -> None:
@@ -90,6 +91,7 @@ def _check_size(source: str, name: str) -> None:
 
 
 def _trimmed_times(row: str, section: str) -> str:
+    """The row without whatever follows the seconds of a time."""
     if not section.startswith(("[TIMES", "[CONTROLS", "[RULES")):
         return row
     keyword = re.search(r"\s(TIME|CLOCKTIME)\S*\s", row, re.IGNORECASE)
@@ -97,11 +99,13 @@ def _trimmed_times(row: str, section: str) -> str:
     return row[:start] + _PAST_SECONDS.sub(r"\1", row[start:])
 
 
-def _clipped(comment: str) -> str:
+def _category(comment: str) -> str:
     return comment.strip().encode()[:ID_LENGTH].decode(errors="ignore")
 
 
 class _Rewriter:
+    """Yields the lines for EPANET, and collects the title, the aliases and the lines that lack values on the way."""
+
     def __init__(self, source: str, name: str) -> None:
         self.source, self.name = source, name
         self.short: list[int] = []
@@ -122,18 +126,18 @@ class _Rewriter:
                 yield number, data.split()[0][:20]
             elif section.startswith("[TITLE") and data:
                 self.title.append(line.strip())
-            elif data and section and not section.startswith(_UNUSED) and not data.isspace():
+            elif data and section and not section.startswith(_UNUSED_SECTIONS) and not data.isspace():
                 for row in self._rows(data, section):
                     row = _trimmed_times(row, section) if row.count(":") > 2 else row
                     self._check(row, section, number)
                     # A demand's comment is its category.
-                    yield number, f"{row} ;{_clipped(comment)}" if section.startswith("[DEMANDS") else row
+                    yield number, f"{row} ;{_category(comment)}" if section.startswith("[DEMANDS") else row
 
     def _rows(self, data: str, section: str) -> list[str]:
         if len(data) < 2 * MAX_WORDS and data.isascii() and '"' not in data and not section.startswith("[OPTIONS"):
             return [data]
         words = [self._aliased(quoted or bare) for quoted, bare in TOKEN.findall(data) if quoted or bare]
-        if not words or (section.startswith("[OPTIONS") and _DROPPED.match(" ".join(words))):
+        if not words or (section.startswith("[OPTIONS") and _DROPPED_OPTIONS.match(" ".join(words))):
             return []
         if section.startswith("[OPTIONS") and _NO_DEFAULT_PATTERN.fullmatch(data) and _PATTERN_1.search(self.source):
             return [f"{words[0]} {self.prefix}"]  # an ID of no pattern; without any, EPANET would take pattern 1
@@ -167,6 +171,7 @@ class _Rewriter:
             raise NetworkError(f"{self.name}, line {number} in {section}: {fault}: {quoted}")
 
     def _aliased(self, word: str) -> str:
+        """The word, or a plain stand-in for an ID that EPANET would misread."""
         if word.isascii() and not set(word) & set(' \t"') and not word.startswith("["):
             return word
         size = len(word.encode())

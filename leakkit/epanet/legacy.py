@@ -16,9 +16,9 @@ _SECTIONS = (
     *("REPORT", "TIMES", "OPTIONS", "COORDINATES", "VERTICES", "LABELS", "BACKDROP", "TAGS"),
 )
 _KEYWORDS = ("DEMAND", "DRAINTIME", "FILLTIME", "POWER", "PRESSURE", "SETTING", "SYSTEM")
-_MATCHED = 4  # letters of these sections and keywords that EPANET 2.0 compares
-_LINKS = ("[PIPES]", "[PUMPS]", "[VALVES]")
-_SMOOTH = "1e-9"  # a roughness that 2.3 accepts, and that changes no head loss from that at 0
+_MATCHED_LETTERS = 4  # letters of these sections and keywords that EPANET 2.0 compares
+_LINK_SECTIONS = ("[PIPES]", "[PUMPS]", "[VALVES]")
+_SMOOTH_ROUGHNESS = "1e-9"  # a roughness that 2.3 accepts, and that changes no head loss from that at 0
 _STEP_WIDTH = 1e-6  # of a curve's range, for a vertical step: our choice, far below what a curve is known to
 
 
@@ -26,14 +26,22 @@ def mended(source: str, name: str) -> tuple[str, list[str]]:
     """The file as EPANET 2.3 can read it, and a note of each change. What no version reads is left as it is."""
     source, notes = _with_full_headings(source, name)
     draft = Draft(source)
-    for mend in (_keywords, _rule_names, _long_ids, _pumps, _demand_multiplier, _tanks, _curves):
+    for mend in (
+        _mend_keywords,
+        _mend_rule_names,
+        _mend_long_ids,
+        _mend_pumps,
+        _mend_demand_multiplier,
+        _mend_tanks,
+        _mend_curves,
+    ):
         mend(draft)
     refused = refused_lines(prepare(draft.text(), name))
     is_smooth_valid = any(line.has(0, "HEADL") and line.has(1, "D-W", "C-M") for line in draft.rows("[OPTIONS]"))
-    links = {line.words[0] for line in draft.rows(*_LINKS)}
+    links = {line.words[0] for line in draft.rows(*_LINK_SECTIONS)}
     for line in draft.lines:
         if line.number in refused and line.words:
-            _refused_line(draft, line, links, is_smooth_valid)
+            _mend_refused_line(draft, line, links, is_smooth_valid)
     return draft.text(), notes + draft.notes(name)
 
 
@@ -42,14 +50,16 @@ def _with_full_headings(source: str, name: str) -> tuple[str, list[str]]:
     for line in draft.lines:
         if line.data.startswith("[") and line.section != "[END]":
             heading = line.data.split()[0]
-            full = next((f"[{one}]" for one in _SECTIONS if heading[1:].upper().startswith(one[:_MATCHED])), None)
+            full = next(
+                (f"[{one}]" for one in _SECTIONS if heading[1:].upper().startswith(one[:_MATCHED_LETTERS])), None
+            )
             if full and not heading.upper().startswith(full):
                 line.text = line.text.replace(heading, full, 1)
                 draft.note(line, "a section is known by its first four letters, as in EPANET 2.0.")
     return draft.text(), draft.notes(name)
 
 
-def _keywords(draft: Draft) -> None:
+def _mend_keywords(draft: Draft) -> None:
     places = [(line, 0) for line in draft.rows("[OPTIONS]")]
     places += [(line, at) for line in draft.rows("[PUMPS]") for at in range(3, len(line.words), 2)]
     for part, line in rule_clauses(draft.rows("[RULES]")):
@@ -57,32 +67,32 @@ def _keywords(draft: Draft) -> None:
             places += [(line, 1), (line, 2)] if line.has(1, "SYST") else [(line, 3)]
     for line, at in places:
         for keyword in _KEYWORDS:
-            if line.has(at, keyword[:_MATCHED]) and not line.has(at, keyword):
+            if line.has(at, keyword[:_MATCHED_LETTERS]) and not line.has(at, keyword):
                 line.put(at, keyword)
                 draft.note(line, "a keyword is known by its first four letters, as in EPANET 2.0.")
 
 
-def _rule_names(draft: Draft) -> None:
+def _mend_rule_names(draft: Draft) -> None:
     for line in draft.rows("[RULES]"):
         if line.has(0, "RULE") and len(line.words) > 2:
             line.cut(2)
             draft.note(line, "only the first word is a rule's name, as in EPANET 2.0.")
 
 
-def _long_ids(draft: Draft) -> None:
-    for line in draft.rows(*_LINKS):
+def _mend_long_ids(draft: Draft) -> None:
+    for line in draft.rows(*_LINK_SECTIONS):
         if len(line.words[0]) > ID_LENGTH and line.words[0].isascii() and not line.data.startswith('"'):
             line.put(0, line.words[0][:ID_LENGTH])
             draft.note(line, f"a link's ID is cut to {ID_LENGTH} characters, as in EPANET 2.0.")
 
 
-def _pumps(draft: Draft) -> None:
+def _mend_pumps(draft: Draft) -> None:
     taken = {line.words[0] for line in draft.rows("[CURVES]")}
     new_ids = (name for number in count(1) if (name := f"pump-curve-{number}") not in taken)
     for line in draft.rows("[PUMPS]"):
         values = line.words[3:]
         if not values or not all(map(is_number, values)):
-            _pump_properties(draft, line)
+            _mend_pump_properties(draft, line)
         elif len(values) == 1:
             line.put(3, "POWER")
             line.put(4, values[0])
@@ -99,7 +109,7 @@ def _pumps(draft: Draft) -> None:
             draft.note(line, "a pump's numbers are the heads and flows of its curve, as in EPANET 2.2.")
 
 
-def _pump_properties(draft: Draft, line: Line) -> None:
+def _mend_pump_properties(draft: Draft, line: Line) -> None:
     for at in reversed(range(3, len(line.words) - 1, 2)):
         value = line.words[at + 1]
         if line.has(at, "POWER") and not is_number(value) and number_in(value) > 0:
@@ -111,7 +121,7 @@ def _pump_properties(draft: Draft, line: Line) -> None:
             draft.note(line, "an empty name stands for no pattern or curve, as in EPANET 2.2.")
 
 
-def _demand_multiplier(draft: Draft) -> None:
+def _mend_demand_multiplier(draft: Draft) -> None:
     """Of the multipliers under [DEMANDS] and [OPTIONS], the last one counts."""
     nodes = {line.words[0] for line in draft.rows("[JUNCTIONS]", "[RESERVOIRS]", "[TANKS]")}
     last = None
@@ -126,7 +136,7 @@ def _demand_multiplier(draft: Draft) -> None:
         draft.add("[OPTIONS]", f" Demand Multiplier {last}")
 
 
-def _tanks(draft: Draft) -> None:
+def _mend_tanks(draft: Draft) -> None:
     for line in draft.rows("[TANKS]", "[RESERVOIRS]"):
         if len(line.words) > 8 and not line.words[7]:
             line.put(7, "*")
@@ -137,7 +147,7 @@ def _tanks(draft: Draft) -> None:
                 draft.note(line, "a tank's minimum level or volume is below 0, as only EPANET 2.0 allows. It is now 0.")
 
 
-def _curves(draft: Draft) -> None:
+def _mend_curves(draft: Draft) -> None:
     """EPANET 2.2 does not check that a curve's x-values rise."""
     curves: dict[str, list[Line]] = defaultdict(list)
     for line in draft.rows("[CURVES]"):
@@ -164,7 +174,8 @@ def _curves(draft: Draft) -> None:
                     draft.note(lines[at], "a curve repeats an x-value, and is read as a step, as in EPANET 2.2.")
 
 
-def _refused_line(draft: Draft, line: Line, links: set[str], is_smooth_valid: bool) -> None:
+def _mend_refused_line(draft: Draft, line: Line, links: set[str], is_smooth_valid: bool) -> None:
+    """Mend a line that EPANET 2.3 still refuses, if an older version would have read it."""
     section, words = line.section, line.words
     if section in NOT_HYDRAULIC:
         line.cut(0)
@@ -173,7 +184,7 @@ def _refused_line(draft: Draft, line: Line, links: set[str], is_smooth_valid: bo
         draft.note(line, "the status of a link that the network does not have is left out, as in EPANET 2.0.")
         line.cut(0)
     elif section == "[PIPES]" and len(words) > 5 and is_number(words[5]) and not float(words[5]) and is_smooth_valid:
-        line.put(5, _SMOOTH)
+        line.put(5, _SMOOTH_ROUGHNESS)
         draft.note(line, "a roughness of 0 is that of a smooth pipe, as in EPANET 2.2.")
     elif section == "[PIPES]" and len(words) > 8:
         line.cut(6)

@@ -44,7 +44,7 @@ def library() -> ctypes.CDLL:
 
 
 @cache
-def quick_library() -> ctypes.PyDLL:
+def lock_holding_library() -> ctypes.PyDLL:
     """The same library, for calls so short that releasing the interpreter lock would cost more than they do."""
     return ctypes.PyDLL(library()._name)
 

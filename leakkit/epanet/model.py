@@ -49,6 +49,8 @@ class Nodes(_ReadOnly):
 
 @dataclass(frozen=True, eq=False)
 class Links(_ReadOnly):
+    """Pipes, pumps and valves. `kind` is one of `codes.LINK_KINDS`, and `start` and `end` are nodes."""
+
     id: tuple[str, ...]
     kind: Array
     start: Array
@@ -122,7 +124,7 @@ class Schedule:
 
     cycles: tuple[Array, ...]  # the part of each pattern that repeats
     period: int = 0  # s after which times from the model's start come again; 0 if they come only once
-    lead: int = 0  # s by which those that come only once have passed
+    lead: int = 0  # s from the start by which all operations that happen only once are over
     restarted: tuple[int, ...] = ()  # the links that begin each period as they begin the first
     timetables: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # by link: times, and settings from then
 
@@ -149,6 +151,8 @@ class Options:
 
 @dataclass(frozen=True)
 class Times:
+    """The [TIMES] section, in seconds."""
+
     duration: int
     step: int
     pattern_step: int
@@ -160,6 +164,8 @@ class Times:
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """A network as EPANET read it. It has a `schedule` only once `network.schedule.dated` has given it one."""
+
     units: Units
     nodes: Nodes
     links: Links
@@ -183,6 +189,7 @@ class Model:
 
     @property
     def period(self) -> int:
+        """The seconds after which times from the model's start come again, or 0 if they never do."""
         return self.schedule.period if self.schedule else 0
 
     @property
@@ -192,7 +199,7 @@ class Model:
 
     @cached_property
     def varying_patterns(self) -> list[int]:
-        """Those that are in use and not constant."""
+        """The patterns that are in use and not constant."""
         used = {*self.demands.pattern.tolist(), *self.nodes.head_pattern.tolist(), *self.links.speed_pattern.tolist()}
         return [at for at in sorted(used - {-1}) if np.ptp(self.patterns[at]) > 0]
 
@@ -251,11 +258,13 @@ class Model:
         return sorted(setting for setting in every if math.isfinite(setting))
 
     def scheduled(self, time: float) -> dict[int, float]:
-        """The setting that time alone has last given to each link that it operates. Rules count with a `schedule`."""
+        """The setting at `time` of each link that time alone operates.
+
+        Speed patterns and timed controls count. Timed rules do only if the model has a `schedule`.
+        """
         if self.schedule:
-            return {link: float(self.timetabled(link, time)) for link in self.schedule.timetables} | self.speeds_at(
-                time
-            )
+            settings = {link: float(self.timetabled(link, time)) for link in self.schedule.timetables}
+            return settings | self.speeds_at(time)
         fired = []
         for control in self.controls:
             if control.kind == "timer":
@@ -277,7 +286,7 @@ class Model:
         return np.full(np.shape(time), self.links.setting[link])
 
     def restart_settings(self) -> dict[int, float]:
-        """What the start of each period of the `schedule` does."""
+        """The settings that links go back to at the start of each period of the `schedule`."""
         return {link: float(self.timetabled(link, 0)) for link in self.schedule.restarted} if self.schedule else {}
 
     def _pattern_steps(self, time: float | Array) -> Array:

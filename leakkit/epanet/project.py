@@ -18,14 +18,14 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.epanet.codes import LINK_KINDS, Count, Option
 from leakkit.epanet.deck import Deck, excerpt
-from leakkit.epanet.library import c_path, library, quick_library
+from leakkit.epanet.library import c_path, library, lock_holding_library
 from leakkit.errors import HydraulicError, NetworkError
 
 _opening = threading.Lock()  # EN_open keeps parser state in globals
 _TYPES: dict[str, Any] = {"i": ctypes.c_int, "l": ctypes.c_long, "d": ctypes.c_double}
-_LISTED_ERRORS = 10  # in one message
+_MAX_LISTED_ERRORS = 10  # in one message
 _LAST_WARNING, _SINGULAR = 100, 110  # EPANET's return codes
-_FEW_VALUES = 30  # our estimate of how many single calls cost as much as fetching all nodes or links
+_MAX_SINGLE_CALLS = 30  # our estimate of how many single calls cost as much as fetching all nodes or links
 
 
 class Project:
@@ -60,7 +60,7 @@ class Project:
 
     def each(self, name: str, types: str, *columns: Iterable[int]) -> list[Any]:
         """`get` for each row of whole-number arguments, several times faster."""
-        function, handle = getattr(quick_library(), f"EN_{name}"), self._handle
+        function, handle = getattr(lock_holding_library(), f"EN_{name}"), self._handle
         outputs = _outputs(types)
         pointers, first = [ctypes.byref(output) for output in outputs], outputs[0]
         values: list[Any] = []
@@ -91,7 +91,9 @@ class Project:
         for at in range(0, len(indices), len(buffer)):
             numbers = (indices[at : at + len(buffer)] + 1).tolist()
             buffer[: len(numbers)] = values[at : at + len(buffer)]
-            self._check(max(map(quick_library().EN_setbasedemand, repeat(self._handle), numbers, repeat(1), cells)))
+            self._check(
+                max(map(lock_holding_library().EN_setbasedemand, repeat(self._handle), numbers, repeat(1), cells))
+            )
 
     def coordinates(self, node: int) -> tuple[float, float]:
         x, y = ctypes.c_double(), ctypes.c_double()
@@ -132,7 +134,7 @@ class Project:
         return self.deck.restore(value.decode(errors="replace"))
 
     def _values(self, name: str, what: int, among: Count, indices: Array | None) -> Array:
-        if indices is not None and len(indices) < _FEW_VALUES:
+        if indices is not None and len(indices) < _MAX_SINGLE_CALLS:
             return np.array(self.each(name, "d", (indices + 1).tolist(), repeat(int(what))), dtype=float)
         values = np.empty(self.each("getcount", "i", [int(among)])[0])
         self._check(getattr(library(), f"EN_{name}s")(self._handle, int(what), ctypes.c_void_p(values.ctypes.data)))
@@ -217,9 +219,9 @@ def _report(deck: Deck) -> str:
 def _explain(deck: Deck, code: int) -> NetworkError:
     """Open the file again with a report, and turn that into causes with the user's own lines and IDs."""
     found = list(_causes(_report(deck), deck)) or [(f"{deck.name}: {_message(code)}.", "")]
-    lines = [line for line, _ in found[:_LISTED_ERRORS]]
-    if len(found) > _LISTED_ERRORS:
-        lines.append(f"And {len(found) - _LISTED_ERRORS:,} more errors.")
+    lines = [line for line, _ in found[:_MAX_LISTED_ERRORS]]
+    if len(found) > _MAX_LISTED_ERRORS:
+        lines.append(f"And {len(found) - _MAX_LISTED_ERRORS:,} more errors.")
     return NetworkError("\n".join(lines), dict.fromkeys(word for _, word in found if word))
 
 

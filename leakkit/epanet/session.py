@@ -22,7 +22,7 @@ from leakkit.epanet.project import Project
 from leakkit.errors import OptionError
 
 _FOREVER = 2**31 - 2**20  # s; fits a C long everywhere, with room for a last step
-_SHARED = (Link.LENGTH, Link.MINOR_LOSS)  # between the two parts of a split pipe
+_DIVIDED = (Link.LENGTH, Link.MINOR_LOSS)  # between the two parts of a split pipe
 _SHORTEST_PART = 1e-4  # of a split pipe's length, as EPANET refuses a length of 0: our choice
 _PER_LENGTH = (Link.LEAK_AREA, Link.LEAK_EXPANSION)
 _LEVEL_DECIMALS = 10  # rounding a level undoes the unit conversions, so that it meets a control's level as in the file
@@ -32,7 +32,11 @@ _STUB_DEPTH, _STUB_DIAMETER = 300, 0.5
 
 
 class Session:
-    """Unless it is `reusable`, it keeps the very bits that EPANET read, and is exact only for its first scenario."""
+    """One open project, which is changed from scenario to scenario.
+
+    If it is not `reusable`, it keeps the values that EPANET read to the last bit, but is exact only for its first
+    scenario.
+    """
 
     def __init__(self, deck: Deck, model: Model, *, reusable: bool = True) -> None:
         self.project = Project(deck)
@@ -40,7 +44,7 @@ class Session:
         self._prefix = next(f"~{n}+" for n in range(len(deck.text)) if f"~{n}+" not in deck.text)
         self._sizes = {Link.ROUGHNESS: model.links.roughness, Link.DIAMETER: model.links.diameter}
         # In the file's units. EPANET converts all but the minor loss in one operation, which writing back undoes.
-        self._original = {what: self.project.links(what) for what in (*self._sizes, *_SHARED, *_PER_LENGTH)}
+        self._original = {what: self.project.links(what) for what in (*self._sizes, *_DIVIDED, *_PER_LENGTH)}
         self._written = {what: values.copy() for what, values in self._original.items()}
         self._heads = (model.nodes.elevation + model.nodes.level)[self._junctions :]
         self._is_tank = model.nodes.kind[self._junctions :] == "tank"
@@ -60,8 +64,8 @@ class Session:
         self._extra = np.zeros(self._junctions)
         self._is_solving = True
         self._adjustable = np.flatnonzero(~model.links.is_pipe & (model.links.kind != "gpv"))
-        self._premises = list(_premises_on(self.project, self._junctions))
-        self._drop_patterns()
+        self._premises = list(_premises_on_fixed_nodes(self.project, self._junctions))
+        self._remove_patterns()
         if reusable:
             # No call restores the last bit of a minor loss, a head or a tank's volume, so even the first use sets them.
             self._rewrite_minor_losses(np.arange(len(model.links.id)))
@@ -72,6 +76,7 @@ class Session:
         return index if index < self._junctions else index + len(self._split) + len(self._stubs)
 
     def midpoint(self, link: int) -> int:
+        """The project's index of the junction at which a pipe is split."""
         return self._junctions + list(self._split).index(link)
 
     def set_pipes(self, roughness: Array | None, diameter: Array | None) -> None:
@@ -92,7 +97,7 @@ class Session:
             if what == Link.DIAMETER:
                 self._rewrite_minor_losses(changed)
 
-    def stretch(self, pipe: int, factor: float) -> None:
+    def scale_length(self, pipe: int, factor: float) -> None:
         """Make a pipe `factor` times as long as in the file, with the same background leakage in all."""
         for what in (Link.LENGTH, *_PER_LENGTH):
             self._write(what, pipe, self._original[what][pipe] * (factor if what == Link.LENGTH else 1 / factor))
@@ -121,17 +126,17 @@ class Session:
         self._close_solver()
         for link in reversed(list(self._split)):
             project.call("setlinknodes", link + 1, *(self.node(end[link]) + 1 for end in (links.start, links.end)))
-            for what in _SHARED:
+            for what in _DIVIDED:
                 project.set_links(what, link, self._written[what][link])
-            self._remove_last()
+            self._remove_last_junction()
             del self._split[link]
         for link, (position, elevation) in cuts.items():
-            middle, half = self._add(self.node(links.end[link]), elevation)
+            middle, half = self._add_junction(self.node(links.end[link]), elevation)
             self._split[link] = position, elevation
             share = min(max(position, _SHORTEST_PART), 1 - _SHORTEST_PART)
             project.call("setlinknodes", link + 1, self.node(links.start[link]) + 1, middle + 1)
             for what, values in self._written.items():  # the diameter comes before the minor loss, which uses it
-                if what in _SHARED:
+                if what in _DIVIDED:
                     project.set_links(what, [link, half], values[link] * np.array([share, 1 - share]))
                 else:
                     project.set_links(what, half, values[link])
@@ -208,6 +213,7 @@ class Session:
                 self.lost_controls.add(control.link)
 
     def restart(self, time: float, settings: Mapping[int, float]) -> None:
+        """Start the hydraulics afresh at `time`, from EPANET's default flows and with these settings."""
         if not self._is_solving:
             self.project.call("openH")
             self._is_solving = True
@@ -255,7 +261,7 @@ class Session:
         return head, project.links(Link.FLOW)[:count] * self._units.flow_si, outflow, status[:count], setting
 
     def _outflows(self) -> Array:
-        """Summed from its parts, because EPANET's total keeps the flow of an emitter that was taken away."""
+        """What leaves at each junction, from its parts: EPANET's total keeps the flow of an emitter that is gone."""
         model, is_driven = self._model, self._model.options.pressure_driven
         outflow = (0.0 if is_driven else self._demand[: self._junctions]) - self._extra
         parts = (Node.DEMAND_FLOW, Node.EMITTER_FLOW, Node.LEAKAGE_FLOW)
@@ -283,7 +289,8 @@ class Session:
         links = links[losses[links] != 0]
         self.project.set_links(Link.MINOR_LOSS, links, losses[links])
 
-    def _drop_patterns(self) -> None:
+    def _remove_patterns(self) -> None:
+        """Leave each junction one demand, of 0, and take all patterns off."""
         project, model = self.project, self._model
         project.call("setoption", Option.DEFAULT_PATTERN, 0.0)
         project.call("setoption", Option.DEMAND_MULTIPLIER, 1.0)
@@ -300,19 +307,20 @@ class Session:
         project.set_links(Link.PATTERN, np.flatnonzero(model.links.speed_pattern >= 0), 0)
 
     def _set_stubs(self, parents: list[int]) -> None:
+        """Give these junctions, and no others, a stub: a pipe down to a junction at which the pressure is ample."""
         if parents == self._stubs:
             return
         self._close_solver()
         while self._stubs:
-            self._remove_last()
+            self._remove_last_junction()
             self._stubs.pop()
         for parent in parents:
             ground = self.project.get("getnodevalue", "d", parent + 1, Node.ELEVATION) * self._units.length_si
-            _, stub = self._add(parent, ground - _STUB_DEPTH)
+            _, stub = self._add_junction(parent, ground - _STUB_DEPTH)
             self.project.set_links(Link.DIAMETER, stub, _STUB_DIAMETER / self._units.diameter_si)
             self._stubs.append(parent)
 
-    def _add(self, neighbour: int, elevation: float) -> tuple[int, int]:
+    def _add_junction(self, neighbour: int, elevation: float) -> tuple[int, int]:
         """Add a junction, and a pipe from it to the project's node `neighbour`. Return their indices."""
         project, name = self.project, f"{self._prefix}{len(self._demand)}"
         node = project.get("addnode", "i", name, 0) - 1
@@ -323,7 +331,7 @@ class Session:
             project.call("setpremiseindex", rule, premise, tank + len(self._demand) - self._junctions)
         return node, project.add_pipe(name, node, neighbour + (neighbour >= node))
 
-    def _remove_last(self) -> None:
+    def _remove_last_junction(self) -> None:
         self.project.call("deletelink", self.project.count(codes.Count.LINKS), 0)
         self.project.call("deletenode", len(self._demand), 0)
         self._demand = self._demand[:-1]
@@ -340,7 +348,7 @@ class Session:
         self._is_solving = False
 
 
-def _premises_on(project: Project, junctions: int) -> Iterator[tuple[int, int, int]]:
+def _premises_on_fixed_nodes(project: Project, junctions: int) -> Iterator[tuple[int, int, int]]:
     """The toolkit's numbers of rule, premise and node for each premise about a tank or reservoir."""
     for rule in range(1, project.count(codes.Count.RULES) + 1):
         for premise in range(1, project.get("getrule", "iiid", rule)[0] + 1):

@@ -18,6 +18,7 @@ _PRESSURE_VALVES = ("PRV", "PSV", "PBV")
 
 
 def marked(source: str, version: str) -> str:
+    """The text with a comment that records which version's reading it gets."""
     return _MARKED.sub("", source).removesuffix("\n") + f"\n{_MARK.format(version)}\n"
 
 
@@ -29,7 +30,7 @@ def marked_version(source: str) -> str | None:
 def differences(source: str, name: str) -> list[str]:
     """A note of each thing that EPANET 2.2 reads otherwise. There is none for a file that only 2.3 can read."""
     draft = Draft(source)
-    _rewrite(draft)
+    _rewrite_as_old(draft)
     notes = [f"{note} {_ADVICE}" for note in draft.notes(name)]
     return [] if not notes or _needs_new_version(draft) else notes
 
@@ -37,7 +38,7 @@ def differences(source: str, name: str) -> list[str]:
 def as_old_version_reads(source: str) -> str:
     """A text that means to EPANET 2.3 what `source` means to 2.2."""
     draft = Draft(source)
-    _rewrite(draft)
+    _rewrite_as_old(draft)
     if _is_metric(draft):
         for line in draft.rows("[PUMPS]"):
             for at in _places_of(line, "POWER"):
@@ -54,8 +55,8 @@ def _needs_new_version(draft: Draft) -> bool:
     )
 
 
-def _rewrite(draft: Draft) -> None:
-    _pressures(draft)
+def _rewrite_as_old(draft: Draft) -> None:
+    _rewrite_pressures(draft)
     for line in draft.rows("[PUMPS]"):
         if _places_of(line, "POWER") and (curves := _places_of(line, "HEAD")):
             power = line.words[_places_of(line, "POWER")[-1] + 1]
@@ -74,7 +75,7 @@ def _rewrite(draft: Draft) -> None:
             draft.note(line, "words follow a control's time. EPANET 2.3 takes the time, and 2.2 takes 0:00.")
 
 
-def _pressures(draft: Draft) -> None:
+def _rewrite_pressures(draft: Draft) -> None:
     """EPANET 2.2 has psi with US flow units, and kPa or metres of water with metric ones, whatever the file says."""
     is_metric, option = _is_metric(draft), _pressure_option(draft)
     usual = "METERS" if is_metric else "PSI"
@@ -140,6 +141,7 @@ def _option_value(draft: Draft, keyword: str, default: float) -> float:
 
 
 def _places_of(pump: Line, keyword: str) -> list[int]:
+    """Where a keyword stands in the line of a pump. Its value is the next word."""
     return [at for at in range(3, len(pump.words) - 1, 2) if pump.has(at, keyword)]
 
 

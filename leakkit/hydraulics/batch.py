@@ -11,9 +11,10 @@ from leakkit._checks import warn
 from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.errors import HydraulicError
-from leakkit.hydraulics import engine as epanet, probes
-from leakkit.hydraulics.dispatch import Job
+from leakkit.hydraulics import engine as epanet
+from leakkit.hydraulics.dispatch import BatchJob
 from leakkit.hydraulics.leaks import Leak
+from leakkit.hydraulics.readout import first_position
 from leakkit.hydraulics.snapshot import positions, warn_cut_off
 from leakkit.hydraulics.variations import Variations
 from leakkit.network import Network, load
@@ -21,13 +22,17 @@ from leakkit.network import Network, load
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Batch(Shown):
-    """Solved snapshots, as DataFrames with a row per scenario, in SI units.
+    """Solved snapshots, as DataFrames with a row per scenario. The row of a scenario that failed is NaN.
 
     Attributes:
-        head, pressure, demand, flow: As in a `State`. The row of a failed scenario is NaN.
-        leaks: The outflow of each scenario's first, second, ... leak.
-        by_epanet: Whether EPANET had to solve the scenario. Its sum is how many it did.
+        head: By node (m).
+        pressure: By node (m). A tank's pressure is its level.
+        demand: What leaves at each node (m³/s), as in a `State`.
+        flow: By link (m³/s), from its start node to its end node.
+        leaks: The outflow (m³/s) of each scenario's first leak, its second, and so on.
+        by_epanet: For each scenario, whether EPANET had to solve it.
         failures: The cause, for each scenario that has no solution.
+        net: The network.
     """
 
     head: pd.DataFrame
@@ -90,16 +95,16 @@ def solve_batch(
     net = load(net)
     given = Variations(net, time, demands, roughness, diameters, leaks, levels, settings, statuses)
     at_nodes, at_links = positions(net, "node", nodes), positions(net, "link", links)
-    wanted = [probes.first(net.model, kind) + at_nodes for kind in ("head", "pressure", "demand")]
-    job = Job(net, given.scenario, given.changes, [*wanted, probes.first(net.model, "flow") + at_links], law=law)
+    wanted = [first_position(net.model, kind) + at_nodes for kind in ("head", "pressure", "demand")]
+    job = BatchJob(net, given.scenario, given.changes, [*wanted, first_position(net.model, "flow") + at_links], law=law)
     try:
         base = epanet.engine(net).solve(given.scenario)
     except HydraulicError:
         base = None
     job.run(base, engine, n_jobs, refused=given.refused)
 
-    index, failed = given.index, sorted(job.causes)
-    failures = pd.Series([job.causes[row] for row in failed], index[failed], dtype=str, name="cause")
+    index, failed = given.index, sorted(job.failures)
+    failures = pd.Series([job.failures[row] for row in failed], index[failed], dtype=str, name="cause")
     if failed:
         warn(f"{len(failed):,} of {len(index):,} scenarios failed; see .failures. The first: {failures.iloc[0]}")
     warn_cut_off(net, job.cut_off & (np.bincount(at_nodes, minlength=len(job.cut_off)) > 0))

@@ -15,13 +15,17 @@ _LEAKS = ("leak_node", "leak_link", "leak_flow", "leak_coefficient")
 
 
 def on_lines(values: Array, lines: Array) -> Any:
-    """These lines (rows) of a table that scenarios share. A table of a single row serves all lines."""
+    """These lines of a table that scenarios share. A table of a single line serves for all."""
     return values[np.minimum(lines, len(values) - 1)]
 
 
 @dataclass(frozen=True, eq=False)
 class Changes:
-    """S scenarios around a base solution. None keeps the base's value, and arrays have a row per scenario."""
+    """S scenarios around a base solution, each with up to K added leaks.
+
+    None keeps the base's value. Arrays have a row per scenario. With `rows`, several scenarios can share one row of
+    every table but the leaks'; such a shared row is called a *line*.
+    """
 
     demand: Array | None = None  # in these four, a single row serves all scenarios
     head: Array | None = None  # of every reservoir and tank
@@ -53,7 +57,7 @@ class Changes:
 
     @property
     def n_lines(self) -> int:
-        """How many rows the shared tables have: all but those of the leaks."""
+        """How many lines the tables have, those of the leaks aside."""
         return next((len(values) for values in self._shared if len(values) != 1), 1)
 
     @property
@@ -65,7 +69,7 @@ class Changes:
         return not (self.flow or self.setting or self._present((*_TABLES[1:], *_LEAKS)))
 
     def check(self, model: Model, base: Scenario) -> None:
-        """Compiled code trusts these shapes and indices."""
+        """Raise ValueError if a shape or an index is wrong, because compiled code trusts them."""
         n_links, lines = len(model.links.id), self.n_lines
         widths = (model.n_junctions, len(model.nodes.id) - model.n_junctions, n_links, n_links)
         node, link = self.leak_node, self.leak_link
@@ -85,10 +89,11 @@ class Changes:
             raise ValueError(f"These changes do not fit the network or each other: {', '.join(wrong)}.")
 
     def lines(self, which: Array) -> Array:
+        """The line of each of these scenarios."""
         return which if self.rows is None else self.rows[which]
 
     def without_leaks(self) -> "Changes":
-        """A scenario for each line."""
+        """A scenario for each line, with no added leak."""
         return replace(self, leak_node=None, leak_link=None, leak_flow=None, leak_coefficient=None, rows=None)
 
     def leak_sites(self, which: Array) -> tuple[Array, Array]:

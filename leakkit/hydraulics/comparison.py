@@ -27,8 +27,8 @@ class Comparison(Shown):
     """The largest differences from EPANET, over the scenarios that both solved.
 
     Attributes:
-        head: In m, by node. NaN for a node that was always cut off.
-        flow: In m³/s, by link.
+        head: By node (m). It is NaN for a node that was always cut off.
+        flow: By link (m³/s).
         scenarios: How many were compared.
         by_epanet: How many of those the kernel handed to EPANET.
         failed: How many more had no solution.

@@ -9,7 +9,7 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.hydraulics.kernel import tables
 from leakkit.hydraulics.kernel.compiled import kernel, work_space
-from leakkit.hydraulics.kernel.system import System, joined, pick
+from leakkit.hydraulics.kernel.system import System, join_outputs, outputs_of
 from leakkit.hydraulics.kernel.tables import CONDUCTANCE, DEVICE_ROWS, OUTLET_ROWS
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
@@ -27,7 +27,6 @@ class Gradient:
     """Derivatives of m readings at fixed statuses. From `respond`, each array has a leading axis of scenarios.
 
     They are NaN for a sensor that is cut off, and in a scenario that failed.
-
     """
 
     outflow: Array  # m × nodes, against an outflow at the node; 0 at tanks, reservoirs and cut-off nodes
@@ -61,7 +60,7 @@ class Linearisation(NamedTuple):
     status: Array  # by device
     setting: Array
     device_minor: Array
-    device_rate: Array
+    device_minor_slope: Array
     conductance: Array  # by edge
     loss: Array  # by pipe
     minor: Array
@@ -69,11 +68,12 @@ class Linearisation(NamedTuple):
 
     @staticmethod
     def rows(system: System) -> list[Array]:
-        at, graph = system.rows, system.plan.graph
+        """The rows of the work space that hold each field."""
+        at, graph = system.rows, system.reduced.graph
         edges, pipes = np.arange(len(graph.edges)), np.arange(len(graph.pipes))
         heads, outlets = at.head + np.arange(len(graph.kept)), np.arange(at.outlets, at.end, OUTLET_ROWS) + CONDUCTANCE
-        devices = np.arange(len(system.plan.devices))
-        sizes = [at.devices + DEVICE_ROWS * devices + row for row in (tables.MINOR, tables.RATE)]
+        devices = np.arange(len(system.reduced.devices))
+        sizes = [at.devices + DEVICE_ROWS * devices + row for row in (tables.MINOR, tables.MINOR_SLOPE)]
         state = [at.edge_flow + edges, heads, at.status + devices, at.setting + devices]
         return [*state, *sizes, at.conductance + edges, at.loss + pipes, at.minor + pipes, outlets]
 
@@ -82,38 +82,40 @@ class Linearisation(NamedTuple):
         return cls(*np.split(details, np.cumsum([len(rows) for rows in cls.rows(system)[:-1]]), axis=1))
 
     def cut_off(self, system: System) -> Array:
-        """Scenarios × the plan's nodes."""
-        return system.supply.cut_off(self.status[:, system.switches] > tables.CLOSED)[:, system.supply.zone]
+        """Scenarios × nodes, midpoints included."""
+        return system.connectivity.cut_off(self.status[:, system.switchable] > tables.CLOSED)[
+            :, system.connectivity.component
+        ]
 
 
 def fill_gradient(
     into: Gradient, system: System, sensors: Sequence[Sensor], which: Array, linear: Linearisation
 ) -> None:
-    """Fill in the scenarios `which`."""
-    model, at, plan, count = system.model, system.rows, system.plan, len(sensors)
-    pipes, fixed, devices = len(plan.graph.pipes), plan.graph.known, plan.devices
-    flow, is_open, fittings = linear.flow[:, :pipes], linear.status > tables.CLOSED, len(plan.graph.edges) - pipes
+    """Write the gradients of the scenarios `which`, which were solved as `linear`, into their lines of `into`."""
+    model, at, reduced, count = system.model, system.rows, system.reduced, len(sensors)
+    pipes, fixed, devices = len(reduced.graph.pipes), reduced.graph.fixed_nodes, reduced.devices
+    flow, is_open, lumped = linear.flow[:, :pipes], linear.status > tables.CLOSED, len(reduced.graph.edges) - pipes
     friction = linear.loss - linear.minor * flow * abs(flow)
-    friction[:, devices["edge"][fittings:]] *= is_open[:, fittings:]
-    picks = [*_outflow_picks(system), pick(at.flow + np.arange(len(model.links.id)))]
-    picks.append(pick(np.concatenate([at.surplus + fixed, at.misfit + devices["edge"][:fittings]])))
+    friction[:, devices["edge"][lumped:]] *= is_open[:, lumped:]
+    outputs = [*_outflow_outputs(system), outputs_of(at.flow + np.arange(len(model.links.id)))]
+    outputs.append(outputs_of(np.concatenate([at.imbalance + fixed, at.residual + devices["edge"][:lumped]])))
     first, last = which.min(), which.max() + 1
-    rest = np.empty((last - first, count, len(picks[-1])))
+    rest = np.empty((last - first, count, len(outputs[-1])))
     results = [*(one[first:last] for one in (into.outflow, into.midpoint, into.resistance)), rest]
-    _adjoint(system, which, linear, friction, _seeds(system, sensors), picks, results, which - first)
+    _adjoint(system, which, linear, friction, _seeds(system, sensors), outputs, results, which - first)
 
     into.head[which], gain = np.split(rest[which - first], [len(fixed)], axis=2)
-    imposed = plan.device_of[list(system.solution.scenario.flow)]
+    imposed = reduced.device_of[list(system.solution.scenario.flow)]
     into.flow[which] = gain[:, :, imposed] / linear.conductance[:, None, pipes + imposed]
-    rates = _gains(system, linear)[:, :fittings]
+    rates = _gains(system, linear)[:, :lumped]
     counts = np.flatnonzero(rates.any(axis=0))
     into.setting[which[:, None], :, devices["link"][counts]] = (gain * rates[:, None])[:, :, counts].transpose(0, 2, 1)
     cut_off = linear.cut_off(system)
     _zero_cut_off(system, cut_off, which, into.outflow, into.midpoint)
-    pressure = np.where(cut_off, np.nan, linear.head - plan.elevation)
-    into.midpoint_pressure[which] = np.where(plan.midpoint < 0, np.nan, pressure[:, plan.midpoint])
+    pressure = np.where(cut_off, np.nan, linear.head - reduced.elevation)
+    into.midpoint_pressure[which] = np.where(reduced.midpoint < 0, np.nan, pressure[:, reduced.midpoint])
     for index, sensor in enumerate(sensors):
-        device = plan.device_of[sensor.index] if sensor.on_link else -1
+        device = reduced.device_of[sensor.index] if sensor.on_link else -1
         if sensor.kind == "setting" and device >= 0:
             into.setting[which, index, sensor.index] = np.isfinite(linear.setting[:, device])
             continue
@@ -133,19 +135,19 @@ def _zero_cut_off(system: System, cut_off: Array, which: Array, outflow: Array, 
     """No water can leave where there is no supply."""
     for values, is_cut in zip((outflow, midpoint), np.split(cut_off, [outflow.shape[-1]], axis=1), strict=True):
         rows, columns = np.nonzero(is_cut)
-        values[which[rows], :, columns if values is outflow else system.plan.split[columns]] = 0.0
+        values[which[rows], :, columns if values is outflow else system.reduced.split[columns]] = 0.0
 
 
 def second_derivatives(system: System, sensors: Sequence[Sensor], linear: Linearisation) -> Curvature:
-    """Of the one scenario in `linear`.
+    """The second derivatives in the one scenario of `linear`; equation 33 in docs/methods/solver.md.
 
-    Differentiating the equations twice gives the same linear system again, driven by each link's h''·(dq/dθ)² as an
-    extra head loss and by each outlet's q''·(dp/dθ)² as an extra outflow.
+    Differentiating the equations twice gives the same linear system again. Each link's h''·(dq/dθ)² drives it as an
+    extra head loss, and each outlet's q''·(dp/dθ)² as an extra outflow.
     """
-    at, graph, outlets = system.rows, system.plan.graph, system.outlets
+    at, graph, outlets = system.rows, system.reduced.graph, system.outlets
     edges, nodes = np.arange(len(graph.edges)), outlets["node"].astype(int)
-    picks = [pick(at.misfit + edges), pick(at.head + nodes)]
-    gain, adjoint = _adjoint_of_one(system, linear, _seeds(system, sensors), picks)
+    outputs = [outputs_of(at.residual + edges), outputs_of(at.head + nodes)]
+    gain, adjoint = _adjoint_of_one(system, linear, _seeds(system, sensors), outputs)
     adjoint[:, linear.cut_off(system)[0, nodes]] = 0.0
     curvature = _outlet_curvature(system, linear)
     weights = np.hstack([-gain * _loss_curvature(system, linear), adjoint * curvature])
@@ -153,11 +155,11 @@ def second_derivatives(system: System, sensors: Sequence[Sensor], linear: Linear
         if _is_junction_demand(system, sensor):
             weights[index] *= _demand_slope(system, linear, sensor.index)
             weights[index, len(edges) :] += curvature * ((nodes == sensor.index) & (outlets["is_leak"] == 0))
-    causes, picks = np.concatenate([at.edge_flow + edges, at.load + nodes]), _outflow_picks(system)
-    totals = [np.zeros((len(sensors), len(one))) for one in picks]
+    causes, outputs = np.concatenate([at.edge_flow + edges, at.load + nodes]), _outflow_outputs(system)
+    totals = [np.zeros((len(sensors), len(one))) for one in outputs]
     counted = np.flatnonzero(weights.any(axis=0))
     for block in np.array_split(counted, len(counted) // _BLOCK + 1):
-        firsts = _adjoint_of_one(system, linear, [[(row, 1.0)] for row in causes[block].tolist()], picks)
+        firsts = _adjoint_of_one(system, linear, [[(row, 1.0)] for row in causes[block].tolist()], outputs)
         for total, first in zip(totals, firsts, strict=True):
             total += weights[:, block] @ first**2
     cut_off = linear.cut_off(system)
@@ -172,18 +174,22 @@ def _is_junction_demand(system: System, sensor: Sensor) -> bool:
     return sensor.kind == "demand" and sensor.index < system.model.n_junctions
 
 
-def _outflow_picks(system: System) -> list[Array]:
-    model, midpoint = system.model, system.plan.midpoint
-    rows = system.rows.head + np.arange(len(system.plan.elevation))
+def _outflow_outputs(system: System) -> list[Array]:
+    """The columns of the derivatives against an outflow: by node, and by link for its midpoint."""
+    model, midpoint = system.model, system.reduced.midpoint
+    rows = system.rows.head + np.arange(len(system.reduced.elevation))
     rows[model.n_junctions : len(model.nodes.id)] = -1
-    return [pick(rows[: len(model.nodes.id)]), pick(np.where(midpoint < 0, -1, rows[midpoint]))]
+    return [outputs_of(rows[: len(model.nodes.id)]), outputs_of(np.where(midpoint < 0, -1, rows[midpoint]))]
 
 
 def _seeds(system: System, sensors: Sequence[Sensor]) -> Seeds:
-    """A demand counts as its node's head until it is scaled."""
-    at, graph, seeds = system.rows, system.plan.graph, []
-    edge, sign = np.zeros(len(system.plan.start), dtype=int), np.zeros(len(system.plan.start))
-    for table in (graph.pipes, system.plan.devices):
+    """Each reading as a weighted sum of heads and flows; equation 28 in docs/methods/solver.md.
+
+    A junction's demand counts as its head here, and is scaled by the slope of its outlets afterwards.
+    """
+    at, graph, seeds = system.rows, system.reduced.graph, []
+    edge, sign = np.zeros(len(system.reduced.start), dtype=int), np.zeros(len(system.reduced.start))
+    for table in (graph.pipes, system.reduced.devices):
         edge[table["link"]], sign[table["link"]] = table["edge"], table["sign"]
     for sensor in sensors:
         if sensor.kind == "demand" and not _is_junction_demand(system, sensor):
@@ -202,10 +208,11 @@ def _adjoint(
     linear: Linearisation,
     weight: Array,
     seeds: Seeds,
-    picks: list[Array],
+    outputs: list[Array],
     results: list[Array],
     places: Array,
 ) -> None:
+    """Call the kernel's `differentiate` for the scenarios `which`."""
     nodes = np.tile(system.outlets["node"].astype(int), (len(which), 1))
     to_ground = np.zeros(linear.head.shape)
     if linear.outlet_conductance.size:
@@ -215,27 +222,30 @@ def _adjoint(
     kernel("differentiate")(
         work_space(system.rows.end),
         system.rows,
-        system.plan.graph,
+        system.reduced.graph,
         np.ascontiguousarray(linear.conductance),
         to_ground,
         np.ascontiguousarray(weight),
         np.array([(value, index, row) for index, terms in enumerate(seeds) for row, value in terms], tables.SEED),
         len(seeds),
         places,
-        joined(picks),
+        join_outputs(outputs),
         (*flat, *[np.empty((0, 0))] * (4 - len(flat))),
     )
 
 
-def _adjoint_of_one(system: System, linear: Linearisation, seeds: Seeds, picks: list[Array]) -> list[Array]:
-    results, only = [np.empty((1, len(seeds), len(one))) for one in picks], np.zeros(1, dtype=np.int64)
-    _adjoint(system, only, linear, linear.loss, seeds, picks, results, only)
+def _adjoint_of_one(system: System, linear: Linearisation, seeds: Seeds, outputs: list[Array]) -> list[Array]:
+    results, only = [np.empty((1, len(seeds), len(one))) for one in outputs], np.zeros(1, dtype=np.int64)
+    _adjoint(system, only, linear, linear.loss, seeds, outputs, results, only)
     return [one[0] for one in results]
 
 
 def _gains(system: System, linear: Linearisation) -> Array:
-    """The head that each device gains for each unit of its setting, at a steady flow. For a set head it is 1."""
-    devices, setting = system.plan.devices, linear.setting
+    """The head that each device gains for each unit of its setting, at a steady flow.
+
+    It is 1 for a valve that holds a head. For a pump it is equation 32 in docs/methods/solver.md.
+    """
+    devices, setting = system.reduced.devices, linear.setting
     kind, flow, is_active = devices["kind"], linear.flow[:, devices["edge"]], linear.status == tables.ACTIVE
     lift = linear.head[:, devices["end"]] - linear.head[:, devices["start"]]
     with np.errstate(all="ignore"):
@@ -248,11 +258,14 @@ def _gains(system: System, linear: Linearisation) -> Array:
             tables.PUMP: (2 * lift + flow * slope) / setting,
             tables.PBV: -1.0 * (linear.device_minor * flow**2 <= setting),
         }
-    gains = np.select([kind == one for one in by_kind], list(by_kind.values()), -linear.device_rate * flow * abs(flow))
+    gains = np.select(
+        [kind == one for one in by_kind], list(by_kind.values()), -linear.device_minor_slope * flow * abs(flow)
+    )
     return np.where(np.isfinite(setting) & (linear.status > tables.CLOSED), gains, 0.0)
 
 
 def _demand_slope(system: System, linear: Linearisation, node: int) -> Array:
+    """The derivative of a junction's outflow against its head, leaks aside."""
     own = np.flatnonzero((system.outlets["node"] == node) & (system.outlets["is_leak"] == 0))
     return linear.outlet_conductance[:, own].sum(axis=1)
 
@@ -260,15 +273,16 @@ def _demand_slope(system: System, linear: Linearisation, node: int) -> Array:
 def _loss_curvature(system: System, linear: Linearisation) -> Array:
     """h'' of each edge, from the kernel's own dh/dq on either side of its flow. At no flow it counts as 0."""
     only, rows = np.zeros(1, dtype=np.int64), system.rows.conductance + np.arange(linear.flow.shape[1])
-    given, rest = system.given(only)[0], [linear.head, linear.status, linear.setting]
+    inputs, rest = system.inputs(only)[0], [linear.head, linear.status, linear.setting]
     starts = (np.hstack([linear.flow * (1 + one), *rest]) for one in (-_RELATIVE_STEP, _RELATIVE_STEP))
-    less, more = (system.solve(only, given, rows, start=one, switching=False, steps=0)[1][0] for one in starts)
+    less, more = (system.solve(only, inputs, rows, start=one, switching=False, max_steps=0)[1][0] for one in starts)
     flow = linear.flow[0]
     counts = (abs(flow) > _NO_FLOW) & (less > 0)
     return np.divide(less - more, less * more * 2 * _RELATIVE_STEP * flow, out=np.zeros(len(flow)), where=counts)
 
 
 def _outlet_curvature(system: System, linear: Linearisation) -> Array:
+    """q'' of each outlet, against its pressure. At no pressure it counts as 0."""
     outlets = system.outlets
     pressure = linear.head[0, outlets["node"]] - outlets["elevation"]
     growth = (outlets["exponent"] - 1) * linear.outlet_conductance[0]

@@ -22,9 +22,8 @@ from leakkit.network import Network, graph
 _ACCURACIES = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
 _USUAL_ACCURACY = 1e-6  # tests/epanet/test_packaged.py checks the heads that it gives
 _TRIALS = 40  # at each accuracy; our estimate
-# The last attempt takes the file's trials within this range, which starts at EPANET's default, and then some more
-# at fixed statuses. The other two numbers are our estimates.
-_LAST_TRIALS, _FROZEN_TRIALS = (200, 2000), 20
+_LAST_TRIALS = (200, 2000)  # the last attempt takes the file's trials, within EPANET's default and a time budget
+_FROZEN_TRIALS = 20  # that follow the last attempt, at fixed statuses; our estimate
 _BROYDEN_STEPS = 100  # our estimate
 _LEAK_ATOL, _LEAK_RTOL = 1e-9, 1e-6  # m³/s, and relative as the usual accuracy: when a leak's outflow has converged
 _local = threading.local()
@@ -57,7 +56,10 @@ class Engine:
         return self.step(scenario, accuracy=accuracy)
 
     def solve_refined(self, scenario: Scenario, *, accuracy: float = _USUAL_ACCURACY) -> Solution:
-        """`solve` and iterate again: EPANET stops when the flows converge, and its heads can then be a step behind."""
+        """Solve as `solve` does, and then iterate once more.
+
+        EPANET stops when the flows have converged, and its heads can then be one iteration behind.
+        """
         self.begin(scenario)
         demand = self._load(scenario)
         self._balance_leaks(scenario, demand, accuracy)
@@ -116,7 +118,11 @@ class Engine:
         return Solution(filled, head, flow, outflow, status, setting, leak_flow, cut_off)
 
     def _cut_off_by(self, is_open: Array) -> Array:
-        """Searching the graph takes as long as a solution, so links that are known to feed every node are kept."""
+        """The nodes that have no supply when these links are open.
+
+        Searching the graph takes as long as a solution. So a set of links that is known to feed every node is kept, and
+        there is no search while they are all open.
+        """
         if self._feeding is not None and not (self._feeding & ~is_open).any():
             return np.zeros(len(self._model.nodes.id), dtype=bool)
         if self._cut_off[0] != is_open.tobytes():
@@ -134,6 +140,7 @@ class Engine:
         return np.array(nodes + ends, dtype=int)
 
     def _balance_leaks(self, scenario: Scenario, demand: Array, accuracy: float) -> Array:
+        """Solve the network with the scenario's leaks, and return their outflows."""
         session, leaks, sites = self.session, scenario.leaks, self._sites
         flow, coefficient, exponent = (
             np.array([getattr(leak, name) for leak in leaks]) for name in ("flow", "coefficient", "exponent")
@@ -164,6 +171,7 @@ class Engine:
         raise HydraulicError(f"{self._name}: the leaks' outflows do not settle at {scenario.time:g} s.")
 
     def _balance(self, accuracy: float, time: float) -> None:
+        """Solve at `accuracy`, or at the nearest looser one that EPANET reaches."""
         options, balance = self._model.options, self.session.project.balance
         if any(balance(tried, _TRIALS) for tried in _ACCURACIES if tried >= accuracy):
             return
@@ -174,6 +182,7 @@ class Engine:
 
 
 def _held(scenario: Scenario) -> dict[int, float]:
+    """The settings that controls may not change. A link with an imposed flow is closed."""
     return {**scenario.held, **dict.fromkeys(scenario.flow, CLOSED)}
 
 

@@ -24,7 +24,17 @@ _SPILL_FLOW = 1e-6  # m³/s into a full tank; our estimate, above what seeps thr
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run(Shown):
-    """The fields of `State` as DataFrames, with a row for each time (s)."""
+    """An extended-period run. Its DataFrames have a row for each time (s), and a column for each ID.
+
+    Attributes:
+        head: By node (m). It is NaN where closed links cut a node off from every source.
+        pressure: By node (m). A tank's pressure is its level.
+        demand: What leaves at each node (m³/s), as in a `State`.
+        flow: By link (m³/s), from its start node to its end node.
+        status: Whether each link is open.
+        leaks: The outflow of each leak (m³/s).
+        net: The network.
+    """
 
     head: pd.DataFrame
     pressure: pd.DataFrame
@@ -98,6 +108,9 @@ def run(
 
 
 def _spilling(model: Model, solution: Solution, tanks: Array) -> list[int]:
-    """EPANET does not shut a tank that has filled when rounding leaves its head one bit short of the top."""
+    """The `tanks` that are full and still take in water.
+
+    EPANET does not shut a tank that has filled when rounding leaves its head one bit short of the top.
+    """
     top = model.nodes.elevation[tanks] + model.nodes.max_level[tanks]
     return tanks[(solution.head[tanks] > top - AT_LIMIT) & (solution.outflow[tanks] > _SPILL_FLOW)].tolist()

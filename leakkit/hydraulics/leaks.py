@@ -15,15 +15,21 @@ _DISCHARGE = 0.75  # the usual coefficient for a hole in a pipe, also BattLeDIM'
 
 @dataclass(frozen=True, kw_only=True)
 class Leak:
-    """A leak in `pipe` or at `junction`. Its size is one of `flow`, `coefficient` and `diameter`.
+    """A leak in a pipe or at a junction.
+
+    Give one of `pipe` and `junction`, and its size as one of `flow`, `coefficient` and `diameter`.
 
     Attributes:
+        pipe: The ID of the pipe that leaks.
+        junction: The ID of the junction that leaks.
         flow: A fixed outflow (m³/s).
-        coefficient: An emitter that loses coefficient × pressure^exponent (m³/s, with pressure in m).
-            It never draws water in.
-        diameter: A round hole (m) with a discharge coefficient of 0.75.
-        start, end: When it opens and when it is repaired, in seconds of model time.
-        peak: When it reaches its size, having grown linearly from nothing at `start`. None makes it abrupt.
+        coefficient: An emitter that loses coefficient × pressure^exponent (m³/s, with pressure in m). It never draws
+            water in.
+        diameter: The diameter of a round hole (m) with a discharge coefficient of 0.75.
+        exponent: The emitter's exponent, above 0 and up to 3. That of a hole is always 0.5.
+        start: When it opens (s of model time).
+        peak: When it reaches its size (s), having grown linearly from nothing at `start`. None makes it abrupt.
+        end: When it is repaired (s). None means never.
         position: Where along `pipe` it is, from 0 at the start node to 1 at the end node. Only `solve`, `run` and
             `simulate` take another place than the middle.
     """
@@ -58,7 +64,7 @@ class Leak:
 
 
 class LeakSet:
-    """Leaks placed in a network. `anywhere` allows any position, which only EPANET's own solver honours."""
+    """Leaks with their junctions and pipes looked up. `anywhere` allows any position, which the kernel cannot take."""
 
     def __init__(self, net: Network, leaks: Leak | Iterable[Leak], *, anywhere: bool = False) -> None:
         self.leaks = list(leaks) if isinstance(leaks, Iterable) else [leaks]
@@ -80,7 +86,10 @@ class LeakSet:
                 raise OptionError(f"The leaks in {name} must have the same position.", [name])
 
     def at(self, time: float) -> tuple[Outflow, ...]:
-        """Every leak's outflow at `time`, with size 0 for those that are not running."""
+        """Every leak's outflow at `time`, with size 0 for those that are not running.
+
+        A hole becomes an emitter by equation 16 in docs/methods/solver.md.
+        """
         outflows = []
         for leak, (node, link) in zip(self.leaks, self._sites, strict=True):
             share = _share_of_size(leak, time)

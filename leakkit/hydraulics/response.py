@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.hydraulics import probes
 from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.derivatives import Curvature, Gradient, Linearisation, fill_gradient, second_derivatives
-from leakkit.hydraulics.dispatch import Job, check_law, no_solution, threads_for
-from leakkit.hydraulics.kernel.sites import Sites
+from leakkit.hydraulics.dispatch import BatchJob, check_law, no_solution, threads_for
+from leakkit.hydraulics.kernel.sites import LeakSites
 from leakkit.hydraulics.kernel.system import System
+from leakkit.hydraulics.readout import sensor_positions
 from leakkit.hydraulics.scenario import Solution
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
@@ -21,12 +21,12 @@ __all__ = ["Changes", "Curvature", "Gradient", "Response", "curvature", "lineari
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """A row per scenario. Readings are NaN where the sensor is cut off or the scenario failed."""
+    """A row for each of S scenarios. Readings are NaN where the sensor is cut off or the scenario failed."""
 
     readings: Array  # S × m
     leak_flow: Array  # S × K, of the added leaks
-    failed: Array
-    by_epanet: Array
+    failed: Array  # whether the scenario has no solution
+    by_epanet: Array  # whether EPANET had to solve it
     gradient: Gradient | None = None
 
 
@@ -44,13 +44,15 @@ def respond(
 ) -> Response:
     """Solve each of `changes` to `base`. `law` is None for the network's own, "cheng" or "quadratic".
 
-    With `n_jobs` None, a long job uses every core.
+    With `n_jobs` None, a long job uses every core. See `BatchJob` for `most_by_epanet`.
     """
-    wanted = [probes.of_sensors(net.model, sensors)]
+    wanted = [sensor_positions(net.model, sensors)]
     derived = sensors if gradient else None
-    job = Job(net, base.scenario, changes, wanted, law=law, sensors=derived, reduce=True, most_by_epanet=most_by_epanet)
+    job = BatchJob(
+        net, base.scenario, changes, wanted, law=law, sensors=derived, own_reduction=True, most_by_epanet=most_by_epanet
+    )
     job.run(base, engine, threads_for(net, len(changes)) if n_jobs is None else n_jobs)
-    failed = np.isin(np.arange(len(changes)), list(job.causes))
+    failed = np.isin(np.arange(len(changes)), list(job.failures))
     return Response(job.tables[0], job.leak_flow, failed, job.by_epanet, job.gradient)
 
 
@@ -77,7 +79,7 @@ def curvature(
 
 def _linearised(net: Network, solution: Solution, law: str | None, midpoints: bool) -> tuple[System, Linearisation]:
     law = check_law(net, law)
-    system = System(net, solution, Changes(), Sites.everywhere(net, midpoints), law)
+    system = System(net, solution, Changes(), LeakSites.everywhere(net, midpoints), law)
     is_solved, details = system.solve_one(np.zeros(1, dtype=np.int64), np.concatenate(Linearisation.rows(system)))
     if law and not is_solved:
         raise no_solution(net, law)

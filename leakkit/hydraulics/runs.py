@@ -1,6 +1,6 @@
 """Many extended-period runs at once.
 
-Each run keeps its own clock, tanks and link settings. The kernel steps them side by side, with their controls and
+Each run keeps its own clock, tanks and link settings. The kernel steps the runs together, with their controls and
 rules, for as long as their demands and leaks stay the same.
 """
 
@@ -15,21 +15,22 @@ from leakkit._types import Array
 from leakkit.errors import HydraulicError, OptionError
 from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.engine import engine
+from leakkit.hydraulics.kernel_runs import KernelRuns
 from leakkit.hydraulics.scenario import Outflow, Scenario, Solution, read
-from leakkit.hydraulics.side_by_side import SideBySide
 from leakkit.network import Network, graph
 from leakkit.network.sensors import Sensor
 
-# Given some runs, the row of the last report that each has reached, and its time: their demands and leaks.
+# It gives the demands and leaks of some runs, from their numbers, the index of each one's last report, and its time.
 Loading = Callable[[Array, Array, Array], Changes]
 _BASE_ATTEMPTS = 3  # starts that EPANET may fail on before it has to step every run itself; our estimate
 
 
 @dataclass(frozen=True, eq=False)
 class Starts:
-    """A row per run: its model time, its tanks' and reservoirs' heads, and the settings of `links`.
+    """The state from which each run starts: its model time, its fixed heads, and the settings of `links`.
 
-    `links` ascend, and must hold all that controls switch. A reservoir keeps its difference from the model's head.
+    `links` are in rising order, and must include all that controls switch. A reservoir whose head differs from the
+    model's keeps that difference through the run.
     """
 
     time: Array
@@ -39,7 +40,7 @@ class Starts:
 
     @classmethod
     def of(cls, net: Network, scenarios: Sequence[Scenario]) -> "Starts":
-        """Controls act on the links that a scenario holds too."""
+        """A run for each scenario. In a run, controls also act on the links that the scenario holds."""
         model = net.model
         given = [one.settings(model) for one in scenarios]
         links = sorted({*graph.switched(model).tolist(), *(link for one in given for link in one)})
@@ -73,13 +74,18 @@ def run_many(
     is_ramped: bool = False,
     on_epanet: bool = False,
 ) -> Traces:
-    """Run from each start, and read the sensors `reports` seconds after it (whole, ascending, the first 0).
+    """Run from each start, and read the sensors at each report.
 
-    The loading may change at reports, at pattern steps and at `stops`, which are further seconds after the start. If
-    it `is_ramped`, it is asked for at every step. A run's leak sites must stay the same.
+    Args:
+        reports: Whole seconds after the start, in rising order and beginning with 0.
+        loading: Gives the demands and leaks. It is asked at reports, at pattern steps and at `stops`. A run's leak
+            sites must stay the same.
+        stops: Further seconds after the start at which the loading changes.
+        is_ramped: Ask for the loading at every step, as when a leak grows.
+        on_epanet: Let EPANET step every run.
     """
     stepper = _Stepper(net, starts, np.asarray(reports), stops, loading, sensors)
-    if on_epanet or not stepper.side_by_side(is_ramped):
+    if on_epanet or not stepper.in_kernel(is_ramped):
         for run in range(len(starts.time)):
             stepper.on_epanet(run)
     return stepper.traces
@@ -114,20 +120,20 @@ class _Stepper:
         widths = (len(sensors), self._first.n_leaks, starts.head.shape[1], len(starts.links))
         readings, leak_flow, head, setting = (np.full((*shape, width), np.nan) for width in widths)
         self.traces = Traces(readings, leak_flow, head, setting, np.zeros(shape[0], dtype=bool))
-        self._shift = starts.head - net.model.heads_at(starts.time)
+        self._head_offset = starts.head - net.model.heads_at(starts.time)
 
-    def side_by_side(self, is_ramped: bool) -> bool:
-        """Return whether the kernel can run them."""
+    def in_kernel(self, is_ramped: bool) -> bool:
+        """Step all runs in the kernel. Return False, with nothing done, if it cannot take them."""
         model, starts, traces, changes = self._net.model, self._starts, self.traces, self._first
         if _rules_see_leaks(self._net, changes) or (base := self._base()) is None:
             return False
-        kernel = SideBySide(self._net, base, changes, self._sensors, starts.links, starts.head, len(self._reports))
+        kernel = KernelRuns(self._net, base, changes, self._sensors, starts.links, starts.head, len(self._reports))
         runs, elapsed = np.arange(len(starts.time)), np.zeros(len(starts.time))
         orders: Array | None = starts.setting
         time, row = starts.time, np.zeros(len(runs), dtype=int)
         while True:
             stop = time - elapsed + self._next_stop(elapsed)
-            changes = replace(changes, head=model.heads_at(time) + self._shift[runs])
+            changes = replace(changes, head=model.heads_at(time) + self._head_offset[runs])
             is_due = elapsed == self._reports[row]
             reached, failed, found = kernel.advance(runs, time, stop, changes, orders, is_due.any(), is_ramped)
             for table, values in zip(vars(traces).values(), found, strict=False):
@@ -147,7 +153,9 @@ class _Stepper:
         try:
             while True:
                 row = np.searchsorted(self._reports, [now - first], "right") - 1
-                scenario = self._loading(np.array([run]), row, np.array([now])).scenario(self._unloaded(run, now), 0)
+                scenario = self._loading(np.array([run]), row, np.array([now])).scenario(
+                    self._without_loading(run, now), 0
+                )
                 if now == first:
                     epanet.begin(scenario)
                 solution, at = epanet.step(scenario), (run, row[0])
@@ -162,22 +170,27 @@ class _Stepper:
             traces.failed[run] = True
 
     def _next_stop(self, elapsed: Any) -> Array:
-        """The last report is its own."""
+        """The next report or stop after `elapsed` seconds. From the last report on, it is that report."""
         return np.minimum(self._stops[np.searchsorted(self._stops[:-1], elapsed, "right")], self._reports[-1])
 
-    def _unloaded(self, run: int, time: float) -> Scenario:
+    def _without_loading(self, run: int, time: float) -> Scenario:
         initial = dict(zip(self._starts.links.tolist(), self._starts.setting[run].tolist(), strict=True))
-        return Scenario(time, head=self._net.model.heads_at(time) + self._shift[run], initial=initial)
+        return Scenario(time, head=self._net.model.heads_at(time) + self._head_offset[run], initial=initial)
 
     def _base(self) -> Solution | None:
         """A state for the kernel to start from."""
         for run, time in enumerate(self._starts.time[:_BASE_ATTEMPTS].tolist()):
             with suppress(HydraulicError):
-                return engine(self._net).solve(replace(self._first.scenario(self._unloaded(run, time), run), leaks=()))
+                return engine(self._net).solve(
+                    replace(self._first.scenario(self._without_loading(run, time), run), leaks=())
+                )
         return None
 
 
 def _rules_see_leaks(net: Network, changes: Changes) -> bool:
-    """To EPANET a leak at a junction is part of its demand, and the kernel keeps the two apart."""
+    """Whether a rule asks about the demand of a leaking junction.
+
+    To EPANET the leak is part of that demand, while the kernel keeps the two apart.
+    """
     nodes = [one.node for one in net.model.premises if one.variable == "demand" and one.node >= 0]
     return bool(nodes and changes.leak_node is not None and np.isin(changes.leak_node, nodes).any())

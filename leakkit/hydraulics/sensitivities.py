@@ -91,20 +91,23 @@ def sensitivity(
 def differences(
     net: Network, solution: Solution, sensors: Sequence[Sensor], against: str, columns: Array, step: float | None
 ) -> Array:
-    """Sensors × `columns`, by solving EPANET with each junction or pipe changed in turn."""
+    """Sensors × `columns`, by solving EPANET with each junction or pipe changed in turn.
+
+    This is equation 34 in docs/methods/solver.md.
+    """
     solver, values = Engine(net), np.empty((len(sensors), len(columns)))
     high, low = (_STEPS[against], -_STEPS[against]) if step is None else (step, 0.0)
 
     def readings(column: int, size: float) -> Array:
         scenario = solution.scenario
         if against == "resistance":
-            solver.session.stretch(column, np.exp(size))  # under every law, friction grows with length
+            solver.session.scale_length(column, np.exp(size))  # under every law, friction grows with length
         else:
             leak = Outflow(node=column, flow=size) if against == "outflow" else Outflow(link=column, flow=size)
             scenario = replace(scenario, leaks=(*scenario.leaks, leak))
         solved = solver.solve(scenario, accuracy=_ACCURACY)
         if against == "resistance":
-            solver.session.stretch(column, 1.0)
+            solver.session.scale_length(column, 1.0)
         return read(net.model, solved, sensors)
 
     # Splitting a pipe moves its background leakage, so a midpoint needs a reference of its own.

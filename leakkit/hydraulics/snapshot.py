@@ -19,7 +19,7 @@ from leakkit.hydraulics.stepping import MAX_TIME, steps
 from leakkit.network import Network, graph, load
 from leakkit.network.network import by_id
 
-_WORDS: dict[Any, str] = {1: "open", 0: "closed"}
+_STATUS_WORDS: dict[Any, str] = {1: "open", 0: "closed"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,13 +27,15 @@ class State(Shown):
     """A solved snapshot, as Series by ID in SI units.
 
     Attributes:
-        head, pressure: In m, and NaN at nodes that closed links cut off from every source. A tank's pressure is
-            its level.
-        demand: What leaves at each node, emitters and background leakage included, but not `leaks`. For a tank or
+        time: The model time (s).
+        head: By node (m). It is NaN where closed links cut a node off from every source.
+        pressure: By node (m), and NaN in the same places. A tank's pressure is its level.
+        demand: What leaves at each node (m³/s), with emitters and background leakage but without `leaks`. For a tank or
             reservoir it is the net inflow.
-        flow: From each link's start node to its end. In a pipe with a leak it is the flow at the start node.
+        flow: By link (m³/s), from its start node to its end node. In a pipe with a leak it is the flow at the start.
         status: Whether each link is open.
-        leaks: The outflow of each leak that was given, by its pipe or junction.
+        leaks: The outflow of each leak that was given (m³/s), by its pipe or junction.
+        net: The network.
     """
 
     time: float
@@ -141,10 +143,17 @@ def with_levels(net: Network, head: Array, levels: Mapping[str, float] | None) -
 def link_settings(
     net: Network, time: float, statuses: Mapping[str, Any] | None, settings: Mapping[str, float] | None
 ) -> dict[int, float]:
+    """The settings at which the arguments `statuses` and `settings` of `solve` hold links, by index."""
     links, held = net.model.links, {}
     for name, value in by_id(statuses).items():
         link = int(net.find("link", [name])[0])
-        word = value.lower() if isinstance(value, str) else _WORDS.get(value, value) if np.isscalar(value) else value
+        word = (
+            value.lower()
+            if isinstance(value, str)
+            else _STATUS_WORDS.get(value, value)
+            if np.isscalar(value)
+            else value
+        )
         word = choice(f"The status of {name}", word, ("open", "closed", "active"))
         if word == "closed" or (word == "open" and links.kind[link] != "pump"):
             held[link] = OPEN if word == "open" else CLOSED
@@ -170,7 +179,7 @@ def running_setting(net: Network, link: int, time: float) -> float:
 
 
 def positions(net: Network, kind: str, ids: Iterable[str] | None) -> Array:
-    """Of the nodes or links with these IDs, or of all of them."""
+    """The indices of the nodes or links with these IDs, or of all of them."""
     if ids is None:
         return np.arange(len(net.node_ids if kind == "node" else net.link_ids))
     return net.find(kind, [ids] if np.isscalar(ids) else ids)

@@ -19,7 +19,10 @@ from leakkit.network import Network
 
 
 class Variations:
-    """The arguments of `solve_batch`. `refused` holds the cause for each scenario with a value out of range."""
+    """The arguments of `solve_batch`, as a base `scenario` and `changes` to it, with the `index` of the results.
+
+    `refused` holds the cause for each scenario that has a value out of range.
+    """
 
     def __init__(
         self,

@@ -71,8 +71,10 @@ def write_inp(net: Network, path: PathLike, *, encoding: str = "utf-8", **change
     """Write the network's file with some changes, and warn if plain EPANET would refuse it.
 
     Args:
-        net, **changes: As for `edited_text`.
-        path, encoding: The file to write, and its encoding.
+        net: The network.
+        path: The file to write.
+        encoding: Its encoding.
+        **changes: The changes, as for `edited_text`.
 
     Raises:
         OptionError: If a change is wrong, or the text cannot be written in that encoding.

@@ -48,7 +48,7 @@ def isolation_valves(model: Model) -> Array:
 
 
 def pipework(model: Model) -> Array:
-    """Which links are pipes or isolation valves. The others, pumps and control valves, part the pressure zones."""
+    """Which links are pipes or isolation valves. The others, pumps and control valves, bound the pressure zones."""
     return model.links.is_pipe | isolation_valves(model)
 
 
@@ -60,7 +60,7 @@ def always_closed(model: Model) -> Array:
 
 
 def places(model: Model) -> Array:
-    """A label for each node, shared by those that only open isolation valves lie between."""
+    """A label for each node. Nodes with only open isolation valves between them are one place, and share it."""
     return components(model, isolation_valves(model) & ~always_closed(model))
 
 

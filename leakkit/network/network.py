@@ -22,8 +22,11 @@ from leakkit.network import graph
 class Network(Shown):
     """A network in SI units, from `leakkit.load`. It never changes, so threads and processes can share it.
 
-    `deck`, `model` and `whole` are the package's own view of it and not part of the public interface. `whole` is the
-    network with its isolated pieces, if any were left out.
+    The fields `deck`, `model` and `whole` are internal: the text that EPANET is given, the arrays that it read, and the
+    network with its isolated pieces if any were left out.
+
+    Attributes:
+        name: The name of the file or of the built-in network, as messages give it.
     """
 
     name: str
@@ -42,23 +45,27 @@ class Network(Shown):
 
     @property
     def n_junctions(self) -> int:
+        """The number of junctions."""
         return self.model.n_junctions
 
     @cached_property
     def node_ids(self) -> pd.Index:
-        """Junctions first, then reservoirs and tanks."""
+        """The IDs of all nodes: junctions first, then reservoirs and tanks."""
         return pd.Index(self.model.nodes.id, name="node")
 
     @cached_property
     def link_ids(self) -> pd.Index:
+        """The IDs of all pipes, pumps and valves."""
         return pd.Index(self.model.links.id, name="link")
 
     @cached_property
     def junction_ids(self) -> pd.Index:
+        """The IDs of the junctions, in the order of the columns of an array of demands."""
         return self.node_ids[: self.n_junctions]
 
     @cached_property
     def pipe_ids(self) -> pd.Index:
+        """The IDs of the pipes, those with a check valve included."""
         return self.link_ids[self.model.links.is_pipe].rename("pipe")
 
     @property

@@ -1,4 +1,7 @@
-"""What controls and rules tell one link to do, when it may be uncertain whether their conditions hold."""
+"""What controls and rules tell one link to do, when it may be uncertain whether their conditions hold.
+
+EPANET applies no rule to a single row of readings, so `conditioning` does that with the logic here.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -39,14 +42,18 @@ class Order:
         """Whether time alone decides it."""
         return all(premise.variable in TIMES for premise in self.premises)
 
-    def truth(self, judge: Callable[[Premise], Truth]) -> Truth:
-        groups = [np.array([judge(premise) for premise in group]) for group in self.groups]
+    def truth(self, truth_of: Callable[[Premise], Truth]) -> Truth:
+        """Whether its conditions hold, from whether each premise does."""
+        groups = [np.array([truth_of(premise) for premise in group]) for group in self.groups]
         may_hold = np.all([group[:, 0].any(axis=0) for group in groups], axis=0)
         may_fail = np.any([group[:, 1].all(axis=0) for group in groups], axis=0)
         return may_hold, may_fail
 
     def carried_out(self, setting: float, before: float) -> float:
-        """A rule that opens a link leaves it at its speed or setting unless it is closed, as in EPANET's rules.c."""
+        """The link's setting once it has been told to take `setting`, if it had `before`.
+
+        A rule that opens a link leaves it at its speed or setting unless it is closed, as in EPANET's rules.c.
+        """
         if setting != OPEN:
             return setting
         return before if self.is_rule and before != CLOSED else self.opened

@@ -1,4 +1,8 @@
-"""A model as it is run day after day. EPANET runs it once from time 0, but readings have dates and no first day."""
+"""A model as it is run day after day.
+
+EPANET runs a model once, from time 0. Readings have dates and no first day, so patterns and timed operations must
+repeat before the model can be compared with them.
+"""
 
 import math
 import weakref
@@ -55,14 +59,14 @@ def timer_notes(net: Network) -> list[str]:
 
 def timer_links(model: Model) -> list[int]:
     """The links whose controls or rules name a time after the model's start."""
-    return sorted(link for link, orders in orders_by_link(model).items() if _elapsed_times(orders))
+    return sorted(link for link, orders in orders_by_link(model).items() if _times_from_start(orders))
 
 
 def _schedule(model: Model) -> Schedule | None:
-    """None if the model repeats as it is."""
-    cycles = tuple(_whole_days(pattern, model.times.pattern_step) for pattern in model.patterns)
+    """How the model repeats, or None if it does so as it is."""
+    cycles = tuple(_without_repeated_end(pattern, model.times.pattern_step) for pattern in model.patterns)
     orders = orders_by_link(model)
-    last = max((time for own in orders.values() for time in _elapsed_times(own)), default=0)
+    last = max((time for own in orders.values() for time in _times_from_start(own)), default=0)
     is_timed = last or any(order.is_timed for own in orders.values() for order in own)
     if not is_timed and all(len(cycles[at]) == len(model.patterns[at]) for at in model.varying_patterns):
         return None
@@ -103,14 +107,14 @@ def _with_timetables(model: Model, schedule: Schedule) -> Schedule:
     return replace(schedule, restarted=restarted, timetables=timetables)
 
 
-def _whole_days(pattern: Array, step: int) -> Array:
-    """Many programs write a value for both ends of the model's day or week."""
+def _without_repeated_end(pattern: Array, step: int) -> Array:
+    """The pattern without its last value, if it has one for both ends of a day or week, as many programs write."""
     span = (len(pattern) - 1) * step
     ends_twice = span > 0 and span % DAY == 0 and DAY % step == 0 if step < DAY else span == WEEK
     return pattern[:-1] if ends_twice else pattern
 
 
-def _elapsed_times(orders: list[Order]) -> list[float]:
+def _times_from_start(orders: list[Order]) -> list[float]:
     """The times after the model's start that `orders` name."""
     return [float(one.value) for order in orders for one in order.premises if one.variable == "time" and one.value]
 

@@ -109,10 +109,10 @@ def default_unit(net: Network, sensor: Sensor) -> tuple[str, float]:
 
 
 def file_unit(net: Network, sensor: Sensor) -> tuple[str, float]:
-    """The ending of the name, and the factor from SI."""
+    """The unit in which leakkit writes this sensor: the suffix of its name, and the factor from SI."""
     return {"flow": ("_lps", 1e3), "": ("", 1.0)}.get(quantity(net, sensor), ("_m", 1.0))
 
 
 def column_name(net: Network, sensor: Sensor) -> str:
-    """As "pressure_m:n1", which `read_scada` reads."""
+    """The heading of its column in a file, such as "pressure_m:n1", which `read_scada` reads back."""
     return f"{sensor.kind}{file_unit(net, sensor)[0]}:{sensor.element}"

@@ -7,6 +7,11 @@ from leakkit.epanet.model import Model
 
 
 class Tanks:
+    """The volumes and heads of a model's tanks.
+
+    `lowest` and `highest` are the limits of their heads (m), and `least` and `most` those of their volumes (m³).
+    """
+
     def __init__(self, model: Model) -> None:
         nodes, first = model.nodes, model.n_junctions
         self.is_tank = nodes.kind[first:] == "tank"

@@ -38,7 +38,10 @@ class Valves:
 
     @classmethod
     def in_every_pipe(cls, model: Model) -> "Valves":
-        """But for those that a check valve or a control operates. A dead end is shut where it branches off."""
+        """A valve in every pipe that no check valve or control operates, for a model that shows no valves.
+
+        It is in the middle of the pipe, but a dead end is shut where it branches off.
+        """
         links, free = model.links, (model.links.kind == "pipe") | graph.isolation_valves(model)
         free[graph.switched(model)] = False
         is_tip = np.bincount(np.r_[links.start, links.end], minlength=len(model.nodes.id)) == 1
@@ -48,15 +51,18 @@ class Valves:
 
     @property
     def ways(self) -> Array:
-        """A pipe whose valve has no known place was shut at its end, at its start, or at the end that is cut off.
+        """The probabilities of the three ways in which a pipe may have been shut, if its valve has no known place.
 
-        These are the chances of each, our estimates. A plan for any pipe asks for the last, and a crew can do so half
-        of the time.
+        It was shut at its end, at its start, or at whichever end leaves it cut off. The numbers are our estimates. A
+        plan that may shut any pipe asks for the third way, and a crew can comply half of the time.
         """
         return np.array([0.25, 0.25, 0.5] if self.source == PIPES else [0.45, 0.45, 0.1])
 
     def used(self, links: Array, nodes: Array) -> "Valves":
-        """Those with which `links` were shut beside `nodes`. Where that is -1, all that a link has, or its middle."""
+        """The valves with which `links` were shut, each beside its entry of `nodes`.
+
+        Where the node is -1, all the link's valves count, or one in its middle if it has no known valve.
+        """
         at, ends = np.zeros_like(self.at), self.model.links
         is_known = self.at[links].any(axis=1, keepdims=True) & (self.source != PIPES)
         known = np.where(is_known, self.at[links], np.arange(3) == MIDDLE)
@@ -66,6 +72,7 @@ class Valves:
 
     @cached_property
     def link(self) -> Array:
+        """The link of each valve."""
         return np.nonzero(self.at)[0]
 
     @cached_property
@@ -76,7 +83,7 @@ class Valves:
 
     @cached_property
     def has_choice(self) -> Array:
-        """The valves that stand for shutting a pipe at either end."""
+        """Whether each valve stands for shutting a pipe at either end, as the real place is not known."""
         return (self.node < 0) & self.model.links.is_pipe[self.link] & (self.source == PIPES)
 
     @cached_property
@@ -139,7 +146,7 @@ class Supply:
         return np.bincount(self.block, values, self.size)
 
     def _fed(self, shut: Array) -> Array:
-        """All sets spread from the sources together, each as one bit of an integer."""
+        """Sets × blocks that have water. All sets spread from the sources together, each as one bit of an integer."""
         count, everywhere = len(shut), (1 << len(shut)) - 1
         passes, used = [everywhere] * (shut.shape[1] + 1), np.flatnonzero(shut.any(axis=0))
         for valve, bits in zip(used.tolist(), np.packbits(~shut[:, used].T, axis=1, bitorder="little"), strict=True):
@@ -165,7 +172,7 @@ def by_part(model: Model, *, links: Array) -> Array:
 
 
 def by_way(halves: Array) -> Array:
-    """From whether each half of a link is cut off (the last axis) to whether a leak in it is, in `Valves.ways`."""
+    """Whether a leak in a link is cut off in each of `Valves.ways`, from whether each half is (the last axis)."""
     return np.concatenate([halves, halves.all(axis=-1, keepdims=True)], axis=-1)
 
 

@@ -13,9 +13,8 @@ from leakkit._checks import some, warn
 from leakkit._types import Array
 from leakkit.epanet.codes import Option
 from leakkit.epanet.deck import ID_LENGTH, Deck
-from leakkit.epanet.model import CLOSED, OPEN, Control, Model
-from leakkit.epanet.reader import Extras
-from leakkit.epanet.rules import Premise, Rule
+from leakkit.epanet.model import CLOSED, OPEN, Control, Model, Premise, Rule
+from leakkit.epanet.reader import ExportDetails
 
 _FLOW_NAMES = {"L/s": "LPS", "L/min": "LPM", "ML/d": "MLD", "m3/h": "CMH", "m3/d": "CMD", "m3/s": "LPS"}
 _HEAD_LOSS = {"hazen-williams": "H-W", "darcy-weisbach": "D-W", "chezy-manning": "C-M"}
@@ -35,7 +34,7 @@ def wntr_model(name: str, deck: Deck, model: Model) -> Any:
 class _Builder:
     def __init__(self, deck: Deck, model: Model) -> None:
         self.notes: list[str] = []
-        self._model, self._extras = model, Extras(deck, model)
+        self._model, self._details = model, ExportDetails(deck, model)
         self._wn = wntr.network.WaterNetworkModel()
         self._nodes, self._links = self._names(model.nodes.id), self._names(model.links.id)
         self._patterns: list[Any] = [*self._names(model.pattern_ids), None]
@@ -52,7 +51,7 @@ class _Builder:
             self._add_link(link)
         for number, control in enumerate(model.controls, 1):
             self._add_control(f"control {number}", control)
-        for name, rule in zip(self._names([rule.name for rule in self._extras.rules]), self._extras.rules, strict=True):
+        for name, rule in zip(self._names([rule.name for rule in model.rules]), model.rules, strict=True):
             self._add_rule(name, rule)
         if leaky := [links.id[at] for at in np.flatnonzero((links.leak_area > 0) | (links.leak_expansion > 0))]:
             self.notes.append(f"WNTR has no [LEAKAGE], so the background leakage of {some(leaky)} is left out.")
@@ -68,7 +67,7 @@ class _Builder:
         for id_ in ids:
             name = re.sub(r"\s", "_", id_)
             if name != id_ or len(name.encode()) > ID_LENGTH or name in seen:
-                name = _unused(name, taken)
+                name = _unused_id(name, taken)
                 taken.add(name)
                 changed.append(f"{id_!r} to {name!r}")
             seen.add(name)
@@ -78,7 +77,7 @@ class _Builder:
         return names
 
     def _set_options(self) -> None:
-        options, units, given = self._model.options, self._model.units, self._extras.options
+        options, units, given = self._model.options, self._model.units, self._details.options
         hydraulic, time, times = self._wn.options.hydraulic, self._wn.options.time, self._model.times
         # WNTR converts to US units as if the liquid were water and the emitter exponent 0.5.
         is_exact = not units.customary or (units.specific_gravity == 1 and options.emitter_exponent == 0.5)
@@ -111,15 +110,15 @@ class _Builder:
             if at in nodes.volume_curves:
                 points = nodes.volume_curves[at]
                 low, high = max(low, points[0, 0]), min(high, points[-1, 0])  # WNTR allows no rounding
-                curve = self._add_curve(self._extras.node_curves[at], "VOLUME", points)
-            sizes = (np.clip(nodes.level[at], low, high), low, high, nodes.diameter[at], self._extras.min_volume[at])
+                curve = self._add_curve(self._details.node_curves[at], "VOLUME", points)
+            sizes = (np.clip(nodes.level[at], low, high), low, high, nodes.diameter[at], self._details.min_volume[at])
             wn.add_tank(name, nodes.elevation[at], *sizes, curve, bool(nodes.can_overflow[at]), xy)
 
     def _add_curve(self, id_: str, kind: str, points: Array) -> str:
         wn, (name,) = self._wn, self._names([id_])
         rows = [tuple(row) for row in points.tolist()]
         if name not in wn.curve_name_list or (wn.get_curve(name).curve_type, wn.get_curve(name).points) != (kind, rows):
-            name = _unused(name, set(wn.curve_name_list))
+            name = _unused_id(name, set(wn.curve_name_list))
             wn.add_curve(name, kind, rows)
         return name
 
@@ -127,7 +126,7 @@ class _Builder:
         demands, patterns = self._model.demands, list(self._patterns)
         if "1" in patterns and (demands.pattern < 0).any():
             # In the file that WNTR writes, a demand without a pattern would follow pattern 1.
-            patterns[-1] = _unused("constant", set(patterns))
+            patterns[-1] = _unused_id("constant", set(patterns))
             self._wn.add_pattern(patterns[-1], [1.0])
         for node in np.unique(demands.node):
             self._wn.get_node(self._nodes[node]).demand_timeseries_list.clear()
@@ -145,11 +144,11 @@ class _Builder:
         elif kind == "pump":
             drive: tuple[str, Any] = ("POWER", float(links.power[at]))
             if at in links.curves:
-                drive = ("HEAD", self._add_curve(self._extras.link_curves[at], "HEAD", links.curves[at]))
+                drive = ("HEAD", self._add_curve(self._details.link_curves[at], "HEAD", links.curves[at]))
             status = "CLOSED" if setting <= 0 else "OPEN"
             wn.add_pump(*named, *drive, links.running[at], self._patterns[links.speed_pattern[at]], status)
         elif kind == "gpv":
-            curve = self._add_curve(self._extras.link_curves[at], "HEADLOSS", links.curves[at])
+            curve = self._add_curve(self._details.link_curves[at], "HEADLOSS", links.curves[at])
             wn.add_valve(*named, diameter, "GPV", loss, curve, status)
         else:
             if kind == "pcv":
@@ -200,7 +199,7 @@ class _Builder:
             condition = reduce(controls.AndCondition, [reduce(controls.OrCondition, group) for group in groups])
             then = [self._action(*one, in_rule=True) for one in rule.then]
             otherwise = [self._action(*one, in_rule=True) for one in rule.otherwise]
-            ranks = sorted({other.priority for other in self._extras.rules})
+            ranks = sorted({other.priority for other in self._model.rules})
             priority = rule.priority if all(rank % 1 == 0 <= rank for rank in ranks) else ranks.index(rule.priority)
             self._wn.add_control(name, controls.Rule(condition, then, otherwise, int(priority), name))
 
@@ -225,7 +224,7 @@ class _Builder:
             return None
 
 
-def _unused(name: str, taken: set[str]) -> str:
+def _unused_id(name: str, taken: set[str]) -> str:
     stem = name.encode()[: ID_LENGTH - 7].decode(errors="ignore")  # leaves room for a number
     options = (name if n == 1 and len(name.encode()) <= ID_LENGTH else f"{stem}_{n}" for n in range(1, len(taken) + 3))
     return next(option for option in options if option not in taken)

@@ -50,11 +50,11 @@ class _Writer:
         for id_ in (*wn.node_name_list, *wn.link_name_list, *wn.pattern_name_list, *wn.curve_name_list):
             if not id_ or id_[0] in '"[' or set(id_) & set("; \t\r\n"):
                 raise NetworkError(f"{self.name}: EPANET cannot hold the ID {id_!r}.", [id_])
-        self._take_leaks()
+        self._leaks_to_emitters()
         ordered = list(self._controls())
         sections: dict[str, Iterable[tuple[Any, ...]]] = {
             "TITLE": [(" ".join(str(line).split()).lstrip("["),) for line in wn.title or ()],
-            "JUNCTIONS": [(name, self._to("Length", one.elevation)) for name, one in wn.junctions()],
+            "JUNCTIONS": [(name, self._from_si("Length", one.elevation)) for name, one in wn.junctions()],
             "RESERVOIRS": [(name, *self._series("Length", one.head_timeseries)) for name, one in wn.reservoirs()],
             "TANKS": list(self._tanks()),
             "PIPES": self._pipes(),
@@ -66,7 +66,7 @@ class _Writer:
             "CURVES": [(name, *point) for name, points in self._curves.items() for point in points],
             "CONTROLS": [row for row in ordered if row[0] == "LINK"],
             "RULES": [row for row in ordered if row[0] != "LINK"],
-            "EMITTERS": [(name, self._to("EmitterCoeff", value)) for name, value in self._emitters.items()],
+            "EMITTERS": [(name, self._from_si("EmitterCoeff", value)) for name, value in self._emitters.items()],
             "TIMES": self._times(),
             "OPTIONS": self._options(),
             "COORDINATES": [(name, *one.coordinates[:2]) for name, one in wn.nodes() if one.coordinates is not None],
@@ -75,20 +75,20 @@ class _Writer:
         lines = (line for name, rows in sections.items() for line in (f"[{name}]", *map(_line, rows), ""))
         return "\n".join([*lines, "[END]\n"])
 
-    def _to(self, what: str, value: float) -> float:
+    def _from_si(self, what: str, value: float) -> float:
         is_darcy = self._hydraulic.headloss == "D-W"
         return float(from_si(self._units, float(value), HydParam[what], darcy_weisbach=is_darcy))
 
     def _series(self, what: str, series: Any) -> tuple[float, str]:
-        return self._to(what, series.base_value), "" if series.pattern is None else series.pattern.name
+        return self._from_si(what, series.base_value), "" if series.pattern is None else series.pattern.name
 
     def _curve(self, name: str, x: str, y: str) -> str:
         if name not in self._wn.curve_name_list:
             raise NetworkError(f"{self.name}: there is no curve {name!r}.", [name])
-        self._curves[name] = [(self._to(x, a), self._to(y, b)) for a, b in self._wn.get_curve(name).points]
+        self._curves[name] = [(self._from_si(x, a), self._from_si(y, b)) for a, b in self._wn.get_curve(name).points]
         return name
 
-    def _take_leaks(self) -> None:
+    def _leaks_to_emitters(self) -> None:
         """A leak that always runs is an emitter. A network has no place for any other, so the user is told."""
         switches: dict[str, dict[bool, float]] = {}
         for _, control in self._wn.controls():
@@ -115,14 +115,14 @@ class _Writer:
         for name, tank in self._wn.tanks():
             sizes = (tank.elevation, tank.init_level, tank.min_level, tank.max_level, tank.diameter)
             curve = "*" if tank.vol_curve is None else self._curve(tank.vol_curve.name, "Length", "Volume")
-            volume, overflow = self._to("Volume", tank.min_vol or 0), "YES" if tank.overflow else "NO"
-            yield name, *(self._to("Length", size) for size in sizes), volume, curve, overflow
+            volume, overflow = self._from_si("Volume", tank.min_vol or 0), "YES" if tank.overflow else "NO"
+            yield name, *(self._from_si("Length", size) for size in sizes), volume, curve, overflow
 
     def _pipes(self) -> _Rows:
         for _, pipe in self._wn.pipes():
-            sizes = (self._to("Length", pipe.length), self._to("PipeDiameter", pipe.diameter))
+            sizes = (self._from_si("Length", pipe.length), self._from_si("PipeDiameter", pipe.diameter))
             status = "CV" if pipe.check_valve else _status(pipe.initial_status)
-            yield *_ends(pipe), *sizes, self._to("RoughnessCoeff", pipe.roughness), pipe.minor_loss, status
+            yield *_ends(pipe), *sizes, self._from_si("RoughnessCoeff", pipe.roughness), pipe.minor_loss, status
 
     def _pumps(self) -> _Rows:
         for _, pump in self._wn.pumps():
@@ -130,7 +130,7 @@ class _Writer:
                 drive: tuple[str, Any] = ("HEAD", self._curve(pump.pump_curve_name, "Flow", "Length"))
             else:
                 excess = 1 if self._units.is_traditional or self._epanet == "2.2" else metric_power()[0]
-                drive = ("POWER", self._to("Power", pump.power) / excess)
+                drive = ("POWER", self._from_si("Power", pump.power) / excess)
             pattern = pump.speed_timeseries.pattern
             yield *_ends(pump), *drive, "SPEED", pump.base_speed, "" if pattern is None else f"PATTERN {pattern.name}"
 
@@ -139,11 +139,17 @@ class _Writer:
             is_curved = valve.valve_type == "GPV"
             curve = self._curve(valve.headloss_curve_name, "Flow", "Length") if is_curved else ""
             setting = curve or self._setting(valve, valve.initial_setting)
-            yield *_ends(valve), self._to("PipeDiameter", valve.diameter), valve.valve_type, setting, valve.minor_loss
+            yield (
+                *_ends(valve),
+                self._from_si("PipeDiameter", valve.diameter),
+                valve.valve_type,
+                setting,
+                valve.minor_loss,
+            )
 
     def _setting(self, link: Any, value: float) -> float:
         unit = _VALVE_UNITS.get(getattr(link, "valve_type", ""))
-        return self._to(unit, value) if unit else float(value)
+        return self._from_si(unit, value) if unit else float(value)
 
     def _statuses(self) -> _Rows:
         for name, pump in self._wn.pumps():
@@ -199,7 +205,7 @@ class _Writer:
         if self._emitters and not self._backflow:
             yield ("BACKFLOW ALLOWED NO",)
         if hydraulic.demand_model in ("PDA", "PDD"):
-            low, required = (self._to("Pressure", getattr(hydraulic, what)) for what in _PRESSURE_OPTIONS[:2])
+            low, required = (self._from_si("Pressure", getattr(hydraulic, what)) for what in _PRESSURE_OPTIONS[:2])
             yield ("DEMAND MODEL PDA",)
             yield "REQUIRED PRESSURE", max(required, low + 0.100001)  # the least range that EPANET takes
             yield "MINIMUM PRESSURE", low
@@ -247,7 +253,7 @@ class _Writer:
             kind = getattr(node, "node_type", "")
             if kind in ("Junction", "Tank") and variable in ("level", "pressure", "head"):
                 height = condition._threshold - (node.elevation if variable == "head" else 0)
-                value = self._to("Length" if kind == "Tank" else "Pressure", height)
+                value = self._from_si("Length" if kind == "Tank" else "Pressure", height)
                 return "IF NODE", node.name, "BELOW" if "<" in relation else "ABOVE", value
         return None
 
@@ -280,7 +286,7 @@ class _Writer:
         elif variable == "setting":
             value = self._setting(source, value)
         else:
-            value = self._to(_VARIABLE_UNITS[variable], value)
+            value = self._from_si(_VARIABLE_UNITS[variable], value)
         kind = "LINK" if isinstance(source, Link) else "NODE"
         return [[(kind, source.name, variable.upper(), condition._relation.symbol, value)]]
 

@@ -1,7 +1,7 @@
-"""Random demands around the model's, optionally with known totals.
+"""Random demands around the model's, optionally with known totals; see docs/methods/demands.md.
 
-Junction j draws nominal × (1 + cv × z), where z is standard normal and correlated between junctions, as in chapter 4
-of Jahanpour's thesis on leak detection under demand uncertainty. A draw below zero counts as zero.
+A junction draws its nominal demand × (1 + cv × z), where z is standard normal and may be correlated between junctions.
+This is the model in chapter 4 of Jahanpour's thesis. A draw below zero counts as zero.
 """
 
 import math
@@ -20,7 +20,7 @@ from leakkit.hydraulics.stepping import MAX_TIME
 from leakkit.network import Network, graph, load
 
 USUAL_CV = 0.3  # the thesis's chapter 4, which cites Filion et al. (2007)
-_LANDMARKS = 1500  # a time budget: junctions whose correlation by distance is exact, and which any others follow
+_MAX_EXACT_JUNCTIONS = 1500  # whose correlation by distance is worked out; any others follow them. A time budget
 _MAX_VALUES = 10**9  # a memory budget
 
 Spread: TypeAlias = float | Mapping[str, float] | pd.Series
@@ -70,7 +70,7 @@ def sample_demands(
     nominal = net.demands_at(number("time", time, 0, MAX_TIME))
     demand = noise.draw(nominal, count, np.random.default_rng(whole("seed", seed, 0)))
     if total is not None:
-        known = Totals(noise, nominal, np.zeros(net.n_junctions, dtype=int), 1)
+        known = ConditionedTotals(noise, nominal, np.zeros(net.n_junctions, dtype=int), 1)
         demand, matched = known.impose(demand, np.full((count, 1), number("total", total)))
         if not matched.all():
             raise OptionError(f"The demands that vary at {time:g} s cannot bring the total to {total:g} m³/s.")
@@ -79,7 +79,10 @@ def sample_demands(
 
 @dataclass(frozen=True, eq=False)
 class DemandNoise:
-    """z = own × e + shared @ f, with e and f independent standard normals, so that each z has variance 1."""
+    """How demands vary: `cv` by junction, and the correlation of z; equation 2 in docs/methods/demands.md.
+
+    z = own × e + shared @ f, where e and f are independent standard normals. Each z has variance 1.
+    """
 
     cv: Array
     own: Array
@@ -93,16 +96,17 @@ class DemandNoise:
             raise OptionError("Give correlation_length or groups, not both.")
         common = number("correlation", correlation, 0, 1)
         if length is not None:
-            local = _by_distance(net, number("correlation_length", length, 0, above=True))
+            local = _distance_loadings(net, number("correlation_length", length, 0, above=True))
         else:
-            local = _by_group(net, {} if groups is None else groups)
+            local = _group_loadings(net, {} if groups is None else groups)
         own = np.sqrt((1 - common) * np.maximum(1 - (local * local).sum(axis=1), 0))
         parts = [local * math.sqrt(1 - common), np.full((net.n_junctions, int(common > 0)), math.sqrt(common))]
         shared = np.hstack(parts) if length is not None else sparse.csr_array(sparse.hstack(parts))
-        return cls(_by_junction(net, cv), own, shared)
+        return cls(_cv_by_junction(net, cv), own, shared)
 
     @property
     def n_normals(self) -> int:
+        """How many standard normals one draw of all demands takes."""
         return sum(self.shared.shape)
 
     def factors(self, normals: Array) -> Array:
@@ -118,23 +122,25 @@ class DemandNoise:
         return varied(nominal, self.factors(random.standard_normal((count, self.n_normals))))
 
     def covariance_times(self, nominal: Array, columns: Array) -> Array:
-        """The covariance of the demands, times a matrix with a row per junction."""
+        """The covariance of demands (equation 4 in docs/methods/demands.md) times a matrix with a row per junction."""
         std = (self.cv * np.maximum(nominal, 0))[:, None]
         scaled = std * columns
         return std * (self.own[:, None] ** 2 * scaled + self.shared @ (self.shared.T @ scaled))
 
 
 def varied(nominal: Array, factors: Array) -> Array:
+    """The demands for these factors; equation 1 in docs/methods/demands.md. A supply does not vary."""
     demand = np.maximum(factors, 0)
     demand *= nominal
     return np.where(nominal < 0, nominal, demand) if nominal.min(initial=0) < 0 else demand
 
 
-class Totals:
+class ConditionedTotals:
     """Conditions draws on the sums of sets of junctions. `member` is each junction's set, or -1 for none.
 
-    A Gaussian draw moved along the covariance until its sums match is distributed exactly as the draws that match
-    by chance. So large consumers take up more of a difference than their share, unless demands are correlated.
+    A Gaussian draw that is moved along the covariance until its sums match has exactly the distribution of the draws
+    that match by chance. So large consumers take up more of a difference than their share, unless demands are
+    correlated.
     """
 
     def __init__(self, noise: DemandNoise, nominal: Array, member: Array, n_sets: int) -> None:
@@ -150,21 +156,24 @@ class Totals:
         self._gain = (np.linalg.pinv(of_sums / scales, 1e-10, hermitian=True) / scales) @ with_sums.T
 
     def impose(self, demand: Array, totals: Array) -> tuple[Array, Array]:
-        """The demands with these sums (a row for each row of `demand`), and whether each row could reach them."""
+        """The demands with these sums, and which rows reach them; equations 7 and 8 in docs/methods/demands.md.
+
+        `totals` has a row for each row of `demand`.
+        """
         demand = np.maximum(demand + (totals - demand @ self._sets) @ self._gain, self._floor)
         gap = totals - demand @ self._sets
-        slack = 1e-9 * np.abs(totals) + 1e-13
-        rows = np.flatnonzero((np.abs(gap) > slack).any(axis=1))
+        tolerance = 1e-9 * np.abs(totals) + 1e-13
+        rows = np.flatnonzero((np.abs(gap) > tolerance).any(axis=1))
         if len(rows):
             # Zeros, or groups that span several sets, have left a gap, which the set's customers share in proportion.
             free = (demand[rows] * self._free) @ self._sets
-            stretch = np.maximum(np.divide(gap[rows], free, out=np.zeros_like(free), where=free > 0), -1)
-            demand[rows] *= 1 + stretch[:, self._member] * self._free
+            scaling = np.maximum(np.divide(gap[rows], free, out=np.zeros_like(free), where=free > 0), -1)
+            demand[rows] *= 1 + scaling[:, self._member] * self._free
             gap[rows] = totals[rows] - demand[rows] @ self._sets
-        return demand, (np.abs(gap) <= slack).all(axis=1)
+        return demand, (np.abs(gap) <= tolerance).all(axis=1)
 
 
-def _by_junction(net: Network, cv: Spread) -> Array:
+def _cv_by_junction(net: Network, cv: Spread) -> Array:
     if not isinstance(cv, Mapping | pd.Series):
         return np.full(net.n_junctions, number("demand_cv", cv, 0))
     values = np.zeros(net.n_junctions)
@@ -172,7 +181,8 @@ def _by_junction(net: Network, cv: Spread) -> Array:
     return values
 
 
-def _by_group(net: Network, groups: Groups) -> sparse.csr_array:
+def _group_loadings(net: Network, groups: Groups) -> sparse.csr_array:
+    """Junctions × groups, with 1 where a junction belongs to the group."""
     if not isinstance(groups, Mapping | pd.Series):
         raise OptionError(f"groups must map junctions to labels; got {type(groups).__name__}.")
     junctions = net.find("junction", groups.keys())
@@ -183,18 +193,21 @@ def _by_group(net: Network, groups: Groups) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(places[0])), places), shape=(net.n_junctions, len(labels)))
 
 
-def _by_distance(net: Network, length: float) -> Array:
-    """A square root of the correlation matrix. In a looped network that is only nearly a valid one."""
+def _distance_loadings(net: Network, length: float) -> Array:
+    """A square root of the correlation by distance; equation 3 in docs/methods/demands.md.
+
+    In a looped network that correlation matrix can have negative eigenvalues, which are left out.
+    """
     demands = net.model.demands
     sites = np.unique(demands.node[demands.base != 0])
-    if len(sites) > _LANDMARKS:
-        sites = np.sort(np.random.default_rng(0).choice(sites, _LANDMARKS, replace=False))
+    if len(sites) > _MAX_EXACT_JUNCTIONS:
+        sites = np.sort(np.random.default_rng(0).choice(sites, _MAX_EXACT_JUNCTIONS, replace=False))
     if not len(sites):
         return np.zeros((net.n_junctions, 0))
     metres = graph.node_distances(net.model, sites, through_valves=True)[:, : net.n_junctions]
     related = np.exp(-metres.T / length)
     values, vectors = np.linalg.eigh(related[sites])
-    kept = values > max(-values[0] * (len(sites) == _LANDMARKS), 1e-9 * values[-1])
+    kept = values > max(-values[0] * (len(sites) == _MAX_EXACT_JUNCTIONS), 1e-9 * values[-1])
     # The symmetric root is unique, so a seed gives the same demands whichever eigenvectors LAPACK picks.
     root = related @ (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
     return root / np.maximum(np.linalg.norm(root, axis=1), 1)[:, None]

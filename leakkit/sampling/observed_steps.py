@@ -26,7 +26,7 @@ from leakkit.network.sensors import Sensor, at_junctions
 from leakkit.network.tanks import Tanks
 from leakkit.scada import Scada
 
-_ROUNDS, _MOST_ROWS = 15, 60  # limits on the cost: runs of the model, and rows in each
+_MAX_RUNS, _MAX_ROWS = 15, 60  # limits on the cost: runs of the model, and rows in each
 _TOLERANCE = 1e-3  # of a zone's total, within which the correction has settled; below a meter's noise
 _LARGEST_CORRECTION = 0.1  # of that total; our estimate
 
@@ -67,6 +67,7 @@ def observe_steps(
 
 
 def _step_means(values: Array, first: Array, last: Array) -> Array:
+    """The mean of each column over the rows from each `first` up to, but without, its `last`."""
     table = pd.DataFrame(values)
     return np.array([table.iloc[begin:end].mean().to_numpy() for begin, end in zip(first, last, strict=True)])
 
@@ -81,13 +82,13 @@ def _rows(index: pd.DatetimeIndex, times: pd.DatetimeIndex) -> Array:
 
 
 def _start_states(readings: Readings, operation: Operation, rows: Array) -> list[Scenario]:
-    """Where a tank or a switched link is not measured, a run of the model must stand in."""
+    """The state at each of `rows`. Where a tank or a switched link is not measured, a run of the model stands in."""
     net, model, time = readings.net, readings.net.model, np.floor(readings.time[rows])
-    remembered = {one.link for one in model.controls if one.node >= 0} | {link for link, _ in model.rule_actions}
-    wanting = np.isnan(readings.fixed_heads[rows][:, Tanks(model).is_tank]).any(axis=1)
-    for link in remembered:
-        wanting |= np.isnan(operation.settings[link][rows]) if link in operation.settings else True
-    states, times = {}, np.unique(time[wanting])
+    stateful = {one.link for one in model.controls if one.node >= 0} | {link for link, _ in model.rule_actions}
+    is_unmeasured = np.isnan(readings.fixed_heads[rows][:, Tanks(model).is_tank]).any(axis=1)
+    for link in stateful:
+        is_unmeasured |= np.isnan(operation.settings[link][rows]) if link in operation.settings else True
+    states, times = {}, np.unique(time[is_unmeasured])
     for at, reached in zip(times, steps(net, times, Scenario()) if len(times) else (), strict=True):
         states[at] = Scenario(at, head=reached.scenario.head, initial=carried_settings(reached, graph.switched(model)))
     return [operation.scenario(row, states.get(at) or Scenario(at)) for row, at in zip(rows, time, strict=True)]
@@ -103,21 +104,23 @@ class _Balance:
         self.zones = Zones(net.model, meters, self._tank_nodes)
 
     def totals(self, flows: Array, first_head: Array, last_head: Array) -> Array:
+        """What each zone used: its net inflow less what its tanks stored; equation 5 in docs/methods/demands.md."""
         stored = (self._tanks.volume(last_head) - self._tanks.volume(first_head))[:, self._tanks.is_tank]
         return self.zones.balance(np.c_[flows, stored / self._seconds])
 
     def corrected(self, measured: Array, starts: Starts, n_rows: int) -> Array:
-        """Rows miss what flows do between them, as when a pump switches, while tanks add it all up.
+        """The totals, less the error that comes from reading flows only at rows; equation 6 in docs/methods/demands.md.
 
-        So the same balance is struck on a run of the model, whose totals are known, and its error is taken off. A
-        total counts as unknown if that does not settle, or if the error is large, as it then rests on the model.
+        Rows miss what flows do between them, as when a pump switches, while tanks add it all up. So the same balance
+        is worked out on a run of the model, whose true totals are known, and its error is taken off. A total counts
+        as unknown if that does not settle, or if the error is large, as the total would then rest on the model.
         """
         zone, member = self.zones.label[: self._net.n_junctions], self.zones.member
         has_tank, members = member[:, self._tank_nodes].any(axis=1), 1.0 * member[:, : len(zone)].T
         demand, totals = self._net.demands_at(starts.time), measured.copy()
         known = np.isfinite(measured) & (np.maximum(demand, 0) @ members > 0)
         unsettled = known & has_tank
-        for _ in range(_ROUNDS):
+        for _ in range(_MAX_RUNS):
             if not len(rows := np.flatnonzero(unsettled.any(axis=1))):
                 break
             outflow, found = self._run(starts.take(rows), demand[rows], n_rows)
@@ -125,13 +128,13 @@ class _Balance:
             totals[rows] = measured[rows] + np.nan_to_num(true - found) * has_tank
             gap = np.nan_to_num(totals[rows] - true) * known[rows]
             unsettled[rows] = (np.abs(gap) > _TOLERANCE * np.abs(true)) & (totals[rows] > 0) & has_tank
-            stretch = np.divide(gap, use @ members, out=np.zeros_like(gap), where=known[rows])
-            demand[rows] += use * np.maximum(stretch, -0.9)[:, zone]
+            scaling = np.divide(gap, use @ members, out=np.zeros_like(gap), where=known[rows])
+            demand[rows] += use * np.maximum(scaling, -0.9)[:, zone]
         return np.where(unsettled | (np.abs(totals - measured) > _LARGEST_CORRECTION * np.abs(totals)), np.nan, totals)
 
     def _run(self, starts: Starts, demand: Array, n_rows: int) -> tuple[Array, Array]:
         """What leaves each junction, and the totals that `n_rows` rows of readings would give."""
-        reports = np.unique(np.linspace(0, self._seconds, min(n_rows, _MOST_ROWS) + 1).round())
+        reports = np.unique(np.linspace(0, self._seconds, min(n_rows, _MAX_ROWS) + 1).round())
         asked = [*self._meters, *at_junctions(self._net, "demand")]
         traces = run_many(self._net, starts, reports, lambda runs, *_: Changes(demand=demand[runs]), asked)
         flows, outflow = np.split(traces.readings[:, :-1].mean(axis=1), [len(self._meters)], axis=1)

@@ -17,12 +17,12 @@ from leakkit.hydraulics.scenario import Outflow
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor, at_junctions
 from leakkit.network.tanks import Tanks
-from leakkit.sampling.demands import DemandNoise, Totals
+from leakkit.sampling.demands import ConditionedTotals, DemandNoise
 from leakkit.sampling.observed_steps import ObservedSteps
 
 LEVEL_TOLERANCE = 0.01  # of a tank's range: the thesis's example of its ttol
-CAUSES = ("total", "unsolved", "status", "level", "pressure")
-_KEPT = len(CAUSES)
+CAUSES = ("total", "unsolved", "status", "level", "pressure")  # of rejection, in the order in which they are tested
+_ACCEPTED = len(CAUSES)  # the outcome of a draw that no cause rejects
 _VALUES_AT_ONCE = 2**21  # a memory budget
 _MIN_ACCEPTANCE, _MIN_TRIES = 0.002, 2000  # a time budget: give up below this rate, once this many were tried
 _OVERDRAW = 1.2  # draws over the number that the acceptance rate asks for, to spare another round (our estimate)
@@ -38,7 +38,7 @@ class Realisations:
     leak_flow: Array
     accepted: Array  # for each step, how many of those tried agreed with it; it can be more than were asked for
     rejected: Array  # for each step, how many were rejected for each of `CAUSES`
-    blame: list[str]  # for each step, the link, tank or junction at fault in the latest rejection, or ""
+    at_fault: list[str]  # for each step, the link, tank or junction at fault in the latest rejection, or ""
 
     @property
     def tried(self) -> Array:
@@ -62,28 +62,28 @@ def realise(
     """
     size = len(observed.totals)
     tables = [np.full((size, count, len(columns)), np.nan) for columns in (sensors, sensors, leaks)]
-    tally, blame = np.zeros((size, _KEPT + 1), dtype=int), [""] * size
-    judge = _Judge(net, observed, sensors, leaks, tolerance)
-    room = max(_VALUES_AT_ONCE // net.n_junctions, 32)
-    for block in np.array_split(np.arange(size), min(size, -(-size * count // room))):
+    tally, at_fault = np.zeros((size, _ACCEPTED + 1), dtype=int), [""] * size
+    trials = _Trials(net, observed, sensors, leaks, tolerance)
+    capacity = max(_VALUES_AT_ONCE // net.n_junctions, 32)
+    for block in np.array_split(np.arange(size), min(size, -(-size * count // capacity))):
         sources = {step: _StepDemands(net, observed, noise, step, seed) for step in block.tolist()}
-        while wanted := dict(_next_draws(tally, block, count, room)):
-            outcome, at_fault, values = judge.run([(sources[step], number) for step, number in wanted.items()])
+        while wanted := dict(_next_draws(tally, block, count, capacity)):
+            outcome, culprit, values = trials.run([(sources[step], number) for step, number in wanted.items()])
             ends = np.cumsum(list(wanted.values()))
             for step, rows in zip(wanted, np.split(np.arange(ends[-1]), ends[:-1]), strict=True):
-                have = tally[step, _KEPT]
-                kept = rows[outcome[rows] == _KEPT][: count - have]
+                have = tally[step, _ACCEPTED]
+                kept = rows[outcome[rows] == _ACCEPTED][: count - have]
                 for table, value in zip(tables, values, strict=True):
                     table[step, have : have + len(kept)] = value[kept]
-                tally[step] += np.bincount(outcome[rows], minlength=_KEPT + 1)
-                usual = rows[outcome[rows] == tally[step, :_KEPT].argmax()]
-                blame[step] = str(at_fault[usual[-1]]) if len(usual) else blame[step]
-    return Realisations(tables[0], tables[1], tables[2], tally[:, _KEPT], tally[:, :_KEPT], blame)
+                tally[step] += np.bincount(outcome[rows], minlength=_ACCEPTED + 1)
+                usual = rows[outcome[rows] == tally[step, :_ACCEPTED].argmax()]
+                at_fault[step] = str(culprit[usual[-1]]) if len(usual) else at_fault[step]
+    return Realisations(tables[0], tables[1], tables[2], tally[:, _ACCEPTED], tally[:, :_ACCEPTED], at_fault)
 
 
 def why_unmatched(found: Realisations, step: int) -> str:
     """A message for a step that too few realisations agreed with."""
-    name, cause = found.blame[step], CAUSES[found.rejected[step].argmax()]
+    name, cause = found.at_fault[step], CAUSES[found.rejected[step].argmax()]
     explained = {
         "total": "no demands add up to a zone's measured total, less its leaks and customer meters. Check the units "
         "and directions of the flow meters",
@@ -99,14 +99,14 @@ def why_unmatched(found: Realisations, step: int) -> str:
     )
 
 
-def _next_draws(tally: Array, block: Array, count: int, room: int) -> Iterator[tuple[int, int]]:
-    """How many more to try for each step that needs them, going by its acceptance rate so far."""
+def _next_draws(tally: Array, block: Array, count: int, capacity: int) -> Iterator[tuple[int, int]]:
+    """How many more to try for each step that needs them; equation 11 in docs/methods/demands.md."""
     for step in block.tolist():
-        accepted, tried = int(tally[step, _KEPT]), int(tally[step].sum())
-        if accepted < count and room > 0 and (tried < _MIN_TRIES or accepted >= _MIN_ACCEPTANCE * tried):
+        accepted, tried = int(tally[step, _ACCEPTED]), int(tally[step].sum())
+        if accepted < count and capacity > 0 and (tried < _MIN_TRIES or accepted >= _MIN_ACCEPTANCE * tried):
             needed = int(_OVERDRAW * (count - accepted) * (tried + 1) / (accepted + 1)) + 4 if tried else count
-            number = min(needed, room, max(_MIN_TRIES, 2 * tried))
-            room -= number
+            number = min(needed, capacity, max(_MIN_TRIES, 2 * tried))
+            capacity -= number
             yield step, number
 
 
@@ -136,36 +136,44 @@ class _StepDemands:
         self._meter_zones = 1.0 * (zone[meters, None] == self._zones)
         member = np.where(np.isin(zone, self._zones), np.searchsorted(self._zones, zone), -1)
         member[meters] = len(self._zones) + np.arange(len(meters))
-        self._totals = Totals(noise, self._nominal, member, len(self._zones) + len(meters))
+        self._totals = ConditionedTotals(noise, self._nominal, member, len(self._zones) + len(meters))
 
     def draw(self, count: int) -> Array:
         return self._noise.draw(self._nominal, count, self._random)
 
     def match(self, drawn: Array, lost: Array) -> tuple[Array, Array]:
-        """Demands that leave room for what is `lost` in other ways: in each zone, then behind each customer meter."""
+        """The draws, conditioned on what the totals leave for demands; equation 9 in docs/methods/demands.md.
+
+        `lost` is the water that leaves in other ways: a column for each zone, and then for each customer meter.
+        """
         behind = lost[:, self._meter_columns]
         rest = self._rest - lost[:, self._zones] + behind @ self._meter_zones
         drawn[:, self._fixed_meters] = (self._metered - behind)[:, self._is_fixed]
         return self._totals.impose(drawn, np.hstack([rest, self._metered - behind]))
 
 
-class _Judge:
-    """Runs draws through their steps and judges them."""
+class _Trials:
+    """Runs draws through their steps, and accepts those that end as observed."""
 
     def __init__(
-        self, net: Network, observed: ObservedSteps, sensors: Sequence[Sensor], leaks: Sequence[Outflow], share: float
+        self,
+        net: Network,
+        observed: ObservedSteps,
+        sensors: Sequence[Sensor],
+        leaks: Sequence[Outflow],
+        tolerance: float,
     ) -> None:
-        """`share` is the part of a tank's range within which it must end as observed."""
+        """`tolerance` is the part of a tank's range within which it must end as observed."""
         self._net, self._observed, self._leaks = net, observed, leaks
         model, storage = net.model, Tanks(net.model)
-        self._allowed = np.where(storage.is_tank, share * (storage.highest - storage.lowest), np.inf)
+        self._level_tolerance = np.where(storage.is_tank, tolerance * (storage.highest - storage.lowest), np.inf)
         self._customers = np.unique(model.demands.node[model.demands.base > 0])
-        self._asked = [
+        self._sensors = [
             *sensors,
             *(Sensor("status", model.links.id[link], link) for link in observed.starts.links.tolist()),
             *(Sensor("pressure", model.nodes.id[node], node) for node in self._customers.tolist()),
         ]
-        self._cuts = np.cumsum([len(sensors), len(observed.starts.links)])
+        self._column_ends = np.cumsum([len(sensors), len(observed.starts.links)])
         leaky = model.has_emitters or model.has_leakage
         self._outlets = at_junctions(net, "demand") if leaky or model.options.pressure_driven else []
         zones = np.arange(observed.totals.shape[1] + len(observed.meters))
@@ -177,24 +185,31 @@ class _Judge:
             self._outlet_zones[observed.meters, zones[observed.totals.shape[1] :]] = 1
 
     def run(self, draws: list[tuple[_StepDemands, int]]) -> tuple[Array, Array, list[Array]]:
-        """For each draw its place in CAUSES or _KEPT, the element at fault, and the tables of `Realisations`."""
+        """Try so many draws from each step. The test of tank levels is equation 10 in docs/methods/demands.md.
+
+        Return each draw's outcome (its cause's index in CAUSES, or _ACCEPTED), the element at fault, and the three
+        tables of `Realisations`.
+        """
         steps = np.repeat([source.step for source, _ in draws], [number for _, number in draws])
         demand, matched = self._balanced(draws, steps)
-        traces = self._traces(steps, demand, [0, self._observed.seconds], self._asked)
-        readings, is_open, pressure = np.split(traces.readings, self._cuts, axis=2)
+        traces = self._traces(steps, demand, [0, self._observed.seconds], self._sensors)
+        readings, is_open, pressure = np.split(traces.readings, self._column_ends, axis=2)
         net, observed = self._net, self._observed
         faults: list[tuple[Any, Any]] = [
             (~matched[:, None], [""]),
             (traces.failed[:, None], [""]),
             (np.abs(is_open[:, 1] - observed.end_open[steps]) > 0.5, net.link_ids[observed.starts.links]),
-            (np.abs(traces.head[:, 1] - observed.end_head[steps]) > self._allowed, net.node_ids[net.n_junctions :]),
+            (
+                np.abs(traces.head[:, 1] - observed.end_head[steps]) > self._level_tolerance,
+                net.node_ids[net.n_junctions :],
+            ),
             ((pressure < 0).any(axis=1), net.node_ids[self._customers]),
         ]
-        outcome, at_fault = np.full(len(steps), _KEPT), np.full(len(steps), "", dtype=object)
+        outcome, culprit = np.full(len(steps), _ACCEPTED), np.full(len(steps), "", dtype=object)
         for cause, (wrong, names) in enumerate(faults):
-            if len(rows := np.flatnonzero(wrong.any(axis=1) & (outcome == _KEPT))):
-                outcome[rows], at_fault[rows] = cause, np.asarray(names)[wrong[rows].argmax(axis=1)]
-        return outcome, at_fault, [readings[:, 0], readings[:, 1], traces.leak_flow[:, 0]]
+            if len(rows := np.flatnonzero(wrong.any(axis=1) & (outcome == _ACCEPTED))):
+                outcome[rows], culprit[rows] = cause, np.asarray(names)[wrong[rows].argmax(axis=1)]
+        return outcome, culprit, [readings[:, 0], readings[:, 1], traces.leak_flow[:, 0]]
 
     def _balanced(self, draws: list[tuple[_StepDemands, int]], steps: Array) -> tuple[Array, Array]:
         """Losses that depend on pressure are known only from a solution, so matching is repeated until they settle."""

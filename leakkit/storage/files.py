@@ -50,7 +50,10 @@ class Format:
             np.savez_compressed(file, **arrays)
 
     def read(self, path: PathLike, classes: Classes | None = None) -> Any:
-        """The content of a file of this or an earlier version, in today's schema. The key "" names its own class."""
+        """The content of a file of this or an earlier version, in today's schema.
+
+        Records become dictionaries, or the `classes` named for their keys. The key "" stands for the whole file.
+        """
         data = _files.read_bytes(path, limit=_MOST_BYTES, error=self.error)
         try:
             content = json.loads(data) if self.header is None else _unpack(data, self.header)
@@ -78,7 +81,7 @@ class Format:
 
 @contextmanager
 def only_writer(path: PathLike) -> Iterator[None]:
-    """The system releases the lock when a process dies, so a kill never leaves the file locked."""
+    """Hold a lock on a file. The system releases it when a process dies, so a kill never leaves the file locked."""
     try:
         lock = filelock.FileLock(f"{Path(path).resolve()}.lock", timeout=0).acquire()
     except filelock.Timeout:

@@ -24,7 +24,7 @@ def fingerprint(net: "Network", *, exact: bool = False) -> str:
     """A hash of the network's elements, sizes, elevations, demands and their patterns.
 
     Order, comments, coordinates, statuses and controls do not count, so a calibration outlives a change of operation.
-    Simulated results do not, and take the `exact` hash, which is of all that EPANET is given.
+    Simulated results depend on those too, so they take the `exact` hash, which is of all that EPANET is given.
     """
     net = net.whole or net  # isolated pieces count, though they are left out
     if exact:

@@ -16,6 +16,8 @@ Classes = Mapping[str, Callable[..., Any]]
 
 @dataclass(frozen=True)
 class Nullable:
+    """A value that fits `schema`, or None."""
+
     schema: Any
 
 
@@ -28,12 +30,16 @@ class ByName:
 
 @dataclass(frozen=True)
 class Where:
+    """A value that fits `schema` and passes `test`."""
+
     schema: Any
     test: Callable[[Any], bool]
 
 
 @dataclass(frozen=True)
 class ArrayOf:
+    """A NumPy array, which only an .npz can hold."""
+
     dtype: Any
     ndim: int = 1
 

@@ -92,7 +92,7 @@ def test_only_scenarios_that_do_not_converge_go_to_epanet(town, monkeypatch, ste
 
 
 def test_scenarios_of_the_kernel_and_of_epanet_share_a_batch(town, monkeypatch):
-    monkeypatch.setattr(system.System, "strands_leaks", lambda _, which, __: which % 2 == 1)
+    monkeypatch.setattr(system.System, "has_cut_off_leak", lambda _, which, __: which % 2 == 1)
     levels = pd.DataFrame({"T": [3, 6, 3, 3]})
     demands = pd.DataFrame({"F": [1e-3, 1e-3, 2e-3, 0.09]})
     batch = solve_batch(town, demands, levels=levels)

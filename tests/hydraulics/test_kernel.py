@@ -17,7 +17,7 @@ def test_powers_and_logarithms():
     def apply(values, results):
         for row in range(len(values)):
             x = lanes.get(values, row)
-            lanes.put(results[0], row, powers.hazen_power(x))
+            lanes.put(results[0], row, powers.hazen_williams_power(x))
             lanes.put(results[1], row, powers.log(x))
             lanes.put(results[2], row, powers.exp(powers.log(x)))
 

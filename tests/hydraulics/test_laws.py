@@ -65,7 +65,7 @@ def test_another_law_holds_where_statuses_change():
 def test_another_law_holds_where_epanet_has_to_find_the_statuses(monkeypatch):
     town = from_text(TOWN, "town")
     direct = solve_batch(town, levels={"T": 6.0}, law="quadratic")
-    monkeypatch.setattr("leakkit.hydraulics.kernel.system.System.strands_leaks", lambda _, which, __: which >= 0)
+    monkeypatch.setattr("leakkit.hydraulics.kernel.system.System.has_cut_off_leak", lambda _, which, __: which >= 0)
     handed = solve_batch(town, levels=pd.DataFrame({"T": [6.0]}), law="quadratic")
     assert (handed.by_epanet[0], direct.by_epanet[0]) == (True, False)
     np.testing.assert_allclose(handed.head, direct.head, atol=1e-5)

@@ -33,7 +33,7 @@ def test_groups_move_as_one_and_others_alone(loop):
 def test_correlation_falls_with_distance_along_pipes(loop, monkeypatch):
     found = sample_demands(loop, 40_000, demand_cv=0.2, correlation_length=500).corr()
     assert [found["d"]["e"], found["b"]["c"], found["b"]["e"]] == pytest.approx(np.exp([-0.4, -0.8, -2]), abs=0.02)
-    monkeypatch.setattr(demands, "_LANDMARKS", 2)
+    monkeypatch.setattr(demands, "_MAX_EXACT_JUNCTIONS", 2)
     drawn = sample_demands(loop, 40_000, time=NOON, demand_cv=0.2, correlation_length=500)
     np.testing.assert_allclose(drawn.std(), 0.2 * NOMINAL, rtol=0.02)
 

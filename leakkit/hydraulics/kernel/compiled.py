@@ -12,14 +12,16 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.hydraulics.kernel import tables
 from leakkit.hydraulics.kernel.native import Native, Table
-from leakkit.hydraulics.kernel.tables import LANES, Constants, Elements, Graph, Operation, Rows
+from leakkit.hydraulics.kernel.tables import LANES, Constants, Elements, Graph, Rows, RunTables
 
-_SOURCES = "adjoint building compiled elimination fittings friction lanes native newton periods powers rules snapshots"
-_SOURCES += " statuses tables transfer"
+# The modules that decide the machine code. A change to any of them makes the kernel compile again.
+_SOURCES = "adjoint building compiled device_loss elimination friction lanes native newton outlet_flow periods powers"
+_SOURCES += " rules snapshots statuses tables transfer"
 _lock = threading.Lock()
 
 
 def _lists(*dtypes: Any) -> list[Any]:
+    """The types of one-dimensional arrays of these `dtypes`."""
     return [Table(np.dtype(one)) for one in dtypes]
 
 
@@ -28,21 +30,23 @@ def _kinds(fields: Any, *dtypes: Any) -> Any:
     return fields._make([*_lists(*dtypes), *list(fields.__annotations__.values())[len(dtypes) :]])
 
 
-_TABLE, _GIVEN = Table(np.dtype(float), 2), Table(np.dtype(float), 2, dense=False)
-_NUMBERS, _PICKS, _SEEDS, _FLAGS = _lists("i8", tables.PICK, tables.SEED, bool)
-_GRAPH = _kinds(Graph, tables.PIECE, tables.EDGE, "u4", "u4", "u4", tables.PIN, "u4", tables.PIVOT, "u4", "u4")
+_TABLE, _INPUT = Table(np.dtype(float), 2), Table(np.dtype(float), 2, dense=False)
+_NUMBERS, _OUTPUTS, _SEEDS, _FLAGS = _lists("i8", tables.OUTPUT, tables.SEED, bool)
+_GRAPH = _kinds(
+    Graph, tables.PIPE_PART, tables.EDGE, "u4", "u4", "u4", tables.PRESSURE_VALVE, "u4", tables.PIVOT, "u4", "u4"
+)
 _ELEMENTS = _kinds(Elements, tables.DEVICE, "u4", tables.SEGMENT, tables.OUTLET, tables.CONTROL, tables.CONTROL, "f8")
-_OPERATION = _kinds(Operation, tables.TANK, tables.SEGMENT, tables.PREMISE, tables.ACTION)
+_RUN_TABLES = _kinds(RunTables, tables.TANK, tables.SEGMENT, tables.PREMISE, tables.ACTION)
 _SYSTEM, _FOUR = (_TABLE, _kinds(Rows), _kinds(Constants), _GRAPH, _ELEMENTS), (_TABLE,) * 4
 _ENTRIES = {
-    "solve": ("snapshots", (*_SYSTEM, *[_GIVEN] * 5, _NUMBERS, _NUMBERS, _PICKS, _FOUR, _TABLE, _FLAGS)),
-    "advance": ("periods", (*_SYSTEM, _OPERATION, *[_GIVEN] * 4, _NUMBERS, _PICKS, _TABLE, _TABLE, _FLAGS)),
-    "differentiate": ("adjoint", (*_SYSTEM[:2], _GRAPH, *[_TABLE] * 3, _SEEDS, int, _NUMBERS, _PICKS, _FOUR)),
+    "solve": ("snapshots", (*_SYSTEM, *[_INPUT] * 5, _NUMBERS, _NUMBERS, _OUTPUTS, _FOUR, _TABLE, _FLAGS)),
+    "advance": ("periods", (*_SYSTEM, _RUN_TABLES, *[_INPUT] * 4, _NUMBERS, _OUTPUTS, _TABLE, _TABLE, _FLAGS)),
+    "differentiate": ("adjoint", (*_SYSTEM[:2], _GRAPH, *[_TABLE] * 3, _SEEDS, int, _NUMBERS, _OUTPUTS, _FOUR)),
 }
 
 
 def work_space(rows: int) -> Array:
-    """Each row starts on a cache line."""
+    """A new work space, in which each row starts on a cache line."""
     space = np.empty((rows + 1) * LANES)
     skip = -space.ctypes.data % 64 // 8
     work = space[skip : skip + rows * LANES].reshape(rows, LANES)

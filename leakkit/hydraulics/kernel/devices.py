@@ -18,7 +18,7 @@ _LEAST_SLOPE = 1e-6  # ft per ft³/s, of a valve's head-loss curve; TINY in EPAN
 
 
 def minor_loss_factor(model: Model) -> float:
-    """Head loss over K·q²/d⁴, with EPANET's constant."""
+    """A minor loss over K·q²/d⁴, with EPANET's constant; equation 12 in docs/methods/solver.md."""
     return 0.02517 * FOOT**5 / model.units.cfs_si**2
 
 
@@ -38,17 +38,18 @@ def device_tables(model: Model, parent: Array, start: Array, end: Array) -> tupl
         devices[f"{side}_full"], devices[f"{side}_empty"] = np.append(full, np.inf)[at], np.append(empty, -np.inf)[at]
     segments: list[Segment] = []
     for index in np.flatnonzero(np.isin(kind, (tables.PUMP, tables.GPV, tables.PCV))).tolist():
-        fields, lines = _shape(model, int(parent[index]))
+        fields, lines = _curve_of(model, int(parent[index]))
         for name, value in {**fields, "first": len(segments), "last": len(segments) + len(lines)}.items():
             devices[name][index] = value
         segments += lines
     return devices, np.array(segments, tables.SEGMENT)
 
 
-def _shape(model: Model, link: int) -> tuple[dict[str, float], list[Segment]]:
+def _curve_of(model: Model, link: int) -> tuple[dict[str, float], list[Segment]]:
+    """The fields of DEVICE that describe the curve of a pump, GPV or PCV, and the segments of that curve."""
     kind, curve = model.links.kind[link], model.links.curves.get(link)
     if kind == "pcv":
-        return {}, _capacity(curve)
+        return {}, _capacity_curve(curve)
     if curve is None:
         lift = model.links.power[link] / HORSEPOWER * LIFT * FOOT * model.units.cfs_si  # × flow
         fields = {"exponent": -1.0, "factor": lift, "design_flow": model.units.cfs_si}
@@ -63,12 +64,13 @@ def _shape(model: Model, link: int) -> tuple[dict[str, float], list[Segment]]:
 
 
 def segments_of(curve: Array) -> list[Segment]:
+    """The straight lines between the points of a curve. A single point is joined to the origin."""
     x, y = curve.T if len(curve) > 1 else np.array([(0, 0), curve[0]]).T
     slope = np.diff(y) / np.diff(x)
     return list(zip(x[:-1].tolist(), (y[:-1] - slope * x[:-1]).tolist(), slope.tolist(), strict=True))
 
 
-def _capacity(curve: Array | None) -> list[Segment]:
+def _capacity_curve(curve: Array | None) -> list[Segment]:
     """A positional valve's flow coefficient as a share of the open valve's, against its opening in percent."""
     if curve is None:
         return [(0.0, 0.0, 0.01)]
@@ -85,7 +87,7 @@ def as_speed(is_pump: Any, setting: Any) -> Array:
 
 
 def control_table(model: Model, controls: Iterable[Control], device_of: Array, heads: int) -> Array:
-    """For a snapshot, in which a control on a level reads its node's row from `heads` on."""
+    """The simple controls of a snapshot. `heads` is the row of the first node's head."""
     records = []
     for one in controls:
         is_pump = model.links.kind[one.link] == "pump"

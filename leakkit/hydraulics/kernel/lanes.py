@@ -1,6 +1,8 @@
 """A Numba type for one number in each of several scenarios, whose arithmetic is the processor's vector arithmetic.
 
-Lanes never mix, so a scenario's result does not depend on its neighbours.
+Each place in such a vector is a lane. Lanes never mix, so a scenario's result does not depend on its neighbours. A
+comparison gives a mask, which is true in some lanes, and `where` takes the place of an `if` on it. `get` and `put` read
+and write a row of the work space.
 """
 
 import operator
@@ -13,11 +15,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from leakkit.hydraulics.kernel.tables import LANES, SPARE
+from leakkit.hydraulics.kernel.tables import LANES, SCRATCH
 
 Lanes: TypeAlias = Any
 
 _OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# The decorators of compiled functions. An `inline` one is copied into its callers.
 routine: Any = numba.njit(forceinline=False, **_OPTIONS)
 inline: Any = numba.njit(forceinline=True, **_OPTIONS)
 intrinsic: Any = numba.extending.intrinsic  # callers do not pass the first argument, which confuses type checkers
@@ -45,7 +48,7 @@ def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(order)), list(order)))
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if isinstance(kind, _Vector):
         return value
     one = builder.insert_element(_REALS(ir.Undefined), context.cast(builder, value, kind, types.float64), _INDEX(0))
@@ -59,7 +62,9 @@ def _define(function: Any, count: int, result: Any, emit: Callable[..., Any]) ->
         return result if any(isinstance(kind, _Vector) for kind in kinds) else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *(_spread(context, builder, *pair) for pair in zip(values, signature.args, strict=True)))
+        return emit(
+            builder, *(_broadcast(context, builder, *pair) for pair in zip(values, signature.args, strict=True))
+        )
 
     type_callable(function)(lambda _: (lambda a: typer(a)) if count == 1 else (lambda a, b: typer(a, b)))
     mixed = [(_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)]
@@ -92,7 +97,7 @@ def _primitive(result: Any, emit: Callable[..., Any], *kinds: Any) -> Any:
     """The signature and code of an intrinsic whose arguments are lanes, or numbers that stand for lanes."""
 
     def code(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return emit(builder, *(_spread(context, builder, *pair) for pair in zip(values, kinds, strict=True)))
+        return emit(builder, *(_broadcast(context, builder, *pair) for pair in zip(values, kinds, strict=True)))
 
     return result(*kinds), code
 
@@ -116,6 +121,8 @@ def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
 
 
 def _on_bits(*steps: tuple[str, int]) -> Callable[..., Any]:
+    """An operation on the bits of each number, as a series of (instruction, operand)."""
+
     def emit(builder: Any, value: Any) -> Any:
         bits = builder.bitcast(value, _WORDS)
         for name, operand in steps:
@@ -125,7 +132,7 @@ def _on_bits(*steps: tuple[str, int]) -> Callable[..., Any]:
     return emit
 
 
-every = _of_one(_lanes, lambda _, x: x)  # the same number in every lane
+broadcast = _of_one(_lanes, lambda _, x: x)  # the same number in every lane
 at_least, at_most = _bounded(">"), _bounded("<")
 any_lane = _of_one(types.boolean, lambda b, x: b.icmp_unsigned("!=", b.bitcast(x, _BITS), _BITS(0)))
 sqrt, floor = _of_one(_lanes, _unary("sqrt")), _of_one(_lanes, _unary("floor"))
@@ -145,7 +152,7 @@ def polynomial(_: Any, value: Any, coefficients: Any) -> Any:
                 return terms[0]
             return builder.fadd(builder.fmul(horner(x, terms[1:]), x, flags=_FUSED), terms[0], flags=_FUSED)
 
-        terms = [_spread(context, builder, one, types.float64) for one in cgutils.unpack_tuple(builder, values[1])]
+        terms = [_broadcast(context, builder, one, types.float64) for one in cgutils.unpack_tuple(builder, values[1])]
         square = builder.fmul(values[0], values[0])
         return horner(values[0], [horner(square, terms[::2]), horner(square, terms[1::2])])
 
@@ -172,14 +179,17 @@ def get(_: Any, work: Any, row: Any) -> Any:
 @intrinsic
 def put(_: Any, work: Any, row: Any, value: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(_spread(context, builder, values[2], value), _row(context, builder, signature, values), align=8)
+        builder.store(
+            _broadcast(context, builder, values[2], value), _row(context, builder, signature, values), align=8
+        )
 
     return types.none(work, row, value), code
 
 
 @inline
 def no_lane() -> Lanes:
-    return every(0.0) > 0.0
+    """A mask that is false in every lane."""
+    return broadcast(0.0) > 0.0
 
 
 @inline
@@ -188,11 +198,11 @@ def add(work: Any, row: int, value: Lanes) -> None:
 
 
 @routine
-def get_each(work: Any, rows: Lanes) -> Lanes:
+def gather(work: Any, rows: Lanes) -> Lanes:
     """Like `get`, where each lane has a row of its own."""
     for lane in range(LANES):
-        work[SPARE, lane] = work[int(lane_of(rows, lane)), lane]
-    return get(work, SPARE)
+        work[SCRATCH, lane] = work[int(lane_of(rows, lane)), lane]
+    return get(work, SCRATCH)
 
 
 @intrinsic
@@ -201,7 +211,8 @@ def lane_of(_: Any, value: Any, lane: Any) -> Any:
 
 
 @routine
-def add_each(work: Any, rows: Lanes, value: Lanes) -> None:
+def scatter_add(work: Any, rows: Lanes, value: Lanes) -> None:
+    """Like `add`, where each lane has a row of its own."""
     for lane in range(LANES):
         work[int(lane_of(rows, lane)), lane] += lane_of(value, lane)
 
@@ -216,6 +227,7 @@ def _cells(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -
 
 
 def _transposed(builder: Any, four: list[Any]) -> list[Any]:
+    """Four vectors of four numbers, with rows and columns exchanged."""
     tops, bottoms = (
         [_shuffle(builder, first, second, order) for order in ((0, 4, 2, 6), (1, 5, 3, 7))]
         for first, second in (four[:2], four[2:])
@@ -225,6 +237,8 @@ def _transposed(builder: Any, four: list[Any]) -> list[Any]:
 
 @intrinsic
 def read_column(_: Any, table: Any, lines: Any, column: Any) -> Any:
+    """One column of a table, from each lane's own line."""
+
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         result = _REALS(ir.Undefined)
         for lane, cell in enumerate(_cells(context, builder, signature, values, ir.DoubleType())):

@@ -70,7 +70,7 @@ class Native:
 
 
 def _flatten(kinds: tuple[Any, ...], values: Any, words: list[int]) -> None:
-    """An array is its address, shape and strides. The compiled code trusts these."""
+    """Append the arguments to `words`. An array is its address, shape and strides, which the compiled code trusts."""
     for kind, value in zip(kinds, values, strict=True):
         if kind is int or kind is bool:
             words.append(int(value))
@@ -85,6 +85,7 @@ def _flatten(kinds: tuple[Any, ...], values: Any, words: list[int]) -> None:
 
 
 def _folders() -> Iterator[Path]:
+    """The folders in which machine code is looked for and kept, in order of preference."""
     if named := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(named, "leakkit")
         return

@@ -1,4 +1,4 @@
-"""Powers and logarithms of lanes, as polynomials: the C library's take one number at a time."""
+"""Powers and logarithms of lanes. They are polynomials, because the C library's functions take one number at a time."""
 
 import math
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from leakkit.hydraulics.kernel.lanes import Lanes, at_least, at_most, inline, ma
 
 
 def _fit(function: Callable[[Array], Array], degree: int, low: float, high: float) -> tuple[float, ...]:
+    """The coefficients of a polynomial close to `function` from `low` to `high`, starting with the constant."""
     series = Chebyshev.interpolate(function, degree, domain=(low, high))
     return tuple(series.convert(kind=Polynomial).coef.astype(float).tolist())
 
@@ -40,8 +41,8 @@ def exp(x: Lanes) -> Lanes:
 
 
 @inline
-def hazen_power(x: Lanes) -> Lanes:
-    """x^0.852 to eight digits."""
+def hazen_williams_power(x: Lanes) -> Lanes:
+    """x^0.852 to eight digits, as the product of the powers of its mantissa and of its binary exponent."""
     twos = (lanes.exponent_bits(x + 1e-30) - _BIAS) * 0.852
     bits = twos + _BIAS
     whole = lanes.from_exponent_bits(bits) * polynomial(mantissa(x), _MANTISSA_POWER)

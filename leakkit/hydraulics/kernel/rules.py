@@ -7,31 +7,40 @@ from leakkit._types import Array
 from leakkit.epanet.model import DAY
 from leakkit.hydraulics.kernel import lanes, tables
 from leakkit.hydraulics.kernel.lanes import Lanes, any_lane, get, inline, no_lane, put, routine, where
-from leakkit.hydraulics.kernel.statuses import assign, modulo
-from leakkit.hydraulics.kernel.tables import DEVICE_ROWS, WANTED, Constants, Elements, Operation, Rows
+from leakkit.hydraulics.kernel.statuses import modulo, set_device
+from leakkit.hydraulics.kernel.tables import DEVICE_ROWS, ORDERED, Constants, Elements, Rows, RunTables
 
 _NO_FLOW = 1e-6 * tables.CFS  # TINY in EPANET
 
 
 @routine
 def check_rules(
-    work: Array, at: Rows, constants: Constants, elements: Elements, operation: Operation, seconds: Lanes, is_due: Lanes
+    work: Array,
+    at: Rows,
+    constants: Constants,
+    elements: Elements,
+    run_tables: RunTables,
+    seconds: Lanes,
+    is_due: Lanes,
 ) -> Lanes:
-    """After a step of `seconds`. Return the lanes in which an action changed a link."""
+    """Check the rules after a step of `seconds`, and act. Return the lanes in which an action changed a link.
+
+    Each device's row ORDERED takes the number of the action that wins on it.
+    """
     lanes.never_inline()
     for row in range(at.rules, at.edge_flow):
         put(work, row, 1.0)
     group = no_lane()
-    for premise in operation.premises:
+    for premise in run_tables.premises:
         group |= _holds(work, premise, constants.start_clock, seconds)
         if premise.ends_group:
             put(work, at.rules + premise.rule, where(group, get(work, at.rules + premise.rule), 0.0))
             group = no_lane()
-    actions, acted = operation.actions, no_lane()
+    actions, acted = run_tables.actions, no_lane()
     for action in actions:
-        put(work, at.devices + DEVICE_ROWS * action.device + WANTED, -1.0)
+        put(work, at.devices + DEVICE_ROWS * action.device + ORDERED, -1.0)
     for number in range(len(actions)):
-        action, row = actions[number], at.devices + DEVICE_ROWS * actions[number].device + WANTED
+        action, row = actions[number], at.devices + DEVICE_ROWS * actions[number].device + ORDERED
         put(work, row, where(get(work, at.rules + action.rule) == 1.0 - action.is_else, number, get(work, row)))
     for number in range(len(actions)):
         action, index = actions[number], actions[number].device
@@ -40,17 +49,17 @@ def check_rules(
             acts = abs(get(work, at.setting + index) - action.setting) > action.tolerance
         else:
             acts = is_shut if action.setting > 0 else ~is_shut
-        acts &= is_due & (get(work, at.devices + DEVICE_ROWS * index + WANTED) == number)
+        acts &= is_due & (get(work, at.devices + DEVICE_ROWS * index + ORDERED) == number)
         if any_lane(acts):
-            wanted = lanes.every(action.setting)
-            assign(work, at, index, elements.devices[index], elements.segments, constants.slope_unit, wanted, acts)
+            wanted = lanes.broadcast(action.setting)
+            set_device(work, at, index, elements.devices[index], elements.segments, constants.slope_unit, wanted, acts)
             acted |= acts
     return acted
 
 
 @inline
 def _holds(work: Array, premise: Any, start_clock: int, seconds: Lanes) -> Lanes:
-    """A quantity that does not exist is NaN, which is neither inside a range nor outside it."""
+    """Whether a premise holds. A quantity that does not exist is NaN, which is neither in a range nor outside it."""
     kind, value = premise.kind, get(work, premise.row) + premise.offset
     if kind == tables.MAGNITUDE:
         value = abs(value)

@@ -8,27 +8,27 @@ from leakkit._types import Array
 from leakkit.hydraulics.changes import Changes
 from leakkit.network import Network
 
-# Scenarios from which splitting only their own pipes pays for a new plan. With leaks in 30 pipes of L-Town, it saves
-# nothing at 100 scenarios and 45% at 400.
-_MIN_FOR_NEW_PLAN = 400
+# The number of solutions from which a reduction of their own pays, in which only the pipes that leak are split. With
+# leaks in 30 pipes of L-Town, it saves nothing at 100 solutions and 45% at 400.
+_MIN_FOR_OWN_REDUCTION = 400
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
-    """Where scenarios may add leaks: the pipes to split, and whether emitters may sit at them and at `nodes`."""
+class LeakSites:
+    """The `pipes` and junctions (`nodes`) at which scenarios may add leaks, and whether those may be emitters."""
 
     pipes: Array
     nodes: Array
-    emit: bool
+    may_emit: bool
 
     @classmethod
-    def everywhere(cls, net: Network, midpoints: bool = True) -> "Sites":
+    def everywhere(cls, net: Network, midpoints: bool = True) -> "LeakSites":
         return cls(np.flatnonzero(net.model.links.is_pipe & midpoints), np.arange(net.n_junctions), True)
 
     @classmethod
-    def of(cls, net: Network, changes: Changes, solutions: int) -> "Sites":
-        """The sites that `changes` use, if a plan for those alone pays for itself in so many `solutions`."""
-        if changes.n_leaks and solutions < _MIN_FOR_NEW_PLAN:
+    def of(cls, net: Network, changes: Changes, solutions: int) -> "LeakSites":
+        """The sites that `changes` use, or every site if there are too few `solutions` for a reduction to pay."""
+        if changes.n_leaks and solutions < _MIN_FOR_OWN_REDUCTION:
             return cls.everywhere(net)
         pipes, nodes = (
             np.empty(0, dtype=int) if one is None else np.unique(one[one >= 0])

@@ -1,16 +1,16 @@
-"""Solving snapshots: from the given tables to the reduced graph, and from its solution to every node and link."""
+"""Solving snapshots: from the input tables to the reduced network, and from its solution to every node and link."""
 
 from leakkit._types import Array
 from leakkit.hydraulics.kernel import lanes, tables
-from leakkit.hydraulics.kernel.fittings import size_device
-from leakkit.hydraulics.kernel.friction import pipe_loss, size_pipes
-from leakkit.hydraulics.kernel.lanes import Lanes, add, at_least, every, get, put, routine, where
+from leakkit.hydraulics.kernel.device_loss import set_device_coefficients
+from leakkit.hydraulics.kernel.friction import pipe_loss, set_pipe_coefficients
+from leakkit.hydraulics.kernel.lanes import Lanes, add, at_least, broadcast, get, put, routine, where
 from leakkit.hydraulics.kernel.newton import balance
-from leakkit.hydraulics.kernel.statuses import operate
+from leakkit.hydraulics.kernel.statuses import apply_controls
 from leakkit.hydraulics.kernel.tables import LEAK_ROWS, OUTLET_ROWS, Constants, Elements, Graph, Rows
 from leakkit.hydraulics.kernel.transfer import next_lanes, read_table, write_outcome, write_table
 
-_UNBOUNDED = 1e100  # m³/s
+_UNBOUNDED = 1e100  # m³/s; it stands for no limit, as infinity would turn products into NaN
 
 
 def solve(
@@ -23,33 +23,34 @@ def solve(
     roughness: Array,
     diameter: Array,
     start: Array,
-    given: Array,
+    inputs: Array,
     lines: Array,
     places: Array,
-    picks: Array,
+    outputs: Array,
     results: tuple[Array, ...],
     details: Array,
     is_solved: Array,
 ) -> None:
-    """Scenario s reads line `lines[s]` of the four shared tables, and fills line `places[s]` of each of `results`.
+    """Solve the scenarios, eight at a time, and fill `results` and `details` with the columns in `outputs`.
 
-    In `given`, `details` and `is_solved` it has line s.
+    Scenario s reads line `lines[s]` of `demand`, `roughness`, `diameter` and `start`, and fills line `places[s]` of
+    each of `results`. In `inputs`, `details` and `is_solved` it has line s.
     """
     for first in range(0, len(lines), tables.LANES):
-        own, line = next_lanes(work, lines, first, True), next_lanes(work, lines, first, False)
-        read_pipes(work, at, constants, graph.pipes, elements.spans, roughness, diameter, line, first == 0)
+        scenario, line = next_lanes(work, lines, first, True), next_lanes(work, lines, first, False)
+        read_pipes(work, at, constants, graph.pipes, elements.fit_flows, roughness, diameter, line, first == 0)
         read_table(work, at.outflow, demand, line)
         read_table(work, at.edge_flow, start, line)
-        read_table(work, at.clock, given, own)
+        read_table(work, at.clock, inputs, scenario)
         is_finite = prepare(work, at, constants, graph, elements)
         if constants.switching:
-            operate(work, at, constants, elements, is_finite)
+            apply_controls(work, at, constants, elements, is_finite)
         write_outcome(is_solved, first, balance(work, at, constants, graph, elements, is_finite))
         fill_inflows(work, at, graph, elements.devices)
         fill_network(work, at, constants, graph, elements)
-        place, used = next_lanes(work, places, first, False), write_table(work, picks, 0, details, own)
+        place, used = next_lanes(work, places, first, False), write_table(work, outputs, 0, details, scenario)
         for table in results:
-            used = write_table(work, picks, used, table, place)
+            used = write_table(work, outputs, used, table, place)
 
 
 @routine
@@ -58,29 +59,29 @@ def read_pipes(
     at: Rows,
     constants: Constants,
     pipes: Array,
-    spans: Array,
+    fit_flows: Array,
     roughness: Array,
     diameter: Array,
     lines: Lanes,
     is_first: bool,
 ) -> None:
-    """Pipes that all scenarios share are sized only once."""
+    """Read the roughness and diameters. If all scenarios share them, their coefficients are worked out only once."""
     if is_first or len(roughness) > 1 or len(diameter) > 1:
         read_table(work, at.roughness, roughness, lines)
         read_table(work, at.diameter, diameter, lines)
-        size_pipes(work, at, constants, pipes, spans)
+        set_pipe_coefficients(work, at, constants, pipes, fit_flows)
 
 
 @routine
 def prepare(work: Array, at: Rows, constants: Constants, graph: Graph, elements: Elements) -> Lanes:
-    """Once the tables have been read. Return the lanes whose demands are all finite."""
+    """Set up the heads, devices and loads from the tables that were read. Return the lanes with finite demands."""
     lanes.never_inline()
     for index in range(len(graph.kept)):
         put(work, at.head + graph.kept[index], get(work, at.edge_flow + len(graph.edges) + index))
-    for index in range(len(graph.known)):
-        put(work, at.head + graph.known[index], get(work, at.fixed + index))
+    for index in range(len(graph.fixed_nodes)):
+        put(work, at.head + graph.fixed_nodes[index], get(work, at.fixed_head + index))
     for index in range(len(graph.edges) - constants.chains):
-        size_device(work, at, index, elements.devices[index], elements.segments, constants.slope_unit)
+        set_device_coefficients(work, at, index, elements.devices[index], elements.segments, constants.slope_unit)
     total = _set_outflows(work, at, constants.junctions, elements.outlets)
     _gather_loads(work, at, graph.pipes, graph.edges, constants.chains)
     return abs(total) < _UNBOUNDED
@@ -89,7 +90,7 @@ def prepare(work: Array, at: Rows, constants: Constants, graph: Graph, elements:
 @routine
 def _set_outflows(work: Array, at: Rows, junctions: int, outlets: Array) -> Lanes:
     """Share the demands between fixed loads and outlets. Return their total."""
-    total = every(0.0)
+    total = broadcast(0.0)
     for node in range(junctions):
         total += get(work, at.outflow + node)
         put(work, at.load + node, get(work, at.outflow + node))
@@ -97,7 +98,7 @@ def _set_outflows(work: Array, at: Rows, junctions: int, outlets: Array) -> Lane
         put(work, at.load + node, 0.0)
     for index in range(len(outlets)):
         outlet, rows = outlets[index], at.outlets + OUTLET_ROWS * index
-        coefficient, most = every(outlet.coefficient), every(_UNBOUNDED)
+        coefficient, most = broadcast(outlet.coefficient), broadcast(_UNBOUNDED)
         if outlet.is_demand:
             most = at_least(get(work, at.outflow + outlet.node), 0.0)
             coefficient *= most
@@ -105,16 +106,16 @@ def _set_outflows(work: Array, at: Rows, junctions: int, outlets: Array) -> Lane
             add(work, at.load + outlet.node, -most)
         put(work, rows + tables.FLOW, 0.0)
         put(work, rows + tables.COEFFICIENT, coefficient)
-        put(work, rows + tables.MOST, most)
+        put(work, rows + tables.MAX_FLOW, most)
     for index in range(len(outlets)):
-        put(work, at.outlets + OUTLET_ROWS * index + tables.FIXED, get(work, at.outflow + outlets[index].node))
+        put(work, at.outlets + OUTLET_ROWS * index + tables.FIXED_DEMAND, get(work, at.outflow + outlets[index].node))
     for index in range((at.additions - at.leaks) // LEAK_ROWS):
         rows = at.outlets + OUTLET_ROWS * (len(outlets) + index)
         put(work, rows + tables.FLOW, 0.0)
-        put(work, rows + tables.COEFFICIENT, get(work, at.leaks + LEAK_ROWS * index + tables.SIZE))
-        put(work, rows + tables.MOST, _UNBOUNDED)
+        put(work, rows + tables.COEFFICIENT, get(work, at.leaks + LEAK_ROWS * index + tables.LEAK_COEFFICIENT))
+        put(work, rows + tables.MAX_FLOW, _UNBOUNDED)
     for row in range(at.additions, at.outlets, 2):
-        lanes.add_each(work, get(work, row), get(work, row + 1))
+        lanes.scatter_add(work, get(work, row), get(work, row + 1))
     return total
 
 
@@ -124,22 +125,22 @@ def _gather_loads(work: Array, at: Rows, pipes: Array, edges: Array, chains: int
     for index in range(edges[chains - 1].last if chains else 0, len(pipes)):
         add(work, at.load + pipes[index].source, get(work, at.load + pipes[index].node))
     for edge in edges[:chains]:
-        drawn = every(0.0)
+        withdrawn = broadcast(0.0)
         for index in range(edge.first, edge.last - 1):
-            put(work, at.drawn + index, drawn)
-            drawn += get(work, at.load + pipes[index].node)
-        put(work, at.drawn + edge.last - 1, drawn)
-        add(work, at.load + edge.end, drawn)
+            put(work, at.withdrawn + index, withdrawn)
+            withdrawn += get(work, at.load + pipes[index].node)
+        put(work, at.withdrawn + edge.last - 1, withdrawn)
+        add(work, at.load + edge.end, withdrawn)
 
 
 @routine
 def fill_inflows(work: Array, at: Rows, graph: Graph, devices: Array) -> None:
     """The net inflow of each tank and reservoir. What seeps through closed links does not count."""
     lanes.never_inline()
-    first, count = graph.known[0], len(graph.known)
-    for node in graph.known:
+    first, count = graph.fixed_nodes[0], len(graph.fixed_nodes)
+    for node in graph.fixed_nodes:
         put(work, at.outflow + node, -get(work, at.load + node))
-    for index in graph.feeds:
+    for index in graph.source_edges:
         edge, flow = graph.edges[index], get(work, at.edge_flow + index)
         if edge.device < len(devices):
             is_shut = get(work, at.status + edge.device) <= tables.CLOSED
@@ -162,7 +163,11 @@ def fill_network(work: Array, at: Rows, constants: Constants, graph: Graph, elem
     outlets = elements.outlets
     for index in range(len(outlets)):
         if outlets[index].node < constants.junctions:
-            put(work, at.outflow + outlets[index].node, get(work, at.outlets + OUTLET_ROWS * index + tables.FIXED))
+            put(
+                work,
+                at.outflow + outlets[index].node,
+                get(work, at.outlets + OUTLET_ROWS * index + tables.FIXED_DEMAND),
+            )
     for index in range(len(outlets)):
         if outlets[index].node < constants.junctions and not outlets[index].is_leak:
             add(work, at.outflow + outlets[index].node, get(work, at.outlets + OUTLET_ROWS * index + tables.FLOW))
@@ -176,13 +181,13 @@ def _fill_pipes(work: Array, at: Rows, constants: Constants, pipes: Array, edges
         edge = edges[chain]
         flow, head = get(work, at.edge_flow + chain), get(work, at.head + edge.start)
         for index in range(edge.first, edge.last):
-            put(work, at.flow + pipes[index].link, pipes[index].sign * (flow - get(work, at.drawn + index)))
+            put(work, at.flow + pipes[index].link, pipes[index].sign * (flow - get(work, at.withdrawn + index)))
             if index + 1 < edge.last:
                 head -= get(work, at.loss + index)
                 put(work, at.head + pipes[index].node, head)
-    is_hazen = constants.law == tables.HAZEN_WILLIAMS and not constants.fitted
+    is_hazen_williams = constants.law == tables.HAZEN_WILLIAMS and not constants.is_quadratic
     for index in range(len(pipes) - 1, (edges[chains - 1].last if chains else 0) - 1, -1):
         pipe, flow = pipes[index], get(work, at.load + pipes[index].node)
         put(work, at.flow + pipe.link, pipe.sign * flow)
-        loss = pipe_loss(work, at, constants, is_hazen, index, flow)[0]
+        loss = pipe_loss(work, at, constants, is_hazen_williams, index, flow)[0]
         put(work, at.head + pipe.node, get(work, at.head + pipe.source) - loss)

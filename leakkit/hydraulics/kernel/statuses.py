@@ -1,6 +1,7 @@
 """EPANET's rules for the statuses of links (hydstatus.c), and its simple controls (hydraul.c, hydsolver.c).
 
-Each routine changes only the lanes that are due, and the checks return the lanes in which they changed something.
+Each routine changes only the lanes in the mask `is_due`, and most return the lanes in which they changed something.
+docs/methods/solver.md lists the rules.
 """
 
 import math
@@ -10,8 +11,8 @@ from leakkit._types import Array
 from leakkit.epanet.model import DAY
 from leakkit.epanet.units import FOOT
 from leakkit.hydraulics.kernel import lanes, tables
-from leakkit.hydraulics.kernel.fittings import size_device
-from leakkit.hydraulics.kernel.lanes import Lanes, any_lane, every, get, inline, no_lane, put, routine, where
+from leakkit.hydraulics.kernel.device_loss import set_device_coefficients
+from leakkit.hydraulics.kernel.lanes import Lanes, any_lane, broadcast, get, inline, no_lane, put, routine, where
 from leakkit.hydraulics.kernel.tables import (
     ACTIVE,
     CLOSED,
@@ -20,51 +21,52 @@ from leakkit.hydraulics.kernel.tables import (
     NO_FLOW,
     NO_HEAD,
     OPEN,
+    ORDERED,
     TANK_CLOSED,
     TARGET,
-    WANTED,
     Constants,
     Elements,
     Rows,
 )
 
 _HTOL, _QTOL = 0.0005 * FOOT, 0.0001 * tables.CFS  # m and m³/s; EPANET's tolerances
-# EPANET takes a pump of constant power for a closed link once its curve is as steep as that link's. Against closed
-# links it would settle just short of that, lifting kilometres to make them seep, so here it stalls at this share.
-_SEEPING = 0.1
+# EPANET takes a pump of constant power for a closed link once its curve is as steep as that link's. A pump that works
+# against closed links would settle just short of that slope, at a lift of kilometres, so here it stalls at this share
+# of the slope; our estimate.
+_STALL_SLOPE_SHARE = 0.1
 _ROUNDING = 1e-9  # of a tank's head (m) or volume (m³)
 
 
 @routine
-def check_valves(work: Array, at: Rows, pins: Array, is_due: Lanes) -> Lanes:
-    """Pressure-reducing and -sustaining valves."""
+def update_pressure_valves(work: Array, at: Rows, pressure_valves: Array, is_due: Lanes) -> Lanes:
+    """Set the status of each pressure-reducing and pressure-sustaining valve that has a setting."""
     lanes.never_inline()
     changed = no_lane()
-    for pin in pins:
-        rows, status = at.devices + DEVICE_ROWS * pin.device, get(work, at.status + pin.device)
-        flow, target = get(work, at.edge_flow + pin.edge), get(work, rows + TARGET)
-        held, other = get(work, at.head + pin.node), get(work, at.head + pin.other)
+    for valve in pressure_valves:
+        rows, status = at.devices + DEVICE_ROWS * valve.device, get(work, at.status + valve.device)
+        flow, target = get(work, at.edge_flow + valve.edge), get(work, rows + TARGET)
+        held, other = get(work, at.head + valve.node), get(work, at.head + valve.other)
         # A sustaining valve is a reducing valve with the heads upside down.
-        beyond, spare = pin.sign * (held - target), pin.sign * (other - target)
-        is_forward = spare > beyond + _HTOL
-        opens = (spare < -_HTOL) & is_forward
-        acts = (beyond < -_HTOL) & ((spare >= _HTOL) if pin.sign > 0 else is_forward & ~opens)
-        new = where((status == OPEN) & (beyond >= _HTOL), ACTIVE, status)
-        new = where((status == ACTIVE) & (spare - get(work, rows + MINOR) * flow * flow < -_HTOL), OPEN, new)
+        held_excess, other_excess = valve.sign * (held - target), valve.sign * (other - target)
+        is_forward = other_excess > held_excess + _HTOL
+        opens = (other_excess < -_HTOL) & is_forward
+        acts = (held_excess < -_HTOL) & ((other_excess >= _HTOL) if valve.sign > 0 else is_forward & ~opens)
+        new = where((status == OPEN) & (held_excess >= _HTOL), ACTIVE, status)
+        new = where((status == ACTIVE) & (other_excess - get(work, rows + MINOR) * flow * flow < -_HTOL), OPEN, new)
         new = where(flow < -_QTOL, CLOSED, new)
         new = where(status == CLOSED, where(acts, ACTIVE, where(opens, OPEN, CLOSED)), new)
-        moves = is_due & (abs(get(work, at.setting + pin.device)) < math.inf) & ~(new == status)
-        put(work, at.status + pin.device, where(moves, new, status))
+        moves = is_due & (abs(get(work, at.setting + valve.device)) < math.inf) & ~(new == status)
+        put(work, at.status + valve.device, where(moves, new, status))
         changed |= moves
     return changed
 
 
 @routine
-def check_links(work: Array, at: Rows, devices: Array, switches: Array, unit: float, is_due: Lanes) -> Lanes:
-    """Check valves, pumps, flow control valves, and links at full or empty tanks."""
+def update_links(work: Array, at: Rows, devices: Array, switchable: Array, unit: float, is_due: Lanes) -> Lanes:
+    """Set the statuses of check valves, pumps, flow control valves, and links at full or empty tanks."""
     lanes.never_inline()
     changed = no_lane()
-    for index in switches:
+    for index in switchable:
         device, rows, status = devices[index], at.devices + DEVICE_ROWS * index, get(work, at.status + index)
         start, end = get(work, at.head + device.start), get(work, at.head + device.end)
         flow, target = device.sign * get(work, at.edge_flow + device.edge), get(work, rows + TARGET)
@@ -73,12 +75,12 @@ def check_links(work: Array, at: Rows, devices: Array, switches: Array, unit: fl
             new = where(is_back | (drop < -_HTOL), CLOSED, where(drop > _HTOL, OPEN, new))
         elif device.kind == tables.PUMP:
             if device.law == tables.CONSTANT_POWER:
-                steepest = where(status > CLOSED, _SEEPING, 1.0) * tables.BIG * unit
+                steepest = where(status > CLOSED, _STALL_SLOPE_SHARE, 1.0) * tables.BIG * unit
                 stalls = get(work, rows + MINOR) > steepest * flow * abs(flow)
                 new = where((new > CLOSED) & stalls, TANK_CLOSED, new)
             else:
                 new = where((new > CLOSED) & (-drop > target + _HTOL), NO_HEAD, new)
-            flow = every(1.0)  # or what seeps back through it would open it again at a full tank
+            flow = broadcast(1.0)  # or what seeps back through it would open it again at a full tank
         elif device.kind == tables.FCV:
             starved = (status == ACTIVE) & (drop < get(work, rows + MINOR) * flow * flow)
             new = where((status == NO_FLOW) & (flow >= target), ACTIVE, status)
@@ -95,38 +97,40 @@ def check_links(work: Array, at: Rows, devices: Array, switches: Array, unit: fl
 
 
 @routine
-def check_pressures(work: Array, at: Rows, constants: Constants, elements: Elements, is_due: Lanes) -> Lanes:
-    """Controls on the pressure at junctions."""
+def apply_pressure_controls(work: Array, at: Rows, constants: Constants, elements: Elements, is_due: Lanes) -> Lanes:
+    """Carry out the controls on the pressure at junctions."""
     changed = no_lane()
     for control in elements.pressure_controls:
         past = (get(work, control.row) - control.trigger) * (1.0 if control.kind == tables.ABOVE else -1.0)
         wanted = where(is_due & (past >= -_HTOL), control.setting, math.nan)
-        changed |= obey(work, at, control.device, elements.devices, elements.segments, constants.slope_unit, wanted)
+        changed |= apply_setting(
+            work, at, control.device, elements.devices, elements.segments, constants.slope_unit, wanted
+        )
     return changed
 
 
 @routine
-def operate(work: Array, at: Rows, constants: Constants, elements: Elements, is_due: Lanes) -> None:
-    """Carry out the given orders, and then the controls on time and levels. The last one on a link counts."""
+def apply_controls(work: Array, at: Rows, constants: Constants, elements: Elements, is_due: Lanes) -> None:
+    """Carry out the caller's orders, and then the controls on time and levels. The last one on a link counts."""
     lanes.never_inline()
-    for index in elements.switches:
+    for index in elements.switchable:
         order = elements.devices[index].order
-        put(work, at.devices + DEVICE_ROWS * index + WANTED, get(work, order) if order else every(math.nan))
+        put(work, at.devices + DEVICE_ROWS * index + ORDERED, get(work, order) if order else broadcast(math.nan))
     for control in elements.controls:
         if control.kind >= tables.TIMER:
-            fires = wait_for(control, get(work, at.clock + tables.NOW), constants.start_clock) == 0.0
+            fires = seconds_until(control, get(work, at.clock + tables.NOW), constants.start_clock) == 0.0
         else:
             past = (get(work, control.row) - control.trigger) * (1.0 if control.kind == tables.ABOVE else -1.0)
             fires = past >= -abs(get(work, control.slack)) - _ROUNDING
-        row = at.devices + DEVICE_ROWS * control.device + WANTED
+        row = at.devices + DEVICE_ROWS * control.device + ORDERED
         put(work, row, where(fires, control.setting, get(work, row)))
-    for index in elements.switches:
-        wanted = where(is_due, get(work, at.devices + DEVICE_ROWS * index + WANTED), math.nan)
-        obey(work, at, index, elements.devices, elements.segments, constants.slope_unit, wanted)
+    for index in elements.switchable:
+        wanted = where(is_due, get(work, at.devices + DEVICE_ROWS * index + ORDERED), math.nan)
+        apply_setting(work, at, index, elements.devices, elements.segments, constants.slope_unit, wanted)
 
 
 @inline
-def wait_for(control: Any, now: Lanes, start_clock: int) -> Lanes:
+def seconds_until(control: Any, now: Lanes, start_clock: int) -> Lanes:
     """The seconds until a control on time acts."""
     return control.trigger - now if control.kind == tables.TIMER else modulo(control.trigger - now - start_clock, DAY)
 
@@ -137,31 +141,34 @@ def modulo(seconds: Lanes, period: float) -> Lanes:
 
 
 @inline
-def obey(work: Array, at: Rows, index: int, devices: Array, segments: Array, unit: float, wanted: Lanes) -> Lanes:
-    """Give a device a setting, where that is not NaN. Return the lanes in which it had another."""
+def apply_setting(
+    work: Array, at: Rows, index: int, devices: Array, segments: Array, unit: float, wanted: Lanes
+) -> Lanes:
+    """Give a device the setting `wanted`, where that is not NaN. Return the lanes in which it had another."""
     setting = get(work, at.setting + index)
     differs = (wanted < setting) | (wanted > setting)
     if any_lane(differs):
-        assign(work, at, index, devices[index], segments, unit, wanted, differs)
+        set_device(work, at, index, devices[index], segments, unit, wanted, differs)
     return differs
 
 
 @routine
-def assign(
+def set_device(
     work: Array, at: Rows, index: int, device: Any, segments: Array, unit: float, wanted: Lanes, is_due: Lanes
 ) -> None:
-    """A valve that only moves from one setting to another keeps its status."""
+    """Write a setting and the status that follows. A valve that only moves to another setting keeps its status."""
     lanes.never_inline()
     setting, status = get(work, at.setting + index), get(work, at.status + index)
-    working = every(OPEN) if device.kind == tables.PUMP else where(abs(setting) < math.inf, status, ACTIVE)
+    working = broadcast(OPEN) if device.kind == tables.PUMP else where(abs(setting) < math.inf, status, ACTIVE)
     new = where(wanted == -math.inf, CLOSED, where(wanted == math.inf, OPEN, working))
     put(work, at.setting + index, where(is_due, wanted, setting))
-    size_device(work, at, index, device, segments, unit)
+    set_device_coefficients(work, at, index, device, segments, unit)
     _switch(work, at, index, device, new, is_due)
 
 
 @inline
 def _switch(work: Array, at: Rows, index: int, device: Any, new: Lanes, moves: Lanes) -> None:
+    """Give a device the status `new` in the lanes `moves`."""
     status, row = get(work, at.status + index), at.edge_flow + device.edge
     if device.kind == tables.PUMP:
         # At no flow a pump's curve is level, which would send Newton's first step far past the solution.

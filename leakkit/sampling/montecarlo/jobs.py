@@ -1,6 +1,7 @@
-"""The three kinds of Monte Carlo run, each cut into chunks that any process can compute on its own.
+"""A Monte Carlo run, cut into chunks that any process can compute on its own.
 
-A chunk's size depends only on the problem, and its random numbers only on the seed and its number.
+Its scenarios are snapshots, extended-period runs, or realisations of a step that SCADA observed. A chunk's size depends
+only on the problem, and its random numbers only on the seed and its number.
 """
 
 from dataclasses import dataclass, replace
@@ -35,7 +36,11 @@ class Chunk:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Runs from `first`, read `reports` seconds later, or else realisations of the one step in `observed`."""
+    """All that a worker needs to compute any chunk.
+
+    Each scenario starts from `first` and is read `reports` seconds later. With `observed`, each is a realisation of
+    that one step instead.
+    """
 
     net: Network
     count: int
@@ -51,6 +56,7 @@ class Job:
 
     @property
     def width(self) -> int:
+        """The number of values in one scenario."""
         return len(self.reports) * (len(self.sensors) + len(self.leaks.leaks))
 
     @property
@@ -64,18 +70,18 @@ class Job:
         return min(self.chunk_size, self.count - number * self.chunk_size)
 
     def chunk(self, number: int) -> Chunk:
-        return self._free(number) if self.observed is None else self._conditioned(number, self.observed)
+        return self._unconditioned(number) if self.observed is None else self._conditioned(number, self.observed)
 
     def _conditioned(self, number: int, observed: ObservedSteps) -> Chunk:
         size, leaks = self.size_of(number), self.leaks.at(self.first.time)
         seed, noise = (self.seed, number), self.noise
         found = realise(self.net, observed, noise, size, self.sensors, leaks=leaks, tolerance=self.tolerance, seed=seed)
         if found.accepted[0] < size:
-            raise ScadaError(why_unmatched(found, 0), filter(None, found.blame))
+            raise ScadaError(why_unmatched(found, 0), filter(None, found.at_fault))
         tally = {"accepted": int(found.accepted[0]), **dict(zip(CAUSES, found.rejected[0].tolist(), strict=True))}
         return Chunk(number, np.hstack([found.readings[0], found.leak_flow[0]]), [], tally)
 
-    def _free(self, number: int) -> Chunk:
+    def _unconditioned(self, number: int) -> Chunk:
         size = self.size_of(number)
         starts = Starts.of(self.net, [self.first]).take(np.zeros(size, dtype=int))
         loading = _Loading(self, size, np.random.default_rng([self.seed, number]))
@@ -88,7 +94,10 @@ class Job:
 
 
 class _Loading:
-    """The patterns times noise that is drawn anew at each report. Runs move at their own pace, so each has a stream."""
+    """The demands and leaks of runs: the patterns, times noise that is drawn anew at each report.
+
+    Runs reach their reports at their own pace, so each has its own stream of random numbers.
+    """
 
     def __init__(self, job: Job, size: int, random: np.random.Generator) -> None:
         self._job, self._rows = job, np.zeros(size, dtype=int)

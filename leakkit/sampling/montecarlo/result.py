@@ -15,7 +15,7 @@ from leakkit._json import named, plain
 from leakkit._progress import progress
 from leakkit._shown import Shown
 from leakkit._types import Array, PathLike
-from leakkit.sampling.montecarlo.store import Memory
+from leakkit.sampling.montecarlo.store import MemoryStore
 
 TABLES = ("summary.csv", "readings.csv")
 STATISTICS = ("mean", "std", "min", "p05", "median", "p95", "max")
@@ -24,7 +24,10 @@ _VALUES_AT_ONCE = 2**23  # of which statistics are taken: a memory budget
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The columns of a chunk: for each of `times`, each of `labels`. Files call them `names`, in units of 1/`scale`."""
+    """The columns of a chunk: for each of `times`, each of `labels`.
+
+    Files call the labels `names`, and hold the SI values multiplied by `scale`.
+    """
 
     times: Array | None
     labels: list[str]
@@ -40,14 +43,15 @@ class Layout:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MonteCarlo(Shown):
-    """What sensors read over many demand realisations, in SI units. A leak's outflow is listed as "leak:ID".
+    """What sensors read over many demand realisations. A leak's outflow is listed as the sensor "leak:ID".
 
     Attributes:
-        summary: A row per sensor, or per time and sensor: mean, std, min, p05, median, p95 and max.
+        summary: A row per sensor, or per time and sensor, with the columns mean, std, min, p05, median, p95 and max
+            (m or m³/s).
         count: The number of scenarios.
-        failed: The scenarios that have no hydraulic solution. Their readings are NaN.
-        acceptance: The share of realisations that agreed with the SCADA; 1 without it.
-        rejected: How many did not, by cause.
+        failed: The numbers of the scenarios that have no hydraulic solution. Their readings are NaN.
+        acceptance: The share of the realisations that agreed with the SCADA readings. It is 1 without readings.
+        rejected: How many did not agree, by cause.
     """
 
     summary: pd.DataFrame
@@ -55,7 +59,7 @@ class MonteCarlo(Shown):
     failed: pd.Index
     acceptance: float
     rejected: pd.Series
-    _store: Memory
+    _store: MemoryStore
     _layout: Layout
 
     def __repr__(self) -> str:
@@ -64,7 +68,7 @@ class MonteCarlo(Shown):
 
     @cached_property
     def readings(self) -> pd.DataFrame:
-        """A row per scenario, or per scenario and time, and a column per sensor. It is loaded on first use."""
+        """A row per scenario, or per scenario and time, and a column per sensor (m or m³/s). Loaded on first use."""
         layout, rows = self._layout, pd.RangeIndex(self.count, name="scenario")
         values = self._store.columns(slice(0, len(self.summary)), self.count).T.reshape(-1, len(layout.labels))
         if layout.times is not None:
@@ -91,7 +95,7 @@ class MonteCarlo(Shown):
             progress("Writing", self.count) as advance,
         ):
             csv.writer(file, lineterminator="\n").writerow(["scenario", *["time_s"] * len(times[0]), *layout.names])
-            for number in sorted(self._store.notes):
+            for number in sorted(self._store.finished):
                 values = self._store.values(number)
                 for scenario, rows in enumerate(values.reshape(len(values), len(times), -1) * layout.scale, first):
                     lines = (line % (scenario, *time, *row) for time, row in zip(times, rows.tolist(), strict=True))
@@ -100,10 +104,10 @@ class MonteCarlo(Shown):
                 advance(len(values))
 
 
-def collect(store: Memory, layout: Layout, count: int, chunk_size: int) -> MonteCarlo:
-    notes = sorted(store.notes.items())
-    failed = [number * chunk_size + row for number, note in notes for row in note["failed"]]
-    tally = pd.DataFrame([note["tally"] for _, note in notes]).sum()
+def collect(store: MemoryStore, layout: Layout, count: int, chunk_size: int) -> MonteCarlo:
+    finished = sorted(store.finished.items())
+    failed = [number * chunk_size + row for number, outcome in finished for row in outcome["failed"]]
+    tally = pd.DataFrame([outcome["tally"] for _, outcome in finished]).sum()
     width, at_once = len(layout.index), max(_VALUES_AT_ONCE // count, 1)
     blocks = [_statistics(store.columns(slice(at, min(at + at_once, width)), count)) for at in range(0, width, at_once)]
     summary, share = pd.DataFrame(np.vstack(blocks), layout.index, STATISTICS), float(tally["accepted"] / tally.sum())

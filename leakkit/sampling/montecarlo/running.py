@@ -24,7 +24,7 @@ from leakkit.network.sensors import at_junctions, column_name, distinct_sensors,
 from leakkit.sampling.demands import USUAL_CV, DemandNoise, Groups, Spread
 from leakkit.sampling.montecarlo.jobs import Job
 from leakkit.sampling.montecarlo.result import Layout, MonteCarlo, collect
-from leakkit.sampling.montecarlo.store import ANY_HASH, HASHES, Folder, Memory
+from leakkit.sampling.montecarlo.store import ANY_HASH, HASH_VERSION, FolderStore, MemoryStore
 from leakkit.sampling.montecarlo.workers import compute
 from leakkit.sampling.observed_steps import ObservedSteps, observe_steps
 from leakkit.sampling.realisations import LEVEL_TOLERANCE
@@ -38,7 +38,7 @@ from leakkit.storage.schema import conform
 _MOST_SCENARIOS = 10**8
 _MOST_IN_MEMORY = 25 * 10**7  # values of a run without a folder
 _MOST_PER_SCENARIO = 10**7  # values
-_SAME_SHARE, _SAME_VALUE = 1e-5, 1e-6  # two solutions of one scenario agree within the sum of these (m or m³/s)
+_SAME_RTOL, _SAME_ATOL = 1e-5, 1e-6  # two solutions of one scenario agree within the sum of these (m or m³/s)
 
 
 def montecarlo(
@@ -129,16 +129,16 @@ def _run(
             f"{job.count:,} scenarios of {job.width:,} values are too many to hold. Name fewer sensors, or give a "
             "folder with --out (out=)."
         )
-    store = Memory()
+    store = MemoryStore()
     if out is not None:
-        store = Folder(out, identity, job.chunk_size)
+        store = FolderStore(out, identity, job.chunk_size)
         job = replace(job, stored_chunk_size=store.chunk_size)
-        if store.hashes == 1 and job.observed and store.notes:
+        if store.hashes == 1 and job.observed and store.finished:
             _check_first_chunk(job, store, out)
-    wanted = [number for number in range(-(-job.count // job.chunk_size)) if number not in store.notes]
+    wanted = [number for number in range(-(-job.count // job.chunk_size)) if number not in store.finished]
     with progress("Solving", job.count) as advance:
-        advance(sum(map(job.size_of, store.notes)))
-        key = digest([identity(HASHES), job.net.deck.aliases, job.chunk_size])
+        advance(sum(map(job.size_of, store.finished)))
+        key = digest([identity(HASH_VERSION), job.net.deck.aliases, job.chunk_size])
         for chunk in compute(job, key, wanted, n_jobs, scheduler):
             store.put(chunk)
             advance(len(chunk.values))
@@ -148,10 +148,10 @@ def _run(
     return result
 
 
-def _check_first_chunk(job: Job, store: Folder, out: PathLike) -> None:
+def _check_first_chunk(job: Job, store: FolderStore, out: PathLike) -> None:
     """Version 1 hashed solved values in place of the readings. Their last digits vary, so compare results instead."""
-    first = min(store.notes)
-    if not np.allclose(job.chunk(first).values, store.values(first), _SAME_SHARE, _SAME_VALUE, equal_nan=True):
+    first = min(store.finished)
+    if not np.allclose(job.chunk(first).values, store.values(first), _SAME_RTOL, _SAME_ATOL, equal_nan=True):
         raise OptionError(f"{out} holds another run, which differs in: readings. Choose another folder.")
 
 

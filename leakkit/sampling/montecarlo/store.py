@@ -16,20 +16,20 @@ from leakkit.storage.formats import MONTECARLO, MONTECARLO_CHUNK
 from leakkit.storage.schema import conform
 
 RECORD, CHUNKS = "run.json", "chunks"
-HASHES = 2  # the version of the format whose hashes a new folder gets
+HASH_VERSION = 2  # the version of the format whose way of hashing a new folder takes
 ANY_HASH = "any"  # in a run's identity, it fits whatever hash a folder has
 
 
-class Memory:
-    """`notes` holds the failures and the tally of each chunk that is done."""
+class MemoryStore:
+    """`finished` holds the failures and the tally of each chunk that is done, by its number."""
 
     def __init__(self) -> None:
-        self.notes: dict[int, dict[str, Any]] = {}
+        self.finished: dict[int, dict[str, Any]] = {}
         self._values: dict[int, Array] = {}
 
     def put(self, chunk: Chunk) -> None:
         self._values[chunk.number] = chunk.values
-        self.notes[chunk.number] = {"failed": chunk.failed, "tally": chunk.tally}
+        self.finished[chunk.number] = {"failed": chunk.failed, "tally": chunk.tally}
 
     def values(self, number: int) -> Array:
         return self._values[number]
@@ -37,14 +37,14 @@ class Memory:
     def columns(self, wanted: slice, count: int) -> Array:
         """These columns of all `count` scenarios, as a new array with a row per column."""
         table, done = np.empty((wanted.stop - wanted.start, count)), 0
-        for number in sorted(self.notes):
+        for number in sorted(self.finished):
             part = self.values(number)[:, wanted]
             table[:, done : done + len(part)] = part.T
             done += len(part)
         return table
 
 
-class Folder(Memory):
+class FolderStore(MemoryStore):
     """run.json says which run this is. A chunk counts once its .json, with the checksum of its .npy, is there."""
 
     def __init__(self, path: PathLike, identity: Callable[[int], dict[str, Any]], chunk_size: int) -> None:
@@ -55,7 +55,7 @@ class Folder(Memory):
             if not (self._path / RECORD).exists():
                 if (self._path / CHUNKS).exists():
                     raise OptionError(f"{path} has a folder {CHUNKS} but no {RECORD} to say whose it is. {advice}")
-                record = {"chunk size": chunk_size, "hashes": HASHES, "run": identity(HASHES)}
+                record = {"chunk size": chunk_size, "hashes": HASH_VERSION, "run": identity(HASH_VERSION)}
                 MONTECARLO.write(self._path / RECORD, record)
             record = MONTECARLO.read(Path(path, RECORD))
             run, stored = identity(record["hashes"]), record["run"]
@@ -67,16 +67,16 @@ class Folder(Memory):
             raise OptionError(f"{path}: cannot be used ({cause.strerror or cause}).") from None
         self.chunk_size, self.hashes = record["chunk size"], record["hashes"]
         numbers = range(-(-record["run"]["count"] // self.chunk_size))
-        self.notes = {number: note for number in numbers if (note := self._intact(number))}
+        self.finished = {number: outcome for number in numbers if (outcome := self._intact_outcome(number))}
 
     def put(self, chunk: Chunk) -> None:
         # By columns, as the summary reads them.
         values = np.asfortranarray(chunk.values, dtype="<f8")
         with _files.atomic(self._file(chunk.number, "npy")) as partial:
             np.save(partial, values, allow_pickle=False)
-        note = {"failed": chunk.failed, "tally": chunk.tally, "crc32": _checksum(values)}
-        _files.write_json(self._file(chunk.number, "json"), note)
-        self.notes[chunk.number] = note
+        outcome = {"failed": chunk.failed, "tally": chunk.tally, "crc32": _checksum(values)}
+        _files.write_json(self._file(chunk.number, "json"), outcome)
+        self.finished[chunk.number] = outcome
 
     def values(self, number: int) -> Array:
         try:
@@ -87,10 +87,10 @@ class Folder(Memory):
     def _file(self, number: int, suffix: str) -> Path:
         return self._path / CHUNKS / f"{number:07d}.{suffix}"
 
-    def _intact(self, number: int) -> dict[str, Any] | None:
+    def _intact_outcome(self, number: int) -> dict[str, Any] | None:
         try:
-            note = conform(MONTECARLO_CHUNK, json.loads(self._file(number, "json").read_bytes()), {})
-            return note if note["crc32"] == _checksum(self.values(number)) else None
+            outcome = conform(MONTECARLO_CHUNK, json.loads(self._file(number, "json").read_bytes()), {})
+            return outcome if outcome["crc32"] == _checksum(self.values(number)) else None
         except (OSError, ValueError):
             return None
 

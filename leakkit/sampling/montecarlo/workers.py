@@ -14,7 +14,7 @@ from leakkit.errors import LeakkitError, OptionError
 from leakkit.sampling.montecarlo.jobs import Chunk, Job
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 10, 60  # to wait for a scheduler and for its first worker: our choice
-_latest: dict[str, Job] = {}
+_latest_job: dict[str, Job] = {}
 
 
 def compute(job: Job, key: str, numbers: list[int], n_jobs: int | None, scheduler: str | None) -> Iterator[Chunk]:
@@ -29,16 +29,16 @@ def compute(job: Job, key: str, numbers: list[int], n_jobs: int | None, schedule
             )
             yield from parallel(joblib.delayed(_chunk)(job, key, number, __version__) for number in numbers)
     finally:
-        _latest.pop(key, None)
+        _latest_job.pop(key, None)
 
 
 def _chunk(job: Job, key: str, number: int, version: str) -> Chunk:
     if version != __version__:
         raise OptionError(f"A worker has leakkit {__version__}, and this machine has {version}. Install the same.")
     # Each task brings a copy. Keeping the first keeps its network's open EPANET project and factorisation.
-    if key not in _latest:
-        _latest.clear()
-    return _latest.setdefault(key, job).chunk(number)
+    if key not in _latest_job:
+        _latest_job.clear()
+    return _latest_job.setdefault(key, job).chunk(number)
 
 
 @contextmanager
