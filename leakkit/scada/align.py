@@ -1,27 +1,31 @@
-"""Readings with different steps or staggered stamps, brought to common rows."""
+"""Readings with different steps or staggered timestamps, brought to common rows.
+
+The sensors of one kind, usually the pressures, lead: they set the step of the rows. The others are then sampled,
+averaged, interpolated or held to fit those rows.
+"""
 
 import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.scada.cells.times import HOUR, SECOND
+from leakkit.scada.cells.times import HOUR, ROUND_STEPS, SECOND
 from leakkit.scada.traces import as_index
 
-Series = tuple[Array, Array]  # times in microseconds, and values, without gaps
+TimeSeries = tuple[Array, Array]  # times in microseconds, and values, without gaps
 
-_HELD = ("status", "setting")
+_HELD_KINDS = ("status", "setting")
 # The first of these kinds that is present sets the step of the rows.
-_LEADERS = (("pressure",), ("flow",), ("head", "level", "demand"), _HELD)
-_INSTRUMENTS = ("pressure", "flow", "head", "level")  # a row needs a reading of one of these, or of a leader
-_ROUND_STEPS = SECOND * np.array([1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600, 7200])
+_LEADING_KINDS = (("pressure",), ("flow",), ("head", "level", "demand"), _HELD_KINDS)
+_ROW_KINDS = ("pressure", "flow", "head", "level")  # a row needs a reading of one of these, or of the leading kind
+_ROUND_STEPS = np.append(ROUND_STEPS, 2 * HOUR)
 _INSTANT, _FOLLOWING, _PRECEDING = 0, 1, -1  # a row is an instant, or the mean of the step after or before it
 
 # These limits are our estimates.
 _POLL_DURATION = 300 * SECOND  # within which the answers to one poll come in
 _SAME_STEP_RATIO = 1.5  # gaps between readings that differ by less than this factor are one step
 _STEP_JITTER = 0.08  # share by which a step may differ from a round one
-_MIN_ROW_GAP = 0.75  # steps between two stamps that are separate rows
-_MAX_STRAY_SHARE = 0.1  # of a sensor's readings at stamps of its own, if it still shares the others' stamps
+_MIN_ROW_GAP_STEPS = 0.75  # two stamps that are at least this far apart are separate rows
+_MAX_OWN_STAMP_SHARE = 0.1  # of a sensor's readings at stamps of its own, if it still shares the others' stamps
 _MAX_INTERPOLATION = 3 * HOUR  # a tank's level is close to straight over this long; its daily cycle is not
 _MAX_MISSING_SHARE = 0.3  # of the rows, in a series that serves as a predictor
 _MEAN_VARIANCE_RATIO = 0.8  # a mean must beat an instant by this much, as averaging out meter noise always helps
@@ -33,31 +37,31 @@ def align(readings: pd.DataFrame, kinds: list[str]) -> pd.DataFrame:
     times = readings.index.as_unit("us").asi8
     values = readings.to_numpy()
     present = ~np.isnan(values)
-    steps = np.array([_step(times[mask]) for mask in present.T])
-    groups = (np.flatnonzero(np.isin(kinds, group) & (steps > 0)) for group in _LEADERS)
-    leaders = next((group for group in groups if len(group)), None)
-    if leaders is None:  # a single poll, whose answers may have come in one by one
+    steps = np.array([_usual_step(times[mask]) for mask in present.T])
+    groups = (np.flatnonzero(np.isin(kinds, group) & (steps > 0)) for group in _LEADING_KINDS)
+    leading = next((group for group in groups if len(group)), None)
+    if leading is None:  # a single poll, whose answers may have come in one by one
         together = len(times) > 1 and times[-1] - times[0] <= _POLL_DURATION
         return readings.bfill().iloc[:1] if together else readings
     # The slowest quarter, and at least one sensor, may have rows without a reading.
-    ranked = np.sort(steps[leaders])
+    ranked = np.sort(steps[leading])
     step = int(ranked[max(len(ranked) - 1 - max(len(ranked) // 4, 1), 0)])
     if (steps == step).all() and _share_stamps(times, present, step):
         return readings
-    leaders = leaders[steps[leaders] <= step]
+    leading = leading[steps[leading] <= step]
     series = [(times[mask], column[mask]) for mask, column in zip(present.T, values.T, strict=True)]
-    coarse = leaders[steps[leaders] == step]
-    # While the leaders are away, as between two campaigns of loggers, the other instruments make the rows.
-    instruments = np.union1d(leaders, np.flatnonzero(np.isin(kinds, _INSTRUMENTS)))
-    reach = np.where(np.isin(instruments, leaders), step, steps[instruments]) / 2
-    rows = _rows(times, present[:, coarse], [series[at][0] for at in instruments], reach, step)
-    fine = [at for at, own in enumerate(steps) if 0 < own <= step / _SAME_STEP_RATIO and kinds[at] not in _HELD]
-    mode = _best_mode([series[at] for at in coarse], [(series[at], steps[at]) for at in fine], rows, step)
+    coarse = leading[steps[leading] == step]
+    # While the leading sensors are away, as between two campaigns of loggers, the other instruments make the rows.
+    instruments = np.union1d(leading, np.flatnonzero(np.isin(kinds, _ROW_KINDS)))
+    max_distance = np.where(np.isin(instruments, leading), step, steps[instruments]) / 2
+    rows = _row_times(times, present[:, coarse], [series[at][0] for at in instruments], max_distance, step)
+    fine = [at for at, own in enumerate(steps) if 0 < own <= step / _SAME_STEP_RATIO and kinds[at] not in _HELD_KINDS]
+    mode = _best_downsampling([series[at] for at in coarse], [(series[at], steps[at]) for at in fine], rows, step)
     table = np.full((len(rows), len(kinds)), np.nan)
     for at, (own, kind) in enumerate(zip(series, kinds, strict=True)):
         if not len(own[0]):
             continue
-        if kind in _HELD:
+        if kind in _HELD_KINDS:
             table[:, at] = _held(own, rows, step, _INSTANT if steps[at] == step else mode)
         elif at in fine:
             table[:, at] = _downsampled(own, steps[at], rows, step, mode)
@@ -70,7 +74,7 @@ def align(readings: pd.DataFrame, kinds: list[str]) -> pd.DataFrame:
     return pd.DataFrame(table[kept], index=index, columns=readings.columns)
 
 
-def _step(times: Array) -> int:
+def _usual_step(times: Array) -> int:
     """The usual time between readings, without jitter; 0 if there is only one reading."""
     if len(times) < 2:
         return 0
@@ -83,17 +87,18 @@ def _step(times: Array) -> int:
 
 
 def _share_stamps(times: Array, present: Array, step: int) -> bool:
-    """Whether sensors share their stamps: none keeps to times at which the busiest one is silent."""
-    if np.all(np.diff(times) >= _MIN_ROW_GAP * step):
+    """Whether the sensors share their timestamps: few readings fall at times that the busiest sensor lacks."""
+    if np.all(np.diff(times) >= _MIN_ROW_GAP_STEPS * step):
         return True
     busiest = present[:, np.argmax(present.sum(axis=0))]
-    return bool(np.all(present[~busiest].sum(axis=0) <= _MAX_STRAY_SHARE * present.sum(axis=0)))
+    return bool(np.all(present[~busiest].sum(axis=0) <= _MAX_OWN_STAMP_SHARE * present.sum(axis=0)))
 
 
-def _rows(times: Array, coarse: Array, reported: list[Array], reach: Array, step: int) -> Array:
-    """The coarse sensors' own stamps if they share them, and otherwise a regular grid at their commonest phase.
+def _row_times(times: Array, coarse: Array, reported: list[Array], max_distance: Array, step: int) -> Array:
+    """The times of the common rows.
 
-    The grid has a row wherever a sensor has `reported` within its `reach`.
+    They are the timestamps of the `coarse` sensors if those share them, and otherwise a regular grid at their commonest
+    phase. The grid has a row wherever a sensor has `reported` within its `max_distance`.
     """
     own = times[coarse.any(axis=1)]
     shared = _share_stamps(own, coarse[coarse.any(axis=1)], step)
@@ -101,25 +106,25 @@ def _rows(times: Array, coarse: Array, reported: list[Array], reach: Array, step
     counts = np.bincount(inverse, coarse.sum(axis=1)[coarse.any(axis=1)])
     phase = phases[np.argmax(counts)] if counts.max() >= 0.5 * coarse.sum(axis=0).max() else 0
     slots = np.zeros(0, dtype=np.int64)
-    for stamps, most in zip(reported, reach, strict=True):
+    for stamps, most in zip(reported, max_distance, strict=True):
         nearest = (stamps - phase + (step - 1) // 2) // step * step + phase
         slots = np.union1d(slots, nearest[np.abs(nearest - stamps) <= most])
     if not shared:
         return slots
-    return np.union1d(own, slots[np.isnan(_nearest((own, np.zeros(len(own))), slots, _MIN_ROW_GAP * step))])
+    return np.union1d(own, slots[np.isnan(_nearest((own, np.zeros(len(own))), slots, _MIN_ROW_GAP_STEPS * step))])
 
 
-def _nearest(series: Series, rows: Array, reach: float) -> Array:
-    """The closest reading within `reach`. One that lies midway between two rows serves the earlier."""
+def _nearest(series: TimeSeries, rows: Array, max_distance: float) -> Array:
+    """The closest reading within `max_distance`. One that lies midway between two rows serves the earlier."""
     times, values = series
     after = np.searchsorted(times, rows).clip(max=len(times) - 1)
     before = (after - 1).clip(min=0)
     closest = np.where(np.abs(times[after] - rows) <= np.abs(rows - times[before]), after, before)
     lag = times[closest] - rows
-    return np.where((lag > -reach) & (lag <= reach), values[closest], np.nan)
+    return np.where((lag > -max_distance) & (lag <= max_distance), values[closest], np.nan)
 
 
-def _downsampled(series: Series, own_step: int, rows: Array, step: int, mode: int) -> Array:
+def _downsampled(series: TimeSeries, own_step: int, rows: Array, step: int, mode: int) -> Array:
     """A finer series at each row's instant, or its mean over the interval that follows or precedes the row."""
     if mode == _INSTANT:
         return _nearest(series, rows, min(1.01 * own_step, step / 2))
@@ -135,7 +140,7 @@ def _downsampled(series: Series, own_step: int, rows: Array, step: int, mode: in
     return np.where(2 * (end - start) * own_step >= step, mean, np.nan)
 
 
-def _held(series: Series, rows: Array, step: int, mode: int) -> Array:
+def _held(series: TimeSeries, rows: Array, step: int, mode: int) -> Array:
     """A value that holds until the next reading: at each row's instant, or its mean over the row's interval."""
     times, values = series
     if mode == _INSTANT:
@@ -150,7 +155,8 @@ def _held(series: Series, rows: Array, step: int, mode: int) -> Array:
     return np.where(end >= times[0], mean, np.nan)
 
 
-def _interpolated(series: Series, rows: Array, step: int) -> Array:
+def _interpolated(series: TimeSeries, rows: Array, step: int) -> Array:
+    """A level or head at each row, on a straight line between readings that are not too far apart."""
     times, values = series
     after = np.searchsorted(times, rows)
     inside = (after > 0) & (after < len(times))
@@ -160,8 +166,12 @@ def _interpolated(series: Series, rows: Array, step: int) -> Array:
     return np.where(inside, between, _nearest(series, rows, step / 2))
 
 
-def _best_mode(coarse: list[Series], fine: list[tuple[Series, int]], rows: Array, step: int) -> int:
-    """The treatment of the fine series under which a regression on them best explains the coarse ones."""
+def _best_downsampling(coarse: list[TimeSeries], fine: list[tuple[TimeSeries, int]], rows: Array, step: int) -> int:
+    """Whether the fine series are best sampled at each row, or averaged after it or before it.
+
+    A logger does not say whether its readings are instants or means. The mode wins under which a regression on the fine
+    series best explains the coarse ones.
+    """
     rows = rows[:: max(len(rows) // _REGRESSION_ROWS, 1)]
     modes = (_INSTANT, _FOLLOWING, _PRECEDING)
     usable = []

@@ -16,9 +16,9 @@ from leakkit.network.sensors import KINDS, Sensor, find_sensor
 from leakkit.scada import units
 from leakkit.scada.align import align
 from leakkit.scada.cells.times import NO_TIME, is_date, read_times
-from leakkit.scada.faults.sampler import with_offsets
-from leakkit.scada.merge import Fault
-from leakkit.scada.names import Channel
+from leakkit.scada.channels import Channel
+from leakkit.scada.records import Fault
+from leakkit.scada.timezones import with_offsets
 from leakkit.scada.traces import ReadLog
 
 _MIN_DATE_LENGTH = 8  # characters, as in 20240131
@@ -31,21 +31,23 @@ class Scada(Shown):
     Attributes:
         readings: A row per time, in order, and a column per sensor ("pressure:n1"), with NaN for gaps. Pressures,
             heads and levels are in m, flows and demands in m³/s, and a status is 0 or 1.
-        sensors: For each column its kind, element, tag, the unit in which it was written, and its accuracy
-            (a standard deviation in SI, or NaN).
-        set_aside: What was not used: sensor, reason, count, first, last and source.
-        notes: Sentences for the user on what was set aside or assumed.
+        sensors: A row for each column of `readings`. It gives the sensor's `kind`, its `element` in the network, its
+            `tag` in the export, the `unit` in which the export had it, and its `accuracy`, which is a standard
+            deviation in the unit of `readings`, or NaN if none was given.
+        set_aside: The readings that were not used, with a row for each `sensor`, `reason` and `source` file. It gives
+            their `count`, and the times of the `first` and the `last`. Whole rows have the sensor "all".
+        notes: Sentences for the user on what was set aside, corrected or assumed.
     """
 
     readings: pd.DataFrame
     sensors: pd.DataFrame
     set_aside: pd.DataFrame
     notes: tuple[str, ...] = ()
-    _assumed: frozenset[str] = field(default=frozenset(), kw_only=True)  # sensors whose unit nobody gave
-    _unwritten: frozenset[str] = field(default=frozenset(), kw_only=True)  # those whose unit no table gives
-    _offsets: pd.Series | None = field(default=None, kw_only=True)  # see timezones.Axis
+    _assumed_units: frozenset[str] = field(default=frozenset(), kw_only=True)  # sensors whose unit nobody gave
+    _questionable_units: frozenset[str] = field(default=frozenset(), kw_only=True)  # those whose unit no file gives
+    _offsets: pd.Series | None = field(default=None, kw_only=True)  # see TimeAxis.offsets
     _date_order: str | None = field(default=None, kw_only=True)
-    _encoding: str | None = field(default=None, kw_only=True)  # as given; the command's other tables take them too
+    _encoding: str | None = field(default=None, kw_only=True)  # as given, so that side tables are read alike
     _decimal: str | None = field(default=None, kw_only=True)
     _faults: tuple[Fault, ...] = field(default=(), kw_only=True)
     _silent: frozenset[str] = field(default=frozenset(), kw_only=True)  # names in the files with no usable reading
@@ -98,17 +100,22 @@ class Scada(Shown):
     @property
     def stated_units(self) -> set[str]:
         """The sensors whose unit was given, and not taken from the network file."""
-        return set(self.sensors.index) - self._assumed
+        return set(self.sensors.index) - self._assumed_units
 
     def aligned(self) -> pd.DataFrame:
         """The readings on common rows, for sensors with different steps or staggered stamps.
 
-        There is a row for each step of the pressure sensors (or, without them, the flow meters) at which a
-        pressure, flow or level is read. Their coarsest step counts, but for the slowest quarter. Finer series are
-        sampled at the row, or averaged over the interval after or before it if that explains the coarse series
-        clearly better. Slower levels and heads are interpolated over up to three hours, statuses and settings
-        hold until they change, and any other reading goes to the nearest row. With one common step, this is
-        `readings` itself.
+        The step of the rows is that of the pressure sensors or, if there are none, of the flow meters. Where their
+        steps differ, the slowest quarter of them is disregarded and the longest step of the rest is taken. There is a
+        row at each such step at which a pressure, head, flow or level was read.
+
+        A sensor with a shorter step is sampled at the row's time. It is instead averaged over the interval after or
+        before that time if such means explain the slower sensors clearly better. Levels and heads with a longer step
+        are interpolated across up to three hours. Statuses and settings hold until they change, and any other reading
+        goes to the nearest row.
+
+        Returns:
+            A table like `readings`. If all sensors share their times, it is `readings` itself.
         """
         return align(self.readings, self.sensors["kind"].reindex(self.readings.columns).tolist())
 
@@ -142,7 +149,8 @@ class Scada(Shown):
             That time in the readings' time zone.
 
         Raises:
-            OptionError: It cannot be read, daylight saving skips or repeats it, or only it has an offset.
+            OptionError: It cannot be read, daylight saving skips or repeats it, or it has an offset from UTC and
+                the readings have none.
 
         Example:
             >>> scada.moment("2 Jan 2024 6:30")
@@ -188,8 +196,8 @@ class Scada(Shown):
 
 
 def questionable_units(scada: Scada) -> frozenset[str]:
-    """The sensors whose unit was assumed, or given by an option, and so may be doubted."""
-    return scada._unwritten
+    """The sensors whose unit was assumed or given by an option, so that a check may suggest another."""
+    return scada._questionable_units
 
 
 def column_order(sensor: Sensor) -> tuple[int, int]:
@@ -203,7 +211,7 @@ def faults_of(scada: Scada) -> list[Fault]:
 
 
 def read_rows(scada: Scada) -> pd.DataFrame:
-    """The rows that hold any reading. It checks a user's argument."""
+    """The rows of a user's argument `scada` that hold any reading. It raises an error if there are none."""
     if not isinstance(scada, Scada):
         raise OptionError(f"scada must be what leakkit.read_scada returns; got {type(scada).__name__}.")
     if (rows := scada.readings.dropna(how="all")).empty:
@@ -212,6 +220,7 @@ def read_rows(scada: Scada) -> pd.DataFrame:
 
 
 def sensor_frame(channels: Iterable[Channel]) -> pd.DataFrame:
+    """The channels as `Scada.sensors`."""
     ordered = sorted(channels, key=lambda channel: column_order(channel.sensor))
     return pd.DataFrame(
         [(one.sensor.kind, one.sensor.element, one.tag, one.unit, one.accuracy) for one in ordered],

@@ -1,4 +1,12 @@
-"""`read_scada`: from exports to one table of readings in SI units."""
+"""`read_scada`: from exports to one table of readings in SI units.
+
+1. `files` turns each file into a `Grid` of cells, or into several if it is large (`large_tables`).
+2. `layouts` finds each `Block` of a header and its rows, and makes a `Trace` of each sensor in it. `cells` parses the
+   times, numbers and units, and `resolver` tells which sensor a heading stands for.
+3. `timezones` and `merge` put all traces on one time axis, as one `Record` for each sensor.
+4. `faults` sets aside the readings that cannot be right, and corrects the faults of meters and clocks.
+5. This module assembles the records into a `Scada`.
+"""
 
 import datetime as dt
 import numbers
@@ -18,27 +26,29 @@ from leakkit.scada.cells.times import ORDERS
 from leakkit.scada.cells.unit_names import unit_stated
 from leakkit.scada.data import Scada, column_order, sensor_frame
 from leakkit.scada.faults import plausibility
-from leakkit.scada.faults.bounds import Bounds, UsualBounds
+from leakkit.scada.faults.bounds import DistrictBounds, NetworkBounds
 from leakkit.scada.faults.cleaning import clean
-from leakkit.scada.faults.clocks import set_clocks
+from leakkit.scada.faults.clocks import correct_clocks
 from leakkit.scada.faults.on_change import hold_values
 from leakkit.scada.faults.sentinels import mark_sentinels
-from leakkit.scada.faults.signs import set_signs
+from leakkit.scada.faults.signs import correct_signs
 from leakkit.scada.faults.speeds import convert_speeds
 from leakkit.scada.faults.totalisers import convert_totalisers
 from leakkit.scada.files import limits
-from leakkit.scada.files.formats import memory_named
+from leakkit.scada.files.formats import naming_memory_errors
 from leakkit.scada.files.grid import Source
-from leakkit.scada.free_names import FreeNames, check_stated_units
-from leakkit.scada.layouts.layout import Options
-from leakkit.scada.merge import Record, merge
-from leakkit.scada.names import Elements, Names
+from leakkit.scada.layouts.raw_series import ReadOptions
+from leakkit.scada.merge import merge
+from leakkit.scada.names import NetworkIds
+from leakkit.scada.records import Record
+from leakkit.scada.resolver import NameResolver
 from leakkit.scada.sensor_table import adjust_values, read_sensor_table
-from leakkit.scada.sources import read_all, shared_order
-from leakkit.scada.timezones import Axis, choose_axis, timezone_named
+from leakkit.scada.sources import read_all, shared_date_order
+from leakkit.scada.timezones import TimeAxis, choose_axis, timezone_named
 from leakkit.scada.traces import ReadLog, Trace, as_index
+from leakkit.scada.without_network import ResolverWithoutNetwork, check_stated_units
 
-_NOTES_IN_REFUSAL = 3  # that say why there are no readings
+_NOTES_IN_REFUSAL = 3  # how many notes are quoted to explain why there are no readings
 
 
 def read_scada(
@@ -68,15 +78,15 @@ def read_scada(
             unless its heading or unit says otherwise, and a flow's unit must be stated.
         sensors: A table with the columns tag, element and optionally kind, unit, accuracy, factor, offset and
             time_offset_min. The reading is factor × value + offset, and the minutes are added to the logger's times.
-        units: Units by kind or by column, as {"flow": "L/s", "n1": "bar"}. Where neither this nor the table
-            states a unit it is the network file's, for a DataFrame too.
+        units: Units by kind or by column, as ``{"flow": "L/s", "n1": "bar"}``. If neither this nor the table
+            states a sensor's unit, that of the network file is assumed, also for a DataFrame.
         timezone: The utility's time zone, such as "Europe/Nicosia". Times without an offset are in it.
         date_order: "dmy", "mdy" or "ymd", for dates such as 05/10/2018.
         decimal: "." or ",", for numbers such as 1,234.
         encoding: The code page of files that are not Unicode.
         missing: Further numbers or words that stand for no reading. "Quality=1" names a bad quality flag.
-        ignore: Columns, tags or sheets to leave out; * and ? are wildcards.
-        kinds: Without a network, what columns hold if their headings do not say, as {"PT-12": "pressure"}.
+        ignore: Columns, tags or sheets to leave out; ``*`` and ``?`` are wildcards.
+        kinds: Without a network, what columns hold if their headings do not say, as ``{"PT-12": "pressure"}``.
 
     Returns:
         The readings in SI units, with what was set aside or assumed.
@@ -97,12 +107,12 @@ def read_scada(
     missing_numbers, missing_words = _missing(missing)
     order = date_order if date_order is None else choice("--date-order (date_order=)", str(date_order).lower(), ORDERS)
     decimal = decimal if decimal is None else choice("--decimal (decimal=)", decimal, ".,")
-    options = Options(order, decimal, missing_words, encoding)
-    elements, log = Elements(net), ReadLog()
+    options = ReadOptions(order, decimal, missing_words, encoding)
+    elements, log = NetworkIds(net), ReadLog()
     table = {} if sensors is None else read_sensor_table(sensors, elements, log, encoding=encoding, decimal=decimal)
     given = table, _units(units), [str(pattern) for pattern in _listed(ignore)]
     kinds = _kinds(kinds, net)
-    names = Names(elements, *given) if net else FreeNames(*given, kinds)
+    names = NameResolver(elements, *given) if net else ResolverWithoutNetwork(*given, kinds)
     traces = read_all(sources, names, options, log)
     names.finish()
     log.notes += names.notes
@@ -111,35 +121,37 @@ def read_scada(
     axis = choose_axis(traces, tz, log)
     mark_sentinels(traces, missing_numbers)
     adjust_values(traces)
-    order, read = options.date_order or shared_order(traces), some(dict.fromkeys(trace.source for trace in traces))
-    with memory_named(read):
+    order, read = options.date_order or shared_date_order(traces), some(dict.fromkeys(trace.source for trace in traces))
+    with naming_memory_errors(read):
         scada = _assemble(_records(traces, axis, net, log), axis, log, order, read)
     return replace(scada, _encoding=encoding, _decimal=decimal, _silent=scada._silent | names.empty)
 
 
-def _records(traces: list[Trace], axis: Axis, net: Network | None, log: ReadLog) -> list[Record]:
+def _records(traces: list[Trace], axis: TimeAxis, net: Network | None, log: ReadLog) -> list[Record]:
     """Each sensor's readings, cleaned and corrected. Each step relies on those before it."""
-    bounds = Bounds(net) if net else UsualBounds()
+    bounds = NetworkBounds(net) if net else DistrictBounds()
     medians = plausibility.medians(traces, bounds)
     records = convert_totalisers(merge(traces, axis, log), bounds, log)
-    totalled = {record.channel.sensor for record in records if record.is_totalled}
+    totalled = {record.channel.sensor for record in records if record.from_volumes}
     plausibility.check_units([one for one in medians if one.channel.sensor not in totalled], net, log)
     clean(records, net, log)
     hold_values(records, net, log)
-    set_clocks(records, net, axis, log)
+    correct_clocks(records, net, axis, log)
     if net:
-        set_signs(records, net, axis, log)
+        correct_signs(records, net, axis, log)
         convert_speeds(records, net, log)
     return records
 
 
 def _listed(values: object) -> list:
+    """An argument that may be one item or several, as a list."""
     if isinstance(values, str | bytes | os.PathLike | pd.DataFrame | Mapping) or not isinstance(values, Iterable):
         return [] if values is None else [values]
     return [values] if isinstance(values, pd.Series) and values.index.dtype.kind == "M" else list(values)
 
 
 def _missing(markers: Iterable[float | str]) -> tuple[list[float], frozenset[str]]:
+    """The markers of `missing`, split into numbers and words."""
     values, words = [], set()
     for marker in _listed(markers):
         if not isinstance(marker, str | numbers.Real):
@@ -168,7 +180,8 @@ def _kinds(kinds: Mapping[str, str] | None, net: Network | None) -> dict[str, st
     return {str(name): choice(f"The kind of {name}", kind, KINDS) for name, kind in (kinds or {}).items()}
 
 
-def _assemble(records: list[Record], axis: Axis, log: ReadLog, order: str | None, sources: str) -> Scada:
+def _assemble(records: list[Record], axis: TimeAxis, log: ReadLog, order: str | None, sources: str) -> Scada:
+    """The records as one table. It empties `records`, to free their memory as the table fills."""
     if silent := [record.channel for record in records if not len(record.times)]:
         log.notes.append(f"Left out {some(one.tag for one in silent)}, with no usable reading.")
     records[:] = [record for record in records if len(record.times)]
@@ -183,8 +196,8 @@ def _assemble(records: list[Record], axis: Axis, log: ReadLog, order: str | None
         )
     times = _all_times(records, sources)
     sensors = sensor_frame(record.channel for record in records)
-    unwritten = frozenset(record.channel.sensor.label for record in records if not record.channel.is_written)
-    assumed = frozenset(record.channel.sensor.label for record in records if not record.channel.stated)
+    unwritten = frozenset(record.channel.sensor.label for record in records if not record.channel.unit_is_in_file)
+    assumed = frozenset(record.channel.sensor.label for record in records if not record.channel.unit_is_given)
     faults = tuple(fault for record in records for fault in record.faults)
     values = np.empty((len(times), len(records)), order="F")
     for column in values.T[::-1]:
@@ -197,8 +210,8 @@ def _assemble(records: list[Record], axis: Axis, log: ReadLog, order: str | None
         sensors,
         set_aside,
         notes,
-        _assumed=assumed,
-        _unwritten=unwritten,
+        _assumed_units=assumed,
+        _questionable_units=unwritten,
         _offsets=axis.offsets,
         _date_order=order,
         _faults=faults,
@@ -207,6 +220,7 @@ def _assemble(records: list[Record], axis: Axis, log: ReadLog, order: str | None
 
 
 def _all_times(records: list[Record], sources: str) -> Array:
+    """The sorted union of the records' times."""
     times = records[0].times
     for record in records:
         # Sensors of one table mostly share their times, which then need no sorting.

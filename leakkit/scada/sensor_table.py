@@ -10,8 +10,9 @@ from leakkit.network.sensors import KINDS, Sensor
 from leakkit.scada import units
 from leakkit.scada.cells.spelling import kind_named
 from leakkit.scada.cells.unit_names import is_above_datum
+from leakkit.scada.channels import Adjustment, SensorRow
 from leakkit.scada.files.grid import Source
-from leakkit.scada.names import Adjustment, Elements, Entry
+from leakkit.scada.names import NetworkIds
 from leakkit.scada.side_tables.tables import read_table
 from leakkit.scada.traces import ReadLog, Trace
 
@@ -29,15 +30,16 @@ _MAX_TIME_OFFSET_MIN = 100 * 366 * 24 * 60  # a century, as a logger that lost i
 
 
 def read_sensor_table(
-    source: Source, elements: Elements, log: ReadLog, *, encoding: str | None, decimal: str | None
-) -> dict[str, Entry]:
+    source: Source, elements: NetworkIds, log: ReadLog, *, encoding: str | None, decimal: str | None
+) -> dict[str, SensorRow]:
+    """The table's rows by tag, checked against the network."""
     kinds: dict[str, Any] = {"text": _TEXT, "numbers": _NUMBERS, "small": ["accuracy"]}
     kinds |= {"required": ["element"], "aliases": _ALIASES}
     table = read_table(source, encoding=encoding, decimal=decimal, notes=log.notes, **kinds)
     if unused := [name for name in table if name not in _TEXT + _NUMBERS]:
         used = ", ".join(_TEXT + _NUMBERS)
         log.notes.append(f"The sensor table's column {some(unused)} is not used; only these are: {used}.")
-    entries: dict[str, Entry] = {}
+    entries: dict[str, SensorRow] = {}
     for place, row in zip(table.index, table.to_dict("records"), strict=True):
         tag, unit, accuracy = row.get("tag") or row["element"], row.get("unit", ""), row.get("accuracy", math.nan)
         if not tag:
@@ -49,7 +51,7 @@ def read_sensor_table(
         if sensor and sensor.kind != "status":
             units.conversion(elements.net, sensor, unit, place)
         # One NaN object for all, or two rows without an accuracy would differ.
-        entry = Entry(sensor, unit, math.nan if math.isnan(accuracy) else accuracy, _adjustment(row, tag, place))
+        entry = SensorRow(sensor, unit, math.nan if math.isnan(accuracy) else accuracy, _adjustment(row, tag, place))
         if entries.setdefault(tag, entry) != entry:
             raise ScadaError(f"{place}: the tag {tag!r} is listed twice, with different meanings.", [tag])
     return entries
@@ -75,7 +77,8 @@ def _adjustment(row: Mapping[str, Any], tag: str, place: str) -> Adjustment:
     return Adjustment(**given)
 
 
-def _sensor(element: str, kind: str, unit: str, elements: Elements, place: str) -> Sensor | None:
+def _sensor(element: str, kind: str, unit: str, elements: NetworkIds, place: str) -> Sensor | None:
+    """The sensor that a row names, or None if its tag is to be left out."""
     if kind.casefold() == "ignore":
         return None
     prefix, _, rest = element.partition(":")

@@ -12,12 +12,12 @@ import pandas as pd
 from leakkit._checks import some, suggest
 from leakkit._types import Array
 from leakkit.errors import OptionError, ScadaError
-from leakkit.scada.cells.times import DAY, NO_TIME, Stamps
+from leakkit.scada.cells.times import DAY, NO_TIME, Timestamps
 from leakkit.scada.traces import ReadLog, Trace, as_index
 
-_UNDECIDED = "stamped in the hour that daylight saving repeats, with nothing to show which of the two"
+_AMBIGUOUS_HOUR = "stamped in the hour that daylight saving repeats, with nothing to show which of the two"
 _MAX_OFFSET_CHANGES = 4  # a year: twice what daylight saving makes
-_MAX_DISORDER = 0.05  # share of the rows that may be out of order in a table that counts as sorted (our estimate)
+_MAX_DISORDER_SHARE = 0.05  # share of the rows that may be out of order in a table that counts as sorted (our estimate)
 
 
 def timezone_named(name: str | dt.tzinfo | None) -> dt.tzinfo | None:
@@ -39,8 +39,8 @@ def timezone_named(name: str | dt.tzinfo | None) -> dt.tzinfo | None:
 
 
 @dataclass
-class Axis:
-    """Times are UTC if there is a time zone, and the wall clock if there is none."""
+class TimeAxis:
+    """The common time axis. Its times are UTC if there is a time zone, and the wall clock if there is none."""
 
     tz: dt.tzinfo | None
     # Where only offsets are known and they change: the UTC time from which each holds.
@@ -48,31 +48,48 @@ class Axis:
     _utc: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # of each table, by the id of its stamps
 
     def times_of(self, trace: Trace) -> Array:
-        """The time of each reading. Readings in a skipped or undecided hour are added to the trace's faults."""
+        """The time of each reading. It rejects those in an hour that daylight saving skips or leaves unclear."""
         if self.tz is None:
             return trace.stamps.wall[trace.rows]
         if id(trace.stamps) not in self._utc:
-            self._utc[id(trace.stamps)] = _instants(trace.stamps, self.tz)
+            self._utc[id(trace.stamps)] = _utc_candidates(trace.stamps, self.tz)
         early, late = (times[trace.rows] for times in self._utc[id(trace.stamps)])
-        trace.faults["stamped in the hour that daylight saving skips"] = early == NO_TIME
+        trace.rejected["stamped in the hour that daylight saving skips"] = early == NO_TIME
         twice = early != late
         if twice.any():
-            second, undecided = _passes(trace.stamps.wall[trace.rows], twice, trace.values)
-            trace.faults[_UNDECIDED] = undecided
+            second, undecided = _second_pass(trace.stamps.wall[trace.rows], twice, trace.values)
+            trace.rejected[_AMBIGUOUS_HOUR] = undecided
             return np.where(second, late, early)
         return early
 
+    def wall_clock(self, times: Array) -> pd.DatetimeIndex:
+        """What the local clock showed at `times`."""
+        index = as_index(times, self.tz)
+        return index.tz_localize(None) if self.offsets is None else with_offsets(index, self.offsets)
 
-def choose_axis(traces: Sequence[Trace], tz: dt.tzinfo | None, log: ReadLog) -> Axis:
+    def format(self, time: int) -> str:
+        """A time as the local clock showed it, for a message."""
+        return f"{self.wall_clock(np.array([time]))[0]:%Y-%m-%d %H:%M}"
+
+
+def with_offsets(index: pd.DatetimeIndex, offsets: pd.Series) -> pd.DatetimeIndex:
+    """The wall clock at the times of `index`, where only the `offsets` of an `TimeAxis` are known."""
+    utc = index.tz_convert(None)
+    since = np.searchsorted(offsets.index, utc.as_unit("us").asi8, side="right") - 1
+    return utc + offsets.to_numpy()[since.clip(min=0)].astype("timedelta64[us]")
+
+
+def choose_axis(traces: Sequence[Trace], tz: dt.tzinfo | None, log: ReadLog) -> TimeAxis:
+    """The time axis, from `tz` if it is given, or else from the time zones and offsets that the tables state."""
     tables = {id(trace.stamps): (trace.source, trace.stamps) for trace in traces}.values()
-    tz = tz or _zone_of_the_files([stamps for _, stamps in tables], log)
+    tz = tz or _stated_timezone([stamps for _, stamps in tables], log)
     if tz is not None:
-        _name_other_zones([stamps for _, stamps in tables], tz, log)
-        return Axis(tz)
+        _note_converted_times([stamps for _, stamps in tables], tz, log)
+        return TimeAxis(tz)
     stated = [source for source, stamps in tables if (stamps.offset != NO_TIME).any()]
     local = [source for source, stamps in tables if ((stamps.offset == NO_TIME) & (stamps.wall != NO_TIME)).any()]
     if not stated:
-        return Axis(None)
+        return TimeAxis(None)
     if local:
         raise ScadaError(
             f"{stated[0]} has times with an offset from UTC, and {local[0]} has times without one. "
@@ -80,7 +97,7 @@ def choose_axis(traces: Sequence[Trace], tz: dt.tzinfo | None, log: ReadLog) -> 
         )
     timezones = {str(stamps.tz): stamps.tz for _, stamps in tables if stamps.tz and str(stamps.tz) != "UTC"}
     if len(timezones) == 1:
-        return Axis(timezones.popitem()[1])
+        return TimeAxis(timezones.popitem()[1])
     series = []
     for _, stamps in tables:
         known = stamps.wall != NO_TIME
@@ -91,21 +108,21 @@ def choose_axis(traces: Sequence[Trace], tz: dt.tzinfo | None, log: ReadLog) -> 
         log.notes.append(
             "The times are in UTC, so demand patterns follow UTC; --timezone (timezone=) gives the local clock."
         )
-        return Axis(dt.UTC)
+        return TimeAxis(dt.UTC)
     offsets = pd.concat(series).groupby(level=0).max()
     changes = offsets[offsets.diff() != 0]
     if len(changes) == 1:
-        return Axis(dt.timezone(dt.timedelta(microseconds=int(changes.iloc[0]))))
+        return TimeAxis(dt.timezone(dt.timedelta(microseconds=int(changes.iloc[0]))))
     if len(changes) > 3 + _MAX_OFFSET_CHANGES * (offsets.index[-1] - offsets.index[0]) / (365 * DAY):
         log.notes.append(
             "The offsets from UTC keep changing, so demand patterns follow the commonest; --timezone (timezone=) "
             "gives the local clock."
         )
-        return Axis(dt.timezone(dt.timedelta(microseconds=int(offsets.mode().iloc[0]))))
-    return Axis(dt.UTC, changes)
+        return TimeAxis(dt.timezone(dt.timedelta(microseconds=int(offsets.mode().iloc[0]))))
+    return TimeAxis(dt.UTC, changes)
 
 
-def _zone_of_the_files(tables: list[Stamps], log: ReadLog) -> dt.tzinfo | None:
+def _stated_timezone(tables: list[Timestamps], log: ReadLog) -> dt.tzinfo | None:
     """A zone such as Europe/Berlin that a file states is the best sign of the local clock."""
     named = {str(stamps.tz): stamps for stamps in tables if stamps.stated_at and stamps.tz}
     if len(named) > 1:
@@ -125,12 +142,12 @@ def _zone_of_the_files(tables: list[Stamps], log: ReadLog) -> dt.tzinfo | None:
     return stamps.tz
 
 
-def _name_other_zones(tables: list[Stamps], tz: dt.tzinfo, log: ReadLog) -> None:
-    """A file's own time zone wins over --timezone, which the user may not expect."""
+def _note_converted_times(tables: list[Timestamps], tz: dt.tzinfo, log: ReadLog) -> None:
+    """Name the files that state another time zone than --timezone, as the user may not expect theirs to win."""
     places = []
     for stamps in tables:
         if stamps.stated_at:
-            utc = _instants(stamps, tz)[0]
+            utc = _utc_candidates(stamps, tz)[0]
             known = utc != NO_TIME
             if (as_index(utc[known], tz).tz_localize(None).asi8 != stamps.wall[known]).any():
                 places.append(stamps.stated_at)
@@ -141,7 +158,7 @@ def _name_other_zones(tables: list[Stamps], tz: dt.tzinfo, log: ReadLog) -> None
         )
 
 
-def _instants(stamps: Stamps, tz: dt.tzinfo) -> tuple[Array, Array]:
+def _utc_candidates(stamps: Timestamps, tz: dt.tzinfo) -> tuple[Array, Array]:
     """The earlier and the later UTC time that each stamp can mean."""
     wall, tz = as_index(stamps.wall, None), stamps.tz or tz
     one, other = (
@@ -152,7 +169,7 @@ def _instants(stamps: Stamps, tz: dt.tzinfo) -> tuple[Array, Array]:
     return np.where(stated, utc, np.minimum(one, other)), np.where(stated, utc, np.maximum(one, other))
 
 
-def _passes(wall: Array, twice: Array, values: Array) -> tuple[Array, Array]:
+def _second_pass(wall: Array, twice: Array, values: Array) -> tuple[Array, Array]:
     """Which readings belong to the second pass through a repeated hour, and for which that cannot be told.
 
     Only the order of the rows tells, so it counts only in a table that otherwise runs forwards or backwards.
@@ -160,7 +177,7 @@ def _passes(wall: Array, twice: Array, values: Array) -> tuple[Array, Array]:
     second, undecided = np.zeros(len(wall), bool), twice.copy()
     steps = np.diff(wall[~twice])
     forwards, backwards = np.sum(steps > 0), np.sum(steps < 0)
-    ordered = min(forwards, backwards) <= _MAX_DISORDER * len(steps)
+    ordered = min(forwards, backwards) <= _MAX_DISORDER_SHARE * len(steps)
     days = wall // DAY
     for day in np.unique(days[twice]):
         rows = np.flatnonzero(twice & (days == day))[:: -1 if backwards > forwards else 1]
@@ -180,7 +197,7 @@ def _passes(wall: Array, twice: Array, values: Array) -> tuple[Array, Array]:
     return second, undecided
 
 
-def hint_at_repeated_hour(times: Array, log: ReadLog) -> None:
+def note_repeated_hour(times: Array, log: ReadLog) -> None:
     """Say so if conflicting local stamps fill no more than one night hour of an autumn weekend."""
     index = as_index(np.unique(times), None)
     at_night = (index.hour < 4) | (index.hour == 23)

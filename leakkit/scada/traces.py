@@ -1,4 +1,4 @@
-"""One sensor's readings from one table, and the record of what was left out."""
+"""One sensor's readings from one table, and the log of what was set aside or assumed."""
 
 from dataclasses import dataclass, field
 
@@ -8,8 +8,8 @@ import pandas as pd
 from leakkit._checks import some
 from leakkit._text import counted
 from leakkit._types import Array
-from leakkit.scada.cells.times import NO_TIME, Stamps
-from leakkit.scada.names import Channel
+from leakkit.scada.cells.times import NO_TIME, Timestamps
+from leakkit.scada.channels import Channel
 
 ALL_SENSORS = "all"
 MARKED_MISSING = "marked as missing"
@@ -17,17 +17,20 @@ MARKED_MISSING = "marked as missing"
 
 @dataclass
 class Trace:
-    """A trace of a long table is lean: its stamps are the table's distinct ones, and its arrays may be read-only."""
+    """One sensor's readings from one table, in the file's own order and unit.
+
+    For a table that was read in parts, `stamps` holds only the distinct times, and the arrays may be read-only.
+    """
 
     channel: Channel
     source: str
-    stamps: Stamps  # of the whole table, shared by its traces
-    rows: Array  # the stamp of each of this sensor's readings, in the file's order
+    stamps: Timestamps  # of the whole table, shared by its traces
+    rows: Array  # for each reading, in the file's order, the position of its time in `stamps`
     values: Array  # in the channel's unit
-    faults: dict[str, Array]  # by reason, a mask of the values that are not to be used
+    rejected: dict[str, Array]  # for each reason, a mask of the values that are to be set aside
 
     def usable(self) -> Array:
-        return self.values[~np.any([np.isnan(self.values), *self.faults.values()], axis=0)]
+        return self.values[~np.any([np.isnan(self.values), *self.rejected.values()], axis=0)]
 
 
 @dataclass
@@ -44,12 +47,14 @@ class ReadLog:
             self.entries.append((sensor, reason, len(times), first, last, source))
 
     def table(self, tz: object) -> pd.DataFrame:
+        """The entries as `Scada.set_aside`."""
         table = pd.DataFrame(sorted(self.entries), columns=["sensor", "reason", "count", "first", "last", "source"])
         for name in ("first", "last"):
             table[name] = as_index(table[name].to_numpy(dtype=np.int64), tz)
         return table.astype({"count": np.int64})
 
     def sentences(self, table: pd.DataFrame) -> tuple[str, ...]:
+        """`Scada.notes`: a sentence for each reason in `table`, followed by the other notes."""
         said = []
         for reason, group in table[table["sensor"] != ALL_SENSORS].groupby("reason"):
             count, first, last = group["count"].sum(), group["first"].min(), group["last"].max()
@@ -60,12 +65,13 @@ class ReadLog:
         return tuple(dict.fromkeys(said + self.notes))
 
 
-def shared_order(traces: list[Trace]) -> str | None:
+def shared_date_order(traces: list[Trace]) -> str | None:
     """The order of day and month, if all tables that show one agree."""
     orders = {trace.stamps.order for trace in traces} - {None}
     return orders.pop() if len(orders) == 1 else None
 
 
 def as_index(times: Array, tz: object) -> pd.DatetimeIndex:
+    """Microseconds from 1970 as an index. With a time zone `tz` they count as UTC."""
     index = pd.DatetimeIndex(times.view("datetime64[us]"), name="time")
     return index if tz is None else index.tz_localize("UTC").tz_convert(tz)

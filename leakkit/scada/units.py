@@ -16,7 +16,7 @@ _SPEEDS = {"%": 0.01, "Hz": 1.0, "rpm": 1.0}
 
 
 def factors(net: Network | None, sensor: Sensor) -> dict[str, float]:
-    """Every unit that the sensor can report in, but for a totaliser's."""
+    """Every unit that the sensor can report in, with its factor to SI. A totaliser's volumes are not included."""
     measure = quantity(net, sensor)
     if measure == "flow":
         return FLOWS

@@ -81,22 +81,22 @@ def test_a_member_can_be_ignored(table, read, same):
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lambda data: zipped({"a.csv": data})])
 def test_a_bomb_is_refused(pack, read, monkeypatch):
-    monkeypatch.setattr(limits, "HARMLESS_BYTES", 2**20)
+    monkeypatch.setattr(limits, "ALWAYS_UNPACKED_BYTES", 2**20)
     with pytest.raises(ScadaError, match="unpacks to more than the limit of 1 MiB"):
         read(pack(b"\n" * 2**21))
 
 
 def test_nesting_and_many_members_gain_a_bomb_nothing(read, table, monkeypatch):
-    monkeypatch.setattr(limits, "HARMLESS_BYTES", 2**20)
+    monkeypatch.setattr(limits, "ALWAYS_UNPACKED_BYTES", 2**20)
     inner = gzip.compress(b" " * 400_000)
     with pytest.raises(ScadaError, match="unpacks to more"):
         read(zipped({f"{number}.csv.gz": inner for number in range(3)}))
     data = table.to_csv().encode()
-    for _ in range(limits.NESTING + 1):
+    for _ in range(limits.MAX_NESTING + 1):
         data = gzip.compress(data)
     with pytest.raises(ScadaError, match="within one another"):
         read(data)
-    monkeypatch.setattr(limits, "MEMBERS", 2)
+    monkeypatch.setattr(limits, "MAX_MEMBERS", 2)
     with pytest.raises(ScadaError, match="limit of 2 files"):
         read(zipped(dict.fromkeys("abc", "")))
     with pytest.raises(ScadaError, match="unpacks to 3 MiB"):

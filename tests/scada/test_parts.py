@@ -10,7 +10,7 @@ import pytest
 
 from leakkit import LeakkitError, ScadaError, read_scada
 from leakkit.scada.files import archives, limits
-from leakkit.scada.layouts import digest, parts
+from leakkit.scada.large_tables import excerpt, parts
 
 USUAL = {"n1": 28.5, "n105": 50.3, "n288": 52.6, "T1": 3.0, "p227": 990.0}
 UNITS = {"n1": "m", "n105": "m", "n288": "m", "T1": "m", "p227": "L/min"}
@@ -18,16 +18,16 @@ UNITS = {"n1": "m", "n105": "m", "n288": "m", "T1": "m", "p227": "L/min"}
 
 @pytest.fixture
 def in_parts(monkeypatch, ltown):
-    """Read with parts of `size` bytes, and a digest so small that it leaves most rows out."""
+    """Read with parts of `size` bytes, and an excerpt so small that it leaves most rows out."""
 
     def read(path, size, **options):
         with monkeypatch.context() as patch:
             patch.setattr(limits, "PART_BYTES", size)
             patch.setattr(limits, "PART_CELLS", size // 8)
             patch.setattr(archives, "_BLOCK_BYTES", 4099)
-            patch.setattr(digest, "HEAD_ROWS", 25)
-            patch.setattr(digest, "SAMPLE_ROWS", 120)
-            patch.setattr(parts, "PART_SHARE", 0)
+            patch.setattr(excerpt, "HEAD_ROWS", 25)
+            patch.setattr(excerpt, "SAMPLE_ROWS", 120)
+            patch.setattr(parts, "MIN_PART_IN_EXCERPTS", 0)
             return read_scada(path, ltown, **options)
 
     return read
@@ -37,7 +37,7 @@ def outcome(read, *arguments, **options):
     try:
         return read(*arguments, **options)
     except LeakkitError as refusal:
-        return re.sub(r" \([\d,]+ (of|such) .*?\)", "", str(refusal))  # a long file's counts are those of its digest
+        return re.sub(r" \([\d,]+ (of|such) .*?\)", "", str(refusal))  # a long file's counts are those of its excerpt
 
 
 def assert_same(one, other):

@@ -7,7 +7,7 @@ import pytest
 import leakkit
 from leakkit.conditioning.checks import check_readings
 from leakkit.scada.faults.directions import Directions
-from leakkit.scada.faults.sampler import cheapest_states
+from leakkit.scada.faults.viterbi import least_cost_states
 from tests import grid
 from tests.scada.metered import UNITS, as_written, assert_read, notes_on, read, simulated, stated, town, with_gaps
 from tests.towns import LOOP, town as small_town
@@ -98,16 +98,16 @@ def test_a_feed_that_is_drawn_towards_its_reservoir_is_negative():
 def test_which_links_carry_water_one_way():
     net = small_town(LOOP)
     directions = Directions(net.model)
-    only = {link: directions.only(at) for at, link in enumerate(net.link_ids)}
+    only = {link: directions.only_direction(at) for at, link in enumerate(net.link_ids)}
     assert only == {"in": 1, "ab": 0, "bc": 0, "cd": 0, "da": 0, "de": 1}
     # A meter that shows water entering at e opens the way back.
-    assert Directions(net.model, [net.node_ids.get_loc("e")]).only(net.link_ids.get_loc("de")) == 0
+    assert Directions(net.model, [net.node_ids.get_loc("e")]).only_direction(net.link_ids.get_loc("de")) == 0
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_the_cheapest_states_are_those_of_brute_force(seed):
+def test_the_least_cost_states_are_those_of_brute_force(seed):
     random = np.random.default_rng(seed)
     costs, switching = random.random((6, 3)), random.random(6)
     paths = pd.MultiIndex.from_product([range(3)] * 6).to_frame().to_numpy()
     totals = costs[np.arange(6), paths].sum(axis=1) + (np.diff(paths) != 0) @ switching[1:]
-    assert cheapest_states(costs, switching).tolist() == paths[totals.argmin()].tolist()
+    assert least_cost_states(costs, switching).tolist() == paths[totals.argmin()].tolist()

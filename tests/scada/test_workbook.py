@@ -95,13 +95,13 @@ def test_one_far_cell_does_not_fill_the_memory(read, book, table):
 
 def test_size_limits(read, tmp_path, table, monkeypatch):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(limits.FILE_BYTES + 1)
+        file.truncate(limits.MAX_FILE_BYTES + 1)
     with pytest.raises(ScadaError, match="larger than the limit"):
         read(tmp_path / "huge.csv")
     with pytest.raises(ScadaError, match="columns are more than"):
-        read("time" + ",n1" * limits.COLUMNS + "\n")
+        read("time" + ",n1" * limits.MAX_COLUMNS + "\n")
     with pytest.raises(ScadaError, match="mostly empty"):
         read("time" + ",n1" * 9000 + "\n" + "2018-10-12,1\n" * 9000)
-    monkeypatch.setattr(limits, "ROWS", 50)
+    monkeypatch.setattr(limits, "MAX_ROWS", 50)
     with pytest.raises(ScadaError, match="rows are more than"):
         read(table.to_csv())

@@ -42,6 +42,8 @@ _VALID = _for_each_mark(rf"(?:{_GROUPED}+|[-+]?\d+|[-+]?(?=D\d))(?:D\d*)?(?:[eE]
 
 @dataclass
 class Numbers:
+    """A column of cells, parsed as numbers."""
+
     values: Array  # NaN where the cell is no number
     types: Array  # NUMBER, GAP, TEXT, STATE or MARKED for each cell
     units: Array | None = None  # what follows each number, as in "3.2 bar"
@@ -50,8 +52,8 @@ class Numbers:
 class Cells:
     """A column's distinct texts, so that each is looked at once however long the column is."""
 
-    def __init__(self, column: pd.Series, *, small: bool = False) -> None:
-        self.small = small  # the quantity never reaches a thousand, so 1,234 has decimals
+    def __init__(self, column: pd.Series, *, below_thousand: bool = False) -> None:
+        self.below_thousand = below_thousand  # the quantity never reaches a thousand, so 1,234 has decimals
         self.texts: list[str] = []
         self.joined = ""
         if column.dtype.kind in "fiub":
@@ -101,6 +103,7 @@ def is_reading(cell: str) -> bool:
 
 
 def _tidy(cell: str) -> str:
+    """A cell with an ordinary sign in front, ordinary digits, and no blanks between the thousands."""
     cell = text(cell).translate(_SIGNS).removeprefix("'").translate(_FULL_WIDTH)
     if found := _SIGN_LAST.fullmatch(cell):
         cell = found[2] + found[1] + (found[3] or "")
@@ -121,7 +124,7 @@ def read_numbers(
     proofs = [column.proofs() for column in columns]
     shared = set().union(*proofs)
     if not shared:
-        shared = {mark for column in columns if column.small for mark in ".," if mark in column.joined}
+        shared = {mark for column in columns if column.below_thousand for mark in ".," if mark in column.joined}
     results = []
     for column, own in zip(columns, proofs, strict=True):
         if decimal and _OTHER[decimal] in own:
@@ -136,14 +139,15 @@ def read_numbers(
 
 
 def _decimal_mark(column: Cells, proved: set[str], separator: str | None, place: Callable[[int], str]) -> str:
+    """A column's decimal mark. `proved` holds the marks that its cells, or else the table's, prove."""
     if len(proved) == 1:
         (mark,) = proved
         has_only_other = _OTHER[mark] in column.joined and mark not in column.joined
-        return _OTHER[mark] if column.small and has_only_other else mark
+        return _OTHER[mark] if column.below_thousand and has_only_other else mark
     ambiguous = {mark: found[0] for mark in ".," if (found := _AMBIGUOUS[mark].search(column.joined))}
     if not ambiguous:
         return "."
-    if column.small and len(ambiguous) == 1:
+    if column.below_thousand and len(ambiguous) == 1:
         return next(iter(ambiguous))
     # 987 beside 1.012 suggests a thousands point; otherwise a point is a decimal point.
     hundreds = separator != "," and re.search(r"^[1-9]\d\d$", column.joined, re.M)

@@ -2,7 +2,7 @@
 
 import re
 
-from leakkit.scada.cells.unit_names import bare, by_spelling, unit_named
+from leakkit.scada.cells.unit_names import by_spelling, simplified, unit_named
 
 _KINDS = by_spelling(
     {
@@ -20,7 +20,7 @@ _ROLES = by_spelling(
         "time": "time times timestamp timestamps datetime dateandtime ts t epoch unixtime unix utc localtime hour "
         "hours timeofday clock zeit uhrzeit zeitstempel heure horodatage hora ora tijd fechahora readingtime "
         "tstamp timestring zeitpunkt",
-        "zone": "timezone tz tzcd wwtimezone utcoffset zeitzone",
+        "timezone": "timezone tz tzcd wwtimezone utcoffset zeitzone",
         "date": "date day datum fecha data jour",
         "tag": "tag tags tagname tagid sensor sensorid sensorname id name element elementid node nodeid link point "
         "pointname pointid channel signal station site location logger series variable item messstelle capteur "
@@ -50,30 +50,30 @@ _QUALITY = re.compile(
 )
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[^\W\d_][^\W\d_A-Z]*|\d+")
 _GAP = re.compile(r"[\s_.:/,|-]+|(?<=[a-z\d])(?=[A-Z][a-z])")
-_MAX_HEADING = 300  # characters that are searched for a unit or a label: a time budget
+_MAX_HEADING_LENGTH = 300  # characters that are searched for a unit or a label: a time budget
 _BRACKETS = re.compile(r"(.*?)[\s_]*[(\[{]([^()\[\]{}]*)[)\]}]")
 
 
 def kind_named(word: str) -> str | None:
-    return _KINDS.get(bare(word))
+    return _KINDS.get(simplified(word))
 
 
 def role(heading: str) -> str | None:
-    """What a column is for, if its heading says so: time, date, zone, tag, value, unit, quality, kind or remark."""
+    """What a column is for, if its heading says so. The roles are those of `_ROLES`, such as "time" or "tag"."""
     name = split_unit(heading)[0]
-    if found := _ROLES.get(bare(name)):
+    if found := _ROLES.get(simplified(name)):
         return found
-    if timed := re.fullmatch(r"(time|timestamp|datetime|date|epoch|unixtime)(utc|gmt|local|m?s)\d*", bare(name)):
+    if timed := re.fullmatch(r"(time|timestamp|datetime|date|epoch|unixtime)(utc|gmt|local|m?s)\d*", simplified(name)):
         return _ROLES[timed[1]]
-    if _QUALITY.fullmatch(bare(name)):
+    if _QUALITY.fullmatch(simplified(name)):
         return "quality"
     first, _, unit = name.replace("_", " ", 1).partition(" ")
-    return "value" if _ROLES.get(bare(first)) == "value" and unit_named(unit) else None
+    return "value" if _ROLES.get(simplified(first)) == "value" and unit_named(unit) else None
 
 
 def split_unit(heading: str) -> tuple[str, str]:
     """A heading without the brackets at its end, and what they held."""
-    found = _BRACKETS.fullmatch(heading) if len(heading) < _MAX_HEADING else None
+    found = _BRACKETS.fullmatch(heading) if len(heading) < _MAX_HEADING_LENGTH else None
     return (found[1], found[2].strip()) if found else (heading, "")
 
 
@@ -89,8 +89,11 @@ def kind_and_unit(words: str) -> tuple[str | None, str]:
     return None, ""
 
 
-def title_says(title: str) -> tuple[str | None, str, bool]:
-    """The kind and unit that a file, sheet or title is named after, and whether the name says nothing else."""
+def parse_title(title: str) -> tuple[str | None, str, bool]:
+    """The kind and unit in the name of a file or sheet, and whether the name is clearly about that kind.
+
+    It is clear in "Demands" or "demand_lps", but not in "High demand day".
+    """
     name, unit = split_unit(title.strip())
     unit = unit if unit_named(unit) else ""
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{3})(?=[A-Z\d])", " ", name if unit else title))
@@ -110,12 +113,12 @@ def title_says(title: str) -> tuple[str | None, str, bool]:
 
 def words_of(heading: str) -> list[str]:
     """The words of a heading in lower case, also where only capitals part them, as in "ServerTimestamp"."""
-    return [bare(word) for word in _WORD.findall(heading[:_MAX_HEADING])]
+    return [simplified(word) for word in _WORD.findall(heading[:_MAX_HEADING_LENGTH])]
 
 
 def statistic(word: str) -> str | None:
     """Whether a word means the mean, the minimum, the maximum or another statistic of an interval."""
-    return _STATISTICS.get(bare(word))
+    return _STATISTICS.get(simplified(word))
 
 
 def split_statistic(heading: str) -> tuple[str, str | None]:
@@ -125,7 +128,7 @@ def split_statistic(heading: str) -> tuple[str, str | None]:
         return name, statistic(inside)
     if inside and statistic(name) and not unit_named(inside):
         return inside, statistic(name)
-    gaps = [gap.span() for gap in _GAP.finditer(name[:_MAX_HEADING])]
+    gaps = [gap.span() for gap in _GAP.finditer(name[:_MAX_HEADING_LENGTH])]
     spans = list(zip([0, *(end for _, end in gaps)], [*(start for start, _ in gaps), len(name)], strict=True))
     for at in reversed(range(len(spans))):
         start, end = spans[at]
@@ -143,12 +146,12 @@ def split_label(heading: str) -> tuple[str, str]:
         return "", heading
     if inside and _is_label(inside):
         return name, inside
-    for gap in _GAP.finditer(heading[:_MAX_HEADING]):
+    for gap in _GAP.finditer(heading[:_MAX_HEADING_LENGTH]):
         if gap.start() and _is_label(heading[gap.end() :]):
             return heading[: gap.start()], heading[gap.end() :]
     first, *rest = _GAP.split(heading, maxsplit=1)
-    return (rest[0], first) if rest and bare(first) in ("quality", "qual", "qc", "flag") else (heading, "")
+    return (rest[0], first) if rest and simplified(first) in ("quality", "qual", "qc", "flag") else (heading, "")
 
 
 def _is_label(word: str) -> bool:
-    return role(word) in ("time", "date", "value", "quality", "unit") or bare(word) in ("q", "status")
+    return role(word) in ("time", "date", "value", "quality", "unit") or simplified(word) in ("q", "status")

@@ -18,10 +18,14 @@ from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.scada.files.grid import text
 
+# In this package, times and durations are whole numbers of microseconds.
 NO_TIME = np.iinfo(np.int64).min
 SECOND = 10**6
-HOUR = 3600 * SECOND
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
 DAY = 24 * HOUR
+# The steps at which loggers are commonly set to record.
+ROUND_STEPS = SECOND * np.array([1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600])
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents. Any unique start will do.
@@ -44,7 +48,7 @@ UTC_OFFSETS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest"
 UTC_OFFSETS |= {"eest": 3, "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "jst": 9}
 UTC_OFFSETS |= {"aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
 _ZEROS = str.maketrans("123456789", "0" * 9)
-_BARE = re.compile(r"\d+([.,]\d+)?")
+_PLAIN_NUMBER = re.compile(r"\d+([.,]\d+)?")
 _WORD = r"[^\W\d_]"
 _DATES = [  # a, b and c are the parts of a date such as 05/10/18, whose order is not known yet
     r"(?P<year>0000) ?[-/. 年년] ?(?P<month>00?) ?[-/. 月월] ?(?P<day>00?)[.日일]?",
@@ -54,34 +58,36 @@ _DATES = [  # a, b and c are the parts of a date such as 05/10/18, whose order i
     rf"(?P<year>0000)[-/. ](?P<name>{_WORD}{{3,}})[-/. ](?P<day>00?)",
     r"(?P<year>0000)(?P<month>00)(?P<day>00)",
 ]
-_AFTER = (
+_CLOCK_SUFFIX = (
     r"(?:[.,:](?P<fraction>0+))? *(?:(?P<half>[ap])\.? ?m\b\.?|uhr|hrs|h\b)? *"
     r"(?:\(?(?P<zone>z|utc|gmt|[a-z]{1,3}[tz])\b\)?)? *(?:(?P<sign>[-+−])(?P<zh>00?)(?::?(?P<zm>00))?)?"
     r"(?: ?(?:\[[\w/]+\]|\([a-z ]+\)|utc))?"
 )
-_CLOCK = r"(?P<hour>00?)(?:[:.h-]?(?P<minute>00)(?:(?:[:.]|(?<!:00)-)?(?P<second>00))?|(?= ?[ap]\.?m))" + _AFTER
-_COLONS = r"(?P<hour>00?):(?P<minute>00)(?::(?P<second>00))?" + _AFTER
+_CLOCK = r"(?P<hour>00?)(?:[:.h-]?(?P<minute>00)(?:(?:[:.]|(?<!:00)-)?(?P<second>00))?|(?= ?[ap]\.?m))" + _CLOCK_SUFFIX
+_CLOCK_WITH_COLONS = r"(?P<hour>00?):(?P<minute>00)(?::(?P<second>00))?" + _CLOCK_SUFFIX
 _WEEKDAY = rf"(?:{_WORD}{{2,}}\.?,? +)??"
 _STAMPS = [rf"{_WEEKDAY}{date}(?:(?:[t ,_:@-]+|,? at |(?<=0{{8}})){_CLOCK})?" for date in _DATES]
-_STAMPS += [rf"{_COLONS}[ ,]+{date}" for date in _DATES]
-_STAMPS += [rf"{_WEEKDAY}(?P<name>{_WORD}{{3}}) +(?P<day>00?) {_COLONS} (?P<year>0000)"]
+_STAMPS += [rf"{_CLOCK_WITH_COLONS}[ ,]+{date}" for date in _DATES]
+_STAMPS += [rf"{_WEEKDAY}(?P<name>{_WORD}{{3}}) +(?P<day>00?) {_CLOCK_WITH_COLONS} (?P<year>0000)"]
 # An hour without minutes comes last, so that it never takes a stamp that has them.
-_STAMPS += [rf"{_WEEKDAY}{date}(?:t|,? +|(?<=0{{8}})(?=00$))(?P<hour>00?){_AFTER}" for date in _DATES]
+_STAMPS += [rf"{_WEEKDAY}{date}(?:t|,? +|(?<=0{{8}})(?=00$))(?P<hour>00?){_CLOCK_SUFFIX}" for date in _DATES]
 _FIELDS = ["year", "month", "day", "a", "b", "c", "hour", "minute", "second", "zh", "zm"]
 _HOUR_ONLY, _WITH_MINUTES = 1, 2
 _NO_MINUTE = 60  # makes a stamp invalid
 SPREADSHEET_1970 = 25_569  # the day number of 1970-01-01
 _SPREADSHEET_DAYS = (25_600, 80_000)  # day numbers that are believed to be dates: the years 1970 to 2119
 _UNIX_SECONDS = (3e8, 5e9)  # the same for Unix times: 1979 to 2128
-_DAY_ROUNDING = 4.4  # s: a day number with four decimals is off by up to 0.00005 × 86,400
+_DAY_ROUNDING_S = 4.4  # s: a day number with four decimals is off by up to 0.00005 × 86,400
 # These limits are our estimates.
 _SECOND_ROUNDING = 20_000  # µs by which a spreadsheet's time may miss the second
-_SWAP_EVIDENCE = np.timedelta64(14, "D")  # by which swapping day and month must shorten the period to be blamed
+_MIN_SWAP_GAIN = np.timedelta64(14, "D")  # by which swapping day and month must shorten the period to be blamed
 _MIDNIGHT_STEPS = 3  # usual steps between two readings that still run on through midnight
 
 
 @dataclass
-class Stamps:
+class Timestamps:
+    """The times of a column, as they were written."""
+
     wall: Array  # microseconds from 1970 as the clock showed them; NO_TIME where there is no time
     offset: Array  # microseconds by which that clock was ahead of UTC; NO_TIME where it is not stated
     tz: dt.tzinfo | None = None  # a DataFrame's own, or one that the table states; it holds where there is no offset
@@ -96,6 +102,7 @@ class DateOrderError(ScadaError):
 
 @lru_cache(maxsize=4096)
 def _match(shape: str) -> re.Match[str] | None:
+    """The match of the first pattern that fits a shape, which is a text with every digit written as 0."""
     if not 6 <= len(shape) <= 64 or shape.count("0") < 3:
         return None
     for pattern in _STAMPS:
@@ -117,11 +124,11 @@ def _shape(cell: str) -> str:
 
 def is_date(cell: str) -> bool:
     """Whether a text is a date, with or without a time of day. Bare digits do not count."""
-    return len(cell) >= 6 and not _BARE.fullmatch(cell) and _match(_shape(cell)) is not None
+    return len(cell) >= 6 and not _PLAIN_NUMBER.fullmatch(cell) and _match(_shape(cell)) is not None
 
 
 def is_clock(cell: str) -> bool:
-    return ":" in cell and len(cell) < 40 and re.fullmatch(_COLONS, _shape(cell), re.I) is not None
+    return ":" in cell and len(cell) < 40 and re.fullmatch(_CLOCK_WITH_COLONS, _shape(cell), re.I) is not None
 
 
 def has_clock(cell: str) -> bool:
@@ -166,25 +173,25 @@ def join_clock(dates: pd.Series, clocks: pd.Series) -> pd.Series:
     return pd.Series(np.where((left == "") & (right == "?"), "", left + " " + right), dtype=object)
 
 
-def read_times(column: pd.Series, place: Callable[[int], str], order: str | None = None) -> Stamps:
+def read_times(column: pd.Series, place: Callable[[int], str], order: str | None = None) -> Timestamps:
     """The time in each cell. `order` settles dates such as 05/10/2018."""
     if column.dtype.kind == "M":
         index = pd.DatetimeIndex(column).as_unit("us")
         wall = index.tz_localize(None).asi8
         if index.tz is None:
-            return Stamps(wall, np.full(len(wall), NO_TIME))
-        return Stamps(wall, np.where(index.isna(), NO_TIME, wall - index.asi8), index.tz)
+            return Timestamps(wall, np.full(len(wall), NO_TIME))
+        return Timestamps(wall, np.where(index.isna(), NO_TIME, wall - index.asi8), index.tz)
     codes, distinct = pd.factorize(column.to_numpy(dtype=object))
-    cells = [cell.strip() if type(cell) is str and cell[-1:].isalnum() else _written(cell) for cell in distinct]
+    cells = [cell.strip() if type(cell) is str and cell[-1:].isalnum() else _cell_text(cell) for cell in distinct]
     cells.append("")  # the code of a missing cell is -1
     fields = _fields(cells)
     stamps = _assemble(fields, order, lambda at: f"{place(int(np.argmax(codes == at)))}: {cells[at]!r}")
-    _read_counts(cells, fields["bare"] > 0, stamps)
+    _read_numeric_times(cells, fields["is_number"] > 0, stamps)
     stamps.wall, stamps.offset = stamps.wall[codes], stamps.offset[codes]
     return stamps
 
 
-def _written(cell: object) -> str:
+def _cell_text(cell: object) -> str:
     if type(cell) is dt.datetime and not _SECOND_ROUNDING < cell.microsecond < SECOND - _SECOND_ROUNDING:
         # A spreadsheet keeps times as fractions of a day, which miss the second by a little.
         cell = (cell + dt.timedelta(seconds=0.5)).replace(microsecond=0)
@@ -192,8 +199,9 @@ def _written(cell: object) -> str:
 
 
 def _fields(cells: list[str]) -> dict[str, Array]:
+    """The year, month, day and other fields of each cell, as arrays by name."""
     fields = {
-        name: np.zeros(len(cells), np.int64) for name in [*_FIELDS, "micro", "dots", "unordered", "bare", "clock"]
+        name: np.zeros(len(cells), np.int64) for name in [*_FIELDS, "micro", "dots", "unordered", "is_number", "clock"]
     }
     fields["offset"] = np.full(len(cells), NO_TIME)
     shapes = _shape("\0".join(cells)).split("\0")
@@ -204,7 +212,7 @@ def _fields(cells: list[str]) -> dict[str, Array]:
     groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     for shape, rows in zip(distinct, groups, strict=True):
         if re.fullmatch(r"0+([.,]0+)?", shape):
-            fields["bare"][rows] = 1
+            fields["is_number"][rows] = 1
             if len(shape) not in (8, 10, 12, 14) or shape.strip("0"):
                 continue
         if found := _match(shape):
@@ -218,6 +226,8 @@ def _fields(cells: list[str]) -> dict[str, Array]:
 
 
 def _read_fields(found: re.Match[str], digits: Array) -> dict[str, Array | int]:
+    """The fields of all cells of one shape. `digits` has a row of character codes for each cell."""
+
     def number(name: str, most: int = 4) -> Array:
         start, end = found.span(name)
         end = min(end, start + most)
@@ -246,7 +256,8 @@ def _read_fields(found: re.Match[str], digits: Array) -> dict[str, Array | int]:
     return fields
 
 
-def _wall(fields: dict[str, Array], order: str) -> Array:
+def _wall_clock(fields: dict[str, Array], order: str) -> Array:
+    """The times that the fields give if their dates are in `order`, with NO_TIME where that is no valid time."""
     parts = dict(zip(order, (fields["a"], fields["b"], fields["c"]), strict=True))
     year, month, day = (np.where(fields["unordered"] > 0, parts[name[0]], fields[name]) for name in _FIELDS[:3])
     year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
@@ -258,11 +269,12 @@ def _wall(fields: dict[str, Array], order: str) -> Array:
     return np.where(valid, (first + day - 1) * DAY + clock, NO_TIME)
 
 
-def _assemble(fields: dict[str, Array], order: str | None, cite: Callable[[int], str]) -> Stamps:
+def _assemble(fields: dict[str, Array], order: str | None, cite: Callable[[int], str]) -> Timestamps:
+    """The times, once the order of day and month is settled. `cite` names a cell for a message."""
     unordered = fields["unordered"] > 0
     if not unordered.any():
-        return Stamps(_wall(fields, "dmy"), fields["offset"])
-    walls = {name: _wall(fields, name) for name in ORDERS}
+        return Timestamps(_wall_clock(fields, "dmy"), fields["offset"])
+    walls = {name: _wall_clock(fields, name) for name in ORDERS}
     valid = {name: unordered & (wall != NO_TIME) for name, wall in walls.items()}
     notes, shown = [], True
     if order is None:
@@ -285,7 +297,7 @@ def _assemble(fields: dict[str, Array], order: str | None, cite: Callable[[int],
             "All dates of a table must have the same order, which --date-order (date_order=) can give."
         )
     _refuse_half_swapped(walls[order], unordered, cite)
-    return Stamps(walls[order], fields["offset"], order=order if shown else None, notes=notes)
+    return Timestamps(walls[order], fields["offset"], order=order if shown else None, notes=notes)
 
 
 def _refuse_half_swapped(wall: Array, unordered: Array, cite: Callable[[int], str]) -> None:
@@ -296,7 +308,7 @@ def _refuse_half_swapped(wall: Array, unordered: Array, cite: Callable[[int], st
     dates, texts = (pd.DatetimeIndex(wall[mask].view("datetime64[us]")) for mask in (converted, left))
     if dates.day.max() <= 12 < texts.day.min():
         swapped = pd.DatetimeIndex(pd.to_datetime({"year": dates.year, "month": dates.day, "day": dates.month}))
-        if np.ptp(texts.union(swapped).to_numpy()) + _SWAP_EVIDENCE < np.ptp(texts.union(dates).to_numpy()):
+        if np.ptp(texts.union(swapped).to_numpy()) + _MIN_SWAP_GAIN < np.ptp(texts.union(dates).to_numpy()):
             raise ScadaError(
                 f"{cite(int(np.argmax(converted)))} lies far from the dates that are text: a spreadsheet seems to "
                 "have swapped its day and month. Use the export as it was before a spreadsheet opened it."
@@ -320,6 +332,7 @@ def _choose_order(fitting: dict[str, Array], *, dots: bool) -> tuple[str | None,
 
 
 def _runs_through_midnight(wall: Array) -> bool:
+    """Whether the step from one day's last time to the next day's first is mostly an ordinary step."""
     wall = np.unique(wall)
     steps, new_day = np.diff(wall), np.diff(wall // DAY) > 0
     if new_day.all() or not new_day.any():
@@ -327,9 +340,9 @@ def _runs_through_midnight(wall: Array) -> bool:
     return bool(np.mean(steps[new_day] <= min(_MIDNIGHT_STEPS * np.median(steps[~new_day]), DAY / 2)) >= 0.5)
 
 
-def _read_counts(cells: list[str], bare: Array, stamps: Stamps) -> None:
+def _read_numeric_times(cells: list[str], is_number: Array, stamps: Timestamps) -> None:
     """Times written as numbers: a spreadsheet's days from 1900, or seconds (or parts of them) from 1970."""
-    rows = np.flatnonzero(bare)
+    rows = np.flatnonzero(is_number)
     if not len(rows) or np.mean(stamps.wall[rows] != NO_TIME) > 0.9:
         return
     stamps.wall[rows] = NO_TIME
@@ -340,7 +353,7 @@ def _read_counts(cells: list[str], bare: Array, stamps: Stamps) -> None:
             return  # seconds into a simulation
         seconds = (counts - SPREADSHEET_1970) * 86_400
         minutes = np.round(seconds / 60) * 60
-        seconds = minutes if np.all(np.abs(seconds - minutes) < _DAY_ROUNDING) else np.round(seconds)
+        seconds = minutes if np.all(np.abs(seconds - minutes) < _DAY_ROUNDING_S) else np.round(seconds)
         fits = (seconds > 0) & (seconds < _UNIX_SECONDS[1])
     else:
         seconds = counts / next((scale for scale in (1, 1e3, 1e6) if middle < _UNIX_SECONDS[1] * scale), 1e9)

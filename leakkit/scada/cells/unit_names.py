@@ -6,10 +6,11 @@ from functools import lru_cache
 
 
 def by_spelling(spellings: dict[str, str]) -> dict[str, str]:
+    """Invert a table of meanings and their spellings, which are separated by blanks."""
     return {word: meaning for meaning, words in spellings.items() for word in words.split()}
 
 
-# Keys are spellings after bare(). The factors to SI are in units.py.
+# Keys are spellings after simplified(). The factors to SI are in units.py.
 _UNITS = by_spelling(
     {
         "m": "m meter meters metre metres mh2o mwc mwg mws mca mce mwk mhead masl maod mad mofwater mofhead",
@@ -59,21 +60,22 @@ _INITIALS = {"l": "L", "kl": "m3", "cum": "m3", "mg": "Mgal", "cf": "ft3"}
 
 
 @lru_cache(maxsize=2**16)
-def bare(word: str) -> str:
+def simplified(word: str) -> str:
     """Lower case, with no accents, superscripts, blanks or punctuation."""
     return re.sub(r"[^\w%]|_", "", unicodedata.normalize("NFKD", word).casefold())
 
 
 def unit_named(word: str) -> str | None:
+    """The usual name of the unit that `word` spells, or None if it is no unit."""
     # m/s, m/h and mL/s lose their meaning with their punctuation, and match nothing.
-    return _UNITS.get(bare(word)) or ("in" if word.strip("([]) ").lower() == "in" else None)
+    return _UNITS.get(simplified(word)) or ("in" if word.strip("([]) ").lower() == "in" else None)
 
 
 def unit_stated(word: str) -> str | None:
-    """As `unit_named`, for a word that is known to be a unit."""
-    return unit_named(word) or _INITIALS.get(bare(word))
+    """As `unit_named`, for a word that is known to be a unit. It may then also be a short form such as "l"."""
+    return unit_named(word) or _INITIALS.get(simplified(word))
 
 
 def is_above_datum(unit: str) -> bool:
     """Metres above a datum, which make a reading a head."""
-    return bare(unit) in ("masl", "maod", "mad")
+    return simplified(unit) in ("masl", "maod", "mad")

@@ -9,15 +9,17 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.network import Network, graph
 from leakkit.scada.cells.times import HOUR, SECOND
-from leakkit.scada.faults.sampler import Sampler, pattern_factors, spread
-from leakkit.scada.merge import Record
-from leakkit.scada.timezones import Axis
+from leakkit.scada.faults.interpolation import Interpolator, pattern_factors, spaced_times
+from leakkit.scada.records import Record
+from leakkit.scada.timezones import TimeAxis
 
 # These limits are our estimates.
-_WINDOW, _MIN_WINDOWS, _MAX_WINDOWS = 2 * HOUR, 8, 1000  # in which a balance is drawn; the last is a time budget
-_DEFICIT_SHARE, _MIN_DEFICITS = 0.3, 0.15  # water from nowhere, as a share of a meter's flow, and of the windows
-CURED_SHARE = 0.4  # of a balance's misfit that may be left by the right correction
-_WORSE_RATIO = 1.1  # by which the misfit of the zone on a meter's other side may grow
+_WINDOW_DURATION = 2 * HOUR  # over which a balance is drawn
+_MIN_WINDOWS, _MAX_WINDOWS = 8, 1000  # the latter is a time budget
+_DEFICIT_SHARE = 0.3  # a zone has a deficit if its outflow exceeds its inflow by this share of the meter's flow
+_MIN_DEFICIT_WINDOW_SHARE = 0.15  # of the windows, that must have a deficit for a meter to be suspect
+MAX_REMAINING_MISFIT = 0.4  # share of a balance's misfit that the right correction may leave
+_MAX_WORSENING_RATIO = 1.1  # by which the misfit of the zone on the meter's other side may grow
 
 
 @dataclass
@@ -25,20 +27,20 @@ class Zone:
     """A part of the network whose every inlet, outlet and tank is logged."""
 
     net: Network
-    axis: Axis
+    axis: TimeAxis
     base_demands: Array  # the model's, by pattern, at the junctions without a meter (m³/s)
-    meters: list[tuple[Sampler, int]] = field(default_factory=list)  # with 1 for an inflow and -1 for an outflow
-    tanks: list[Sampler] = field(default_factory=list)
+    meters: list[tuple[Interpolator, int]] = field(default_factory=list)  # with 1 for an inflow and -1 for an outflow
+    tanks: list[Interpolator] = field(default_factory=list)
 
     @property
-    def samplers(self) -> list[Sampler]:
+    def sensors(self) -> list[Interpolator]:
         return [*(meter for meter, _ in self.meters), *self.tanks]
 
     def sign_of(self, record: Record) -> int:
         return sum(sign for meter, sign in self.meters if meter.record is record)
 
     def demand(self, middles: Array, duration: int) -> Array:
-        """What the model expects `use` to be."""
+        """The model's demand (m³/s) in the intervals around `middles`, which is what it expects `use` to be."""
         early, late = (pattern_factors(middles + side * duration // 4, self.net, self.axis) for side in (-1, 1))
         return (early + late) @ self.base_demands / 2
 
@@ -50,7 +52,7 @@ class Zone:
             use -= stored / (duration / SECOND)
         return use
 
-    def _volume(self, tank: Sampler, times: Array) -> Array:
+    def _volume(self, tank: Interpolator, times: Array) -> Array:
         sensor, nodes = tank.record.channel.sensor, self.net.model.nodes
         level = tank.at(times) - (nodes.elevation[sensor.index] if sensor.kind == "head" else 0)
         if (curve := nodes.volume_curves.get(sensor.index)) is not None:
@@ -58,7 +60,7 @@ class Zone:
         return np.pi / 4 * nodes.diameter[sensor.index] ** 2 * level
 
 
-def closed_zones(records: Sequence[Record], net: Network, axis: Axis) -> list[Zone]:
+def closed_zones(records: Sequence[Record], net: Network, axis: TimeAxis) -> list[Zone]:
     """The zones that have a balance. Each record needs at least two readings."""
     model, nodes, links = net.model, net.model.nodes, net.model.links
     sensors = [record.channel.sensor for record in records]
@@ -72,19 +74,23 @@ def closed_zones(records: Sequence[Record], net: Network, axis: Axis) -> list[Zo
     for record, sensor in zip(records, sensors, strict=True):
         at = sensor.index
         if sensor.kind == "flow" and label[links.start[at]] != label[links.end[at]]:
-            zones[label[links.start[at]]].meters.append((Sampler(record), -1))
-            zones[label[links.end[at]]].meters.append((Sampler(record), 1))
+            zones[label[links.start[at]]].meters.append((Interpolator(record), -1))
+            zones[label[links.end[at]]].meters.append((Interpolator(record), 1))
         elif sensor.kind == "demand":
-            zones[label[at]].meters.append((Sampler(record), -1))
+            zones[label[at]].meters.append((Interpolator(record), -1))
         elif not sensor.on_link and nodes.kind[at] == "tank" and unlogged[at]:
-            zones[label[at]].tanks.append(Sampler(record))
+            zones[label[at]].tanks.append(Interpolator(record))
             unlogged[at] = False
     is_open = np.bincount(label, unlogged, len(zones)) > 0
     return [zone for zone, opened in zip(zones, is_open, strict=True) if zone.meters and not opened]
 
 
-class Trial(NamedTuple):
-    """A meter's mean flows, and what the zones beside it then use."""
+class MeterBalance(NamedTuple):
+    """The balances of the zones beside one meter, against which other flows for that meter can be tried.
+
+    `flow` is the meter's mean flow in each window. The lists have an item for each zone: the meter's sign in it, its
+    use by the readings, and its demand by the model.
+    """
 
     flow: Array
     zones: list[Zone]
@@ -93,6 +99,7 @@ class Trial(NamedTuple):
     demands: list[Array]  # the model's
 
     def uses_with(self, flow: Array) -> list[Array]:
+        """Each zone's use if the meter had read `flow`."""
         return [use + sign * (flow - self.flow) for use, sign in zip(self.uses, self.signs, strict=True)]
 
     def misfits(self, flow: Array) -> Array:
@@ -101,25 +108,28 @@ class Trial(NamedTuple):
 
     def has_deficit(self, flow: Array) -> bool:
         """Whether a zone would often give out more water than it gets. No leak can cause that."""
-        return any(np.mean(use < -_DEFICIT_SHARE * rms(flow)) >= _MIN_DEFICITS for use in self.uses_with(flow))
+        return any(
+            np.mean(use < -_DEFICIT_SHARE * rms(flow)) >= _MIN_DEFICIT_WINDOW_SHARE for use in self.uses_with(flow)
+        )
 
-    def is_cured_by(self, flow: Array) -> bool:
+    def improves_with(self, flow: Array) -> bool:
+        """Whether `flow` brings one zone much nearer to the model's demand, and takes none much further from it."""
         before, after = self.misfits(self.flow), self.misfits(flow)
-        return bool((after < CURED_SHARE * before).any() and (after <= _WORSE_RATIO * before).all())
+        return bool((after < MAX_REMAINING_MISFIT * before).any() and (after <= _MAX_WORSENING_RATIO * before).all())
 
 
-def trial_of(record: Record, zones: list[Zone]) -> Trial | None:
-    """None if too few windows have the readings that a balance needs."""
-    window = max(_WINDOW, *(2 * one.step for zone in zones for one in zone.samplers))
-    middles = spread(record.times[0] + window // 2, record.times[-1] - window // 2, window, _MAX_WINDOWS)
+def balance_of(record: Record, zones: list[Zone]) -> MeterBalance | None:
+    """The balances of `zones` over the meter's record, or None if too few windows have all their readings."""
+    window = max(_WINDOW_DURATION, *(2 * one.step for zone in zones for one in zone.sensors))
+    middles = spaced_times(record.times[0] + window // 2, record.times[-1] - window // 2, window, _MAX_WINDOWS)
     uses = [(zone, zone.use(middles, window)) for zone in zones]
     uses = [(zone, use) for zone, use in uses if np.isfinite(use).sum() >= _MIN_WINDOWS]
     known = np.isfinite(sum((use for _, use in uses), np.zeros(len(middles))))
     if not uses or known.sum() < _MIN_WINDOWS:
         return None
-    flow, zones = Sampler(record).mean(middles[known], window), [zone for zone, _ in uses]
+    flow, zones = Interpolator(record).mean(middles[known], window), [zone for zone, _ in uses]
     signs, demands = [zone.sign_of(record) for zone in zones], [zone.demand(middles[known], window) for zone in zones]
-    return Trial(flow, zones, signs, [use[known] for _, use in uses], demands)
+    return MeterBalance(flow, zones, signs, [use[known] for _, use in uses], demands)
 
 
 def rms(values: Array) -> float:

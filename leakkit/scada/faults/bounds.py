@@ -10,24 +10,28 @@ from leakkit.network import Network, graph
 from leakkit.network.sensors import Sensor
 
 # These limits are our estimates, and wide, since right data must never be refused.
-_MAX_PRESSURE = 400.0  # m, where pumps give no bound
-_HEADROOM = 0.2  # share by which a pressure may exceed the static one
-_DOUBTFUL_MARGIN, _IMPOSSIBLE_MARGIN = 5.0, 15.0  # m beyond that
-_MIN_STATIC_SHARE = 0.15  # of the static pressure, that friction leaves
+_MAX_PRESSURE_M = 400.0  # where pumps give no bound
+_STATIC_EXCESS_SHARE = 0.2  # by which a pressure may exceed the static one
+_DOUBTFUL_MARGIN_M, _IMPOSSIBLE_MARGIN_M = 5.0, 15.0  # beyond that excess
+_MIN_STATIC_SHARE = 0.15  # of the static pressure, that is left after friction
 _MIN_VELOCITY, _USUAL_VELOCITY, _MAX_VELOCITY, _IMPOSSIBLE_VELOCITY = 1e-3, 0.5, 10, 30  # m/s
 _NARROW_FEED_VELOCITY = 3  # m/s at peak demand, in the pipes from the sources
-_USUAL_FILL, _MAX_FILL, _LEVEL_MARGIN = 0.6, 1.3, 0.5  # shares of a tank's height, and m beyond the latter
+_USUAL_FILL_SHARE, _MAX_FILL_SHARE = 0.6, 1.3  # of a tank's height
+_LEVEL_MARGIN_M = 0.5  # above the greatest fill
 _MIN_FLOW_SHARE = 1 / 200  # of a junction's peak demand or a pump's rated flow
-_MAX_OF_DEMAND, _MAX_OF_RATED, _MAX_OF_TOTAL = 20, 5, 10  # multiples of those two, and of the whole network's demand
-_MAX_LIFT_RATIO, _UNBOUNDED_HEAD = 1.5, 1e4  # times the highest head on a pump's curve; m for a pump without one
-_MIN_OF_TOTAL, _HIGH_OF_TOTAL = 1e-3, 2  # a pipe's usual flow, in multiples of the whole network's demand
-_EXCESSIVE_RATIO = 10  # times a meter's typical flow
+_MAX_OWN_DEMAND_RATIO = 20  # a metered demand over the junction's peak demand in the model
+_MAX_RATED_FLOW_RATIO = 5  # a pump's flow over the largest flow of its curve
+_LOW_TOTAL_DEMAND_RATIO, _HIGH_TOTAL_DEMAND_RATIO = 1e-3, 2  # a pipe's usual flow over the whole network's demand
+_MAX_TOTAL_DEMAND_RATIO = 10  # the same ratio, above which a flow is impossible
+_MAX_LIFT_RATIO = 1.5  # a pump's lift over the highest head of its curve
+_UNBOUNDED_HEAD_M = 1e4  # stands for the lift of a pump that has no curve
+_EXCESSIVE_RATIO = 10  # a flow over the meter's typical flow
 _MAX_PUMP_STAGES = 20  # pumps in series
 _PEAK_TIMES = np.arange(0, 24, 2) * 3600  # s, at which the peak demand is looked for
 
 
 @dataclass(frozen=True)
-class Range:
+class ExpectedRange:
     """Where a sensor's usual reading should be, in SI."""
 
     typical: float  # NaN if the model does not say
@@ -36,8 +40,8 @@ class Range:
     ceiling: float  # above this it cannot be, whatever the valves are set to
 
 
-_USUAL_RANGES = {"pressure": Range(40.0, 8.0, 150.0, _MAX_PRESSURE / 2)}
-_USUAL_RANGES |= dict.fromkeys(["flow", "demand"], Range(0.01, 0.0, 5.0, np.inf))
+_DISTRICT_RANGES = {"pressure": ExpectedRange(40.0, 8.0, 150.0, _MAX_PRESSURE_M / 2)}
+_DISTRICT_RANGES |= dict.fromkeys(["flow", "demand"], ExpectedRange(0.01, 0.0, 5.0, np.inf))
 
 
 def highest_level(max_level: float) -> float:
@@ -45,11 +49,11 @@ def highest_level(max_level: float) -> float:
     return 2 * max_level + 2
 
 
-class UsualBounds:
-    """Those of any district, for readings without a network."""
+class DistrictBounds:
+    """The ranges of an ordinary district, for readings without a network."""
 
-    def of(self, sensor: Sensor) -> Range:
-        return _USUAL_RANGES.get(sensor.kind, Range(np.nan, -np.inf, np.inf, np.inf))
+    def of(self, sensor: Sensor) -> ExpectedRange:
+        return _DISTRICT_RANGES.get(sensor.kind, ExpectedRange(np.nan, -np.inf, np.inf, np.inf))
 
     def typical_flow(self, sensor: Sensor) -> float:
         return self.of(sensor).typical
@@ -58,7 +62,9 @@ class UsualBounds:
         return self.of(sensor).high
 
 
-class Bounds:
+class NetworkBounds:
+    """The range in which the network's model expects each sensor's readings."""
+
     def __init__(self, net: Network) -> None:
         self.model = net.model
 
@@ -70,37 +76,51 @@ class Bounds:
     def excessive_flow(self, sensor: Sensor) -> float:
         return _EXCESSIVE_RATIO * self.typical_flow(sensor)
 
-    def of(self, sensor: Sensor) -> Range:
+    def of(self, sensor: Sensor) -> ExpectedRange:
         nodes, links, at = self.model.nodes, self.model.links, sensor.index
         if sensor.kind == "level":
             top = nodes.max_level[at]
-            return Range(_USUAL_FILL * top, 0, _MAX_FILL * top + _LEVEL_MARGIN, highest_level(top))
+            return ExpectedRange(
+                _USUAL_FILL_SHARE * top, 0, _MAX_FILL_SHARE * top + _LEVEL_MARGIN_M, highest_level(top)
+            )
         if sensor.kind == "pressure":
             lowest, highest, ceiling = (heads[at] - nodes.elevation[at] for heads in self._heads)
-            ceiling = (1 + _HEADROOM) * max(ceiling, 0) + _IMPOSSIBLE_MARGIN
-            high = (1 + _HEADROOM) * max(highest, 0) + _DOUBTFUL_MARGIN
-            low = _MIN_STATIC_SHARE * lowest if lowest > _IMPOSSIBLE_MARGIN and not self._has_narrow_feeds else 0
-            return Range(lowest, low, min(high, ceiling, max(_MAX_PRESSURE, (1 + _HEADROOM) * lowest)), ceiling)
+            ceiling = (1 + _STATIC_EXCESS_SHARE) * max(ceiling, 0) + _IMPOSSIBLE_MARGIN_M
+            high = (1 + _STATIC_EXCESS_SHARE) * max(highest, 0) + _DOUBTFUL_MARGIN_M
+            low = _MIN_STATIC_SHARE * lowest if lowest > _IMPOSSIBLE_MARGIN_M and not self._has_narrow_feeds else 0
+            return ExpectedRange(
+                lowest, low, min(high, ceiling, max(_MAX_PRESSURE_M, (1 + _STATIC_EXCESS_SHARE) * lowest)), ceiling
+            )
         if sensor.kind == "head":
             lowest, _, ceiling = (heads[at] for heads in self._heads)
             ground = nodes.elevation[at]
             floor = min(lowest, ground + _MIN_STATIC_SHARE * (lowest - ground)) if np.isfinite(lowest) else ground
-            low = -np.inf if self._has_narrow_feeds else floor - _DOUBTFUL_MARGIN
-            return Range(lowest, low, ceiling + _HEADROOM * abs(ceiling) + _IMPOSSIBLE_MARGIN, np.inf)
+            low = -np.inf if self._has_narrow_feeds else floor - _DOUBTFUL_MARGIN_M
+            return ExpectedRange(
+                lowest, low, ceiling + _STATIC_EXCESS_SHARE * abs(ceiling) + _IMPOSSIBLE_MARGIN_M, np.inf
+            )
         total = self.peak_demands.sum()
         if sensor.kind == "demand":
             own = self.peak_demands[at]
-            return Range(
-                own / 2, _MIN_FLOW_SHARE * own, _MAX_OF_DEMAND * own or np.inf, _MAX_OF_TOTAL * total or np.inf
+            return ExpectedRange(
+                own / 2,
+                _MIN_FLOW_SHARE * own,
+                _MAX_OWN_DEMAND_RATIO * own or np.inf,
+                _MAX_TOTAL_DEMAND_RATIO * total or np.inf,
             )
         if links.kind[at] == "pump":
             rated = links.curves[at][:, 0].max() if at in links.curves else np.nan
-            low, high = (_MIN_FLOW_SHARE * rated, _MAX_OF_RATED * rated) if rated > 0 else (0, np.inf)
-            return Range(rated / 2, low, high, np.inf)
+            low, high = (_MIN_FLOW_SHARE * rated, _MAX_RATED_FLOW_RATIO * rated) if rated > 0 else (0, np.inf)
+            return ExpectedRange(rated / 2, low, high, np.inf)
         area = np.pi / 4 * links.diameter[at] ** 2
         # The network's demand widens the range, because a diameter may be only nominal.
-        low, high = min(_MIN_VELOCITY * area, _MIN_OF_TOTAL * total), max(_MAX_VELOCITY * area, _HIGH_OF_TOTAL * total)
-        return Range(_USUAL_VELOCITY * area, low, high, max(_IMPOSSIBLE_VELOCITY * area, _MAX_OF_TOTAL * total))
+        low, high = (
+            min(_MIN_VELOCITY * area, _LOW_TOTAL_DEMAND_RATIO * total),
+            max(_MAX_VELOCITY * area, _HIGH_TOTAL_DEMAND_RATIO * total),
+        )
+        return ExpectedRange(
+            _USUAL_VELOCITY * area, low, high, max(_IMPOSSIBLE_VELOCITY * area, _MAX_TOTAL_DEMAND_RATIO * total)
+        )
 
     @cached_property
     def peak_demands(self) -> Array:
@@ -129,10 +149,10 @@ class Bounds:
         np.maximum.at(ceiling, zone[sources], high)
         ceiling[zone[inflows]] = np.inf
         curves = [links.curves.get(pump) for pump in pumps.tolist()]
-        lifts = [_UNBOUNDED_HEAD if curve is None else _MAX_LIFT_RATIO * curve[:, 1].max() for curve in curves]
+        lifts = [_UNBOUNDED_HEAD_M if curve is None else _MAX_LIFT_RATIO * curve[:, 1].max() for curve in curves]
         for _ in range(min(len(pumps), _MAX_PUMP_STAGES)):
             np.maximum.at(ceiling, zone[links.end[pumps]], ceiling[zone[links.start[pumps]]] + lifts)
-        ceiling = np.where(np.abs(ceiling) < _UNBOUNDED_HEAD, ceiling, np.inf)[zone]
+        ceiling = np.where(np.abs(ceiling) < _UNBOUNDED_HEAD_M, ceiling, np.inf)[zone]
         zone = graph.components(model, ~np.isin(links.kind, ["pump", "prv"]))
         feeds, outlets = zone[[*sources, *links.end[prvs]]], nodes.elevation[links.end[prvs]] + links.setting[prvs]
         lowest, highest = np.full(len(zone), np.inf), np.full(len(zone), -np.inf)

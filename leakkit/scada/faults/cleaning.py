@@ -11,35 +11,36 @@ from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.network import Network
 from leakkit.scada.faults.bounds import highest_level
-from leakkit.scada.faults.stuck import set_stuck_aside
-from leakkit.scada.merge import Record
+from leakkit.scada.faults.stuck import set_aside_stuck
+from leakkit.scada.records import Record
 from leakkit.scada.traces import ReadLog
 
 _DROPOUT = "a drop to exactly zero"
 
 # These limits are our estimates, and wide, because a true reading must never be set aside.
-_PRESSURE_RANGE = (-90.0, 1500.0)  # m; a demand-driven simulation can give negative pressures
-_MIN_LEVEL = -0.5  # m
+_PRESSURE_RANGE_M = (-90.0, 1500.0)  # a demand-driven simulation can give negative pressures
+_MIN_LEVEL_M = -0.5
 _MAX_VELOCITY = 50.0  # m/s
-_MAX_ODD_STATUSES = 0.05  # share of statuses outside 0 to 1; more mean that they are in another code
-_ZERO_CLEARANCE_LEVEL, _ZERO_CLEARANCE_PRESSURE = 0.5, 5.0  # m that other readings keep from 0 if 0 is a dropout
-_MIN_SPIKE_LEVEL, _MIN_SPIKE_PRESSURE = 1.0, 15.0  # m
+_MAX_INVALID_STATUS_SHARE = 0.05  # of statuses outside 0 to 1; more mean that they are in another code
+_ZERO_CLEARANCE_LEVEL_M, _ZERO_CLEARANCE_PRESSURE_M = 0.5, 5.0  # 0 is a dropout if other readings stay this far from it
+_MIN_SPIKE_LEVEL_M, _MIN_SPIKE_PRESSURE_M = 1.0, 15.0
 _SPIKE_RANGES = 5  # a spike's distance from its neighbours, in multiples of the gauge's range
 _SPIKE_PEAK_FLOWS = 20  # the same for a meter, in multiples of its largest flow
-_MIN_SPIKE_READINGS = 12  # that show a sensor's range
-_MIN_ODD_STATUSES = 2  # that are set aside in any case
+_MIN_SPIKE_READINGS = 12  # fewer do not show a sensor's range
+_TOLERATED_INVALID_STATUSES = 2  # so few are set aside, and not refused, whatever their share
 _LARGE_STEP_QUANTILE, _ZERO_CLEARANCE_STEPS = 0.99, 3  # a level that keeps this many large steps from 0 is never empty
 _LOWEST_QUANTILE = 0.001  # of a gauge's readings, that stands for its lowest
 _MIN_RUNNING_SHARE = 0.25  # of its readings in which a meter must show a flow, for a lone one to be a spike
 
 
 def clean(records: Sequence[Record], net: Network | None, log: ReadLog) -> None:
+    """Set aside the readings that cannot be right, for each of the reasons in turn."""
     for record in records:
         record.set_aside(_impossible(record, net), "physically impossible", log)
     _set_dropouts_aside(records, log)
     for record in records:
         record.set_aside(_spikes(record), "a lone spike", log)
-    set_stuck_aside(records, net, log)
+    set_aside_stuck(records, net, log)
 
 
 def _impossible(record: Record, net: Network | None) -> Array:
@@ -48,14 +49,16 @@ def _impossible(record: Record, net: Network | None) -> Array:
     if sensor.kind == "status":
         low, high = 0, 1
     elif sensor.kind == "pressure":
-        low, high = _PRESSURE_RANGE
+        low, high = _PRESSURE_RANGE_M
     elif net and sensor.kind == "level":
-        low, high = _MIN_LEVEL, highest_level(net.model.nodes.max_level[sensor.index])
+        low, high = _MIN_LEVEL_M, highest_level(net.model.nodes.max_level[sensor.index])
     elif net and sensor.kind == "flow" and net.model.links.is_pipe[sensor.index]:
         high = _MAX_VELOCITY * np.pi / 4 * net.model.links.diameter[sensor.index] ** 2
         low = -high
     wrong = (values < low) | (values > high)
-    if sensor.kind == "status" and wrong.sum() > max(_MAX_ODD_STATUSES * len(wrong), _MIN_ODD_STATUSES):
+    if sensor.kind == "status" and wrong.sum() > max(
+        _MAX_INVALID_STATUS_SHARE * len(wrong), _TOLERATED_INVALID_STATUSES
+    ):
         raise ScadaError(
             f"{record.source}: a status must be 0 or OFF for closed and 1 or ON for open, but {record.channel.tag} "
             f"is often {values[wrong][0]:g}. Recode it, or leave that value out with --missing (missing=).",
@@ -75,7 +78,9 @@ def _set_dropouts_aside(records: Sequence[Record], log: ReadLog) -> None:
         if zero.any() and len(others):
             step = np.quantile(np.abs(np.diff(others)), _LARGE_STEP_QUANTILE) if len(others) > 1 else others[0]
             is_level = record.channel.sensor.kind == "level"
-            least = max(_ZERO_CLEARANCE_STEPS * step, _ZERO_CLEARANCE_LEVEL) if is_level else _ZERO_CLEARANCE_PRESSURE
+            least = (
+                max(_ZERO_CLEARANCE_STEPS * step, _ZERO_CLEARANCE_LEVEL_M) if is_level else _ZERO_CLEARANCE_PRESSURE_M
+            )
             if np.quantile(others, _LOWEST_QUANTILE, method="lower") > least:
                 lost.append(record.times[zero])
                 record.set_aside(zero, _DROPOUT, log)
@@ -101,6 +106,6 @@ def _spikes(record: Record) -> Array:
         runs_often = np.count_nonzero(smooth) > _MIN_RUNNING_SHARE * len(smooth)
         least = _SPIKE_PEAK_FLOWS * np.abs(smooth).max() if runs_often else np.inf
     else:
-        least = max(_SPIKE_RANGES * np.ptp(smooth), _MIN_SPIKE_LEVEL if kind == "level" else _MIN_SPIKE_PRESSURE)
+        least = max(_SPIKE_RANGES * np.ptp(smooth), _MIN_SPIKE_LEVEL_M if kind == "level" else _MIN_SPIKE_PRESSURE_M)
     spikes[1:-1] = np.abs(here - smooth) > least
     return spikes

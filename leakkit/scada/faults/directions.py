@@ -25,7 +25,7 @@ class Directions:
         self._is_source[[*demands.node[supplies], *inflows]] = True
         self._is_sink[[*demands.node, *outflows]] = True
 
-    def only(self, link: int) -> int:
+    def only_direction(self, link: int) -> int:
         """1 if water can flow only from the link's start to its end, -1 if only the other way, and otherwise 0."""
         links = self._links
         if links.kind[link] in _ONE_WAY:

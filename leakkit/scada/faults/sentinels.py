@@ -7,36 +7,39 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.scada.traces import MARKED_MISSING, Trace
 
-_NINES = [float("9" * digits + tail) for digits in range(3, 11) for tail in ("", ".9", ".99", ".999", ".9999")]
-_REGISTERS = [32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1, 3276.7, 3276.8, 6553.5, 327.67, 327.68, 655.35]
-_CODES = np.array([*_NINES, *_REGISTERS, 999.25, 6999, 7999, 8888, 9998], dtype=float)
+_ALL_NINES = [float("9" * digits + tail) for digits in range(3, 11) for tail in ("", ".9", ".99", ".999", ".9999")]
+_REGISTER_LIMITS = [32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1, 3276.7, 3276.8, 6553.5, 327.67, 327.68, 655.35]
+_CODES = np.array([*_ALL_NINES, *_REGISTER_LIMITS, 999.25, 6999, 7999, 8888, 9998], dtype=float)
 _CODES = np.concatenate([_CODES, -_CODES, [-99, -99.9, -99.99]])
 _CODES = np.union1d(_CODES, _CODES.astype(np.float32))
 # These limits are our estimates.
-_HUGE = 1e15  # any larger number, such as 3.4e38, is a code
-_RANGE_MARGIN, _CODE_MARGIN = 0.1, 0.02  # a true reading's reach beyond the others, in their range and its own size
-_NEAR_SHARE, _MAX_REPEAT_RATIO = 0.05, 3  # nor does it come up this much more often than the values this near to it
-_SMALLEST_CODE = 99  # in size, but for -1
+_MAX_READING = 1e15  # any larger number, such as 3.4e38, is a code
+# A value that equals a code is a true reading if it lies within the range of the other readings, widened by these
+# shares of that range and of the value's own size,
+_RANGE_MARGIN, _CODE_MARGIN = 0.1, 0.02
+# and if it comes at most so many times as often as the commonest other value within this share of it.
+_MAX_REPEAT_RATIO, _NEAR_SHARE = 3, 0.05
+_SMALLEST_CODE = 99  # the least absolute value of a code, apart from -1
 _LARGE_CODE = 1000  # a smaller code may be a true reading now and then
 _MAX_LONE_READINGS = 3  # of a smaller code that are believed of a sensor with no other reading
 
 
 def mark_sentinels(traces: Sequence[Trace], missing: Sequence[float]) -> None:
-    """Add the codes to each trace's faults. They are looked for before units are converted, in all tables at once."""
+    """Reject the codes in each trace. They are looked for before units are converted, in all tables at once."""
     alike: dict[tuple[str, str], list[Trace]] = {}
     for trace in traces:
         if missing:
-            trace.faults[MARKED_MISSING] = trace.faults[MARKED_MISSING] | np.isin(trace.values, missing)
+            trace.rejected[MARKED_MISSING] = trace.rejected[MARKED_MISSING] | np.isin(trace.values, missing)
         alike.setdefault((trace.channel.sensor.label, trace.channel.unit), []).append(trace)
     for group in alike.values():
         codes = _codes(np.concatenate([trace.usable() for trace in group]), group[0].channel.sensor.kind)
         for trace in group if len(codes) else []:
-            trace.faults["a code for no reading, such as -9999"] = np.isin(trace.values, codes)
+            trace.rejected["a code for no reading, such as -9999"] = np.isin(trace.values, codes)
 
 
 def _codes(values: Array, kind: str) -> Array:
     """The values that stand for no reading. A flow can pass through 999, so a code must stand apart."""
-    huge = np.abs(values) > _HUGE
+    huge = np.abs(values) > _MAX_READING
     suspect = (np.abs(values) >= _SMALLEST_CODE) & ~huge
     suspect[suspect] = np.isin(values[suspect], _CODES)
     if kind not in ("flow", "demand"):

@@ -9,8 +9,8 @@ from leakkit._types import Array
 from leakkit.epanet.model import Model, power_law
 from leakkit.errors import ScadaError
 from leakkit.network import Network, graph
-from leakkit.scada.faults.sampler import Sampler
-from leakkit.scada.merge import Record
+from leakkit.scada.faults.interpolation import Interpolator
+from leakkit.scada.records import Record
 from leakkit.scada.traces import ReadLog
 
 _FULL_SPEEDS = {50: "Hz", 60: "Hz", 100: "%"}
@@ -19,7 +19,7 @@ _AMERICAN_UNITS = ("gpm", "cfs", "mgd", "afd")  # a model in these is likely to 
 # These limits are our estimates.
 _MAX_RATIO = 2.5  # a larger setting is no ratio
 _TOP_QUANTILE = 0.95  # of the speeds at which a pump runs, that stands for its highest
-_OVERSPEED, _MAX_OVERSPEED = 1.05, 1.3  # ratios to full speed at which a drive often runs, and can
+_USUAL_OVERSPEED_RATIO, _MAX_OVERSPEED_RATIO = 1.05, 1.3  # ratios to full speed at which a drive often runs, and can
 _CURVE_TOLERANCE = 0.08  # share by which the curve's speed may be off; 50 and 60 Hz are 0.18 apart
 _TRIED_RATIOS = np.linspace(0.2, 1.5, 131)
 _CURVE_ROWS = 200  # a time budget
@@ -35,17 +35,17 @@ def convert_speeds(records: Sequence[Record], net: Network, log: ReadLog) -> Non
 def _convert(record: Record, records: Sequence[Record], net: Network, log: ReadLog) -> None:
     channel, running = record.channel, record.values[record.values > 0]
     top = float(np.quantile(running, _TOP_QUANTILE)) if len(running) else 0.0
-    if channel.unit == "%" and 0 < top <= _MAX_RATIO * channel.factor:
+    if channel.unit == "%" and 0 < top <= _MAX_RATIO * channel.to_si:
         detail = "If 1 is its full speed, give it a factor of 100 in the sensor table (--sensors)."
-        record.doubt("speed", f"{channel.tag} is too slow for a pump that runs.", detail, log)
+        record.report_suspicion("speed", f"{channel.tag} is too slow for a pump that runs.", detail, log)
     if top == 0 or (top <= _MAX_RATIO and (channel.unit in ("", "%") or channel.adjustment.factor is not None)):
         return
     advice = "give 1 over its full speed as its factor in the sensor table (--sensors)"
     possible = [full for full, unit in _FULL_SPEEDS.items() if channel.unit in ("", unit)]
-    possible = [full for full in possible if top <= _MAX_OVERSPEED * full and channel.unit != "%"]
+    possible = [full for full in possible if top <= _MAX_OVERSPEED_RATIO * full and channel.unit != "%"]
     if not possible:
         raise ScadaError(
-            f"{record.source}: {channel.tag} reads up to {top / channel.factor:.4g} {channel.unit}".rstrip()
+            f"{record.source}: {channel.tag} reads up to {top / channel.to_si:.4g} {channel.unit}".rstrip()
             + f", but a pump's setting is its speed as a ratio, where 1 is the speed of its curve. For rpm or any "
             f"other scale, {advice}.",
             [channel.tag],
@@ -53,7 +53,7 @@ def _convert(record: Record, records: Sequence[Record], net: Network, log: ReadL
     full, reason = _full_speed(record, records, net, possible, top)
     record.values = record.values / full
     unit = _FULL_SPEEDS[full]
-    record.channel = replace(channel, unit=unit, factor=1 / full, accuracy=channel.accuracy / full)
+    record.channel = replace(channel, unit=unit, to_si=1 / full, accuracy=channel.accuracy / full)
     log.notes.append(
         f"{channel.tag} was read as a pump speed in {unit}, with full speed at {full} {unit}, {reason}. "
         f"To state it, {advice}, such as 0.01 for % or 0.02 for 50 Hz."
@@ -69,7 +69,7 @@ def _full_speed(
     if abs(np.log(closest / by_curve)) < _CURVE_TOLERANCE:
         return closest, "which fits the pump's curve at the measured flow and lift"
     # Drives seldom run above full speed, or for long below half of it.
-    likely = [full for full in possible if top <= _OVERSPEED * full] or possible[-1:]
+    likely = [full for full in possible if top <= _USUAL_OVERSPEED_RATIO * full] or possible[-1:]
     if 60 in likely and net.units.flow in _AMERICAN_UNITS:
         return 60, "which was assumed from its size and the model's US units"
     return likely[0], "which was assumed from its size"
@@ -78,7 +78,7 @@ def _full_speed(
 def _full_speed_by_curve(speed: Record, records: Sequence[Record], model: Model) -> float:
     """The reading that stands for full speed, by the affinity laws; NaN unless the flow and both heads are known."""
     pump = speed.channel.sensor.index
-    sampled = [Sampler(record) for record in records if len(record.times) > 1]
+    sampled = [Interpolator(record) for record in records if len(record.times) > 1]
     meter = next(
         (one for one in sampled if one.record.channel.sensor == replace(speed.channel.sensor, kind="flow")), None
     )
@@ -102,7 +102,7 @@ def _full_speed_by_curve(speed: Record, records: Sequence[Record], model: Model)
     return float(np.median(speed.values[rows[known]] / _TRIED_RATIOS[misfit.argmin(axis=1)]))
 
 
-def _head_near(node: int, times: Array, sampled: list[Sampler], model: Model) -> Array:
+def _head_near(node: int, times: Array, sampled: list[Interpolator], model: Model) -> Array:
     """The head at the nearest gauge or reservoir in the node's pressure zone, without the friction on the way."""
     nodes, links = model.nodes, model.links
     zone = graph.components(model, ~np.isin(links.kind, ["pump", "prv", "psv", "pbv", "fcv"]))

@@ -26,9 +26,9 @@ _COMPRESSED: dict[str, tuple[bytes, Callable[[IO[bytes]], Any]]] = {
 }
 _UNSUPPORTED = {"7-Zip": rb"7z\xbc\xaf", "RAR": rb"Rar!\x1a", "Zstandard": rb"\x28\xb5\x2f\xfd"}
 _UNSUPPORTED |= {"tar": rb"(?s).{257}ustar[\0 ]"}
-_DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_DAMAGE_ERRORS = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 # What macOS, Windows and Office put beside a user's files.
-_CLUTTER = re.compile(r"(?i)(^|/)(__MACOSX/|\._|\.DS_Store$|Thumbs\.db$|desktop\.ini$|~\$|\.~lock\.)")
+_SYSTEM_FILES = re.compile(r"(?i)(^|/)(__MACOSX/|\._|\.DS_Store$|Thumbs\.db$|desktop\.ini$|~\$|\.~lock\.)")
 _WORKBOOK_PARTS = re.compile(r"(?i)(^|/)workbook\.xml$|^\[Content_Types\]\.xml$|^mimetype$")
 _ENCRYPTED = 0x1  # a bit of a zip member's flags
 
@@ -62,7 +62,10 @@ class File:
 
 
 class Unpacker:
-    """Unpacks one file on disk. All that is inside it counts against one limit, so nesting gains a bomb nothing."""
+    """Unpacks one file on disk.
+
+    Everything inside it counts against one limit on size, so a decompression bomb gains nothing by nesting archives.
+    """
 
     def __init__(self, name: str, size: int) -> None:
         self._name, self._limit = name, limits.unpacked_bytes(size)
@@ -74,8 +77,8 @@ class Unpacker:
         kind = next((kind for kind, (mark, _) in _COMPRESSED.items() if re.match(mark, start)), None)
         if not kind and not start.startswith(_ZIP):
             yield file
-        elif depth >= limits.NESTING:
-            raise ScadaError(f"{file.name}: more than {limits.NESTING} archives lie within one another. Unpack it.")
+        elif depth >= limits.MAX_NESTING:
+            raise ScadaError(f"{file.name}: more than {limits.MAX_NESTING} archives lie within one another. Unpack it.")
         else:
             for inner in [self._decompressed(file, kind)] if kind else self._zipped(file):
                 yield from [file] if inner is file else self.files(inner, depth + 1)
@@ -96,16 +99,20 @@ class Unpacker:
         with file.seekable() as stream:
             try:
                 archive = zipfile.ZipFile(stream)
-            except (*_DAMAGE, NotImplementedError) as cause:
+            except (*_DAMAGE_ERRORS, NotImplementedError) as cause:
                 raise ScadaError(f"{file.name}: the zip or xlsx file is damaged or cut short ({cause}).") from None
             if any(map(_WORKBOOK_PARTS.search, archive.namelist())):
                 yield file
                 return
             self._members += len(archive.infolist())
-            if self._members > limits.MEMBERS:
-                raise ScadaError(f"{self._name}: the archive holds more than the limit of {limits.MEMBERS:,} files.")
+            if self._members > limits.MAX_MEMBERS:
+                raise ScadaError(
+                    f"{self._name}: the archive holds more than the limit of {limits.MAX_MEMBERS:,} files."
+                )
             paths = [(info.filename.replace("\\", "/"), info) for info in archive.infolist()]
-            members = [(path, info) for path, info in paths if not path.endswith("/") and not _CLUTTER.search(path)]
+            members = [
+                (path, info) for path, info in paths if not path.endswith("/") and not _SYSTEM_FILES.search(path)
+            ]
             if not members:
                 raise ScadaError(f"{file.name}: the archive holds no files.")
             for path, info in sorted(members, key=lambda member: member[0]):
@@ -123,15 +130,15 @@ class Unpacker:
         try:
             for block in file.blocks():
                 size, self._bytes = size + len(block), self._bytes + len(block)
-                if self._bytes > self._limit or size > limits.FILE_BYTES:
+                if self._bytes > self._limit or size > limits.MAX_FILE_BYTES:
                     raise ScadaError(
                         f"{self._name}: it unpacks to more than the limit of "
-                        f"{min(self._limit, limits.FILE_BYTES) / 2**20:,.0f} MiB for a file of its size. "
+                        f"{min(self._limit, limits.MAX_FILE_BYTES) / 2**20:,.0f} MiB for a file of its size. "
                         "If you trust it, unpack it first."
                     )
         except NotImplementedError:
             raise ScadaError(f"{file.name}: its method of compression cannot be read. Unpack it first.") from None
-        except _DAMAGE as cause:
+        except _DAMAGE_ERRORS as cause:
             raise ScadaError(f"{file.name}: {what} is damaged or cut short ({cause}).") from None
 
 

@@ -26,11 +26,12 @@ _FIRST_LINES, _SPREAD_LINES = 60, 200
 _SAMPLED_CHARACTERS = 100_000  # of each such line
 # These limits are our estimates.
 _MAX_CONTROL_SHARE = 0.02  # of the characters of a text file
-_MAX_PADDING = 50  # cells of the rectangle for each cell that a line holds
-_SEPARATOR_TIE = 0.8  # share of the best score at which an earlier mark of _SEPARATORS wins
+_MAX_PADDING_RATIO = 50  # cells of the rectangle for each cell that a line holds
+_SEPARATOR_TIE_SHARE = 0.8  # share of the best score at which an earlier mark of _SEPARATORS wins
 
 
 def text_table(text: Text, name: str, titles: list[str]) -> Table:
+    """Find the separator of a text file from a sample of its lines, and return its table."""
     sample, count, pieces = _sample(text, name)
     declared = re.fullmatch(r'(?i)"?sep=(.)"?\W*', sample[0])
     sample = sample[bool(declared) or sample[0].startswith("```") :]
@@ -38,8 +39,8 @@ def text_table(text: Text, name: str, titles: list[str]) -> Table:
     blank_width = None if separator else _blank_delimited_width(sample)
     columns = blank_width or sample[-1].count(separator or "\t") + 1 if sample else 1
     part_bytes = limits.PART_BYTES * limits.part_factor(columns)
-    file = _File(text, name, titles, count, separator or "\t", blank_width, bool(declared), part_bytes)
-    return Table(file.parts, count, is_long=pieces > 1)
+    file = _TextFile(text, name, titles, count, separator or "\t", blank_width, bool(declared), part_bytes)
+    return Table(file.parts, count, is_large=pieces > 1)
 
 
 def _whole_lines(pieces: Iterable[str], name: str, size: int) -> Iterator[str]:
@@ -50,9 +51,9 @@ def _whole_lines(pieces: Iterable[str], name: str, size: int) -> Iterator[str]:
         while len(rest) > size and (end := rest.find("\n", size) + 1):
             yield rest[:end]
             line, rest = line + rest.count("\n", 0, end), rest[end:]
-        if len(rest) - rest.rfind("\n") > limits.LINE_CHARACTERS:
+        if len(rest) - rest.rfind("\n") > limits.MAX_LINE_CHARACTERS:
             line += rest.count("\n")
-            raise ScadaError(f"{name}, line {line}: the line has more than {limits.LINE_CHARACTERS:,} characters.")
+            raise ScadaError(f"{name}, line {line}: the line has more than {limits.MAX_LINE_CHARACTERS:,} characters.")
     if rest:
         yield rest
 
@@ -100,7 +101,7 @@ def _separator(sample: list[str]) -> str | None:
             scores[mark] = counts.total() + max(counts.values())
     if not scores or max(scores.values()) < len(sample) / 2:
         return None
-    return next(mark for mark, score in scores.items() if score >= _SEPARATOR_TIE * max(scores.values()))
+    return next(mark for mark, score in scores.items() if score >= _SEPARATOR_TIE_SHARE * max(scores.values()))
 
 
 def _blank_delimited_width(sample: list[str]) -> int | None:
@@ -111,7 +112,9 @@ def _blank_delimited_width(sample: list[str]) -> int | None:
 
 
 @dataclass
-class _File:
+class _TextFile:
+    """A text file whose separator is known, which can be split into grids as often as is needed."""
+
     text: Text
     name: str
     titles: list[str]
@@ -136,7 +139,7 @@ class _File:
                 first_row=first,
                 separator=self.separator,
                 widths=widths,
-                open_end=not piece.endswith("\n") and bool(lines[-1].strip()),
+                lacks_final_newline=not piece.endswith("\n") and bool(lines[-1].strip()),
                 notes=notes,
             )
 
@@ -170,7 +173,7 @@ class _File:
             if piece:
                 yield first, piece
                 first += piece.count("\n") + piece.count(_INNER_BREAK)
-            if len(rest) > limits.LINE_CHARACTERS:
+            if len(rest) > limits.MAX_LINE_CHARACTERS:
                 break
         if rest:
             raise ScadaError(f"{self.name}, line {first}: a quotation mark is never closed.")
@@ -215,11 +218,12 @@ class _File:
                 raise ScadaError(f"{self.name}, line {line}: a quotation mark is not closed on its line.")
 
     def _check_size(self, widths: Array, first: int) -> None:
+        """Refuse a table that is too large, or that one very wide line would fill with empty cells."""
         if widths.max() > self._widest[0]:
             self._widest = int(widths.max()), int(widths.argmax()) + first
         width, line = self._widest
         limits.check_shape(self.name, self.count, width)
-        if self.count * width > max(_MAX_PADDING * self.count * widths.mean(), limits.SPARSE_CELLS):
+        if self.count * width > max(_MAX_PADDING_RATIO * self.count * widths.mean(), limits.MAX_SPARSE_CELLS):
             raise ScadaError(
                 f"{self.name}, line {line}: the line has {width:,} cells, which would leave "
                 f"the table mostly empty; other lines have {np.median(widths):,.0f}."

@@ -42,7 +42,7 @@ def read_tables(
         return
     if not isinstance(source, str | os.PathLike):
         raise OptionError(f"A table must be a path or a DataFrame; got {type(source).__name__}.")
-    with _files.opened(source, limit=limits.FILE_BYTES, error=ScadaError) as stream:
+    with _files.opened(source, limit=limits.MAX_FILE_BYTES, error=ScadaError) as stream:
 
         @contextmanager
         def rewound() -> Iterator[IO[bytes]]:
@@ -89,8 +89,8 @@ def _tables(file: File, size: int, encoding: str | None) -> Iterator[Table]:
 
 
 @contextmanager
-def memory_named(source: Source) -> Iterator[None]:
-    """Running out of memory as an error that names the file."""
+def naming_memory_errors(source: Source) -> Iterator[None]:
+    """Turn a `MemoryError` into a `ScadaError` that names the file."""
     try:
         yield
     except MemoryError:

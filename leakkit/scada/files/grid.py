@@ -30,11 +30,11 @@ class Grid:
     columns: list[pd.Series]
     header: list[str] | None = None  # known beforehand only for a DataFrame
     sheet: str | None = None
-    row_word: str = "line"
+    row_noun: str = "line"  # what messages call a row
     first_row: int = 1
     separator: str | None = None
     widths: Array | None = None  # fields on each line of a text file
-    open_end: bool = False  # the last line has no line end, so it may have been cut
+    lacks_final_newline: bool = False  # so the last line may have been cut short
     notes: list[str] = field(default_factory=list)
     numbers: Array | None = None  # of each row in its file, where the grid holds only some rows from all over it
 
@@ -42,12 +42,13 @@ class Grid:
         return len(self.columns[0]) if self.columns else 0
 
     def place(self, row: int) -> str:
+        """Where a row is, for a message, as "scada.csv, line 4"."""
         number = row + self.first_row if self.numbers is None else self.numbers[row]
-        return f"{self.source}, {self.row_word} {number}"
+        return f"{self.source}, {self.row_noun} {number}"
 
     def listing(self, rows: Array) -> str:
         """Some rows for a message, as "lines 4, 7"."""
-        return f"{self.row_word}{'s' * (len(rows) > 1)} {some(self.row_numbers()[rows])}"
+        return f"{self.row_noun}{'s' * (len(rows) > 1)} {some(self.row_numbers()[rows])}"
 
     def row_numbers(self) -> Array:
         return np.arange(len(self)) + self.first_row if self.numbers is None else self.numbers
@@ -60,7 +61,7 @@ class Grid:
             first_row=0,
             numbers=self.row_numbers()[positions],
             widths=None if self.widths is None else self.widths[positions],
-            open_end=self.open_end and len(self) - 1 in positions[-1:],
+            lacks_final_newline=self.lacks_final_newline and len(self) - 1 in positions[-1:],
         )
 
     def rows(self, positions: Array) -> list[list[str]]:
@@ -83,7 +84,7 @@ class Table:
 
     parts: Callable[[], Iterator[Grid]]  # at least one
     rows: int
-    is_long: bool = False  # it has more than one part
+    is_large: bool = False  # it comes in more than one part
     member: str | None = None  # its file's name in a zip archive
 
     @classmethod
@@ -121,6 +122,7 @@ def text(cell: Any) -> str:
 
 
 def from_frame(frame: pd.DataFrame, name: str) -> Grid:
+    """A DataFrame as a grid. Its index becomes a column, unless it only counts the rows."""
     limits.check_shape(name, *frame.shape)
     header = [" ".join(map(text, label)).strip() if isinstance(label, tuple) else text(label) for label in frame]
     columns = [frame.iloc[:, position].reset_index(drop=True) for position in range(frame.shape[1])]
@@ -133,7 +135,7 @@ def from_frame(frame: pd.DataFrame, name: str) -> Grid:
             header.insert(0, text(index.name))
             columns.insert(0, pd.Series(index, dtype=index.dtype))
     columns = [column.astype(object) if column.dtype.kind == "O" else column for column in columns]
-    return Grid(name, [], columns, header, row_word="row", first_row=0)
+    return Grid(name, [], columns, header, row_noun="row", first_row=0)
 
 
 def stacked(grids: Sequence[Grid]) -> Grid:
@@ -154,5 +156,5 @@ def stacked(grids: Sequence[Grid]) -> Grid:
         first_row=0,
         numbers=numbers,
         widths=np.concatenate(widths)[order] if widths else None,
-        open_end=any(grid.open_end for grid in grids),
+        lacks_final_newline=any(grid.lacks_final_newline for grid in grids),
     )

@@ -20,13 +20,13 @@ def is_parquet(start: bytes) -> bool:
 
 
 def parquet_table(stream: IO[bytes], name: str, titles: list[str], size: int) -> Table:
-    """`size` is that of the file on disk, in bytes."""
+    """The table of a Parquet file. `size` is that of the file on disk, in bytes."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     if stream.read(4) == _ENCRYPTED:
         raise ScadaError(f"{name}: the Parquet file is encrypted. Save it without encryption.")
-    with _damage_named(name):
+    with _naming_damage(name):
         about = pq.read_metadata(stream)
         schema = about.schema.to_arrow_schema()
         for column in schema:
@@ -41,7 +41,7 @@ def parquet_table(stream: IO[bytes], name: str, titles: list[str], size: int) ->
 
     def parts() -> Iterator[Grid]:
         first = 1
-        with _damage_named(name):
+        with _naming_damage(name):
             for batch in file.iter_batches(batch_rows, use_threads=False) if rows else [schema.empty_table()]:
                 frame = batch.to_pandas(use_threads=False, integer_object_nulls=True)
                 grid = from_frame(frame, name)
@@ -50,7 +50,7 @@ def parquet_table(stream: IO[bytes], name: str, titles: list[str], size: int) ->
         if first != rows + 1:
             raise ScadaError(f"{name}: the Parquet file is damaged: it declares {rows:,} rows and holds {first - 1:,}.")
 
-    return Table(parts, rows, is_long=rows > batch_rows)
+    return Table(parts, rows, is_large=rows > batch_rows)
 
 
 def _checked_rows(about: Any, name: str, size: int) -> int:
@@ -78,7 +78,7 @@ def _as_written(column: pd.Series) -> pd.Series:
 
 
 @contextmanager
-def _damage_named(name: str) -> Iterator[None]:
+def _naming_damage(name: str) -> Iterator[None]:
     import pyarrow as pa
 
     try:

@@ -33,7 +33,7 @@ def sheets(data: bytes, name: str) -> Iterator[tuple[str, int, list[pd.Series]]]
         for about in book.sheets_metadata:
             if about.typ == SheetTypeEnum.WorkSheet:
                 sheet = book.get_sheet_by_name(about.name)
-                limits.check_shape(name, sheet.height, sheet.width, cells=limits.SHEET_CELLS)
+                limits.check_shape(name, sheet.height, sheet.width, cells=limits.MAX_SHEET_CELLS)
                 if sheet.start is not None:
                     cells = np.array(sheet.to_python(), dtype=object)
                     yield about.name, sheet.start[0], [pd.Series(column, dtype=object) for column in cells.T]
@@ -62,16 +62,19 @@ def _check_archive(data: bytes, name: str) -> None:
 
 
 def _check_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> None:
-    """calamine fills the whole rectangle round a sheet's cells, so one far cell can cost gigabytes.
+    """Refuse a part of a workbook whose cells would take too much memory.
 
-    Reading to the end also verifies the checksum, which exposes a member that understates its size.
+    calamine fills the whole rectangle round a sheet's cells, so one far cell can cost gigabytes. Reading to the end
+    also verifies the checksum, which exposes a part that understates its size.
     """
     rows, letters, tail = 0, {b"A"}, b""
     with archive.open(member) as file:
         while block := file.read(2**22):
             block = tail + block
             tail = block[-512:]
-            if (count := _COUNT.search(block[:2048])) and int(count[1]) > max(member.file_size, limits.HARMLESS_BYTES):
+            if (count := _COUNT.search(block[:2048])) and int(count[1]) > max(
+                member.file_size, limits.ALWAYS_UNPACKED_BYTES
+            ):
                 raise ScadaError(f"{name}: the workbook declares more texts than it can hold; it is damaged.")
             if found := _CELL.findall(block):
                 columns, numbers = zip(*found, strict=True)
@@ -79,7 +82,9 @@ def _check_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) 
                 rows = max(rows, *map(int, set(numbers)))
                 width = max(map(_column_number, letters))
                 sparse = rows * width > 10 * member.file_size
-                limits.check_shape(name, rows, width, cells=limits.SPARSE_CELLS if sparse else limits.SHEET_CELLS)
+                limits.check_shape(
+                    name, rows, width, cells=limits.MAX_SPARSE_CELLS if sparse else limits.MAX_SHEET_CELLS
+                )
 
 
 def _column_number(letters: bytes) -> int:

@@ -18,12 +18,12 @@ from leakkit.scada.cells.times import is_date
 from leakkit.scada.cells.unit_names import unit_named
 from leakkit.scada.files.grid import Grid, text
 from leakkit.scada.layouts import headings
-from leakkit.scada.layouts.preamble import Statement, are_keys, is_statement, read_statements
+from leakkit.scada.layouts.header_block import Statement, is_row_of_keys, is_statement, read_statements
 
 # Time budgets: the rows searched for a header at first and at most, and those that show what a column holds.
 _FIRST_ROWS, _HEADER_ROWS, _SAMPLE_ROWS = 20, 500, 60
-_LATER_HEADERS = 10_000  # a time budget
-_ROWS_BESIDE = 4  # of units, kinds, labels or counts, above and below a header (our estimate)
+_MAX_LATER_HEADERS = 10_000  # a time budget
+_MAX_ROWS_BESIDE_HEADER = 4  # of units, kinds, labels or counts, above and below a header (our estimate)
 
 
 @dataclass
@@ -78,21 +78,21 @@ class Block:
 
 
 @dataclass
-class _Export:
+class _PendingBlock:
     """A header with what stands above it, while its rows are being gathered."""
 
     header: list[str]
     above: list[list[str]]
     titles: list[str]
     statements: list[Statement]
-    pages: list[Array] = field(default_factory=list)
+    row_runs: list[Array] = field(default_factory=list)
 
 
 def find_blocks(grid: Grid, is_sensor: Callable[[str], bool]) -> list[Block]:
     """One block, or several where exports were pasted beneath one another with their headers."""
     rows = grid.filled()
     if grid.header is not None:
-        return [_block(grid, _Export(grid.header, [], grid.titles, [], [rows]), is_sensor)]
+        return [_block(grid, _PendingBlock(grid.header, [], grid.titles, [], [rows]), is_sensor)]
     if not len(rows):
         return []
     head = grid.rows(rows[:_FIRST_ROWS])
@@ -103,41 +103,41 @@ def find_blocks(grid: Grid, is_sensor: Callable[[str], bool]) -> list[Block]:
         top = headings.header_row(head, is_sensor, whole=True)
     if first := headings.first_reading(head):
         statements = read_statements(head[:first], [grid.place(row) for row in rows[:first]], is_sensor)
-        export = _Export([""] * len(grid.columns), [], grid.titles, statements, [rows[first:]])
+        export = _PendingBlock([""] * len(grid.columns), [], grid.titles, statements, [rows[first:]])
         return [_block(grid, export, is_sensor)]
     if top is None or top < 0:
-        return [_block(grid, _Export([""] * len(grid.columns), [], grid.titles, [], [rows]), is_sensor)]
+        return [_block(grid, _PendingBlock([""] * len(grid.columns), [], grid.titles, [], [rows]), is_sensor)]
     exports, start = [_export(grid, rows[: top + 1], head[: top + 1], is_sensor)], top + 1
     for at in np.searchsorted(rows, _later_headers(grid, head[top], rows[start:])):
         current = exports[-1]
         first = at - _lines_above(grid, current.header, rows[start:at])
-        current.pages.append(rows[start:first])
+        current.row_runs.append(rows[start:first])
         own, start = rows[first : at + 1], at + 1
         later = _export(grid, own, grid.rows(own), is_sensor)
-        if later.header != current.header or _understood(later) not in ([], _understood(current)):
-            exports.append(_inheriting(later, exports[0]))
-    exports[-1].pages.append(rows[start:])
+        if later.header != current.header or _known_statements(later) not in ([], _known_statements(current)):
+            exports.append(_inherit_statements(later, exports[0]))
+    exports[-1].row_runs.append(rows[start:])
     return [_block(grid, export, is_sensor) for export in exports]
 
 
-def _export(grid: Grid, rows: Array, cells: list[list[str]], is_sensor: Callable[[str], bool]) -> _Export:
+def _export(grid: Grid, rows: Array, cells: list[list[str]], is_sensor: Callable[[str], bool]) -> _PendingBlock:
     """From the rows of a header block, of which the last is the header."""
     above, header = cells[:-1], list(cells[-1])
     if not is_sensor(header[0]):
         header[0] = re.sub(r"^(#|//)\s*", "", header[0])
     titles = [" ".join(row) for row in above if sum(map(bool, row)) == 1]
     statements = read_statements(above, [grid.place(row) for row in rows[:-1]], is_sensor)
-    return _Export(headings.without_counts(header), above, grid.titles + titles, statements)
+    return _PendingBlock(headings.without_counts(header), above, grid.titles + titles, statements)
 
 
-def _understood(export: _Export) -> list[Statement]:
+def _known_statements(export: _PendingBlock) -> list[Statement]:
     return [one for one in export.statements if one.topic != "remark" and not one.inherited]
 
 
-def _inheriting(later: _Export, first: _Export) -> _Export:
+def _inherit_statements(later: _PendingBlock, first: _PendingBlock) -> _PendingBlock:
     """What the top of a file states holds for later tables too, unless they have a header block of their own."""
-    own = {one.topic for one in _understood(later)}
-    inherited = {"zone", "daylight"} if own else {"zone", "daylight", "site", "serial", "unit"}
+    own = {one.topic for one in _known_statements(later)}
+    inherited = {"timezone", "daylight"} if own else {"timezone", "daylight", "site", "serial", "unit"}
     kept = [one for one in first.statements if one.topic in inherited - own and one.is_general]
     later.statements += [replace(one, inherited=True) for one in kept]
     later.titles = list(dict.fromkeys(later.titles + first.titles))
@@ -171,7 +171,9 @@ def _later_headers(grid: Grid, header: list[str], body: Array) -> Array:
 
 def _repeats(grid: Grid, position: int, heading: str, body: Array) -> Array:
     cells = pd.Series(grid.columns[position].to_numpy()[body], dtype=object)
-    return body[cells.isin([heading, heading.lower(), heading.upper(), heading.title()]).to_numpy()][:_LATER_HEADERS]
+    return body[cells.isin([heading, heading.lower(), heading.upper(), heading.title()]).to_numpy()][
+        :_MAX_LATER_HEADERS
+    ]
 
 
 def _lines_above(grid: Grid, header: list[str], rows: Array) -> int:
@@ -187,23 +189,24 @@ def _lines_above(grid: Grid, header: list[str], rows: Array) -> int:
     return len(rows) if len(rows) <= _HEADER_ROWS else 0
 
 
-def _block(grid: Grid, export: _Export, is_sensor: Callable[[str], bool]) -> Block:
-    header, rows = export.header, export.pages[0] if len(export.pages) == 1 else np.concatenate(export.pages)
-    above, below = export.above[-_ROWS_BESIDE:], _rows_below(grid, rows) if any(header) else []
+def _block(grid: Grid, export: _PendingBlock, is_sensor: Callable[[str], bool]) -> Block:
+    """The finished block, with the rows of units, kinds and labels next to its header taken into account."""
+    header, rows = export.header, export.row_runs[0] if len(export.row_runs) == 1 else np.concatenate(export.row_runs)
+    above, below = export.above[-_MAX_ROWS_BESIDE_HEADER:], _rows_below(grid, rows) if any(header) else []
     if labels := next(filter(headings.is_labels, below), None):
-        header = headings.stacked(header, labels)
+        header = headings.stacked_headings(header, labels)
     elif headings.repeats_labels(header) and (names := _row_of_names(above, is_sensor)):
-        header = headings.stacked(names, header)
+        header = headings.stacked_headings(names, header)
     units: list[str] = [""] * len(header)
     kinds: list[str | None] = [None] * len(header)
     # A title such as "Unit,bar" stands over the first sensor by chance, so a row above must cover them all.
     sensors = [at for at, name in enumerate(header) if name and role(name) in (None, "value")]
-    above = [row for before, row in pairwise([[], *above]) if not are_keys(before)]
+    above = [row for before, row in pairwise([[], *above]) if not is_row_of_keys(before)]
     above = [row for row in above if all(row[at] for at in sensors) and not is_statement(row)]
     for row in above + below:
-        if headings.row_means(row, kind_named):
+        if headings.is_mostly(row, kind_named):
             kinds = [kind_named(cell) for cell in row]
-        elif headings.row_means(row, unit_named):
+        elif headings.is_mostly(row, unit_named):
             units = row
     rows = rows[len(below) :]
     statements = export.statements + _among_readings(grid, rows, is_sensor)
@@ -213,18 +216,18 @@ def _block(grid: Grid, export: _Export, is_sensor: Callable[[str], bool]) -> Blo
 def _among_readings(grid: Grid, rows: Array, is_sensor: Callable[[str], bool]) -> list[Statement]:
     """A unit or a time zone may also be stated just under the header, or under the readings."""
     found = []
-    edges = np.union1d(rows[:_ROWS_BESIDE], rows[-_ROWS_BESIDE:])
+    edges = np.union1d(rows[:_MAX_ROWS_BESIDE_HEADER], rows[-_MAX_ROWS_BESIDE_HEADER:])
     for at, row in zip(edges, grid.rows(edges), strict=True):
         if not any(map(headings.is_time, row)):
             found += read_statements([row], [grid.place(at)], is_sensor)
-    return [one for one in found if one.topic in ("unit", "zone", "daylight")]
+    return [one for one in found if one.topic in ("unit", "timezone", "daylight")]
 
 
 def _rows_below(grid: Grid, rows: Array) -> list[list[str]]:
     """The rows between a header and its readings: units, kinds, labels such as "Min", or counts."""
     below = []
-    for row in grid.rows(rows[:_ROWS_BESIDE]):
-        describes = headings.row_means(row, unit_named) or headings.row_means(row, kind_named)
+    for row in grid.rows(rows[:_MAX_ROWS_BESIDE_HEADER]):
+        describes = headings.is_mostly(row, unit_named) or headings.is_mostly(row, kind_named)
         describes = describes and not (is_statement(row) and not any(row[2:]))  # "Units,bar" is about all columns
         is_counts = not any(headings.without_counts(row))
         if any(is_date(cell) for cell in row[:6]) or not (describes or is_counts or headings.is_labels(row)):
@@ -236,5 +239,5 @@ def _rows_below(grid: Grid, rows: Array) -> list[list[str]]:
 def _row_of_names(above: list[list[str]], is_sensor: Callable[[str], bool]) -> list[str] | None:
     """The row that names the sensors of a header such as "Time,Value,Time,Value"."""
     rows = [headings.without_counts(row) for row in reversed(above) if not is_statement(row)]
-    rows = [row for row in rows if sum(map(bool, row)) > 1 and not headings.row_means(row, unit_named)]
+    rows = [row for row in rows if sum(map(bool, row)) > 1 and not headings.is_mostly(row, unit_named)]
     return max(rows, key=lambda row: sum(map(is_sensor, row)), default=None)

@@ -10,10 +10,10 @@ from leakkit._text import counted
 from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.numbers import Numbers, is_number
-from leakkit.scada.cells.times import NO_TIME, Stamps
+from leakkit.scada.cells.times import NO_TIME, Timestamps
 from leakkit.scada.files.grid import text
 from leakkit.scada.layouts.blocks import Block
-from leakkit.scada.layouts.preamble import is_statement, read_statements
+from leakkit.scada.layouts.header_block import is_statement, read_statements
 from leakkit.scada.traces import ALL_SENSORS, ReadLog
 
 _ARRAY_FULL = "Resize to show all values"
@@ -38,7 +38,7 @@ def refuse_unnamed(block: Block, position: int) -> None:
 
 
 def usable_rows(
-    block: Block, stamps: Stamps, written: pd.Series, columns: dict[int, Numbers], log: ReadLog, *, wide: bool
+    block: Block, stamps: Timestamps, written: pd.Series, columns: dict[int, Numbers], log: ReadLog, *, wide: bool
 ) -> Array:
     """The positions in the block of the rows to keep. `written` is the column that `stamps` came from."""
     keep = stamps.wall != NO_TIME
@@ -77,7 +77,7 @@ def _refuse_late_statement(block: Block, lost: Array, cells: list[str], timed: A
     for at in [at for at, cell in zip(lost, cells, strict=True) if cell in keys][:_TEXTS_COMPARED]:
         for one in read_statements(block.grid.rows(block.rows[at : at + 1]), [""], lambda _: False):
             is_new = one.is_general and (one.topic, one.values) not in known
-            if is_new and one.topic in ("site", "unit", "zone") and timed[0] < at < timed[-1]:
+            if is_new and one.topic in ("site", "unit", "timezone") and timed[0] < at < timed[-1]:
                 raise ScadaError(
                     f"{block.place(at)}: {one.key} changes to {one.values[0]} among the readings. Repeat the header "
                     "beneath that line, or split the file there."
@@ -89,7 +89,7 @@ def set_rows_aside(block: Block, positions: Array, reason: str, log: ReadLog) ->
         grid = block.grid
         log.set_aside(ALL_SENSORS, f"row {reason}", np.full(len(positions), NO_TIME), grid.source)
         rows = some(np.sort(block.rows[positions]) + grid.first_row)
-        log.notes.append(f"{grid.source}: set aside {grid.row_word}{'s' * (len(positions) > 1)} {rows}: {reason}.")
+        log.notes.append(f"{grid.source}: set aside {grid.row_noun}{'s' * (len(positions) > 1)} {rows}: {reason}.")
 
 
 def _short_rows(block: Block, keep: Array, columns: dict[int, Numbers], wide: bool) -> Array:
@@ -109,7 +109,7 @@ def _short_rows(block: Block, keep: Array, columns: dict[int, Numbers], wide: bo
                 low, high = pd.Series(columns[at].values[keep & ~short]).quantile([0, 1])
                 strays = (values < low - (high - low)) | (values > high + (high - low))
                 damaged[rows] = strays & (np.abs(values - usual[at + full - width]) < np.abs(values - usual[at]))
-    if block.grid.open_end and keep[-1] and block.rows[-1] == len(block.grid) - 1:
+    if block.grid.lacks_final_newline and keep[-1] and block.rows[-1] == len(block.grid) - 1:
         damaged[-1] |= short[-1] and short.mean() < 0.5
         damaged[-1] |= widths[-1] - 1 in columns and _last_cell_cut(block, widths[-1] - 1, wide)
     return np.flatnonzero(damaged)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from leakkit.scada.cells.spelling import split_unit, words_of
-from leakkit.scada.cells.unit_names import bare, by_spelling
+from leakkit.scada.cells.unit_names import by_spelling, simplified
 
 GOOD, UNCERTAIN, BAD = "good", "uncertain", "bad"
 PI_ATTRIBUTES = re.compile(r"[QSA]{1,3}")  # questionable, substituted and annotated
@@ -18,7 +18,7 @@ _WORDS = by_spelling(
         BAD: "bad b m f x nok schlecht ungultig",
     }
 )
-_STARTS = by_spelling(
+_WORD_STARTS = by_spelling(
     {
         GOOD: "good",
         UNCERTAIN: "uncertain question suspect doubt stale substitut estimat interpolat lastknown lastusable frozen",
@@ -26,7 +26,7 @@ _STARTS = by_spelling(
         "notconnected notgood notok outof overrange underrange nodata configerror devicefail sensorfail disabled",
     }
 )
-_TRUTHS = {"true": 1, "yes": 1, "y": 1, "t": 1, "wahr": 1, "false": 0, "no": 0, "n": 0, "f": 0, "falsch": 0}
+_TRUTH_VALUES = {"true": 1, "yes": 1, "y": 1, "t": 1, "wahr": 1, "false": 0, "no": 0, "n": 0, "f": 0, "falsch": 0}
 _GOOD_IF_SET = {"valid", "validity", "isvalid", "good", "isgood"}
 _BAD_IF_SET = {"questionable", "substituted", "suspect", "invalid", "bad", "isbad", "errorflag", "errorcode"}
 _AVEVA_HEADINGS = {"qualitydetail", "opcquality", "vvalue", "wwretrievalmode"}
@@ -59,8 +59,8 @@ _IGNITION = Scheme("Ignition's data integrity", lambda code: GOOD if code in _DA
 _AVEVA_QUALITY = Scheme("AVEVA Historian's quality", _AVEVA.get)
 _AVEVA_QUALITY_DETAIL = Scheme("AVEVA Historian's quality detail", lambda code: _AVEVA_DETAIL.get(code & 0xFFFF))
 _WINCC = Scheme("WinCC's validity", lambda code: GOOD if code == 1 else BAD)
-_VALID = Scheme("a mark on good readings", lambda code: GOOD if code else BAD)
-_RAISED = Scheme("a mark on bad readings", lambda code: BAD if code else GOOD)
+_GOOD_MARK = Scheme("a mark on good readings", lambda code: GOOD if code else BAD)
+_BAD_MARK = Scheme("a mark on bad readings", lambda code: BAD if code else GOOD)
 _PERCENT = Scheme("the percentage of good values", lambda code: GOOD if code else BAD)
 
 
@@ -72,7 +72,7 @@ def code_of(flag: str, label: str = "") -> int | None:
         return int(found[1])
     # Elsewhere, F means a fault and N may mean normal.
     is_truth = len(flag) > 1 or label in _GOOD_IF_SET | _BAD_IF_SET
-    return _TRUTHS.get(bare(flag)) if label and is_truth else None
+    return _TRUTH_VALUES.get(simplified(flag)) if label and is_truth else None
 
 
 def word_verdict(flag: str, label: str = "") -> str | None:
@@ -90,12 +90,14 @@ def _word_verdict(flag: str) -> str | None:
     for at, word in enumerate(words):
         if word in (GOOD, UNCERTAIN, BAD, "ok", "valid"):
             return BAD if words[at - 1 : at] == ["not"] else _WORDS[word]
-    word = bare(split_unit(flag)[0])
-    return _WORDS.get(word) or next((verdict for start, verdict in _STARTS.items() if word.startswith(start)), None)
+    word = simplified(split_unit(flag)[0])
+    return _WORDS.get(word) or next(
+        (verdict for start, verdict in _WORD_STARTS.items() if word.startswith(start)), None
+    )
 
 
 def is_flag_word(cell: str) -> bool:
-    return len(cell) > 1 and bare(cell) not in ("none", "null", "nan") and word_verdict(cell) is not None
+    return len(cell) > 1 and simplified(cell) not in ("none", "null", "nan") and word_verdict(cell) is not None
 
 
 def is_flag(cell: str) -> bool:
@@ -108,18 +110,18 @@ def scheme_of(label: str, headings: Collection[str], codes: set[int], flags: Col
     """The scheme that the headings name, or else the only one that has such codes.
 
     Args:
-        label: The flags' heading, and `headings` all of the table's, as `bare` writes them.
+        label: The flags' heading, and `headings` all of the table's, as `simplified` writes them.
         flags: The flags as they are written.
     """
-    has_truths = any(bare(flag) in _TRUTHS and len(flag) > 1 for flag in flags)
+    has_truths = any(simplified(flag) in _TRUTH_VALUES and len(flag) > 1 for flag in flags)
     if label in _BAD_IF_SET:
-        return _RAISED
+        return _BAD_MARK
     if label == "validity" and "varname" in headings:
         return _WINCC
     if (label in _GOOD_IF_SET and codes <= {-1, 0, 1}) or (label in ("quality", "qual") and has_truths):
-        return _VALID
+        return _GOOD_MARK
     if label in ("flag", "flags") and codes <= {0, 1}:
-        return _RAISED
+        return _BAD_MARK
     if label == "qualitydetail":
         return _AVEVA_QUALITY_DETAIL
     if label == "percentgood":

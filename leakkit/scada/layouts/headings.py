@@ -7,15 +7,19 @@ from collections.abc import Callable
 from leakkit.scada.cells.numbers import is_number
 from leakkit.scada.cells.spelling import kind_named, role, split_label, statistic
 from leakkit.scada.cells.times import is_clock, is_date
-from leakkit.scada.cells.unit_names import bare, unit_named
-from leakkit.scada.layouts.preamble import are_keys, is_statement
+from leakkit.scada.cells.unit_names import simplified, unit_named
+from leakkit.scada.layouts.header_block import is_row_of_keys, is_statement
 
 _ROWS_TO_READINGS = 5  # rows of units and the like that may part a header from its readings (our estimate)
 _COUNT = ("numberofvalues", "anzahlderwerte", "nombredevaleurs", "numerodevalores")  # PI DataLink's row of counts
 
 
 def header_row(head: list[list[str]], is_sensor: Callable[[str], bool], *, whole: bool) -> int | None:
-    """The row above the readings that names the most things; -1 if there is none, None if more rows are needed."""
+    """The position of the header in `head`, a table's first rows: the row that names the most sensors and roles.
+
+    It is -1 if the table has no header, and None if more rows are needed to tell. `whole` says that no more will be
+    given.
+    """
     best, best_score = -1, (False, 0, 0)  # whether it is no lone title, the names it holds, and its filled cells
     head = [without_counts(row) for row in head]
     data = [_is_data(row) for row in head]
@@ -24,7 +28,11 @@ def header_row(head: list[list[str]], is_sensor: Callable[[str], bool], *, whole
         return None
     for at, row in enumerate(head):
         filled = [cell for cell in row if cell]
-        if timed is not None and at < timed and (data[at] or _is_key_and_value(row) or (at and are_keys(head[at - 1]))):
+        if (
+            timed is not None
+            and at < timed
+            and (data[at] or _is_key_and_value(row) or (at and is_row_of_keys(head[at - 1])))
+        ):
             continue
         if data[at] and (all(data[at : at + 3]) or best_score[1] > 1):
             if best < 0 or best_score[1] or 2 * best_score[2] >= len(filled):
@@ -46,19 +54,19 @@ def is_time(cell: str) -> bool:
     return is_date(cell) or is_clock(cell) or re.fullmatch(r"\d{5,}([.,]\d+)?", cell) is not None
 
 
-def heads_times(cell: str) -> bool:
+def is_time_heading(cell: str) -> bool:
     return role(split_label(cell)[1]) in ("time", "date")
 
 
-def row_means(row: list[str], meaning: Callable[[str], object]) -> bool:
-    """Whether the cells after the first, which stands over the times, mostly have a meaning."""
+def is_mostly(row: list[str], meaning: Callable[[str], object]) -> bool:
+    """Whether `meaning` knows most cells of a row, such as a row of units. The first cell does not count."""
     cells = [cell for cell in row[1:] if cell and not role(cell) and not re.search(r"(?i)yy|hh:|^\W*$|utc", cell)]
     return bool(cells) and 2 * sum(meaning(cell) is not None for cell in cells) >= len(cells) and not _is_data(row)
 
 
 def without_counts(row: list[str]) -> list[str]:
     """A row without each "Number of Values:" and the count after it."""
-    labels = {at for at, cell in enumerate(row) if bare(cell) in _COUNT}
+    labels = {at for at, cell in enumerate(row) if simplified(cell) in _COUNT}
     if labels and all(at in labels or not cell or cell.isdecimal() for at, cell in enumerate(row)) and min(labels) == 0:
         return [""] * len(row)
     return ["" if at in labels or at - 1 in labels else cell for at, cell in enumerate(row)]
@@ -72,18 +80,18 @@ def is_labels(row: list[str]) -> bool:
 
 def repeats_labels(row: list[str]) -> bool:
     """Whether a row of labels serves several sensors."""
-    counts = Counter(bare(cell) for cell in row if role(cell) == "value" or statistic(cell))
+    counts = Counter(simplified(cell) for cell in row if role(cell) == "value" or statistic(cell))
     return is_labels(row) and max(counts.values()) > 1
 
 
-def stacked(names: list[str], labels: list[str]) -> list[str]:
+def stacked_headings(names: list[str], labels: list[str]) -> list[str]:
     """Headings such as "n1 Min" from a row of names over a row of labels. A name holds up to the next one."""
     headings, name = [], ""
     for above, label in zip(names, labels, strict=True):
         name = ("" if role(above) in ("time", "date", "tag") else above) if above else name
         if not label:
             headings.append(above)
-        elif not name or role(label) in ("time", "date", "zone", "remark"):
+        elif not name or role(label) in ("time", "date", "timezone", "remark"):
             headings.append(label)
         else:
             headings.append(name if role(label) == "value" and label.isalpha() else f"{name} {label}")
@@ -91,10 +99,11 @@ def stacked(names: list[str], labels: list[str]) -> list[str]:
 
 
 def _label_role(cell: str) -> str | None:
-    return "quality" if bare(cell) == "status" else role(cell)
+    return "quality" if simplified(cell) == "status" else role(cell)
 
 
 def _is_data(row: list[str]) -> bool:
+    """Whether a row looks like readings: a time with numbers beside it."""
     filled = [cell for cell in row if cell]
     if len(filled) < 2:
         return False
@@ -106,11 +115,11 @@ def _is_data(row: list[str]) -> bool:
 
 
 def _is_units_or_kinds(row: list[str]) -> bool:
-    return row_means(row, unit_named) or (row_means(row, kind_named) and not any(map(role, row)))
+    return is_mostly(row, unit_named) or (is_mostly(row, kind_named) and not any(map(role, row)))
 
 
 def _is_key_and_value(row: list[str]) -> bool:
-    may_be_header = any(map(heads_times, row)) and any(row[1:]) and not any(map(is_date, row[:6]))
+    may_be_header = any(map(is_time_heading, row)) and any(row[1:]) and not any(map(is_date, row[:6]))
     return not may_be_header and (is_statement(row) or (bool(row[0]) and not any(row[2:])))
 
 
@@ -122,7 +131,7 @@ def _row_over_times(head: list[list[str]], data: list[bool]) -> int | None:
         # "Time,bar" is a row of units, unless only a header block stands above it.
         if _is_units_or_kinds(row) and not _is_header_block(head[:at]):
             continue
-        positions = [position for position, cell in enumerate(row[:200]) if cell and heads_times(cell)]
+        positions = [position for position, cell in enumerate(row[:200]) if cell and is_time_heading(cell)]
         if not positions and "value" in map(role, row) and not is_statement(row):
             positions = list(range(min(len(row), 6)))
         below = list(zip(head[at + 1 : at + 1 + _ROWS_TO_READINGS], data[at + 1 :], strict=False))

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field, replace
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.spelling import kind_and_unit, role, split_unit
 from leakkit.scada.cells.unit_names import unit_named
+from leakkit.scada.channels import Heading
 from leakkit.scada.layouts.blocks import Block
-from leakkit.scada.layouts.preamble import CHANNEL_LETTERS, Statement
-from leakkit.scada.names import Heading, Names
+from leakkit.scada.layouts.header_block import CHANNEL_LETTERS, Statement
+from leakkit.scada.resolver import NameResolver
 from leakkit.scada.traces import ReadLog
 
 _CHANNEL = re.compile(r"(?i)(?:ch|chan|channel|kanal|canal|voie|input|value|reading)[ _.#-]*(\d+|(?<=[ _])[a-h]\b)")
@@ -17,7 +18,7 @@ NO_UNIT = re.compile(r"(?i)si|metric|imperial|us|english|default|none|n/?a|[\W\d
 
 
 @dataclass
-class _Described:
+class _ColumnDescription:
     """What the header block says of one column."""
 
     labels: list[str] = field(default_factory=list)
@@ -25,12 +26,13 @@ class _Described:
     unit_place: str = ""
 
 
-def statements_on(block: Block, names: Names, *topics: str) -> list[Statement]:
+def statements_about(block: Block, names: NameResolver, *topics: str) -> list[Statement]:
+    """The statements of a block's header block on some topics, without those that --ignore leaves out."""
     return [one for one in block.statements if one.topic in topics and not names.matches_ignored([one.key])]
 
 
 def column_headings(
-    block: Block, written: dict[int, str], names: Names, log: ReadLog
+    block: Block, written: dict[int, str], names: NameResolver, log: ReadLog
 ) -> dict[int, tuple[Heading, str]]:
     """The heading of each column of readings in a wide table, and the place that gave its unit, if one did.
 
@@ -52,12 +54,14 @@ def column_headings(
     return found
 
 
-def _describe(block: Block, written: dict[int, str], names: Names, log: ReadLog) -> dict[int, _Described]:
-    described = {at: _Described() for at in written}
-    statements = statements_on(block, names, "site", "serial", "channel", "unit")
+def _describe(
+    block: Block, written: dict[int, str], names: NameResolver, log: ReadLog
+) -> dict[int, _ColumnDescription]:
+    described = {at: _ColumnDescription() for at in written}
+    statements = statements_about(block, names, "site", "serial", "channel", "unit")
     numbered = _numbered_columns(statements, written)
     for one in statements:
-        pairs = _columns_meant(one, written, numbered)
+        pairs = _columns_described(one, written, numbered)
         if not pairs and one.channel is not None and any(map(unit_named, one.values)):
             log.notes.append(f"{one.place}: no column was found for {one.key}, so its unit was not used.")
         for at, value in pairs:
@@ -79,7 +83,7 @@ def _describe(block: Block, written: dict[int, str], names: Names, log: ReadLog)
     return described
 
 
-def _is_id_by_chance(one: Statement, value: str, names: Names) -> bool:
+def _is_id_by_chance(one: Statement, value: str, names: NameResolver) -> bool:
     """A serial or a channel's number may equal an ID by chance, so only the sensor table gives it a meaning."""
     is_count = one.topic == "channel" and value.isdecimal() and not re.search(r"(?i)tag|name|point|sensor", one.key)
     return (one.topic == "serial" or is_count) and bool(names.elements.like(value))
@@ -112,7 +116,7 @@ def _is_alike(heading: str, label: str) -> bool:
     return same or (kind is not None and kind == kind_and_unit(label)[0])
 
 
-def _columns_meant(one: Statement, written: dict[int, str], numbered: dict[int, int]) -> list[tuple[int, str]]:
+def _columns_described(one: Statement, written: dict[int, str], numbered: dict[int, int]) -> list[tuple[int, str]]:
     """The column that each value of a statement is about. Values that are about the whole table are left out."""
     if one.channel is not None:
         return [(numbered[one.channel], value) for value in one.values if one.channel in numbered]
@@ -126,7 +130,10 @@ def _columns_meant(one: Statement, written: dict[int, str], numbered: dict[int, 
     return []
 
 
-def _logger_heading(block: Block, heading: Heading, own: _Described, names: Names, *, alone: bool) -> Heading:
+def _logger_heading(
+    block: Block, heading: Heading, own: _ColumnDescription, names: NameResolver, *, alone: bool
+) -> Heading:
+    """The heading of a column that names no sensor, completed from the header block or the file's name."""
     name, labels = heading.name, own.labels
     kind, unit = (None, name) if unit_named(name) else kind_and_unit(name)
     is_generic = bool(kind or unit or role(name) == "value" or _CHANNEL.fullmatch(split_unit(name)[0]))
@@ -146,21 +153,21 @@ def _logger_heading(block: Block, heading: Heading, own: _Described, names: Name
     known = next(filter(names.is_sensor, [*plain, *joined] if alone else [*joined, *plain]), None)
     if known is not None:
         return replace(heading, name=known)
-    stated = [one.values[0] for one in statements_on(block, names, "site")]
+    stated = [one.values[0] for one in statements_about(block, names, "site")]
     if is_generic and (stated or labels):  # the name that a sensor table would have to map
         return replace(heading, name=(stated or labels)[0] if alone else " ".join([*stated[:1], channels[0]]))
     return heading
 
 
-def names_site(block: Block, names: Names) -> bool:
+def has_site_name(block: Block, names: NameResolver) -> bool:
     """Whether the header block, or the name of the sheet or file, says whose readings a table holds."""
-    return bool(statements_on(block, names, "site")) or any(map(names.is_sensor, _sites(block, names)))
+    return bool(statements_about(block, names, "site")) or any(map(names.is_sensor, _sites(block, names)))
 
 
-def _sites(block: Block, names: Names) -> list[str]:
+def _sites(block: Block, names: NameResolver) -> list[str]:
     """The names that a logger may go by, the most trusted first."""
-    stated = [(one, value) for one in statements_on(block, names, "site", "serial") for value in one.values[:1]]
-    stated += [(one, one.values[0]) for one in statements_on(block, names, "channel") if one.is_general]
+    stated = [(one, value) for one in statements_about(block, names, "site", "serial") for value in one.values[:1]]
+    stated += [(one, one.values[0]) for one in statements_about(block, names, "channel") if one.is_general]
     stated = [(one, value) for one, value in stated if not _is_id_by_chance(one, value, names)]
     titles = [title.strip() for title in block.grid.titles]
     claims = [(value, one.place) for one, value in stated] + [(title, "its name") for title in titles]
@@ -175,7 +182,7 @@ def _sites(block: Block, names: Names) -> list[str]:
     return [name for name, _ in claims]
 
 
-def _element(name: str, names: Names) -> str | None:
+def _element(name: str, names: NameResolver) -> str | None:
     """The element that a name stands for, if that is clear."""
     if names.is_sensor(name) and not names.is_ignored(name):
         with contextlib.suppress(ScadaError):
@@ -183,8 +190,8 @@ def _element(name: str, names: Names) -> str | None:
     return None
 
 
-def _note_other_site(block: Block, heading: str, names: Names, log: ReadLog) -> None:
-    for one in statements_on(block, names, "site"):
+def _note_other_site(block: Block, heading: str, names: NameResolver, log: ReadLog) -> None:
+    for one in statements_about(block, names, "site"):
         elements = {_element(name, names) for name in (heading, one.values[0])}
         if len(elements - {None}) > 1:
             log.notes.append(f"{one.place}: the site is {one.values[0]}, but the heading {heading} was followed.")

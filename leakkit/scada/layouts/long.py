@@ -17,15 +17,16 @@ from leakkit.scada.cells.spelling import (
     statistic,
     words_of,
 )
-from leakkit.scada.cells.unit_names import bare, unit_named
+from leakkit.scada.cells.unit_names import simplified, unit_named
+from leakkit.scada.channels import Heading
 from leakkit.scada.layouts import damage
 from leakkit.scada.layouts.blocks import Block
 from leakkit.scada.layouts.flag_schemes import is_flag, is_flag_word
-from leakkit.scada.layouts.loggers import statements_on
+from leakkit.scada.layouts.loggers import statements_about
 from leakkit.scada.layouts.quality import flagged_rows
-from leakkit.scada.layouts.series import Options, Series, numbers_of, series_of
-from leakkit.scada.layouts.time_columns import Group, measured_times
-from leakkit.scada.names import Heading, Names
+from leakkit.scada.layouts.raw_series import RawSeries, ReadOptions, make_series, parse_columns
+from leakkit.scada.layouts.time_columns import TimeColumns, measured_times
+from leakkit.scada.resolver import NameResolver
 from leakkit.scada.traces import ReadLog
 
 _TAG_SET = re.compile(r"(?:^|,)([^=,]+)=((?:\\.|[^,\\])*)")  # InfluxDB's "site=n1,zone=north"
@@ -35,7 +36,9 @@ _DISTRICT_HEADING = re.compile(r"(zone|dma|district|area|sector|meter)(id|name|c
 _DECIMAL = re.compile(r"-?\d+[.,]\d*[1-9]\d*")
 _TYPED_VALUES = {"intvalue", "floatvalue", "stringvalue"}  # Ignition fills the one of the tag's type
 _CHANNELS = {"channel", "ch", "kanal", "signal", "variable", "site", "station", "logger"}  # may complete a tag
-_MIN_KNOWN = 0.5  # share of a column's cells that must name sensors if its heading does not say so (our estimate)
+_MIN_KNOWN_TAG_SHARE = (
+    0.5  # share of a column's cells that must name sensors if its heading does not say so (our estimate)
+)
 
 
 @dataclass
@@ -48,7 +51,7 @@ class _Label:
     statistic: str | None = None
 
 
-def tag_column(block: Block, rest: list[int], names: Names) -> int | None:
+def tag_column(block: Block, rest: list[int], names: NameResolver) -> int | None:
     """The column that names a sensor in each row, if the table is long."""
     header = block.header
     if len(rest) < 2 or any(_heads_sensor(header[at], names) for at in rest):
@@ -58,36 +61,39 @@ def tag_column(block: Block, rest: list[int], names: Names) -> int | None:
         tags = [_from_tag(cell, names).name for cell in block.sample[at]]
         return sum(map(names.is_sensor, tags)) / max(len(tags), 1)
 
-    rest = [at for at in rest if block.sample[at] and not is_free_sensor(block, at, names)]
+    rest = [at for at in rest if block.sample[at] and not is_sensor_despite_heading(block, at, names)]
     named = [at for at in rest if block.role(at) == "tag"]
     unnamed = [at for at in rest if block.role(at) in (None, "kind") and not _is_readings(block, at)]
-    likely = [at for at in unnamed if known(at) >= _MIN_KNOWN and not (named and block.mostly(at, is_number))]
+    likely = [at for at in unnamed if known(at) >= _MIN_KNOWN_TAG_SHARE and not (named and block.mostly(at, is_number))]
     if named or likely:
         return max([at for at in named if known(at)] or likely or named, key=known)
     texts = [at for at in unnamed if not block.mostly(at, is_reading) and not block.mostly(at, is_flag)]
     has_readings = any(_is_readings(block, at) for at in rest)
     if names.net is None:
-        return _free_tag_column(block, unnamed, texts) if has_readings or len(rest) == 2 else None
+        return _tag_column_without_network(block, unnamed, texts) if has_readings or len(rest) == 2 else None
     # No tag is known, so the refusal that follows should list them.
     texts = [at for at in texts if {"id", "name", "tag"} & set(words_of(header[at])) or known(at)]
     return max(texts, key=known) if texts and has_readings else None
 
 
-def _free_tag_column(block: Block, unnamed: list[int], texts: list[int]) -> int | None:
+def _tag_column_without_network(block: Block, unnamed: list[int], texts: list[int]) -> int | None:
     """Without a network: the column of words, or of districts' numbers, that tells most rows apart."""
-    headed = [at for at in unnamed if _DISTRICT_HEADING.fullmatch(bare(block.header[at]))]
+    headed = [at for at in unnamed if _DISTRICT_HEADING.fullmatch(simplified(block.header[at]))]
     found = [at for at in headed if not block.mostly(at, _DECIMAL.fullmatch)] + texts
     found = [at for at in found if not block.mostly(at, unit_named) and role(split_label(block.header[at])[1]) is None]
     return max(found, key=lambda at: len(set(block.sample[at])), default=None)
 
 
-def is_free_sensor(block: Block, position: int, names: Names) -> bool:
-    """Without a network, a district may be called "Station" or "T". Its decimals show that it is no tag or time."""
+def is_sensor_despite_heading(block: Block, position: int, names: NameResolver) -> bool:
+    """Whether a column holds readings although it is headed like one of tags or times.
+
+    Without a network, a district may be called "Station" or "T". The decimals in its cells give it away.
+    """
     looks_otherwise = len(block.header[position]) == 1 or block.role(position) in ("tag", "kind")
     return names.net is None and looks_otherwise and block.mostly(position, _DECIMAL.fullmatch)
 
 
-def _heads_sensor(heading: str, names: Names) -> bool:
+def _heads_sensor(heading: str, names: NameResolver) -> bool:
     spellings = [heading, split_statistic(heading)[0], split_label(heading)[0]]
     return not role(heading) and any(map(names.is_sensor, spellings))
 
@@ -101,8 +107,15 @@ def _is_readings(block: Block, position: int) -> bool:
 
 
 def read_long(
-    block: Block, time_groups: list[Group], tag: int, rest: list[int], names: Names, options: Options, log: ReadLog
-) -> list[Series]:
+    block: Block,
+    time_groups: list[TimeColumns],
+    tag: int,
+    rest: list[int],
+    names: NameResolver,
+    options: ReadOptions,
+    log: ReadLog,
+) -> list[RawSeries]:
+    """A series for each tag. `tag` is the position of the tags' column, and `rest` those of the other columns."""
     header, source = block.header, block.grid.source
     roles = _roles(block, rest)
     values = _value_columns(block, tag, roles, log)
@@ -112,15 +125,19 @@ def read_long(
     stamps, written = measured_times(block, time_groups, codes, names, options.date_order, log)
     cells = [Cells(block.column(at)) for at in values]
     if len(values) == 1:  # pressures and levels, which never reach a thousand, show the decimal mark
-        small = [one.kind in (None, "pressure", "level") and names.is_small(one.name, one.unit) for one in labels]
-        cells.append(Cells(block.column(values[0]).iloc[np.flatnonzero(np.array(small)[codes])[:1000]], small=True))
-    numbers = dict(zip(values, numbers_of(block, cells, options), strict=False))
+        small = [
+            one.kind in (None, "pressure", "level") and names.is_below_thousand(one.name, one.unit) for one in labels
+        ]
+        cells.append(
+            Cells(block.column(values[0]).iloc[np.flatnonzero(np.array(small)[codes])[:1000]], below_thousand=True)
+        )
+    numbers = dict(zip(values, parse_columns(block, cells, options), strict=False))
     rows = damage.usable_rows(block, stamps, written, numbers, log, wide=False)
     wanted = np.array([not names.is_ignored(one.name) for one in labels])[codes]
     has_reading = wanted & np.any([~np.isnan(column.values) for column in numbers.values()], axis=0)
     flags = [at for at in rest if roles[at] == "quality"]
     flagged = flagged_rows(block, dict.fromkeys(flags, has_reading), options.flags, options.missing_words, log)
-    used = [*values, *described, *flags, *(at for at in rest if roles[at] in ("zone", "beside mean"))]
+    used = [*values, *described, *flags, *(at for at in rest if roles[at] in ("timezone", "beside mean"))]
     if skipped := [header[at] for at in rest if at not in used and header[at]]:
         log.notes.append(f"{source}: left out the column {some(skipped)}.")
     bad = {}
@@ -141,7 +158,7 @@ def read_long(
                 kind, unit = kind_and_unit(split_statistic(header[at])[0])
                 heading = Heading(label.name, label.kind or kind, label.unit or unit or block.units[at])
                 if len(values) == 1 or (column.types[own] != GAP).any():
-                    found.append(series_of(block, at, heading, stamps, own, column, bad[at]))
+                    found.append(make_series(block, at, heading, stamps, own, column, bad[at]))
     if extremes:
         tags = some(dict.fromkeys(one.name for one in extremes))
         log.notes.append(f"{source}: left out the rows of {tags} that hold a minimum, a maximum or the like.")
@@ -149,7 +166,7 @@ def read_long(
 
 
 def _qualifies(flag: str, value: str, values: list[str]) -> bool:
-    """A flag such as "Flow quality" is about that column alone."""
+    """Whether a column of flags is about a column of values. "Flow quality" is about the flows alone."""
     kind = kind_named(split_label(flag)[0])
     kinds = {name: kind_and_unit(split_statistic(name)[0])[0] for name in values}
     return kind is None or kind not in kinds.values() or kind == kinds[value]
@@ -170,7 +187,7 @@ def _roles(block: Block, rest: list[int]) -> dict[int, str | None]:
                 own = "kind"
             elif block.mostly(at, unit_named):
                 own = "unit"
-            elif bare(name) in _CHANNELS:
+            elif simplified(name) in _CHANNELS:
                 own = "channel"
             elif own == "kind":
                 own = None
@@ -182,11 +199,11 @@ def _holds_flags(block: Block, position: int) -> bool:
     """Whether a column holds flags on the readings. "Signal quality" does not, and Q may be a flow."""
     name = block.header[position]
     stem, label = split_label(name)
-    if bare(name) == "q":
+    if simplified(name) == "q":
         return "value" in map(role, block.header)
     if role(label) == "quality" and (kind_named(stem) or role(stem) == "value" or statistic(stem)):
         return True
-    return _FLAG_HEADING.fullmatch(bare(name)) is not None and block.mostly(position, is_flag_word)
+    return _FLAG_HEADING.fullmatch(simplified(name)) is not None and block.mostly(position, is_flag_word)
 
 
 def _value_columns(block: Block, tag: int, roles: dict[int, str | None], log: ReadLog) -> list[int]:
@@ -196,7 +213,7 @@ def _value_columns(block: Block, tag: int, roles: dict[int, str | None], log: Re
     plain = [at for at, (_, named) in parts.items() if named is None]
     means = [at for at, (_, named) in parts.items() if named == "mean"]
     values = [at for at in plain if roles[at] == "value"]
-    if len(values) > 1 and not {bare(header[at]) for at in values} <= _TYPED_VALUES:
+    if len(values) > 1 and not {simplified(header[at]) for at in values} <= _TYPED_VALUES:
         values = [at for at in values if block.mostly(at, is_reading)] or values  # "Measurement" may name the kind
     has_value = any(role(parts[at][0]) == "value" for at in values + means)
     for at in plain:
@@ -211,7 +228,7 @@ def _value_columns(block: Block, tag: int, roles: dict[int, str | None], log: Re
     if not values:
         values = [at for at in parts if roles[at] is None and block.mostly(at, _STARTS_WITH_NUMBER.match)]
         values = [at for at in values if header[at] or at > tag or len(values) == 1]
-    are_typed = {bare(header[at]) for at in values} <= _TYPED_VALUES
+    are_typed = {simplified(header[at]) for at in values} <= _TYPED_VALUES
     if not values or (len(values) > 1 and not are_typed and not all(kind_and_unit(parts[at][0])[0] for at in values)):
         listed = some(header[at] or f"column {at + 1}" for at in values)
         cause = f"{listed} could each hold the readings" if values else "no column holds readings"
@@ -228,7 +245,7 @@ def _value_columns(block: Block, tag: int, roles: dict[int, str | None], log: Re
     return values
 
 
-def _from_tag(cell: str, names: Names) -> _Label:
+def _from_tag(cell: str, names: NameResolver) -> _Label:
     """A tag may end in a statistic, as "n1.max" does, or be a set of keys and values."""
     if names.is_sensor(cell) and not cell.endswith((")", "]")):
         return _Label(cell)
@@ -244,9 +261,10 @@ def _from_tag(cell: str, names: Names) -> _Label:
     return _Label(next(filter(names.is_sensor, tags), tags[0]), kind, unit)
 
 
-def _label(block: Block, cells: tuple[str, ...], roles: list[str | None], names: Names) -> _Label:
+def _label(block: Block, cells: tuple[str, ...], roles: list[str | None], names: NameResolver) -> _Label:
+    """The name, kind, unit and statistic of the rows that have these `cells`: a tag, then one for each role."""
     label = _from_tag(cells[0], names)
-    default = [one.values[0] for one in statements_on(block, names, "statistic")] if "statistic" in roles else []
+    default = [one.values[0] for one in statements_about(block, names, "statistic")] if "statistic" in roles else []
     unknown = []
     for cell, own in zip(cells[1:], roles, strict=True):
         if own == "unit":
@@ -268,7 +286,7 @@ def _label(block: Block, cells: tuple[str, ...], roles: list[str | None], names:
     if unknown and label.name:  # something else that is measured there, such as a battery's voltage
         label.name = f"{label.name} {unknown[0]}"
     if label.name and not names.is_sensor(label.name):  # the sensor table may map a site and channel together
-        joined = [f"{one.values[0]} {label.name}" for one in statements_on(block, names, "site", "serial")]
+        joined = [f"{one.values[0]} {label.name}" for one in statements_about(block, names, "site", "serial")]
         joined += [f"{label.name} {label.kind}"] if label.kind else []
         label.name = next(filter(names.is_sensor, joined), label.name)
     return label

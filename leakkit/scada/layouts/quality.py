@@ -10,14 +10,14 @@ from leakkit._checks import some
 from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.spelling import split_label
-from leakkit.scada.cells.unit_names import bare
+from leakkit.scada.cells.unit_names import simplified
 from leakkit.scada.layouts.blocks import Block
 from leakkit.scada.layouts.flag_schemes import BAD, GOOD, UNCERTAIN, Scheme, code_of, scheme_of, word_verdict
 from leakkit.scada.traces import ReadLog
 
 
 @dataclass
-class _Seen:
+class _SeenCodes:
     codes: set[int] = field(default_factory=set)
     kept: dict[int, str] = field(default_factory=dict)  # codes of unknown meaning, and the first table that has each
 
@@ -29,14 +29,14 @@ class FlagHistory:
     """
 
     def __init__(self) -> None:
-        self._seen: dict[tuple[str, ...], _Seen] = {}
+        self._seen: dict[tuple[str, ...], _SeenCodes] = {}
 
-    def of(self, label: str, headings: list[str]) -> _Seen:
-        return self._seen.setdefault((label, *headings), _Seen())
+    def of(self, label: str, headings: list[str]) -> _SeenCodes:
+        return self._seen.setdefault((label, *headings), _SeenCodes())
 
 
 @dataclass
-class _Flags:
+class _FlagColumns:
     """The columns of one table that have the same label, such as "n1 Quality" and "n4 Quality"."""
 
     label: str  # as it is written
@@ -46,13 +46,13 @@ class _Flags:
 
     @property
     def codes(self) -> dict[str, int]:
-        codes = {flag: code_of(flag, bare(self.label)) for flag in self.used}
+        codes = {flag: code_of(flag, simplified(self.label)) for flag in self.used}
         return {flag: code for flag, code in codes.items() if code is not None}
 
     def verdict(self, flag: str) -> str | None:
-        code = code_of(flag, bare(self.label))
+        code = code_of(flag, simplified(self.label))
         if code is None:
-            return word_verdict(flag, bare(self.label))
+            return word_verdict(flag, simplified(self.label))
         return self.scheme.verdict(code) if self.scheme else None
 
     def missing_option(self, flag: object) -> str:
@@ -74,13 +74,13 @@ def flagged_rows(
         missing: The words of --missing. One such as "quality=3" says which flag under a heading is bad.
     """
     columns = {at: block.groups([at]) for at in readings}
-    by_label: dict[str, _Flags] = {}
+    by_label: dict[str, _FlagColumns] = {}
     for at, (positions, texts) in columns.items():
         label = split_label(block.header[at])[1] or block.header[at]
-        flags = by_label.setdefault(bare(label), _Flags(label))
+        flags = by_label.setdefault(simplified(label), _FlagColumns(label))
         flags.headings[at] = block.header[at]
         flags.used.update(texts[one][0] for one in np.flatnonzero(np.bincount(positions[readings[at]])))
-    headings = [bare(name) for name in block.header]
+    headings = [simplified(name) for name in block.header]
     for label, flags in by_label.items():
         seen = history.of(label, headings)
         seen.codes.update(flags.codes.values())
@@ -93,7 +93,7 @@ def flagged_rows(
             faulty = _faulty_as_given(flags, given)
         else:
             if not is_spare:
-                _refuse_guess(block.grid.source, flags, history.of(label, headings))
+                _refuse_ambiguous_codes(block.grid.source, flags, history.of(label, headings))
             faulty = _faulty(block.grid.source, flags, log)
         for at in flags.headings:
             positions, texts = columns[at]
@@ -101,20 +101,21 @@ def flagged_rows(
     return flagged
 
 
-def _given(flags: _Flags, missing: Collection[str]) -> set[str]:
+def _given(flags: _FlagColumns, missing: Collection[str]) -> set[str]:
     """The flags that --missing calls bad under this label."""
     pairs = [word.rpartition("=") for word in missing]
-    return {flag.strip() for label, _, flag in pairs if label and bare(label) == bare(flags.label)}
+    return {flag.strip() for label, _, flag in pairs if label and simplified(label) == simplified(flags.label)}
 
 
-def _faulty_as_given(flags: _Flags, given: set[str]) -> set[str]:
+def _faulty_as_given(flags: _FlagColumns, given: set[str]) -> set[str]:
     """What the user says adds to a scheme, unless it shows the scheme to be the wrong one."""
-    if any(flags.verdict(flag) == GOOD and code_of(flag, bare(flags.label)) is not None for flag in given):
+    if any(flags.verdict(flag) == GOOD and code_of(flag, simplified(flags.label)) is not None for flag in given):
         flags.scheme = None
     return {flag for flag in flags.used if flag.casefold() in given or flags.verdict(flag) in (BAD, UNCERTAIN)}
 
 
-def _faulty(source: str, flags: _Flags, log: ReadLog) -> set[str]:
+def _faulty(source: str, flags: _FlagColumns, log: ReadLog) -> set[str]:
+    """The flags that mean bad or uncertain. Notes name them, and those whose meaning is not known."""
     verdicts = {flag: flags.verdict(flag) for flag in sorted(flags.used)}
     faulty = [flag for flag, verdict in verdicts.items() if verdict in (BAD, UNCERTAIN)]
     if faulty:
@@ -131,8 +132,11 @@ def _faulty(source: str, flags: _Flags, log: ReadLog) -> set[str]:
     return set(faulty)
 
 
-def _refuse_guess(source: str, flags: _Flags, seen: _Seen) -> None:
-    """Of two codes, one is likely to mean bad. Which is commoner says nothing: a logger may be faulty for weeks."""
+def _refuse_ambiguous_codes(source: str, flags: _FlagColumns, seen: _SeenCodes) -> None:
+    """Refuse several codes of an unknown scheme, because one of them is likely to mean bad.
+
+    Which of them is commoner does not tell, since a logger may be faulty for weeks.
+    """
     if flags.scheme is not None:
         for code, earlier in seen.kept.items():
             if flags.scheme.verdict(code) in (BAD, UNCERTAIN):

@@ -9,21 +9,26 @@ from leakkit.errors import ScadaError
 from leakkit.scada.cells.numbers import is_number
 from leakkit.scada.cells.spelling import split_unit
 from leakkit.scada.cells.unit_names import unit_named, unit_stated
+from leakkit.scada.channels import Channel, Heading
 from leakkit.scada.layouts.blocks import Block
-from leakkit.scada.layouts.loggers import NO_UNIT, statements_on
-from leakkit.scada.layouts.preamble import Statement
-from leakkit.scada.layouts.series import Series
-from leakkit.scada.names import Channel, Heading, Names
+from leakkit.scada.layouts.header_block import Statement
+from leakkit.scada.layouts.loggers import NO_UNIT, statements_about
+from leakkit.scada.layouts.raw_series import RawSeries
+from leakkit.scada.resolver import NameResolver
 from leakkit.scada.traces import ReadLog
 from leakkit.scada.units import LENGTHS, suits
 
 _SCALING = {r"\b(scal|multipl|factor|gain)": 1, r"\boffset": 0}  # keys, and the value that changes nothing
 
 
-def share_units(block: Block, found: Sequence[Series], channels: Sequence[Channel], names: Names, log: ReadLog) -> bool:
+def apply_table_units(
+    block: Block, found: Sequence[RawSeries], channels: Sequence[Channel], names: NameResolver, log: ReadLog
+) -> bool:
     """Give a unit that is stated for the whole table to the sensors that it suits. Returns whether any took one."""
     placed = {one.unit_place for one in found}
-    statements = [one for one in statements_on(block, names, "unit") if one.channel is None and one.place not in placed]
+    statements = [
+        one for one in statements_about(block, names, "unit") if one.channel is None and one.place not in placed
+    ]
     statements = [one for one in statements if len(found) != 1 or not NO_UNIT.fullmatch(one.values[0])]
     stated = [(one, unit) for one in statements for unit in one.values]
     used = set()
@@ -62,13 +67,15 @@ def _fits(one: Statement, unit: str, channel: Channel) -> bool:
     return kind not in ("level", "head") or name in LENGTHS
 
 
-def _has_own_unit(series: Series) -> bool:
+def _has_own_unit(series: RawSeries) -> bool:
     words = re.split(r"[\s_:]+", series.heading.name)
     in_name = split_unit(series.heading.name)[1] or (len(words) > 1 and any(map(unit_named, words)))
     return bool(series.heading.unit or in_name)
 
 
-def note_stated_units(found: Sequence[Series], channels: Sequence[Channel], names: Names, log: ReadLog) -> None:
+def note_stated_units(
+    found: Sequence[RawSeries], channels: Sequence[Channel], names: NameResolver, log: ReadLog
+) -> None:
     """Name each conflict between --unit and a unit above the header."""
     for series, channel in zip(found, channels, strict=True):
         place, unit = series.unit_place, series.heading.unit
@@ -79,14 +86,14 @@ def note_stated_units(found: Sequence[Series], channels: Sequence[Channel], name
             continue
         with contextlib.suppress(ScadaError):
             (without,) = names.resolve([Heading(series.heading.name, channel.sensor.kind)], [], place)
-            if without.stated and without.unit != channel.unit:
+            if without.unit_is_given and without.unit != channel.unit:
                 log.notes.append(
                     f"{place}: {channel.tag} was read in {unit}, as this line says, not in the {without.unit} that "
                     f"--unit gives its kind. --unit {channel.sensor.label}=UNIT (units=) overrides the file."
                 )
 
 
-def note_scaling(block: Block, names: Names, log: ReadLog) -> None:
+def note_scaling(block: Block, names: NameResolver, log: ReadLog) -> None:
     """Some loggers have applied the scaling that their header gives, and some have not."""
     for one in block.statements:
         neutral = next(
@@ -107,9 +114,9 @@ def note_scaling(block: Block, names: Names, log: ReadLog) -> None:
             )
 
 
-def note_mentioned_units(block: Block, channels: Sequence[Channel], names: Names, log: ReadLog) -> None:
+def note_mentioned_units(block: Block, channels: Sequence[Channel], names: NameResolver, log: ReadLog) -> None:
     """A line that was not understood may still give the unit of a sensor whose unit was only assumed."""
-    assumed = [channel for channel in channels if not channel.stated]
+    assumed = [channel for channel in channels if not channel.unit_is_given]
     for one in block.statements:
         if one.topic != "remark" or names.matches_ignored([one.key]):
             continue

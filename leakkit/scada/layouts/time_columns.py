@@ -12,10 +12,10 @@ from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.spelling import role, split_label, split_statistic, statistic, words_of
 from leakkit.scada.cells.times import (
+    MINUTE,
     NO_TIME,
-    SECOND,
     DateOrderError,
-    Stamps,
+    Timestamps,
     has_clock,
     is_clock,
     is_date,
@@ -23,44 +23,48 @@ from leakkit.scada.cells.times import (
     read_times,
 )
 from leakkit.scada.layouts.blocks import Block
-from leakkit.scada.layouts.headings import heads_times
-from leakkit.scada.layouts.stated_zones import apply_stated_zone
+from leakkit.scada.layouts.headings import is_time_heading
+from leakkit.scada.layouts.stated_timezones import apply_stated_timezone
 from leakkit.scada.layouts.vendors import wincc_date_order
-from leakkit.scada.names import Names
+from leakkit.scada.resolver import NameResolver
 from leakkit.scada.traces import ReadLog
 
-Group: TypeAlias = tuple[int, ...]  # a column of times, or the columns of the date and the time of day
+TimeColumns: TypeAlias = tuple[int, ...]  # a column of times, or the columns of the date and the time of day
 
 # What a heading says of its times, from the least to the most likely to be those of the measurement.
-_HANDLED, _UNKNOWN, _PLAIN, _MEASURED = range(4)
-_HANDLING = re.compile(
+_PROCESSED, _UNKNOWN, _PLAIN, _MEASURED = range(4)
+_PROCESSING_WORDS = re.compile(
     r"rece[ip]|recv|rcvd|rx$|arriv|upload|download|insert|ingest|import|export|creat|updat|modif|edit|stored|saved|"
     r"writ|sent$|transmi|server|sync|process|poll|publish|retriev|deliver|empfang|eingang|recu$|recib|ricev|ontvang"
 )
-_MEASURING = re.compile(r"measur|sampl|reading|source|device|logger|observ|acqui|mess(?!age)|mesur|medi[cd]|misur")
-_COUNT = re.compile(r"(\d{5}([.,]\d+)?|\d{8,19}(\.\d+)?)$")  # a spreadsheet's day, a Unix time or 20240131
+_MEASURING_WORDS = re.compile(
+    r"measur|sampl|reading|source|device|logger|observ|acqui|mess(?!age)|mesur|medi[cd]|misur"
+)
+_NUMERIC_TIME = re.compile(r"(\d{5}([.,]\d+)?|\d{8,19}(\.\d+)?)$")  # a spreadsheet's day, a Unix time or 20240131
 # These limits are our estimates.
-_SAME_TIME = 60 * SECOND  # two columns that differ by no more tell the same time
-_MORE_REPEATS = 0.1  # share of the rows by which a column repeats its times more often than another, if it is a batch's
-_MOSTLY = 0.95  # share of the rows in which one time must precede another
+_SAME_TIME = MINUTE  # two columns that differ by no more tell the same time
+_BATCH_REPEAT_SHARE = (
+    0.1  # share of the rows by which a column repeats its times more often than another, if it is a batch's
+)
+_MIN_ORDERED_SHARE = 0.95  # share of the rows in which one time must precede another
 
 
 class NoTimesError(ScadaError):
     """The table has no column of times, so it may be a sheet of remarks."""
 
 
-def find_time_columns(block: Block, names: Names) -> list[Group]:
+def find_time_columns(block: Block, names: NameResolver) -> list[TimeColumns]:
     """Each column of times, or pair of columns with the date and the time of day."""
     header, sample = block.header, block.sample
     roles = [None if names.is_sensor(name) else block.role(at) for at, name in enumerate(header)]
     free = [at for at, name in enumerate(header) if block.own_roles.get(at) != "remark"]
     dates = [at for at in free if block.mostly(at, is_date) and not names.is_ignored(header[at])]
-    if all(_rank(block, (at,)) < _PLAIN for at in dates):
+    if all(_heading_rank(block, (at,)) < _PLAIN for at in dates):
         # A Unix time is just a number, so it needs a heading that speaks of time.
-        has_rival = any(_rank(block, (at,)) > _HANDLED for at in dates)
+        has_rival = any(_heading_rank(block, (at,)) > _PROCESSED for at in dates)
         named = [at for at in free if roles[at] in ("time", "date") or (not has_rival and _mentions_time(header[at]))]
         named = [at for at in named if not names.is_sensor(header[at]) and not names.is_ignored(header[at])]
-        counts = [at for at in named if at not in dates and block.mostly(at, _COUNT.match)]
+        counts = [at for at in named if at not in dates and block.mostly(at, _NUMERIC_TIME.match)]
         has_date = any(roles[at] == "date" for at in [*dates, *counts])
         dates = sorted([*dates, *(at for at in counts if not (has_date and roles[at] == "time"))])
     if not dates:
@@ -73,7 +77,7 @@ def find_time_columns(block: Block, names: Names) -> list[Group]:
         advice = "Times must run down a column, not along a row." if sideways else "Write them as 2024-01-31 13:45."
         start = f" The first column begins with {sample[0][0][:40]!r}." if sample and sample[0] else ""
         raise NoTimesError(f"{block.grid.source}: no column holds dates and times.{start} {advice}")
-    groups: list[Group] = []
+    groups: list[TimeColumns] = []
     for at in dates:
         taken = {other for group in groups for other in group}
         others = [other for other in free if other not in dates and other not in taken]
@@ -82,28 +86,29 @@ def find_time_columns(block: Block, names: Names) -> list[Group]:
 
 
 def _mentions_time(heading: str) -> bool:
-    return heads_times(heading) or heading in ("_start", "_stop") or words_of(heading)[1:] == ["at"]
+    return is_time_heading(heading) or heading in ("_start", "_stop") or words_of(heading)[1:] == ["at"]
 
 
-def _time_of_day(block: Block, at: int, others: list[int], roles: list[str | None]) -> Group:
+def _time_of_day(block: Block, at: int, others: list[int], roles: list[str | None]) -> TimeColumns:
     """The column that completes a column of dates, if there is one."""
     if any(has_clock(cell) and not re.search(r"[ T]00?(:00){0,2}$", cell) for cell in block.sample[at]):
         return ()
-    handled = _rank(block, (at,)) == _HANDLED
+    is_processed = _heading_rank(block, (at,)) == _PROCESSED
     is_count = re.compile(r"[\d.,]{1,20}$|1899-|0 days").match
     for other in sorted(others, key=lambda other: (abs(other - at), other < at)):
         is_time = block.mostly(other, is_clock) or (roles[other] == "time" and block.mostly(other, is_count))
-        if is_time and (_rank(block, (other,)) == _HANDLED) == handled:
+        if is_time and (_heading_rank(block, (other,)) == _PROCESSED) == is_processed:
             return (other,)
     return ()
 
 
-def likely_measured(block: Block, groups: Sequence[Group]) -> list[Group]:
-    """The groups without those whose heading speaks of the readings' later handling, unless all do."""
-    return [group for group in groups if _rank(block, group) > _HANDLED] or list(groups)
+def without_processing_times(block: Block, groups: Sequence[TimeColumns]) -> list[TimeColumns]:
+    """The columns of times without those headed like "Received" or "Uploaded", unless all are so headed."""
+    return [group for group in groups if _heading_rank(block, group) > _PROCESSED] or list(groups)
 
 
-def _rank(block: Block, group: Group) -> int:
+def _heading_rank(block: Block, group: TimeColumns) -> int:
+    """How likely the heading makes it that these are the times of measurement, from _PROCESSED to _MEASURED."""
     ranks = []
     for at in group:
         heading = block.header[at]
@@ -112,9 +117,9 @@ def _rank(block: Block, group: Group) -> int:
         words = words_of(heading)
         is_window = heading in ("_start", "_stop")  # of an InfluxDB query
         is_extreme = any(statistic(word) in ("minimum", "maximum") for word in words)
-        if is_window or is_extreme or any(map(_HANDLING.match, words)):
-            ranks.append(_HANDLED)
-        elif any(map(_MEASURING.match, words)):
+        if is_window or is_extreme or any(map(_PROCESSING_WORDS.match, words)):
+            ranks.append(_PROCESSED)
+        elif any(map(_MEASURING_WORDS.match, words)):
             ranks.append(_MEASURED)
         else:
             ranks.append(_PLAIN if role(heading) in ("time", "date") else _UNKNOWN)
@@ -129,41 +134,48 @@ def _is_named_after_tag(block: Block, position: int) -> bool:
     return bool(stem) and stem in names and split_statistic(stem)[1] is None
 
 
-def _name(block: Block, group: Group) -> str:
+def _name(block: Block, group: TimeColumns) -> str:
     return " and ".join(block.header[at] or f"column {at + 1}" for at in group)
 
 
 def measured_times(
-    block: Block, groups: Sequence[Group], tags: Array | None, names: Names, order: str | None, log: ReadLog
-) -> tuple[Stamps, pd.Series]:
+    block: Block,
+    groups: Sequence[TimeColumns],
+    tags: Array | None,
+    names: NameResolver,
+    order: str | None,
+    log: ReadLog,
+) -> tuple[Timestamps, pd.Series]:
     """The times of measurement among `groups`, and the cells that they came from.
 
     `tags` has a code for each row's sensor, if the table is long.
     """
-    candidates = likely_measured(block, groups)
+    candidates = without_processing_times(block, groups)
     # Of a date column and a full stamp, the stamp says more.
     candidates = [group for group in candidates if _has_time_of_day(block, group)] or candidates
     read = _read_each(block, candidates, order)
     chosen, why = _choose(block, {group: stamps for group, (stamps, _) in read.items()}, tags)
     stamps, written = read[chosen]
     log.notes += stamps.notes
-    apply_stated_zone(block, chosen, stamps, names, log)
+    apply_stated_timezone(block, chosen, stamps, names, log)
     source, name = block.grid.source, _name(block, chosen)
     if others := [_name(block, group) for group in groups if group != chosen]:
         log.notes.append(
             f"{source}: the times are those under {name}{why}, not {some(others)}; "
             "--ignore (ignore=) leaves a column of times out."
         )
-    if _rank(block, chosen) == _HANDLED and not block.header[chosen[0]].startswith("_"):
+    if _heading_rank(block, chosen) == _PROCESSED and not block.header[chosen[0]].startswith("_"):
         log.notes.append(f"{source}: {name} may be later than the measurement, but no other column gives its time.")
     return stamps, written
 
 
-def _has_time_of_day(block: Block, group: Group) -> bool:
+def _has_time_of_day(block: Block, group: TimeColumns) -> bool:
     return len(group) > 1 or any(has_clock(cell) or not is_date(cell) for cell in block.sample[group[0]])
 
 
-def _read_each(block: Block, groups: list[Group], order: str | None) -> dict[Group, tuple[Stamps, pd.Series]]:
+def _read_each(
+    block: Block, groups: list[TimeColumns], order: str | None
+) -> dict[TimeColumns, tuple[Timestamps, pd.Series]]:
     """A column whose dates are ambiguous is passed over if another with as good a heading can be read."""
     read, refusals = {}, {}
     for group in groups:
@@ -173,28 +185,33 @@ def _read_each(block: Block, groups: list[Group], order: str | None) -> dict[Gro
         except DateOrderError as refusal:
             refusals[group] = refusal
     for group, cause in refusals.items():
-        if all(_rank(block, other) < _rank(block, group) for other in read):
+        if all(_heading_rank(block, other) < _heading_rank(block, group) for other in read):
             raise cause
     return read
 
 
-def _choose(block: Block, read: dict[Group, Stamps], tags: Array | None) -> tuple[Group, str]:
+def _choose(block: Block, read: dict[TimeColumns, Timestamps], tags: Array | None) -> tuple[TimeColumns, str]:
     """The time of measurement, and the reason if that is not its heading."""
     if len(read) == 1:
         return next(iter(read)), ""
     repeats = {group: _share_repeated(stamps.wall, tags) for group, stamps in read.items()}
-    distinct = [group for group in read if repeats[group] <= min(repeats.values()) + _MORE_REPEATS]
-    best = max(_rank(block, group) for group in distinct)
+    distinct = [group for group in read if repeats[group] <= min(repeats.values()) + _BATCH_REPEAT_SHARE]
+    best = max(_heading_rank(block, group) for group in distinct)
     if len(distinct) == 1:
-        by_heading = all(_rank(block, group) < best for group in read if group != distinct[0])
+        by_heading = all(_heading_rank(block, group) < best for group in read if group != distinct[0])
         return distinct[0], "" if by_heading else ", which give each reading a time of its own"
-    chosen, *rivals = sorted(distinct, key=lambda group: (-_rank(block, group), not _is_local(block, group, read)))
+    chosen, *rivals = sorted(
+        distinct, key=lambda group: (-_heading_rank(block, group), not _is_local(block, group, read))
+    )
     why = ""
     for rival in rivals:
         lag = _lag(read[chosen], read[rival])
-        outranked = _rank(block, rival) < _rank(block, chosen)
-        later, earlier = np.mean(lag >= -_SAME_TIME) >= _MOSTLY, np.mean(lag <= _SAME_TIME) >= _MOSTLY
-        steady = np.ptp(np.quantile(lag, [1 - _MOSTLY, _MOSTLY])) <= _SAME_TIME
+        outranked = _heading_rank(block, rival) < _heading_rank(block, chosen)
+        later, earlier = (
+            np.mean(lag >= -_SAME_TIME) >= _MIN_ORDERED_SHARE,
+            np.mean(lag <= _SAME_TIME) >= _MIN_ORDERED_SHARE,
+        )
+        steady = np.ptp(np.quantile(lag, [1 - _MIN_ORDERED_SHARE, _MIN_ORDERED_SHARE])) <= _SAME_TIME
         if (later and earlier) or _are_two_clocks(block, chosen, rival) or (outranked and best == _MEASURED):
             continue
         if outranked and (later or steady):
@@ -217,7 +234,7 @@ def _share_repeated(wall: Array, tags: Array | None) -> float:
     return float(np.mean(pairs.duplicated().to_numpy() | (wall == NO_TIME)))
 
 
-def _lag(one: Stamps, other: Stamps) -> Array:
+def _lag(one: Timestamps, other: Timestamps) -> Array:
     """By how much `other` is later, in the rows that have both times."""
     both = (one.wall != NO_TIME) & (other.wall != NO_TIME)
     have_offsets = (one.offset != NO_TIME) & (other.offset != NO_TIME)
@@ -225,23 +242,24 @@ def _lag(one: Stamps, other: Stamps) -> Array:
     return lag[both] if both.any() else np.zeros(1)
 
 
-def _is_local(block: Block, group: Group, read: dict[Group, Stamps]) -> bool:
+def _is_local(block: Block, group: TimeColumns, read: dict[TimeColumns, Timestamps]) -> bool:
     """Demand patterns follow the local clock, so of two clocks that is the one to take."""
     return not _says_utc(block, group) and not (read[group].offset == 0).any()
 
 
-def _says_utc(block: Block, group: Group) -> bool:
+def _says_utc(block: Block, group: TimeColumns) -> bool:
     words = {word for at in group for word in words_of(f"{block.header[at]} {block.units[at]}")}
     cells = block.sample[group[-1]]
     return bool(words & {"utc", "gmt"}) or all(re.search(r"(Z|UTC|\+00:?00)$|^\d{10}", cell) for cell in cells)
 
 
-def _are_two_clocks(block: Block, one: Group, other: Group) -> bool:
+def _are_two_clocks(block: Block, one: TimeColumns, other: TimeColumns) -> bool:
     """Whether two columns give the same moments, in UTC and by the local clock."""
     says_local = any("local" in words_of(block.header[at]) for at in (*one, *other))
     return says_local or _says_utc(block, one) != _says_utc(block, other)
 
 
-def _are_bounds(block: Block, one: Group, other: Group) -> bool:
+def _are_bounds(block: Block, one: TimeColumns, other: TimeColumns) -> bool:
+    """Whether two columns are headed as the start and the end of an interval."""
     words = {word for at in (*one, *other) for word in words_of(block.header[at])}
     return bool(words & {"start", "begin", "from", "von", "end", "stop", "to", "bis"})

@@ -11,8 +11,8 @@ from leakkit.scada.cells.times import DAY, ORDERS, SPREADSHEET_1970, is_date, re
 from leakkit.scada.cells.unit_names import unit_named
 from leakkit.scada.layouts.blocks import Block
 from leakkit.scada.layouts.flag_schemes import PI_ATTRIBUTES
-from leakkit.scada.layouts.headings import heads_times
-from leakkit.scada.names import Names
+from leakkit.scada.layouts.headings import is_time_heading
+from leakkit.scada.resolver import NameResolver
 from leakkit.scada.traces import ReadLog
 
 # Each vendor's headings that would otherwise be misunderstood, after those by which its export is known.
@@ -27,7 +27,7 @@ _DAY_NUMBER = re.compile(r"[2-7]\d{4}([.,]\d+)?")
 _WINCC_DAY = 10**6  # Time_ms counts millionths of a spreadsheet's day
 
 
-def adapted(block: Block, names: Names, log: ReadLog) -> Block:
+def adapt_vendor_layout(block: Block, names: NameResolver, log: ReadLog) -> Block:
     """The block with each heading over its readings, and without a vendor's own rows."""
     folded = [name.casefold() for name in block.header]
     for signature, roles in _OWN_ROLES:
@@ -75,7 +75,7 @@ def _without_wincc_events(block: Block, position: int, log: ReadLog) -> Block:
     return block.changed(rows=block.rows[~is_event[codes]])
 
 
-def _note_ignition_numbers(block: Block, position: int, names: Names, log: ReadLog) -> None:
+def _note_ignition_numbers(block: Block, position: int, names: NameResolver, log: ReadLog) -> None:
     if like_ids := sorted({tag for tag in block.sample[position] if names.elements.like(tag)}):
         log.notes.append(
             f"{block.grid.source}: tagid is Ignition's own number for a tag, but the network has such IDs too "
@@ -83,7 +83,7 @@ def _note_ignition_numbers(block: Block, position: int, names: Names, log: ReadL
         )
 
 
-def _datalink_headings(block: Block, names: Names) -> Block:
+def _datalink_headings(block: Block, names: NameResolver) -> Block:
     """PI DataLink heads nothing itself, so a tag stands wherever it was typed: over its times, or to their left."""
     header, units, kinds = list(block.header), list(block.units), list(block.kinds)
     own_roles = dict(block.own_roles)
@@ -93,10 +93,10 @@ def _datalink_headings(block: Block, names: Names) -> Block:
         # Calculated data have an interval's start and end before the value.
         is_interval = at + 2 < len(header) and not header[at + 1] and block.mostly(at + 1, is_date)
         values = at + 1 + is_interval
-        is_tag = names.is_sensor(header[at]) and not heads_times(header[at]) and not names.is_sensor(header[values])
+        is_tag = names.is_sensor(header[at]) and not is_time_heading(header[at]) and not names.is_sensor(header[values])
         if (header[values] and not is_tag) or block.mostly(values, is_date):
             continue
-        if is_tag or (header[at] and not heads_times(header[at]) and block.sample[values]):
+        if is_tag or (header[at] and not is_time_heading(header[at]) and block.sample[values]):
             source = at
         elif at and not header[at] and header[at - 1] and not block.sample[at - 1]:
             source = at - 1
@@ -114,7 +114,7 @@ def _datalink_headings(block: Block, names: Names) -> Block:
     return block.changed(header=header, units=units, kinds=kinds, own_roles=own_roles)
 
 
-def _holds_times(block: Block, position: int, names: Names) -> bool:
+def _holds_times(block: Block, position: int, names: NameResolver) -> bool:
     """A sheet's day numbers count only under a tag, and beside readings that have no heading."""
     if block.mostly(position, is_date):
         return True

@@ -11,22 +11,26 @@ from leakkit._checks import some
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.numbers import Cells, is_number
 from leakkit.scada.cells.spelling import kind_and_unit, role, split_label, split_statistic, split_unit
-from leakkit.scada.cells.unit_names import bare, unit_named
+from leakkit.scada.cells.unit_names import simplified, unit_named
 from leakkit.scada.layouts import damage
 from leakkit.scada.layouts.blocks import Block
 from leakkit.scada.layouts.flag_schemes import is_flag
-from leakkit.scada.layouts.loggers import column_headings, names_site
-from leakkit.scada.layouts.long import is_free_sensor
+from leakkit.scada.layouts.loggers import column_headings, has_site_name
+from leakkit.scada.layouts.long import is_sensor_despite_heading
 from leakkit.scada.layouts.quality import flagged_rows
-from leakkit.scada.layouts.series import Options, Series, numbers_of, series_of
-from leakkit.scada.layouts.time_columns import Group, likely_measured, measured_times
-from leakkit.scada.names import Names, normalised
+from leakkit.scada.layouts.raw_series import RawSeries, ReadOptions, make_series, parse_columns
+from leakkit.scada.layouts.time_columns import TimeColumns, measured_times, without_processing_times
+from leakkit.scada.names import normalised
+from leakkit.scada.resolver import NameResolver
 from leakkit.scada.traces import ReadLog
 
 
 @dataclass
-class _Columns:
-    """What each column that holds no times is for. Ignored readings stay, since they part one logger from the next."""
+class _ColumnRoles:
+    """What each column that holds no times is for, by its position.
+
+    Ignored readings are kept here, because they show where one logger's columns end and the next one's begin.
+    """
 
     readings: dict[int, str] = field(default_factory=dict)  # with their headings, less a label such as "Mean"
     flags: dict[int, list[int]] = field(default_factory=dict)  # with the columns of readings that they qualify
@@ -35,35 +39,43 @@ class _Columns:
     others: list[int] = field(default_factory=list)
 
 
-def read_wide(block: Block, time_groups: list[Group], names: Names, options: Options, log: ReadLog) -> list[Series]:
+def read_wide(
+    block: Block, time_groups: list[TimeColumns], names: NameResolver, options: ReadOptions, log: ReadLog
+) -> list[RawSeries]:
+    """A series for each column of readings."""
     times = {at for group in time_groups for at in group}
     rest = [at for at in range(len(block.header)) if at not in times]
     if not any(block.header):
         block = _with_value_heading(block, rest, names)
     header, source = block.header, block.grid.source
-    columns = _sort_columns(block, rest, names)
+    columns = _classify_columns(block, rest, names)
     units = {at: _only_unit(block, position) for at, position in columns.units.items()}
     block = block.changed(units=[units.get(at) or unit for at, unit in enumerate(block.units)])
     headings = column_headings(block, columns.readings, names, log)
     kept = [at for at, name in columns.readings.items() if not (names.is_ignored(header[at]) or names.is_ignored(name))]
-    cells = [Cells(block.column(at), small=names.is_small(headings[at][0].name, headings[at][0].unit)) for at in kept]
-    numbers = dict(zip(kept, numbers_of(block, cells, options), strict=True))
-    flags = {at: [one for one in served if one in numbers] for at, served in columns.flags.items()}
+    cells = [
+        Cells(block.column(at), below_thousand=names.is_below_thousand(headings[at][0].name, headings[at][0].unit))
+        for at in kept
+    ]
+    numbers = dict(zip(kept, parse_columns(block, cells, options), strict=True))
+    flags = {at: [one for one in described if one in numbers] for at, described in columns.flags.items()}
     has_reading = {
-        at: np.any([~np.isnan(numbers[one].values) for one in served], axis=0) for at, served in flags.items() if served
+        at: np.any([~np.isnan(numbers[one].values) for one in described], axis=0)
+        for at, described in flags.items()
+        if described
     }
     flagged = flagged_rows(block, has_reading, options.flags, options.missing_words, log)
     found = []
-    for groups, served in _times_and_readings(block, time_groups, list(columns.readings)):
-        own = {at: numbers[at] for at in served if at in numbers}
-        if served and not own:
+    for groups, described in _times_and_readings(block, time_groups, list(columns.readings)):
+        own = {at: numbers[at] for at in described if at in numbers}
+        if described and not own:
             continue
         stamps, written = measured_times(block, groups, None, names, options.date_order, log)
         rows = damage.usable_rows(block, stamps, written, own, log, wide=True)
         for at, column in own.items():
             masks = [flagged[flag] for flag, qualified in flags.items() if at in qualified]
             bad = np.any(masks, axis=0) if masks else None
-            found.append(series_of(block, at, headings[at][0], stamps, rows, column, bad))
+            found.append(make_series(block, at, headings[at][0], stamps, rows, column, bad))
             found[-1].unit_place = headings[at][1]
     if columns.statistics:
         log.notes.append(f"{source}: read the means, and left out {some(header[at] for at in columns.statistics)}.")
@@ -72,17 +84,23 @@ def read_wide(block: Block, time_groups: list[Group], names: Names, options: Opt
     return found
 
 
-def _with_value_heading(block: Block, rest: list[int], names: Names) -> Block:
+def _with_value_heading(block: Block, rest: list[int], names: NameResolver) -> Block:
     """A logger's file needs no header if it has one column of readings, and its site is known."""
     filled = [at for at in rest if block.sample[at]]
-    if len(filled) != 1 or not names_site(block, names):
+    if len(filled) != 1 or not has_site_name(block, names):
         raise ScadaError(f"{block.place(0)}: the readings have no header row that names their sensors.")
     return block.changed(header=["Value" if at in filled else "" for at in range(len(block.header))])
 
 
-def _times_and_readings(block: Block, groups: list[Group], readings: list[int]) -> list[tuple[list[Group], list[int]]]:
-    """Loggers' exports set side by side have their own times, to the left or the right. Otherwise one serves all."""
-    likely = likely_measured(block, groups)
+def _times_and_readings(
+    block: Block, groups: list[TimeColumns], readings: list[int]
+) -> list[tuple[list[TimeColumns], list[int]]]:
+    """The columns of times, paired with the columns of readings that they belong to.
+
+    Exports that are set side by side each have their own times, to the left or the right. Otherwise all readings share
+    them.
+    """
+    likely = without_processing_times(block, groups)
     gaps = sorted({bisect(readings, group[0]) for group in likely})  # how many readings precede each run of times
     if len(gaps) < 2 or (gaps[0] == 0) == (gaps[-1] == len(readings)):
         return [(groups, readings)]
@@ -94,27 +112,27 @@ def _times_and_readings(block: Block, groups: list[Group], readings: list[int]) 
     return parts
 
 
-def _sort_columns(block: Block, rest: list[int], names: Names) -> _Columns:
-    header, columns = block.header, _Columns()
+def _classify_columns(block: Block, rest: list[int], names: NameResolver) -> _ColumnRoles:
+    header, columns = block.header, _ColumnRoles()
     flags, units, statistics = [], [], {}
     for at in rest:
         name = header[at]
         label = split_label(name)[1]
         plain, statistic = split_statistic(name)
-        if is_free_sensor(block, at, names):
+        if is_sensor_despite_heading(block, at, names):
             columns.readings[at] = name
-        elif _holds_flags(block, at, names) and _served_by(block, at, rest):
+        elif _holds_flags(block, at, names) and _described_columns(block, at, rest):
             flags += [] if names.is_ignored(name) else [at]
         elif statistic and not _is_whole_name(name, plain, names):
             statistics[at] = plain, statistic
         elif name and names.is_sensor(name):
             columns.readings[at] = name
-        elif bare(name) == "data" and block.mostly(at, is_number):  # which is a date in Italian
+        elif simplified(name) == "data" and block.mostly(at, is_number):  # which is a date in Italian
             columns.readings[at] = "Value"
-        elif role(label) == "unit" and _served_by(block, at, rest):
+        elif role(label) == "unit" and _described_columns(block, at, rest):
             units += [] if names.is_ignored(name) else [at]
-        elif at in block.own_roles or role(label) in ("time", "date", "zone") or role(name) == "remark":
-            columns.others += [] if names.is_ignored(name) or role(name) == "zone" else [at]
+        elif at in block.own_roles or role(label) in ("time", "date", "timezone") or role(name) == "remark":
+            columns.others += [] if names.is_ignored(name) or role(name) == "timezone" else [at]
         elif not name or re.fullmatch(r"Unnamed: \d+", name):
             if not (name and names.is_ignored(name)):
                 damage.refuse_unnamed(block, at)
@@ -122,8 +140,8 @@ def _sort_columns(block: Block, rest: list[int], names: Names) -> _Columns:
             columns.readings[at] = _without_value_label(name)
     _take_means(block, statistics, columns, names)
     columns.readings = dict(sorted(columns.readings.items()))
-    columns.flags = {at: _served_by(block, at, list(columns.readings)) for at in flags}
-    columns.units = {one: at for at in units for one in _served_by(block, at, list(columns.readings))}
+    columns.flags = {at: _described_columns(block, at, list(columns.readings)) for at in flags}
+    columns.units = {one: at for at in units for one in _described_columns(block, at, list(columns.readings))}
     return columns
 
 
@@ -136,7 +154,7 @@ def _stem(heading: str) -> str:
     return normalised(rest if unit_named(inside) else name)
 
 
-def _is_whole_name(name: str, plain: str, names: Names) -> bool:
+def _is_whole_name(name: str, plain: str, names: NameResolver) -> bool:
     """Whether a word such as "max" belongs to a sensor's own name."""
     passes_for_unit = split_unit(name)[0] == plain and names.is_sensor(plain) and not names.elements.like(name)
     return names.is_sensor(name) and not passes_for_unit
@@ -150,13 +168,16 @@ def _without_value_label(name: str) -> str:
     return f"{stem} ({unit})" if unit else stem
 
 
-def _holds_flags(block: Block, position: int, names: Names) -> bool:
+def _holds_flags(block: Block, position: int, names: NameResolver) -> bool:
+    """Whether a column holds quality flags, and not readings."""
     name = block.header[position]
     stem, label = split_label(name)
     if names.elements.like(name):
         return False
-    if bare(label or name) != "status":
-        return (role(label) == "quality" or bare(label) == "q") and (not names.is_sensor(name) or name[-1] in ")]")
+    if simplified(label or name) != "status":
+        return (role(label) == "quality" or simplified(label) == "q") and (
+            not names.is_sensor(name) or name[-1] in ")]"
+        )
     # A status is a pump's or a valve's, unless it cannot be.
     if block.mostly(position, is_flag):
         return True
@@ -165,7 +186,9 @@ def _holds_flags(block: Block, position: int, names: Names) -> bool:
     return not names.is_sensor(name) or (bool(names.elements.like(stem)) and not names.elements.sensors(stem, "status"))
 
 
-def _take_means(block: Block, statistics: dict[int, tuple[str, str]], columns: _Columns, names: Names) -> None:
+def _take_means(
+    block: Block, statistics: dict[int, tuple[str, str]], columns: _ColumnRoles, names: NameResolver
+) -> None:
     """Of a sensor's statistics, the mean is its reading, unless a plain column gives that."""
     read = {_stem(name) for name in columns.readings.values()}
     means = {at: plain for at, (plain, statistic) in statistics.items() if statistic == "mean"}
@@ -188,7 +211,7 @@ def _take_means(block: Block, statistics: dict[int, tuple[str, str]], columns: _
             columns.readings[at] = name
 
 
-def _served_by(block: Block, position: int, readings: list[int]) -> list[int]:
+def _described_columns(block: Block, position: int, readings: list[int]) -> list[int]:
     """The readings that a column of flags or units is about: those that it names, the ones before it, or all."""
     header = block.header
     stem, label = split_label(header[position])
@@ -197,7 +220,7 @@ def _served_by(block: Block, position: int, readings: list[int]) -> list[int]:
         same = [at for at in others if _stem(header[at]) == _stem(stem)]
         # "n1 Quality" is also about "n1 Pressure".
         return same or [at for at in others if _stem(stem) in _names_beside_kind(_stem(header[at]))]
-    if sum(bare(other) == bare(header[position]) for other in header) > 1:
+    if sum(simplified(other) == simplified(header[position]) for other in header) > 1:
         return [at for at in readings if at < position][-1:]
     return readings
 

@@ -4,24 +4,24 @@ from collections.abc import Iterator, Sequence
 
 from leakkit._checks import suggest
 from leakkit.errors import ScadaError
-from leakkit.scada.names import normalised
+from leakkit.scada.names import NameIndex
 
-AROUND_NAMES = "\"',;"
+AROUND_NAMES = "\"',;"  # punctuation that people type around the names of a list
 
 
-class Spellings:
-    """Names, found whatever case or leading zeros a spreadsheet left them with."""
+class Spellings(NameIndex):
+    """Looks up the names that a user typed into a side table, and refuses those that are unknown or ambiguous."""
 
     def __init__(self, names: Sequence[str]) -> None:
-        self.names, self._close = set(names), dict[str, set[str]]()
-        for name in names:
-            self._close.setdefault(normalised(name), set()).add(name)
+        super().__init__(names)
         self._most_words = max((len(name.split()) for name in names), default=1)
 
     def like(self, name: str) -> set[str]:
-        return {name} if name in self.names else self._close.get(normalised(name.strip(AROUND_NAMES)), set())
+        """The known names that `name` may stand for."""
+        return {name} if name in self.names else set(self.variants(name.strip(AROUND_NAMES)))
 
     def one(self, name: str, place: str, what: str) -> str:
+        """The one known name that `name` stands for. `place` and `what` are for the error if there is none."""
         if len(found := self.like(name)) > 1:
             raise ScadaError(f"{place}: {name!r} could be {' or '.join(sorted(found))}. Write the exact name.", [name])
         if not found:

@@ -10,7 +10,7 @@ from leakkit._types import Array
 from leakkit.scada.cells.spelling import role, split_unit
 from leakkit.scada.cells.unit_names import unit_named
 from leakkit.scada.files.grid import Grid
-from leakkit.scada.layouts.preamble import Statement, read_statements
+from leakkit.scada.layouts.header_block import Statement, read_statements
 
 _HEADER_ROWS, _USUAL_ROWS = 100, 200  # searched for the header, and showing how full a row is: time budgets
 _PLACEHOLDER = re.compile(r"(?i)[^\w%]*(?:id|text|name|n/a)?[^\w%]*")
@@ -31,8 +31,8 @@ def event_of(heading: str) -> str:
 
 
 @dataclass
-class Wanted:
-    """The columns that a caller knows."""
+class KnownColumns:
+    """The columns that a caller of `read_table` knows, and the other headings that they may have."""
 
     names: Sequence[str]
     numbers: Sequence[str]
@@ -81,7 +81,7 @@ def _is_same_unit(one: str, other: str) -> bool:
 
 
 @dataclass
-class Found:
+class SideTable:
     """A side table in a grid."""
 
     grid: Grid
@@ -92,10 +92,11 @@ class Found:
     statements: list[Statement] = field(default_factory=list)  # from the lines above the header
 
 
-def find_table(grid: Grid, wanted: Wanted) -> Found:
+def find_table(grid: Grid, wanted: KnownColumns) -> SideTable:
+    """The header and rows of a side table. The header is the row that names the most known columns."""
     rows = grid.filled()
     if grid.header is not None or not len(rows):
-        return Found(grid, grid.header or [], wanted.named(grid.header or []), rows)
+        return SideTable(grid, grid.header or [], wanted.named(grid.header or []), rows)
     cells = grid.rows(rows)
     filled = [sum(map(bool, row)) for row in cells]
     usual = float(np.median(filled[-_USUAL_ROWS:]))
@@ -117,7 +118,7 @@ def find_table(grid: Grid, wanted: Wanted) -> Found:
     left_out |= {"as a row of units": [top + 1] * (len(beside) > 1), "as a remark": sorted(remarks)}
     notes = [f"{grid.source}: left out {grid.listing(rows[lines])}, {why}." for why, lines in left_out.items() if lines]
     statements = read_statements(cells[:top], [grid.place(row) for row in rows[:top]], lambda name: False)
-    return Found(grid, headings, wanted.named(headings), rows[body], notes, statements)
+    return SideTable(grid, headings, wanted.named(headings), rows[body], notes, statements)
 
 
 def _unbracketed(cell: str) -> str:

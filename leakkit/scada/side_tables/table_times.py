@@ -12,20 +12,21 @@ from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.spelling import role, split_unit
 from leakkit.scada.cells.times import (
+    MINUTE,
     NO_TIME,
     ORDERS,
     SECOND,
     DateOrderError,
-    Stamps,
+    Timestamps,
     has_clock,
     is_clock,
     is_date,
     join_clock,
     read_times,
 )
-from leakkit.scada.cells.zone_names import means_local, zone_written
+from leakkit.scada.cells.timezone_names import means_local, parse_timezone
 from leakkit.scada.files.grid import text
-from leakkit.scada.side_tables.table_header import Found, event_of
+from leakkit.scada.side_tables.table_header import SideTable, event_of
 from leakkit.scada.traces import as_index
 
 _BLANK = re.compile(r"(?i)|[-–?]+|n/?a|nan|nat|null|none")
@@ -34,7 +35,7 @@ _CLOCK_NUMBER = re.compile(r"\d{1,4}|[0-2]\d{5}|0[.,]\d+|1899-.*|0 days.*")  # a
 _SAMPLE_ROWS = 200  # that show what a column holds: a time budget
 
 
-def time_columns(found: Found, name: str, taken: Sequence[int], known: Sequence[str]) -> tuple[int, ...]:
+def time_columns(found: SideTable, name: str, taken: Sequence[int], known: Sequence[str]) -> tuple[int, ...]:
     """The column `name`, or the columns of the date and the time of day if it holds only one of them."""
     headings, own = found.headings, found.names.index(name)
 
@@ -72,7 +73,7 @@ def _is_day(cell: str) -> bool:
 
 
 def read_time_columns(
-    found: Found, columns: dict[str, tuple[int, ...]], order: str | None, usual_order: str | None, notes: list[str]
+    found: SideTable, columns: dict[str, tuple[int, ...]], order: str | None, usual_order: str | None, notes: list[str]
 ) -> dict[str, list[str]]:
     """Each time as "2024-01-31T13:45:00", with its offset from UTC if it has one, and "" for an empty cell.
 
@@ -88,13 +89,13 @@ def read_time_columns(
     for name, column in cells.items():
         stamps = _stamps(column, places, order, name)
         notes += stamps.notes
-        in_heading = next(filter(None, (_zone(found.headings[at]) for at in columns[name])), None)
-        _take_zone(stamps, in_heading or _stated_zone(found, notes), places)
+        in_heading = next(filter(None, (_timezone_in_heading(found.headings[at]) for at in columns[name])), None)
+        _apply_timezone(stamps, in_heading or _stated_timezone(found, notes), places)
         texts[name] = _iso(stamps)
     return texts
 
 
-def _cells(found: Found, group: tuple[int, ...], notes: list[str]) -> pd.Series:
+def _cells(found: SideTable, group: tuple[int, ...], notes: list[str]) -> pd.Series:
     def written(at: int) -> pd.Series:
         cells = found.grid.columns[at].iloc[found.rows].astype(object)
         return pd.Series(["" if _BLANK.fullmatch(text(cell)) else cell for cell in cells], dtype=object)
@@ -124,7 +125,8 @@ def _order(columns: list[pd.Series], places: list[str], usual: str | None) -> st
     return None
 
 
-def _stamps(column: pd.Series, places: list[str], order: str | None, name: str) -> Stamps:
+def _stamps(column: pd.Series, places: list[str], order: str | None, name: str) -> Timestamps:
+    """The times of a column. A filled cell that holds no time is refused."""
     stamps = read_times(column, places.__getitem__, order)
     for row in np.flatnonzero((stamps.wall == NO_TIME) & (column != "")):
         # Unlike readings, the rows of a list may lie months apart and be typed each in its own way.
@@ -139,7 +141,7 @@ def _stamps(column: pd.Series, places: list[str], order: str | None, name: str) 
     return stamps
 
 
-def _take_zone(stamps: Stamps, zone: dt.tzinfo | None, places: list[str]) -> None:
+def _apply_timezone(stamps: Timestamps, zone: dt.tzinfo | None, places: list[str]) -> None:
     """Give the times that have no offset that of `zone`."""
     rows = np.flatnonzero((stamps.offset == NO_TIME) & (stamps.wall != NO_TIME))
     if zone is None or not len(rows):
@@ -150,27 +152,27 @@ def _take_zone(stamps: Stamps, zone: dt.tzinfo | None, places: list[str]) -> Non
     stamps.offset[rows] = stamps.wall[rows] - utc
 
 
-def _stated_zone(found: Found, notes: list[str]) -> dt.tzinfo | None:
+def _stated_timezone(found: SideTable, notes: list[str]) -> dt.tzinfo | None:
     for one in found.statements:
-        if one.topic == "zone" and not means_local(one.values[0]):
-            zone = zone_written(one.values[0])
+        if one.topic == "timezone" and not means_local(one.values[0]):
+            zone = parse_timezone(one.values[0])
             unknown = f"the local clock, as the time zone {one.values[0]!r} is not known"
             notes.append(f"{one.place}: the times were read as {zone or unknown}.")
             return zone
     return None
 
 
-def _zone(heading: str) -> dt.tzinfo | None:
+def _timezone_in_heading(heading: str) -> dt.tzinfo | None:
     """The zone in a heading such as "Time (UTC)"."""
     stated = re.search(r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?[-+]\d\d?(?::?\d\d)?)?", heading)
     words = split_unit(heading)[1]
-    named = zone_written(words) if re.search(r"[^\W\d]{3}", words) else None
-    return named or (zone_written(stated[0]) if stated else None)
+    named = parse_timezone(words) if re.search(r"[^\W\d]{3}", words) else None
+    return named or (parse_timezone(stated[0]) if stated else None)
 
 
-def _iso(stamps: Stamps) -> list[str]:
+def _iso(stamps: Timestamps) -> list[str]:
     def suffix(offset: int) -> str:
-        hours, minutes = divmod(abs(offset) // (60 * SECOND), 60)
+        hours, minutes = divmod(abs(offset) // MINUTE, 60)
         return "" if offset == NO_TIME else f"{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}"
 
     unit = "us" if (stamps.wall[stamps.wall != NO_TIME] % SECOND).any() else "s"

@@ -12,10 +12,10 @@ from leakkit.errors import LeakkitError, OptionError, ScadaError
 from leakkit.network import Network
 from leakkit.scada.cells.numbers import GAP, NUMBER, Cells, read_numbers
 from leakkit.scada.cells.spelling import split_unit
-from leakkit.scada.files.formats import memory_named, read_tables
+from leakkit.scada.files.formats import naming_memory_errors, read_tables
 from leakkit.scada.files.grid import Source, text as cell_text
-from leakkit.scada.names import normalised
-from leakkit.scada.side_tables.table_header import Found, Wanted, find_table
+from leakkit.scada.names import NameIndex
+from leakkit.scada.side_tables.table_header import KnownColumns, SideTable, find_table
 from leakkit.scada.side_tables.table_times import read_time_columns, time_columns
 
 
@@ -58,11 +58,11 @@ def read_table(
     """
     if decimal is not None:
         choice("decimal", decimal, ".,")
-    wanted = Wanted([*required, *text, *times, *(numbers or ())], numbers or (), times, aliases or {})
+    wanted = KnownColumns([*required, *text, *times, *(numbers or ())], numbers or (), times, aliases or {})
     said: list[str] = []
-    with memory_named(source):
+    with naming_memory_errors(source):
         parts = []
-        for found in _chosen(source, wanted, encoding, said):
+        for found in _best_tables(source, wanted, encoding, said):
             said += found.grid.notes + found.notes
             clocks = _time_columns(found, wanted)
             table = _texts(found, required)
@@ -91,23 +91,18 @@ def find_listed(net: Network, kind: str, ids: pd.Series, error: type[LeakkitErro
 
 def exact_ids(net: Network, kind: str, ids: pd.Series, error: type[LeakkitError] = ScadaError) -> list[str]:
     """`ids` as the network spells them. Those that it does not have stay as they are."""
-    # `Elements` mixes nodes and links, and the pipe 007 that became 7 must not be taken for the node 7.
+    # Nodes and links are searched apart, because the pipe 007 that became 7 must not be taken for the node 7.
     known = net.node_ids if kind in ("node", "junction", "reservoir", "tank") else net.link_ids
-    strangers = ids[~ids.isin(known)].drop_duplicates()
-    alike: dict[str, list[str]] = {}
-    for name in known if len(strangers) else ():
-        alike.setdefault(normalised(name), []).append(name)
-    meant = {}
-    for place, name in strangers.items():
-        close = alike.get(normalised(name), [name])
-        close = [other for other in close if other.casefold() == name.casefold()] or close
+    index, meant = NameIndex(known), {}
+    for place, name in ids[~ids.isin(known)].drop_duplicates().items():
+        close = index.closest(name) or [name]
         if len(close) > 1:
             raise error(f"{place}: {name!r} could be {' or '.join(close)}. Write the exact ID.", [name])
         meant[name] = close[0]
     return [meant.get(name, name) for name in ids]
 
 
-def _chosen(source: Source, wanted: Wanted, encoding: str | None, notes: list[str]) -> list[Found]:
+def _best_tables(source: Source, wanted: KnownColumns, encoding: str | None, notes: list[str]) -> list[SideTable]:
     """The table that has the most of the wanted columns, with those of an archive's other files that are like it."""
     tables = [
         (table.member, find_table(table.whole(), wanted)) for table in read_tables(source, notes, encoding=encoding)
@@ -115,7 +110,7 @@ def _chosen(source: Source, wanted: Wanted, encoding: str | None, notes: list[st
     if not tables:
         raise ScadaError(" ".join([f"{source}: the workbook or archive is empty.", *notes[:3]]))
     _, best = max(tables, key=lambda table: len(set(table[1].names) & set(wanted.names)))
-    chosen: dict[str | None, Found] = {}
+    chosen: dict[str | None, SideTable] = {}
     for member, found in tables:
         if set(found.names) - {""} == set(best.names) - {""} and member not in chosen:
             chosen[member] = found
@@ -124,7 +119,7 @@ def _chosen(source: Source, wanted: Wanted, encoding: str | None, notes: list[st
     return list(chosen.values())
 
 
-def _time_columns(found: Found, wanted: Wanted) -> dict[str, tuple[int, ...]]:
+def _time_columns(found: SideTable, wanted: KnownColumns) -> dict[str, tuple[int, ...]]:
     """Where each column of times is. The other half of a date and time loses its name."""
     columns: dict[str, tuple[int, ...]] = {}
     for name in (name for name in wanted.times if name in found.names):
@@ -135,7 +130,8 @@ def _time_columns(found: Found, wanted: Wanted) -> dict[str, tuple[int, ...]]:
     return columns
 
 
-def _texts(found: Found, required: Sequence[str]) -> dict[str, object]:
+def _texts(found: SideTable, required: Sequence[str]) -> dict[str, object]:
+    """Each named column as text. Missing or repeated columns, and cells without a heading, are refused."""
     grid, names, rows = found.grid, found.names, found.rows
     if absent := [name for name in required if name not in names]:
         present = some(filter(None, found.headings), 8) or "none"
@@ -151,12 +147,12 @@ def _texts(found: Found, required: Sequence[str]) -> dict[str, object]:
 
 
 def _numbers(
-    found: Found, names: list[str], small: Sequence[str], decimal: str | None, notes: list[str], *, strict: bool
+    found: SideTable, names: list[str], small: Sequence[str], decimal: str | None, notes: list[str], *, strict: bool
 ) -> dict[str, Array]:
     """Those of the columns `names` that hold nothing but numbers, as all must if `strict`."""
     grid, rows = found.grid, found.rows
     columns = {name: grid.columns[found.names.index(name)].iloc[rows] for name in names}
-    cells = [Cells(column, small=name in small) for name, column in columns.items()]
+    cells = [Cells(column, below_thousand=name in small) for name, column in columns.items()]
     parsed = read_numbers(cells, lambda at: grid.place(rows[at]), decimal=decimal, separator=grid.separator)
     values = {}
     for name, column in zip(names, parsed, strict=True):

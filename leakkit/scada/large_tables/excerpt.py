@@ -1,4 +1,4 @@
-"""A few rows that stand for all of a long table: its headers, a random sample, and the first row of each spelling.
+"""The excerpt of a large table: its headers, a random sample of its rows, and the first row of each spelling.
 
 Each part of the table is read together with these rows, so whatever depends on the whole table comes out the same in
 every part: which column is which, the decimal mark, the scheme of quality flags, and each tag's kind and unit.
@@ -22,9 +22,9 @@ from leakkit.scada.layouts.blocks import Block, find_blocks
 HEAD_ROWS = 2000  # in which the first header is looked for
 EDGE_ROWS = 25  # kept at the start of each block and at the end of the table
 SAMPLE_ROWS, _SAMPLE_CELLS = 20_000, 200_000
-_RUNS = 40  # of neighbouring rows in the sample
-_SPELLINGS = 256  # of a column: shapes of cells, and as many words or codes
-_TAGS = _DAYS = 50_000
+_SAMPLE_RUNS = 40  # of neighbouring rows in the sample
+_MAX_SPELLINGS = 256  # of a column: shapes of cells, and as many words or codes
+_MAX_TAGS = _MAX_DAYS = 50_000
 
 _ZEROS = str.maketrans("123456789\0", "0" * 9 + "1")
 _DAY_OR_MONTH_FIRST = re.compile(r"\D*\d\d?[-/. ] ?00?[-/. ] ?00")
@@ -32,17 +32,18 @@ _CODE = re.compile(r"-?\d{1,10}|.*[^\W\d_eE].*", re.S)  # the shape of a whole n
 
 
 @dataclass
-class Digest:
+class Excerpt:
     grid: Grid
     blocks: list[Block]
 
 
-def digest(table: Table, is_sensor: Callable[[str], bool], advance: Callable[[int], None]) -> Digest:
+def make_excerpt(table: Table, is_sensor: Callable[[str], bool], advance: Callable[[int], None]) -> Excerpt:
+    """Go through the table once, and keep its excerpt. `advance` is told the number of rows of each part."""
     outline: list[Grid] = []  # the rows from which find_blocks knows what block a later row is in
     kept: list[Grid] = []
-    seen: dict[int, _Seen] = defaultdict(_Seen)
+    seen: dict[int, _SeenSpellings] = defaultdict(_SeenSpellings)
     sample = np.zeros(0, np.int64)
-    for part in regrouped(table.parts(), HEAD_ROWS, first_only=True):
+    for part in merged_parts(table.parts(), HEAD_ROWS, first_only=True):
         if not len(sample):
             sample = _sample(table.rows, min(SAMPLE_ROWS, max(_SAMPLE_CELLS // len(part.columns), EDGE_ROWS)))
         grid = stacked([*outline, part])
@@ -50,7 +51,7 @@ def digest(table: Table, is_sensor: Callable[[str], bool], advance: Callable[[in
         chosen = np.isin(numbers, sample) | (numbers > table.rows - EDGE_ROWS)
         for at, block in enumerate(blocks):
             if len(block.rows) and numbers[block.rows[-1]] >= part.row_numbers()[0]:
-                chosen[block.rows[seen[at].novel_rows(block, is_sensor)]] = True
+                chosen[block.rows[seen[at].rows_with_new_spellings(block, is_sensor)]] = True
         outline = [grid.take(_outline(grid, blocks))]
         kept.append(grid.take(np.flatnonzero(chosen)))
         advance(len(part))
@@ -61,17 +62,17 @@ def digest(table: Table, is_sensor: Callable[[str], bool], advance: Callable[[in
         typical = block.rows[np.isin(grid.row_numbers()[block.rows], sample)]
         if len(typical) >= EDGE_ROWS:
             block.sample = replace(block, rows=np.union1d(typical, block.rows[[0, -1]])).sample
-    return Digest(grid, blocks)
+    return Excerpt(grid, blocks)
 
 
 def _sample(rows: int, size: int) -> Array:
     """Numbers of rows, the same each time. Half come in runs, which show what neighbouring rows have in common."""
     rng = np.random.default_rng(0)
-    runs = rng.integers(rows, size=(_RUNS, 1)) + np.arange(size // (2 * _RUNS))
+    runs = rng.integers(rows, size=(_SAMPLE_RUNS, 1)) + np.arange(size // (2 * _SAMPLE_RUNS))
     return np.union1d(rng.integers(rows, size=size - runs.size), runs) + 1
 
 
-def regrouped(parts: Iterable[Grid], least: int, *, first_only: bool = False) -> Iterator[Grid]:
+def merged_parts(parts: Iterable[Grid], least: int, *, first_only: bool = False) -> Iterator[Grid]:
     """The same rows, in parts of at least `least` rows."""
     held: list[Grid] = []
     for part in parts:
@@ -96,14 +97,14 @@ def _outline(grid: Grid, blocks: list[Block]) -> Array:
 
 
 @dataclass
-class _Seen:
+class _SeenSpellings:
     """The spellings that the rows of one block have shown so far, by column and by what is counted."""
 
     keys: dict[tuple[int, str], set[object]] = field(default_factory=lambda: defaultdict(set))
-    tags: int | None = None  # the column of a long table
+    tags: int | None = None  # the position of the column of tags, in the long layout
     beside_tags: list[int] | None = None
 
-    def novel_rows(self, block: Block, is_sensor: Callable[[str], bool]) -> Array:
+    def rows_with_new_spellings(self, block: Block, is_sensor: Callable[[str], bool]) -> Array:
         """The positions in `block` of the rows that show something for the first time."""
         if self.beside_tags is None or len(block.rows) <= 2 * EDGE_ROWS:
             self._find_tags(block, is_sensor)
@@ -111,14 +112,14 @@ class _Seen:
         for at in range(len(block.header)):
             codes, first, cells = _distinct(block.column(at))
             shape_codes, shapes = _shapes(cells)
-            found.append(first[self._new(at, "shape", shape_codes, shapes, _SPELLINGS)])
+            found.append(first[self._new(at, "shape", shape_codes, shapes, _MAX_SPELLINGS)])
             is_code = np.array([bool(_CODE.fullmatch(shape)) and not _is_time(shape) for shape in shapes])
             coded = np.arange(len(cells)) if at == self.tags else np.flatnonzero(is_code[shape_codes])
-            most = _TAGS if at == self.tags else _SPELLINGS
+            most = _MAX_TAGS if at == self.tags else _MAX_SPELLINGS
             found.append(first[coded[self._new(at, "cell", np.arange(len(coded)), cells[coded], most)]])
             dated = np.flatnonzero(np.array([bool(_DAY_OR_MONTH_FIRST.match(one)) for one in shapes])[shape_codes])
             days = pd.factorize(cells[dated].astype("U10").astype(object))
-            midnights = first[dated[self._new(at, "day", days[0], days[1], _DAYS)]]
+            midnights = first[dated[self._new(at, "day", days[0], days[1], _MAX_DAYS)]]
             found += [midnights, np.maximum(midnights - 1, 0)]
             if at == self.tags:
                 kinds[at] = codes, cells
@@ -129,7 +130,7 @@ class _Seen:
             for at, (codes, labels) in kinds.items():
                 pair_codes, pairs = pd.factorize(tag_codes * len(labels) + codes)
                 named = list(zip(tags[pairs // len(labels)], labels[pairs % len(labels)], strict=True))
-                found.append(self._new(at, "pair", pair_codes, named, _TAGS))
+                found.append(self._new(at, "pair", pair_codes, named, _MAX_TAGS))
         return np.concatenate(found)
 
     def _find_tags(self, block: Block, is_sensor: Callable[[str], bool]) -> None:
@@ -170,14 +171,14 @@ class _Seen:
             if key not in known:
                 known.add(key)
                 new.append(code)
-        return _firsts(codes)[new] if new else np.zeros(0, np.int64)
+        return _first_positions(codes)[new] if new else np.zeros(0, np.int64)
 
 
 def _is_time(cell: str) -> bool:
     return is_date(cell) or is_clock(cell)
 
 
-def _firsts(codes: Array) -> Array:
+def _first_positions(codes: Array) -> Array:
     """Where each code first comes. `pd.factorize` numbers them in that order."""
     return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
 
@@ -189,7 +190,7 @@ def _distinct(column: pd.Series) -> tuple[Array, Array, Array]:
     codes, cells = pd.factorize(column.to_numpy(dtype=object), use_na_sentinel=False)
     if pd.api.types.infer_dtype(cells, skipna=False) != "string":
         cells = np.array([*map(str, cells)], dtype=object)
-    return codes, _firsts(codes), cells
+    return codes, _first_positions(codes), cells
 
 
 def _shapes(cells: Array) -> tuple[Array, Array]:

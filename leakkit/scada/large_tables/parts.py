@@ -1,4 +1,4 @@
-"""A long table, read a part at a time with the same result as if it were read whole."""
+"""A large table, read a part at a time with the same result as if it were read whole."""
 
 import re
 from collections import Counter
@@ -12,23 +12,25 @@ from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.times import NO_TIME
 from leakkit.scada.files.grid import Grid, Table, stacked
+from leakkit.scada.large_tables.excerpt import Excerpt, merged_parts
+from leakkit.scada.large_tables.joining import TraceJoiner, trace_keys
 from leakkit.scada.layouts.blocks import Block, find_blocks
-from leakkit.scada.layouts.digest import Digest, regrouped
-from leakkit.scada.layouts.joining import Joiner, trace_keys
-from leakkit.scada.layouts.layout import Options, read_block
-from leakkit.scada.layouts.vendors import adapted
-from leakkit.scada.names import Names
-from leakkit.scada.traces import ALL_SENSORS, ReadLog, Trace, shared_order
+from leakkit.scada.layouts.layout import read_block
+from leakkit.scada.layouts.raw_series import ReadOptions
+from leakkit.scada.layouts.vendors import adapt_vendor_layout
+from leakkit.scada.resolver import NameResolver
+from leakkit.scada.traces import ALL_SENSORS, ReadLog, Trace, shared_date_order
 
 # pandas can crash, and not raise an error, where memory runs out in it. So this much must be free before each part.
 _SPARE_BYTES_PER_CELL = 150  # our estimate
-PART_SHARE = 1.0  # a part's least size in digests, so that they take at most half of the time
+# Each part is read together with the excerpt. With parts at least this many times as long, the time at most doubles.
+MIN_PART_IN_EXCERPTS = 1.0
 _ROW_NOTE = re.compile(r": set aside (?:line|row)s? (?P<rows>\d+(?:, \d+)*)(?: and [\d,]+ more)?: (?P<reason>.+)\.$")
 _LISTED_ROWS = 5  # that such a note names
 
 
 @dataclass
-class _Reading:
+class _BlockResult:
     """What `read_block` made of a block."""
 
     grid: Grid
@@ -37,13 +39,13 @@ class _Reading:
     log: ReadLog
 
     @classmethod
-    def of(cls, block: Block, names: Names, options: Options) -> "_Reading":
+    def of(cls, block: Block, names: NameResolver, options: ReadOptions) -> "_BlockResult":
         log = ReadLog()
         traces = read_block(block, names, options, log)
-        rows = adapted(block, names, ReadLog()).rows  # without a vendor's own
+        rows = adapt_vendor_layout(block, names, ReadLog()).rows  # without a vendor's own
         return cls(block.grid, block.grid.row_numbers()[rows], traces, log)
 
-    def agrees_with(self, other: "_Reading") -> bool:
+    def agrees_with(self, other: "_BlockResult") -> bool:
         """Whether the rows that both have were given the same times and values."""
         theirs = dict(zip(trace_keys(other.traces), other.traces, strict=True))
         shared = np.isin(self.numbers, other.numbers)
@@ -58,35 +60,36 @@ class _Reading:
         return True
 
 
-class LongBlock:
-    """The traces and notes of one block, gathered from the table's parts. It starts from the digest's block."""
+class BlockInParts:
+    """The traces and notes of one block, gathered from the table's parts. It starts from the excerpt's block."""
 
-    def __init__(self, block: Block, names: Names, options: Options) -> None:
-        self._digest = _Reading.of(block, names, options)
-        self._sample, self._names, self._joiner = block.sample, names, Joiner(self._digest.traces)
-        self._options = replace(options, date_order=options.date_order or shared_order(self._digest.traces))
+    def __init__(self, block: Block, names: NameResolver, options: ReadOptions) -> None:
+        self._excerpt = _BlockResult.of(block, names, options)
+        self._sample, self._names, self._joiner = block.sample, names, TraceJoiner(self._excerpt.traces)
+        self._options = replace(options, date_order=options.date_order or shared_date_order(self._excerpt.traces))
         self._notes: list[str] = []  # for rows that were set aside, only the reason
         self._rows: dict[str, Array] = {}  # the first rows that were set aside, by reason
-        self._counts = _rows_set_aside(self._digest.log)
-        self._take_notes(self._digest.log, block.grid)
+        self._counts = _rows_set_aside(self._excerpt.log)
+        self._take_notes(self._excerpt.log, block.grid)
 
-    def read(self, block: Block, part: Grid) -> _Reading:
-        """`block` holds the rows of `part` among those of the digest."""
+    def read(self, block: Block, part: Grid) -> _BlockResult:
+        """Read `block`, which holds the rows of `part` among those of the excerpt."""
         block.sample = self._sample
-        reading = _Reading.of(block, self._names, self._options)
-        if not reading.agrees_with(self._digest):
+        result = _BlockResult.of(block, self._names, self._options)
+        if not result.agrees_with(self._excerpt):
             raise ScadaError(
                 f"{part.place(0)}: this row would have the other rows' times or numbers read differently. "
                 "Mend it, or split the file there."
             )
-        return reading
+        return result
 
-    def add(self, reading: _Reading, part: Grid) -> None:
-        self._joiner.add(reading.traces, _within(reading.numbers, part))
-        self._counts += _rows_set_aside(reading.log) - _rows_set_aside(self._digest.log)
-        self._take_notes(reading.log, reading.grid)
+    def add(self, result: _BlockResult, part: Grid) -> None:
+        self._joiner.add(result.traces, _within(result.numbers, part))
+        self._counts += _rows_set_aside(result.log) - _rows_set_aside(self._excerpt.log)
+        self._take_notes(result.log, result.grid)
 
     def _take_notes(self, log: ReadLog, grid: Grid) -> None:
+        """Merge a part's notes into those so far, each once and in the order that the whole table would give."""
         position = len(self._notes)
         for note in reversed(log.notes):
             if found := _ROW_NOTE.search(note):
@@ -98,13 +101,13 @@ class LongBlock:
             position = self._notes.index(note)
 
     def finish(self, log: ReadLog) -> list[Trace]:
-        grid = self._digest.grid
+        grid = self._excerpt.grid
         for note in self._notes:
             if note in self._rows:
                 count, rows = self._counts[f"row {note}"], self._rows[note]
                 log.entries.append((ALL_SENSORS, f"row {note}", count, NO_TIME, NO_TIME, grid.source))
                 listed = some(rows) + (f" and {count - len(rows):,} more" if count > len(rows) else "")
-                note = f"{grid.source}: set aside {grid.row_word}{'s' * (count > 1)} {listed}: {note}."
+                note = f"{grid.source}: set aside {grid.row_noun}{'s' * (count > 1)} {listed}: {note}."
             log.notes.append(note)
         return self._joiner.traces()
 
@@ -122,33 +125,37 @@ def _rows_set_aside(log: ReadLog) -> Counter[str]:
 
 
 def read_parts(
-    table: Table, digest: Digest, blocks: dict[int, LongBlock], names: Names, advance: Callable[[int], None]
+    table: Table, excerpt: Excerpt, blocks: dict[int, BlockInParts], names: NameResolver, advance: Callable[[int], None]
 ) -> None:
-    """Add each part of `table` to `blocks`, which are keyed by their position among the digest's."""
+    """Add each part of `table` to `blocks`, which are keyed by their position among the excerpt's."""
 
-    def readings(part: Grid) -> list[tuple[LongBlock, _Reading]]:
-        grid = stacked([digest.grid, part])
+    def results(part: Grid) -> list[tuple[BlockInParts, _BlockResult]]:
+        grid = stacked([excerpt.grid, part])
         found, is_own = find_blocks(grid, names.is_sensor), _within(grid.row_numbers(), part)
-        if [block.header for block in found] != [block.header for block in digest.blocks]:
+        if [block.header for block in found] != [block.header for block in excerpt.blocks]:
             raise ScadaError(f"{part.place(0)}: the headers cannot be followed from here on. Split the file at them.")
-        return [(long, long.read(found[at], part)) for at, long in blocks.items() if is_own[found[at].rows].any()]
+        return [
+            (gathered, gathered.read(found[at], part))
+            for at, gathered in blocks.items()
+            if is_own[found[at].rows].any()
+        ]
 
     def read(part: Grid) -> None:
         try:
-            done = readings(part)
+            done = results(part)
         except ScadaError:
             if len(part) == 1:
                 raise
         else:
-            for long, reading in done:
-                long.add(reading, part)
+            for gathered, result in done:
+                gathered.add(result, part)
             return
         # Damage is refused by its share of the rows, which can be high in one part and low in the file. Fewer rows
-        # beside the digest's come closer to the file's share, and a row that is wrong in itself stays wrong.
+        # beside the excerpt's come closer to the file's share, and a row that is wrong in itself stays wrong.
         for half in np.array_split(np.arange(len(part)), 2):
             read(part.take(half))
 
-    for part in regrouped(table.parts(), int(PART_SHARE * len(digest.grid))):
+    for part in merged_parts(table.parts(), int(MIN_PART_IN_EXCERPTS * len(excerpt.grid))):
         np.empty(_SPARE_BYTES_PER_CELL * len(part) * len(part.columns), np.uint8)  # or MemoryError
         read(part)
         advance(len(part))

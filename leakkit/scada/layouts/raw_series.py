@@ -1,4 +1,4 @@
-"""What the wide and the long layout share: the reader's options, and a named run of values."""
+"""What the wide and the long layout share: the reader's options, and a series of values under a heading."""
 
 import re
 from dataclasses import dataclass, field
@@ -11,16 +11,16 @@ from leakkit._text import counted
 from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.numbers import GAP, TEXT, Cells, Numbers, read_numbers
-from leakkit.scada.cells.times import Stamps
+from leakkit.scada.cells.times import Timestamps
 from leakkit.scada.cells.unit_names import unit_named
+from leakkit.scada.channels import Heading
 from leakkit.scada.files.grid import text
 from leakkit.scada.layouts.blocks import Block
 from leakkit.scada.layouts.quality import FlagHistory
-from leakkit.scada.names import Heading
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     date_order: str | None
     decimal: str | None
     missing_words: frozenset[str]
@@ -29,26 +29,29 @@ class Options:
 
 
 @dataclass(eq=False)
-class Series:
-    """A run of values under one name, before the name is looked up."""
+class RawSeries:
+    """The values under one heading or tag, before that name is matched to a sensor."""
 
     heading: Heading
-    stamps: Stamps
+    stamps: Timestamps
     rows: Array
     numbers: Numbers
     bad: Array | None = None  # by the quality flags
     unit_place: str = ""  # of the line above the header that gave the unit
 
 
-def numbers_of(block: Block, cells: list[Cells], options: Options) -> list[Numbers]:
+def parse_columns(block: Block, cells: list[Cells], options: ReadOptions) -> list[Numbers]:
     separator, missing = block.grid.separator, options.missing_words
     return read_numbers(cells, block.place, decimal=options.decimal, separator=separator, missing=missing)
 
 
-def series_of(
-    block: Block, position: int, heading: Heading, stamps: Stamps, rows: Array, column: Numbers, bad: Array | None
-) -> Series:
-    """Some rows of a column. Cells such as "3.2 bar" give the unit, and mostly unreadable numbers are refused."""
+def make_series(
+    block: Block, position: int, heading: Heading, stamps: Timestamps, rows: Array, column: Numbers, bad: Array | None
+) -> RawSeries:
+    """A series from some rows of a column.
+
+    Cells such as "3.2 bar" give the unit. A series in which most cells are unreadable numbers is refused.
+    """
     numbers = Numbers(column.values[rows], column.types[rows], None if column.units is None else column.units[rows])
     if numbers.units is not None:
         units = pd.unique(numbers.units)
@@ -68,4 +71,4 @@ def series_of(
                 f"({counted(len(unread), 'such cell')}). Mend them, or leave them out with --ignore (ignore=).",
                 [heading.name],
             )
-    return Series(heading, stamps, rows, numbers, None if bad is None else bad[rows])
+    return RawSeries(heading, stamps, rows, numbers, None if bad is None else bad[rows])

@@ -1,4 +1,4 @@
-"""What the lines above a table state: a logger's site, its channels, their units and the time zone."""
+"""The header block: the lines above a table that state a logger's site, channels, units and time zone."""
 
 import re
 from collections import Counter
@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 from itertools import takewhile
 
 from leakkit.scada.cells.spelling import kind_and_unit, kind_named, split_unit, words_of
+from leakkit.scada.cells.timezone_names import parse_timezone
 from leakkit.scada.cells.unit_names import by_spelling, unit_named
-from leakkit.scada.cells.zone_names import zone_written
 
-# A key's words, joined and without those of _FILLERS.
+# A key's words, joined and without those of _FILLER_WORDS.
 _TOPICS = by_spelling(
     {
         "site": "site location station node junction asset element standort messstelle lieu sito sitio locatie",
@@ -19,16 +19,15 @@ _TOPICS = by_spelling(
         "quantity measurement measurand description messgrosse",
         "unit": "unit units uom engunits engineeringunit engineeringunits measurementunit measurementunits "
         "unitmeasure unitmeasurement unitsmeasure unitsmeasurement einheit unite unidad unidades unita eenheid",
-        "zone": "timezone timezoneoffset tz utcoffset gmtoffset offsetutc offsetgmt timeoffsetutc timebase timebasis "
-        "timestandard "
-        "timereference zeitzone fuseauhoraire zonahoraria fusoorario tijdzone",
+        "timezone": "timezone timezoneoffset tz utcoffset gmtoffset offsetutc offsetgmt timeoffsetutc timebase "
+        "timebasis timestandard timereference zeitzone fuseauhoraire zonahoraria fusoorario tijdzone",
         "daylight": "dst daylightsaving daylightsavings daylightsavingtime summertime sommerzeit",
         "statistic": "default statistic aggregate aggregation",  # InfluxDB's "#default" names its result
     }
 )
-_FILLERS = {"id", "name", "no", "nr", "number", "ref", "reference", "code", "of", "from", "to", "data", "value"}
-_FILLERS |= {"display", "output", "logged", "measured", "reading", "rate"}  # as in "Flow rate units"
-_OWNERS = {"logger", "device", "site", "station", "channel", "ch", "sensor", "export"}  # as in "Logger time zone"
+_FILLER_WORDS = {"id", "name", "no", "nr", "number", "ref", "reference", "code", "of", "from", "to", "data", "value"}
+_FILLER_WORDS |= {"display", "output", "logged", "measured", "reading", "rate"}  # as in "Flow rate units"
+_KEY_PREFIXES = {"logger", "device", "site", "station", "channel", "ch", "sensor", "export"}  # as in "Logger time zone"
 CHANNEL_LETTERS = list("abcdefgh")
 _COMMENT = re.compile(r"^(?:#+|//|[;%*!']+)\s*")
 _ASSIGNMENT = re.compile(r"([^:=,;\t]{1,40}?)\s*[:=,;\t]\s*(.*)", re.S)
@@ -42,9 +41,9 @@ _UNIT_SENTENCE = re.compile(r"(?i)(?:all )?(?:values|readings|units?)(?: (?:are|
 
 @dataclass(frozen=True)
 class Statement:
-    """One key and its values."""
+    """One key of a header block and its values, such as "Site,North"."""
 
-    topic: str  # site, serial, channel, unit, zone, daylight, statistic, or remark for a line that is not understood
+    topic: str  # one of those in _TOPICS, such as site or unit, or remark for a line that is not understood
     key: str  # as written
     values: tuple[str, ...]
     columns: tuple[int, ...] = ()  # in which the values stand, if each has its own cell
@@ -62,7 +61,7 @@ class Statement:
 def is_statement(row: Sequence[str]) -> bool:
     """Whether a row starts with a key that is understood."""
     first = next(filter(None, row), "")
-    return _about(_split(first)[0]) is not None
+    return _parse_key(_split_key(first)[0]) is not None
 
 
 def read_statements(
@@ -76,20 +75,20 @@ def read_statements(
         below = rows[at + 1] if at + 1 < len(rows) else []
         filled = [cell for cell in row if cell]
         at += 1
-        if are_keys(row) and any(below) and not is_statement(below):
+        if is_row_of_keys(row) and any(below) and not is_statement(below):
             own = []
             for values in _rows_of_values(row, rows[at:]):
                 pairs = zip(row, values, strict=True)
-                own += [_statement(_split(key)[0], [value]) for key, value in pairs if key and value]
+                own += [_statement(_split_key(key)[0], [value]) for key, value in pairs if key and value]
                 at += 1
         elif len(filled) == 1 and is_sensor(filled[0]):
             own = [Statement("site", filled[0], (filled[0],))]
         else:
-            key = _split(filled[0])[0]
+            key = _split_key(filled[0])[0]
             own = _in_row(row) or [_in_sentence(key, " ".join(filled))]
             own.append(Statement("remark", key, tuple(filled)))
         found += [replace(one, place=place) for one in own if one]
-    return _numbered(found)
+    return _with_channel_numbers(found)
 
 
 def _rows_of_values(keys: list[str], rows: Sequence[list[str]]) -> list[list[str]]:
@@ -101,17 +100,17 @@ def _rows_of_values(keys: list[str], rows: Sequence[list[str]]) -> list[list[str
     return [rows[0], *others]
 
 
-def are_keys(row: list[str]) -> bool:
+def is_row_of_keys(row: list[str]) -> bool:
     """Whether a row holds only keys, so that their values stand beneath them."""
     cells = [cell for cell in row if cell]
-    keys = [cell for cell in cells if _about(_split(cell)[0]) and not _split(cell)[1]]
+    keys = [cell for cell in cells if _parse_key(_split_key(cell)[0]) and not _split_key(cell)[1]]
     if len(cells) == 1:
         return bool(keys) and cells[0].endswith(":")
-    topics = {_about(_split(key)[0]) for key in keys}
-    return len(topics) > 1 and len(cells) > 2 and bool(_about(cells[0])) and bool(_about(cells[1]))
+    topics = {_parse_key(_split_key(key)[0]) for key in keys}
+    return len(topics) > 1 and len(cells) > 2 and bool(_parse_key(cells[0])) and bool(_parse_key(cells[1]))
 
 
-def _split(cell: str) -> tuple[str, str]:
+def _split_key(cell: str) -> tuple[str, str]:
     """The key in a cell, and the value if the cell holds that too."""
     cell = _COMMENT.sub("", cell)
     found = _ASSIGNMENT.fullmatch(cell)
@@ -123,16 +122,22 @@ def _in_row(row: list[str]) -> list[Statement | None]:
     pieces = [(at, piece) for at, cell in enumerate(row) if cell for piece in _NEXT_KEY.split(cell) if piece]
     runs: list[tuple[str, list[str], list[int]]] = []
     for at, piece in pieces:
-        key, value = _split(piece)
+        key, value = _split_key(piece)
         if again := next((run for run in runs if run[0] == key), None):  # loggers side by side
             runs.append(runs.pop(runs.index(again)))
             again[1].extend([value] if value else [])
             continue
         follows_value = bool(runs and runs[-1][1])
         is_assignment = re.match(r"[^\W\d][\w .]*[:=](\s|$)|[^\W\d][\w .]*=", piece) is not None
-        is_bare_key = not value and _about(key) is not None and _about(key) != _about(runs[-1][0]) if runs else False
+        is_bare_key = (
+            not value and _parse_key(key) is not None and _parse_key(key) != _parse_key(runs[-1][0]) if runs else False
+        )
         is_value = kind_named(key) or re.search(r"\d$", key)  # "Pressure: bar", or a channel named "Sensor 2"
-        if not runs or (follows_value and (is_assignment or (is_bare_key and not is_value))) or (value and _about(key)):
+        if (
+            not runs
+            or (follows_value and (is_assignment or (is_bare_key and not is_value)))
+            or (value and _parse_key(key))
+        ):
             runs.append((key, [value] if value else [], []))
         else:
             runs[-1][1].append(piece)
@@ -143,12 +148,12 @@ def _in_row(row: list[str]) -> list[Statement | None]:
 def _statement(key: str, values: list[str], columns: Sequence[int] = ()) -> Statement | None:
     if not values:
         return None
-    about = _about(key)
+    about = _parse_key(key)
     if about is None:
         kind = kind_named(key)  # "Pressure: bar"
         return Statement("unit", key, (values[0],), kind=kind) if kind and unit_named(values[0]) else None
     topic, channel, kind = about
-    if topic == "zone":  # "(UTC+01:00) Amsterdam, Berlin" was split at its comma
+    if topic == "timezone":  # "(UTC+01:00) Amsterdam, Berlin" was split at its comma
         joined = ", ".join(dict.fromkeys(values))
         unit = split_unit(key)[1]
         return Statement(topic, key, (f"{joined} {unit}" if unit.startswith("min") else joined,))
@@ -158,7 +163,7 @@ def _statement(key: str, values: list[str], columns: Sequence[int] = ()) -> Stat
     return Statement(topic, key, tuple(values), tuple(columns) if len(columns) == len(values) else (), channel, kind)
 
 
-def _about(key: str) -> tuple[str, int | None, str | None] | None:
+def _parse_key(key: str) -> tuple[str, int | None, str | None] | None:
     """The topic of a key such as "Site ID", "Ch2 units" or "Flow unit", and the channel or kind that it names."""
     words = words_of(split_unit(key)[0]) if len(key) < 60 else []
     numbers = [int(word) for word in words if word.isdecimal()]
@@ -166,9 +171,9 @@ def _about(key: str) -> tuple[str, int | None, str | None] | None:
     named = [word for word in words if not word.isdecimal() and not kind_named(word)]
     if named[:1] in (["channel"], ["ch"]) and named[1:2] and named[1] in CHANNEL_LETTERS:
         numbers.append(CHANNEL_LETTERS.index(named.pop(1)) + 1)
-    plain = [word for word in named if word not in _FILLERS] or named
+    plain = [word for word in named if word not in _FILLER_WORDS] or named
     topic = _TOPICS.get("".join(plain))
-    if topic is None and plain and plain[0] in _OWNERS:
+    if topic is None and plain and plain[0] in _KEY_PREFIXES:
         topic = _TOPICS.get("".join(plain[1:]))
     if topic == "unit" and {"id", "name", "no", "nr", "number"} & set(named):
         topic = "serial"  # the unit is the device
@@ -181,16 +186,16 @@ def _about(key: str) -> tuple[str, int | None, str | None] | None:
 
 def _in_sentence(key: str, line: str) -> Statement | None:
     line = _COMMENT.sub("", line[:200])
-    if (found := _ZONE_SENTENCE.search(line)) and not found[1].isdecimal() and zone_written(found[1].strip("(:, ")):
-        return Statement("zone", key, (found[1].strip("(:, "),))
-    if (found := _CLOCK_LINE.fullmatch(line)) and zone_written(found[1]):
-        return Statement("zone", key, (found[1],))
+    if (found := _ZONE_SENTENCE.search(line)) and not found[1].isdecimal() and parse_timezone(found[1].strip("(:, ")):
+        return Statement("timezone", key, (found[1].strip("(:, "),))
+    if (found := _CLOCK_LINE.fullmatch(line)) and parse_timezone(found[1]):
+        return Statement("timezone", key, (found[1],))
     if (found := _UNIT_SENTENCE.fullmatch(line)) and unit_named(found[1]):
         return Statement("unit", key, (found[1],))
     return None
 
 
-def _numbered(statements: list[Statement]) -> list[Statement]:
+def _with_channel_numbers(statements: list[Statement]) -> list[Statement]:
     """Where a key such as "Channel" comes again, each time starts the lines about the next channel."""
     plain = [one for one in statements if one.is_general]
     counts = Counter(one.key for one in plain if one.topic == "channel")

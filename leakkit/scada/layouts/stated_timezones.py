@@ -8,10 +8,10 @@ import numpy as np
 from leakkit._checks import some
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.spelling import split_unit
-from leakkit.scada.cells.times import NO_TIME, Stamps
-from leakkit.scada.cells.zone_names import means_local, zone_written
+from leakkit.scada.cells.times import NO_TIME, Timestamps
+from leakkit.scada.cells.timezone_names import means_local, parse_timezone
 from leakkit.scada.layouts.blocks import Block
-from leakkit.scada.names import Names
+from leakkit.scada.resolver import NameResolver
 from leakkit.scada.traces import ReadLog, as_index
 
 _IN_HEADING = re.compile(r"(?i)(?:(?<![a-z])|(?-i:(?<=[a-z])(?=[UG])))(?:utc|gmt)(?![a-z]) ?([-+]\d\d?(?::?\d\d)?)?")
@@ -20,11 +20,16 @@ _ABOUT_THE_FILE = re.compile(r"(?i)exported|printed|created|generated|downloaded
 _MICROSECOND = dt.timedelta(microseconds=1)
 
 
-def apply_stated_zone(block: Block, group: tuple[int, ...], stamps: Stamps, names: Names, log: ReadLog) -> None:
-    """Give the stamps the zone that stands closest to them: their own, a column's, their heading's, the file's."""
+def apply_stated_timezone(
+    block: Block, group: tuple[int, ...], stamps: Timestamps, names: NameResolver, log: ReadLog
+) -> None:
+    """Give the times the time zone that is stated closest to them.
+
+    Their own offsets come first, then a column of time zones, then their heading, and then the header block.
+    """
     has_own = bool((stamps.offset != NO_TIME).any())
     for at, heading in enumerate(block.header):
-        if block.role(at) == "zone" and not names.is_sensor(heading) and not names.is_ignored(heading):
+        if block.role(at) == "timezone" and not names.is_sensor(heading) and not names.is_ignored(heading):
             _apply_column(block, at, stamps, log)
             has_own = bool((stamps.offset != NO_TIME).any() or stamps.tz)
     heading = " ".join(f"{block.header[at]} {block.units[at]}" for at in group).strip()
@@ -46,9 +51,9 @@ def apply_stated_zone(block: Block, group: tuple[int, ...], stamps: Stamps, name
         log.notes.append(f"{place}: the time zone {zone} was not used, because the times give their own.")
 
 
-def _note_mention(block: Block, names: Names, log: ReadLog) -> None:
+def _note_mention(block: Block, names: NameResolver, log: ReadLog) -> None:
     """A line such as "Start,2024-01-31 00:00 UTC" may mean all times, or only its own."""
-    understood = {one.place for one in block.statements if one.topic == "zone"}
+    understood = {one.place for one in block.statements if one.topic == "timezone"}
     for one in block.statements:
         line = " ".join(one.values)
         found = _MENTION.search(line) if one.topic == "remark" and one.place not in understood else None
@@ -63,23 +68,23 @@ def _note_mention(block: Block, names: Names, log: ReadLog) -> None:
 def _in_heading(block: Block, group: tuple[int, ...]) -> dt.tzinfo | None:
     for at in group:
         for words in (split_unit(block.header[at])[1], block.units[at].strip("()[]")):
-            if re.search(r"[^\W\d]{3}", words) and (zone := zone_written(words)):
+            if re.search(r"[^\W\d]{3}", words) and (zone := parse_timezone(words)):
                 return zone
         if found := _IN_HEADING.search(f"{block.header[at]} {block.units[at]}"):
-            return zone_written(found[1] or "utc")
+            return parse_timezone(found[1] or "utc")
     return None
 
 
-def _above_header(block: Block, names: Names, log: ReadLog) -> tuple[dt.tzinfo, str] | None:
-    statements = [one for one in block.statements if one.topic in ("zone", "daylight")]
+def _above_header(block: Block, names: NameResolver, log: ReadLog) -> tuple[dt.tzinfo, str] | None:
+    statements = [one for one in block.statements if one.topic in ("timezone", "daylight")]
     statements = [one for one in statements if not names.matches_ignored([one.key])]
     changes = [one for one in statements if re.fullmatch(r"(?i)on|yes|true|1|enabled?|auto\w*|ja", one.values[0])]
     changes = [one for one in changes if one.topic == "daylight"]
     zones: dict[dt.tzinfo, str] = {}
     for one in statements:
-        if one.topic != "zone" or means_local(one.values[0]):
+        if one.topic != "timezone" or means_local(one.values[0]):
             continue
-        zone = zone_written(one.values[0])
+        zone = parse_timezone(one.values[0])
         if zone is None or (changes and isinstance(zone, dt.timezone)):
             cause = "is not known" if zone is None else "does not say when daylight saving starts"
             log.notes.append(
@@ -98,7 +103,7 @@ def _above_header(block: Block, names: Names, log: ReadLog) -> tuple[dt.tzinfo, 
     return next(iter(zones.items()), None)
 
 
-def _apply(stamps: Stamps, zone: dt.tzinfo, place: str) -> None:
+def _apply(stamps: Timestamps, zone: dt.tzinfo, place: str) -> None:
     open_rows = (stamps.offset == NO_TIME) & (stamps.wall != NO_TIME)
     if open_rows.any():
         stamps.stated_at = place
@@ -108,9 +113,9 @@ def _apply(stamps: Stamps, zone: dt.tzinfo, place: str) -> None:
             stamps.offset = np.where(open_rows, ahead // _MICROSECOND, stamps.offset)
 
 
-def _apply_column(block: Block, position: int, stamps: Stamps, log: ReadLog) -> None:
+def _apply_column(block: Block, position: int, stamps: Timestamps, log: ReadLog) -> None:
     codes, labels = block.groups([position])
-    zones = [zone_written(words) for (words,) in labels]
+    zones = [parse_timezone(words) for (words,) in labels]
     named = {zone for zone in zones if zone and zone.utcoffset(None) is None}
     place = f"{block.grid.source}, column {block.header[position]}"
     if len(named) > 1:
@@ -128,7 +133,7 @@ def _apply_column(block: Block, position: int, stamps: Stamps, log: ReadLog) -> 
         )
 
 
-def _agrees(stamps: Stamps, zone: dt.tzinfo) -> bool:
+def _agrees(stamps: Timestamps, zone: dt.tzinfo) -> bool:
     """Whether the stamps' own offsets are those of the zone."""
     known = (stamps.offset != NO_TIME) & (stamps.wall != NO_TIME)
     local = as_index((stamps.wall - stamps.offset)[known], zone).tz_localize(None)

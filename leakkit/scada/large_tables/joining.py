@@ -8,38 +8,38 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.scada.cells.times import Stamps
+from leakkit.scada.cells.times import Timestamps
 from leakkit.scada.traces import Trace
 
-_CODE = np.int32  # enough for limits.CELLS stamps
+_CODE_TYPE = np.int32  # enough for limits.MAX_CELLS stamps
 
 
 @dataclass
-class _Growing:
-    """Byte arrays grow in place. Pieces that are joined at the end would take twice the room."""
+class _TraceBuffer:
+    """A trace that grows part by part. Byte arrays grow in place; joining pieces would take twice the room."""
 
     first: Trace
     codes: bytearray = field(default_factory=bytearray)
     values: bytearray = field(default_factory=bytearray)
-    faults: dict[str, bytearray] = field(default_factory=dict)  # each only as far as its last fault
+    rejected: dict[str, bytearray] = field(default_factory=dict)  # each only as far as its last fault
     count: int = 0
 
     def add(self, trace: Trace, own: Array, codes: Array) -> None:
-        self.codes += codes.astype(_CODE).tobytes()
+        self.codes += codes.astype(_CODE_TYPE).tobytes()
         self.values += trace.values[own].astype(float).tobytes()
-        for reason, mask in trace.faults.items():
-            marks = self.faults.setdefault(reason, bytearray())
+        for reason, mask in trace.rejected.items():
+            marks = self.rejected.setdefault(reason, bytearray())
             if mask[own].any():
                 marks += bytes(self.count - len(marks)) + mask[own].tobytes()
         self.count += len(codes)
 
-    def trace(self, stamps: Stamps, rows: Array) -> Trace:
-        faults = {}
-        for reason, marks in self.faults.items():
+    def trace(self, stamps: Timestamps, rows: Array) -> Trace:
+        rejected = {}
+        for reason, marks in self.rejected.items():
             if marks:
                 marks += bytes(self.count - len(marks))
-            faults[reason] = np.frombuffer(marks, bool) if marks else np.broadcast_to(False, self.count)
-        return replace(self.first, stamps=stamps, rows=rows, values=np.frombuffer(self.values), faults=faults)
+            rejected[reason] = np.frombuffer(marks, bool) if marks else np.broadcast_to(False, self.count)
+        return replace(self.first, stamps=stamps, rows=rows, values=np.frombuffer(self.values), rejected=rejected)
 
 
 class _StampCodes:
@@ -54,8 +54,8 @@ class _StampCodes:
         self._sorted: dict[int, tuple[Array, Array]] = {}
         self._count = self._sorted_count = 0
 
-    def codes(self, stamps: Stamps, wanted: Array) -> Array:
-        codes = np.zeros(len(wanted), _CODE)
+    def codes(self, stamps: Timestamps, wanted: Array) -> Array:
+        codes = np.zeros(len(wanted), _CODE_TYPE)
         for offset in pd.unique(stamps.offset[wanted]):
             rows = wanted & (stamps.offset == offset)
             positions, walls = pd.factorize(stamps.wall[rows])
@@ -69,7 +69,7 @@ class _StampCodes:
         return codes
 
     def _looked_up(self, walls: Array, offset: int) -> Array:
-        codes, is_new = np.zeros(len(walls), _CODE), np.ones(len(walls), bool)
+        codes, is_new = np.zeros(len(walls), _CODE_TYPE), np.ones(len(walls), bool)
         if offset in self._sorted:
             known, known_codes = self._sorted[offset]
             at = np.searchsorted(known, walls).clip(max=len(known) - 1)
@@ -82,7 +82,7 @@ class _StampCodes:
     def distinct(self) -> tuple[Array, Array, Array]:
         """The wall-clock time and offset of each distinct stamp, and the position among them of each code."""
         self._sorted.clear()
-        positions, walls, offsets = np.empty(self._count, _CODE), list[Array](), []
+        positions, walls, offsets = np.empty(self._count, _CODE_TYPE), list[Array](), []
         for offset in list(self._given):
             own_walls, codes = map(np.concatenate, zip(*self._given.pop(offset), strict=True))
             at, own_walls = pd.factorize(own_walls)
@@ -92,10 +92,12 @@ class _StampCodes:
         return np.concatenate(walls), np.concatenate(offsets), positions
 
 
-class Joiner:
+class TraceJoiner:
+    """Collects the traces of one block's parts, and joins them into one trace for each sensor."""
+
     def __init__(self, sample: Sequence[Trace]) -> None:
-        """`sample` holds the traces of the block's digest, which give the order of the sensors."""
-        self._traces = {key: _Growing(trace) for key, trace in zip(trace_keys(sample), sample, strict=True)}
+        """`sample` holds the traces of the block's excerpt, which give the order of the sensors."""
+        self._traces = {key: _TraceBuffer(trace) for key, trace in zip(trace_keys(sample), sample, strict=True)}
         self._stamps = _StampCodes()
 
     def add(self, traces: Sequence[Trace], is_own: Array) -> None:
@@ -105,7 +107,7 @@ class Joiner:
             if id(trace.stamps) not in codes:
                 codes[id(trace.stamps)] = self._stamps.codes(trace.stamps, is_own)
             own = is_own[trace.rows]
-            self._traces.setdefault(key, _Growing(trace)).add(trace, own, codes[id(trace.stamps)][trace.rows[own]])
+            self._traces.setdefault(key, _TraceBuffer(trace)).add(trace, own, codes[id(trace.stamps)][trace.rows[own]])
 
     def traces(self) -> list[Trace]:
         if not self._traces:
@@ -114,11 +116,11 @@ class Joiner:
         stamps = replace(next(iter(self._traces.values())).first.stamps, wall=wall, offset=offset)
         traces: list[Trace] = []
         for key in list(self._traces):
-            growing = self._traces.pop(key)
-            rows = recoded[np.frombuffer(growing.codes, _CODE)]
+            buffer = self._traces.pop(key)
+            rows = recoded[np.frombuffer(buffer.codes, _CODE_TYPE)]
             # Sensors mostly share their times.
             rows = traces[-1].rows if traces and np.array_equal(rows, traces[-1].rows) else rows
-            traces.append(growing.trace(stamps, rows))
+            traces.append(buffer.trace(stamps, rows))
         return traces
 
 

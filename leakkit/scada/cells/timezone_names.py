@@ -8,7 +8,7 @@ from functools import cache
 from leakkit.scada.cells.times import UTC_OFFSETS
 
 # Zones that change their clocks, by the start of their Windows name or by both their abbreviations.
-_CHANGING = {
+_WITH_DAYLIGHT_SAVING = {
     r"gmt (standard|daylight)|gmt ?/ ?bst|uk (local )?time": "Europe/London",
     r"w\. europe|ce(s)?t ?/ ?ce(s)?t|me(s)?z ?/ ?me(s)?z": "Europe/Berlin",
     r"romance": "Europe/Paris",
@@ -27,26 +27,26 @@ _NO_DAYLIGHT_SAVING = re.compile(r"[ ,(]*(?:(?:no|without) (?:dst|daylight savin
 _MAX_OFFSET = dt.timedelta(hours=14)  # that of the Line Islands, the largest in use
 
 
-def zone_written(words: str) -> dt.tzinfo | None:
+def parse_timezone(words: str) -> dt.tzinfo | None:
     """The zone in a text such as "UTC+1", "Europe/Berlin" or "(UTC+01:00) Amsterdam, Berlin", if it is known."""
     words = _NO_DAYLIGHT_SAVING.sub("", words.casefold()).strip()
     for name in re.findall(r"[a-z]+(?:/[\w+-]+)+", words):
         if name in _known():
             return dt.UTC if name in ("etc/utc", "etc/gmt") else zoneinfo.ZoneInfo(_known()[name])
     shown = re.fullmatch(r"(\((?:utc|gmt)[^)]*\)) ?(.+)", words)  # as Windows shows a zone
-    for pattern, name in _CHANGING.items():
+    for pattern, name in _WITH_DAYLIGHT_SAVING.items():
         if re.match(rf"(?:{pattern})\b", shown[2] if shown else words):
             return zoneinfo.ZoneInfo(name)
     if shown:
-        return _fixed(shown[2]) or _of_cities(shown[2])
-    return _fixed(words) or _fixed_twice(words)
+        return _fixed_offset(shown[2]) or _of_cities(shown[2])
+    return _fixed_offset(words) or _named_offset(words)
 
 
 def means_local(words: str) -> bool:
     return re.fullmatch(r"(?i)(site |logger )?(local|lokal)[ _]?(time|zeit|clock)?|ortszeit", words.strip()) is not None
 
 
-def _fixed(words: str) -> dt.tzinfo | None:
+def _fixed_offset(words: str) -> dt.tzinfo | None:
     if words.strip("()") in ("coordinated universal time", "greenwich mean time"):
         return dt.UTC
     if words.strip("()") in UTC_OFFSETS:
@@ -61,10 +61,10 @@ def _fixed(words: str) -> dt.tzinfo | None:
     return dt.timezone(ahead) if abs(ahead) <= _MAX_OFFSET else None
 
 
-def _fixed_twice(words: str) -> dt.tzinfo | None:
+def _named_offset(words: str) -> dt.tzinfo | None:
     """An offset with its name, as in "CET (UTC+1)" or "BST (UTC+01:00)"."""
     found = re.fullmatch(r"([a-z]{3,4}|[a-z ]+ time) ?\(([^()]+)\)", words)
-    return _fixed(found[2]) if found else None
+    return _fixed_offset(found[2]) if found else None
 
 
 def _of_cities(cities: str) -> dt.tzinfo | None:

@@ -1,4 +1,4 @@
-"""Names without a network: each heading or tag is a sensor of its own, and a flow meter unless it says otherwise."""
+"""Headings when there is no network: each is a sensor of its own, and a flow meter unless it says otherwise."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,9 @@ from leakkit.network.sensors import KINDS, Sensor
 from leakkit.scada import units
 from leakkit.scada.cells.spelling import kind_and_unit, role, split_unit
 from leakkit.scada.cells.unit_names import unit_named
-from leakkit.scada.names import Channel, Elements, Entry, Heading, Names, Parse, normalised, possible_parses
+from leakkit.scada.channels import Channel, Heading, SensorRow
+from leakkit.scada.names import NetworkIds, ParsedName, normalised, possible_parses
+from leakkit.scada.resolver import NameResolver
 from leakkit.scada.traces import ReadLog, Trace
 from leakkit.scada.units import kind_of_unit
 
@@ -20,13 +22,17 @@ _DATES_IN_TITLE = re.compile(r"[\s_.-]+(19|20)\d\d([\s_.T-]?\d\d)*\b")
 _UNNAMED_SHEET = re.compile(r"(?i)(sheet|tabelle|feuil|hoja|foglio|blad) ?\d*")
 
 
-class FreeNames(Names):
-    """Only the sensor table's tags are known beforehand. Other names are taken up once the layout is settled."""
+class ResolverWithoutNetwork(NameResolver):
+    """Takes every heading for a sensor.
+
+    `is_sensor` knows only the sensor table's tags, because it is asked while the layout is still being found, and any
+    text could then pass for a sensor.
+    """
 
     def __init__(
-        self, table: Mapping[str, Entry], units: Mapping[str, str], ignore: Sequence[str], kinds: Mapping[str, str]
+        self, table: Mapping[str, SensorRow], units: Mapping[str, str], ignore: Sequence[str], kinds: Mapping[str, str]
     ) -> None:
-        super().__init__(Elements(None), table, units, ignore)
+        super().__init__(NetworkIds(None), table, units, ignore)
         self._kinds = {normalised(name): kind for name, kind in kinds.items()}
         self._spellings: dict[str, str] = {}
 
@@ -35,30 +41,30 @@ class FreeNames(Names):
         headings = [replace(one, unit="") if (one.kind, one.unit) == ("flow", "in") else one for one in headings]
         return super().resolve(headings, titles, source)
 
-    def _meant(self, heading: Heading, titles: Sequence[str]) -> Parse:
+    def _interpret(self, heading: Heading, titles: Sequence[str]) -> ParsedName:
         if known := self._parse(heading.name):
             return known
         name = heading.name
         chosen = self._units.get(normalised(name), "") if normalised(name) not in KINDS else ""
         kind, unit = (None, name) if unit_named(name) in units.FLOWS else kind_and_unit(name)
         if (kind or unit or role(name) == "value") and unit != "in":  # "Flow (L/s)" says nothing of where
-            parse = Parse(_site(titles) or split_unit(name)[0], kind, unit)
+            parse = ParsedName(_site(titles) or split_unit(name)[0], kind, unit)
         else:
             parse = _parsed(name, chosen or heading.unit)
         stated = next((self._kinds[key] for key in map(normalised, (name, parse.element)) if key in self._kinds), None)
         if stated and parse.kind not in (None, stated) and normalised(name) in self._kinds:
-            parse = Parse(name, stated)
+            parse = ParsedName(name, stated)
         chosen = chosen or self._units.get(normalised(parse.element), "")
         kind = parse.kind or heading.kind or kind_of_unit(chosen or parse.unit or heading.unit) or stated
         return replace(parse, element=self._spellings.setdefault(parse.element.casefold(), parse.element), kind=kind)
 
-    def _sensors(self, parse: Parse, kind: str | None) -> list[Sensor]:
+    def _sensors(self, parse: ParsedName, kind: str | None) -> list[Sensor]:
         return super()._sensors(parse, kind) if parse.entry else [Sensor(kind or "flow", parse.element, 0)]
 
 
 def check_stated_units(traces: Sequence[Trace], log: ReadLog) -> None:
-    """A pressure's size shows whether it is in metres. Nothing shows the unit of a flow."""
-    unstated = [one for one in traces if one.channel.unit and not one.channel.stated]
+    """Refuse flows without a unit, as nothing else shows it. Pressures and levels are assumed to be in m."""
+    unstated = [one for one in traces if one.channel.unit and not one.channel.unit_is_given]
     if flows := [one for one in unstated if one.channel.sensor.kind in ("flow", "demand")]:
         tags = list(dict.fromkeys(one.channel.tag for one in flows))
         raise ScadaError(
@@ -71,12 +77,16 @@ def check_stated_units(traces: Sequence[Trace], log: ReadLog) -> None:
         log.notes.append(f"{some(tags)}: no unit is given, so m was assumed. --unit (units=) gives another.")
 
 
-def _parsed(name: str, other_unit: str) -> Parse:
-    """The parse that says most. But districts have names such as "Low Level" and "Oak Bar", and meters "north_in"."""
+def _parsed(name: str, other_unit: str) -> ParsedName:
+    """The parse of `name` that gives the most, of those that are plausible.
+
+    Not every word that could be a kind or a unit is one: districts have names such as "Low Level" and "Oak Bar", and
+    meters such as "north_in".
+    """
     bracketed = split_unit(name)[1]
     is_flow = kind_of_unit(other_unit or bracketed) == "flow"
 
-    def is_meant(parse: Parse) -> bool:
+    def is_meant(parse: ParsedName) -> bool:
         unit = unit_named(parse.unit)
         if not parse.element.strip() or (parse.kind not in (None, "flow", "demand") and is_flow):
             return False
