@@ -7,11 +7,10 @@ LEAKKIT_REFERENCE_DATA.
 """
 
 import argparse
-import os
 import time
-from pathlib import Path
 
 import pandas as pd
+from figures import REFERENCE, record
 
 import leakkit
 from leakkit.evaluation import assess, distance
@@ -25,7 +24,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("methods", nargs="*", default=list(RUNS), help=", ".join(RUNS))
     names, net = parser.parse_args().methods, leakkit.load("L-Town")
-    folder = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"), "battledim")
+    folder = REFERENCE / "battledim"
     leaks, rows = pd.read_csv(folder / "leaks_2018.csv", index_col="pipe"), []
     for pipe in (*STARTS, *REPAIRS):
         scada = leakkit.read_scada(folder / "windows" / f"{pipe}.csv", net)
@@ -35,18 +34,19 @@ def main() -> None:
             found = leakkit.locate(net, scada, **when, **RUNS[name])
             row = {"pipe": pipe, "method": name, "seconds": time.process_time() - start, **assess(found, pipe)}
             rows.append(row | {"battledim": distance(net, pipe, found.best, through_valves=False)})
-    table = pd.DataFrame(rows)
-    print(table.pivot_table("distance", "pipe", "method", sort=False).round().to_string())
-    summary = table.groupby("method", sort=False).agg(
-        median=("distance", "median"),
-        median_without_valves=("battledim", "median"),
-        mean=("distance", "mean"),
-        within_300_m=("distance", lambda metres: (metres <= 300).sum()),
-        covered=("covered", "mean"),
-        area_m=("area_length", "median"),
-        cpu_seconds=("seconds", "median"),
-    )
-    print(summary.round(1).T.to_string())
+    for name, table in pd.DataFrame(rows).infer_objects().groupby("method", sort=False):
+        record(
+            name,
+            windows=len(table),
+            metres=dict(zip(table["pipe"], table["distance"], strict=True)),
+            median_m=table["distance"].median(),
+            median_without_valves_m=table["battledim"].median(),
+            mean_m=table["distance"].mean(),
+            within_300_m=(table["distance"] <= 300).sum(),
+            covered=table["covered"].sum(min_count=1),
+            area_m=table["area_length"].median(),
+            cpu_seconds=table["seconds"].median(),
+        )
 
 
 if __name__ == "__main__":

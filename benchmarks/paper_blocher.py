@@ -1,16 +1,14 @@
 """Blocher, Pecci and Stoianov (2021) on simulated L-Town: the regularised and angle methods, and the quadratic law.
 
-    python benchmarks/paper_blocher.py [--cases 10] [--jobs 1] [--folder DIR]
+    python benchmarks/paper_blocher.py [--cases 12] [--jobs 1] [--folder DIR]
 
 The sensors are BattLeDIM's, whose names are read from the folder LEAKKIT_REFERENCE_DATA.
 """
 
 import argparse
-import os
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
+from figures import REFERENCE, record
 
 import leakkit
 from leakkit.evaluation import compare
@@ -20,7 +18,9 @@ from leakkit.hydraulics.response import Changes, respond
 from leakkit.hydraulics.scenario import Scenario
 from leakkit.network.sensors import find_sensors
 
-BOTH = {"regularised": {}, "angle": {"leak_flow": 0.0016}}
+FIXED_FLOW = 0.0016  # m³/s: the size of the paper's signatures
+SIZES = {"small": (0.0014, 0.0019), "large": (0.0045, 0.0097)}  # of three and of nine of its twelve leaks
+METHODS = {"regularised": {}, "fixed": {"method": "angle", "leak_flow": FIXED_FLOW}, "fitted": {"method": "angle"}}
 VARIANTS = {
     "quadratic": {"method": "regularised", "law": "quadratic"},
     "l1": {"method": "regularised", "norm": "l1"},
@@ -30,29 +30,49 @@ EXACT = dict.fromkeys(("diameter_error", "roughness_error", "demand_error", "dem
 POWER, OMEGA_1, OMEGA_2 = 1.852, 6.7e-3, 1.007
 
 
-def windows(net: leakkit.Network, sensors: list[str], cases: int, **running: object) -> pd.DataFrame:
+def windows(net: leakkit.Network, sensors: list[str], cases: int, **running: object) -> None:
     studies = {
-        ("exact", 36): (BOTH, EXACT | {"decimals": None, "reference": 0}),
-        ("errors", 1): (BOTH, {}),
-        ("errors", 12): (BOTH, {}),
-        ("errors", 36): (BOTH | VARIANTS, {}),
+        ("exact", 36): (METHODS, EXACT | {"decimals": None, "reference": 0}),
+        ("errors", 1): (METHODS, {}),
+        ("errors", 12): (METHODS, {}),
+        ("errors", 36): (METHODS | VARIANTS, {}),
     }
-    rows = {}
     for (name, steps), (methods, own) in studies.items():
         study = {"sensors": sensors, "step": 300, "reference": 6 * 3600, "duration": 300 * steps} | own
-        found = compare(net, methods, flows=[(0.0045, 0.0097)], count=cases, **running, **study)
+        found = compare(net, methods, flows=[SIZES["large"]], count=cases, **running, **study)
         for method, table in found.cases.groupby("method", sort=False):
-            rows[name, steps, method] = {
-                "median focus": table["focus"].median(),
-                "focus > 0.5": (table["focus"] > 0.5).mean(),
-                "focus <= 0": (table["focus"] <= 0).mean(),
-                "exact": (table["distance"] == 0).mean(),
-                "median m": table["distance"].median(),
-                "worst m": table["distance"].max(),
-                "covered": table["covered"].mean(),
-                "area m": found.summary["median_area_length"][method],
-            }
-    return pd.DataFrame(rows).T.rename_axis(["model", "steps", "method"])
+            record(
+                f"{name} {steps} {method}",
+                cases=cases,
+                median_focus=table["focus"].median(),
+                focus_over_half=(table["focus"] > 0.5).sum(),
+                focus_not_positive=(table["focus"] <= 0).sum(),
+                exact=(table["distance"] == 0).sum(),
+                median_m=table["distance"].median(),
+                worst_m=table["distance"].max(),
+                covered=table["covered"].sum(min_count=1),
+                area_m=found.summary["median_area_length"][method],
+            )
+
+
+def fixed_signatures(net: leakkit.Network, sensors: list[str]) -> None:
+    """The paper's own angle method, without `locate`: exact pressures at noon, and a leak at every site in turn."""
+    loggers = [name.removeprefix("pressure:") for name in sensors if name.startswith("pressure:")]
+
+    def pressures(leaks: list) -> np.ndarray:
+        return leakkit.solve_batch(net, leaks=leaks, time=12 * 3600, nodes=loggers).pressure.to_numpy()
+
+    def directions(kind: str, sites: list[str], flows: np.ndarray) -> np.ndarray:
+        leaks = [leakkit.Leak(**{kind: site}, flow=flow) for site, flow in zip(sites, flows, strict=True)]
+        change = pressures(leaks) - pressures([None])
+        return change / np.maximum(np.linalg.norm(change, axis=1, keepdims=True), 1e-300)
+
+    for kind, sites in (("junction", list(net.junction_ids)), ("pipe", list(net.pipe_ids))):
+        signatures = directions(kind, sites, np.full(len(sites), FIXED_FLOW))
+        for size, between in SIZES.items():
+            residuals = directions(kind, sites, np.random.default_rng(0).uniform(*between, len(sites)))
+            is_exact = (residuals @ signatures.T).argmax(axis=1) == np.arange(len(sites))
+            record(f"{kind} {size}", sites=len(sites), exact_share=is_exact.mean())
 
 
 def quadratic_errors(net: leakkit.Network) -> None:
@@ -74,30 +94,26 @@ def quadratic_errors(net: leakkit.Network) -> None:
     loss, within = abs(head[:, links.start[pipes]] - head[:, links.end[pipes]]), abs(flow) <= span
     with np.errstate(divide="ignore", invalid="ignore"):
         model, real = resistance(links.roughness, links.diameter), resistance(**off)
-    print(f"Flows within the fitted range: {within.mean():.1%}")
-    for name, true in (("an exact model", model), ("pipes off by up to 10%", real)):
+    record("bound", flows_within_range=within.mean())
+    for name, true in (("exact_model", model), ("pipes_off", real)):
         bound = span**POWER * true * (OMEGA_1 + abs(model / true - 1) * OMEGA_2)
-        print(f"Largest error / bound with {name}: {(abs(loss - true * abs(flow) ** POWER) / bound)[within].max():.3f}")
+        record("bound", **{name: (abs(loss - true * abs(flow) ** POWER) / bound)[within].max()})
     exact, truth = solved(None)[0], solved(None, **off)[0]
-    for name, error in (
-        ("quadratic - exact law", head - exact),
-        ("exact - true", exact - truth),
-        ("quadratic - true", head - truth),
-    ):
-        print(f"Heads, {name}: mean {abs(error).mean():.3f} m, largest {abs(error).max():.3f} m")
+    for name, error in (("law", head - exact), ("pipes", exact - truth), ("both", head - truth)):
+        record(f"heads {name}", mean_m=abs(error).mean(), largest_m=abs(error).max())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--cases", type=int, default=10, help="0 for the quadratic law alone")
+    parser.add_argument("--cases", type=int, default=12, help="0 leaves out the studies that call locate")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--folder", help="keeps the answers, so that a run can be resumed or extended")
     options, net = parser.parse_args(), leakkit.load("L-Town")
     quadratic_errors(net)
+    sensors = list(leakkit.read_scada(REFERENCE / "battledim/windows/noleak.csv", net).readings.columns)
+    fixed_signatures(net, sensors)
     if options.cases:
-        folder = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"))
-        sensors = list(leakkit.read_scada(folder / "battledim/windows/noleak.csv", net).readings.columns)
-        print(windows(net, sensors, options.cases, n_jobs=options.jobs, folder=options.folder).round(2).to_string())
+        windows(net, sensors, options.cases, n_jobs=options.jobs, folder=options.folder)
 
 
 if __name__ == "__main__":
