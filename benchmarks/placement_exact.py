@@ -1,23 +1,35 @@
 """The exact searches at the size of Sarrate, Nejjari and Blesa: 450 leaks, 25 candidates, up to 5 sensors, 6 angles.
 
-    python benchmarks/placement_exact.py
+    python benchmarks/placement_exact.py [--count 5]
 
 Targets: `expansion` is at least 30 times faster than a vectorised NumPy loop over the 68,405 layouts, with the same
 optimum, and `structural` finishes sooner than that loop. Their times are those of the whole of `place`, hydraulics
 included. The threshold of detection is 0, so that no layout can be dropped for missing a leak.
+
+As in the paper's table 1, each optimum is also scored on the other objective. A local search among all junctions shows
+what the reduction to 25 candidates costs. L-Town stands in for the paper's district, whose model is not available.
 """
 
+import argparse
 import itertools
+import math
+import operator
 import time
+from collections.abc import Callable
+from functools import partial
+from unittest import mock
 
 import numpy as np
+from figures import record
 
 import leakkit
 from leakkit.network.sensors import find_sensors
 from leakkit.placement.expansion import map_distances
 from leakkit.placement.signals import busy_state, leak_signals
+from leakkit.placement.structural import Objective as Structural
 
 COSINES = np.cos(np.radians([10, 20, 30, 40, 50, 60]))
+OPTIONS = {"structural": {}, "expansion": {"threshold": 0}}
 
 
 def numpy_loop(signal: np.ndarray, metres: np.ndarray, size: int) -> tuple[float, tuple[int, ...]]:
@@ -31,31 +43,43 @@ def numpy_loop(signal: np.ndarray, metres: np.ndarray, size: int) -> tuple[float
     return best
 
 
+def layouts_inspected(search: Callable[[], object]) -> int:
+    """How many different layouts a structural search evaluates."""
+    with mock.patch.object(Structural, "counts", autospec=True, side_effect=Structural.counts) as counts:
+        search()
+    return len({frozenset(call.args[1]) for call in counts.call_args_list})
+
+
 def main() -> None:
-    net = leakkit.load("L-Town")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--count", type=int, default=5, help="the most sensors")
+    count, net = parser.parse_args().count, leakkit.load("L-Town")
     leaks = np.sort(np.random.default_rng(0).choice(net.n_junctions, 450, replace=False))
     watch = [f"junction:{name}" for name in net.junction_ids[leaks]]
-    sites = leakkit.place(net, 5, method="expansion", watch=watch).details["reduced_candidates"]
-    leakkit.place(net, 1, method="structural", candidates=sites)  # compiles
-    seconds, found = {}, {}
-    for method, options in (("structural", {}), ("expansion", {"threshold": 0})):
+    place = partial(leakkit.place, net, count, watch=watch)
+    score = partial(leakkit.score_layout, net, methods=list(OPTIONS), watch=watch, threshold=0)
+    reduction = place(method="expansion", search="exact").details
+    sites = reduction["reduced_candidates"]
+    layouts = sum(math.comb(len(sites), size) for size in range(1, count + 1))
+    record("problem", junctions=net.n_junctions, leaks=len(leaks), pairs=math.comb(len(leaks), 2), sensors=count)
+    record("problem", candidates=len(sites), layouts=layouts, validity=reduction["validity"])
+    record("all junctions", **score(list(net.junction_ids)))
+    exact = partial(place, candidates=sites, search="exact")
+    record("structural", inspected=layouts_inspected(partial(exact, method="structural")))  # this also compiles
+    found = {}
+    for method, options in OPTIONS.items():
         start = time.process_time()
-        found[method] = leakkit.place(net, 5, method=method, watch=watch, candidates=sites, search="exact", **options)
-        seconds[method] = time.process_time() - start
-        print(f"{method}: {seconds[method]:.2f} s", flush=True)
+        found[method] = own = exact(method=method, **options)
+        record(method, seconds=time.process_time() - start, curve=own.curve[own.objective].tolist())
+        record(method, **score(list(own.sensors.index)))
+        record(f"{method} local", **score(list(place(method=method, search="local", **options).sensors.index)))
     signal = leak_signals(net, busy_state(net), find_sensors(net, sites), leaks, 0.003, at_junctions=True).T / 0.01
     signal, metres = np.where(np.abs(signal) < 1e-3, 0.0, signal).astype(float), map_distances(net, leaks)
     start = time.process_time()
-    plain = {size: numpy_loop(signal, metres, size) for size in range(1, 6)}
-    loop = time.process_time() - start
-    for size, (value, layout) in plain.items():
-        own = found["expansion"].curve.loc[size]
-        same = own["sensors"] == tuple(sites[at] for at in layout)
-        print(f"{size} sensors: {own['expansion_distance_m']:.3f} m, loop {value:.3f} m; same layout: {same}")
-    print(
-        f"NumPy loop: {loop:.0f} s; "
-        + "; ".join(f"{name} {loop / own:.0f} times faster" for name, own in seconds.items())
-    )
+    values, best = zip(*(numpy_loop(signal, metres, size) for size in range(1, count + 1)), strict=True)
+    record("numpy", seconds=time.process_time() - start, curve=list(values))
+    labels = [tuple(sites[at] for at in layout) for layout in best]
+    record("numpy", same_layouts=sum(map(operator.eq, labels, found["expansion"].curve["sensors"])))
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from leakkit.simulation.town import Mismatch
 
 LEAK_FLOW, DEMAND_CV, NOISE_M = 0.003, 0.3, 0.02
 BOUNDARY = ["level:T1", "status:PUMP_1"]
-_LEVELS = 3  # of demand; with the pump on or off they make the kinds of row
+_DEMAND_LEVELS = 3  # of demand; with the pump on or off they make the kinds of row
 
 
 class Judge:
@@ -35,8 +35,8 @@ class Judge:
         self.metres = net.distances([case.pipes[0] for case in self.cases], through_valves=True)
         hours = np.arange(0, 7 * 86400, 3600)
         totals = net.demands_at(hours).sum(axis=1)
-        self._edges = np.quantile(totals, np.arange(1, _LEVELS) / _LEVELS)
-        middles = [part[len(part) // 2] for part in np.array_split(hours[totals.argsort()], _LEVELS)]
+        self._edges = np.quantile(totals, np.arange(1, _DEMAND_LEVELS) / _DEMAND_LEVELS)
+        middles = [part[len(part) // 2] for part in np.array_split(hours[totals.argsort()], _DEMAND_LEVELS)]
         pump = net.link_ids.get_loc("PUMP_1")
         self._states = [engine(net).solve(Scenario(time=at, held={pump: on})) for on in (CLOSED, 1.0) for at in middles]
         self._sensors = find_sensors(net, self.labels)
@@ -77,27 +77,29 @@ class Judge:
         residual = readings[self.labels].to_numpy(copy=True)
         for on in np.unique(pumping):
             changes = Changes(demand=demand[pumping == on], head=head[pumping == on])
-            residual[pumping == on] -= respond(net, self._states[int(on) * _LEVELS], changes, self._sensors).readings
-        kind = np.searchsorted(self._edges, demand.sum(axis=1)) + _LEVELS * pumping.astype(int)
+            residual[pumping == on] -= respond(
+                net, self._states[int(on) * _DEMAND_LEVELS], changes, self._sensors
+            ).readings
+        kind = np.searchsorted(self._edges, demand.sum(axis=1)) + _DEMAND_LEVELS * pumping.astype(int)
         cells = pd.DataFrame(residual).groupby([kind, readings.index >= case.since])
         means = cells.mean()
         return *(means.index.get_level_values(at).to_numpy() for at in (0, 1)), cells.size().to_numpy(), means.values
 
     def _model(self, layout: Sequence[str]) -> tuple[np.ndarray, ...]:
         model, sensors = self.net.model, find_sensors(self.net, layout)
-        slopes = [linearise(self.net, state, sensors) for state in self._states]
+        gradients = [linearise(self.net, state, sensors) for state in self._states]
         demand = np.vstack(
             [
                 one.outflow[:, : model.n_junctions] * at.scenario.demand
-                for one, at in zip(slopes, self._states, strict=True)
+                for one, at in zip(gradients, self._states, strict=True)
             ]
         )
-        resistance, together = np.vstack([one.resistance for one in slopes]), demand.sum(axis=1, keepdims=True)
-        own = np.tile(np.eye(len(layout)), (len(slopes),) * 2)
+        resistance, together = np.vstack([one.resistance for one in gradients]), demand.sum(axis=1, keepdims=True)
+        own = np.tile(np.eye(len(layout)), (len(gradients),) * 2)
         slow = scales.RESISTANCE**2 * resistance @ resistance.T + scales.BASE_DEMAND**2 * demand @ demand.T
         slow += scales.CLASS_DEMAND**2 * together @ together.T + 0.1**2 * own
         noise = DEMAND_CV**2 * demand @ demand.T + scales.CLASS_NOISE**2 * together @ together.T + NOISE_M**2 * own
         shift = scales.PERSISTENCE**2 * noise + scales.CLASS_SHIFT**2 * together @ together.T
-        blocks = noise.reshape(len(slopes), len(layout), len(slopes), len(layout))
-        signal = LEAK_FLOW * np.vstack([one.midpoint[:, model.links.is_pipe] for one in slopes])
+        blocks = noise.reshape(len(gradients), len(layout), len(gradients), len(layout))
+        signal = LEAK_FLOW * np.vstack([one.midpoint[:, model.links.is_pipe] for one in gradients])
         return signal, slow, shift, np.einsum("aiaj->aij", blocks)

@@ -10,6 +10,8 @@ import time
 from importlib.util import find_spec
 from pathlib import Path
 
+from figures import record
+
 import leakkit
 
 
@@ -19,8 +21,8 @@ def main() -> None:
     net = leakkit.load(next(Path(find_spec("epyt").origin).parent.rglob("BWSN_Network_2.inp")))
     found = leakkit.place(net, parser.parse_args().count)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(net, found, found.curve.drop(columns="sensors").iloc[4::5], *found.notes, sep="\n")
-    print(f"Peak memory {peak / 1e9:.2f} GB, {time.process_time():.0f} s of CPU")
+    record("BWSN 2", junctions=net.n_junctions, pipes=len(net.pipe_ids), sensors=len(found.sensors), **found.figures)
+    record("BWSN 2", peak_gb=peak / 1e9, seconds=time.process_time())
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Layouts for L-Town, judged on fresh simulated leaks of 3 L/s with demand variation 0.3 and noise 0.02 m.
 
-    python benchmarks/placement_ltown.py [--cases 400] [--locate 120] [--random 41] [--alone]
+    python benchmarks/placement_ltown.py [--cases 400] [--locate 120] [--random 41] [--counts 10 33]
+        [--others ...] [--alone]
 
 Targets: 10 sensors from `distance` give at most 0.72 of the mean distance of a median random layout, and 33 do better
 than the 33 installed. A linear locator judges every layout, and `leakkit.locate` repeats those two comparisons on the
@@ -13,13 +14,16 @@ from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
+from figures import record
 from monitor_years import SENSORS
-from placement_judge import DEMAND_CV, LEAK_FLOW, NOISE_M, Judge
+from placement_judge import BOUNDARY, DEMAND_CV, LEAK_FLOW, NOISE_M, Judge
 
 import leakkit
 from leakkit.placement import METHODS
 
 INSTALLED = [f"pressure:{name}" for name in SENSORS if name.startswith("n")]
+CHAMA = "chama"
+OTHERS = (*(method for method in METHODS if method != "distance"), CHAMA)
 
 
 def chama_layout(net: leakkit.Network, count: int) -> list[str]:
@@ -33,18 +37,13 @@ def chama_layout(net: leakkit.Network, count: int) -> list[str]:
     return list(found["Sensors"])
 
 
-def layouts(net: leakkit.Network) -> dict[str, list[str]]:
-    found = {}
-    for method, count in [*((method, 10) for method in METHODS), ("distance", 33)]:
-        start = time.process_time()
-        placed = leakkit.place(net, count, method=method, leak_flow=LEAK_FLOW, demand_cv=DEMAND_CV, noise_m=NOISE_M)
-        found[f"{method} {count}"] = list(placed.sensors.index)
-        print(f"{placed} in {time.process_time() - start:.0f} s: {' '.join(placed.sensors['element'])}", flush=True)
-    if find_spec("chama") and find_spec("highspy"):
-        found["Chama 10"] = chama_layout(net, 10)
-    else:
-        print("Chama is left out: it or highspy is not installed.")
-    return found | {"installed 33": INSTALLED}
+def placed(net: leakkit.Network, method: str, count: int) -> list[str]:
+    if method == CHAMA:
+        return chama_layout(net, count)
+    start = time.process_time()
+    found = leakkit.place(net, count, method=method, leak_flow=LEAK_FLOW, demand_cv=DEMAND_CV, noise_m=NOISE_M)
+    record(f"{method} {count}", seconds=time.process_time() - start, promised=found.figures.to_dict())
+    return list(found.sensors.index)
 
 
 def median_random(judge: Judge, tries: int) -> list[str]:
@@ -53,34 +52,38 @@ def median_random(judge: Judge, tries: int) -> list[str]:
     return sorted(drawn, key=lambda layout: judge.linear(layout).mean())[tries // 2]
 
 
-def report(title: str, metres: dict[str, np.ndarray]) -> None:
-    """The ratios' standard errors are for paired cases."""
-    print(title)
+def record_distances(locator: str, metres: dict[str, np.ndarray], baseline: str) -> None:
+    """The standard errors of the ratios to the `baseline` layout are for paired cases."""
     for name, own in metres.items():
-        other = metres["installed 33" if name.endswith("33") else "median random 10"]
-        ratio = own.mean() / other.mean()
-        error = (own - ratio * other).std() / np.sqrt(len(own)) / other.mean()
-        print(
-            f"  {name:18}{own.mean():6.0f} m   ratio {ratio:.2f} ± {error:.2f}   {np.mean(own <= 300):.0%} within 300 m"
-        )
+        ratio = own.mean() / metres[baseline].mean()
+        error = (own - ratio * metres[baseline]).std() / np.sqrt(len(own)) / metres[baseline].mean()
+        figures = {"leaks": len(own), "mean_m": own.mean(), "median_m": np.median(own), "near": np.mean(own <= 300)}
+        record(name, **{locator: figures | {"ratio": ratio, "ratio_error": error}})
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     for name, default in (("--cases", 400), ("--locate", 120), ("--random", 41)):
         parser.add_argument(name, type=int, default=default)
-    parser.add_argument(
-        "--alone", action="store_true", help="give locate neither the tank's level nor the pump's status"
-    )
+    parser.add_argument("--counts", type=int, nargs="+", choices=(10, 33), default=(10, 33))
+    parser.add_argument("--others", nargs="*", choices=OTHERS, default=OTHERS, help="the other layouts of 10")
+    parser.add_argument("--alone", action="store_true", help="give locate no tank level and no pump status")
     asked, net = parser.parse_args(), leakkit.load("L-Town")
+    if CHAMA in asked.others and not (find_spec("chama") and find_spec("highspy")):
+        parser.error("Chama's layout needs the benchmarks extra. Install it, or leave Chama out of --others.")
     judge = Judge(net, asked.cases, seed=7)
-    found = layouts(net) | {"median random 10": median_random(judge, asked.random)}
-    report(f"Linear locator, {asked.cases} leaks", {name: judge.linear(layout) for name, layout in found.items()})
-    if asked.locate:
-        key = ("distance 10", "median random 10", "distance 33", "installed 33")
-        known = () if asked.alone else ("level:T1", "status:PUMP_1")
-        metres = {name: judge.by_locate(found[name], asked.locate, known) for name in key}
-        report(f"locate, {asked.locate} leaks", metres)
+    for count in asked.counts:
+        own, baseline = f"distance {count}", "random 10" if count == 10 else "installed 33"
+        layouts = {own: placed(net, "distance", count), baseline: INSTALLED}
+        if count == 10:
+            layouts |= {f"{method} 10": placed(net, method, 10) for method in asked.others}
+            layouts[baseline] = median_random(judge, asked.random)
+            record(baseline, tries=asked.random)
+        record_distances("linear", {name: judge.linear(layout) for name, layout in layouts.items()}, baseline)
+        if asked.locate:
+            known = () if asked.alone else BOUNDARY
+            metres = {name: judge.by_locate(layouts[name], asked.locate, known) for name in (own, baseline)}
+            record_distances("locate", metres, baseline)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,9 @@ Each town has a leak of 3 to 6 L/s at a random point of all pipe length, and fou
 L-Town has 11 well-spread loggers and no valves, so any pipe can be shut. Stoke Lane has its own loggers and valves.
 `measured` is Stoke Lane's measured days with the simulated leaks of locate_field.py, which lose 1 and 2 L/s.
 FOLDER is what field_data.py wrote. Each step is answered from the true town, with meter noise of 0.3 L/s.
+
+Targets: after three advised steps the area is at most 15% of the first, and holds at least 85% of the leaks. `plan`
+takes at most twice as long as `locate`.
 """
 
 import argparse
@@ -23,6 +26,7 @@ import numpy as np
 import pandas as pd
 from added_leaks import FittedModel
 from epanet_loop import Loop, seconds, three_networks
+from figures import record
 from true_steps import cut_off_by, true_fall
 
 import leakkit
@@ -44,8 +48,10 @@ from leakkit.simulation.cases import Cases
 from leakkit.simulation.mismatch import Mismatch
 
 NOISE, LEVEL, LIMITS = 3e-4, 0.9, StepLimits(6, np.inf, np.zeros(0, dtype=int), 10.0)
-ADVISED, RANDOM, HALVING = "advised", "random steps around the area", "halving the network by length"
-IDS_ONLY, OTHER_END = "advised, findings without the nodes", "advised, every pipe shut at its start"
+# The ways of choosing and writing down the steps:
+ADVISED, RANDOM, HALVING = "advised", "random", "halving"  # or at random around the area, or ignoring the readings
+IDS_ONLY = "ids_only"  # as advised, but the findings do not give the nodes
+OTHER_END = "other_end"  # the same, and every pipe is shut at its start
 _STATUS = 11  # EPANET's code
 
 
@@ -77,8 +83,8 @@ def rough_towns(name: str, given: argparse.Namespace) -> Iterator[Town]:
 
 def measured_towns(given: argparse.Namespace) -> Iterator[Town]:
     network = given.field / "stoke_lane.inp"
-    net = leakkit.load(network)
-    for number, (path, first, day) in enumerate(islice(locate_field.day_pairs(given.field, "stoke_lane", 1), 30)):
+    net, pairs = leakkit.load(network), locate_field.day_pairs(given.field, "stoke_lane", 1)
+    for number, (path, first, day) in enumerate(islice(pairs, min(given.cases, 30))):
         rows, (pipe, effect) = locate_field.hourly(path), locate_field.leak_effect(network, path, day, number)
         table = pd.concat([rows.loc[f"{first:%F}"], rows.loc[f"{day:%F}"] + effect]).round(3).reset_index()
         fall = partial(measured_fall, locate_field.fitted(network, path), pipe, 1e-3 * (1 + number % 2))
@@ -166,36 +172,33 @@ def trial(town: Town, number: int) -> tuple[list[dict], dict]:
     plan, location = plan_from(found, LIMITS, NIGHT_HOURS, None, 0), found.location
     ways = [ADVISED, *[IDS_ONLY, OTHER_END] * (found.valves.source == PIPES), RANDOM, HALVING]
     route, plain = list(plan.route["link"]), by_probability(location)
-    row = {"route": walked(town, route), "plain": walked(town, plain), "on_route": town.pipe in route}
-    row |= {"on_plain": town.pipe in plain, "checked": len(plan.steps) + len(plan.sequence)}
+    row = {"route": walked(town, route), "by_probability": walked(town, plain), "on_route": town.pipe in route}
+    row |= {"on_by_probability": town.pipe in plain, "checked": len(plan.steps) + len(plan.sequence)}
     row |= {"broken": broken_limits(town, plan), "first_holds": town.pipe in location.search_area.pipes}
-    row |= {"turns": plan.sequence["close"].map(len).sum(), "valves": plan.sequence["shut"].map(len).sum()}
+    row |= {"shut_anew": plan.sequence["close"].map(len).sum(), "valves": plan.sequence["shut"].map(len).sum()}
     if location.segments is not None:
         row["segment"] = next(one.length for one in location.segments.itertuples() if town.pipe in one.pipes)
     return [three_steps(town, found, way, np.random.default_rng(number)) for way in ways], row
 
 
-def time_ratio(town: Town) -> float:
+def plan_and_locate_seconds(town: Town) -> list[float]:
     work = (partial(one, town.net, town.scada, since=town.since) for one in (leakkit.plan, leakkit.locate))
-    return np.divide(*(seconds(one, 1, process_time) for one in work))
+    return [seconds(one, 1, process_time) for one in work]
 
 
-def show(name: str, steps: pd.DataFrame, towns: pd.DataFrame) -> None:
+def record_figures(name: str, steps: pd.DataFrame, towns: pd.DataFrame) -> None:
     first = steps["first"].median()
-    print(f"{name}: {len(towns)} towns. The first area is {first:,.0f} m, and holds {towns['first_holds'].mean():.0%}.")
-    print(f"  {'After three steps':40} Median area  Of the first's  Median share  Holds the leak  Steps made")
+    record(name, cases=len(towns), first_area_m=first, first_holds=towns["first_holds"].mean())
     for way, own in steps.groupby("way", sort=False):
-        last, share = own["last"].median(), (own["last"] / own["first"]).median()
-        holds, made = own["holds"].mean(), own["steps"].mean()
-        print(f"  {way:40} {last:9,.0f} m {last / first:15.1%} {share:13.1%} {holds:15.0%} {made:11.1f}")
-    print("  Targets: at most 15%, and at least 85%.")
-    if "segment" in towns:
-        print(f"  The leak's own segment, which no step can divide: a median of {towns['segment'].median():,.0f} m")
-        print(f"  The advised area reaches into it in {steps['in_segments'][steps['way'] == ADVISED].mean():.0%}")
-    for label, column in (("On the route", "route"), ("By probability", "plain")):
-        print(f"  {label}: {towns[column].mean():,.0f} m walked; passes the leak in {towns['on_' + column].mean():.0%}")
-    print(f"  Steps that break a limit in plain EPANET: {towns['broken'].sum()} of {towns['checked'].sum()}")
-    print(f"  A night's steps shut {towns['turns'].sum() / towns['valves'].sum():.0%} of their valves anew", flush=True)
+        last = own["last"].median()
+        figures = {"area_m": last, "of_first": last / first, "median_share": (own["last"] / own["first"]).median()}
+        figures |= dict(own[["holds", "in_segments", "steps"]].mean())
+        record(name, **{way: figures})
+    record(name, segment_m=towns["segment"].median() if "segment" in towns else None)
+    for walk in ("route", "by_probability"):
+        record(name, **{walk: {"walked_m": towns[walk].mean(), "passes": towns[f"on_{walk}"].mean()}})
+    record(name, broken_limits=towns["broken"].sum(), checked_steps=towns["checked"].sum())
+    record(name, valves_shut_anew=towns["shut_anew"].sum() / towns["valves"].sum())
 
 
 def main() -> None:
@@ -210,14 +213,16 @@ def main() -> None:
         parser.error("Stoke Lane needs --field.")
     warnings.simplefilter("ignore")
     for name in given.networks:
-        steps, rows, ratios = [], [], []
+        steps, rows, times = [], [], []
         for number, town in enumerate(measured_towns(given) if name == "measured" else rough_towns(name, given)):
             own, row = trial(town, number)
             steps, rows = steps + own, [*rows, row]
-            ratios += [time_ratio(town)] if number < given.timed else []
-        show(name, pd.DataFrame(steps), pd.DataFrame(rows))
-        if ratios:
-            print(f"  plan's time over locate's: median {np.median(ratios):.2f}, most {max(ratios):.2f} (at most 2)")
+            times += [plan_and_locate_seconds(town)] if number < given.timed else []
+        record_figures(name, pd.DataFrame(steps), pd.DataFrame(rows))
+        if times:
+            ratios = np.divide(*np.transpose(times))
+            record(name, timed=len(times), plan_s=np.median(times, axis=0)[0])
+            record(name, time_ratio=np.median(ratios), most_time_ratio=ratios.max())
 
 
 if __name__ == "__main__":

@@ -3,7 +3,8 @@
     python benchmarks/plan_measurements.py [--cases 20]
 
 The rough L-Towns of plan.py each run for one more night, with the logger from 22:00 to 06:00 or with the
-hydrant open for an hour. The figures are the search after that night, as a share of that without the measurement.
+hydrant open for an hour. The figures are the search length after that night, as a share of that without the
+measurement, in the geometric mean over the towns.
 """
 
 import argparse
@@ -12,6 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from figures import record
 from plan import rough_cases
 
 import leakkit
@@ -69,8 +71,7 @@ def main() -> None:
             rows.append((test["kind"], test["search"] / plan.search, search(found) / search(plain), holds))
     for kind, own in pd.DataFrame(rows, columns=["kind", "promised", "made", "holds"]).groupby("kind"):
         promised, made = np.exp(np.log(own[["promised", "made"]]).mean())
-        print(f"{kind}, advised in {len(own)} towns: promised {promised:.0%}, left {made:.0%} (geometric means).")
-        print(f"  The area then holds the leak in {own['holds'].sum()}.")
+        record(kind, cases=given.cases, advised=len(own), promised=promised, left=made, holds=own["holds"].sum())
 
 
 if __name__ == "__main__":
