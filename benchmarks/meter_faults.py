@@ -1,30 +1,32 @@
 """How often `read_scada` changes sound readings, and what becomes of faults that are put into them.
 
-    python benchmarks/meter_faults.py [--field FOLDER] [--trials 4] [--verbose]
+    python benchmarks/meter_faults.py [--field FOLDER] [--trials 4] [--records 34] [--verbose]
 
 It reads simulated towns with leaks, the reference data, and what field_data.py wrote to FOLDER. Target: no sound
 reading is changed, and no fault is corrected wrongly. A fault is `named` if a note or a finding gives its cause.
 """
 
 import argparse
-import os
 import re
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
+from itertools import chain, islice, product
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from figures import REFERENCE, record
 
 import leakkit
 from leakkit.conditioning.checks import compare_with_model
 
-REFERENCE = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"))
 UNITS = {"pressure": "m", "head": "m", "level": "m", "flow": "m3/s", "demand": "m3/s"}
 CORRECTION = re.compile("was reversed|is unsigned|were corrected|as a totaliser|is a totaliser|only on change")
+GROUPS = ("measured", "BattLeDIM", "BATADAL", "Hanoi", "simulated")  # the last is simulated by leakkit
 OUTCOMES = ("corrected", "with gaps", "named", "missed", "wrong")
+FINDING_KINDS = ("reversed", "unsigned", "clock")
 FAULTY_DAYS = 28  # of a long record, into which faults are put
 HOUR = pd.Timedelta(hours=1)
 DEADBAND = 1.5  # times a sensor's mean change in a step
@@ -174,38 +176,53 @@ def outcome(data: Data, sound: leakkit.Scada, label: str, name: str) -> str | No
     return "named" if any(label in text and re.search(FAULTS[name].cause, text) for text in said) else "missed"
 
 
+def false_alarms(data: Data) -> dict[str, int]:
+    """What the reader and the check against the model make of a record as it is."""
+    scada = leakkit.read_scada(data.table, data.net, units=UNITS)
+    changed = scada.readings.notna() & ~np.isclose(scada.readings, data.table.reindex_like(scada.readings))
+    notes = list(filter(re.compile(f"{CORRECTION.pattern}|may be").search, scada.notes))
+    findings = [one for one in compare_with_model(data.net, scada)[1] if one.kind in FINDING_KINDS]
+    for message in (*notes, *(one.message for one in findings)):
+        print(f"{data.name}, untouched: {message}")
+    counts = {"records": 1, "series": data.table.shape[1], "readings": int(data.table.count().sum())}
+    counts |= {"changed": int(changed.any().sum()), "notes": len(notes), "findings": len(findings)}
+    return counts | {kind: sum(one.kind == kind for one in findings) for kind in FINDING_KINDS}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--field", type=Path)
     parser.add_argument("--trials", type=int, default=4, help="sensors of each record that get each fault")
+    parser.add_argument("--records", type=int, help="stop after so many records")
     parser.add_argument("--verbose", action="store_true", help="print each fault that is not corrected")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
-    series: Counter[str] = Counter()
+    untouched: dict[str, Counter[str]] = defaultdict(Counter)
     outcomes: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
-    for data in (*simulated(), *published(given.field)):
-        scada = leakkit.read_scada(data.table, data.net, units=UNITS)
-        changed = scada.readings.notna() & ~np.isclose(scada.readings, data.table.reindex_like(scada.readings))
-        series.update(notes=0, findings=0, records=1, series=data.table.shape[1], changed=int(changed.any().sum()))
-        for note in filter(re.compile(f"{CORRECTION.pattern}|may be").search, scada.notes):
-            print(f"{data.name}, untouched: {note}")
-            series["notes"] += 1
-        for finding in compare_with_model(data.net, scada)[1]:
-            if finding.kind in ("reversed", "unsigned", "clock"):
-                print(f"{data.name}, untouched: {finding.message}")
-                series["findings"] += 1
+    groups: dict[str, dict[str, int]] = defaultdict(dict)  # the number of rows of each record
+    with_findings = []
+    for data in islice(chain(simulated(), published(given.field)), given.records):
+        counts = false_alarms(data)
+        untouched["all"].update(counts)
+        untouched[data.group].update(counts)
+        groups[data.group][data.name] = len(data.table)
+        with_findings += [data.name] * bool(counts["findings"])
         data = data._replace(table=data.table[: data.table.index[0] + pd.Timedelta(days=FAULTY_DAYS)])
         sound, random = leakkit.read_scada(data.table, data.net, units=UNITS), np.random.default_rng(0)
         for name, fault in FAULTS.items():
             labels = [label for label in sound.readings if label.split(":")[0] in fault.kinds]
             for label in random.permutation(labels)[: None if name == "unsigned" else given.trials].tolist():
                 if found := outcome(data, sound, label, name):
-                    outcomes[name, data.group][found] += 1
+                    for key in product((name, "all faults"), (data.group, "all")):
+                        outcomes[key][found] += 1
                     if given.verbose and found != "corrected":
                         print(f"{data.name}, {label}, {name}: {found}")
-    print("Untouched:", ", ".join(f"{count} {what}" for what, count in series.items()))
-    table = pd.DataFrame(outcomes).T.reindex(columns=OUTCOMES).fillna(0).astype(int).sort_index()
-    print(table.to_string(), table.groupby(level=0).sum().to_string(), sep="\n\n")
+    record("records", rows=dict(groups), with_findings=with_findings)
+    for group in ("all", *GROUPS):
+        record("untouched", **{group: {name: untouched[group][name] for name in untouched["all"]}})
+        for name in (*FAULTS, "all faults"):
+            found = outcomes[name, group]
+            record(name, **{group: {one: found[one] for one in OUTCOMES} | {"tried": found.total()}})
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
     python benchmarks/read_scada.py [--days 30]
     python benchmarks/read_scada.py --long 1000 [--order time tag] [--columns 3 5] [--cap-mb 1500]
 
+Each figure is a pair, for the smaller and the larger file. --long measures CSVs in the long layout.
 Targets: at most twelve times as long, and a long CSV of 1 GB in under 1.5 GB. The readings are simulated: 37 sensors
 on L-Town, every 5 minutes, or every minute with --long. That option runs only on Linux.
 """
@@ -21,6 +22,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from figures import record
 
 import leakkit
 
@@ -45,7 +47,7 @@ def readings(net: leakkit.Network, days: int) -> pd.DataFrame:
 
 
 def cost(path: Path, net: leakkit.Network) -> tuple[float, float]:
-    """CPU seconds (the best of three) and the peak of allocated MiB."""
+    """CPU seconds (the best of three) and the peak of allocated memory (MB)."""
     seconds = []
     for _ in range(3):
         gc.collect()
@@ -54,7 +56,7 @@ def cost(path: Path, net: leakkit.Network) -> tuple[float, float]:
         seconds.append(time.process_time() - start)
     tracemalloc.start()
     leakkit.read_scada(path, net).aligned()
-    peak = tracemalloc.get_traced_memory()[1] / 2**20
+    peak = tracemalloc.get_traced_memory()[1] / 10**6
     tracemalloc.stop()
     return min(seconds), peak
 
@@ -95,20 +97,31 @@ def whole_cost(path: Path, cap_mb: int | None) -> tuple[float, float, float]:
 
 
 def long_files(net: leakkit.Network, options: argparse.Namespace) -> None:
-    print(
-        f"{'sorted by':10}{'columns':>8}{'MB':>6}{'rows':>12}{'CPU s':>8}{'ratio':>7}{'peak MB':>9}{'address MB':>12}"
-    )
     fresh = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1)
     with tempfile.TemporaryDirectory() as folder, fresh:
         path = Path(folder, "long.csv")
         for order, columns in product(options.order, options.columns):
-            shorter = None
-            for size in (options.long // 10, options.long):
+            sizes, costs = [options.long // 10, options.long], []
+            for size in sizes:
                 rows = write_long(path, net, size, order, columns)
-                seconds, peak, space = fresh.submit(whole_cost, path, options.cap_mb).result()
-                ratio, shorter = f"{seconds / shorter:.1f}" if shorter else "", seconds
-                about = f"{order:10}{columns:8}{size:6}{rows:12,}"
-                print(f"{about}{seconds:8.1f}{ratio:>7}{peak:9.0f}{space:12.0f}", flush=True)
+                costs.append((rows, *fresh.submit(whole_cost, path, options.cap_mb).result()))
+            rows, seconds, peak, space = map(list, zip(*costs, strict=True))
+            row = f"by {order}, {columns} columns"
+            record(row, order=order, columns=columns, size_mb=sizes, rows=rows, cap_mb=options.cap_mb)
+            record(row, cpu_s=seconds, peak_mb=peak, address_space_mb=space)
+
+
+def table_forms(net: leakkit.Network, days: int) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        for name, write in FORMS.items():
+            short = max(days // 10, 1) if name.endswith("xlsx") else days
+            path, lengths, costs = Path(folder, name), [short, 10 * short], []
+            for length in lengths:
+                table = readings(net, length)
+                write(table, path)
+                costs.append((table.size, path.stat().st_size / 10**6, *cost(path, net)))
+            counts, sizes, seconds, peak = map(list, zip(*costs, strict=True))
+            record(name, days=lengths, readings=counts, size_mb=sizes, cpu_s=seconds, peak_mb=peak)
 
 
 def main() -> None:
@@ -123,18 +136,8 @@ def main() -> None:
     options, net = parser.parse_args(), leakkit.load("L-Town")
     if options.long:
         long_files(net, options)
-        return
-    days = options.days
-    print(f"{'form':14}{'days':>10}{'CPU s':>16}{'ratio':>7}{'peak MiB':>14}{'ratio':>7}")
-    with tempfile.TemporaryDirectory() as folder:
-        for name, write in FORMS.items():
-            short = max(days // 10, 1) if name.endswith("xlsx") else days
-            costs = []
-            for length in (short, 10 * short):
-                write(readings(net, length), Path(folder, name))
-                costs.append(cost(Path(folder, name), net))
-            (t1, m1), (t2, m2) = costs
-            print(f"{name:14}{short:5}{10 * short:5}{t1:8.2f}{t2:8.2f}{t2 / t1:7.1f}{m1:7.0f}{m2:7.0f}{m2 / m1:7.1f}")
+    else:
+        table_forms(net, options.days)
 
 
 if __name__ == "__main__":
