@@ -3,29 +3,57 @@
     python benchmarks/batch_accuracy.py [--scenarios N] [NETWORK...]
 
 Without networks: 2,000 scenarios each on Net3, C-Town and L-Town, and 30 on every network in wntr and epyt.
-Demands have a coefficient of variation of 0.3. Beside a miss stands how far EPANET's heads move when it
-carries on from its own solution: no comparison can be closer than that.
+Demands have a coefficient of variation of 0.3. For a network that misses the target, it also records how far EPANET's
+heads move when it carries on from its own solution, because no comparison can be closer than that.
 """
 
 import argparse
+import math
 from contextlib import suppress
 from pathlib import Path
 
 from epanet_loop import random_demands, three_networks
+from figures import record
 
 import leakkit
 from leakkit.epanet.library import package_folder
 from leakkit.hydraulics.engine import engine
 from leakkit.hydraulics.scenario import Scenario
 
+PACKAGED_SCENARIOS, TARGET_MM = 30, 1
 
-def restlessness(path: Path) -> float:
-    net, moves = leakkit.load(path), []
-    for demand in random_demands(net, 30):
+
+def epanet_alone(net: leakkit.Network) -> dict[str, float]:
+    """How far EPANET's heads move in one more iteration, and the lowest pressure that it finds."""
+    moves, lowest = [], []
+    for demand in random_demands(net, PACKAGED_SCENARIOS):
         with suppress(leakkit.HydraulicError):
             first = engine(net).solve(Scenario(demand=demand), accuracy=1e-8)
             moves.append(abs(engine(net).step(first.scenario).head - first.head)[~first.cut_off].max())
-    return max(moves, default=float("nan"))
+            lowest.append((first.head - net.model.nodes.elevation)[~first.cut_off].min())
+    return {"epanet_moves_mm": 1e3 * max(moves, default=math.nan), "lowest_pressure_m": min(lowest, default=math.nan)}
+
+
+def compared(path: Path, scenarios: int) -> dict:
+    net = leakkit.load(path)
+    found = leakkit.compare_with_epanet(net, scenarios=scenarios)
+    figures = {"scenarios": found.scenarios, "by_epanet": found.by_epanet, "failed": found.failed}
+    figures |= {"head_mm": 1e3 * found.head.max(), "flow_lps": 1e3 * found.flow.max()}
+    return figures | (epanet_alone(net) if figures["head_mm"] > TARGET_MM else {})
+
+
+def packaged() -> None:
+    found, refused = [], []
+    for path in (path for name in ("wntr", "epyt") for path in sorted(package_folder(name).rglob("*.inp"))):
+        try:
+            found.append({"network": path.stem, **compared(path, PACKAGED_SCENARIOS)})
+        except leakkit.NetworkError:
+            refused.append(path.stem)
+    solved = [one for one in found if one["scenarios"]]
+    misses = [one for one in solved if not one["head_mm"] <= TARGET_MM]
+    record("packaged", files=len(solved), within=len(solved) - len(misses), misses=misses, refused=refused)
+    record("packaged", unsolved=[one["network"] for one in found if not one["scenarios"]])
+    record("packaged", **{name: sum(one[name] for one in solved) for name in ("scenarios", "by_epanet", "failed")})
 
 
 def main() -> None:
@@ -33,23 +61,10 @@ def main() -> None:
     parser.add_argument("networks", nargs="*")
     parser.add_argument("--scenarios", type=int, default=2000)
     options = parser.parse_args()
-    cases = [(path, options.scenarios) for path in options.networks or three_networks().values()]
+    for name, path in ({Path(one).stem: Path(one) for one in options.networks} or three_networks()).items():
+        record(name, **compared(path, options.scenarios))
     if not options.networks:
-        cases += [(path, 30) for name in ("wntr", "epyt") for path in sorted(package_folder(name).rglob("*.inp"))]
-    print(f"{'network':40} scenarios  by EPANET  failed   head mm  flow L/s")
-    within = []
-    for path, scenarios in cases:
-        try:
-            found = leakkit.compare_with_epanet(leakkit.load(path), scenarios=scenarios)
-        except leakkit.NetworkError:
-            print(f"{Path(path).name[:40]:40} EPANET refuses the file")
-            continue
-        head, flow = 1e3 * found.head.max(), 1e3 * found.flow.max()
-        within += [head <= 1] * bool(found.scenarios)
-        note = f"  EPANET alone: {1e3 * restlessness(path):.3g}" if head > 1 else ""
-        counts = f"{found.scenarios:9} {found.by_epanet:10} {found.failed:7}"
-        print(f"{Path(path).name[:40]:40} {counts} {head:9.4f} {flow:9.5f}{note}", flush=True)
-    print(f"{sum(within)} of {len(within)} within 1 mm")
+        packaged()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """`solve_batch` against loops over EPANET, for 10,000 scenarios at a coefficient of variation of 0.3.
 
-    python benchmarks/batch_speed.py [--cpu-time]
+    python benchmarks/batch_speed.py [--cpu-time] [--scenarios N]
 
 Targets: 50 times the in-memory loop on one core, and 1.7 times one core on two.
 The loop keeps the file's own loose accuracy, which favours it. EPyT and WNTR are timed on fewer scenarios.
@@ -18,10 +18,9 @@ from pathlib import Path
 
 import numpy as np
 from epanet_loop import Loop, random_demands, seconds, three_networks
+from figures import record
 
 import leakkit
-
-SCENARIOS = 10_000
 
 
 def epyt_loop(path: Path, factors: np.ndarray, clock: Callable[[], float]) -> float:
@@ -71,21 +70,23 @@ def wntr_loop(net: leakkit.Network, factors: np.ndarray, clock: Callable[[], flo
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cpu-time", action="store_true", help="for a busy machine; leaves out the two-core ratio")
-    is_busy = parser.parse_args().cpu_time
+    parser.add_argument("--scenarios", type=int, default=10_000)
+    options = parser.parse_args()
+    is_busy, count = options.cpu_time, options.scenarios
     clock = time.process_time if is_busy else time.perf_counter
-    print("network  µs/scenario  loop µs  × loop  two cores  × EPyT  × WNTR  by EPANET")
     for name, path in three_networks().items():
         net = leakkit.load(path)
-        demands = random_demands(net, SCENARIOS)
+        demands = random_demands(net, count)
         handed = leakkit.solve_batch(net, demands).by_epanet.sum()
-        one = seconds(partial(leakkit.solve_batch, net, demands), 9, clock) / SCENARIOS
-        two = np.nan if is_busy else seconds(partial(leakkit.solve_batch, net, demands, n_jobs=2), 9) / SCENARIOS
-        loop = seconds(partial(Loop(path, net).batch, demands), 1 if is_busy else 2, clock) / SCENARIOS
+        one = seconds(partial(leakkit.solve_batch, net, demands), 9, clock) / count
+        two = np.nan if is_busy else seconds(partial(leakkit.solve_batch, net, demands, n_jobs=2), 9) / count
+        loop = seconds(partial(Loop(path, net).batch, demands), 1 if is_busy else 2, clock) / count
         factors = np.maximum(np.random.default_rng(0).normal(1, 0.3, (50, net.n_junctions)), 0)
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             epyt, wntr = epyt_loop(path, factors, clock), wntr_loop(net, factors[:5], clock)
-        ratios = f"{loop / one:7.1f} {one / two:10.2f} {epyt / one:7.0f} {wntr / one:7.0f}"
-        print(f"{name:8} {1e6 * one:11.2f} {1e6 * loop:8.0f} {ratios} {handed:10}", flush=True)
+        times = {"one_core": one, "two_cores": two, "loop": loop, "epyt": epyt, "wntr": wntr}
+        record(name, junctions=net.n_junctions, links=len(net.link_ids), scenarios=count, by_epanet=handed)
+        record(name, **{f"{what}_us": 1e6 * taken for what, taken in times.items()})
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from itertools import repeat
 from pathlib import Path
 
 import numpy as np
+from figures import REFERENCE
 
 import leakkit
 from leakkit.epanet.library import library
@@ -19,8 +20,7 @@ _TRIALS, _ACCURACY, _MULTIPLIER, _UNBALANCED, _DEFAULT_PATTERN = 0, 1, 4, 14, 23
 
 def three_networks() -> dict[str, Path]:
     """C-Town comes from the reference data if that is there."""
-    folder = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"))
-    ctown = folder / "networks" / "CTOWN.INP"
+    ctown = REFERENCE / "networks" / "CTOWN.INP"
     return {name: ctown if name == "C-Town" and ctown.is_file() else loading.named_path(name) for name in loading.NAMES}
 
 

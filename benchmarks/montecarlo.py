@@ -1,7 +1,9 @@
 """Monte Carlo: the memory of a million L-Town scenarios, and the speed of conditioning.
 
-python benchmarks/montecarlo.py memory [--count N]
-python benchmarks/montecarlo.py speed [NETWORK...]
+    python benchmarks/montecarlo.py memory [--count N]
+    python benchmarks/montecarlo.py speed [NETWORK...]
+
+Target: a million scenarios at 33 sensors in under 1,000 MB.
 """
 
 import argparse
@@ -15,6 +17,7 @@ from typing import Any
 
 import numpy as np
 from epanet_loop import three_networks
+from figures import record
 
 import leakkit
 from leakkit.sampling.demands import DemandNoise
@@ -35,7 +38,7 @@ def memory(count: int) -> bool:
     used = resource.getrusage(resource.RUSAGE_CHILDREN)
     peak = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
     seconds = used.ru_utime + used.ru_stime
-    print(f"{count:,} L-Town scenarios at 33 sensors: {peak:.0f} MB (limit {LIMIT_MB}), {seconds:.0f} s of CPU")
+    record("memory", scenarios=count, sensors=33, peak_mb=peak, seconds=seconds)
     return peak < LIMIT_MB
 
 
@@ -55,10 +58,8 @@ def speed(name: str) -> None:
             net, observe_steps(net, scada, scada.readings.index[:-1], 3600), DemandNoise.of(net, 0.3), PER_STEP, sensors
         )
     )
-    print(
-        f"{name}, conditioned on {STEPS} hours: {(found.accepted >= PER_STEP).sum()} matched, median acceptance "
-        f"{np.median(found.accepted / found.tried):.0%}, {seconds / found.tried.sum() * 1e6:.0f} µs a realisation tried"
-    )
+    record(name, steps=STEPS, per_step=PER_STEP, matched=(found.accepted >= PER_STEP).sum())
+    record(name, median_acceptance=np.median(found.accepted / found.tried), tried_us=1e6 * seconds / found.tried.sum())
 
 
 def main() -> None:
