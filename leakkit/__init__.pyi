@@ -45,6 +45,7 @@ from .sampling.montecarlo.result import MonteCarlo as MonteCarlo
 from .sampling.montecarlo.running import montecarlo as montecarlo
 from .scada import Scada as Scada, read_scada as read_scada
 from .simulation.changes import Change as Change
-from .simulation.simulating import Simulation as Simulation, simulate as simulate
+from .simulation.result import Simulation as Simulation
+from .simulation.simulating import simulate as simulate
 
 __version__: str

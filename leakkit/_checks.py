@@ -18,14 +18,14 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     if real and low <= float(value) <= high and not (above and value == low):
         return float(value)
-    raise OptionError(f"{name} must be a number{_span(low, high, above)}; got {value!r}.")
+    raise OptionError(f"{name} must be a number{_range_text(low, high, above)}; got {value!r}.")
 
 
 def whole(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> int:
     """`value` as an int from `low` to `high`."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool) and low <= int(value) <= high:
         return int(value)
-    raise OptionError(f"{name} must be a whole number{_span(low, high, False)}; got {value!r}.")
+    raise OptionError(f"{name} must be a whole number{_range_text(low, high, False)}; got {value!r}.")
 
 
 def flag(name: str, value: Any) -> bool:
@@ -88,7 +88,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 
-def _span(low: float, high: float, above: bool) -> str:
+def _range_text(low: float, high: float, above: bool) -> str:
     bounds = []
     if low > -math.inf:
         bounds.append(f"{'above' if above else 'at least'} {low:g}")

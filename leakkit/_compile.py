@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
-_ANY_ORDER = {"contract", "nnan", "nsz", "reassoc"}  # of arithmetic, so that loops vectorise
+_FAST_MATH_FLAGS = {"contract", "nnan", "nsz", "reassoc"}  # arithmetic may be reordered, so that loops vectorise
 
 
 @cache
@@ -15,7 +15,7 @@ def compiled(function: Callable[..., Any], signature: Any, *, exact: bool = Fals
     from numba.core.caching import FunctionCache
 
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    options["fastmath"] = False if exact else _ANY_ORDER
+    options["fastmath"] = False if exact else _FAST_MATH_FLAGS
     try:
         return numba.njit(signature, cache=True, **options)(function)
     except numba.core.errors.NumbaError:

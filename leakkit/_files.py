@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -29,8 +29,8 @@ _MARKS = [
 ]
 _CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"]
 _CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950", "cp850", "cp866"]
-_STRAY = re.compile("[\udc80-\udcff]")
-_MIXED = "UTF-8 mixed with cp1252"
+_UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
+_MIXED_ENCODING = "UTF-8 mixed with cp1252"
 _SAMPLE_BYTES = 2**22  # of lines that are not ASCII, from which a code page is guessed: a time budget
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -86,13 +86,13 @@ class Text:
     ) -> None:
         self._blocks, self._name, self._error = blocks, name, error
         head = next(iter(blocks()), b"")
-        marked = next((codec for mark, codec in _MARKS if head.startswith(mark)), None)
-        codec = marked or encoding or _wide_codec(head)
+        marked = next((codec for mark, codec in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
+        codec = marked or encoding or _unmarked_utf16(head)
         try:
             b"a".decode(codec or "utf-8", errors="ignore")
         except (LookupError, TypeError, ValueError):
             raise OptionError(f"--encoding (encoding=) must name a codec such as cp1250; got {encoding!r}.") from None
-        self.guessed = None if codec or _is_utf8(blocks()) else _guess(blocks())
+        self.guessed = None if codec or _is_utf8(blocks()) else _guess_encoding(blocks())
         self._codec = codec or self.guessed or "utf-8"
 
     def __iter__(self) -> Iterator[str]:
@@ -113,7 +113,7 @@ class Text:
 
     def _decoded(self) -> Iterator[str]:
         codec, errors = self._codec, "replace" if self.guessed else "strict"
-        if codec == _MIXED:
+        if codec == _MIXED_ENCODING:
             codec, errors = "utf-8", "surrogateescape"
         decoder = codecs.getincrementaldecoder(codec)(errors)
         newlines, line = io.IncrementalNewlineDecoder(None, translate=True), 1
@@ -124,14 +124,14 @@ class Text:
                 line += cause.object[: cause.start].count(b"\n") if isinstance(cause, UnicodeDecodeError) else 0
                 raise self._error(f"{self._name}, line {line}: the text is not valid {self._codec}.") from None
             line += block.count(b"\n")
-            yield _STRAY.sub(_as_cp1252, text) if self._codec == _MIXED else text
+            yield _UNDECODED_BYTE.sub(_as_cp1252, text) if self._codec == _MIXED_ENCODING else text
 
 
-def _as_cp1252(stray: re.Match[str]) -> str:
-    return bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace")
+def _as_cp1252(byte: re.Match[str]) -> str:
+    return bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace")
 
 
-def _wide_codec(data: bytes) -> str | None:
+def _unmarked_utf16(data: bytes) -> str | None:
     """UTF-16 without a mark shows as a zero in every second byte."""
     head = data[:4096]
     even, odd = head[0::2].count(0), head[1::2].count(0)
@@ -149,7 +149,7 @@ def _is_utf8(blocks: Iterable[bytes]) -> bool:
     return True
 
 
-def _guess(blocks: Iterable[bytes]) -> str:
+def _guess_encoding(blocks: Iterable[bytes]) -> str:
     """Text that is not valid UTF-8 is in a code page, or is UTF-8 into which a few letters of one were pasted."""
     sample, rest = bytearray(), b""
     for block in chain(blocks, [b"\n"]):
@@ -161,7 +161,11 @@ def _guess(blocks: Iterable[bytes]) -> str:
             break
     data = bytes(sample[:_SAMPLE_BYTES])
     text = data.decode("utf-8", errors="surrogateescape")
-    return _MIXED if len(re.findall(r"[^\x00-\x7f]", text)) > 3 * len(_STRAY.findall(text)) else _code_page(data)
+    return (
+        _MIXED_ENCODING
+        if len(re.findall(r"[^\x00-\x7f]", text)) > 3 * len(_UNDECODED_BYTE.findall(text))
+        else _code_page(data)
+    )
 
 
 def _code_page(data: bytes) -> str:
@@ -204,16 +208,16 @@ def write_json(path: PathLike, content: Any) -> None:
     write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
 
 
-def as_text(cell: Any) -> Any:
+def _escape_formula(cell: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
 
 def write_csv(path: PathLike, table: "pd.DataFrame", *, float_format: str = "%.8g") -> None:
     """Write the columns of `table`, not its index, as UTF-8 in which text stays text."""
-    safe = table.rename(columns=as_text)
+    safe = table.rename(columns=_escape_formula)
     for position, dtype in enumerate(safe.dtypes):
         if dtype.kind == "O":
-            safe.isetitem(position, safe.iloc[:, position].map(as_text))
+            safe.isetitem(position, safe.iloc[:, position].map(_escape_formula))
     with atomic(path) as partial:
         safe.to_csv(partial, index=False, float_format=float_format, lineterminator="\n", encoding="utf-8")

@@ -16,7 +16,7 @@ class Shown:
         """Draw the result with matplotlib.
 
         Args:
-            what: One of its figures, or a sensor; see docs/guides/reports.md. By default its first figure.
+            what: The name of one of its figures, or of a sensor; see docs/guides/reports.md. By default the first.
             ax: The axes to draw on. By default new ones.
 
         Returns:

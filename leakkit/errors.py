@@ -4,7 +4,11 @@ from collections.abc import Iterable
 
 
 class LeakkitError(Exception):
-    """Base of every error that a user can cause. `ids` holds the elements or columns at fault."""
+    """The base of every error that a user can cause.
+
+    Attributes:
+        ids: The IDs of the elements, or the names of the columns, that are at fault.
+    """
 
     def __init__(self, message: str, ids: Iterable[str] = ()) -> None:
         super().__init__(message)
@@ -16,7 +20,7 @@ class NetworkError(LeakkitError):
 
 
 class ScadaError(LeakkitError):
-    """Readings or another input table cannot be read, or not without a guess."""
+    """Readings or another input table cannot be read, or could be read only by guessing."""
 
 
 class OptionError(LeakkitError, ValueError):

@@ -10,12 +10,15 @@ _PRESSURE_SENSORS = 33  # as many as the town has
 
 
 def demo(seed: Seed = 0, out: Out = None, as_json: Json = False) -> None:
-    """Simulate a leak in L-Town and locate it. Each --seed picks another pipe."""
-    from leakkit import localisation, network
-    from leakkit.simulation import simulating
-    from leakkit.simulation.cases import Cases
+    """Simulate a leak in L-Town and locate it.
 
-    files = _output.out_files(out, (*simulating.FILES, *locate.FILES), [])
+    It needs no files of your own. Each --seed picks another pipe. With --out it writes a map, report.html.
+    """
+    from leakkit import localisation, network
+    from leakkit.simulation.cases import Cases
+    from leakkit.simulation.result import FILES
+
+    files = _output.out_files(out, (*FILES, *locate.FILES), [])
     net = network.load("L-Town")
     case = Cases(net, [_FLOW], sensors=_PRESSURE_SENSORS, step=900, mean_over=3600, seed=seed)[0]
     (pipe,), (flow,) = case.pipes, case.flows
@@ -34,5 +37,7 @@ def demo(seed: Seed = 0, out: Out = None, as_json: Json = False) -> None:
         _output.print_json({"truth": truth} | found.to_dict())
     else:
         locate.show(found, files)
-        _output.say(f"The best pipe is {f'{distance:,.0f} m from' if distance else 'the one with'} the simulated leak.")
+        _output.say(
+            f"The likeliest pipe is {f'{distance:,.0f} m from' if distance else 'the one with'} the simulated leak."
+        )
     _output.tell_notes(found.notes, found.warnings)

@@ -50,34 +50,43 @@ def _count(text: str) -> Any:
 class Errors:
     """How the truth differs from the model."""
 
-    diameter_error: Annotated[float, _share("Each diameter is off by up to this.")] = 0.1
-    roughness_error: Annotated[float, _share("Each roughness is off by up to this.")] = 0.1
-    demand_error: Annotated[float, _share("Each base demand is off by up to this.")] = 0.1
-    pattern_error: Annotated[float, _share("Each hour of each demand pattern is off by up to this.")] = 0.0
-    demand_cv: Annotated[float, _share("Noise of each junction's demand at each step.")] = 0.2
+    diameter_error: Annotated[float, _share("Each diameter is off by up to this share.")] = 0.1
+    roughness_error: Annotated[float, _share("Each roughness is off by up to this share.")] = 0.1
+    demand_error: Annotated[float, _share("Each base demand is off by up to this share.")] = 0.1
+    pattern_error: Annotated[float, _share("Each hour of each demand pattern is off by up to this share.")] = 0.0
+    demand_cv: Annotated[float, _share("Random variation of each junction's demand at each step.")] = 0.2
     town_cv: Annotated[float, _share("Variation of all demands together, over hours.")] = 0.0
     daily_cv: Annotated[float, _share("Variation of all demands together, from day to day.")] = 0.0
     season: Annotated[float, _share("Demand is this much higher in July and lower in January.")] = 0.0
-    noise_m: Annotated[float, _metres("Noise of pressures and levels.")] = 0.005
-    offset_m: Annotated[float, _metres("Standard deviation of their fixed offsets.")] = 0.0
-    flow_noise: Annotated[float, _share("Noise of flow meters.")] = 0.005
-    decimals: Annotated[int, Option(metavar="N", min=0, max=9, help="Places kept, in m and L/s.")] = 2
+    noise_m: Annotated[float, _metres("Standard deviation of the noise in pressures and levels.")] = 0.005
+    offset_m: Annotated[float, _metres("Standard deviation of each pressure or level sensor's fixed offset.")] = 0.0
+    flow_noise: Annotated[float, _share("Noise of flow meters, as a share of the reading.")] = 0.005
+    decimals: Annotated[
+        int, Option(metavar="N", min=0, max=9, help="Decimal places of the readings, in m and L/s.")
+    ] = 2
     rough: Annotated[
-        bool, Option("--rough", help="Every error below at its size in a rough town, and --noise-m 0.03, unless given.")
+        bool,
+        Option(
+            "--rough",
+            help="Simulate a rough town, with the lasting errors of real networks. Each error below then has "
+            "the size after 'Rough:', and --noise-m is 0.03, unless you give another.",
+        ),
     ] = False
     height_error_m: Annotated[float | None, _metres("Error of each pressure logger's height. Rough: 0.4.")] = None
     drift_m: Annotated[float | None, _metres("Drift of pressures and levels in 30 days. Rough: 0.05.")] = None
     temperature_m: Annotated[float | None, _metres("Amplitude of a logger's daily cycle. Rough: 0.02.")] = None
-    district_cv: Annotated[float | None, _share("A district's demand wanders for hours. Rough: 0.05.")] = None
-    slow_cv: Annotated[float | None, _share("The town's demand wanders for days. Rough: 0.04.")] = None
-    shape_error: Annotated[float | None, _share("Error of each district's daily shape. Rough: 0.125.")] = None
-    ageing: Annotated[float | None, _share("A district's pipes have lost up to this of their C. Rough: 0.4.")] = None
+    district_cv: Annotated[float | None, _share("Variation of each district's demand, over hours. Rough: 0.05.")] = None
+    slow_cv: Annotated[float | None, _share("Variation of the town's demand, over days. Rough: 0.04.")] = None
+    shape_error: Annotated[float | None, _share("Error of each district's daily demand pattern. Rough: 0.125.")] = None
+    ageing: Annotated[
+        float | None, _share("Pipes have lost up to this share of their Hazen-Williams C. Rough: 0.4.")
+    ] = None
     prv_offset_m: Annotated[float | None, _metres("Fixed error of each PRV's setting. Rough: 0.3.")] = None
     prv_wander_m: Annotated[float | None, _metres("Wandering of each PRV's setting. Rough: 0.05.")] = None
     prv_droop_m: Annotated[float | None, _metres("Fall of a PRV's pressure at peak flow. Rough: 0.25.")] = None
     old_leaks: Annotated[float | None, _share("Old leaks lose this much, as a share of demand. Rough: 0.2.")] = None
-    shut_valves: Annotated[int | None, _count("Random pipes that are shut. Rough: 2.")] = None
-    throttled_valves: Annotated[int | None, _count("Random pipes that are nearly shut. Rough: 2.")] = None
+    shut_valves: Annotated[int | None, _count("How many random pipes are shut. Rough: 2.")] = None
+    throttled_valves: Annotated[int | None, _count("How many random pipes are nearly shut. Rough: 2.")] = None
 
 
 def simulate(
@@ -89,7 +98,7 @@ def simulate(
         list[str] | None,
         Option(
             metavar="KEY=VALUE,...",
-            help="A leak, as pipe=p158,flow_lps=5. Keys: pipe (with position, from 0 to 1) or junction; flow_lps, "
+            help="A leak, such as pipe=p158,flow_lps=5. Keys: pipe (with position, from 0 to 1) or junction; flow_lps, "
             "diameter_mm or coefficient_lps (with exponent); the times start (by default halfway), peak and end. "
             "Repeat it for more leaks.",
         ),
@@ -98,14 +107,18 @@ def simulate(
         list[str] | None,
         Option(
             metavar="KEY=VALUE,...",
-            help=f"Something else that happens, as shut=p12 or {_CHANGE_EXAMPLE}. Keys: shut, opened, setting, jump "
+            help=f"Another kind of event, such as shut=p12 or {_CHANGE_EXAMPLE}. Keys: shut, opened, setting, jump "
             "or customer; size_m, size_lps or size; the time start (by default halfway). Repeat it for more.",
         ),
     ] = None,
     sensor: SensorNames = None,
     pressure_sensors: Annotated[
         int | None,
-        Option(metavar="N", min=0, help="Take N well-spread pressure sensors, every tank, and source and pump flows."),
+        Option(
+            metavar="N",
+            min=0,
+            help="Use N well-spread pressure sensors, besides every tank level, source flow and pump flow.",
+        ),
     ] = None,
     start: Annotated[str, takes("TIME", "The time of the first row.")] = "2024-01-01",
     days: Annotated[float, takes("DAYS", "How long to simulate.")] = 2.0,
@@ -117,11 +130,16 @@ def simulate(
     epanet: EpanetVersion = None,
     as_json: Json = False,
 ) -> None:
-    """Write simulated SCADA from a network that differs from its model."""
+    """Write simulated SCADA readings.
+
+    It runs EPANET on a true network that differs from NETWORK by the errors given below, and writes what the sensors
+    would read.
+    """
     from leakkit.network.calendar import wall_time
     from leakkit.simulation import simulating
+    from leakkit.simulation.result import FILES
 
-    files = _output.out_files(out, simulating.FILES, [network])
+    files = _output.out_files(out, FILES, [network])
     net, first = load_network(network, encoding, epanet), wall_time("--start", start)
     step = round(60 * number("--step-min", step_min, 1 / 60), 3)
     row = step if mean_over_min is None else round(60 * number("--mean-over-min", mean_over_min, step_min), 3)

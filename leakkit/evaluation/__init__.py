@@ -3,7 +3,7 @@
 from leakkit.evaluation.battledim import Score, score
 from leakkit.evaluation.comparison import MethodComparison, compare
 from leakkit.evaluation.metrics import assess, distance, focus, performance_profile, pipes_away
-from leakkit.evaluation.thresholds import SmallestLeak, smallest_leak
+from leakkit.evaluation.smallest import SmallestLeak, smallest_leak
 
 __all__ = ["MethodComparison", "Score", "SmallestLeak"]
 __all__ += ["assess", "compare", "distance", "focus", "performance_profile", "pipes_away", "score", "smallest_leak"]

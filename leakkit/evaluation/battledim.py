@@ -1,4 +1,4 @@
-"""The score of the BattLeDIM 2020 competition (Vrachimis et al., 2022): water saved, less the cost of searching."""
+"""The score of the BattLeDIM 2020 competition (Vrachimis et al., 2020): water saved, less the cost of searching."""
 
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -9,15 +9,15 @@ import pandas as pd
 from leakkit._json import named, plain
 from leakkit._shown import Shown
 from leakkit.errors import OptionError
-from leakkit.evaluation.battledim_losses import LostVolume, from_flows, from_sizes
+from leakkit.evaluation.battledim_losses import LostVolume, volume_from_flows, volume_from_sizes
 from leakkit.evaluation.battledim_tables import TableReader
 from leakkit.network import Network, graph, load
 from leakkit.network.calendar import Moment
 
-Limit: TypeAlias = pd.Timestamp | None  # of the period, if one was given
+PeriodEnd: TypeAlias = pd.Timestamp | None  # the start or the end of the period, if it was given
 
 # The competition's rule, as in the organisers' Scoring_Algorithm.m.
-_MAX_DISTANCE = 300.0  # m along pipes, within which a report finds a leak
+MAX_DISTANCE = 300.0  # m along pipes, within which a report finds a leak
 _WATER_PRICE = 0.8  # € per m³
 _MAX_SEARCH_COST = 500.0  # € for a false report, or for a hit at the largest distance
 
@@ -29,14 +29,15 @@ class Score(Shown):
     Attributes:
         euros: The sum over all reports.
         perfect: The euros for reporting each leak's own pipe as it starts.
-        hits: The leaks that were found, out of `len(leaks)`.
-        false_reports: The reports with no leak running within 300 m.
-        repeats: The reports near only leaks that were already found.
+        hits: The number of leaks that were found, out of `len(leaks)`.
+        false_reports: The number of reports with no leak running within 300 m.
+        repeats: The number of reports whose nearby leaks had all been found already.
         reports: In time order: pipe, reported, outcome ("hit", "repeat", "false", or "outside" the period), leak
             (its pipe), distance (m), saved (m³) and euros.
         leaks: Those that run in the period: pipe, start, end, volume (m³ lost in it), found, and the reported time,
             distance and euros of their hit.
-        since, until: The period.
+        since: The start of the period that was scored.
+        until: Its end.
     """
 
     euros: float
@@ -119,9 +120,14 @@ def score(
 
 
 def score_tables(
-    net: Network, reports: pd.DataFrame, leaks: pd.DataFrame, flows: pd.DataFrame | None, since: Limit, until: Limit
+    net: Network,
+    reports: pd.DataFrame,
+    leaks: pd.DataFrame,
+    flows: pd.DataFrame | None,
+    since: PeriodEnd,
+    until: PeriodEnd,
 ) -> Score:
-    """The work of `score`, on what a `TableReader` has read."""
+    """The work of `score`, on what a `TableReader` has read; equation 9 in docs/methods/metrics.md."""
     first, last = _period(reports, leaks, flows, since, until)
     listed = leaks["pipe"].tolist()
     leaks = leaks.assign(last=[last if pd.isna(end) else min(end, last) for end in leaks["end"]])
@@ -130,19 +136,19 @@ def score_tables(
     if flows is not None and flows.columns.tolist() == listed:  # a column for each leak, even for two on one pipe
         flows = flows.iloc[:, leaks.index]
     leaks = leaks.reset_index(drop=True)
-    lost = from_sizes(net, leaks) if flows is None else from_flows(leaks, flows)
-    judged = _judge(net, reports.sort_values("reported", kind="stable"), leaks, lost, first, last)
-    hits = judged[judged["outcome"] == "hit"].set_index("number")[["reported", "distance", "euros"]]
+    lost = volume_from_sizes(net, leaks) if flows is None else volume_from_flows(leaks, flows)
+    outcomes = _report_outcomes(net, reports.sort_values("reported", kind="stable"), leaks, lost, first, last)
+    hits = outcomes[outcomes["outcome"] == "hit"].set_index("number")[["reported", "distance", "euros"]]
     volumes = [lost(one.Index, one.last) - lost(one.Index, max(one.start, first)) for one in leaks.itertuples()]
     table = leaks[["pipe", "start", "end"]].assign(volume=volumes, found=leaks.index.isin(hits.index)).join(hits)
-    counts = judged["outcome"].value_counts()
-    euros, perfect = float(judged["euros"].sum()), float(_WATER_PRICE * table["volume"].sum())
+    counts = outcomes["outcome"].value_counts()
+    euros, perfect = float(outcomes["euros"].sum()), float(_WATER_PRICE * table["volume"].sum())
     found, false, repeats = (int(counts.get(outcome, 0)) for outcome in ("hit", "false", "repeat"))
-    return Score(euros, perfect, found, false, repeats, judged.drop(columns="number"), table, first, last)
+    return Score(euros, perfect, found, false, repeats, outcomes.drop(columns="number"), table, first, last)
 
 
 def _period(
-    reports: pd.DataFrame, leaks: pd.DataFrame, flows: pd.DataFrame | None, since: Limit, until: Limit
+    reports: pd.DataFrame, leaks: pd.DataFrame, flows: pd.DataFrame | None, since: PeriodEnd, until: PeriodEnd
 ) -> tuple[pd.Timestamp, pd.Timestamp]:
     times = [*reports["reported"], *leaks["start"], *leaks["end"].dropna()]
     if flows is not None:
@@ -161,17 +167,20 @@ def _period(
     return first, last
 
 
-def _judge(
+def _report_outcomes(
     net: Network, reports: pd.DataFrame, leaks: pd.DataFrame, lost: LostVolume, first: pd.Timestamp, last: pd.Timestamp
 ) -> pd.DataFrame:
-    """The outcome of each report. One from outside the period is dropped, right or wrong."""
+    """The outcome and the euros of each report; equation 8 in docs/methods/metrics.md.
+
+    A report from outside the period is dropped, whether it is right or wrong.
+    """
     metres = np.zeros((0, len(reports)))
     if len(leaks):
         leaking, reported = net.find("pipe", leaks["pipe"]), net.find("pipe", reports["pipe"])
         metres = graph.link_distances(net.model, leaking, pipes_only=True)[:, reported]
     spans, found, rows = list(zip(leaks["start"], leaks["last"], strict=True)), set[int](), []
     for time, distance in zip(reports["reported"], metres.T, strict=True):
-        near = [at for at in np.argsort(distance, kind="stable") if round(distance[at], 6) <= _MAX_DISTANCE]
+        near = [at for at in np.argsort(distance, kind="stable") if round(distance[at], 6) <= MAX_DISTANCE]
         near = [at for at in near if max(spans[at][0], first) <= time <= spans[at][1]]
         at = next((at for at in near if at not in found), near[0] if near else -1)
         outcome = "false" if not near else "repeat" if at in found else "hit"
@@ -179,7 +188,7 @@ def _judge(
         if not first <= time <= last:
             outcome = "outside"
         saved = lost(at, spans[at][1]) - lost(at, time) if outcome == "hit" else 0.0
-        cost = _MAX_SEARCH_COST * (distance[at] / _MAX_DISTANCE if outcome == "hit" else outcome == "false")
+        cost = _MAX_SEARCH_COST * (distance[at] / MAX_DISTANCE if outcome == "hit" else outcome == "false")
         leak = (leaks["pipe"][at], distance[at]) if near else (None, np.nan)
         rows.append((outcome, *leak, saved, _WATER_PRICE * saved - cost, at))
     columns = {"outcome": object, "leak": object, "distance": float, "saved": float, "euros": float, "number": int}

@@ -15,8 +15,8 @@ from leakkit.network import Network
 LostVolume = Callable[[int, pd.Timestamp], float]
 
 
-def from_flows(leaks: pd.DataFrame, flows: pd.DataFrame) -> LostVolume:
-    """From a column of `flows` per leak, or per pipe. A row's flow holds until the next row."""
+def volume_from_flows(leaks: pd.DataFrame, flows: pd.DataFrame) -> LostVolume:
+    """From a column of `flows` for each leak or pipe; equation 10 in docs/methods/metrics.md."""
     names = flows.columns.tolist()
     if names != leaks["pipe"].tolist():
         for pipe in leaks["pipe"]:
@@ -29,8 +29,8 @@ def from_flows(leaks: pd.DataFrame, flows: pd.DataFrame) -> LostVolume:
     return lambda leak, time: float(np.interp((time - times[0]).total_seconds(), seconds, volumes[leak]))
 
 
-def from_sizes(net: Network, leaks: pd.DataFrame) -> LostVolume:
-    """From each leak's diameter or flow, which grows linearly from its start to its peak."""
+def volume_from_sizes(net: Network, leaks: pd.DataFrame) -> LostVolume:
+    """From each leak's diameter or flow, which grows linearly to its peak; equation 11 in docs/methods/metrics.md."""
     for pipe in leaks["pipe"][leaks["diameter"].isna() & leaks["flow"].isna()]:
         raise OptionError(
             f"The leak on {pipe} has no size. Give the list a column diameter_m or flow_lps, or give the leaks' flows "
@@ -52,7 +52,7 @@ def from_sizes(net: Network, leaks: pd.DataFrame) -> LostVolume:
 
 
 def _hole_flows(net: Network, holes: pd.DataFrame) -> Array:
-    """The mean flow of each hole alone: EPANET's at time 0, scaled by the model's pressure over its first day."""
+    """The mean flow of each hole alone over the model's first day; equation 12 in docs/methods/metrics.md."""
     ends = net.links.loc[holes["pipe"], ["start", "end"]].to_numpy()
     pressure = run(net, DAY - 3600, step=3600, nodes=np.unique(ends), links=[]).pressure
     # The floor (m) only keeps a pipe without pressure from dividing by zero.

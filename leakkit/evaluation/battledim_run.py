@@ -25,7 +25,7 @@ ZENODO = "https://zenodo.org/records/4017659/files"
 UNITS = {"pressure": "m", "level": "m", "flow": "m3/h", "demand": "L/h"}
 _WORKBOOKS = ("2018_SCADA.xlsx", "2019_SCADA.xlsx")
 _TABLES = ("Pressures", "Flows", "Levels", "Demands")
-_NAME = re.compile(rf"(\d{{4}})_SCADA(?:_({'|'.join(_TABLES)})\.csv|\.xlsx)", re.IGNORECASE)
+_FILE_NAME = re.compile(rf"(\d{{4}})_SCADA(?:_({'|'.join(_TABLES)})\.csv|\.xlsx)", re.IGNORECASE)
 
 
 def run_battledim(
@@ -78,17 +78,17 @@ def scada_files(source: PathLike) -> list[Path]:
     years: dict[str, dict[str, Path]] = {}
     try:
         for path in sorted(Path(source).iterdir()):
-            if found := _NAME.fullmatch(path.name):
+            if found := _FILE_NAME.fullmatch(path.name):
                 years.setdefault(found[1], {})[(found[2] or "").title()] = path
     except (OSError, ValueError) as cause:
         reason = getattr(cause, "strerror", cause)
         raise ScadaError(f"{source}: this is no folder that can be read ({reason}).") from None
     if not years:
         raise ScadaError(f"{source}: no file is named like 2018_SCADA.xlsx or 2018_SCADA_Pressures.csv.")
-    return [path for year, files in years.items() for path in _of_year(source, year, files)]
+    return [path for year, files in years.items() for path in _files_of_year(source, year, files)]
 
 
-def _of_year(folder: PathLike, year: str, files: dict[str, Path]) -> list[Path]:
+def _files_of_year(folder: PathLike, year: str, files: dict[str, Path]) -> list[Path]:
     """The four CSV files, which are the quicker to read, or else the workbook."""
     missing = [f"{year}_SCADA_{name}.csv" for name in _TABLES if name not in files]
     if missing and "" in files:

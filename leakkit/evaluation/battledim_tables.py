@@ -25,21 +25,26 @@ from leakkit.scada.units import FLOWS
 from leakkit.storage.formats import SIMULATION
 
 # Other headers that a column may have.
-_PIPE = dict.fromkeys(("link", "link id", "pipe id", "id"), "pipe")
-_REPORT = _PIPE | dict.fromkeys(("time", "timestamp", "report time", "start time"), "reported")
-_LEAK = _PIPE | {"start time": "start", "end time": "end", "peak time": "peak", "leak diameter (m)": "diameter_m"}
+_PIPE_HEADINGS = dict.fromkeys(("link", "link id", "pipe id", "id"), "pipe")
+_REPORT_HEADINGS = _PIPE_HEADINGS | dict.fromkeys(("time", "timestamp", "report time", "start time"), "reported")
+_LEAK_HEADINGS = _PIPE_HEADINGS | {
+    "start time": "start",
+    "end time": "end",
+    "peak time": "peak",
+    "leak diameter (m)": "diameter_m",
+}
 # Each column that can give a leak's size: what it gives, and its unit in SI.
-_SIZES = {
+_SIZE_COLUMNS = {
     "diameter_m": ("diameter", 1.0),
     "diameter_mm": ("diameter", 1e-3),
     "flow_lps": ("flow", 1e-3),
     "diameter": ("diameter", 1.0),
     "flow": ("flow", 1.0),
 }
-_LPS = "leak_lps:"  # how `simulate` begins the name of a column of leak flows
+_LPS_PREFIX = "leak_lps:"  # how `simulate` begins the name of a column of leak flows
 _MAX_DIAMETER = 5.0  # m; our estimate of the widest main, to catch millimetres given as metres
 _PUBLISHED_HEADER = re.compile(r"[-\s]*#\s*(linkID\s*,.*)", re.IGNORECASE)
-_MAX_JSON_BYTES = 2**28  # a memory budget
+_MAX_FILE_BYTES = 2**28  # a memory budget
 
 
 @dataclass(eq=False)
@@ -60,14 +65,14 @@ class TableReader:
         """The pipe and the time `reported` of each report."""
         if not isinstance(source, str | os.PathLike | pd.DataFrame):
             source = source.leaks if hasattr(source, "leaks") else _pairs(source)
-        table = self._table(source, ("pipe", "reported"), (), _REPORT)
+        table = self._table(source, ("pipe", "reported"), (), _REPORT_HEADINGS)
         return pd.DataFrame({"pipe": self._pipes(table), "reported": self._times(table, "reported")})
 
     def leaks(self, source: Any) -> pd.DataFrame:
         """Each leak's pipe, start, peak and end (NaT if never repaired), and its diameter or flow, if given."""
         # A file's columns have their unit in the name; Python's are SI.
-        sizes = [name for name in _SIZES if isinstance(source, pd.DataFrame) or "_" in name]
-        table = self._table(source, ("pipe", "start"), ("end", "peak"), _LEAK, sizes)
+        sizes = [name for name in _SIZE_COLUMNS if isinstance(source, pd.DataFrame) or "_" in name]
+        table = self._table(source, ("pipe", "start"), ("end", "peak"), _LEAK_HEADINGS, sizes)
         leaks = pd.DataFrame({"pipe": self._pipes(table), "start": self._times(table, "start")})
         for name in ("peak", "end"):
             given = name in table and (table[name] != "").any()
@@ -76,7 +81,7 @@ class TableReader:
                 raise ScadaError(f"{place}: the leak's {name} is before its start.")
         leaks = leaks.assign(peak=leaks["peak"].fillna(leaks["start"]), diameter=np.nan, flow=np.nan)
         for name in (name for name in sizes if name in table):
-            size, unit = _SIZES[name]
+            size, unit = _SIZE_COLUMNS[name]
             for place, value in table[name].dropna().items():
                 number(f"{place}: {name}", value, 0, (_MAX_DIAMETER if size == "diameter" else np.inf) / unit)
             leaks[size] = leaks[size].fillna(pd.Series(table[name].to_numpy(dtype=float) * unit))
@@ -91,7 +96,7 @@ class TableReader:
             flows.index = self._times(pd.DataFrame({"time": source.index}, ["leak_flows"] * len(source)), "time")
             name = "leak_flows"
         else:
-            table = read_table(source, required=("time",), times=("time",), **self._spelling)
+            table = read_table(source, required=("time",), times=("time",), **self._read_options)
             flows, name = table.drop(columns="time").set_axis(self._times(table, "time")), os.fspath(source)
         for column, kind in flows.dtypes.items():
             if kind.kind not in "fiu" or not np.isfinite(flows[column].to_numpy(dtype=float)).all():
@@ -101,7 +106,7 @@ class TableReader:
         if not isinstance(source, pd.DataFrame):
             headings, factors = zip(*map(self._flow_unit, flows.columns), strict=True) if flows.shape[1] else ((), ())
             flows = (flows * list(factors)).set_axis(list(headings), axis=1)
-        pipes = pd.Series([column.removeprefix(_LPS) for column in flows], [name] * flows.shape[1], dtype=object)
+        pipes = pd.Series([column.removeprefix(_LPS_PREFIX) for column in flows], [name] * flows.shape[1], dtype=object)
         return flows.set_axis(exact_ids(self.net, "pipe", pipes), axis=1).sort_index()
 
     def _flow_unit(self, heading: str) -> tuple[str, float]:
@@ -109,10 +114,10 @@ class TableReader:
         name, unit = split_unit(heading)
         if heading not in self.net.link_ids and (known := unit_named(unit)) in FLOWS:
             return name, FLOWS[known]
-        return heading, 1e-3 if heading.startswith(_LPS) else self.net.units.flow_si
+        return heading, 1e-3 if heading.startswith(_LPS_PREFIX) else self.net.units.flow_si
 
     @property
-    def _spelling(self) -> dict[str, Any]:
+    def _read_options(self) -> dict[str, Any]:
         return {"encoding": self.encoding, "decimal": self.decimal, "date_order": self.date_order}
 
     def time(self, name: str, value: Any) -> pd.Timestamp | None:
@@ -124,7 +129,7 @@ class TableReader:
         name = "the DataFrame"  # as read_table calls one
         if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".json":
             name, source = os.fspath(source), _json_leaks(source, required)
-        elif isinstance(source, str | os.PathLike) and (listed := _as_published(source)) is not None:
+        elif isinstance(source, str | os.PathLike) and (listed := _organisers_list(source)) is not None:
             name, source = os.fspath(source), listed
         elif isinstance(source, pd.DataFrame) and "pipe" not in source and source.index.name == "pipe":
             source = source.reset_index()
@@ -138,7 +143,9 @@ class TableReader:
                 "numbers": tuple(numbers),
                 "small": tuple(numbers),
             }
-            table = read_table(source, required=required, text=("pipe",), aliases=aliases, **kinds, **self._spelling)
+            table = read_table(
+                source, required=required, text=("pipe",), aliases=aliases, **kinds, **self._read_options
+            )
             return table.rename(index=lambda place: place.replace("the DataFrame", name))
         except ScadaError as cause:
             raise ScadaError(str(cause).replace("the DataFrame", name), cause.ids) from None
@@ -174,11 +181,11 @@ def _pairs(reports: Any) -> pd.DataFrame:
     return pd.DataFrame(pairs, columns=["pipe", "reported"], dtype=object)
 
 
-def _as_published(path: str | os.PathLike) -> pd.DataFrame | None:
+def _organisers_list(path: str | os.PathLike) -> pd.DataFrame | None:
     """The organisers' lists: a comment `# linkID, startTime, ...` and a line for each, alone or in YAML."""
     if Path(path).suffix.lower() not in (".yalm", ".yaml", ".yml", ".txt", ".csv"):
         return None
-    lines = _files.read_bytes(path, limit=_MAX_JSON_BYTES, error=ScadaError).decode("utf-8-sig", "replace").splitlines()
+    lines = _files.read_bytes(path, limit=_MAX_FILE_BYTES, error=ScadaError).decode("utf-8-sig", "replace").splitlines()
     first, header = next(
         ((at, found) for at, one in enumerate(lines) if (found := _PUBLISHED_HEADER.match(one))), (0, None)
     )
@@ -197,7 +204,7 @@ def _as_published(path: str | os.PathLike) -> pd.DataFrame | None:
 
 def _json_leaks(path: str | os.PathLike, required: tuple[str, ...]) -> pd.DataFrame:
     """The `leaks` that `monitor --json` prints and that `simulate` writes in truth.json."""
-    data = _files.read_bytes(path, limit=_MAX_JSON_BYTES, error=ScadaError)
+    data = _files.read_bytes(path, limit=_MAX_FILE_BYTES, error=ScadaError)
     content: Any = None
     with suppress(ValueError, RecursionError):
         content = json.loads(_files.decode(data, os.fspath(path), encoding=None, error=ScadaError)[0])

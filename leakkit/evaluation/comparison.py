@@ -19,7 +19,8 @@ from leakkit._shown import Shown
 from leakkit._types import PathLike
 from leakkit.epanet.model import DAY
 from leakkit.errors import HydraulicError, OptionError, ScadaError
-from leakkit.evaluation.metrics import METRICS, assess, performance_profile, unanswered
+from leakkit.evaluation.battledim import MAX_DISTANCE
+from leakkit.evaluation.metrics import METRICS, assess, performance_profile, worst_metrics
 from leakkit.hydraulics.dispatch import threads
 from leakkit.localisation import METHODS, locate
 from leakkit.network import Network, load
@@ -28,7 +29,6 @@ from leakkit.simulation.mismatch import Mismatch
 from leakkit.storage.formats import COMPARISON
 from leakkit.storage.hashing import digest
 
-_NEAR = 300.0  # m, as in BattLeDIM
 _HIGHER_IS_BETTER = ("focus", "covered", "leak_probability")
 _local = threading.local()
 
@@ -40,8 +40,9 @@ class MethodComparison(Shown):
     """Each method's answers to the same simulated cases.
 
     Attributes:
-        cases: A row per `case` and `method`: the true `pipes` and `flows`, the metrics of `assess`, the CPU
-            `seconds`, and the `error` if the method failed, which counts as the worst answer.
+        net: The model on which the cases were simulated.
+        cases: A row per `case` and `method`: the true `pipes` and `flows` (m³/s), the metrics of `assess`, and the
+            CPU `seconds`. A method that failed has its message in `error`, and counts as giving the worst answer.
     """
 
     net: Network
@@ -49,11 +50,14 @@ class MethodComparison(Shown):
 
     @property
     def summary(self) -> pd.DataFrame:
-        """A row per method. `exact`, `within_300_m` (of every leak) and `coverage` are shares of the cases."""
+        """A row per method, with lengths in m. `exact`, `within_300_m` and `coverage` are shares of the cases.
+
+        A case with several leaks counts only if all of them do. Coverage is equation 6 in docs/methods/metrics.md.
+        """
         leaky = self.cases["farthest"].notna()
         table = self.cases.assign(
             exact=(self.cases["farthest"] == 0).astype(float).where(leaky),
-            near=(self.cases["farthest"] <= _NEAR).astype(float).where(leaky),
+            near=(self.cases["farthest"] <= MAX_DISTANCE).astype(float).where(leaky),
         )
         return table.groupby("method", sort=False).agg(
             cases=("case", "size"),
@@ -70,7 +74,7 @@ class MethodComparison(Shown):
         )
 
     def profile(self, metric: str = "distance", thresholds: Iterable[float] | None = None) -> pd.DataFrame:
-        """The share of cases in which a metric is as good as each threshold, or better.
+        """The share of the cases in which a metric is as good as each threshold, or better.
 
         Args:
             metric: One of the metrics of `assess`. Any other raises OptionError.
@@ -134,18 +138,19 @@ def compare(
 
     Args:
         net: The model.
-        methods: Their names, or for each label the keywords of `locate`: {"l1": {"method": "regularised", ...}}.
+        methods: The names of the methods. Or a dictionary that gives each label the keywords of `locate`, such as
+            ``{"l1": {"method": "regularised", "norm": "l1"}}``.
         flows: For each simultaneous leak its flow, or the range from which that is drawn (m³/s). Empty for no leak.
         count: The number of cases.
         sensors, seed, rough: As in `simulate`.
         pipes: Where leaks may be. By default in any pipe under pressure.
         reference, duration, step: The seconds before the leaks open, after that, and between rows.
-        exponent: That of the pressure in a leak's outflow; 0 fixes the outflow.
+        exponent: A leak's outflow follows the pressure to this power. 0 gives a fixed outflow.
         n_jobs: Processes, or -1 for one on each core. The result does not depend on it.
-        folder: Keeps each answer, so that a study can be resumed or given more cases or methods.
+        folder: A folder in which to keep each answer, so that a study can be resumed or given more cases or methods.
         by_length: Draw the leaky pipes in proportion to their length, and not each with the same chance.
         anywhere: Put each leak at a random position along its pipe, and not at the middle.
-        errors: How the true network differs from `net`, as in `simulate`: `demand_cv=0.2` and so on.
+        errors: How the true network differs from `net`, with the keywords of `simulate`, such as ``demand_cv=0.2``.
 
     Returns:
         Each method's answer to each case, with a summary.
@@ -166,16 +171,16 @@ def compare(
     settings |= {name: True for name, on in {"by_length": by_length, "anywhere": anywhere}.items() if flag(name, on)}
     given = {name: as_tuple(value) for name, value in errors.items()}
     settings["mismatch"] = Mismatch.rough(**given) if flag("rough", rough) else Mismatch(**given)
-    # The subfolders of the first release are named by this text and these two versions, so they stay as they are.
-    # Later options count only when they are used.
+    # The key names the subfolders. It is built as release 0.1.0 built it, so that stored studies are still found, and
+    # an option that came later enters it only when it is used.
     first = known[: known.index("closed") + 1]
     sizes = ", ".join(f"{name}={one!r}" for name, one in asdict(settings["mismatch"]).items() if one or name in first)
     key = digest([1, "0.1.0", net.deck.text, settings | {"mismatch": f"Mismatch({sizes})"}], 16)
-    study = _Study(net, settings, _labelled(methods, len(settings["flows"])), key, folder)
+    study = _Study(net, settings, _options_by_label(methods, len(settings["flows"])), key, folder)
     try:
         study.cases()
         parallel = joblib.Parallel(threads(n_jobs), batch_size=1, return_as="generator")
-        answers = parallel(joblib.delayed(_answers)(study, number) for number in range(count))
+        answers = parallel(joblib.delayed(_case_rows)(study, number) for number in range(count))
         rows = [row for found in tracked("Comparing", answers, count) for row in found]
     finally:
         vars(_local).clear()
@@ -188,7 +193,7 @@ def compare(
     return MethodComparison(net, table)
 
 
-def _labelled(methods: Methods, leaks: int) -> dict[str, dict[str, Any]]:
+def _options_by_label(methods: Methods, leaks: int) -> dict[str, dict[str, Any]]:
     given = methods if isinstance(methods, Mapping) else {name: {} for name in as_tuple(methods)}
     if not given or not all(isinstance(options, Mapping) for options in given.values()):
         raise OptionError("methods must name at least one method, or give the keywords of locate for each label.")
@@ -202,7 +207,7 @@ def _labelled(methods: Methods, leaks: int) -> dict[str, dict[str, Any]]:
     return found
 
 
-def _answers(study: _Study, number: int) -> list[dict[str, Any]]:
+def _case_rows(study: _Study, number: int) -> list[dict[str, Any]]:
     rows, case = [], None
     for label, options in study.methods.items():
         path = study.file(label, number)
@@ -211,19 +216,19 @@ def _answers(study: _Study, number: int) -> list[dict[str, Any]]:
             stored = COMPARISON.read(path) if path else None
         if stored is None:
             case = case or study.cases()[number]
-            stored = {"leakkit": __version__, "answer": _answer(study.cases().net, case, options)}
+            stored = {"leakkit": __version__, "answer": _locate_and_assess(study.cases().net, case, options)}
             if path is not None:
                 COMPARISON.write(path, stored)
         rows.append({"case": number, "method": label, "leakkit": stored["leakkit"], **stored["answer"]})
     return rows
 
 
-def _answer(net: Network, case: Case, options: dict[str, Any]) -> dict[str, Any]:
+def _locate_and_assess(net: Network, case: Case, options: dict[str, Any]) -> dict[str, Any]:
     start, error = time.process_time(), None
     try:
         metrics = assess(locate(net, case.scada, since=case.since, **options), case.pipes, case.flows)
     except (HydraulicError, ScadaError) as cause:
-        metrics, error = unanswered(net, case.pipes), str(cause)
+        metrics, error = worst_metrics(net, case.pipes), str(cause)
     numbers = {name: metrics[name] if np.isfinite(metrics[name]) else None for name in METRICS}
     truth = {"pipes": case.pipes, "flows": case.flows, "best": tuple(metrics["best"])}
     return {**truth, **numbers, "seconds": time.process_time() - start, "error": error}

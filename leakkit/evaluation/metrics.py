@@ -14,9 +14,16 @@ from leakkit.localisation import Location
 from leakkit.localisation.published.ranking import mark_focus
 from leakkit.network import Network, graph, load
 
+METRICS = (
+    *("distance", "farthest", "pipes_away", "rank", "focus", "covered"),
+    *("area_pipes", "area_length", "flow_error", "leak_probability"),
+)
+
 
 def distance(net: Network, pipe: str, other: str, *, through_valves: bool = True) -> float:
     """Metres along pipes between the middles of two pipes; infinite if no path joins them.
+
+    This is equation 1 in docs/methods/metrics.md.
 
     Args:
         net: The network.
@@ -62,7 +69,10 @@ def pipes_away(net: Network, pipe: str, other: str) -> float:
 
 
 def focus(marks: pd.Series, pipes: Iterable[str] | str) -> float:
-    """The mean mark of the true `pipes` less that of all others, with the largest of `marks` scaled to 1.
+    """How much more strongly a method points at the true pipes than at all others.
+
+    It is the mean mark of the true pipes less that of the others, once the largest mark is scaled to 1. This is
+    equation 5 in docs/methods/metrics.md.
 
     Args:
         marks: How strongly a method points at each pipe, such as its probability, by pipe ID. A missing one is 0.
@@ -87,7 +97,7 @@ def focus(marks: pd.Series, pipes: Iterable[str] | str) -> float:
 
 
 def performance_profile(values: Iterable[float], thresholds: Iterable[float], *, at_most: bool = False) -> pd.Series:
-    """The share of the cases in which a metric reaches each threshold.
+    """The share of the cases in which a metric reaches each threshold; equation 7 in docs/methods/metrics.md.
 
     Args:
         values, thresholds: The metric in each case, and levels in the same unit. A missing value reaches none.
@@ -112,6 +122,8 @@ def performance_profile(values: Iterable[float], thresholds: Iterable[float], *,
 
 def assess(location: Location, pipes: Iterable[str] | str, flows: Iterable[float] | None = None) -> pd.Series:
     """Every metric of one answer, given the true leaks.
+
+    The distance, the rank and the flow error are equations 2 to 4 in docs/methods/metrics.md.
 
     Args:
         location: The result of `locate`.
@@ -140,8 +152,8 @@ def assess(location: Location, pipes: Iterable[str] | str, flows: Iterable[float
         metrics |= {"area_pipes": len(area.pipes), "area_length": area.length}
     if len(true):
         names, guessed = net.link_ids[true], net.find("pipe", best)
-        metres = _metres(net, true)[:, guessed]
-        paired = _paired(metres)
+        metres = _finite_distances(net, true)[:, guessed]
+        paired = _pair_leaks_with_answers(metres)
         marks = table["score"] if table["probability"].isna().all() else table["probability"]
         scores = table["score"].reindex(net.pipe_ids).fillna(-np.inf)
         metrics |= {
@@ -153,32 +165,29 @@ def assess(location: Location, pipes: Iterable[str] | str, flows: Iterable[float
             "covered": None if area is None else names.isin(area.pipes).all(),
             "flow_error": np.sum(best_flows) / sizes.sum() - 1 if sizes.sum() else None,
         }
-    return _row(metrics)
+    return _metrics_row(metrics)
 
 
-def unanswered(net: Network, pipes: Iterable[str]) -> pd.Series:
+def worst_metrics(net: Network, pipes: Iterable[str]) -> pd.Series:
     """The metrics of a method that failed: as bad as the worst answer."""
     true = net.find("pipe", pipes)
     if not len(true):
-        return _row({"best": ()})
+        return _metrics_row({"best": ()})
     is_pipe = net.model.links.is_pipe
-    metres, counts = _metres(net, true)[:, is_pipe].max(axis=1), _pipe_counts(net, true)[:, is_pipe].max(axis=1)
+    metres, counts = (
+        _finite_distances(net, true)[:, is_pipe].max(axis=1),
+        _pipe_counts(net, true)[:, is_pipe].max(axis=1),
+    )
     worst = {"distance": metres.mean(), "farthest": metres.max(), "pipes_away": counts.max()}
-    return _row({"best": (), **worst, "rank": len(net.pipe_ids), "focus": 0, "covered": False})
+    return _metrics_row({"best": (), **worst, "rank": len(net.pipe_ids), "focus": 0, "covered": False})
 
 
-METRICS = (
-    *("distance", "farthest", "pipes_away", "rank", "focus", "covered"),
-    *("area_pipes", "area_length", "flow_error", "leak_probability"),
-)
-
-
-def _row(metrics: dict[str, Any]) -> pd.Series:
+def _metrics_row(metrics: dict[str, Any]) -> pd.Series:
     numbers = {name: np.nan if metrics.get(name) is None else float(metrics[name]) for name in METRICS}
     return pd.Series({"best": metrics["best"], **numbers}, dtype=object)
 
 
-def _metres(net: Network, links: Array) -> Array:
+def _finite_distances(net: Network, links: Array) -> Array:
     """Distances from `links` to every link. Without a path it is the network's length, so that means stay finite."""
     metres = graph.link_distances(net.model, links, through_valves=True)
     return np.where(np.isinf(metres), net.model.links.length.sum(), metres)
@@ -189,8 +198,8 @@ def _pipe_counts(net: Network, links: Array) -> Array:
     return graph.link_distances(model, links, through_valves=True).round()
 
 
-def _paired(metres: Array) -> tuple[Array, Array]:
-    """A guess for each true leak. With too few guesses, those left over take their nearest."""
+def _pair_leaks_with_answers(metres: Array) -> tuple[Array, Array]:
+    """The pairs with the least total distance. A true leak that is left over takes its nearest answer."""
     guess = metres.argmin(axis=1)
     rows, columns = linear_sum_assignment(metres)
     guess[rows] = columns

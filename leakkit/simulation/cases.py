@@ -18,24 +18,27 @@ from leakkit.network import Network
 from leakkit.network.schedule import dated
 from leakkit.scada import Scada
 from leakkit.simulation.changes import KINDS, Change, ChangeSet, is_working_time
+from leakkit.simulation.closures import unnoticed_closures
 from leakkit.simulation.mismatch import Mismatch
-from leakkit.simulation.pipes import unnoticed
+from leakkit.simulation.model_day import MIN_LEAK_PRESSURE, model_day, with_step
 from leakkit.simulation.sensors import chosen_sensors
 from leakkit.simulation.simulating import MONDAY, Period, Simulation, run_town
 from leakkit.simulation.town import Town
-from leakkit.simulation.usual import LEAST_PRESSURE, usual_day, with_step
-from leakkit.simulation.working import working_town
+from leakkit.simulation.viable_town import viable_town
 
 _CHANGE_SIZES = {"setting": (0.5, 3.0), "jump": (0.1, 1.0), "customer": (0.003, 0.008)}  # m, m, m³/s: our choice
-_REAL_FLOW = 0.02  # of the town's demand, which a pipe must carry for its valve to matter; 1 L/s in L-Town: our choice
+_MIN_FLOW_SHARE = (
+    0.02  # of the town's demand, which a pipe must carry for its valve to matter; 1 L/s in L-Town: our choice
+)
 _HOURS_OF_WEEK = 7 * 24
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """Reference rows, then from `since` on a leak in each of `pipes` with the mean outflows `flows` (m³/s).
+    """One simulated case. At `since` a leak opens in each of `pipes`, and the rows before that are the reference.
 
-    `change` is what else happens at `since`, if anything, and `positions` says where along its pipe each leak is.
+    `flows` are the leaks' mean outflows (m³/s), and `positions` say where along its pipe each lies. `change` is
+    whatever else happens at `since`.
     """
 
     number: int
@@ -53,7 +56,7 @@ class Case:
 class Cases:
     """An endless series of cases, each with its own true network, hour of the week and leaks.
 
-    `cases[7]` depends only on the arguments and on 7, so processes can share the work. One thread at a time.
+    `cases[7]` depends only on the arguments and on 7, so processes can share the work. It is not thread-safe.
 
     Args:
         flows: For each simultaneous leak its flow, or the range from which that is drawn (m³/s). Empty for no leak.
@@ -93,11 +96,13 @@ class Cases:
         self._period = Period.checked(MONDAY, reference + number("duration", duration, 0, above=True), step, mean_over)
         self._mismatch, self._seed = mismatch or Mismatch(), whole("seed", seed, 0)
         self._stepped = with_step(dated(net), self._period.step)
-        self._engine, self._pressure = Engine(self._stepped), usual_day(self._stepped).pressure
+        self._engine, self._pressure = Engine(self._stepped), model_day(self._stepped).pressure
         wanted = np.flatnonzero(net.model.links.is_pipe) if pipes is None else net.find("pipe", pipes)
-        self._pipes = wanted[self._pressure[wanted] >= LEAST_PRESSURE]
+        self._pipes = wanted[self._pressure[wanted] >= MIN_LEAK_PRESSURE]
         if len(self._pipes) < len(self._ranges):
-            raise OptionError(f"Only {len(self._pipes)} of these pipes have {LEAST_PRESSURE:g} m of pressure to leak.")
+            raise OptionError(
+                f"Only {len(self._pipes)} of these pipes have {MIN_LEAK_PRESSURE:g} m of pressure to leak."
+            )
         lengths = net.model.links.length[self._pipes]
         self._chances, self._anywhere = lengths / lengths.sum() if by_length else None, anywhere
         self._kind = None if change is None else choice("change", change, KINDS)
@@ -114,7 +119,7 @@ class Cases:
             for pipe, ends in zip(pipes, self._ranges, strict=True)
         ]
         leaks = [replace(leak, position=random.uniform() if self._anywhere else MIDDLE) for leak in leaks]
-        town = working_town(self._stepped, self._mismatch, seed)
+        town = viable_town(self._stepped, self._mismatch, seed)
         change = None if self._kind is None else self._change(self._kind, random, town)
         changes = ChangeSet(self._stepped, change or (), self.sensors)
         made = run_town(town, self.sensors, leaks, changes, period, engine=self._engine)
@@ -132,11 +137,11 @@ class Cases:
         return period
 
     def _change(self, kind: str, random: np.random.Generator, town: Town) -> Change:
-        net, day = self._stepped, usual_day(self._stepped)
+        net, day = self._stepped, model_day(self._stepped)
         if kind in ("shut", "opened"):
             carried = np.abs(day.flow).mean(axis=0)
             closed = [*town.closed.tolist(), *np.flatnonzero(town.throttling).tolist()]
-            found = unnoticed(net, random, closed=closed, among=carried >= _REAL_FLOW * day.demand.sum())
+            found = unnoticed_closures(net, random, closed=closed, among=carried >= _MIN_FLOW_SHARE * day.demand.sum())
             names, lacking = list(net.link_ids[list(islice(found, 1))]), "looped pipe that carries real flow"
         elif kind == "setting":
             at_work = (net.model.links.kind == "prv") & (day.peak.status == Status.ACTIVE)
@@ -145,7 +150,7 @@ class Cases:
             names, lacking = [one.label for one in self.sensors if one.kind == "pressure"], "pressure sensor"
         else:
             pressure = (day.head - net.model.nodes.elevation)[: net.n_junctions]
-            names, lacking = list(net.junction_ids[(day.demand > 0) & (pressure >= LEAST_PRESSURE)]), "customer"
+            names, lacking = list(net.junction_ids[(day.demand > 0) & (pressure >= MIN_LEAK_PRESSURE)]), "customer"
         if not names:
             raise OptionError(f"change cannot be {kind!r}: {net.name} has no {lacking}.")
         name = names[random.integers(len(names))]

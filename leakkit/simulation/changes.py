@@ -24,12 +24,12 @@ class Change:
     """Something other than a leak that happens in a simulated town, and lasts.
 
     Attributes:
-        kind: "shut" or "opened" for a pipe or valve, which its controls then leave alone. One that is first opened,
-            though the model has it open, is shut until then. "setting" changes the setting of a valve or the speed
-            of a pump by `size`. "jump" adds `size` to a sensor's readings. "customer" draws `size` at a junction,
-            from 08:00 to 17:00 on Monday to Friday.
+        kind: "shut" or "opened" operates a pipe or valve, which the model's controls then leave alone. If a link is
+            opened that the model has open already, it is shut from the first row until then. "setting" changes the
+            setting of a valve, or the speed of a pump, by `size`. "jump" adds `size` to a sensor's readings.
+            "customer" draws `size` at a junction from 08:00 to 17:00, Monday to Friday.
         element: The ID of the link or junction, or the name of the sensor.
-        start: In seconds after the first row.
+        start: When it happens, in seconds after the first row.
         size: In m or m³/s, or a pure number for a pump's speed and a throttle valve's loss coefficient.
     """
 
@@ -59,7 +59,7 @@ def is_working_time(clock: pd.DatetimeIndex) -> Array:
 
 
 class ChangeSet:
-    """Changes placed in a network, in the order of time. `elapsed` is in seconds after the first row."""
+    """The changes of one simulation, in order of time. `elapsed` is in seconds after the first row."""
 
     def __init__(self, net: Network, changes: Change | Iterable[Change], sensors: list[Sensor]) -> None:
         given = list(changes) if isinstance(changes, Iterable) else [changes]
@@ -69,42 +69,46 @@ class ChangeSet:
         self.changes = sorted(given, key=lambda change: change.start)
         self._placed = [(change, self._index(change)) for change in self.changes]
         first: dict[int, str] = {}
-        for change, link in self._of("shut", "opened"):
+        for change, link in self._of_kinds("shut", "opened"):
             first.setdefault(link, change.kind)
         self.operated = list(first)
         is_open = net.model.links.setting != CLOSED
         self.shut_at_first = [link for link, kind in first.items() if kind == "opened" and is_open[link]]
-        for change, link in self._of("setting"):
-            if (setting := _own_setting(net, link) + self.raised(change.start)[link]) < 0 <= _own_setting(net, link):
+        for change, link in self._of_kinds("setting"):
+            if (
+                (setting := _model_setting(net, link) + self.setting_changes(change.start)[link])
+                < 0
+                <= _model_setting(net, link)
+            ):
                 raise OptionError(f"The setting of {change.element} would fall to {setting:g}.", [change.element])
 
     def held(self, elapsed: float) -> dict[int, float]:
-        """The settings that the changes have given to links. PRVs are moved by `raised`, and keep their controls."""
+        """The settings at which the changes hold links. A PRV whose setting was changed keeps its controls."""
         links, is_shut = self._net.model.links, dict[int, bool]()
-        for change, link in self._of("shut", "opened", "setting", until=elapsed):
+        for change, link in self._of_kinds("shut", "opened", "setting", until=elapsed):
             if change.kind != "setting":
                 is_shut[link] = change.kind == "shut"
             elif links.kind[link] != "prv":
                 is_shut.setdefault(link, links.setting[link] == CLOSED or link in self.shut_at_first)
         return {link: CLOSED if shut else self._setting(link, elapsed) for link, shut in is_shut.items()}
 
-    def raised(self, elapsed: float) -> Array:
+    def setting_changes(self, elapsed: float) -> Array:
         """By how much each link's setting has been changed."""
         raised = np.zeros(len(self._net.link_ids))
-        for change, link in self._of("setting", until=elapsed):
+        for change, link in self._of_kinds("setting", until=elapsed):
             raised[link] += change.size
         return raised
 
-    def drawn(self, elapsed: float, start: pd.Timestamp) -> Array | float:
+    def new_demand(self, elapsed: float, start: pd.Timestamp) -> Array | float:
         """What the new customers draw at each junction."""
-        customers = self._of("customer", until=elapsed)
+        customers = self._of_kinds("customer", until=elapsed)
         if not customers or not is_working_time(pd.DatetimeIndex([start + pd.Timedelta(seconds=elapsed)]))[0]:
             return 0.0
         sizes = [change.size or 0.0 for change, _ in customers]
         return np.bincount([junction for _, junction in customers], sizes, self._net.n_junctions)
 
     def add_jumps(self, readings: Array, step: int) -> None:
-        for change, column in self._of("jump"):
+        for change, column in self._of_kinds("jump"):
             readings[math.ceil(change.start / step) :, column] += change.size
 
     def table(self, start: pd.Timestamp) -> pd.DataFrame:
@@ -121,13 +125,13 @@ class ChangeSet:
         kinds = {"kind": object, "element": object, "start": "datetime64[us]", "size": float, "unit": object}
         return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
 
-    def _of(self, *kinds: str, until: float = math.inf) -> list[tuple[Change, int]]:
+    def _of_kinds(self, *kinds: str, until: float = math.inf) -> list[tuple[Change, int]]:
         return [(change, index) for change, index in self._placed if change.kind in kinds and change.start <= until]
 
     def _setting(self, link: int, elapsed: float) -> float:
         """What the link is set to when it is not shut."""
-        own = _own_setting(self._net, link)
-        return own if self._net.model.links.kind[link] == "prv" else own + float(self.raised(elapsed)[link])
+        own = _model_setting(self._net, link)
+        return own if self._net.model.links.kind[link] == "prv" else own + float(self.setting_changes(elapsed)[link])
 
     def _index(self, change: Change) -> int:
         """The change's junction or link, or its sensor's column."""
@@ -149,12 +153,12 @@ class ChangeSet:
         is_switched = link in graph.switched(net.model)
         if is_switched and links.kind[link] != "prv":
             raise OptionError(f"The setting of {name} cannot be changed, as the model's controls operate it.", [name])
-        if not is_switched and not math.isfinite(_own_setting(net, link)):
+        if not is_switched and not math.isfinite(_model_setting(net, link)):
             raise OptionError(f"{name} has no setting to change, as the model has it fixed open or closed.", [name])
         return link
 
 
-def _own_setting(net: Network, link: int) -> float:
+def _model_setting(net: Network, link: int) -> float:
     """The model's setting of a link, or the one at which it would work if the model has it closed."""
     links = net.model.links
     if links.setting[link] != CLOSED:

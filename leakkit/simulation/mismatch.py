@@ -68,10 +68,10 @@ class Mismatch:
 
     @property
     def alters_hydraulics(self) -> bool:
-        """Whether the town differs by more than a `Scenario` can say."""
+        """Whether the town has errors that a `Scenario` cannot express, and so needs a `TownEngine`."""
         return any((self.prv_offset_m, self.prv_wander_m, self.prv_droop_m, self.old_leaks, self.throttled_valves))
 
     @classmethod
     def rough(cls, **sizes: Any) -> "Mismatch":
-        """Every kind of error that real networks have, at its usual size unless `sizes` gives another."""
+        """The rough town, which also has the lasting errors of real networks. `sizes` replace their usual sizes."""
         return cls(**_ROUGH | sizes)

@@ -12,7 +12,7 @@ from leakkit.network import Network, graph
 from leakkit.network.sensors import Sensor, distinct_sensors
 from leakkit.search.subsets import farthest_first
 
-_MOST_BY_DEFAULT = 100  # pressure sensors: our choice
+_MAX_DEFAULT_SENSORS = 100  # pressure sensors: our choice
 
 
 def chosen_sensors(net: Network, sensors: int | Iterable[str | Sensor] | None) -> list[Sensor]:
@@ -26,7 +26,7 @@ def default_sensors(net: Network, pressures: int | None = None) -> list[str]:
     """Every tank level, source flow and pump flow, and well-spread pressures: by default √junctions of them."""
     nodes, links = net.model.nodes, net.model.links
     if pressures is None:
-        pressures = min(round(math.sqrt(net.n_junctions)), _MOST_BY_DEFAULT)
+        pressures = min(round(math.sqrt(net.n_junctions)), _MAX_DEFAULT_SENSORS)
     spread = _farthest_apart(net, whole("The number of pressure sensors", pressures, 0, net.n_junctions))
     is_source = nodes.kind == "reservoir"
     metered = (links.kind == "pump") | is_source[links.start] | is_source[links.end]

@@ -14,7 +14,7 @@ from leakkit.errors import OptionError
 from leakkit.hydraulics.scenario import Scenario
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor, quantity
-from leakkit.simulation import drawing, lasting, pipes
+from leakkit.simulation import ageing, closures, lasting_errors, random_numbers
 from leakkit.simulation.mismatch import Mismatch
 from leakkit.simulation.old_leaks import OldLeaks
 
@@ -22,7 +22,7 @@ _PEAK_DAY = 200  # of the year, when demand is highest: 19 July, for a northern 
 _TOWN_CORRELATION_TIME = 2 * 3600  # s, of the factor on all demands: our estimate
 _STREAMS: tuple[str, ...]
 _STREAMS = ("diameter", "roughness", "base", "pattern", "closed", "junction", "day", "town", "offset", "noise")
-# A stream is known by its place, so new ones come last.
+# A stream's numbers depend on its position in this list, so add new ones at the end.
 _STREAMS += ("height", "drift", "temperature", "districts", "district", "slow", "shape", "ageing", "old leaks")
 _STREAMS += ("valves", "prv offset", "prv wander", "prv droop")
 
@@ -31,24 +31,28 @@ class Town:
     """One draw of the true network. Each kind of error has its own random stream, so none changes another."""
 
     def __init__(
-        self, net: Network, mismatch: Mismatch, seed: int | tuple[int, ...], spared: Iterable[int] = (), draw: int = 0
+        self, net: Network, mismatch: Mismatch, seed: int | tuple[int, ...], excluded: Iterable[int] = (), draw: int = 0
     ) -> None:
-        """`spared` links are not shut or throttled at random. Each `draw` has its own ageing, valves and old leaks."""
+        """No link in `excluded` is shut or throttled at random. Each `draw` has other ageing, valves and old leaks."""
         self.net, self.mismatch, self.seed = net, mismatch, seed
         self._random = dict(zip(_STREAMS, np.random.default_rng(seed).spawn(len(_STREAMS)), strict=True))
         if draw:
             self._random |= {name: self._random[name].spawn(draw)[-1] for name in ("ageing", "valves", "old leaks")}
         model, links = net.model, net.model.links
         shape = len(links.id), links.is_pipe
-        self.diameter = links.diameter * self._factors("diameter", mismatch.diameter_error, *shape)
-        self.roughness = links.roughness * self._factors("roughness", mismatch.roughness_error, *shape)
+        self.diameter = links.diameter * self._uniform_factors("diameter", mismatch.diameter_error, *shape)
+        self.roughness = links.roughness * self._uniform_factors("roughness", mismatch.roughness_error, *shape)
         self.base_demands = sparse.csr_array(model.base_demands, copy=True)
-        self.base_demands.data *= self._factors("base", mismatch.demand_error, self.base_demands.nnz)
-        self._hourly = self._factors("pattern", mismatch.pattern_error, 24 * (len(model.patterns) + 1)).reshape(24, -1)
+        self.base_demands.data *= self._uniform_factors("base", mismatch.demand_error, self.base_demands.nnz)
+        self._hourly = self._uniform_factors("pattern", mismatch.pattern_error, 24 * (len(model.patterns) + 1)).reshape(
+            24, -1
+        )
         if mismatch.ageing:
-            self.roughness = pipes.aged(model, self.roughness, self.diameter, mismatch.ageing, self._random["ageing"])
-        self.closed, self.throttling = self._valves(list(spared))
-        self.old_leaks = OldLeaks.drawn(net, mismatch.old_leaks, self._random["old leaks"])
+            self.roughness = ageing.aged_roughness(
+                model, self.roughness, self.diameter, mismatch.ageing, self._random["ageing"]
+            )
+        self.closed, self.throttling = self._valves(list(excluded))
+        self.old_leaks = OldLeaks.draw(net, mismatch.old_leaks, self._random["old leaks"])
         # A model's demands are made to add up to the measured supply, so they already hold the old leaks' water.
         kept = np.repeat(1 - self.old_leaks.share, np.diff(self.base_demands.indptr))
         self.base_demands.data *= np.where(self.base_demands.data > 0, kept, 1)
@@ -58,22 +62,25 @@ class Town:
         held = dict.fromkeys([*self.closed.tolist(), *closed], CLOSED)
         return Scenario(time, held=held, roughness=self.roughness, diameter=self.diameter)
 
-    def alter(self, session: Session) -> None:
-        """Add what a scenario cannot say: the throttled valves and the old leaks."""
+    def add_throttles_and_old_leaks(self, session: Session) -> None:
+        """A `Scenario` cannot express these, so they go into the EPANET project itself."""
         session.add_to_pipes(self.throttling, *self.old_leaks.areas())
 
     def demands(self, clock: pd.DatetimeIndex, first: float, step: int) -> Callable[[float], Array]:
-        """The true demands at a model time that never goes back. Steps start at `clock`, the first at time `first`."""
+        """A function that gives the true demands at a model time. It must be called with times in rising order.
+
+        `clock` holds the start of each step, and `first` is the model time of the first.
+        """
         mismatch, random = self.mismatch, self._random
         day = (clock.normalize() - clock[0].normalize()).days.to_numpy()
-        factor = _around_one(mismatch.daily_cv, random["day"].standard_normal(day[-1] + 1))[day]
+        factor = _factor_around_one(mismatch.daily_cv, random["day"].standard_normal(day[-1] + 1))[day]
         of_year = clock.day_of_year.to_numpy() + clock.hour.to_numpy() / 24
         factor *= 1 + mismatch.season * np.cos(2 * np.pi * (of_year - _PEAK_DAY) / 365.25)
         if mismatch.town_cv:
-            wander = drawing.autoregression(random["town"], len(clock), step / _TOWN_CORRELATION_TIME)
-            factor *= _around_one(mismatch.town_cv, wander)
+            wander = random_numbers.autoregression(random["town"], len(clock), step / _TOWN_CORRELATION_TIME)
+            factor *= _factor_around_one(mismatch.town_cv, wander)
         if mismatch.slow_cv:
-            factor *= _around_one(mismatch.slow_cv, lasting.town_wander(random["slow"], len(clock), step))
+            factor *= _factor_around_one(mismatch.slow_cv, lasting_errors.town_wander(random["slow"], len(clock), step))
         model, row, noise = self.net.model, -1, np.empty(0)
         district, local = self._district_factors(clock, step)
 
@@ -85,17 +92,19 @@ class Town:
             demand = self.base_demands @ (model.factors(time) * self._hourly[hour])
             common = factor[row] * local[row, district]
             # A negative demand is a supply, which does not vary with the customers' use.
-            return np.where(demand > 0, demand * _around_one(mismatch.demand_cv, noise) * common, demand)
+            return np.where(demand > 0, demand * _factor_around_one(mismatch.demand_cv, noise) * common, demand)
 
         return at
 
     def prv_errors(self, count: int, step: int) -> tuple[Array, Array]:
-        """For each PRV, the metres above its setting at each step, and those that it falls per m³/s."""
+        """Each PRV's error of setting at each step (m), and its droop (m per m³/s)."""
         mismatch, random = self.mismatch, self._random
         valves = np.flatnonzero(self.net.model.links.kind == "prv")
-        above = mismatch.prv_offset_m * drawing.heavy_tailed(random["prv offset"], len(valves))
-        above = above + mismatch.prv_wander_m * lasting.prv_wander(random["prv wander"], (count, len(valves)), step)
-        return above, lasting.prv_droop(self.net, valves, mismatch.prv_droop_m, random["prv droop"])
+        above = mismatch.prv_offset_m * random_numbers.heavy_tailed(random["prv offset"], len(valves))
+        above = above + mismatch.prv_wander_m * lasting_errors.prv_wander(
+            random["prv wander"], (count, len(valves)), step
+        )
+        return above, lasting_errors.prv_droop(self.net, valves, mismatch.prv_droop_m, random["prv droop"])
 
     def measured(self, exact: Array, sensors: list[Sensor], clock: pd.DatetimeIndex, step: int) -> Array:
         """Readings with their offsets and noise. A meter on a stopped pump still reads 0."""
@@ -106,11 +115,13 @@ class Town:
         values = exact + is_head * offset + noise * (is_head * mismatch.noise_m + is_flow * mismatch.flow_noise * exact)
         # A tank's gauge is zeroed against the tank itself, and lies in water of a steady temperature.
         is_logger = is_head & np.array([one.index < self.net.n_junctions for one in sensors])
-        values += is_logger * mismatch.height_error_m * drawing.heavy_tailed(self._random["height"], len(sensors))
+        values += (
+            is_logger * mismatch.height_error_m * random_numbers.heavy_tailed(self._random["height"], len(sensors))
+        )
         if mismatch.drift_m:
-            values += is_head * mismatch.drift_m * lasting.drift(self._random["drift"], exact.shape, step)
+            values += is_head * mismatch.drift_m * lasting_errors.drift(self._random["drift"], exact.shape, step)
         if mismatch.temperature_m:
-            cycle = lasting.temperature_cycle(self._random["temperature"], clock, len(sensors))
+            cycle = lasting_errors.temperature_cycle(self._random["temperature"], clock, len(sensors))
             values += is_logger * mismatch.temperature_m * cycle
         return values
 
@@ -124,7 +135,7 @@ class Town:
         scale[[one.kind == "status" for one in sensors]] = 1e4
         return np.round(readings * scale) / scale + 0.0
 
-    def _factors(self, stream: str, most: float, size: int, where: Array | bool = True) -> Array:
+    def _uniform_factors(self, stream: str, most: float, size: int, where: Array | bool = True) -> Array:
         return 1 + most * self._random[stream].uniform(-1, 1, size) * where
 
     def _district_factors(self, clock: pd.DatetimeIndex, step: int) -> tuple[Array, Array]:
@@ -132,30 +143,32 @@ class Town:
         mismatch, random, model = self.mismatch, self._random, self.net.model
         if not mismatch.district_cv and not mismatch.shape_error:
             return np.zeros(model.n_junctions, dtype=int), np.ones((len(clock), 1))
-        district = drawing.districts(model, random["districts"])[: model.n_junctions]
+        district = random_numbers.districts(model, random["districts"])[: model.n_junctions]
         count = district.max() + 1
-        wander = lasting.district_wander(random["district"], (len(clock), count), step)
-        shape = lasting.daily_shapes(random["shape"], clock, count)
-        return district, _around_one(mismatch.district_cv, wander) * _around_one(mismatch.shape_error, shape)
+        wander = lasting_errors.district_wander(random["district"], (len(clock), count), step)
+        shape = lasting_errors.daily_shapes(random["shape"], clock, count)
+        return district, _factor_around_one(mismatch.district_cv, wander) * _factor_around_one(
+            mismatch.shape_error, shape
+        )
 
-    def _valves(self, spared: list[int]) -> tuple[Array, Array]:
+    def _valves(self, excluded: list[int]) -> tuple[Array, Array]:
         """The pipes that are closed, and the loss coefficient that is added to each link."""
         net, mismatch, random = self.net, self.mismatch, self._random["valves"]
         if isinstance(mismatch.closed, tuple):
             closed = net.find("pipe", mismatch.closed)
         else:
-            found = pipes.looped(net.model, self._random["closed"], spared=spared)
+            found = closures.closable_pipes(net.model, self._random["closed"], excluded=excluded)
             closed = np.fromiter(islice(found, mismatch.closed), int)
             if len(closed) < mismatch.closed:
                 most = f"Only {len(closed)} pipes of {net.name} can be closed with a way round"
                 raise OptionError(f"{most}; got {mismatch.closed}.")
-        unnoticed = pipes.unnoticed(net, random, closed=closed.tolist(), spared=spared)
+        unnoticed = closures.unnoticed_closures(net, random, closed=closed.tolist(), excluded=excluded)
         shut = np.fromiter(islice(unnoticed, mismatch.shut_valves), int)
         throttled = np.fromiter(islice(unnoticed, mismatch.throttled_valves), int)
         throttling = np.zeros(len(net.link_ids))
-        throttling[throttled] = pipes.throttling(random, len(throttled))
+        throttling[throttled] = closures.loss_coefficients(random, len(throttled))
         return np.concatenate([closed, shut]), throttling
 
 
-def _around_one(deviation: float, normal: Array) -> Array:
+def _factor_around_one(deviation: float, normal: Array) -> Array:
     return np.maximum(1 + deviation * normal, 0)

@@ -1,4 +1,4 @@
-"""Random numbers with heavy tails, with a memory, and by district."""
+"""Heavy-tailed and autocorrelated random numbers, and a random division of a network into districts."""
 
 import math
 
@@ -22,7 +22,7 @@ def heavy_tailed(random: np.random.Generator, shape: Shape) -> Array:
 
 
 def autoregression(random: np.random.Generator, shape: Shape, rate: float) -> Array:
-    """A stationary first-order autoregression of variance 1, along the first axis."""
+    """A stationary first-order autoregression of variance 1 along the first axis, with correlation exp(-rate)."""
     kept, values = math.exp(-rate), random.standard_normal(shape)
     for row in range(1, len(values)):
         values[row] = kept * values[row - 1] + math.sqrt(1 - kept**2) * values[row]
@@ -35,7 +35,7 @@ def heavy_tailed_autoregression(random: np.random.Generator, shape: Shape, rate:
 
 
 def districts(model: Model, random: np.random.Generator) -> Array:
-    """For each node, the number of the nearest along pipes of a few random junctions."""
+    """Each node's district. A few random junctions are the centres, and a node joins the nearest along pipes."""
     count = min(max(round(_DISTRICTS_PER_ROOT * math.sqrt(model.n_junctions)), 2), model.n_junctions)
     centres = random.choice(model.n_junctions, count, replace=False)
     return graph.node_distances(model, centres, through_valves=True).argmin(axis=0)

@@ -1,4 +1,4 @@
-"""A day of the model itself, by which a simulated town's leaks, valves and PRVs are sized."""
+"""The model's own first day, from which a simulated town's leaks, valves and PRVs get their sizes."""
 
 import weakref
 from dataclasses import dataclass, replace
@@ -11,12 +11,12 @@ from leakkit.hydraulics.scenario import Scenario, Solution, midpoint_elevation
 from leakkit.hydraulics.stepping import steps
 from leakkit.network import Network
 
-LEAST_PRESSURE = 5.0  # m; below it no plausible hole loses a set flow: our estimate
+MIN_LEAK_PRESSURE = 5.0  # m; below it no plausible hole loses a set flow: our estimate
 _TIMES = np.arange(0, DAY, 3 * 3600)  # s; enough for means and a rough peak: our choice
 
 
 @dataclass(frozen=True, eq=False)
-class UsualDay:
+class ModelDay:
     head: Array  # each node's mean; NaN if it is ever cut off
     pressure: Array  # the mean at the middle of each link; NaN also if it is always closed
     demand: Array  # each junction's mean, without supplies
@@ -24,19 +24,19 @@ class UsualDay:
     peak: Solution  # at the highest demand
 
 
-_DAYS: weakref.WeakKeyDictionary[Network, UsualDay] = weakref.WeakKeyDictionary()
+_CACHE: weakref.WeakKeyDictionary[Network, ModelDay] = weakref.WeakKeyDictionary()
 
 
-def usual_day(net: Network) -> UsualDay:
-    if net not in _DAYS:
+def model_day(net: Network) -> ModelDay:
+    if net not in _CACHE:
         model, links, solutions = net.model, net.model.links, list(steps(net, _TIMES, Scenario()))
         head = np.sum([np.where(one.cut_off, np.nan, one.head) / len(_TIMES) for one in solutions], axis=0)
         pressure = (head[links.start] + head[links.end]) / 2 - midpoint_elevation(model, np.arange(len(links.id)))
         pressure[~np.any([one.is_open for one in solutions], axis=0)] = np.nan
         demand = np.maximum(model.demands_at(np.arange(0, DAY, 900)), 0).mean(axis=0)
         peak = solutions[np.maximum(model.demands_at(_TIMES), 0).sum(axis=1).argmax()]
-        _DAYS[net] = UsualDay(head, pressure, demand, np.array([one.flow for one in solutions]), peak)
-    return _DAYS[net]
+        _CACHE[net] = ModelDay(head, pressure, demand, np.array([one.flow for one in solutions]), peak)
+    return _CACHE[net]
 
 
 def with_step(net: Network, step: int) -> Network:

@@ -12,7 +12,7 @@ from leakkit.errors import OptionError
 from leakkit.evaluation.comparison import compare
 from leakkit.network import Network, load
 
-_RESOLUTION = 1.2  # ratio of the two flows at which bisection ends; our choice, as each step costs a whole study
+_FINAL_FLOW_RATIO = 1.2  # ratio of the two flows at which bisection ends; our choice, as each step costs a whole study
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,7 +21,7 @@ class SmallestLeak(Shown):
 
     Attributes:
         flow: The smallest flow tried (m³/s) that was located often enough, or None if not even the largest was.
-        success: For each flow tried, the share of the cases that were located.
+        success: For each flow tried (m³/s), the share of the cases that were located.
     """
 
     flow: float | None
@@ -43,9 +43,10 @@ def smallest_leak(
     options: dict[str, Any] | None = None,
     **study: Any,
 ) -> SmallestLeak:
-    """The flow from which `method` comes `within` metres of the leak in the share `success` of simulated cases.
+    """The smallest leak that a method locates reliably, in simulated cases.
 
-    It is found by bisection, to 20%. Every flow is tried on the same `count` true networks and leaky pipes.
+    A flow passes if the method comes `within` metres of the leak in the share `success` of the cases. The smallest
+    such flow is found by bisection, to within 20%. Every flow is tried on the same true networks and pipes.
 
     Args:
         net: The network.
@@ -77,7 +78,7 @@ def smallest_leak(
         return shares[flow] >= success
 
     if is_located(high) and not is_located(low):
-        while high > _RESOLUTION * low:
+        while high > _FINAL_FLOW_RATIO * low:
             middle = (low * high) ** 0.5
             low, high = (low, middle) if is_located(middle) else (middle, high)
     flow = min((flow for flow, share in shares.items() if share >= success), default=None)
