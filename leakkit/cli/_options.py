@@ -33,53 +33,82 @@ def takes(value: str, text: str) -> Any:
 
 
 NetworkName = Annotated[str, Argument(metavar="NETWORK", help="An EPANET .inp file, or Net3, C-Town or L-Town.")]
-_EXPORTS = "Exports as CSV, TSV, xlsx or Parquet, also in gzip or zip; * is wild."
-ScadaFiles = Annotated[list[str], Argument(metavar="SCADA...", help=_EXPORTS)]
-OptionalScadaFiles = Annotated[list[str] | None, Argument(metavar="[SCADA]...", help=_EXPORTS)]
+_EXPORTS = "One or more files of readings: CSV, TSV, xlsx or Parquet, also in gzip or zip. A * matches any text."
+ScadaFiles = Annotated[list[str], Argument(metavar="SCADA", help=_EXPORTS)]
+OptionalScadaFiles = Annotated[list[str] | None, Argument(metavar="SCADA", help=_EXPORTS)]
 Encoding = Annotated[
-    str | None, Option("--encoding", metavar="CODEC", help="The code page of files that are not Unicode, as cp1250.")
+    str | None,
+    Option("--encoding", metavar="CODEC", help="The encoding of files that are not Unicode, such as cp1250."),
 ]
 EpanetVersion = Annotated[
     str | None,
     Option(
         "--epanet",
         metavar="2.3|2.2",
-        help="Whose reading of NETWORK to take where these versions of EPANET differ. By default 2.3, with a warning.",
+        help="EPANET 2.2 and 2.3 understand a few network files differently. This says which to follow. By default "
+        "2.3, with a warning where they differ.",
     ),
 ]
-Operations = Annotated[str | None, takes("FILE", "A table of planned work, flushing and known demands.")]
-Findings = Annotated[str | None, takes("FILE", "A table of step tests, searches, alarms and leaks found.")]
-ValveTable = Annotated[str | None, takes("FILE", "A table of each valve's link and node [the model's valves].")]
-Since = Annotated[str | None, takes("TIME", "When the leak started.")]
-Level = Annotated[float, takes("P", "The probability that the search area holds the leak.")]
-Pipes = Annotated[list[str] | None, takes("ID", "The only pipes that can leak. Repeat it, or separate with commas.")]
-Prior = Annotated[
-    str | None, takes("length|equal|FILE", "Weigh pipes by length, equally, or by a table of pipe and weight.")
+Operations = Annotated[
+    str | None, takes("FILE", "A table of planned work, flushing and known demands, so that they raise no alarm.")
 ]
-Country = Annotated[str | None, takes("CODE", "Whose public holidays count, as IT or GB-ENG [the time zone's].")]
+Findings = Annotated[
+    str | None,
+    takes("FILE", "A table of results from the field: step tests, searches, acoustic alarms and leaks found."),
+]
+ValveTable = Annotated[
+    str | None, takes("FILE", "A table of isolation valves, with the columns link and node. By default the model's.")
+]
+Since = Annotated[str | None, takes("TIME", "When the leak started, such as 2024-01-02T03:00.")]
+Level = Annotated[float, takes("P", "The probability with which the search area should hold the leak.")]
+Pipes = Annotated[
+    list[str] | None, takes("ID", "Consider only these pipes. Repeat the option, or separate IDs with commas.")
+]
+Prior = Annotated[
+    str | None,
+    takes(
+        "length|equal|FILE",
+        "How likely each pipe is to leak before the readings are seen: by its length, all equally, or as in a table "
+        "with the columns pipe and weight.",
+    ),
+]
+Country = Annotated[
+    str | None,
+    takes("CODE", "The country whose public holidays apply, such as IT or GB-ENG. By default that of --timezone."),
+]
 CalibrationFile = Annotated[
     str | None, Option("--calibration", metavar="FILE", help="The calibration.json that calibrate wrote for NETWORK.")
 ]
-DateOrder = Annotated[str | None, takes("dmy|mdy|ymd", "How to read a date such as 05/10/2018.")]
-Json = Annotated[bool, Option("--json", help="Print JSON and nothing else.")]
-Out = Annotated[Path | None, Option("--out", metavar="DIR", help="Write files into this folder.")]
-Seed = Annotated[int, Option("--seed", metavar="N", min=0, help="The same seed gives the same result.")]
-Jobs = Annotated[int, Option("--jobs", metavar="N", help="Cores to use; -1 means all.")]
+DateOrder = Annotated[
+    str | None, takes("dmy|mdy|ymd", "The order of day, month and year in a date such as 05/10/2018.")
+]
+DecimalMark = Annotated[str | None, takes(".|,", "The decimal mark in numbers: a point or a comma.")]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON, for other programs.")]
+Out = Annotated[Path | None, Option("--out", metavar="DIR", help="Write the results as files into this folder.")]
+Seed = Annotated[
+    int,
+    Option("--seed", metavar="N", min=0, help="The seed of the random numbers. The same seed gives the same result."),
+]
+Jobs = Annotated[int, Option("--jobs", metavar="N", help="How many processor cores to use; -1 means all.")]
 SensorNames = Annotated[
     list[str] | None,
-    Option("--sensor", metavar="[KIND:]ID", help="A sensor, as n1 or flow:p227. Repeat it, or separate with commas."),
+    Option(
+        "--sensor",
+        metavar="[KIND:]ID",
+        help="A sensor, such as n1 or flow:p227. Repeat the option, or separate names with commas.",
+    ),
 ]
 # Each key's field in Leak, and its unit in SI.
-_NUMBERS = {
+_LEAK_NUMBERS = {
     "flow_lps": ("flow", 1e-3),
     "diameter_mm": ("diameter", 1e-3),
     "coefficient_lps": ("coefficient", 1e-3),
     "exponent": ("exponent", 1.0),
     "position": ("position", 1.0),
 }
-_SITES, _TIMES = ("pipe", "junction"), ("start", "peak", "end")
-_EXAMPLE = "pipe=p158,flow_lps=5"
-_MOST_COMMAS = 31  # in an ID, which EPANET limits to that many characters
+_LEAK_SITES, _LEAK_TIMES = ("pipe", "junction"), ("start", "peak", "end")
+_LEAK_EXAMPLE = "pipe=p158,flow_lps=5"
+_MAX_COMMAS = 31  # in an ID, which EPANET limits to that many characters
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,16 +116,32 @@ class Reading:
     """How to read a network and its SCADA exports."""
 
     sensors: Annotated[
-        str | None, takes("FILE", "A table of tag, element, kind, unit, accuracy, factor, offset and time_offset_min.")
+        str | None,
+        takes(
+            "FILE",
+            "A table that says which node or link each SCADA tag measures. Its columns are tag and element, and "
+            "optionally kind, unit, accuracy, factor, offset and time_offset_min.",
+        ),
     ] = None
-    unit: Annotated[list[str] | None, takes("KIND=UNIT", "A unit for a kind or column, as flow=L/s or n1=bar.")] = None
-    timezone: Annotated[str | None, takes("ZONE", "The utility's time zone, as Europe/Nicosia.")] = None
+    unit: Annotated[
+        list[str] | None,
+        takes("KIND=UNIT", "The unit of a kind of reading or of one column, such as flow=L/s or n1=bar."),
+    ] = None
+    timezone: Annotated[str | None, takes("ZONE", "The utility's time zone, such as Europe/Nicosia.")] = None
     date_order: DateOrder = None
-    decimal: Annotated[str | None, takes(".|,", "The decimal mark.")] = None
+    decimal: DecimalMark = None
     encoding: Encoding = None
-    missing: Annotated[list[str] | None, takes("VALUE", "What stands for no reading, as -7 or Quality=1.")] = None
-    ignore: Annotated[list[str] | None, takes("COLUMN", "A column, tag or sheet to leave out; * is wild.")] = None
-    pattern_origin: Annotated[str | None, takes("TIME", "When the model's time 0 was, if not on a Monday.")] = None
+    missing: Annotated[
+        list[str] | None,
+        takes("VALUE", "A value or quality flag that marks a missing reading, such as -7 or Quality=1."),
+    ] = None
+    ignore: Annotated[
+        list[str] | None, takes("COLUMN", "A column, tag or sheet to leave out. A * matches any text.")
+    ] = None
+    pattern_origin: Annotated[
+        str | None,
+        takes("TIME", "A date and time at which the model's patterns start. By default they start on a Monday."),
+    ] = None
     epanet: EpanetVersion = None
 
     def network(self, name: str) -> "Network":
@@ -199,7 +244,7 @@ def split_names(given: Iterable[str] | None, is_name: Callable[[str], bool]) -> 
     for text in given or ():
         parts, at = text.split(","), 0
         while at < len(parts):
-            ends = range(min(at + _MOST_COMMAS + 1, len(parts)), at + 1, -1)
+            ends = range(min(at + _MAX_COMMAS + 1, len(parts)), at + 1, -1)
             end = next((end for end in ends if is_name(",".join(parts[at:end]).strip())), at + 1)
             names.append(",".join(parts[at:end]).strip())
             at = end
@@ -238,15 +283,15 @@ def parse_leak(text: str, seconds: Callable[[str, str], float] | None = None, st
 
     fields: dict[str, Any] = {"start": start}
     try:
-        for key, value in pairs("it", _leak_pairs(text), _EXAMPLE, id_first=False).items():
-            choice("each key", key, (*_SITES, *_NUMBERS, *(_TIMES if seconds else ())))
-            if key in _NUMBERS:
-                fields[_NUMBERS[key][0]] = _size(key, value) * _NUMBERS[key][1]
+        for key, value in pairs("it", _leak_pairs(text), _LEAK_EXAMPLE, id_first=False).items():
+            choice("each key", key, (*_LEAK_SITES, *_LEAK_NUMBERS, *(_LEAK_TIMES if seconds else ())))
+            if key in _LEAK_NUMBERS:
+                fields[_LEAK_NUMBERS[key][0]] = _size(key, value) * _LEAK_NUMBERS[key][1]
             else:
-                fields[key] = seconds(key, value) if seconds and key in _TIMES else value
+                fields[key] = seconds(key, value) if seconds and key in _LEAK_TIMES else value
         if sum(name in fields for name in ("flow", "diameter", "coefficient")) != 1:
-            raise OptionError(f"it needs one of flow_lps, diameter_mm and coefficient_lps, as {_EXAMPLE}.")
-        if any(fields.get(key, fields["start"]) < fields["start"] for key in _TIMES):
+            raise OptionError(f"it needs one of flow_lps, diameter_mm and coefficient_lps, as {_LEAK_EXAMPLE}.")
+        if any(fields.get(key, fields["start"]) < fields["start"] for key in _LEAK_TIMES):
             raise OptionError("its peak and end must not be before its start.")
         return Leak(**fields)
     except OptionError as cause:
@@ -255,11 +300,11 @@ def parse_leak(text: str, seconds: Callable[[str, str], float] | None = None, st
 
 def _leak_pairs(text: str) -> list[str]:
     """Each key=value. A comma in an ID separates nothing, unless a key or a slip for one follows it."""
-    keys, found = (*_SITES, *_NUMBERS, *_TIMES), list[str]()
+    keys, found = (*_LEAK_SITES, *_LEAK_NUMBERS, *_LEAK_TIMES), list[str]()
     for part in re.split(r",(?=\s*\w+\s*=)", text):
         key = part.partition("=")[0].strip()
-        follows_id = bool(found) and found[-1].partition("=")[0].strip() in _SITES
-        if follows_id and not (suggest(key, keys) or any(one.startswith(key) for one in _NUMBERS)):
+        follows_id = bool(found) and found[-1].partition("=")[0].strip() in _LEAK_SITES
+        if follows_id and not (suggest(key, keys) or any(one.startswith(key) for one in _LEAK_NUMBERS)):
             found[-1] += f",{part}"
         else:
             found.append(part)

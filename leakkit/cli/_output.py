@@ -27,7 +27,7 @@ Crs = Annotated[
     Option(
         "--crs",
         metavar="CODE",
-        help="The model's coordinate system, as EPSG:32636. Files under --out then give longitude and latitude.",
+        help="The model's coordinate system, such as EPSG:32636. The files of --out then give longitude and latitude.",
     ),
 ]
 
@@ -123,6 +123,6 @@ def save(result: Any, out: Path, geojson: str | None = None, crs: str | None = N
 
 def print_changes(changes: Any) -> None:
     if changes is not None and len(changes):
-        say("", "Changes that are no leak:")
+        say("", "Changes that are not leaks:")
         columns = dict.fromkeys(("Change", "Likeliest at", "Start", "Detected", "Ended"), "")
         print_table(columns, changes.itertuples(index=False))

@@ -13,7 +13,7 @@ _KEPT_BYTES, _LARGEST_REUSED_BYTES = 2**28, 2**25  # a memory budget, and the mo
 
 
 def start_quickly() -> None:
-    _spare_the_libraries()
+    _postpone_garbage_collection()
     if sys.platform == "linux":
         # Otherwise each array of a few megabytes is new memory, which the system must first clear.
         with suppress(AttributeError):  # another C library
@@ -22,8 +22,8 @@ def start_quickly() -> None:
             mallopt(_TRIM_THRESHOLD, _KEPT_BYTES)
 
 
-def _spare_the_libraries() -> None:
-    """Searching their objects for garbage, while they load and again at the end, takes a quarter of a second."""
+def _postpone_garbage_collection() -> None:
+    """Searching the libraries' objects for garbage, as they load and again at exit, takes a quarter of a second."""
 
     def resume() -> None:
         gc.freeze()

@@ -12,7 +12,8 @@ from leakkit.cli.score import FILES, LEAK_LIST, LeakFlows, Since, Until, present
 def battledim(
     leaks: Annotated[str, Argument(metavar="LEAKS", help=LEAK_LIST)],
     data: Annotated[
-        str | None, takes("DIR|URL", "Where the SCADA files are. By default they come from Zenodo.")
+        str | None,
+        takes("DIR|URL", "Where the competition's SCADA files are. By default they are downloaded from Zenodo."),
     ] = None,
     leak_flows: LeakFlows = None,
     since: Since = None,
@@ -21,7 +22,10 @@ def battledim(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Monitor L-Town on the BattLeDIM 2020 files, and score the reports."""
+    """Run the BattLeDIM 2020 benchmark.
+
+    It monitors L-Town on the competition's readings, and scores the reports against LEAKS.
+    """
     from leakkit.evaluation.battledim_run import ZENODO, run_battledim
 
     files = _output.out_files(out, FILES, [leaks, leak_flows, calibration])

@@ -18,21 +18,38 @@ def calibrate(
     scada: ScadaFiles,
     reading: Reading,
     since: Annotated[str | None, takes("TIME", "The start of the period to fit.")] = None,
-    until: Annotated[str | None, takes("TIME", "Its end. All other rows judge the fit.")] = None,
+    until: Annotated[
+        str | None, takes("TIME", "The end of that period. All other rows are used to test the fit.")
+    ] = None,
     groups: Annotated[
-        str, takes("NAME|FILE", "Resistance by pipe, diameter, roughness, all, or a table's groups.")
+        str,
+        takes(
+            "NAME|FILE",
+            "Which pipes share one factor on their resistance: pipe (each has its own), diameter, roughness, all, or a "
+            "table with the columns pipe and group.",
+        ),
     ] = "pipe",
     resistance_deviation: Annotated[
-        float, takes("S", "How far the log of a pipe's resistance is expected to be off.")
+        float,
+        takes(
+            "S",
+            "How far a pipe's resistance is expected to be off, as the standard deviation of its logarithm. 0.25 "
+            "means about 25%.",
+        ),
     ] = 0.25,
     holdout: Annotated[
-        float, takes("SHARE", "The share of rows that judge the fit, if the period leaves out none.")
+        float,
+        takes("SHARE", "The share of the rows that is kept to test the fit, if --since and --until leave out none."),
     ] = 0.2,
     out: Out = None,
     crs: _output.Crs = None,
     as_json: Json = False,
 ) -> None:
-    """Fit pipe resistance, demands and sensor offsets to readings, and flag what looks wrong in the model."""
+    """Fit the model to readings.
+
+    It fits pipe resistance, demands and sensor offsets, and flags what looks wrong in the model, such as a closed
+    valve. Use readings from a period without a new leak.
+    """
     from leakkit import calibration
 
     files = _output.out_files(out, (*FILES, *_MAPS), [network, *scada, reading.sensors, groups])

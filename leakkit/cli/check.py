@@ -7,11 +7,14 @@ from leakkit._checks import some
 from leakkit.cli._options import Json, NetworkName, OptionalScadaFiles, Reading
 from leakkit.cli._output import print_json, print_table, say, say_rest
 
-_MOST_LISTED = 60  # rows of a table, about a screenful
+_MAX_SHOWN = 60  # rows of a table, about a screenful
 
 
 def check(network: NetworkName, reading: Reading, scada: OptionalScadaFiles = None, as_json: Json = False) -> None:
-    """Report on a network and its data, without locating anything."""
+    """Check a network, and readings against it.
+
+    It shows how the files were understood, and what looks wrong in them, such as a unit. It looks for no leak.
+    """
     from leakkit.conditioning.summary import summarise
 
     net = reading.network(network)
@@ -32,7 +35,7 @@ def check(network: NetworkName, reading: Reading, scada: OptionalScadaFiles = No
 def _print_network(network: dict[str, Any]) -> None:
     units = network["units"]
     say(
-        f"{network['name']}: {_counted(network['elements'])}",
+        f"{network['name']}: {_element_counts(network['elements'])}",
         f"  {network['length_m'] / 1e3:,.1f} km of pipe; head loss by {network['head_loss']}.",
         f"  The file gives flows in {units['flow']}, pressures in {units['pressure']} and levels in {units['length']}.",
     )
@@ -51,22 +54,22 @@ def _print_scada(scada: dict[str, Any]) -> None:
     say("", f"Readings: {scada['rows']:,} rows from {scada['first']} to {scada['last']}{step}; {kinds}.")
     say(*[f"  {note}" for note in scada["notes"]] or ["  Nothing was set aside."], "")
     rows = []
-    for one in scada["sensors"][:_MOST_LISTED]:
+    for one in scada["sensors"][:_MAX_SHOWN]:
         suffix = next(suffix for suffix in ("_m", "_lps", "") if f"measured{suffix}" in one)
         values = [one[name + suffix] for name in ("measured", "modelled", "rms")]
         rows.append((one["sensor"], one["unit"], one["readings"], *values, {"_m": "m", "_lps": "L/s", "": ""}[suffix]))
     means = {"Measured": ".2f", "Modelled": ".2f", "RMS error": ".3f"}
     print_table({"Sensor": "", "Read as": "", "Readings": ",", **means, "": ""}, rows)
-    say_rest(len(scada["sensors"]), _MOST_LISTED, " sensors; --json lists all")
+    say_rest(len(scada["sensors"]), _MAX_SHOWN, " sensors; --json lists all")
     say("", "Metered zones:")
     rows = [
         (zone["junctions"], zone["length_m"] / 1e3, some(zone["meters"]) or None, some(zone["unmetered"]) or None)
-        for zone in scada["zones"][:_MOST_LISTED]
+        for zone in scada["zones"][:_MAX_SHOWN]
     ]
     print_table({"Junctions": ",", "Pipe (km)": ",.1f", "Meters": "", "Unmetered sources": ""}, rows)
-    say_rest(len(scada["zones"]), _MOST_LISTED, " zones; --json lists all")
+    say_rest(len(scada["zones"]), _MAX_SHOWN, " zones; --json lists all")
 
 
-def _counted(elements: dict[str, int]) -> str:
+def _element_counts(elements: dict[str, int]) -> str:
     names = {kind: kind.upper() if len(kind) == 3 else {"cv": "check valve"}.get(kind, kind) for kind in elements}
     return ", ".join(f"{count:,} {names[kind]}{'s' * (count != 1)}" for kind, count in elements.items())

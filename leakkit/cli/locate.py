@@ -35,23 +35,33 @@ def locate(
     scada: ScadaFiles,
     reading: Reading,
     since: Since = None,
-    until: Annotated[str | None, takes("TIME", "When it was repaired.")] = None,
-    method: Annotated[str, takes("NAME", "bayes, angle, regularised, poulakis or evidence.")] = "bayes",
-    leaks: Annotated[str, takes("K|auto", "How many leaks run at once.")] = "1",
-    max_leaks: Annotated[int, takes("K", "The most that --leaks auto tries.")] = 3,
+    until: Annotated[
+        str | None, takes("TIME", "When it was repaired. By default it runs to the end of the readings.")
+    ] = None,
+    method: Annotated[
+        str, takes("NAME", "bayes, or a published method: angle, regularised, poulakis or evidence.")
+    ] = "bayes",
+    leaks: Annotated[str, takes("K|auto", "How many new leaks run at once. auto lets the readings decide.")] = "1",
+    max_leaks: Annotated[int, takes("K", "The largest number of leaks that --leaks auto tries.")] = 3,
     level: Level = 0.9,
     pipe: Pipes = None,
     prior: Prior = None,
     valves: ValveTable = None,
     findings: Findings = None,
-    option: Annotated[list[str] | None, takes("NAME=VALUE", "An option of the method, in SI units.")] = None,
+    option: Annotated[
+        list[str] | None, takes("NAME=VALUE", "An option of the chosen method, such as exponent=1, in SI units.")
+    ] = None,
     calibration: CalibrationFile = None,
     seed: Seed = 0,
     out: Out = None,
     crs: _output.Crs = None,
     as_json: Json = False,
 ) -> None:
-    """Rank the pipes to search for a leak that runs from --since to --until. Other rows are the reference."""
+    """Rank the pipes to search for a leak.
+
+    The leak is taken to run from --since to --until. The readings outside that period are the reference: they show
+    how the network behaves without it.
+    """
     from leakkit import localisation
 
     files = _output.out_files(out, FILES, [network, *scada, reading.sensors, prior, calibration, valves, findings])
@@ -101,10 +111,12 @@ def show(found: "Location", files: list[Path]) -> None:
             _output.say(f"  {percent(chance):>8}  {phrase}")
     if found.explained is not None and found.misfit is not None and (found.leak_probability or 0) >= 0.5:
         _output.say(
-            "", f"It explains {found.explained:.1%} of the change and leaves {found.misfit:.1f} times the noise."
+            "",
+            f"It explains {found.explained:.1%} of the change in the readings. What is left is {found.misfit:.1f} "
+            "times the noise (about 1 is a good fit).",
         )
     _output.say(
-        f"Method {found.method}, on {found.suspect_rows:,} suspect and {found.reference_rows:,} reference rows."
+        f"Method {found.method}, on {found.suspect_rows:,} rows with the leak and {found.reference_rows:,} without it."
     )
     _output.say_written(files)
 

@@ -29,19 +29,26 @@ def monitor(
     network: NetworkName,
     scada: ScadaFiles,
     reading: Reading,
-    state: Annotated[Path | None, takes("FILE", "Go on from this file, and keep in it what is known.")] = None,
-    repairs: Annotated[str | None, takes("FILE", "A table of the pipe and time of each repair.")] = None,
+    state: Annotated[
+        Path | None,
+        takes("FILE", "A file that remembers what is known, so that the next run needs only the new readings."),
+    ] = None,
+    repairs: Annotated[str | None, takes("FILE", "A table of your repairs, with the columns pipe and time.")] = None,
     operations: Operations = None,
     findings: Findings = None,
     valves: ValveTable = None,
     country: Country = None,
     calibration: CalibrationFile = None,
-    false_alarms: Annotated[float, takes("N", "False alarms to accept in a year.")] = 1.0,
+    false_alarms: Annotated[float, takes("N", "How many false alarms to accept in a year.")] = 1.0,
     out: Out = None,
     crs: _output.Crs = None,
     as_json: Json = False,
 ) -> None:
-    """Tell each loss, report it once it is worth a crew's trip, follow its growth and notice its repair."""
+    """Detect, locate and follow leaks over time.
+
+    It lists each loss as soon as it is confirmed, and reports a pipe once the loss is located well enough to send a
+    crew. It then follows the leak's growth, and notices its repair.
+    """
     from leakkit import monitoring
 
     tables = [reading.sensors, repairs, operations, findings, valves]
@@ -90,12 +97,12 @@ def show(found: "Monitoring", files: list[Path]) -> None:
     if len(found.leaks):
         columns = {"Pipe": "", "Start": "", "Reported": "", "Flow (L/s)": ".1f", "Search (m)": ",.0f", "Since then": ""}
         rows = [
-            (one.pipe, one.start, one.reported, 1e3 * one.flow, one.search_length, _since(one))
+            (one.pipe, one.start, one.reported, 1e3 * one.flow, one.search_length, _latest_news(one))
             for one in found.leaks.itertuples()
         ]
         _output.print_table(columns, rows)
     if len(unplaced := found.losses[found.losses["leak"].isna() & ~found.losses["is_withdrawn"]]):
-        _output.say("", "Losses that could not be pinned to a pipe:")
+        _output.say("", "Losses that could not be narrowed to a pipe:")
         columns = {"Zone": "", "Start": "", "Ended": "", "Flow (L/s)": ".1f", "Search (m)": ",.0f", "Around": ""}
         shown = unplaced.assign(flow=1e3 * unplaced["flow"])[
             ["zone", "start", "ended", "flow", "search_length", "pipe"]
@@ -107,7 +114,7 @@ def show(found: "Monitoring", files: list[Path]) -> None:
     _output.say_written(files)
 
 
-def _since(leak: Any) -> str:
+def _latest_news(leak: Any) -> str:
     is_repaired = leak.repaired == leak.repaired
     news = f"repaired {leak.repaired:%Y-%m-%d}" if is_repaired else f"runs at {1e3 * leak.latest_flow:.1f} L/s"
     return news + (f", likelier in {leak.latest_pipe}" if leak.latest_pipe != leak.pipe else "")

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from leakkit.network import Network
     from leakkit.sampling.montecarlo.result import MonteCarlo
 
-_MOST_LISTED = 40  # sensors printed, about a screenful
+_MAX_SHOWN = 40  # sensors printed, about a screenful
 
 
 def montecarlo(
@@ -23,35 +23,44 @@ def montecarlo(
     scada: OptionalScadaFiles = None,
     count: Annotated[int, takes("N", "The number of scenarios.")] = 1000,
     sensor: SensorNames = None,
-    time_h: Annotated[float, takes("HOURS", "The model time of the snapshot, or of the start.")] = 0.0,
-    duration_h: Annotated[float, takes("HOURS", "Make each scenario an extended-period run.")] = 0.0,
-    step_min: Annotated[float, takes("MINUTES", "How long each draw of demands holds.")] = 60.0,
+    time_h: Annotated[
+        float, takes("HOURS", "The model time at which each scenario is solved, or at which its run starts.")
+    ] = 0.0,
+    duration_h: Annotated[float, takes("HOURS", "Make each scenario an extended-period run of this length.")] = 0.0,
+    step_min: Annotated[float, takes("MINUTES", "The time after which new demands are drawn.")] = 60.0,
     leak: Annotated[
-        list[str] | None, takes("KEY=VALUE,...", "A leak in every scenario, as pipe=p158,flow_lps=5; see simulate.")
+        list[str] | None,
+        takes("KEY=VALUE,...", "A leak in every scenario, such as pipe=p158,flow_lps=5. See simulate for the keys."),
     ] = None,
-    demand_cv: Annotated[float, takes("SHARE", "Each demand's coefficient of variation.")] = 0.3,
-    correlation: Annotated[float, takes("SHARE", "The correlation between all demands.")] = 0.0,
+    demand_cv: Annotated[
+        float, takes("SHARE", "The standard deviation of each demand, as a share of that demand.")
+    ] = 0.3,
+    correlation: Annotated[float, takes("SHARE", "The correlation between any two demands, from 0 to 1.")] = 0.0,
     correlation_length_m: Annotated[
-        float | None, takes("M", "Correlate demands by their distance along pipes.")
+        float | None, takes("M", "Make nearby demands vary together, over about this distance along pipes.")
     ] = None,
     groups: Annotated[
-        str | None, takes("FILE", "A table of junction and group. A group's demands move as one.")
+        str | None, takes("FILE", "A table with the columns junction and group. The demands of a group vary together.")
     ] = None,
     at: Annotated[
-        str | None, takes("TIME", "The start of the step of SCADA to match. By default the last step.")
+        str | None,
+        takes("TIME", "With SCADA, the start of the time step that scenarios must match. By default the last."),
     ] = None,
     level_tolerance: Annotated[
         float, takes("SHARE", "How closely tank levels must match, as a share of their range.")
     ] = 0.01,
     seed: Seed = 0,
     jobs: Jobs = 1,
-    scheduler: Annotated[str | None, takes("ADDRESS", "Run on this Dask cluster.")] = None,
+    scheduler: Annotated[
+        str | None, takes("ADDRESS", "Run on the Dask cluster whose scheduler has this address.")
+    ] = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """Solve many scenarios with random demands.
 
-    With SCADA, demands are conditioned on one step of it. With --out, the same command resumes a run that was stopped.
+    With SCADA, only scenarios that agree with one time step of the readings are kept. With --out, the same command
+    resumes a run that was stopped.
     """
     import leakkit
     from leakkit.sampling.montecarlo.result import TABLES, summary_table
@@ -113,6 +122,6 @@ def _print(result: "MonteCarlo", table: "pd.DataFrame", files: list[Path]) -> No
         table = table[table["time_s"] == table["time_s"].max()]
         _output.say(f"At the end, {table['time_s'].max() / 3600:g} h:")
     columns = {"Sensor": "", **dict.fromkeys(("Mean", "Std", "5%", "Median", "95%"), ".3f")}
-    _output.print_table(columns, table[["sensor", "mean", "std", "p05", "median", "p95"]][:_MOST_LISTED].to_numpy())
-    _output.say_rest(len(table), _MOST_LISTED, "; --json and --out give all")
+    _output.print_table(columns, table[["sensor", "mean", "std", "p05", "median", "p95"]][:_MAX_SHOWN].to_numpy())
+    _output.say_rest(len(table), _MAX_SHOWN, "; --json and --out give all")
     _output.say_written(files[:2])

@@ -20,17 +20,21 @@ _LIST_BYTES = 2**24  # a memory budget for an @FILE
 
 
 def _names(flag: str, metavar: str, text: str) -> Any:
-    return Option(flag, metavar=metavar, help=f"{text} Repeat it, separate with commas, or give @FILE with one a line.")
+    return Option(flag, metavar=metavar, help=f"{text} Repeat it, use commas, or give @FILE with one on each line.")
 
 
 @dataclass(frozen=True)
 class Sites:
     """Where sensors may go, where they are, and where leaks matter."""
 
-    candidate: Annotated[list[str] | None, _names("--candidate", "[KIND:]ID", "Choose only among these.")] = None
+    candidate: Annotated[list[str] | None, _names("--candidate", "[KIND:]ID", "Choose only among these sites.")] = None
     forbid: Annotated[list[str] | None, _names("--forbid", "[KIND:]ID", "A site that cannot take a sensor.")] = None
-    installed: Annotated[list[str] | None, _names("--installed", "[KIND:]ID", "A sensor that is there.")] = None
-    watch: Annotated[list[str] | None, _names("--watch", "ID", "A pipe or junction of the area to watch.")] = None
+    installed: Annotated[
+        list[str] | None, _names("--installed", "[KIND:]ID", "A sensor that is already installed.")
+    ] = None
+    watch: Annotated[
+        list[str] | None, _names("--watch", "ID", "Count only leaks on these pipes, or at these junctions.")
+    ] = None
 
     @property
     def files(self) -> list[str]:
@@ -41,18 +45,30 @@ def place(
     network: NetworkName,
     sites: Sites,
     count: Annotated[int | None, takes("N", "How many new sensors to place.")] = None,
-    method: Annotated[str, takes("M", "distance, structural, expansion, entropy or detection.")] = "distance",
-    leak_lps: Annotated[float, takes("Q", "The leak to design for, in L/s.")] = 3.0,
-    demand_cv: Annotated[float, takes("C", "Noise of each junction's demand, as a share.")] = 0.2,
-    noise_m: Annotated[float, takes("S", "Noise of a pressure reading, in m.")] = 0.01,
-    kinds: Annotated[str | None, takes("KIND,...", "pressure (the default), flow, or both.")] = None,
+    method: Annotated[
+        str, takes("NAME", "distance, or a published method: structural, expansion, entropy or detection.")
+    ] = "distance",
+    leak_lps: Annotated[float, takes("Q", "The size of leak to design for, in L/s.")] = 3.0,
+    demand_cv: Annotated[
+        float, takes("SHARE", "The standard deviation of each junction's demand, as a share of it.")
+    ] = 0.2,
+    noise_m: Annotated[float, takes("M", "The standard deviation of the noise in a pressure reading, in m.")] = 0.01,
+    kinds: Annotated[
+        str | None, takes("KIND,...", "The kinds of sensor to place: pressure (the default), flow or pressure,flow.")
+    ] = None,
     cost: Annotated[
-        list[str] | None, takes("KIND=COST", "The cost of a kind or a site, as flow=5; others cost 1.")
+        list[str] | None,
+        takes("KIND=COST", "The cost of a kind of sensor or of one site, such as flow=5. All others cost 1."),
     ] = None,
     budget: Annotated[float | None, takes("COST", "The most that the new sensors may cost.")] = None,
-    option: Annotated[list[str] | None, takes("NAME=VALUE", "An option of the method, as direction=backward.")] = None,
+    option: Annotated[
+        list[str] | None, takes("NAME=VALUE", "An option of the chosen method, such as direction=backward.")
+    ] = None,
     score: Annotated[
-        bool, Option("--score", help="Score the layout on every objective. Without --count, score --installed.")
+        bool,
+        Option(
+            "--score", help="Rate the layout by every method's objective. Without --count, rate the installed sensors."
+        ),
     ] = False,
     calibration: CalibrationFile = None,
     seed: Seed = 0,
@@ -62,7 +78,7 @@ def place(
     epanet: EpanetVersion = None,
     as_json: Json = False,
 ) -> None:
-    """Choose where the next sensors should go, or score a layout."""
+    """Choose sites for new sensors, or rate a layout."""
     from leakkit._checks import number
     from leakkit.placement import placing
 
@@ -144,7 +160,7 @@ def _show(found: "Placement", leak_lps: float) -> None:
     beside = f", beside {len(found.installed)} installed" if len(found.installed) else ""
     _output.say(f"New sensors on {found.net.name} by {found.method}, for leaks of {leak_lps:g} L/s{beside}:")
     _output.print_table({"Kind": "", "Element": "", "Cost": ",.6g"}, found.sensors.itertuples(index=False))
-    _output.say("Against the number of new sensors:")
+    _output.say("What each number of new sensors achieves:")
     figures = list(found.figures.index)
     _output.print_table({"Sensors": "d", **dict.fromkeys(figures, ",.6g")}, found.curve[figures].itertuples())
     if found.one_more is not None:

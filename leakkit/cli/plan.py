@@ -34,17 +34,28 @@ def plan(
     reading: Reading,
     since: Since = None,
     valves: Annotated[
-        str | None, takes("FILE|pipes", "A table of each valve's link and node, or any pipe [the model's valves].")
+        str | None,
+        takes(
+            "FILE|pipes",
+            "A table of isolation valves, with the columns link and node, or the word pipes if any pipe can be shut. "
+            "By default the model's valves.",
+        ),
     ] = None,
     findings: Findings = None,
-    max_valves: Annotated[int, takes("N", "The most valves to shut in a step.")] = 6,
-    max_demand_lps: Annotated[float | None, takes("FLOW", "The most use that a step may cut off.")] = None,
+    max_valves: Annotated[int, takes("N", "The largest number of valves to shut in one step.")] = 6,
+    max_demand_lps: Annotated[
+        float | None, takes("FLOW", "The largest customer demand that a step may cut off, in L/s.")
+    ] = None,
     keep: Annotated[
         list[str] | None, takes("ID", "A junction that must stay supplied. Repeat it, or separate with commas.")
     ] = None,
-    min_pressure_m: Annotated[float, takes("M", "The least pressure at every junction that is not cut off.")] = 10.0,
-    hours: Annotated[str, takes("H-H", "The hours at which a test may begin, as 23-3 or 1,2.")] = "0-4",
-    start: Annotated[str | None, takes("ID", "The node at which the route begins.")] = None,
+    min_pressure_m: Annotated[
+        float, takes("M", "The pressure that every junction must keep, unless it is cut off.")
+    ] = 10.0,
+    hours: Annotated[str, takes("H-H", "The hours at which a test may begin, such as 23-3 or 1,2.")] = "0-4",
+    start: Annotated[
+        str | None, takes("ID", "The node at which the listening route begins. By default the best one.")
+    ] = None,
     level: Level = 0.9,
     pipe: Pipes = None,
     prior: Prior = None,
@@ -54,12 +65,16 @@ def plan(
     crs: _output.Crs = None,
     background: Annotated[
         str | None,
-        takes("IMAGE|URL", "Streets under the map: an image with a world file, or tiles at .../{z}/{x}/{y}."),
+        takes("IMAGE|URL", "A street map for the report: an image with a world file, or tiles at .../{z}/{x}/{y}."),
     ] = None,
-    credit: Annotated[str | None, takes("TEXT", "Whose map the background is.")] = None,
+    credit: Annotated[str | None, takes("TEXT", "The owner of the background map, to be named under it.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Plan the step tests that narrow the search for a leak most, and a route to listen along."""
+    """Plan step tests and a listening route.
+
+    It locates the leak as locate does, and then chooses the tests that would narrow the search most. With --out it
+    writes a job sheet for the crew, report.html.
+    """
     from leakkit import planning
     from leakkit.report.background import read_background
 
@@ -129,6 +144,6 @@ def show(found: "Plan", files: list[Path]) -> None:
         words = night_words(found)
         _output.print_table(dict.fromkeys(words, ""), zip(*words.values(), strict=True))
     if tests := rated_tests(found):
-        _output.say("", f"What each test is expected to leave of a search of {found.search:,.0f} m:")
+        _output.say("", f"The expected search is {found.search:,.0f} m of pipe. Each test would shorten it to:")
         _output.print_table({"Search (m)": ",.0f", "Test": ""}, tests)
     _output.say_written(files)

@@ -6,21 +6,37 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument
 
 from leakkit.cli import _output
-from leakkit.cli._options import DateOrder, Encoding, EpanetVersion, Json, NetworkName, Out, load_network, takes
+from leakkit.cli._options import (
+    DateOrder,
+    DecimalMark,
+    Encoding,
+    EpanetVersion,
+    Json,
+    NetworkName,
+    Out,
+    load_network,
+    takes,
+)
 
 if TYPE_CHECKING:
     from leakkit.evaluation import Score
 
 FILES = ("scored_reports.csv", "scored_leaks.csv")
-LEAK_LIST = "The true leaks: pipe, start, end, peak and diameter_m or flow_lps."
-LeakFlows = Annotated[str | None, takes("FILE", "The true leaks' flows by time. Otherwise they follow from the sizes.")]
+LEAK_LIST = "A table of the true leaks, with the columns pipe, start, end, peak, and diameter_m or flow_lps."
+LeakFlows = Annotated[
+    str | None,
+    takes("FILE", "A table of each true leak's flow over time. By default flows are modelled from the sizes."),
+]
 Since = Annotated[str | None, takes("TIME", "The start of the period to score.")]
-Until = Annotated[str | None, takes("TIME", "Its end.")]
+Until = Annotated[str | None, takes("TIME", "The end of that period.")]
 
 
 def score(
     network: NetworkName,
-    reports: Annotated[str, Argument(metavar="REPORTS", help="A table of pipe and time, or the JSON of monitor.")],
+    reports: Annotated[
+        str,
+        Argument(metavar="REPORTS", help="A table with the columns pipe and time, or the output of monitor --json."),
+    ],
     leaks: Annotated[str, Argument(metavar="LEAKS", help=LEAK_LIST)],
     leak_flows: LeakFlows = None,
     since: Since = None,
@@ -28,11 +44,14 @@ def score(
     date_order: DateOrder = None,
     encoding: Encoding = None,
     epanet: EpanetVersion = None,
-    decimal: Annotated[str | None, takes(".|,", "The decimal mark.")] = None,
+    decimal: DecimalMark = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Score leak reports against the true leaks by the BattLeDIM rule."""
+    """Score leak reports by the BattLeDIM rule.
+
+    A report within 300 m of a running leak earns the value of the water saved. A false report costs 500 EUR.
+    """
     from leakkit import evaluation
 
     files = _output.out_files(out, FILES, [network, reports, leaks, leak_flows])

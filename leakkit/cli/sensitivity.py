@@ -33,21 +33,24 @@ def sensitivity(
         str,
         Option(
             metavar="outflow|midpoint|resistance",
-            help="An outflow at each junction or at each pipe's middle, or the logarithm of each pipe's resistance.",
+            help="What changes: an outflow at each junction, an outflow at each pipe's middle, or the logarithm of "
+            "each pipe's resistance.",
         ),
     ] = "outflow",
-    time_h: Annotated[float, takes("HOURS", "The model time.")] = 0.0,
+    time_h: Annotated[float, takes("HOURS", "The model time at which the network is solved.")] = 0.0,
     method: Annotated[
-        str, takes("adjoint|differences", "Exact derivatives, or an EPANET solution for each column.")
+        str, takes("adjoint|differences", "Exact derivatives, or differences between EPANET runs.")
     ] = "adjoint",
-    leak_lps: Annotated[float | None, takes("Q", "The size of the leak, for --method differences.")] = None,
-    law: Annotated[str | None, takes("cheng|quadratic", "Another head-loss law.")] = None,
+    leak_lps: Annotated[float | None, takes("Q", "The size of the leak in L/s, for --method differences.")] = None,
+    law: Annotated[
+        str | None, takes("cheng|quadratic", "Use this head-loss law in place of the network's own.")
+    ] = None,
     encoding: Encoding = None,
     epanet: EpanetVersion = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Tabulate how readings change with a leak at each place.
+    """Tabulate how a leak changes each reading.
 
     Without --sensor, the readings are the pressures at all junctions.
     """

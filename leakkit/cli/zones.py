@@ -17,7 +17,7 @@ _COLUMNS = {
     "recoverable_lps": ("Recoverable", ".2f"),
     "recoverable_value_per_year": ("Worth a year", ",.0f"),
     "night_flow_lps": ("Night flow", ".2f"),
-    "best_night_flow_lps": ("Best", ".2f"),
+    "best_night_flow_lps": ("Best night flow", ".2f"),
     "leakage_lps": ("Leakage", ".2f"),
     "ili": ("ILI", ".1f"),
     "n1": ("N1", ".2f"),
@@ -31,20 +31,34 @@ def zones(
     scada: ScadaFiles,
     reading: Reading,
     zones: Annotated[
-        str | None, takes("FILE", "A table of zone, inflow, outflow, connections, mains_km, pressure_m and more.")
+        str | None,
+        takes(
+            "FILE",
+            "A table of zones, with the columns zone, inflow and outflow, and optionally connections, mains_km, "
+            "pressure_m and more. Without it or --network, each flow column is a zone.",
+        ),
     ] = None,
-    network: Annotated[str | None, takes("NETWORK", "A model, whose flow meters part it into zones.")] = None,
-    billed: Annotated[str | None, takes("FILE", "A table of zone, start, end and billed_m3, for a balance.")] = None,
-    price: Annotated[float | None, takes("P", "What a cubic metre is worth.")] = None,
-    pressure_reduction_m: Annotated[float | None, takes("M", "Give the saving from so much less pressure.")] = None,
-    false_alarms: Annotated[float, takes("N", "False alarms to accept in a year, in each zone.")] = 1.0,
-    events_since: Annotated[str | None, takes("TIME", "Look for events only from then on, which is faster.")] = None,
+    network: Annotated[str | None, takes("NETWORK", "An EPANET model. Its flow meters divide it into zones.")] = None,
+    billed: Annotated[
+        str | None, takes("FILE", "A table with the columns zone, start, end and billed_m3, for a water balance.")
+    ] = None,
+    price: Annotated[float | None, takes("P", "What a cubic metre of water is worth, in any currency.")] = None,
+    pressure_reduction_m: Annotated[
+        float | None, takes("M", "Estimate the saving if the pressure were this many metres lower.")
+    ] = None,
+    false_alarms: Annotated[float, takes("N", "How many false alarms to accept in a year, in each zone.")] = 1.0,
+    events_since: Annotated[
+        str | None, takes("TIME", "Look for new leaks only from this time on, which is faster.")
+    ] = None,
     country: Country = None,
     jobs: Jobs = _JOBS,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Rank zones by their night flow and leakage, with no model needed."""
+    """Rank zones by night flow and leakage.
+
+    It needs only the zones' inflows, and no model. It also finds when each zone's losses rose.
+    """
     from joblib import cpu_count
 
     from leakkit import districts
@@ -115,7 +129,7 @@ def _print(found: "ZoneRanking") -> None:
         if commands := shown["locate"].dropna().tolist():
             _output.say("", "To find each:", *(f"  {command}" for command in commands))
     if len(found.changes):
-        _output.say("", "No leak, but a boundary valve or a meter:")
+        _output.say("", "Rises that point to a boundary valve or a meter, and not to a leak:")
         rows = change_rows(found)[["zone", "neighbour", "start", "flow_lps", "ended"]].itertuples(index=False)
         _output.print_table({"Rose": "", "Fell": "", "Start": "", "Flow (L/s)": ".2f", "Ended": ""}, rows)
     if len(found.balances):

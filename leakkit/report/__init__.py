@@ -27,10 +27,11 @@ def write_report(
 
     Args:
         result, path: Any of leakkit's results, and the file to write.
-        crs: The system of the model's coordinates, as "EPSG:32636". Tables then give latitude and longitude.
-        background: Streets to lie under the map. An image with a world file is held in the page. Tiles, given as
-            "https://…/{z}/{x}/{y}.png", need `crs`, and are loaded when the page is opened.
-        credit: Whose map the background is.
+        crs: The model's coordinate system, such as "EPSG:32636". Tables then give latitude and longitude.
+        background: A street map to lie under the network. An image with a world file beside it is embedded in the
+            page. Tiles, given as ``https://tiles.example/{z}/{x}/{y}.png``, need `crs`, and are loaded each time the
+            page is opened.
+        credit: The owner of the background map, to be named under it.
 
     Raises:
         OptionError: `result` is none of leakkit's, `crs` or `background` does not fit the coordinates, or the file
@@ -72,10 +73,10 @@ def plot(result: Any, what: str | None = None, *, ax: "Axes | None" = None) -> "
     if name in figures:
         return axes.draw(figures[name], ax)
     known = f"A {type(result).__name__} can plot {', '.join(map(repr, figures)) or 'nothing'}"
-    if page.by_sensor is None:
+    if page.figure_named is None:
         raise OptionError(f"{known}; got {what!r}.{' Give axes as ax=.' if hasattr(what, 'plot') else ''}")
     try:
-        figure = page.by_sensor(name)
+        figure = page.figure_named(name)
     except OptionError as error:
         raise OptionError(f"{error} {known} too.", error.ids) from None
     return axes.draw(figure, ax)

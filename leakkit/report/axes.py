@@ -39,12 +39,12 @@ def _map(figure: Map, ax: Axes) -> None:
     ax.add_collection(_lines(geometry, np.arange(len(geometry.offsets) - 1), style.PIPE, 1.0, zorder=1))
     layers = [layer for layer in figure.layers if len(layer.places)]
     handles = [_layer(geometry, layer, ax) for layer in reversed(layers)][::-1]
-    is_close = figure.is_close and len(figure.close_up) > 0
-    box = geometry.extent_around(np.array(figure.close_up)) if is_close else geometry.extent()
+    draws_close_up = figure.draws_close_up and len(figure.close_up) > 0
+    box = geometry.extent_around(np.array(figure.close_up)) if draws_close_up else geometry.extent()
     margin = 0.03 * (box[2:] - box[:2]).max()
     ax.set(xlim=(box[0] - margin, box[2] + margin), ylim=(box[1] - margin, box[3] + margin), xticks=[], yticks=[])
     ax.set_aspect("equal")
-    ax.set_frame_on(is_close)
+    ax.set_frame_on(draws_close_up)
     ax.set_xlabel(geometry.note, fontsize="small", wrap=True)
     _labels(figure, geometry, 0.07 * (box[2:] - box[:2]).max(), ax)
     _legend(ax, handles, [layer.label for layer in layers], loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

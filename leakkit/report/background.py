@@ -16,7 +16,7 @@ from leakkit.report.geojson import in_degrees
 from leakkit.report.geometry import for_drawing, from_file
 
 _TYPES = {"PNG": "png", "JPEG": "jpeg", "GIF": "gif", "WEBP": "webp"}  # that browsers show
-_MOST_BYTES = 30_000_000  # a budget for the size of the page
+_MAX_IMAGE_BYTES = 30_000_000  # a budget for the size of the page
 _HOST = re.compile(r"(?:[a-z0-9.-]+|\[[0-9a-f:]+\])(?::\d+)?", re.IGNORECASE)
 
 
@@ -51,8 +51,8 @@ def _image(net: Network, path: Path, credit: str, option: str) -> Background:
     from PIL import Image
 
     try:
-        if path.stat().st_size > _MOST_BYTES:
-            raise OptionError(f"{option}: the image has over {_MOST_BYTES // 10**6} MB. Crop it to the district.")
+        if path.stat().st_size > _MAX_IMAGE_BYTES:
+            raise OptionError(f"{option}: the image has over {_MAX_IMAGE_BYTES // 10**6} MB. Crop it to the district.")
         with Image.open(path, formats=list(_TYPES)) as image:
             size, kind = image.size, _TYPES.get(image.format or "", "jpeg")
         content = base64.b64encode(path.read_bytes()).decode()

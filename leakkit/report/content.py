@@ -1,6 +1,6 @@
 """What a result has to show, apart from how it is drawn. A view fills a `Page`; HTML and matplotlib read it.
 
-A *place* is a node's position among the nodes, or the number of nodes plus a link's position among the links.
+A *place* numbers nodes and links in one sequence: a node's index, or the number of nodes plus a link's index.
 Values are in the units that their labels give.
 """
 
@@ -36,7 +36,7 @@ class Map:
     tips: Mapping[int, str] = field(default_factory=dict)
     close_up: Sequence[int] = ()  # the places that a second panel shows
     close_up_title: str = "Search area"
-    is_close: bool = False  # whether matplotlib draws that panel
+    draws_close_up: bool = False  # whether matplotlib draws that panel
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ Figure = Map | Chart
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """One of many like parts of a page."""
+    """A part of a page that is repeated, such as that of each zone."""
 
     title: str
     warnings: Sequence[str]
@@ -119,6 +119,6 @@ class Page:
     net: Network | None = None
     features: Features | None = None
     extra: Mapping[str, Figure] = field(default_factory=dict)  # figures that only `.plot()` draws
-    by_sensor: Callable[[str], Figure] | None = None  # the figure for any other name
+    figure_named: Callable[[str], Figure] | None = None  # the figure of a sensor, zone or metric, for `.plot()`
     sections: Sequence[Section] = ()  # these follow the tables
-    is_sheet: bool = False  # whether a print holds only the answer, the first figure and the tables that are not folded
+    is_job_sheet: bool = False  # if so, it prints on one page: the answer, the first figure and the open tables

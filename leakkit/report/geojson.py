@@ -11,8 +11,8 @@ from leakkit._types import Array
 from leakkit.errors import OptionError
 from leakkit.network import Network
 from leakkit.report.content import Features
+from leakkit.report.formatting import file_name
 from leakkit.report.geometry import Geometry, from_file
-from leakkit.report.style import short
 
 _VERSION = 1
 _DEGREE_DIGITS = 8  # about a millimetre
@@ -64,7 +64,7 @@ def _warn_if_far(system: Any, east: float, north: float, what: str) -> None:
 def collection(net: Network, features: Features, crs: str | int | None) -> str:
     """GeoJSON with one feature on each line. A computed layout is never written, as a crew might dig by it."""
     geometry = from_file(net) if crs is None else to_wgs84(net, crs)
-    about = {"version": _VERSION, "network": short(net.name), "coordinates": "model" if crs is None else "WGS 84"}
+    about = {"version": _VERSION, "network": file_name(net.name), "coordinates": "model" if crs is None else "WGS 84"}
     lines = []
     as_points = np.broadcast_to(features.as_points, len(features.places))
     for place, is_point, row in zip(features.places, as_points, plain(features.rows), strict=True):

@@ -11,7 +11,7 @@ from leakkit.report import layout
 
 _METRES_A_DEGREE = 111_200  # of latitude, on a sphere of the Earth's mean radius
 # The rest are our estimates of what makes a readable map.
-_OUTLIER_DISTANCE = 10  # diagonals of the box that holds all but the outer 2% of the nodes on each side
+_OUTLIER_DIAGONALS = 10  # diagonals of the box that holds all but the outer 2% of the nodes on each side
 _MARGIN_SHARE, _MARGIN_LINKS = 0.15, 1.8  # around a close-up: a share of its size, plus a number of median links
 _SCALE_TOLERANCE, _SCALE_AGREEMENT = 0.1, 0.7  # for a scale bar, 70% of the pipes must be drawn to scale within 10%
 
@@ -52,7 +52,7 @@ class Geometry:
     def extent(self) -> Array:
         """Left, bottom, right and top, without the odd node that was left at 0, 0 or mistyped."""
         low, high = np.quantile([self.nodes.real, self.nodes.imag], [0.02, 0.98], axis=1, method="nearest")
-        reach = _OUTLIER_DISTANCE * np.hypot(*(high - low)) or np.inf
+        reach = _OUTLIER_DIAGONALS * np.hypot(*(high - low)) or np.inf
         return _box(self.points[np.abs(self.points - complex(*(low + high) / 2)) <= reach])
 
     def extent_around(self, places: Array) -> Array:

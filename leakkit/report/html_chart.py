@@ -11,11 +11,11 @@ from leakkit.report import style
 from leakkit.report.content import Chart, Series
 from leakkit.report.markup import Markup, tag
 
-_COLUMNS = 1000  # about a chart's width in pixels; a long series keeps its lowest and highest point in each
+_PIXEL_COLUMNS = 1000  # about a chart's width in pixels; a long series keeps its lowest and highest point in each
 _ROW_PIXELS, _CHART_PIXELS = 17, 220  # the height of a named row, and of a chart without such rows
 _MAX_TICKS = 6  # as many as fit side by side on a phone
 _NEW_PERIOD = {"%H:%M": ("00:00", "%d %b"), "%b": ("Jan", "%Y")}  # a tick that begins a day or a year names that
-_CALENDAR = {
+_TIME_STEPS = {
     "%H:%M": ("1min", "5min", "15min", "30min", "1h", "2h", "3h", "6h", "12h"),
     "%d %b": ("1D", "2D", "3D", "7D", "14D"),
     "%b": ("MS", "2MS", "QS", "2QS"),
@@ -28,7 +28,7 @@ def chart_html(chart: Chart) -> Markup:
     series = [one for one in chart.series if len(one.x)]
     xs = [_numeric(one.x) for one in series] + [np.zeros(1) for one in series if one.style == "bars"]
     ys = [_numeric(values) for one in series for values in (one.y, one.low) if values is not None]
-    x_span, y_span = _span(xs), (len(chart.rows) - 0.5, -0.5) if chart.rows else _span(ys)
+    x_span, y_span = _axis_range(xs), (len(chart.rows) - 0.5, -0.5) if chart.rows else _axis_range(ys)
     x_scale, y_scale = _scale(*x_span), _scale(*y_span[::-1])
     is_time = any(isinstance(one.x, pd.DatetimeIndex) for one in series)
     x_ticks = _time_ticks(*x_span) if is_time else _ticks(*x_span, xs)
@@ -95,9 +95,9 @@ def _swatch(series: Series) -> Markup:
 
 def _thinned(x: Array, y: Array) -> Array:
     """The points that decide what a line looks like: no peak is lost, and no gap wider than a column."""
-    if len(x) <= 2 * _COLUMNS:
+    if len(x) <= 2 * _PIXEL_COLUMNS:
         return np.array([x, y])
-    column = (x * _COLUMNS / 100).astype(int)
+    column = (x * _PIXEL_COLUMNS / 100).astype(int)
     starts = np.flatnonzero(np.diff(column, prepend=-1))
     kept = np.unique([np.lexsort((sign * y, column))[starts] for sign in (1, -1)])
     return np.array([x[kept], y[kept]])
@@ -118,7 +118,7 @@ def _numeric(values: Any) -> Array:
     return np.asarray(values, dtype=float)
 
 
-def _span(parts: list[Array]) -> tuple[float, float]:
+def _axis_range(parts: list[Array]) -> tuple[float, float]:
     """The range of an axis: 3% wider than the values on each side, or a tenth of a lone value, but at most an hour."""
     values = np.concatenate([[], *parts])
     values = values[np.isfinite(values)]
@@ -144,7 +144,7 @@ def _ticks(low: float, high: float, parts: list[Array]) -> dict[Any, str]:
 
 def _time_ticks(low: float, high: float) -> dict[Any, str]:
     start, end = pd.to_datetime([low, high], unit="s").round("s")
-    for form, steps in _CALENDAR.items():
+    for form, steps in _TIME_STEPS.items():
         for step in steps:
             first = start.ceil(step) if form == "%H:%M" else start.ceil("D")
             ticks = pd.date_range(first, periods=_MAX_TICKS, freq=step, unit="s")

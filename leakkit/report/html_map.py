@@ -45,8 +45,8 @@ def map_html(figure: Map, background: Background | None = None) -> Markup:
         tag("ul", entries, class_="legend"),
         tag("p", f"Background: {background.credit}", class_="caption") if background and background.credit else "",
         tag("p", "Drag to move. Scroll or pinch to zoom. Point at a pipe, or tap it, for its ID.", class_="hint"),
-        tag("script", Markup(text), type="application/json", id="map-data"),
-        id="map",
+        tag("script", Markup(text), type="application/json"),
+        class_="map",
     )
 
 

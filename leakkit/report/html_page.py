@@ -11,7 +11,7 @@ import numpy as np
 
 from leakkit import __version__
 from leakkit._text import counted
-from leakkit.report import style
+from leakkit.report import formatting
 from leakkit.report.background import Background
 from leakkit.report.content import Figure, Map, Page, Section, Table
 from leakkit.report.geometry import Geometry
@@ -21,8 +21,8 @@ from leakkit.report.markup import Markup, joined, tag
 
 _NOTEBOOK_ROWS = 10  # as many as pandas shows of a long table
 _NOTEBOOK_LINKS = 20_000  # more would add megabytes to a notebook at each display
-_NUMBER = re.compile(rf"((over|under) )?[-+]?[\d,.]+(e[-+]\d+)?(%| \w{{1,4}})?|none|all|{style.MISSING}")
-_LONG_CELL = 40  # letters, beyond which a cell may wrap
+_NUMBER = re.compile(rf"((over|under) )?[-+]?[\d,.]+(e[-+]\d+)?(%| \w{{1,4}})?|none|all|{formatting.MISSING}")
+_LONG_CELL_LETTERS = 40  # letters, beyond which a cell may wrap
 
 
 def report_html(page: Page, wgs84: Geometry | None = None, background: Background | None = None) -> str:
@@ -30,7 +30,7 @@ def report_html(page: Page, wgs84: Geometry | None = None, background: Backgroun
     figures = [_figure(figure, background) for figure in page.figures.values()]
     tables = [_table(_with_positions(table, wgs84)) for table in page.tables if len(table)]
     first = 1 if page.tables and len(page.tables[0]) else 0
-    notes = page.notes or (["None."] if page.facts and not page.notices else [])
+    notes = page.notes or (["No data was set aside."] if page.facts and not page.notices else [])
     return _document(
         page.title,
         tag(
@@ -43,12 +43,12 @@ def report_html(page: Page, wgs84: Geometry | None = None, background: Backgroun
         *tables[:first],
         *figures[1:],
         *tables[first:],
-        *(_part(at, section) for at, section in enumerate(page.sections)),
-        _section("What this rests on", _facts(page.facts), _items(page.assumptions)),
-        _section("Data set aside, and other notes", _items(notes)),
+        *(_section(at, section) for at, section in enumerate(page.sections)),
+        _closing_section("What this answer is based on", _facts(page.facts), _items(page.assumptions)),
+        _closing_section("Data set aside, and other notes", _items(notes)),
         tag("footer", f"Made with leakkit {__version__}."),
         tiles=background.origin if background else None,
-        is_sheet=page.is_sheet,
+        is_job_sheet=page.is_job_sheet,
     )
 
 
@@ -63,18 +63,18 @@ def notebook_html(page: Page) -> str:
     for table in [table for table in page.tables if len(table) and not table.folded][:1]:
         head = {name: cells[:_NOTEBOOK_ROWS] for name, cells in table.columns.items()}
         cut = f" (the first {_NOTEBOOK_ROWS})" if len(table) > _NOTEBOOK_ROWS else ""
-        parts += [tag("p", table.title + cut), _grid(Table(table.title, head))]
+        parts += [tag("p", table.title + cut), _table_element(Table(table.title, head))]
     if page.notes:
         parts.append(tag("details", tag("summary", counted(len(page.notes), "note")), _items(page.notes)))
     return str(tag("div", parts, class_="tex2jax_ignore mathjax_ignore"))
 
 
-def _document(title: str, *body: Markup, tiles: str | None = None, is_sheet: bool = False) -> str:
+def _document(title: str, *body: Markup, tiles: str | None = None, is_job_sheet: bool = False) -> str:
     assets = resources.files("leakkit.report") / "assets"
     css, script = (Markup((assets / name).read_text(encoding="utf-8")) for name in ("page.css", "map.js"))
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     # The browser itself then refuses any script but ours, and any request but for the tiles.
-    images, main = f"data: {tiles or ''}".strip(), '<main class="sheet">' if is_sheet else "<main>"
+    images, main = f"data: {tiles or ''}".strip(), '<main class="sheet">' if is_job_sheet else "<main>"
     policy = f"default-src 'none'; img-src {images}; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
     return (
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
@@ -100,7 +100,7 @@ def _facts(facts: Mapping[str, str]) -> Markup:
     return tag("dl", pairs) if pairs else Markup()
 
 
-def _part(at: int, section: Section) -> Markup:
+def _section(at: int, section: Section) -> Markup:
     return tag(
         "section",
         tag("div", tag("h2", section.title), tag("a", "Back to the table", href=f"#row-{at}"), class_="bar"),
@@ -114,7 +114,7 @@ def _part(at: int, section: Section) -> Markup:
     )
 
 
-def _section(title: str, *content: Markup) -> Markup:
+def _closing_section(title: str, *content: Markup) -> Markup:
     return tag("section", tag("h2", title), content, class_="notes") if any(content) else Markup()
 
 
@@ -126,27 +126,29 @@ def _with_positions(table: Table, wgs84: Geometry | None) -> Table:
     if wgs84 is None or not len(table.places):
         return table
     points = wgs84.centres[np.array(table.places)]
-    texts = [f"{point.imag:.5f}, {point.real:.5f}" if np.isfinite(point) else style.MISSING for point in points]
+    texts = [f"{point.imag:.5f}, {point.real:.5f}" if np.isfinite(point) else formatting.MISSING for point in points]
     return replace(table, columns={**table.columns, "Latitude, longitude": texts})
 
 
 def _table(table: Table) -> Markup:
     caption = tag("p", table.caption, class_="caption") if table.caption else ""
-    grid = tag("div", _grid(table), class_="scroll")
+    grid = tag("div", _table_element(table), class_="scroll")
     if table.folded:
         return tag("details", tag("summary", table.title), caption, grid)
     return tag("section", tag("h2", table.title), caption, grid)
 
 
-def _grid(table: Table) -> Markup:
-    table = replace(table, columns={name: one for name, one in table.columns.items() if set(one) != {style.MISSING}})
+def _table_element(table: Table) -> Markup:
+    table = replace(
+        table, columns={name: one for name, one in table.columns.items() if set(one) != {formatting.MISSING}}
+    )
     # The first column holds names, even where they look like numbers.
     kinds = ["number" if all(map(_NUMBER.fullmatch, cells)) else None for cells in table.columns.values()]
     kinds[0] = None
 
     def cells(name: str, texts: Iterable[str]) -> list[Markup]:
         return [
-            tag(name, text, class_="long" if len(text) > _LONG_CELL else kind)
+            tag(name, text, class_="long" if name == "td" and len(text) > _LONG_CELL_LETTERS else kind)
             for text, kind in zip(texts, kinds, strict=True)
         ]
 

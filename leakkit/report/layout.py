@@ -32,7 +32,7 @@ def compute(model: Model) -> Array:
     axes = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -2:]
     points = axes[:, -1] + 1j * axes[:, 0]
     # Nodes that start on one spot, as two dead ends of a junction do, would never part without the scatter.
-    points = points * distance.max() / (2 * np.abs(points).max() or 1) + 0.1 * median * _scatter(size)
+    points = points * distance.max() / (2 * np.abs(points).max() or 1) + 0.1 * median * _jitter(size)
     one = np.r_[links.start, links.end, np.repeat(np.arange(size), len(pivots))]
     other, wanted = np.r_[links.end, links.start, np.tile(pivots, size)], np.r_[length, length, distance.ravel()]
     weight = np.divide(1, wanted**2, out=np.zeros(len(wanted)), where=wanted > 0)
@@ -53,7 +53,7 @@ def fill_missing(model: Model, points: Array) -> Array:
     median = np.median(lengths[lengths > 0]) if (lengths > 0).any() else points[~missing].std()
     points = points.copy()
     points[missing] = centre + linalg.spsolve(system, -laplacian[:, ~missing] @ (points[~missing] - centre))
-    points[missing] += median / _LENGTH_RATIO * _scatter(missing.sum())
+    points[missing] += median / _LENGTH_RATIO * _jitter(missing.sum())
     return points
 
 
@@ -67,6 +67,6 @@ def _pivots(model: Model) -> tuple[Array, Array]:
     return np.array(pivots), np.nan_to_num(distance, posinf=1.2 * distance[np.isfinite(distance)].max())
 
 
-def _scatter(count: int) -> Array:
+def _jitter(count: int) -> Array:
     """Unit steps, each a golden angle from the last."""
     return np.exp(1j * np.pi * (3 - 5**0.5) * np.arange(count))

@@ -1,12 +1,8 @@
-"""Colours that stay apart under colour blindness, and numbers and times as a reader wants them."""
+"""Colours that stay apart under colour blindness, and round numbers for axes and legends."""
 
 import math
-from collections.abc import Iterable, Sequence
-from pathlib import PureWindowsPath
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from leakkit._types import Array
 
@@ -16,56 +12,6 @@ SERIES = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 INK, GREY, PIPE, AREA = "#1b1f24", "#66707a", "#aeb6bf", "#e6f1fa"
 # From high to low. Each is lighter than the last, so the order survives a grey print too.
 RAMP = ("#3b0f70", "#8c2981", "#d6456c", "#f8850f", "#f0c528")
-MISSING = "–"
-
-
-def chance(probability: float) -> str:
-    """A probability in percent, but never 0% or 100%, which no readings can prove."""
-    if pd.isna(probability):
-        return MISSING
-    if probability > 0.99:
-        return "over 99%"
-    return "under 0.1%" if probability < 0.001 else format(probability, ".0%" if probability >= 0.0995 else ".1%")
-
-
-def share(value: float) -> str:
-    """A counted share in percent. Unlike a probability, it can be "none" or "all"."""
-    return "none" if value == 0 else "all" if value == 1 else chance(value)
-
-
-def number(value: Any, form: str = "") -> str:
-    """In `form`, or else with three significant digits and no exponent that can be avoided."""
-    if pd.isna(value):
-        return MISSING
-    if not form:
-        form = ",.0f" if 100 <= abs(value) < 1e15 else ".3g"
-    return format(float(value), form.replace(",", "z,") if "," in form else "z" + form)
-
-
-def numbers(values: Iterable[Any], form: str = "") -> list[str]:
-    return [number(value, form) for value in values]
-
-
-def moment(time: Any) -> str:
-    return MISSING if pd.isna(time) else f"{time:%Y-%m-%d %H:%M}"
-
-
-def moments(times: Iterable[Any]) -> list[str]:
-    return [moment(time) for time in times]
-
-
-def words(values: Iterable[Any]) -> list[str]:
-    return [MISSING if pd.isna(value) else str(value) for value in values]
-
-
-def short(name: str) -> str:
-    """A network's name without its folders, which whoever is sent the report should not see."""
-    return PureWindowsPath(name).name or name
-
-
-def listed(names: Sequence[str], most: int = 6) -> str:
-    names = names if len(names) <= most else [*names[: most - 1], f"{len(names) - most + 1:,} more"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def shades(count: int) -> list[str]:

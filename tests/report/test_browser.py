@@ -58,7 +58,7 @@ class Panel:
     """The last panel of the map, which is the one that a phone shows too."""
 
     def __init__(self, page):
-        self.page, self.data = page, json.loads(page.locator("#map-data").text_content())
+        self.page, self.data = page, json.loads(page.locator(".map script").last.text_content())
         self.canvas, self.tip = page.locator("canvas[data-at]").last, page.locator(".tip").last
         self.canvas.scroll_into_view_if_needed()
 
@@ -87,6 +87,15 @@ def test_a_report_fits_a_desktop_and_a_phone(opened, name):
             assert page.evaluate("document.documentElement.scrollWidth") <= screen["viewport"]["width"]
         assert "<i>grid&" in page.title()
         assert page.locator("img, i").count() == 0
+
+
+@pytest.mark.parametrize(("name", "element"), [("Batch", MARKUP), ("ThresholdRatios", "J2_2")])
+def test_every_map_of_a_page_is_drawn_from_its_own_data(opened, name, element):
+    with opened(result(name)) as page:
+        panel = Panel(page)
+        assert page.locator("canvas[data-at]").count() == page.locator("canvas").count() > 1
+        page.mouse.move(*panel.pixel(element))
+        assert panel.tip.text_content().endswith(panel.data["tips"][str(panel.data["ids"].index(element))])
 
 
 @pytest.mark.parametrize("screen", [DESKTOP, PHONE], ids=["desktop", "phone"])

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import leakkit
 from leakkit import evaluation
 from leakkit._shown import Shown
-from leakkit.report import style
+from leakkit.report import formatting, style
 from leakkit.report.content import Chart, Series
 from leakkit.report.html_chart import chart_html
 from leakkit.report.views import VIEWS, page_of
@@ -128,7 +128,7 @@ def test_certainty_is_never_claimed_and_warnings_follow_the_answer(report):
     text = report(dataclasses.replace(found, candidates=sure, leak_probability=1.0, warnings=("<b>Doubt.",))).text
     assert not re.search(r"(?<![\d.])(100|0)(\.0)?%", text)
     assert "But see the warnings.\nWarning: \n<b>Doubt.\n" in text
-    assert [style.chance(p) for p in (0, 0.0004, 0.004, 0.0996, 0.994, 1)] == [
+    assert [formatting.probability(p) for p in (0, 0.0004, 0.004, 0.0996, 0.994, 1)] == [
         *("under 0.1%", "under 0.1%", "0.4%", "10%", "over 99%", "over 99%")
     ]
 
@@ -138,6 +138,15 @@ def test_without_a_leak_no_crew_is_sent_anywhere(probability, report):
     text = report(dataclasses.replace(result("Location"), leak_probability=probability)).text
     assert "No new leak" in text
     assert "Search" not in text
+    assert "search area" not in text
+
+
+def test_a_leak_that_has_moved_is_drawn_with_its_present_search_area():
+    found = result("Monitoring")
+    (loss,) = found.losses[found.losses["ended"].isna()].itertuples()
+    moved = dataclasses.replace(found, leaks=found.leaks.assign(latest_pipe="main"))
+    (drawn,) = [layer.places for layer in page_of(moved).figures["map"].layers if layer.shape == "outline"]
+    assert set(grid().link_ids[drawn - len(grid().node_ids)]) == set(loss.search_area) != set()
 
 
 def test_several_leaks_and_places_on_earth_are_listed(report):

@@ -3,9 +3,9 @@
 // A view is the point in the middle of a panel, and pixels per unit: { x, y, scale }.
 
 const SETTLE_MS = 120;  // a crowded map is moved as a picture, and drawn afresh after this pause
-const CROWDED = 2500;  // links in view, beyond which drawing outlasts a frame; see benchmarks/report_map.py
-const TILE = 256, MOST_ZOOM = 18;  // pixels across a tile, and the finest level that most sources have
-const VEIL = 0.4;  // of white over a background, so that the pipes stand out
+const MAX_LIVE_LINKS = 2500;  // links in view, beyond which drawing outlasts a frame; see benchmarks/report_map.py
+const TILE = 256, MAX_ZOOM = 18;  // pixels across a tile, and the finest level that most sources have
+const BACKGROUND_FADE = 0.4;  // of white over a background, so that the pipes stand out
 const FONT = "12px system-ui, sans-serif";
 
 class Network {
@@ -73,7 +73,7 @@ class Background {
 
   // Asks for the tiles of the box [left, top, right, bottom], if the whole frame is `pixels` wide.
   loadTiles(box, pixels) {
-    const zoom = Math.max(0, Math.min(MOST_ZOOM, Math.round(Math.log2(pixels / TILE)))), count = 2 ** zoom;
+    const zoom = Math.max(0, Math.min(MAX_ZOOM, Math.round(Math.log2(pixels / TILE)))), count = 2 ** zoom;
     const [left, top, right, bottom] = box.map((edge) => Math.max(0, Math.min(count - 1, Math.floor(edge * count))));
     for (let x = left; x <= right; x++) {
       for (let y = top; y <= bottom; y++) {
@@ -83,7 +83,7 @@ class Background {
   }
 
   draw(painter) {
-    const { pen, view, width, height } = painter, [x, y, ...sides] = this.frame;
+    const { ctx, view, width, height } = painter, [x, y, ...sides] = this.frame;
     const toPixels = new DOMMatrix([...sides.map((one, at) => one * (at % 2 ? -view.scale : view.scale)), ...painter.pixel(x, y)]);
     const corners = [[0, 0], [width, 0], [0, height], [width, height]].map(([x, y]) => toPixels.inverse().transformPoint({ x, y }));
     const box = boxOf(corners.flatMap((one) => [one.x, one.y]));
@@ -92,13 +92,13 @@ class Background {
     for (const { image, square: [left, top, size] } of [...this.pictures.values()].sort((a, b) => b.square[2] - a.square[2])) {
       if (!image.naturalWidth || left > box[2] || top > box[3] || left + size < box[0] || top + size < box[1]) continue;
       const { a, b, c, d, e, f } = toPixels.translate(left, top).scale(size);
-      pen.save();
-      pen.transform(a, b, c, d, e, f);
-      pen.drawImage(image, 0, 0, 1, 1);
-      pen.restore();
+      ctx.save();
+      ctx.transform(a, b, c, d, e, f);
+      ctx.drawImage(image, 0, 0, 1, 1);
+      ctx.restore();
     }
-    pen.fillStyle = `rgb(255 255 255 / ${VEIL})`;
-    pen.fillRect(0, 0, width, height);
+    ctx.fillStyle = `rgb(255 255 255 / ${BACKGROUND_FADE})`;
+    ctx.fillRect(0, 0, width, height);
   }
 }
 
@@ -137,12 +137,12 @@ function distanceToPath(path, x, y) {
 // Draws one view on one canvas, in CSS pixels.
 class Painter {
   constructor(canvas, net, view, { width, height, ratio }) {
-    Object.assign(this, { net, view, width, height, pen: canvas.getContext("2d") });
+    Object.assign(this, { net, view, width, height, ctx: canvas.getContext("2d") });
     const wanted = [Math.round(width * ratio), Math.round(height * ratio)];
     if (canvas.width !== wanted[0] || canvas.height !== wanted[1]) [canvas.width, canvas.height] = wanted;
-    this.pen.setTransform(ratio, 0, 0, ratio, 0, 0);
-    Object.assign(this.pen, { fillStyle: "#fff", lineCap: "round", lineJoin: "round", font: FONT });
-    this.pen.fillRect(0, 0, width, height);
+    this.ctx.setTransform(ratio, 0, 0, ratio, 0, 0);
+    Object.assign(this.ctx, { fillStyle: "#fff", lineCap: "round", lineJoin: "round", font: FONT });
+    this.ctx.fillRect(0, 0, width, height);
     this.box = boxIn(view, width + 40, height + 40);
   }
 
@@ -151,66 +151,66 @@ class Painter {
   }
 
   // Returns how many links are in view.
-  everything() {
+  drawAll() {
     const { net } = this, links = net.within(net.links, this.box), upwards = [...net.layers].reverse();
-    const room = net.medianLength * this.view.scale;  // pixels along a median link
-    const thin = Math.max(0.4, Math.min(1, room / 12)), wide = Math.max(0.7, Math.min(1.2, room / 30));
+    const linkPixels = net.medianLength * this.view.scale;  // pixels along a median link
+    const thin = Math.max(0.4, Math.min(1, linkPixels / 12)), wide = Math.max(0.7, Math.min(1.2, linkPixels / 30));
     net.streets?.draw(this);
     for (const layer of upwards.filter((one) => one.shape === "outline")) {
       this.stroke(layer.places, layer.colour, layer.size * wide + 2.5);
       this.stroke(layer.places, net.colours.area, layer.size * wide);
     }
-    this.stroke(links, net.colours.pipe, links.length > CROWDED ? 0.8 : room > 25 ? 2 : 1.2);
+    this.stroke(links, net.colours.pipe, links.length > MAX_LIVE_LINKS ? 0.8 : linkPixels > 25 ? 2 : 1.2);
     for (const layer of upwards.filter((one) => one.shape === "line")) {
       this.stroke(layer.places, layer.colour, layer.size * (layer.places.length > 10 ? thin : 1));
     }
-    if (room > 25) this.marks({ places: [...Array(net.nodeCount).keys()], shape: "dot", colour: "#7d8791", size: 4 });
+    if (linkPixels > 25) this.marks({ places: [...Array(net.nodeCount).keys()], shape: "dot", colour: "#7d8791", size: 4 });
     for (const layer of upwards.filter((one) => !isStroked(one))) this.marks(layer);
-    this.labels(room > 50 && links.length < 150 ? links : []);
+    this.labels(linkPixels > 50 && links.length < 150 ? links : []);
     if (net.metresPerUnit) this.scaleBar();
     return links.length;
   }
 
   stroke(places, colour, width) {
-    const { pen, net } = this;
-    Object.assign(pen, { strokeStyle: colour, lineWidth: width });
+    const { ctx, net } = this;
+    Object.assign(ctx, { strokeStyle: colour, lineWidth: width });
     // One stroke for each link: a single path of thousands is far slower to fill.
     for (const place of net.within(places, this.box)) {
       const path = net.path(place);
-      pen.beginPath();
-      pen.moveTo(...this.pixel(path[0], path[1]));
-      for (let at = 0; at < path.length; at += 2) pen.lineTo(...this.pixel(path[at], path[at + 1]));
-      pen.stroke();
+      ctx.beginPath();
+      ctx.moveTo(...this.pixel(path[0], path[1]));
+      for (let at = 0; at < path.length; at += 2) ctx.lineTo(...this.pixel(path[at], path[at + 1]));
+      ctx.stroke();
     }
   }
 
   marks({ places, shape, colour, size }) {
-    const { pen, net } = this, radius = size / 2;
-    Object.assign(pen, { fillStyle: colour, strokeStyle: "#fff", lineWidth: 2 });
+    const { ctx, net } = this, radius = size / 2;
+    Object.assign(ctx, { fillStyle: colour, strokeStyle: "#fff", lineWidth: 2 });
     for (const place of net.within(places, this.box)) {
       const [x, y] = this.pixel(...net.centre(place));
-      pen.beginPath();
-      if (shape in net.shapes) for (const [dx, dy] of net.shapes[shape]) pen.lineTo(x + radius * dx, y - radius * dy);
-      else pen.arc(x, y, radius, 0, 2 * Math.PI);
-      pen.closePath();
-      if (shape !== "dot") pen.stroke();
-      pen.fill();
+      ctx.beginPath();
+      if (shape in net.shapes) for (const [dx, dy] of net.shapes[shape]) ctx.lineTo(x + radius * dx, y - radius * dy);
+      else ctx.arc(x, y, radius, 0, 2 * Math.PI);
+      ctx.closePath();
+      if (shape !== "dot") ctx.stroke();
+      ctx.fill();
     }
   }
 
   // The map's own labels first, then the IDs of `others`, each only where no earlier one is in the way.
   labels(others) {
-    const { net, pen } = this, taken = [], own = new Set(net.labels.map(([place]) => place));
+    const { net, ctx } = this, taken = [], own = new Set(net.labels.map(([place]) => place));
     const rest = others.filter((place) => !own.has(place)).map((place) => [place, net.ids[place]]);
     if (net.medianLength * this.view.scale > 25) {  // close up, no label may cover the middle of another named pipe
       for (const place of own) taken.push({ middle: this.pixel(...net.centre(place)), reach: [0, 0], place });
     }
-    pen.textAlign = "center";
+    ctx.textAlign = "center";
     for (const [place, text] of [...net.labels, ...rest]) {
       const [x, y] = this.pixel(...net.centre(place));
       if (x < 0 || y < 0 || x > this.width || y > this.height) continue;
-      pen.font = own.has(place) ? `bold ${FONT}` : FONT;
-      const half = pen.measureText(text).width / 2, angle = this.direction(place, own.has(place) ? half : 3 * half);
+      ctx.font = own.has(place) ? `bold ${FONT}` : FONT;
+      const half = ctx.measureText(text).width / 2, angle = this.direction(place, own.has(place) ? half : 3 * half);
       if (angle === null && !own.has(place)) continue;
       const [cos, sin] = [Math.cos(angle ?? 0), Math.sin(angle ?? 0)], lift = own.has(place) ? 18 : 8;
       const step = angle === null ? [half + 10, -11] : [lift * sin, -lift * cos];
@@ -220,12 +220,12 @@ class Painter {
       const middle = (own.has(place) ? [1, -1] : [1]).map((side) => [x + side * step[0], y + side * step[1]]).find(isFree);
       if (!middle) continue;
       taken.push({ middle, reach });
-      pen.save();
-      pen.transform(cos, sin, -sin, cos, ...middle);
+      ctx.save();
+      ctx.transform(cos, sin, -sin, cos, ...middle);
       this.write(text, 0, 4, own.has(place) ? net.colours.ink : "#59636e");
-      pen.restore();
+      ctx.restore();
     }
-    pen.textAlign = "left";
+    ctx.textAlign = "left";
   }
 
   // The angle at which a name runs along its link, as a street's does, or null if the link is shorter than `pixels`.
@@ -238,25 +238,25 @@ class Painter {
   }
 
   write(text, x, y, colour) {
-    Object.assign(this.pen, { fillStyle: colour, strokeStyle: "#fff", lineWidth: 3.5 });
-    this.pen.strokeText(text, x, y);
-    this.pen.fillText(text, x, y);
+    Object.assign(this.ctx, { fillStyle: colour, strokeStyle: "#fff", lineWidth: 3.5 });
+    this.ctx.strokeText(text, x, y);
+    this.ctx.fillText(text, x, y);
   }
 
   scaleBar() {
     const perPixel = this.net.metresPerUnit / this.view.scale, power = 10 ** Math.floor(Math.log10(110 * perPixel));
     const metres = power * [5, 2, 1].find((factor) => factor * power <= 110.001 * perPixel);
-    this.pen.font = FONT;
+    this.ctx.font = FONT;
     this.write(metres >= 1000 ? `${metres / 1000} km` : `${+metres.toPrecision(1)} m`, 10, this.height - 16, this.net.colours.ink);
-    this.pen.fillRect(10, this.height - 11, metres / perPixel, 2);
+    this.ctx.fillRect(10, this.height - 11, metres / perPixel, 2);
   }
 
   frame([left, bottom, right, top]) {
     const [x, y] = this.pixel(left, top), [farX, farY] = this.pixel(right, bottom);
-    Object.assign(this.pen, { strokeStyle: this.net.colours.ink, lineWidth: 1 });
-    this.pen.setLineDash([4, 4]);
-    this.pen.strokeRect(x, y, farX - x, farY - y);
-    this.pen.setLineDash([]);
+    Object.assign(this.ctx, { strokeStyle: this.net.colours.ink, lineWidth: 1 });
+    this.ctx.setLineDash([4, 4]);
+    this.ctx.strokeRect(x, y, farX - x, farY - y);
+    this.ctx.setLineDash([]);
   }
 }
 
@@ -267,7 +267,7 @@ function boxIn({ x, y, scale }, width, height) {
 class Panel {
   constructor(element, net) {
     Object.assign(this, { element, net, canvas: element.querySelector("canvas"), tip: element.querySelector(".tip") });
-    Object.assign(this, { still: document.createElement("canvas"), pointed: null, fingers: new Map() });
+    Object.assign(this, { buffer: document.createElement("canvas"), pointed: null, pointers: new Map() });
     this.home = net.boxes[element.dataset.view];  // kept in view on a resize, until the reader moves the map
     this.listen();
   }
@@ -286,22 +286,22 @@ class Panel {
   }
 
   redraw() {
-    this.stillView = this.view;
-    this.isCrowded = new Painter(this.still, this.net, this.view, this.size).everything() > CROWDED;
+    this.bufferView = this.view;
+    this.isCrowded = new Painter(this.buffer, this.net, this.view, this.size).drawAll() > MAX_LIVE_LINKS;
     this.paint();
   }
 
   paint() {
     if (!this.size) return;
     const painter = new Painter(this.canvas, this.net, this.view, this.size), { width, height } = this.size;
-    const [left, , , top] = boxIn(this.stillView, width, height), growth = this.view.scale / this.stillView.scale;
-    painter.pen.drawImage(this.still, ...painter.pixel(left, top), width * growth, height * growth);
+    const [left, , , top] = boxIn(this.bufferView, width, height), growth = this.view.scale / this.bufferView.scale;
+    painter.ctx.drawImage(this.buffer, ...painter.pixel(left, top), width * growth, height * growth);
     if (this.detail?.size) painter.frame(boxIn(this.detail.view, this.detail.size.width, this.detail.size.height));
     if (this.pointed !== null) {
-      painter.pen.globalAlpha = 0.55;
+      painter.ctx.globalAlpha = 0.55;
       if (this.pointed >= this.net.nodeCount) painter.stroke([this.pointed], this.net.colours.pointed, 12);
       else painter.marks({ places: [this.pointed], shape: "dot", colour: this.net.colours.pointed, size: 18 });
-      painter.pen.globalAlpha = 1;
+      painter.ctx.globalAlpha = 1;
     }
     this.canvas.dataset.at = JSON.stringify(this.view);
     this.overview?.paint();
@@ -356,11 +356,11 @@ class Panel {
   }
 
   drag(event, pixel) {
-    const from = this.fingers.get(event.pointerId);
-    const other = [...this.fingers].find(([id]) => id !== event.pointerId)?.[1];
+    const from = this.pointers.get(event.pointerId);
+    const other = [...this.pointers].find(([id]) => id !== event.pointerId)?.[1];
     if (!this.isDragged && Math.hypot(pixel[0] - from[0], pixel[1] - from[1]) < 4) return;
     this.isDragged = true;
-    this.fingers.set(event.pointerId, pixel);
+    this.pointers.set(event.pointerId, pixel);
     if (!other) return this.zoom(1, from, pixel);
     const apart = (one) => Math.hypot(one[0] - other[0], one[1] - other[1]) || 1;
     const between = (one) => [(one[0] + other[0]) / 2, (one[1] + other[1]) / 2];
@@ -378,12 +378,12 @@ class Panel {
     on("pointerdown", (event, pixel) => {
       if (event.button) return;
       this.canvas.setPointerCapture(event.pointerId);
-      this.isDragged = this.fingers.size > 0;
-      this.fingers.set(event.pointerId, pixel);
+      this.isDragged = this.pointers.size > 0;
+      this.pointers.set(event.pointerId, pixel);
     });
-    on("pointermove", (e, pixel) => (this.fingers.has(e.pointerId) ? this.drag(e, pixel) : this.pointAt(pixel, e)));
-    on("pointerup", (event, pixel) => this.fingers.delete(event.pointerId) && !this.isDragged && this.pointAt(pixel, event));
-    on("pointercancel", (event) => this.fingers.delete(event.pointerId));
+    on("pointermove", (e, pixel) => (this.pointers.has(e.pointerId) ? this.drag(e, pixel) : this.pointAt(pixel, e)));
+    on("pointerup", (event, pixel) => this.pointers.delete(event.pointerId) && !this.isDragged && this.pointAt(pixel, event));
+    on("pointercancel", (event) => this.pointers.delete(event.pointerId));
     on("pointerleave", (event) => event.pointerType === "mouse" && this.point(null));
     on("keydown", (event) => {
       const step = { ArrowLeft: [60, 0], ArrowRight: [-60, 0], ArrowUp: [0, 60], ArrowDown: [0, -60] }[event.key];
@@ -400,8 +400,8 @@ class Panel {
   }
 }
 
-function start(section) {
-  const net = new Network(JSON.parse(document.getElementById("map-data").textContent));
+function start(section, position) {
+  const net = new Network(JSON.parse(section.querySelector("script").textContent));
   const panels = [...section.querySelectorAll(".panel")].map((element) => new Panel(element, net));
   const main = panels.at(-1), search = section.querySelector("input");
   if (panels.length > 1) [panels[0].detail, main.overview] = [main, panels[0]];
@@ -435,7 +435,8 @@ function start(section) {
     search.setCustomValidity(text && "No pipe or node has this ID.");
     search.reportValidity();
   });
-  for (const row of document.querySelectorAll("tr[data-place]")) {
+  // The rows of tables lead to the first map.
+  for (const row of position ? [] : document.querySelectorAll("tr[data-place]")) {
     const show = () => {
       main.element.scrollIntoView({ block: "nearest" });
       main.show(+row.dataset.place);
@@ -445,4 +446,4 @@ function start(section) {
   }
 }
 
-if (document.getElementById("map")) start(document.getElementById("map"));
+document.querySelectorAll(".map").forEach(start);

@@ -6,17 +6,17 @@ import pandas as pd
 from leakkit._text import counted
 from leakkit.detection import Detection
 from leakkit.network import Network
-from leakkit.report import style
+from leakkit.report import formatting, style
 from leakkit.report.content import Chart, Figure, Layer, Map, Page, Series, Table
 from leakkit.report.views import parts
 
-_EVIDENCE = {
+_EVIDENCE_LABELS = {
     "sequential": "Log odds of a new leak",
-    "threshold": "Largest drop in pressure, as a multiple of its threshold",
+    "threshold": "Largest change in pressure, as a multiple of its threshold",
     "sign": "−log₁₀ of the smallest p-value",
 }
 _EVIDENCE_CLIP = 3  # times the threshold; a burst's evidence would flatten everything else
-_TABLE_ROWS, _CHART_ROWS, _NOTICES = 500, 40, 5  # the most that a page shows and stays readable
+_TABLE_ROWS, _CHART_ROWS, _MAX_NOTICES = 500, 40, 5  # the most that a page shows and stays readable
 
 
 def page(found: Detection) -> Page:
@@ -24,30 +24,30 @@ def page(found: Detection) -> Page:
     if found.evidence is not None:
         figures["evidence"] = _evidence(found, found.evidence)
     figures["map"] = _map(found)
-    by_sensor = found.details.get("sensors", pd.DataFrame())
-    if "below" in by_sensor:
-        figures["signs"] = _signs(by_sensor)
+    sensors = found.details.get("sensors", pd.DataFrame())
+    if "below" in sensors:
+        figures["signs"] = _signs(sensors)
     tables = [_changes("Leak alarms", found.events), _changes("Repairs, or other falls in losses", found.repairs)]
-    assumptions = ["An alarm tells when losses rose. To learn where, run leakkit locate with --since at its start."]
+    assumptions = ["An alarm says when losses rose. To learn where, run leakkit locate with its start as --since."]
     if found.method == "sequential":
         assumptions.append("A new large consumer looks like a leak. An alarm uses no reading later than its own time.")
     return Page(
-        title=f"Leak detection in {style.short(found.net.name)}",
+        title=f"Leak detection in {formatting.file_name(found.net.name)}",
         answer=_answer(found),
         warnings=[*found.warnings, *fault_warnings(found.faults)],
         # The method's own notes come last, and bear most on the answer.
-        notices=found.notes[-_NOTICES:],
-        notes=found.notes[:-_NOTICES],
+        notices=found.notes[-_MAX_NOTICES:],
+        notes=found.notes[:-_MAX_NOTICES],
         figures=figures,
         tables=[
             *tables,
             fault_table(found.net, found.faults),
             change_table(found.changes),
-            _sensor_table(found, by_sensor),
+            _sensor_table(found, sensors),
         ],
         facts={
             "Method": found.method,
-            "Period": parts.period(found.since, found.until),
+            "Period": parts.period_text(found.since, found.until),
             "Sensors": parts.sensor_count(found.sensors),
         },
         assumptions=assumptions,
@@ -56,15 +56,15 @@ def page(found: Detection) -> Page:
 
 
 def _answer(found: Detection) -> str:
-    count, span = len(found.events), f"from {style.moment(found.since)} to {style.moment(found.until)}"
+    count, span = len(found.events), f"from {formatting.time(found.since)} to {formatting.time(found.until)}"
     if not count:
         text = f"No leak alarm {span}."
     else:
         last = found.events.iloc[-1]
         facts = [f"about {1e3 * last['flow']:.1f} L/s"] if pd.notna(last["flow"]) else []
-        facts += [f"since about {style.moment(last['start'])}"] if pd.notna(last["start"]) else []
+        facts += [f"since about {formatting.time(last['start'])}"] if pd.notna(last["start"]) else []
         text = f"{counted(count, 'leak alarm')} {span}. {'The last' if count > 1 else 'It'} was raised at "
-        text += style.moment(last["detected"]) + f", for {' '.join(facts)}" * bool(facts) + "."
+        text += formatting.time(last["detected"]) + f", for {' '.join(facts)}" * bool(facts) + "."
     return text + f" Losses fell {counted(len(found.repairs), 'time')}." * bool(len(found.repairs))
 
 
@@ -72,15 +72,17 @@ def fault_warnings(faults: pd.DataFrame) -> list[str]:
     if faults.empty:
         return []
     names = list(faults["sensor"].unique())
-    return [f"There were sensor faults at {style.listed(names)}. A leak near a faulty sensor is easier to miss."]
+    return [
+        f"There were sensor faults at {formatting.name_list(names)}. A leak near a faulty sensor is easier to miss."
+    ]
 
 
 def fault_table(net: Network, faults: pd.DataFrame) -> Table:
     shown = faults.head(_TABLE_ROWS)
     columns = {"Sensor": list(shown["sensor"]), "Fault": list(shown["kind"])}
-    columns |= {name.capitalize(): style.moments(shown[name]) for name in ("start", "detected")}
+    columns |= parts.time_columns(shown, "start", "detected")
     places = parts.sensor_places(net, shown["sensor"]).tolist()
-    return Table("Sensor faults", columns, places, parts.first_of(len(shown), len(faults)))
+    return Table("Sensor faults", columns, places, parts.first_rows_text(len(shown), len(faults)))
 
 
 def change_table(changes: pd.DataFrame | None) -> Table:
@@ -88,8 +90,8 @@ def change_table(changes: pd.DataFrame | None) -> Table:
         return Table("", {})
     shown = changes.tail(_TABLE_ROWS)
     columns = {"Change": list(shown["kind"]), "Likeliest at": list(shown["element"])}
-    columns |= {name.capitalize(): style.moments(shown[name]) for name in ("start", "detected", "ended")}
-    return Table("Changes that are no leak", columns)
+    columns |= parts.time_columns(shown, "start", "detected", "ended")
+    return Table("Changes that are not leaks", columns)
 
 
 def _evidence(found: Detection, evidence: pd.DataFrame) -> Chart:
@@ -99,11 +101,16 @@ def _evidence(found: Detection, evidence: pd.DataFrame) -> Chart:
         Series("Alarm level", times, evidence["threshold"], "dashed", style.INK),
     ]
     for name, table, colour in (("Alarm", found.events, style.VERMILION), ("Repair", found.repairs, style.GREY)):
-        tips = [f"{name} at {style.moment(time)}" for time in table["detected"]]
+        tips = [f"{name} at {formatting.time(time)}" for time in table["detected"]]
         series.insert(0, Series(name, pd.DatetimeIndex(table["detected"]), None, "rules", colour, tips=tips))
-    caption = f"The evidence is cut off at {style.number(limit)}. " * bool((evidence["leak"].abs() > limit).any())
-    caption += "A gap is a time that could not be tested." * bool(evidence["leak"].isna().any())
-    return Chart("Evidence for a leak over time", "", _EVIDENCE.get(found.method, "Evidence"), series, caption=caption)
+    caption = f"Values beyond ±{formatting.number(limit)} are drawn at that limit. " * bool(
+        (evidence["leak"].abs() > limit).any()
+    )
+    caption += "A gap is a time that could not be tested. " * bool(evidence["leak"].isna().any())
+    if found.method == "sequential" and len(found.events):
+        caption += "After an alarm the leak is known, so the evidence for a further one falls back."
+    label = _EVIDENCE_LABELS.get(found.method, "Evidence")
+    return Chart("Evidence for a leak over time", "", label, series, caption=caption.strip())
 
 
 def _map(found: Detection) -> Map:
@@ -113,23 +120,23 @@ def _map(found: Detection) -> Map:
     circles = Layer("Shows an alarm most clearly", clearest, "circle", style.VERMILION, 16)
     tips = {at: f"Clearest for {counted(count, 'alarm')}" for at, count in zip(clearest, alarmed, strict=True)}
     names = map(parts.element_of, [*alarmed.index, *found.faults["sensor"]])
-    layers = [crosses, *parts.sensor_layers(net, found.sensors), circles, parts.sources(net)]
+    layers = [crosses, *parts.sensor_layers(net, found.sensors), circles, parts.source_layer(net)]
     labels = dict(zip([*clearest, *faulty], names, strict=True))
-    tips = parts.merged(parts.sensor_tips(net, found.sensors), tips)
+    tips = parts.merged_tips(parts.sensor_tips(net, found.sensors), tips)
     return Map(net, "The sensors" + " that show the alarms" * bool(len(alarmed)), layers, labels, tips)
 
 
 def _changes(title: str, table: pd.DataFrame) -> Table:
     shown = table.tail(_TABLE_ROWS)
     columns = {
-        "Detected": style.moments(shown["detected"]),
-        "Flow (L/s)": style.numbers(1e3 * shown["flow"], ",.1f"),
-        "Start": style.moments(shown["start"]),
-        "Change": style.words(shown["growing"].astype(object).map({True: "gradual", False: "sudden"})),
-        "Clearest at": style.words(shown["sensor"]),
+        "Detected": formatting.times(shown["detected"]),
+        "Flow (L/s)": formatting.numbers(1e3 * shown["flow"], ",.1f"),
+        "Start": formatting.times(shown["start"]),
+        "Onset": formatting.texts(shown["growing"].astype(object).map({True: "gradual", False: "sudden"})),
+        "Clearest at": formatting.texts(shown["sensor"]),
     }
     if "ended" in shown and shown["ended"].notna().any():
-        columns["Ended"] = style.moments(shown["ended"])
+        columns["Ended"] = formatting.times(shown["ended"])
     caption = f"These are the last {len(shown):,} of {len(table):,}." * (len(shown) < len(table))
     return Table(title, columns, caption=caption)
 
@@ -150,5 +157,5 @@ def _sensor_table(found: Detection, table: pd.DataFrame) -> Table:
     headings = {"threshold_m": "Threshold (m)", "exceeded": "Share of rows over it", "runs_z": "Runs test (z)"}
     columns = {"Sensor": list(table.index)}
     for name in table:
-        columns[headings.get(name, name.replace("_", "-").capitalize())] = style.numbers(table[name])
+        columns[headings.get(name, name.replace("_", "-").capitalize())] = formatting.numbers(table[name])
     return Table("The test at each sensor", columns, parts.sensor_places(found.net, table.index).tolist(), folded=True)

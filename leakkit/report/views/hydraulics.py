@@ -10,7 +10,7 @@ from leakkit.errors import OptionError
 from leakkit.hydraulics import Batch, Comparison, Run, State
 from leakkit.network import Network
 from leakkit.network.sensors import find_sensor
-from leakkit.report import style
+from leakkit.report import formatting, style
 from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series
 from leakkit.report.views import parts
 
@@ -21,14 +21,14 @@ def network(net: Network) -> Page:
     layers = [
         Layer("Pump", first + np.flatnonzero(pumps), "triangle", style.VERMILION),
         Layer("Valve", first + np.flatnonzero(~pumps & ~is_pipe), "diamond", style.BLUE),
-        parts.sources(net),
+        parts.source_layer(net),
     ]
     rows = links.rename(columns={"length": "length_m", "diameter": "diameter_m"}).drop(columns="roughness")
     size = f"{counted(len(net.pipe_ids), 'pipe')}, {links['length'].sum() / 1e3:,.1f} km long"
     return Page(
-        title=f"Network {style.short(net.name)}",
+        title=f"Network {formatting.file_name(net.name)}",
         answer=f"{counted(net.n_junctions, 'junction')} and {size}.",
-        figures={"map": Map(net, style.short(net.name), layers)},
+        figures={"map": Map(net, "Map of the network", layers)},
         extra={
             "elevation": _node_map(net, "Elevation", net.nodes["elevation"], "m"),
             "diameter": _link_map(net, "Diameter", 1e3 * links["diameter"][is_pipe], "mm"),
@@ -49,7 +49,7 @@ def state(result: State) -> Page:
     if len(result.leaks):
         answer += f" Leaks lose {1e3 * result.leaks.sum():.1f} L/s."
     return Page(
-        title=f"{style.short(net.name)} at {result.time:,.0f} s",
+        title=f"{formatting.file_name(net.name)} at model time {result.time / 3600:,.6g} h",
         answer=answer,
         warnings=[f"{counted(cut_off, 'junction')} cut off from every source."] if cut_off else [],
         figures={"pressure": _node_map(net, "Pressure", pressure, "m")},
@@ -69,27 +69,29 @@ def run(result: Run) -> Page:
     def chart(title: str, kind: str, series: list[Series]) -> Chart:
         return Chart(title, "Model time (h)", parts.axis_label(kind), series)
 
-    def by_sensor(name: str) -> Chart:
+    def figure_named(name: str) -> Chart:
         kind, element, values = _column(result, name)
         return chart(f"{kind.capitalize()} at {element}", kind, parts.lines(hours, values.to_frame()))
 
     figures: dict[str, Figure] = {}
     if pressure.size:
-        band = parts.spread(hours, pressure.min(axis=1), pressure.median(axis=1), pressure.max(axis=1), "All junctions")
+        band = parts.band_and_median(
+            hours, pressure.min(axis=1), pressure.median(axis=1), pressure.max(axis=1), "Range of all junctions"
+        )
         figures["pressure"] = chart("Pressure over time", "pressure", band)
     for kind, table in {"level": tanks, "leak": result.leaks, "flow": result.flow}.items():
         if table.size:
             series = parts.lines(hours, parts.unit_of(kind)[0] * table)
             figures[f"{kind}s"] = chart(f"{kind.capitalize()}s over time", kind, series)
-    answer = f"{counted(len(hours), 'time')} over {hours[-1]:,.6g} h." + _pressure_span(pressure)
-    return Page(f"A run of {style.short(net.name)}", answer, figures, net=net, by_sensor=by_sensor)
+    answer = f"The run covers {hours[-1]:,.6g} h, in {counted(len(hours), 'row')}." + _pressure_span(pressure)
+    return Page(f"A run of {formatting.file_name(net.name)}", answer, figures, net=net, figure_named=figure_named)
 
 
 def batch(result: Batch) -> Page:
     net, figures = result.net, dict[str, Figure]()
     pressure = _of_kind(net, result.pressure, "junction")
 
-    def by_sensor(name: str) -> Chart:
+    def figure_named(name: str) -> Chart:
         kind, element, values = _column(result, name)
         return parts.distribution(f"{kind.capitalize()} at {element}", parts.axis_label(kind), values)
 
@@ -100,19 +102,30 @@ def batch(result: Batch) -> Page:
         flow = 1e3 * result.flow.mean().abs()
         figures["flow"] = _link_map(net, "Mean flow, in either direction", flow, "L/s", is_skewed=True)
     failed = [f"{counted(len(result.failures), 'scenario')} failed. The first: {one}" for one in result.failures[:1]]
-    answer = f"{counted(len(result.head), 'scenario')}, {result.by_epanet.sum():,} of them solved by EPANET."
+    answer = f"The batch has {counted(len(result.head), 'scenario')}."
+    if by_epanet := result.by_epanet.sum():
+        answer += f" EPANET solved {by_epanet:,} of them in place of the fast solver."
     answer += _pressure_span(pressure)
-    return Page(f"A batch on {style.short(net.name)}", answer, figures, warnings=failed, net=net, by_sensor=by_sensor)
+    return Page(
+        f"A batch on {formatting.file_name(net.name)}",
+        answer,
+        figures,
+        warnings=failed,
+        net=net,
+        figure_named=figure_named,
+    )
 
 
 def comparison(result: Comparison) -> Page:
     head, flow = 1e3 * result.head, 1e3 * result.flow
-    answer = f"In {counted(result.scenarios, 'scenario')}, heads are within {style.number(head.max())} mm"
+    answer = f"In {counted(result.scenarios, 'scenario')}, heads are within {formatting.number(head.max())} mm"
     figures = {
         "head": parts.distribution("Heads against EPANET's", "Largest difference (mm)", head, "Nodes"),
         "flow": parts.distribution("Flows against EPANET's", "Largest difference (L/s)", flow, "Links"),
     }
-    return Page("Comparison with EPANET", f"{answer} and flows within {style.number(flow.max())} L/s.", figures)
+    return Page(
+        "Comparison with EPANET", f"{answer} and flows within {formatting.number(flow.max())} L/s of EPANET's.", figures
+    )
 
 
 def _of_kind(net: Network, table: pd.DataFrame, kind: str) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from leakkit._types import Array
 from leakkit.localisation.field.segments import valve_words
 from leakkit.localisation.result import NEGLIGIBLE, Location
 from leakkit.localisation.rivals import CUSTOMER, NOTEWORTHY, OPENED, SHUT, rival_phrases
-from leakkit.report import style
+from leakkit.report import formatting, style
 from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
 from leakkit.report.views import parts
 
@@ -23,11 +23,11 @@ _MIN_ROWS, _MAX_ROWS, _CHART_ROWS = 10, 200, 20
 def page(found: Location) -> Page:
     rows, where = found.candidate_rows(), _map(found)
     return Page(
-        title=f"Leak location in {style.short(found.net.name)}",
+        title=f"Leak location in {formatting.file_name(found.net.name)}",
         answer=found.answer,
         warnings=found.warnings,
         figures={"map": where, **_reading_charts(found)},
-        extra={"area": replace(where, is_close=True), "candidates": _candidate_chart(found)},
+        extra={"area": replace(where, draws_close_up=True), "candidates": _candidate_chart(found)},
         tables=[*_first_tables(found, rows), *_other_tables(found)],
         facts=_facts(found),
         assumptions=_assumptions(found),
@@ -37,8 +37,8 @@ def page(found: Location) -> Page:
     )
 
 
-def _is_below(found: Location, probability: float) -> bool:
-    """Without reference rows it never is, as the readings cannot rule out an old leak."""
+def _leak_probability_under(found: Location, probability: float) -> bool:
+    """Always false without reference rows, as the readings then cannot rule out an old leak."""
     return found.leak_probability is not None and found.leak_probability < probability and found.reference_rows > 0
 
 
@@ -48,23 +48,26 @@ def _has_probability(found: Location) -> bool:
 
 def _map(found: Location) -> Map:
     net, table, area = found.net, found.candidates, found.search_area
-    around, tips = [*parts.sensor_layers(net, found.sensors), parts.sources(net)], parts.sensor_tips(net, found.sensors)
+    around, tips = (
+        [*parts.sensor_layers(net, found.sensors), parts.source_layer(net)],
+        parts.sensor_tips(net, found.sensors),
+    )
     around += _rival_layers(found)
-    if _is_below(found, NEGLIGIBLE):
+    if _leak_probability_under(found, NEGLIGIBLE):
         return Map(net, "The network and its sensors", around, tips=tips)
     places = parts.link_places(net, table.index)
     title, layers, texts = (_by_probability if _has_probability(found) else _by_rank)(places, table)
     ranked = enumerate(zip(places, texts, strict=True), 1)
-    tips = parts.merged({place: f"Rank {rank:,}: {text}" for rank, (place, text) in ranked}, tips)
-    if _is_below(found, 0.5):  # no search area, or a crew would be sent to it
+    tips = parts.merged_tips({place: f"Rank {rank:,}: {text}" for rank, (place, text) in ranked}, tips)
+    if _leak_probability_under(found, 0.5):  # no search area, or a crew would be sent to it
         return Map(net, f"{title}, if there is a leak after all", [*layers, *around], tips=tips)
     inside = parts.link_places(net, area.pipes if area else ())
     if area is not None:
-        name = "Search area" + ("" if area.level is None else f" ({style.chance(area.level)})")
+        name = "Search area" + ("" if area.level is None else f" ({formatting.probability(area.level)})")
         layers.append(Layer(name, inside, "outline", style.INK, 16))
     near = inside if len(inside) else places[:_MIN_ROWS]
     labels = {place: net.link_ids[place - len(net.node_ids)] for place in near[:_CHART_ROWS]}
-    close_up_title = "Search area" if len(inside) else "Best pipes"
+    close_up_title = "Search area" if len(inside) else "Likeliest pipes"
     return Map(net, title, [*layers, *around], labels, tips, near.tolist(), close_up_title)
 
 
@@ -74,15 +77,15 @@ def _by_probability(places: Array, table: pd.DataFrame) -> tuple[str, list[Layer
     bounds = [bound for bound in _PROBABILITY_CLASSES if bound <= values.max()][: len(style.RAMP)]
     ends = [" or more", *(f" to {100 * bound:g}%" for bound in bounds)]
     names = [f"{100 * bound:g}%{end}" for bound, end in zip(bounds, ends, strict=False)]
-    layers = parts.graded(places, values, bounds, names, "line")
-    return "Probability that the leak is on each pipe", layers, [style.chance(one) for one in values]
+    layers = parts.class_layers(places, values, bounds, names, "line")
+    return "Probability that the leak is on each pipe", layers, [formatting.probability(one) for one in values]
 
 
 def _by_rank(places: Array, table: pd.DataFrame) -> tuple[str, list[Layer], list[str]]:
     rank = np.where(table["score"].notna(), np.arange(1, len(table) + 1), np.nan)
     names = ["Best", *(f"{last + 1} to {most}" for last, most in pairwise(_RANK_CLASSES))]
-    layers = parts.graded(places, -rank, [-most for most in _RANK_CLASSES], names, "line")
-    return "Rank of each pipe", layers, [f"score {text}" for text in style.numbers(table["score"], ".4g")]
+    layers = parts.class_layers(places, -rank, [-most for most in _RANK_CLASSES], names, "line")
+    return "Rank of each pipe", layers, [f"score {text}" for text in formatting.numbers(table["score"], ".4g")]
 
 
 def _first_tables(found: Location, rows: pd.DataFrame) -> list[Table]:
@@ -92,11 +95,11 @@ def _first_tables(found: Location, rows: pd.DataFrame) -> list[Table]:
     rivals, chances = found.rivals, found.rivals["probability"]
     columns = {
         "Explanation": [phrase[0].upper() + phrase[1:] for phrase in rival_phrases(rivals)],
-        "Probability": [style.chance(one) for one in chances],
-        "Or at": [", ".join(places) for places in rivals["other_places"]],
+        "Probability": [formatting.probability(one) for one in chances],
+        "Other possible places": [", ".join(places) for places in rivals["other_places"]],
     }
     nothing = max(1 - (found.leak_probability or 0) - chances.sum(), 0)
-    caption = f"The probability that nothing has changed is {style.chance(nothing)}."
+    caption = f"The probability that nothing has changed is {formatting.probability(nothing)}."
     places = [_rival_place(found, cause, place) for cause, place in rivals["place"].items()]
     table = Table("Explanations other than a leak", columns, places, caption, chances.iloc[0] < NOTEWORTHY)
     return [table, _ranking(found, rows)][:: 1 if chances.iloc[0] > (found.leak_probability or 0) else -1]
@@ -120,26 +123,28 @@ def _rival_layers(found: Location) -> list[Layer]:
 
 
 def _ranking(found: Location, rows: pd.DataFrame) -> Table:
-    inside, unlikely = np.flatnonzero(rows["in_search_area"]), _is_below(found, 0.5)
+    inside, unlikely = np.flatnonzero(rows["in_search_area"]), _leak_probability_under(found, 0.5)
     rows = rows.head(_MIN_ROWS if unlikely else int(np.clip(inside.max(initial=0) + 1, _MIN_ROWS, _MAX_ROWS)))
     links = found.net.links.loc[rows["pipe"]]
     columns = {"Rank": [str(at + 1) for at in rows.index], "Pipe": list(rows["pipe"])}
     if _has_probability(found):
-        columns["Probability"] = [style.chance(one) for one in rows["probability"]]
+        columns["Probability"] = [formatting.probability(one) for one in rows["probability"]]
     else:
-        columns["Score"] = style.numbers(rows["score"], ".4g")
+        columns["Score"] = formatting.numbers(rows["score"], ".4g")
     if found.search_area is not None and not unlikely:
-        columns["Search"] = ["yes" if one else "no" for one in rows["in_search_area"]]
+        columns["In search area"] = ["yes" if one else "no" for one in rows["in_search_area"]]
     if rows["flow_lps"].notna().any():
-        columns["Flow (L/s)"] = style.numbers(rows["flow_lps"], ",.1f" if rows["flow_lps"].max() >= 1 else ".2f")
-    columns["Length (m)"] = style.numbers(links["length"], ",.0f")
-    columns["Diameter (mm)"] = style.numbers(1e3 * links["diameter"], ",.0f")
+        columns["Flow (L/s)"] = formatting.numbers(rows["flow_lps"], ",.1f" if rows["flow_lps"].max() >= 1 else ".2f")
+    columns["Length (m)"] = formatting.numbers(links["length"], ",.0f")
+    columns["Diameter (mm)"] = formatting.numbers(1e3 * links["diameter"], ",.0f")
     columns["Between"] = [f"{start} and {end}" for start, end in zip(links["start"], links["end"], strict=True)]
-    caption = parts.first_of(len(rows), len(found.candidates))
+    caption = parts.first_rows_text(len(rows), len(found.candidates))
     if not unlikely and (rest := int((inside >= len(rows)).sum())):
         caption += f" The search area has {rest:,} more, which candidates.csv lists."
     if _has_probability(found):
-        caption += " Each probability takes it as given that there is a leak."
+        caption += " The probabilities assume that there is a leak."
+        if not unlikely and len(inside) and inside.max() >= len(inside):
+            caption += " The search area is kept short, so it may take a short pipe before a likelier, longer one."
     title = "The likeliest pipes, if there is a leak after all" if unlikely else "Pipes to search"
     return Table(title, columns, parts.link_places(found.net, rows["pipe"]).tolist(), caption.strip(), unlikely)
 
@@ -151,12 +156,15 @@ def _other_tables(found: Location) -> list[Table]:
         sets = found.combinations.head(_MIN_ROWS)
         columns = {
             "Pipes": [" + ".join(pipes) for pipes in sets["pipes"]],
-            "Probability": [style.chance(one) for one in sets["probability"]],
-            "Flows (L/s)": [" + ".join(style.numbers(1e3 * np.array(flows), ",.1f")) for flows in sets["flows"]],
+            "Probability": [formatting.probability(one) for one in sets["probability"]],
+            "Flows (L/s)": [" + ".join(formatting.numbers(1e3 * np.array(flows), ",.1f")) for flows in sets["flows"]],
         }
-        tables.append(Table("The likeliest combinations", columns, folded=_is_below(found, 0.5)))
+        tables.append(Table("The likeliest combinations", columns, folded=_leak_probability_under(found, 0.5)))
     if found.counts is not None:
-        columns = {"Leaks": style.words(found.counts.index), "Probability": [style.chance(p) for p in found.counts]}
+        columns = {
+            "Leaks": formatting.texts(found.counts.index),
+            "Probability": [formatting.probability(p) for p in found.counts],
+        }
         tables.append(Table("How many leaks", columns))
     if found.readings is not None:
         tables.append(parts.sensor_table("The change at every sensor", found.readings, found.net, folded=True))
@@ -165,27 +173,29 @@ def _other_tables(found: Location) -> list[Table]:
 
 def _segments(found: Location, best: pd.DataFrame) -> Table:
     columns = {
-        "Segment": style.words(best.index),
-        "Probability": [style.chance(one) for one in best["probability"]],
-        "Length (m)": style.numbers(best["length"], ",.0f"),
-        "Pipes": [style.listed(pipes, 4) for pipes in best["pipes"]],
-        "To isolate it, shut": [", ".join(valve_words(one.shut, one.at)) or style.MISSING for one in best.itertuples()],
-        "Cuts off (m)": style.numbers(best["cut_off_length"].where(best["shut"].map(bool)), ",.0f"),
+        "Segment": formatting.texts(best.index),
+        "Probability": [formatting.probability(one) for one in best["probability"]],
+        "Length (m)": formatting.numbers(best["length"], ",.0f"),
+        "Pipes": [formatting.name_list(pipes, 4) for pipes in best["pipes"]],
+        "To isolate it, shut": [
+            ", ".join(valve_words(one.shut, one.at)) or formatting.MISSING for one in best.itertuples()
+        ],
+        "Pipe cut off (m)": formatting.numbers(best["cut_off_length"].where(best["shut"].map(bool)), ",.0f"),
     }
     places = parts.link_places(found.net, [pipes[0] for pipes in best["pipes"]]).tolist()
-    return Table("The likeliest valve segments", columns, places, folded=_is_below(found, 0.5))
+    return Table("The likeliest valve segments", columns, places, folded=_leak_probability_under(found, 0.5))
 
 
 def findings_tables(found: Location, *, folded: bool = False) -> list[Table]:
     if (table := found.findings) is None:
         return []
     columns = {
-        "Time": style.moments(table["time"]),
+        "Time": formatting.times(table["time"]),
         "Kind": list(table["kind"]),
-        "Elements": [style.listed(names) for names in table["elements"]],
-        "Flow (L/s)": style.numbers(1e3 * table["flow"], ",.1f"),
-        "Believed": ["yes" if one else "no" for one in table["is_believed"]],
-        "In conflict": ["yes" if one else "no" for one in table["is_in_conflict"]],
+        "Elements": [formatting.name_list(names) for names in table["elements"]],
+        "Flow (L/s)": formatting.numbers(1e3 * table["flow"], ",.1f"),
+        "Trusted": ["yes" if one else "no" for one in table["is_believed"]],
+        "Conflicts with other evidence": ["yes" if one else "no" for one in table["is_in_conflict"]],
     }
     return [Table("Findings from the field", columns, folded=folded)]
 
@@ -211,12 +221,12 @@ def _reading_charts(found: Location) -> dict[str, Figure]:
         if not shown[["measured", "modelled"]].any(axis=None):  # a meter that the model was made to follow
             continue
         names = [parts.element_of(label) for label in shown.index]
-        both = {"Measured": shown["measured"], "Modelled, with the best leak": shown["modelled"]}
+        both = {"In the readings": shown["measured"], "In the model, with the likeliest leak": shown["modelled"]}
         series = parts.bars_and_dots(both, unit)
-        caption = f"The mean change from the {'reference rows' if found.reference_rows else 'model'}"
-        caption += parts.largest(len(shown), len(table))
-        name = "demand of each zone" if kind == "total" else kind
-        title = f"Measured against modelled {name}"
+        caption = f"The mean change from {'the rows without the leak' if found.reference_rows else 'the model'}"
+        caption += parts.largest_sensors_text(len(shown), len(table))
+        name = "zone demand" if kind == "total" else kind
+        title = f"Change in {name}: readings against model"
         charts[kind] = Chart(title, f"Change in {name} ({unit})", "", series, names, caption)
     return charts
 
@@ -224,12 +234,12 @@ def _reading_charts(found: Location) -> dict[str, Figure]:
 def _facts(found: Location) -> dict[str, str]:
     facts = {
         "Method": found.method,
-        "Suspect period": parts.period(found.since, found.until),
-        "Rows": f"{found.suspect_rows:,} suspect, {found.reference_rows:,} reference",
+        "Period with the leak": parts.period_text(found.since, found.until),
+        "Rows": f"{found.suspect_rows:,} with the leak, {found.reference_rows:,} without it (the reference)",
         "Sensors": parts.sensor_count(found.sensors),
     }
-    if found.explained is not None and not _is_below(found, 0.5):
-        facts["Change explained"] = style.chance(found.explained)
+    if found.explained is not None and not _leak_probability_under(found, 0.5):
+        facts["Share of the change explained"] = formatting.probability(found.explained)
     if found.misfit is not None:
         facts["Left unexplained"] = f"{found.misfit:,.1f} times the noise (about 1 is a good fit)"
     return facts
@@ -237,7 +247,7 @@ def _facts(found: Location) -> dict[str, str]:
 
 def _assumptions(found: Location) -> list[str]:
     pipes, ranked = len(found.net.pipe_ids), len(found.candidates)
-    texts = [f"The leak runs throughout the suspect period{', and in no reference row' * bool(found.reference_rows)}."]
+    texts = [f"The leak runs throughout that period{', and in none of the other rows' * bool(found.reference_rows)}."]
     if found.method != "bayes" or found.combinations is not None:
         texts.append("A leak is modelled at the middle of its pipe. The real one can be anywhere along it.")
     if found.combinations is None and found.counts is None:

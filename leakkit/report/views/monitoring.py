@@ -5,10 +5,18 @@ import pandas as pd
 from leakkit._json import with_units
 from leakkit.monitoring.reports import REACH
 from leakkit.monitoring.result import Monitoring
-from leakkit.report import style
+from leakkit.report import formatting, style
 from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
 from leakkit.report.views import parts
 from leakkit.report.views.detection import change_table, fault_table, fault_warnings
+
+_UNWATCHED_REASONS = {
+    "reference": "first readings, used as the reference",
+    "readings": "a meter or level had no readings",
+    "unsolved": "the model had no solution",
+    "misfit": "the readings did not fit the model",
+    "operation": "a listed operation was going on",
+}
 
 
 def page(found: Monitoring) -> Page:
@@ -17,20 +25,20 @@ def page(found: Monitoring) -> Page:
     if len(leaks):
         figures["flows"] = _flows(found)
     suspicions = [
-        f"About {1e3 * one.flow:.1f} L/s has been lost since {style.moment(one.since)}, somewhere in "
-        f"{one.search_length:,.0f} m of pipe around {one.pipe}. It cannot yet be pinned to one pipe."
+        f"About {1e3 * one.flow:.1f} L/s has been lost since {formatting.time(one.since)}, somewhere in "
+        f"{one.search_length:,.0f} m of pipe around {one.pipe}. The readings cannot yet narrow it to one pipe."
         for one in found.suspected.itertuples()
     ]
     others = fault_table(net, found.faults), change_table(found.changes), _unwatched(found)
     return Page(
-        title=f"Leak monitoring in {style.short(net.name)}",
+        title=f"Leak monitoring in {formatting.file_name(net.name)}",
         answer=found.answer,
         warnings=[*found.warnings, *fault_warnings(found.faults)],
         notices=suspicions,
         notes=found.notes,
         figures=figures,
         tables=[_latest(found), _losses(found), _reports(found), _updates(found), *others],
-        facts={"Period": parts.period(found.since, found.until), "Sensors": parts.sensor_count(found.sensors)},
+        facts={"Period": parts.period_text(found.since, found.until), "Sensors": parts.sensor_count(found.sensors)},
         assumptions=[
             "A report uses only the readings up to its time, and never changes. What was learnt later is an update.",
             "Flows and volumes are estimates. A new large consumer looks like a leak.",
@@ -43,26 +51,35 @@ def page(found: Monitoring) -> Page:
 def _map(found: Monitoring) -> Map:
     net, leaks = found.net, found.leaks
     places, runs = parts.link_places(net, leaks["latest_pipe"]), leaks["repaired"].isna().to_numpy()
-    # A leak that has moved is no longer tied to the area of its report.
-    areas = [one.search_area if one.latest_pipe in one.search_area else () for one in leaks[runs].itertuples()]
+    running = found.losses[found.losses["ended"].isna()].dropna(subset="leak")
+    area_of = dict(zip(running["leak"], running["search_area"], strict=True))  # as now known, not as first reported
+    areas = [tuple(area_of.get(number, ())) for number in leaks.index[runs]]
     layers = [
         Layer("Running leak", places[runs], "cross", style.VERMILION, 14),
-        Layer("Loss, not yet pinned", parts.link_places(net, found.suspected["pipe"]), "triangle", style.ORANGE, 15),
+        Layer("Loss not yet located", parts.link_places(net, found.suspected["pipe"]), "triangle", style.ORANGE, 15),
         Layer("Repaired", places[~runs], "cross", style.GREY, 9),
-        Layer("Search area when reported", parts.link_places(net, sum(areas, ())), "outline", style.INK, 16),
+        Layer("Search area of a running leak", parts.link_places(net, sum(areas, ())), "outline", style.INK, 16),
         Layer(
-            "Its search area", parts.link_places(net, sum(found.suspected["search_area"], ())), "line", style.ORANGE, 4
+            "Search area of that loss",
+            parts.link_places(net, sum(found.suspected["search_area"], ())),
+            "line",
+            style.ORANGE,
+            4,
         ),
         *parts.sensor_layers(net, found.sensors, size=7),
-        parts.sources(net),
+        parts.source_layer(net),
     ]
     tips = [parts.sensor_tips(net, found.sensors)]
     for place, one in zip(places, leaks.itertuples(), strict=True):
-        now = f"{1e3 * one.latest_flow:.1f} L/s" if pd.isna(one.repaired) else f"repaired {style.moment(one.repaired)}"
+        now = (
+            f"{1e3 * one.latest_flow:.1f} L/s" if pd.isna(one.repaired) else f"repaired {formatting.time(one.repaired)}"
+        )
         tips.append({place: f"Leak {one.Index}: {now}"})
     labels = dict(zip(places[runs][::-1], leaks["latest_pipe"][runs][::-1], strict=True))
     newest = [places[runs][-1], *parts.link_places(net, areas[-1])] if areas else []
-    return Map(net, "The losses and the reported leaks", layers, labels, parts.merged(*tips), newest, "Newest leak")
+    return Map(
+        net, "The losses and the reported leaks", layers, labels, parts.merged_tips(*tips), newest, "Newest leak"
+    )
 
 
 def _flows(found: Monitoring) -> Chart:
@@ -75,7 +92,8 @@ def _flows(found: Monitoring) -> Chart:
     for at, (_, flow) in enumerate(flows.items()):
         shown = flow.where(flow.rolling(3, center=True, min_periods=1).max() > 0)
         series.append(Series("" if at else "Each leak", times, shown, "line", style.BLUE))
-    return Chart("Estimated losses, day by day", "", "Flow (L/s)", series)
+    caption = "There is one value a day, so a sudden burst or repair is drawn as a slope of one day."
+    return Chart("Estimated losses, day by day", "", "Flow (L/s)", series, caption=caption)
 
 
 def _latest(found: Monitoring) -> Table:
@@ -85,10 +103,10 @@ def _latest(found: Monitoring) -> Table:
     columns = {
         "Leak": [f"{number}{' (new)' if is_new and is_news else ''}" for number, is_new in leaks["is_new"].items()],
         "Pipe": list(leaks["latest_pipe"]),
-        "Flow (L/s)": style.numbers(1e3 * leaks["latest_flow"].where(leaks["repaired"].isna()), ",.1f"),
-        "Lost (m³)": style.numbers(leaks["volume"], ",.0f"),
-        "Start": style.moments(leaks["start"]),
-        "Repaired": ["running" if pd.isna(time) else style.moment(time) for time in leaks["repaired"]],
+        "Flow (L/s)": formatting.numbers(1e3 * leaks["latest_flow"].where(leaks["repaired"].isna()), ",.1f"),
+        "Lost (m³)": formatting.numbers(leaks["volume"], ",.0f"),
+        "Start": formatting.times(leaks["start"]),
+        "Repaired": ["running" if pd.isna(time) else formatting.time(time) for time in leaks["repaired"]],
     }
     return Table("The leaks, as known now", columns, parts.link_places(found.net, leaks["latest_pipe"]).tolist())
 
@@ -97,40 +115,42 @@ def _losses(found: Monitoring) -> Table:
     losses = found.losses[~found.losses["is_withdrawn"]][::-1].sort_values("ended", key=pd.notna, kind="stable")
     columns = {
         "Zone": list(losses["zone"]),
-        "Flow (L/s)": style.numbers(1e3 * losses["flow"], ",.1f"),
-        "Lost (m³)": style.numbers(losses["volume"], ",.0f"),
-        "Start": style.moments(losses["start"]),
-        "Ended": ["running" if pd.isna(time) else style.moment(time) for time in losses["ended"]],
-        "Search (m)": style.numbers(losses["search_length"], ",.0f"),
-        "Leak": ["not pinned" if pd.isna(number) else str(number) for number in losses["leak"]],
+        "Flow (L/s)": formatting.numbers(1e3 * losses["flow"], ",.1f"),
+        "Lost (m³)": formatting.numbers(losses["volume"], ",.0f"),
+        "Start": formatting.times(losses["start"]),
+        "Ended": ["running" if pd.isna(time) else formatting.time(time) for time in losses["ended"]],
+        "Search area (m)": formatting.numbers(losses["search_length"], ",.0f"),
+        "Leak": ["not located" if pd.isna(number) else str(number) for number in losses["leak"]],
     }
-    return Table("Every loss", columns, parts.link_places(found.net, losses["pipe"]).tolist())
+    caption = "A loss is water that is known to be escaping. It is reported as a leak once it is located well enough."
+    return Table("Every loss", columns, parts.link_places(found.net, losses["pipe"]).tolist(), caption)
 
 
 def _unwatched(found: Monitoring) -> Table:
     gaps = found.unwatched
-    columns = {"What": list(gaps["sensor"].fillna("the network")), "Reason": list(gaps["reason"])}
-    columns |= {"From": style.moments(gaps["start"]), "To": style.moments(gaps["end"])}
+    reasons = [_UNWATCHED_REASONS.get(reason, reason) for reason in gaps["reason"]]
+    columns = {"What": list(gaps["sensor"].fillna("the network")), "Reason": reasons}
+    columns |= {"From": formatting.times(gaps["start"]), "To": formatting.times(gaps["end"])}
     return Table("What could not be watched", columns, folded=True)
 
 
 def _reports(found: Monitoring) -> Table:
     leaks = found.leaks
     columns = {
-        "Leak": style.words(leaks.index),
-        "Reported": style.moments(leaks["reported"]),
+        "Leak": formatting.texts(leaks.index),
+        "Reported": formatting.times(leaks["reported"]),
         "Pipe": list(leaks["pipe"]),
-        "Flow (L/s)": style.numbers(1e3 * leaks["flow"], ",.1f"),
-        f"Probability within {REACH:.0f} m": [style.chance(one) for one in leaks["probability"]],
-        "Search (m)": style.numbers(leaks["search_length"], ",.0f"),
-        "Pipes to search": [style.listed(pipes, most=12) for pipes in leaks["search_area"]],
+        "Flow (L/s)": formatting.numbers(1e3 * leaks["flow"], ",.1f"),
+        f"Probability within {REACH:.0f} m": [formatting.probability(one) for one in leaks["probability"]],
+        "Search area (m)": formatting.numbers(leaks["search_length"], ",.0f"),
+        "Pipes to search": [formatting.name_list(pipes, most=12) for pipes in leaks["search_area"]],
     }
     return Table("The reports, as they were made", columns, parts.link_places(found.net, leaks["pipe"]).tolist())
 
 
 def _updates(found: Monitoring) -> Table:
     updates = found.updates
-    columns = {"Time": style.moments(updates["time"]), "Leak": style.words(updates["leak"])}
+    columns = {"Time": formatting.times(updates["time"]), "Leak": formatting.texts(updates["leak"])}
     columns |= {"Update": list(updates["kind"]), "Pipe": list(updates["pipe"])}
-    columns["Flow (L/s)"] = style.numbers(1e3 * updates["flow"], ",.1f")
+    columns["Flow (L/s)"] = formatting.numbers(1e3 * updates["flow"], ",.1f")
     return Table("Every update", columns, parts.link_places(found.net, updates["pipe"]).tolist(), folded=True)

@@ -12,12 +12,13 @@ import pandas as pd
 from leakkit._types import Array
 from leakkit.network import Network
 from leakkit.network.sensors import LINK_KINDS
-from leakkit.report import style
+from leakkit.report import formatting, style
 from leakkit.report.content import Chart, Layer, Map, Series, Table
 
 _MAX_TABLE_ROWS = 1000  # a budget for the size of the page
 _LINE_WIDTHS = (6.0, 3.0)  # pixels, of the top class and the bottom one
 _SKEWED_QUANTILES = (0.4, 0.7, 0.87, 0.96)  # class bounds that leave ever fewer elements towards the top; our choice
+_HEADINGS = {"deviation": "Its standard deviation", "std": "Standard deviation", "p05": "5%", "p95": "95%"}
 _FLOW_KINDS = ("flow", "demand", "leak", "total")
 
 
@@ -72,7 +73,7 @@ def sensor_tips(net: Network, labels: Sequence[str], adjective: str = "") -> dic
     return {place: "\n".join(lines) for place, lines in tips.items()}
 
 
-def merged(*tips: dict[int, str]) -> dict[int, str]:
+def merged_tips(*tips: dict[int, str]) -> dict[int, str]:
     return {place: "\n".join(one[place] for one in tips if place in one) for some in tips for place in some}
 
 
@@ -80,11 +81,11 @@ def sensor_count(labels: Iterable[str]) -> str:
     return ", ".join(f"{count:,} {kind}" for kind, count in Counter(map(kind_of, labels)).items()) or "none"
 
 
-def sources(net: Network) -> Layer:
+def source_layer(net: Network) -> Layer:
     return Layer("Tank or reservoir", np.arange(net.n_junctions, len(net.node_ids)), "square", style.GREY, 12)
 
 
-def graded(places: Array, values: Any, least: Sequence[float], labels: Sequence[str], shape: Any) -> list[Layer]:
+def class_layers(places: Array, values: Any, least: Sequence[float], labels: Sequence[str], shape: Any) -> list[Layer]:
     """A layer for each of up to five classes, from the top down. `least` is where each begins."""
     values = np.asarray(values, dtype=float)
     grade = np.where(np.isnan(values), -1, (values[:, None] < np.array(least)).sum(axis=1))
@@ -94,7 +95,7 @@ def graded(places: Array, values: Any, least: Sequence[float], labels: Sequence[
     return [Layer(label, places[grade == at], shape, colour, size) for at, (label, colour, size) in looks]
 
 
-def shaded(places: Array, values: Any, unit: str, shape: Any, *, is_skewed: bool = False) -> list[Layer]:
+def value_layers(places: Array, values: Any, unit: str, shape: Any, *, is_skewed: bool = False) -> list[Layer]:
     """Classes with round bounds: evenly spaced between all but the outer 2% of the values, or at quantiles."""
     values = np.asarray(values, dtype=float)
     if not len(known := values[np.isfinite(values)]):
@@ -106,7 +107,7 @@ def shaded(places: Array, values: Any, unit: str, shape: Any, *, is_skewed: bool
     texts, unit = [f"{bound:z,.6g}" for bound in bounds], _suffix(unit)
     between = [f"{below} to {above}{unit}" for above, below in pairwise(texts)]
     labels = [f"{texts[0]}{unit} or more", *between, f"Under {texts[-1]}{unit}"]
-    layers = graded(places, values, [*bounds, -np.inf], labels, shape)
+    layers = class_layers(places, values, [*bounds, -np.inf], labels, shape)
     # Every pipe has a colour here, so the lines must leave room for one another.
     return [replace(layer, size=0.7 * layer.size) for layer in layers] if shape == "line" else layers
 
@@ -115,7 +116,9 @@ def value_map(net: Network, title: str, places: Array, values: Any, unit: str, i
     """Nodes or links, coloured by their values."""
     shape, values = "line" if (places >= len(net.node_ids)).any() else "dot", np.asarray(values, dtype=float)
     tips = {at: f"{value:z,.5g}{_suffix(unit)}" for at, value in zip(places, values, strict=True) if pd.notna(value)}
-    return Map(net, title, [sources(net), *shaded(places, values, unit, shape, is_skewed=is_skewed)], tips=tips)
+    return Map(
+        net, title, [source_layer(net), *value_layers(places, values, unit, shape, is_skewed=is_skewed)], tips=tips
+    )
 
 
 def _suffix(unit: str) -> str:
@@ -125,12 +128,14 @@ def _suffix(unit: str) -> str:
 def lines(x: Any, table: pd.DataFrame) -> list[Series]:
     """A line for each column, or their range where there are too many to tell apart."""
     if table.shape[1] > len(style.SERIES):
-        return spread(x, table.min(axis=1), table.median(axis=1), table.max(axis=1), f"All {table.shape[1]:,}")
+        return band_and_median(
+            x, table.min(axis=1), table.median(axis=1), table.max(axis=1), f"Range of all {table.shape[1]:,}"
+        )
     columns = zip(table.items(), style.SERIES, strict=False)
     return [Series(str(name), x, values, "line", colour) for (name, values), colour in columns]
 
 
-def spread(x: Any, low: Any, median: Any, high: Any, label: str) -> list[Series]:
+def band_and_median(x: Any, low: Any, median: Any, high: Any, label: str) -> list[Series]:
     return [Series(label, x, high, "band", style.SKY, low=low), Series("Median", x, median, "line", style.BLUE)]
 
 
@@ -138,7 +143,7 @@ def bars_and_dots(pair: dict[str, pd.Series], unit: str) -> list[Series]:
     """A row for each sensor, with the first values as bars and the second as dots."""
     looks: Any = zip(pair.items(), ("bars", "dots"), (style.SKY, style.INK), strict=True)
     return [
-        Series(name, one, range(len(one)), mark, colour, tips=[f"{text} {unit}" for text in style.numbers(one)])
+        Series(name, one, range(len(one)), mark, colour, tips=[f"{text} {unit}" for text in formatting.numbers(one)])
         for (name, one), mark, colour in looks
     ]
 
@@ -176,19 +181,23 @@ def sensor_table(title: str, table: pd.DataFrame, net: Network | None = None, *,
     for name, values in shown.items():
         is_count = values.dtype.kind == "i"
         scaled = values if is_count else values * [factor for factor, _ in units]
-        columns[name.capitalize()] = style.numbers(scaled, ",.0f" if is_count else ",.3f")
+        columns[_HEADINGS.get(name, name.capitalize())] = formatting.numbers(scaled, ",.0f" if is_count else ",.3f")
     places = [] if net is None else sensor_places(net, shown.index).tolist()
-    return Table(title, columns, places, first_of(len(shown), len(table)), folded)
+    return Table(title, columns, places, first_rows_text(len(shown), len(table)), folded)
 
 
-def largest(shown: int, count: int) -> str:
+def time_columns(table: pd.DataFrame, *names: str) -> dict[str, list[str]]:
+    return {name.capitalize(): formatting.times(table[name]) for name in names}
+
+
+def largest_sensors_text(shown: int, count: int) -> str:
     """The end of a sentence about a chart of sensors."""
     return f", at the {shown} of {count:,} sensors where it is largest." if shown < count else "."
 
 
-def period(since: pd.Timestamp, until: pd.Timestamp) -> str:
-    return f"{style.moment(since)} to {style.moment(until)}" + (f" ({since.tz})" if since.tz else "")
+def period_text(since: pd.Timestamp, until: pd.Timestamp) -> str:
+    return f"{formatting.time(since)} to {formatting.time(until)}" + (f" ({since.tz})" if since.tz else "")
 
 
-def first_of(shown: int, count: int) -> str:
+def first_rows_text(shown: int, count: int) -> str:
     return f"These are the first {shown:,} of {count:,}." if count > shown else ""

@@ -5,13 +5,13 @@ import pandas as pd
 
 from leakkit._text import counted
 from leakkit.placement import Placement
-from leakkit.report import style
+from leakkit.report import formatting, style
 from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
 from leakkit.report.views import parts
 
 # What each figure is called, and its unit. A share is shown as a percentage.
-_FIGURES = {
-    "mean_distance_m": ("mean distance from a leak to the best pipe", "m"),
+_OBJECTIVES = {
+    "mean_distance_m": ("mean distance from a leak to the likeliest pipe", "m"),
     "within_300_m": ("share of leaks located within 300 m", "share"),
     "expansion_distance_m": ("mean leak expansion distance", "m"),
     "correlated_pairs_percent": ("share of pairs of leaks that look alike", "%"),
@@ -21,10 +21,10 @@ _FIGURES = {
     "structurally_detectable": ("share of leaks that are structurally detectable", "share"),
     "information_nats": ("expected information", "nats"),
     "detection_error": ("combined error of false and missed alarms", ""),
-    "false_positive": ("share of false alarms without a leak", "share"),
+    "false_positive": ("share of leak-free tests with an alarm", "share"),
     "false_negative": ("share of leaks missed", "share"),
 }
-_NAMES, _UNITS = ({figure: pair[at] for figure, pair in _FIGURES.items()} for at in (0, 1))
+_NAMES, _UNITS = ({figure: pair[at] for figure, pair in _OBJECTIVES.items()} for at in (0, 1))
 _NAMED_SITES, _TABLE_ROWS, _UNFOLDED_ROWS = 6, 100, 12  # the most that a page shows and stays readable
 
 
@@ -33,10 +33,10 @@ def page(found: Placement) -> Page:
     tables = [_sensors(found), _layouts("By the number of new sensors", found.curve, folded=False)]
     if found.front is not None:
         figures["front"] = _front(found, found.front)
-        tables.append(_layouts("Every layout on the front", found.front, folded=True))
+        tables.append(_layouts("Every layout on the Pareto front", found.front, folded=True))
     places = parts.sensor_places(found.net, found.sensors.index)
     return Page(
-        title=f"Sensor placement in {style.short(found.net.name)}",
+        title=f"Sensor placement in {formatting.file_name(found.net.name)}",
         answer=_answer(found),
         notices=found.notes,
         figures=figures,
@@ -44,7 +44,7 @@ def page(found: Placement) -> Page:
         facts=_facts(found),
         assumptions=[
             "The figures come from the model, for one leak at a time, and count the installed sensors too.",
-            "Whether a site has a hydrant or chamber that can take a sensor is not known to the model.",
+            "The model does not know whether a site has a hydrant or chamber that can take a sensor.",
         ],
         net=found.net,
         features=Features(found.sensors, places, as_points=True),
@@ -55,10 +55,10 @@ def _facts(found: Placement) -> dict[str, str]:
     facts = {
         "Method": found.method,
         "Installed sensors": parts.sensor_count(found.installed.index),
-        "Pipes watched": f"{len(found.watched):,} of {len(found.net.pipe_ids):,}",
+        "Pipes on which leaks matter": f"{len(found.watched):,} of {len(found.net.pipe_ids):,}",
     }
     if found.method == "distance":  # the others use only some of these, or take them from an experiment
-        facts["Leak"] = f"{1e3 * found.settings['leak_flow']:g} L/s"
+        facts["Leak designed for"] = f"{1e3 * found.settings['leak_flow']:g} L/s"
         facts["Demand noise"] = f"{100 * found.settings['demand_cv']:g}%"
         facts["Pressure noise"] = f"{found.settings['noise_m']:g} m"
     return facts
@@ -66,8 +66,8 @@ def _facts(found: Placement) -> dict[str, str]:
 
 def _text(figure: str, value: float) -> str:
     if (unit := _UNITS[figure]) in ("share", "%"):
-        return style.share(value / 100 if unit == "%" else value)
-    return style.number(value) + f" {unit}" * bool(unit)
+        return formatting.share(value / 100 if unit == "%" else value)
+    return formatting.number(value) + f" {unit}" * bool(unit)
 
 
 def _heading(figure: str) -> str:
@@ -84,7 +84,7 @@ def _answer(found: Placement) -> str:
     is_pressure = (sensors["kind"] == "pressure").all()
     names = list(sensors["element"] if is_pressure else sensors.index)
     text = f"Place {counted(len(names), 'pressure sensor' if is_pressure else 'sensor')}"
-    text += f", at {style.listed(names)}." if 0 < len(names) <= _NAMED_SITES else "."
+    text += f", at {formatting.name_list(names)}." if 0 < len(names) <= _NAMED_SITES else "."
     text += f" The {_NAMES[goal]} is then {_text(goal, found.figures[goal])}"
     if len(found.installed) and len(names) and 0 in found.curve.index:
         text += f", against {_text(goal, found.curve.loc[0, goal])} now"
@@ -98,38 +98,38 @@ def _map(found: Placement) -> Map:
     layers = [*parts.sensor_layers(net, new, "new", size=14), *parts.sensor_layers(net, old, "installed", style.INK)]
     title, tips = "Where the sensors go", [parts.sensor_tips(net, new, "new"), parts.sensor_tips(net, old, "installed")]
     if (by_pipe := found.by_pipe) is not None:
-        title += ", and how far off a leak on each pipe is found"
+        title += ", and the expected error in locating a leak on each pipe"
         places = parts.link_places(net, by_pipe.index)
-        layers += parts.shaded(places, by_pipe, _UNITS[found.objective], "line", is_skewed=True)
+        layers += parts.value_layers(places, by_pipe, _UNITS[found.objective], "line", is_skewed=True)
         texts = [f"For a leak here: {_text(found.objective, value)}" for value in by_pipe]
         tips.append(dict(zip(places, texts, strict=True)))
     elif len(found.watched) < len(net.pipe_ids):
         layers.append(Layer("Watched", parts.link_places(net, found.watched), "line", style.ORANGE, 3))
     labels = dict(zip(parts.sensor_places(net, new), found.sensors["element"], strict=True))
-    return Map(net, title, [*layers, parts.sources(net)], labels, parts.merged(*tips))
+    return Map(net, title, [*layers, parts.source_layer(net)], labels, parts.merged_tips(*tips))
 
 
 def _sensors(found: Placement) -> Table:
     sensors, places = found.sensors, parts.sensor_places(found.net, found.sensors.index)
     columns = {"Element": list(sensors["element"]), "Kind": list(sensors["kind"])}
     if (sensors["cost"] != 1).any():
-        columns["Cost"] = style.numbers(sensors["cost"], ",.10g")
+        columns["Cost"] = formatting.numbers(sensors["cost"], ",.10g")
     elevations = np.r_[found.net.model.nodes.elevation, np.full(len(found.net.link_ids), np.nan)]
-    columns["Elevation (m)"] = style.numbers(elevations[places], ",.1f")
+    columns["Elevation (m)"] = formatting.numbers(elevations[places], ",.1f")
     return Table("New sensors", columns, places.tolist())
 
 
 def _layouts(title: str, table: pd.DataFrame, *, folded: bool) -> Table:
     shown, sizes = table.head(_TABLE_ROWS), table["sensors"].map(len)
-    columns = {"New sensors": style.words(sizes.head(_TABLE_ROWS))}
+    columns = {"New sensors": formatting.texts(sizes.head(_TABLE_ROWS))}
     for figure in shown.columns.drop(["cost", "sensors"]):
         columns[_NAMES[figure].capitalize()] = [_text(figure, value) for value in shown[figure]]
     if (table["cost"] != sizes).any():
-        columns["Cost"] = style.numbers(shown["cost"], ",.10g")
+        columns["Cost"] = formatting.numbers(shown["cost"], ",.10g")
     if folded:
         columns["Sites"] = [", ".join(map(parts.element_of, labels)) for labels in shown["sensors"]]
     folded = folded or len(shown) > _UNFOLDED_ROWS
-    return Table(title, columns, caption=parts.first_of(len(shown), len(table)), folded=folded)
+    return Table(title, columns, caption=parts.first_rows_text(len(shown), len(table)), folded=folded)
 
 
 def _curve(found: Placement) -> Chart:
@@ -157,5 +157,5 @@ def _front(found: Placement, front: pd.DataFrame) -> Chart:
         series.insert(0, Series(name, x, y, "dots", colour, tips=[", ".join(labels) for labels in rows["sensors"]]))
     x, y = (_plotted(one, found.figures[one]) for one in (across, up))
     series.append(Series("This layout", x, y, "rings", style.BLUE))
-    caption = "No layout found beats any of these on every count at once."
-    return Chart("The front of best layouts", _heading(across), _heading(up), series, caption=caption)
+    caption = "No layout was found that is better than one of these in every respect."
+    return Chart("The best trade-offs (Pareto front)", _heading(across), _heading(up), series, caption=caption)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from leakkit._text import counted
 from leakkit.errors import OptionError
-from leakkit.report import style
+from leakkit.report import formatting, style
 from leakkit.report.content import Chart, Figure, Page, Series, Table
 from leakkit.report.views import parts
 
@@ -18,10 +18,17 @@ if TYPE_CHECKING:
     from leakkit.evaluation import MethodComparison, Score, SmallestLeak
 
 _MAX_ROWS = 100  # of the table of junctions; our choice
+_SUMMARY_HEADINGS = {
+    "exact": "Exact pipe",
+    "mean_distance": "Mean distance (m)",
+    "median_distance": "Median distance (m)",
+    "median_area_length": "Median search area (m)",
+    "seconds": "CPU time (s)",
+}
 
 
 def pressures(result: "PressureComparison") -> Page:
-    def by_sensor(name: str) -> Chart:
+    def figure_named(name: str) -> Chart:
         junction = name if name in result.summary.index else name.removeprefix("pressure:")
         if junction not in result.summary.index:
             raise OptionError(f"Junction {name!r} was not among the sensors compared.", [name])
@@ -36,19 +43,22 @@ def pressures(result: "PressureComparison") -> Page:
     summary = result.summary.assign(drop=result.summary["median_without_leak"] - result.summary["median_with_leak"])
     clearest = summary.sort_values("t", key=np.abs, ascending=False, kind="stable").head(_MAX_ROWS)
     best, places = str(clearest.index[0]), result.net.find("node", summary.index)
-    columns = {"Junction": list(clearest.index), "Drop in the median (m)": style.numbers(clearest["drop"], ",.3f")}
-    columns |= {"t": style.numbers(clearest["t"], ",.1f"), "p-value": style.numbers(clearest["p_value"].clip(1e-300))}
-    drop = style.number(clearest["drop"].iloc[0])
+    columns = {"Junction": list(clearest.index), "Drop in the median (m)": formatting.numbers(clearest["drop"], ",.3f")}
+    columns |= {
+        "Student's t": formatting.numbers(clearest["t"], ",.1f"),
+        "p-value": formatting.numbers(clearest["p_value"].clip(1e-300)),
+    }
+    drop = formatting.number(clearest["drop"].iloc[0])
     return Page(
-        f"Pressures with and without a simulated leak in {style.short(result.net.name)}",
+        f"Pressures with and without a simulated leak in {formatting.file_name(result.net.name)}",
         f"A leak of {1e3 * result.leak_flow:.3g} L/s shows most clearly at {best}, where the median drops by {drop} m.",
         {
-            "histogram": by_sensor(best),
+            "histogram": figure_named(best),
             "map": parts.value_map(result.net, "Drop in the median pressure", places, summary["drop"], "m"),
         },
         [Table("Where it shows most clearly", columns, result.net.find("node", clearest.index).tolist())],
         net=result.net,
-        by_sensor=by_sensor,
+        figure_named=figure_named,
     )
 
 
@@ -60,12 +70,17 @@ def thresholds(result: "ThresholdRatios") -> Page:
         series += parts.histogram(f"With {name}", 100 * shares[rule], np.linspace(0, 100, 41), colour)
         title = f"False positives at each junction, with {name}"
         maps[rule] = parts.value_map(net, title, np.arange(net.n_junctions), 100 * shares[rule], "%")
-    own, fleet = (style.share(shares[rule].median()) for rule in rules)
-    chart = Chart("False positives of the threshold test", "Leak-free scenarios with an alarm (%)", "Junctions", series)
+    own, fleet = (formatting.share(shares[rule].median()) for rule in rules)
+    caption = (
+        "A junction's own threshold is the drop that a leak there causes at the junction itself. The fleet's is the "
+        "largest drop that it causes at any of the sensors."
+    )
+    across = "Leak-free scenarios with an alarm (%)"
+    chart = Chart("False positives of the threshold test", across, "Junctions", series, caption=caption)
     answer = (
         f"The median junction alarms in {own} of leak-free scenarios with {rules['own']}, and {fleet} with the fleet's."
     )
-    title = f"The threshold test on simulated demands in {style.short(net.name)}"
+    title = f"The threshold test on simulated demands in {formatting.file_name(net.name)}"
     return Page(title, answer, {"histogram": chart, **maps}, net=net)
 
 
@@ -73,17 +88,18 @@ def experiment(result: "Experiment") -> Page:
     table, series = result.schedules(), []
     for (interval, rows), colour in zip(table.groupby("interval"), style.SERIES, strict=False):
         tips = [counted(nights, "night") for nights in rows["nights"]]
-        series.append(Series(f"Interval {interval}", *_errors(rows), "dots", colour, tips=tips))
+        series.append(Series(f"Every {interval} h", *_errors(rows), "dots", colour, tips=tips))
     best = table[table["nearest_ideal"]]
     series.append(Series("Nearest to no errors", *_errors(best), "rings", style.INK))
     chart = Chart("Schedules of the sign test", "False positives (%)", "False negatives (%)", series)
     (one,) = best.itertuples()
     sensors, nights = counted(len(result.sensors), "sensor"), counted(one.nights, "night")
     answer = (
-        f"With {sensors}, the best schedule takes {nights} at interval {one.interval}. "
-        f"False positives: {style.share(one.false_positive)}. False negatives: {style.share(one.false_negative)}."
+        f"With {sensors}, the best schedule takes {nights}, with a reading every {one.interval} h. "
+        f"False positives: {formatting.share(one.false_positive)}. "
+        f"False negatives: {formatting.share(one.false_negative)}."
     )
-    title = f"{len(result.scenarios):,} simulated scenarios on {style.short(result.network)}"
+    title = f"{len(result.scenarios):,} simulated scenarios on {formatting.file_name(result.network)}"
     return Page(title, answer, {"schedules": chart})
 
 
@@ -105,11 +121,14 @@ def methods(result: "MethodComparison") -> Page:
 
     summary = result.summary
     columns = {"Method": list(summary.index)}
-    columns |= {name.replace("_", " ").capitalize(): style.numbers(values) for name, values in summary.items()}
+    for name, values in summary.items():
+        heading = _SUMMARY_HEADINGS.get(name, name.replace("_", " ").capitalize())
+        is_share = name in ("exact", "within_300_m", "coverage")
+        columns[heading] = [formatting.share(one) for one in values] if is_share else formatting.numbers(values)
     cases = counted(result.cases["case"].nunique(), "simulated case")
-    answer = f"{style.listed(list(summary.index))} on {cases}."
-    title = f"Methods compared on {style.short(result.net.name)}"
-    return Page(title, answer, {"distance": profile("distance")}, [Table("Summary", columns)], by_sensor=profile)
+    answer = f"The comparison covers {formatting.name_list(list(summary.index))}, on {cases}."
+    title = f"Methods compared on {formatting.file_name(result.net.name)}"
+    return Page(title, answer, {"distance": profile("distance")}, [Table("Summary", columns)], figure_named=profile)
 
 
 def smallest_leak(result: "SmallestLeak") -> Page:
@@ -132,8 +151,8 @@ def score(result: "Score") -> Page:
         at = (reports["outcome"] == outcome).to_numpy()
         series.append(Series(name, times[at], total[at], "dots", colour, tips=list(reports["pipe"][at])))
     series.append(Series("Perfect", steps[[0, -1]], [result.perfect] * 2, "dashed", style.INK))
-    columns = {"Pipe": list(reports["pipe"]), "Reported": style.moments(times)}
-    columns |= {"Outcome": list(reports["outcome"]), "Distance (m)": style.numbers(reports["distance"], ",.0f")}
-    columns["Euros"] = style.numbers(reports["euros"], ",.0f")
+    columns = {"Pipe": list(reports["pipe"]), "Reported": formatting.times(times)}
+    columns |= {"Outcome": list(reports["outcome"]), "Distance (m)": formatting.numbers(reports["distance"], ",.0f")}
+    columns["Euros"] = formatting.numbers(reports["euros"], ",.0f")
     chart = Chart("The score, report by report", "", "Euros", series)
     return Page("BattLeDIM score", f"{result}.", {"score": chart}, [Table("Reports", columns)])
