@@ -22,7 +22,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Event:
-    """A change. But for `ended`, a leak's fields never use readings later than `detected`."""
+    """A change that a method has found. Apart from `ended`, a leak's fields use no reading later than `detected`."""
 
     kind: str  # "leak", "repair", or for a sensor "dead", "stuck", "jump" or "drift"
     start: pd.Timestamp | None

@@ -18,17 +18,25 @@ class Detection(Shown):
     """What changed, and when. What a method does not give is None, or NaN or NaT in a table.
 
     Attributes:
-        events: A row per leak alarm: its estimated `start`, when it was `detected`, its `flow` (m³/s) at that
-            time, whether it was `growing`, the `sensor` that shows it most clearly, and by the default
-            method when it `ended`.
-        repairs: The same for losses that stopped.
-        faults: Sensors that failed: `sensor`, `kind` ("dead", "stuck", "jump" or "drift"), `start` and `detected`.
-        changes: What changed that is no leak: `kind` ("valve shut", "valve opened", "setting", "sensor jump",
-            "sensor drift" or "unexplained"), the likeliest `element`, `start`, `detected` and `ended`.
-        evidence: By time, the method's evidence for a `leak` and the `threshold` at which it raises an alarm.
-        notes: What was assumed or set aside.
-        details: Figures of the method's own.
-        warnings, data_findings: What looks wrong in the readings, as sentences and as `Finding`s.
+        net: The network, with any calibration applied.
+        method: The name of the method that was used.
+        since: The time of the first reading.
+        until: The time of the last reading.
+        sensors: The labels of the sensors that have readings.
+        events: A row per leak alarm, with its estimated `start`, when it was `detected`, its `flow` (m³/s) at that
+            time, whether it was `growing`, and the `sensor` that shows it most clearly. The default method also gives
+            when it `ended`.
+        repairs: A row per loss that stopped, with the same columns except `ended`.
+        faults: A row per sensor that failed, with the `sensor`, the `kind` ("dead", "stuck", "jump" or "drift"), its
+            `start` and when it was `detected`.
+        evidence: By time, the method's evidence for a `leak`, and the `threshold` at which it raises an alarm. The
+            default method gives both as natural log odds.
+        notes: Sentences on what was assumed or set aside.
+        details: Further figures of the method's own, by name.
+        warnings: Sentences on what looks wrong in the readings or the calibration.
+        data_findings: What looks wrong in the readings, each as a `Finding`.
+        changes: A row per change that is no leak, with its `kind` ("valve shut", "valve opened", "setting", "sensor
+            jump", "sensor drift" or "unexplained"), the likeliest `element`, `start`, `detected` and `ended`.
     """
 
     net: Network

@@ -9,7 +9,7 @@ import pandas as pd
 from leakkit._checks import some
 from leakkit._types import Array
 from leakkit.districts.hours import DAY, HOUR, Clock
-from leakkit.districts.table import ZONE_ALIASES, checked
+from leakkit.districts.table import ZONE_ALIASES, checked_number
 from leakkit.districts.zone import Zone
 from leakkit.errors import OptionError, ScadaError
 from leakkit.scada import Scada
@@ -26,8 +26,8 @@ VOLUMES = ["system_input", *_STATED, "meter_error", "authorised", "water_losses"
 VOLUMES += ["non_revenue_water"]
 COLUMNS = ["zone", "start", "end", "read_share", *VOLUMES, "ili"]
 # Our estimates:
-_LEAST_READ_SHARE, _WELL_READ_SHARE = 0.5, 0.9  # of a period's hours: for a balance, and for one without a warning
-_MOST_VOLUME, _MOST_METER_ERROR = 1e11, 50  # m³, and percent
+_MIN_READ_SHARE, _WELL_READ_SHARE = 0.5, 0.9  # of a period's hours: for a balance, and for one without a warning
+_MAX_VOLUME_M3, _MAX_METER_ERROR_PERCENT = 1e11, 50  # beyond which an entry is refused
 
 
 class Period(NamedTuple):
@@ -54,8 +54,8 @@ def read_billed(
             raise ScadaError(f"{place}: {cause}") from None
         if clock.at(end) <= clock.at(start):
             raise ScadaError(f"{place}: the period must end after it starts.")
-        limits = dict.fromkeys(_NUMBERS, _MOST_VOLUME) | {_METER_ERROR: _MOST_METER_ERROR}
-        stated = {name: checked(row, name, place, most) for name, most in limits.items()}
+        limits = dict.fromkeys(_NUMBERS, _MAX_VOLUME_M3) | {_METER_ERROR: _MAX_METER_ERROR_PERCENT}
+        stated = {name: checked_number(row, name, place, most) for name, most in limits.items()}
         if np.isnan([stated[name] for name in _NUMBERS[:2]]).all():
             raise ScadaError(f"{place}: the row gives no billed volume.")
         found.setdefault(names.one(row["zone"], place, "zone"), []).append(Period(start, end, stated))
@@ -63,13 +63,16 @@ def read_billed(
 
 
 def water_balance(zone: Zone, period: Period, inflow: Array, clock: Clock, unavoidable: float) -> dict[str, Any]:
-    """A row of `COLUMNS`, in m³. Hours without a reading count as the mean of that hour of the week in the period."""
+    """A row of `COLUMNS`, in m³; equation 17 in docs/methods/night-flow.md.
+
+    An hour without a reading counts as the mean of that hour of the week in the period.
+    """
     first, last = clock.at(period.start), clock.at(period.end)
     hours = np.arange(len(clock))
     is_inside = (hours >= first) & (hours < last)
     share, seconds = np.isfinite(inflow[is_inside]).sum() / (last - first), (last - first) * HOUR.total_seconds()
     supplied = np.nan
-    if share >= _LEAST_READ_SHARE:
+    if share >= _MIN_READ_SHARE:
         supplied = clock.filled(np.where(is_inside, inflow, np.nan), 7 * DAY)[is_inside].mean() * seconds
     row = {name: float(np.nan_to_num(period.stated[f"{name}_m3"])) for name in _STATED}
     under_read = np.nan_to_num(period.stated[_METER_ERROR]) / 100
@@ -81,7 +84,7 @@ def water_balance(zone: Zone, period: Period, inflow: Array, clock: Clock, unavo
     row["non_revenue_water"] = supplied - row["billed_metered"] - row["billed_unmetered"]
     name = f"The water balance from {period.start:%Y-%m-%d}"
     if share < _WELL_READ_SHARE:
-        outcome = "is partly estimated" if share >= _LEAST_READ_SHARE else "is not known"
+        outcome = "is partly estimated" if share >= _MIN_READ_SHARE else "is not known"
         zone.warnings.append(f"{name} {outcome}: only {share:.0%} of its hours have readings.")
     if row["real_losses"] < 0:
         zone.warnings.append(f"{name} has more use than supply. Check the meters, the volumes and the dates.")

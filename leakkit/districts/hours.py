@@ -7,17 +7,18 @@ import pandas as pd
 
 from leakkit._checks import some
 from leakkit._types import Array
+from leakkit.districts.averages import mean
 from leakkit.districts.zone import Zone
 from leakkit.network import Network
 from leakkit.network.sensors import find_sensor
 from leakkit.network.tanks import Tanks
 from leakkit.scada import Scada
 
-DAY, HOUR = 24, pd.Timedelta(hours=1)
+DAY, HOUR = 24, pd.Timedelta(hours=1)  # a day is counted in hours
 # Our estimates:
-_LEAST_READ_SHARE = 0.5  # of a sensor's usual readings in an hour, for a mean
-_LONGEST_LEVEL_GAP = 3  # hours over which a tank's level is interpolated
-_REVERSED_SHARE = 0.2  # of its usual size, by which a day's flow must be below 0 to be no zero error
+_MIN_READ_SHARE = 0.5  # of a sensor's usual number of readings in an hour, for that hour to have a mean
+_MAX_LEVEL_GAP_HOURS = 3  # over which a tank's level is interpolated
+_REVERSED_SHARE = 0.2  # of a meter's usual flow; a day's mean further below 0 is a wrong sign, not a zero error
 
 
 class Clock:
@@ -46,15 +47,16 @@ class Clock:
         return int((self._cell[min(max(hour, 0), len(self) - 1)] + DAY - 3) // DAY)
 
     def hourly(self, values: Array) -> Array:
+        """The mean of each hour, from a value for each row. An hour with too few readings is NaN."""
         means, counts = _means(self._hour, values, len(self))
         usual = np.median(counts[counts > 0]) if counts.any() else 1
         # A logger whose step has changed has other counts on other days.
         today = self.by_day(counts.astype(float))
         usual = np.minimum(usual, self.each_hour(np.nanmedian(today, axis=1)))
-        return np.where(counts >= _LEAST_READ_SHARE * usual, means, np.nan)
+        return np.where(counts >= _MIN_READ_SHARE * usual, means, np.nan)
 
     def by_day(self, hourly: Array) -> Array:
-        """Days × 24."""
+        """`hourly` as days × 24 hours of the local clock."""
         return _means(self._cell, hourly, len(self.days) * DAY)[0].reshape(-1, DAY)
 
     def all_day(self, is_so: Array) -> Array:
@@ -62,6 +64,7 @@ class Clock:
         return self.each_hour(np.asarray(~(self.by_day(1.0 * is_so) < 1).any(axis=1)))
 
     def each_hour(self, daily: Array) -> Array:
+        """A value for each hour, from one for each day."""
         return daily[self._cell // DAY]
 
     def filled(self, hourly: Array, period: int) -> Array:
@@ -73,9 +76,9 @@ class Clock:
 
 @dataclass(frozen=True, eq=False)
 class Hourly:
-    """A value for each hour, or NaN."""
+    """A zone's figures, each with a value for every hour, or NaN."""
 
-    net: Array  # inflow less outflow and storage
+    net_inflow: Array  # inflow less outflow and storage
     logged_use: Array  # of the large users, with its gaps filled
     estimated_use: Array  # the part of that which fills gaps
     metered: Array  # the root sum of squares of all meters' flows, of which their error is a share
@@ -84,10 +87,11 @@ class Hourly:
     @property
     def unlogged(self) -> Array:
         """Leakage, and the use of the other customers."""
-        return self.net - self.logged_use
+        return self.net_inflow - self.logged_use
 
 
 def hourly_values(zone: Zone, scada: Scada, clock: Clock, net: Network | None) -> Hourly:
+    """The zone's net inflow, logged use and pressure; equation 1 in docs/methods/night-flow.md."""
     _check_direction(zone, scada, clock)
     flows = {label: clock.hourly(values) for label, values in inflows(zone, scada).items()}
     total = sum(flows.values(), np.full(len(clock), np.nan if zone.unread or not (flows or zone.tanks) else 0.0))
@@ -130,7 +134,7 @@ def _storage(label: str, scada: Scada, clock: Clock, net: Network) -> Array:
         return np.full(len(clock), np.nan)
     level = np.interp(edges, times, values[np.isfinite(values)], np.nan, np.nan)
     before, after = np.searchsorted(times, edges, "right") - 1, np.searchsorted(times, edges).clip(max=len(times) - 1)
-    level[times[after] - times[before] > _LONGEST_LEVEL_GAP] = np.nan
+    level[times[after] - times[before] > _MAX_LEVEL_GAP_HOURS] = np.nan
     head = level + net.model.nodes.elevation[sensor.index] * (sensor.kind != "head")
     heads = np.broadcast_to(head[:, None], (len(head), len(tanks.is_tank)))
     return np.diff(tanks.volume(heads)[:, sensor.index - net.n_junctions]) / HOUR.total_seconds()
@@ -152,20 +156,3 @@ def _means(group: Array, values: Array, count: int) -> tuple[Array, Array]:
     is_read = np.isfinite(values)
     counts = np.bincount(group[is_read], minlength=count)
     return np.bincount(group[is_read], values[is_read], count) / np.where(counts > 0, counts, np.nan), counts
-
-
-def mean(values: Array) -> float:
-    """Of those that are known; NaN if none is."""
-    known = values[np.isfinite(values)]
-    return float(known.mean()) if len(known) else np.nan
-
-
-def median(values: Array) -> float:
-    """Of those that are known; NaN if none is."""
-    known = values[np.isfinite(values)]
-    return float(np.median(known)) if len(known) else np.nan
-
-
-def scatter(values: Array) -> float:
-    """A standard deviation that outliers do not move, from the median absolute deviation."""
-    return 1.4826 * median(np.abs(values - median(values)))

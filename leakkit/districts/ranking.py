@@ -12,11 +12,11 @@ from leakkit.detection.result import event_tables
 from leakkit.districts import balance
 from leakkit.districts.assessment import Assessment, Transfer
 from leakkit.districts.changes import CHANGE_COLUMNS, take_out_transfers
-from leakkit.districts.events import Watch, find_events
+from leakkit.districts.events import EventSearch, find_events
 from leakkit.districts.hours import Clock, hourly_values
 from leakkit.districts.leakage import SECONDS_A_DAY
 from leakkit.districts.modelled import MeteredNetwork
-from leakkit.districts.nights import YEAR
+from leakkit.districts.nights import YEAR_DAYS
 from leakkit.districts.result import FIGURES, ZoneRanking
 from leakkit.districts.table import from_table
 from leakkit.districts.zone import Zone, add_named_loggers, from_columns, link_neighbours
@@ -77,7 +77,7 @@ def zones(
     if whole("n_jobs", n_jobs, -1) == 0:
         raise OptionError("n_jobs must be -1, or at least 1; got 0.")
     rate, index = number("false_alarms", false_alarms, 0, 365, above=True), scada.readings.index
-    watch = Watch(rate, country_code(country, index.tz), scada._offsets)
+    search = EventSearch(rate, country_code(country, index.tz), scada._offsets)
     since = index[0] if events_since is None else scada.moment(events_since, "--events-since (events_since=)")
     notes, clock = list(scada.notes), Clock(scada)
     if since > index[-1]:
@@ -86,7 +86,7 @@ def zones(
     periods = {} if billed is None else balance.read_billed(billed, listed, scada, clock, notes)
     hourly = [hourly_values(zone, scada, clock, net) for zone in listed]
 
-    events = find_events(listed, hourly, scada, clock, watch, since, n_jobs)
+    events = find_events(listed, hourly, scada, clock, search, since, n_jobs)
     changes = take_out_transfers(listed, events, hourly, clock)
     rows, nights, missing, balances = {}, {}, {}, []
     for zone, values, own in zip(listed, hourly, events, strict=True):
@@ -96,7 +96,7 @@ def zones(
         rows[name], nights[name] = one.row(own, transfers, reduction), one.nights.minimum
         missing[name] = one.missing(rows[name], reduction)
         balances += [
-            balance.water_balance(zone, at, values.net, clock, one.unavoidable) for at in periods.get(name, ())
+            balance.water_balance(zone, at, values.net_inflow, clock, one.unavoidable) for at in periods.get(name, ())
         ]
     table = _ranked(rows, price)
     by_name = {zone.name: zone for zone in listed}
@@ -160,7 +160,7 @@ def _ranked(rows: dict[str, dict[str, Any]], price: float | None) -> pd.DataFram
     """By recoverable water; among equals by the leakage that is not unavoidable, and then by night flow."""
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="zone")).reindex(columns=list(FIGURES))
     for name in ("recoverable", "saving"):
-        table[f"{name}_value"] = table[name] * SECONDS_A_DAY * YEAR * (np.nan if price is None else price)
+        table[f"{name}_value"] = table[name] * SECONDS_A_DAY * YEAR_DAYS * (np.nan if price is None else price)
     avoidable = table["leakage"] - table["unavoidable"].fillna(0)
     keys = [table["night_flow"].fillna(-np.inf), avoidable.fillna(0), table["recoverable"].fillna(0)]
     return table.iloc[np.lexsort([*(-key.to_numpy() for key in keys), table["night_flow"].isna().to_numpy()])]

@@ -49,15 +49,23 @@ class ZoneRanking(Shown):
     """Metered zones, worst first. Flows are in m³/s, and what cannot be worked out is NaN.
 
     Attributes:
-        table: A row per zone; docs/guides/zones.md describes the columns.
+        table: A row per zone. Its columns are the figures of docs/guides/zones.md, without the unit at the end of the
+            name. Every flow is in m³/s, `rate_of_rise` in m³/s a year, `night_day_factor` in hours and `pressure` in m.
         nights: Each night's minimum flow, with a column per zone.
-        events, repairs: As those of `detect`, with the `zone`.
-        changes: Rises that are no leak: `kind`, the `zone` that rose, the `neighbour` that fell by as much,
-            `start`, `detected`, `ended` and `flow`.
-        balances: The IWA water balance in m³, with a row for each one of `billed`.
-        missing: By zone and column of `table`, what would give a figure that is NaN.
-        zone_notes, zone_warnings: By zone, what was assumed and what looks wrong.
-        notes: What was assumed or set aside in reading the files.
+        events: The leak alarms, as in `Detection`, with their `zone`.
+        repairs: The falls in losses, as in `Detection`, with their `zone`.
+        changes: The rises that are no leak, with their `kind`, the `zone` that rose, the `neighbour` that fell by as
+            much, `start`, `detected`, `ended` and `flow`.
+        balances: The IWA water balance in m³, with a row for each row of `billed`.
+        missing: By zone and by column of `table`, what is needed to work out a figure that is NaN.
+        zone_notes: By zone, sentences on what was assumed.
+        zone_warnings: By zone, sentences on what looks wrong.
+        since: The time of the first reading.
+        until: The time of the last reading.
+        events_since: The time from which events were looked for.
+        price: What a m³ is worth, or None if that was not given.
+        pressure_reduction: The reduction in m for which the saving is given, or None.
+        notes: Sentences on what was assumed or set aside in reading the files.
     """
 
     table: pd.DataFrame
@@ -79,7 +87,7 @@ class ZoneRanking(Shown):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Those of all zones, each after its zone's name."""
+        """The warnings of all zones, each after its zone's name."""
         return tuple(f"{zone}: {text}" for zone, texts in self.zone_warnings.items() for text in texts)
 
     @property

@@ -87,11 +87,11 @@ def _zone(row: Mapping[str, Any], columns: "_Columns", place: str) -> Zone:
             else:
                 zone.meters[label] = 1 if column == "inflow" else -1
     for column, (field, factor, most) in _NUMBERS.items():
-        setattr(zone, field, factor * checked(row, column, place, most, is_positive=column in _POSITIVE))
+        setattr(zone, field, factor * checked_number(row, column, place, most, is_positive=column in _POSITIVE))
     return zone
 
 
-def checked(row: Mapping[str, Any], column: str, place: str, most: float, *, is_positive: bool = False) -> float:
+def checked_number(row: Mapping[str, Any], column: str, place: str, most: float, *, is_positive: bool = False) -> float:
     """A number of a row, from 0 to `most`. NaN if it is not given."""
     value = row.get(column, math.nan)
     if value < 0 or value > most or (is_positive and value == 0):

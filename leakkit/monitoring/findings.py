@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
+from leakkit.detection.sequential.attribution import likeliest
 from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.estimator import Estimator
 from leakkit.detection.sequential.hours import HOUR, seconds
@@ -17,18 +18,17 @@ from leakkit.errors import ScadaError
 from leakkit.localisation.field.night_use import NightUse
 from leakkit.localisation.field.tables import DISTURBED, FOUND, STEP, Entry
 from leakkit.localisation.field.weighing import Evidence, OtherLeak, with_doubt
-from leakkit.monitoring.refit import likeliest
-from leakkit.monitoring.repairs import SAME_HOURS
-from leakkit.monitoring.state import State
+from leakkit.monitoring.repairs import SAME_REPAIR_HOURS
+from leakkit.monitoring.state import MonitorState
 from leakkit.network.valves import Valves
 from leakkit.scada import Scada
 
-_SWEEPS = 2  # over losses that run together, each of which is weighed beside the others as they then stand
+_SWEEPS = 2  # over losses that run together, each weighed beside the others as they then stand; a budget of time
 
 
 @dataclass(frozen=True, eq=False)
 class Narrowed:
-    """`changes` are the state's, with the losses at `positions` where the findings put them."""
+    """The state's `changes`, in which the losses at `positions` have been moved to where the findings put them."""
 
     changes: list[Change]
     positions: set[int] = field(default_factory=set)
@@ -50,8 +50,11 @@ class FieldWork:
         spans = [(one.time - DISTURBED, one.time + DISTURBED) for one in self.entries if one.kind == STEP and one.time]
         return [Operation.between(FLUSHING, _hour(start), _hour(end)) for start, end in spans]
 
-    def narrowed(self, state: State, estimator: Estimator, until: float = np.inf) -> Narrowed:
-        """By the findings up to the hour `until`. Before the end of a run, only the losses that run are narrowed."""
+    def narrowed(self, state: MonitorState, estimator: Estimator, until: float = np.inf) -> Narrowed:
+        """The losses as narrowed by the findings up to the hour `until`; equation 2 in docs/methods/monitoring.md.
+
+        With a finite `until`, only the losses that still run are narrowed.
+        """
         changes, size = state.changes, len(self._valves.at)
         losses = {at: one for at, one in enumerate(changes) if one.is_loss}
         own = {at: self._during(one, until) for at, one in losses.items() if one.end is None or np.isinf(until)}
@@ -75,12 +78,12 @@ class FieldWork:
         return Narrowed(changes, set(own), used, tuple(warnings.values()))
 
     def _during(self, loss: Change, until: float) -> tuple[Entry, ...]:
-        """A find may be written down after the repair."""
+        """The findings from the time in which `loss` ran. A find may be written down some days after the repair."""
         end = np.inf if loss.end is None else loss.end
         return tuple(
             one
             for one in self.entries
-            if loss.start <= _hour(one.time) < min(until, end + SAME_HOURS * (one.kind == FOUND))
+            if loss.start <= _hour(one.time) < min(until, end + SAME_REPAIR_HOURS * (one.kind == FOUND))
         )
 
     def _evidence_of(self, entries: tuple[Entry, ...], estimator: Estimator) -> Evidence:

@@ -1,4 +1,4 @@
-"""`monitor`: take in new readings, report the losses that can be pinned, and keep the state."""
+"""`monitor`: take in new readings, report the losses that can be placed, and keep the state."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -17,20 +17,18 @@ from leakkit._types import PathLike
 from leakkit.calibration.result import Calibration, another_network, calibrated, calibration_warnings
 from leakkit.conditioning.checks import as_warnings, check_readings
 from leakkit.conditioning.conditions import running_notes
-from leakkit.detection.sequential.estimator import Estimator
 from leakkit.detection.sequential.hours import HOUR, seconds
 from leakkit.detection.sequential.operations import Operation, read_operations
 from leakkit.detection.sequential.state import EstimatorState
 from leakkit.epanet.model import DAY
 from leakkit.errors import OptionError, ScadaError
 from leakkit.localisation.field.tables import read_findings, read_valves
-from leakkit.monitoring.findings import FieldWork, Narrowed
-from leakkit.monitoring.refit import refitted
-from leakkit.monitoring.repairs import Repair, read_repairs, repaired_loss
-from leakkit.monitoring.reports import bring_up_to_date
+from leakkit.monitoring.findings import FieldWork
+from leakkit.monitoring.repairs import read_repairs
 from leakkit.monitoring.result import Monitoring
-from leakkit.monitoring.state import STATE_CLASSES, State
+from leakkit.monitoring.state import STATE_CLASSES, MonitorState
 from leakkit.monitoring.tables import Tables
+from leakkit.monitoring.tracker import Tracker
 from leakkit.network import Network, load
 from leakkit.network.calendar import Moment, wall_time
 from leakkit.network.holidays import country_code
@@ -40,8 +38,8 @@ from leakkit.storage.files import only_writer
 from leakkit.storage.formats import MONITOR
 from leakkit.storage.hashing import digest, fingerprint
 
-_SAVE_INTERVAL = 28 * DAY  # of readings between two saves of the state, which bounds the work that a kill loses
-_FEWEST_TO_REFUSE = 12  # rows; in fewer, a burst could pass for a wrong unit. Our estimate
+_SAVE_INTERVAL_SECONDS = 28 * DAY  # of readings between saves of the state; a budget on the work lost in a kill
+_MIN_ROWS_TO_REFUSE = 12  # in fewer rows, a burst could pass for a wrong unit (our estimate)
 _WATCHED_KINDS = ("pressure", "head", "flow")
 
 
@@ -60,7 +58,7 @@ def monitor(
     findings: Any = None,
     valves: Any = None,
 ) -> Monitoring:
-    """Tell each loss once it is sure, report it once it can be placed, follow its growth and notice its repair.
+    """Confirm each loss, report it once it can be placed, follow its growth and notice its repair.
 
     Args:
         net: The model.
@@ -68,12 +66,14 @@ def monitor(
         state: A file from which to go on, and in which to keep what is known. It is made if it is not there.
         repairs: A table, or its path, of the `pipe` and `time` of the utility's repairs.
         calibration: What `calibrate` gave, or its file.
-        false_alarms: How many losses a year may be told in vain.
+        false_alarms: How many false losses a year to accept.
         origin: The wall-clock time of the model's time 0. By default a Monday at its start clock time.
         operations: A table, or its path, of planned work, flushing and known demands; see docs/guides/monitoring.md.
         country: Whose public holidays count, such as "IT" or "GB-ENG". By default that of the readings' time zone.
         deliver: Called with the result. If it raises, what is new stays new for the next run on `state`.
-        findings, valves: As in `locate`. The state does not keep the findings, so give them all in each run.
+        findings: A table, or its path, of what crews have found, as in `locate`. The state does not keep it, so
+            give all findings in each run.
+        valves: A table, or its path, of isolation valves, as in `locate`.
 
     Returns:
         Every loss and report so far, also by earlier runs on `state`.
@@ -90,7 +90,7 @@ def monitor(
     net, scada = calibrated(given, scada, calibration)
     zero = None if origin is None else wall_time("--pattern-origin (origin=)", origin).isoformat()
     rate = number("false_alarms", false_alarms, 0, 365, above=True)
-    fresh = State(fingerprint(given), fingerprint(net), digest([net.node_ids, net.link_ids]), zero, rate)
+    fresh = MonitorState(fingerprint(given), fingerprint(net), digest([net.node_ids, net.link_ids]), zero, rate)
     zone, side_notes = scada.readings.index.tz, list[str]()
     code = country_code(country, zone)
     listed = read_repairs(net, scada, repairs, side_notes)
@@ -103,24 +103,24 @@ def monitor(
         if saved.begun is None and not new.sensors["kind"].isin(_WATCHED_KINDS).any():
             raise ScadaError("Monitoring needs a pressure sensor or a flow meter, and these readings have neither.")
         rows = len(new.readings)
-        checked = check_readings(net, new, zero, strict=rows >= _FEWEST_TO_REFUSE) if rows else ()
+        checked = check_readings(net, new, zero, strict=rows >= _MIN_ROWS_TO_REFUSE) if rows else ()
         notes += running_notes(net, new, zero) if rows else ()
         if saved.estimator is None:
             saved.estimator = EstimatorState.empty(rate, zero)
         _take_settings(
             saved.estimator, code if country else saved.estimator.country or code, planned + work.operations()
         )
-        watch = _Watch(net, saved, zone, listed, work)
+        tracker = Tracker(net, saved, zone, listed, work)
         with progress("Monitoring", int(np.ptp(seconds(new.readings.index)) // HOUR) if rows else 0) as advance:
             for part in _parts(new, saved.sensors):
-                watch.take(part, advance)
+                tracker.take(part, advance)
                 _save(state, saved)
-        narrowed = work.narrowed(saved, watch.estimator)
+        narrowed = work.narrowed(saved, tracker.estimator)
         side_notes += [
             f"{one.place}: not used, as no known loss ran then." for one in entries if one not in narrowed.used
         ]
         warnings = calibration_warnings(calibration) + as_warnings(checked) + narrowed.warnings
-        found = Tables(net, saved, watch.estimator, narrowed).result(warnings, (*scada.notes, *side_notes, *notes))
+        found = Tables(net, saved, tracker.estimator, narrowed).result(warnings, (*scada.notes, *side_notes, *notes))
         found = replace(found, data_findings=checked)
         if deliver:
             deliver(found)
@@ -130,7 +130,7 @@ def monitor(
     return found
 
 
-def _save(path: PathLike | None, saved: State) -> None:
+def _save(path: PathLike | None, saved: MonitorState) -> None:
     if path is not None:
         MONITOR.write(Path(path).resolve(), saved)
 
@@ -141,7 +141,7 @@ def _take_settings(state: EstimatorState, country: str | None, planned: list[Ope
     state.country, state.operations = country, [by_key[key] for key in sorted(by_key)]
 
 
-def _resume(net: Network, path: PathLike | None, fresh: State) -> State:
+def _resume(net: Network, path: PathLike | None, fresh: MonitorState) -> MonitorState:
     if path is None or not os.path.lexists(path):
         return fresh
     saved = MONITOR.read(path, STATE_CLASSES)
@@ -158,7 +158,7 @@ def _resume(net: Network, path: PathLike | None, fresh: State) -> State:
     return saved
 
 
-def _new_rows(saved: State, scada: Scada) -> tuple[Scada, tuple[str, ...]]:
+def _new_rows(saved: MonitorState, scada: Scada) -> tuple[Scada, tuple[str, ...]]:
     readings = read_rows(scada)
     zoned = readings.index.tz is not None
     if saved.zoned not in (None, zoned):
@@ -169,56 +169,13 @@ def _new_rows(saved: State, scada: Scada) -> tuple[Scada, tuple[str, ...]]:
 
 
 def _parts(scada: Scada, sensors: list[str]) -> Iterator[Scada]:
-    """Runs of rows, cut wherever a sensor first reports, so that it joins at that row however the data were split."""
+    """The readings in runs of rows, after each of which the state is saved.
+
+    A run also ends where a sensor first reports, so that the sensor joins at that row however the files were split.
+    """
     readings = scada.readings
     times, read = seconds(readings.index), readings.notna().to_numpy()
     joins = np.vstack([read | readings.columns.isin(sensors), np.ones(read.shape[1], dtype=bool)]).argmax(axis=0)
-    cuts = np.union1d(np.r_[0, joins, len(times)], np.flatnonzero(np.diff(times // _SAVE_INTERVAL)) + 1)
+    cuts = np.union1d(np.r_[0, joins, len(times)], np.flatnonzero(np.diff(times // _SAVE_INTERVAL_SECONDS)) + 1)
     for first, end in pairwise(cuts):
         yield replace(scada, readings=readings.iloc[first:end, joins <= first])
-
-
-class _Watch:
-    """Feeds the estimator, and keeps the reports in step with it."""
-
-    def __init__(self, net: Network, saved: State, zone: Any, repairs: list[Repair], work: FieldWork) -> None:
-        self.net, self.saved, self._zone, self._repairs, self._work = net, saved, zone, repairs, work
-        self.estimator = self._resumed()
-
-    def take(self, part: Scada, advance: Callable[[int], None]) -> None:
-        saved, times = self.saved, seconds(part.readings.index)
-        if new := sorted(label for label in part.readings if label not in saved.sensors):
-            saved.sensors += [label for label in part.readings if label in new]
-            self.estimator.state.add_sensors(part.sensors["accuracy"][new].to_dict())
-            self.estimator = self._resumed()
-        stops = [one.hour for one in self._repairs if one.key not in saved.repairs]
-        self.estimator.update(part, advance, stops)
-        saved.begun, saved.last = saved.begun or float(times[0] // HOUR * HOUR), float(times[-1])
-
-    def _resumed(self) -> Estimator:
-        assert self.saved.estimator is not None
-        return Estimator(self.net, self.saved.estimator, self._zone, self._after_review)
-
-    def _after_review(self, hour: int) -> None:
-        saved, model, repaired = self.saved, self.net.model, {}
-        self._refit(hour)
-        for repair in (one for one in self._repairs if one.hour < hour and one.key not in saved.repairs):
-            saved.repairs.append(repair.key)
-            if (at := repaired_loss(model, self._narrowed(hour).changes, repair)) is not None:
-                self.estimator.end(at, repair.hour, hour)
-                repaired[at] = repair.time
-        narrowed = self._narrowed(hour)
-        bring_up_to_date(model, saved.leaks, narrowed.changes, hour, narrowed.positions)
-        for report in (one for one in saved.leaks if one.change in repaired):
-            report.end = max(repaired[report.change], report.start + 1)
-
-    def _narrowed(self, hour: int) -> Narrowed:
-        return self._work.narrowed(self.saved, self.estimator, hour)
-
-    def _refit(self, hour: int) -> None:
-        # A loss that the joint fit has just moved or split is no longer the one that was refitted.
-        places = {one.change: one for one in self.saved.places if self.saved.changes[one.change].placed_since != hour}
-        for at in range(len(self.estimator.state.changes)):
-            if place := refitted(self.estimator, at, hour, places.get(at)):
-                places[at] = place
-        self.saved.places = list(places.values())

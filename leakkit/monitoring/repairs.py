@@ -16,8 +16,8 @@ from leakkit.scada.side_tables.tables import find_listed, read_table
 _HEADINGS = dict.fromkeys(("end", "repaired", "repair", "fixed", "completed", "date", "timestamp"), "time")
 _HEADINGS |= dict.fromkeys(("link", "id", "pipe id", "link id"), "pipe")
 # Our estimates:
-_DISTANCE = 1.5 * REACH  # m from a loss's likeliest pipe
-SAME_HOURS = 8 * 24  # within which a repair is the one that the readings have shown already
+_MAX_DISTANCE_M = 1.5 * REACH  # from a loss's pipe, within which a listed repair ends that loss
+SAME_REPAIR_HOURS = 8 * 24  # after the readings showed a repair, within which a listed one is the same
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Repair:
 
 
 def read_repairs(net: Network, scada: Scada, source: Any, notes: list[str]) -> list[Repair]:
-    """In the order of time. `notes` gets a sentence on each row that is not used."""
+    """The listed repairs in order of time. `notes` gets a sentence on each row that is not used."""
     if source is None:
         return []
     columns: dict[str, Any] = {"required": ("pipe", "time"), "text": ("pipe",), "times": ("time",), "numbers": ()}
@@ -57,9 +57,9 @@ def repaired_loss(model: Model, changes: list[Change], repair: Repair) -> int | 
     sites = {
         at: site_of(model, one, 0.0)
         for at, one in enumerate(changes)
-        if one.is_loss and one.start <= repair.hour < (one.end or np.inf) + SAME_HOURS
+        if one.is_loss and one.start <= repair.hour < (one.end or np.inf) + SAME_REPAIR_HOURS
     }
     metres = graph.link_distances(model, np.array([repair.link]), through_valves=True)[0]
-    near = [at for at, site in sites.items() if metres[site.link] <= _DISTANCE or repair.link in site.area]
+    near = [at for at, site in sites.items() if metres[site.link] <= _MAX_DISTANCE_M or repair.link in site.area]
     nearest = min(near, key=lambda at: metres[sites[at].link], default=None)
     return None if nearest is None or changes[nearest].end is not None else nearest

@@ -8,18 +8,19 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.hours import HOUR
-from leakkit.detection.sequential.telling import end_of
+from leakkit.detection.sequential.summary import end_or_withdrawal
 from leakkit.epanet.model import Model
 from leakkit.network import graph
 
-REACH = 280.0  # m of pipe round the reported one that a crew searches: BattLeDIM's 300 m, less a margin
+REACH = 280.0  # m of pipe around the reported one that a crew searches: BattLeDIM's 300 m, less a margin
 _AREA_PROBABILITY = 0.9  # of a search area, as in `locate`
-_PIPES_TRIED = 40  # as the pipe to report; a budget of time
-# Our estimates, which benchmarks/monitor.py measures together.
-_SURE, _LAST_CHANCE = 0.9, 0.7  # that a loss is within reach: while waiting may narrow it, and once it will not
-_PATIENCE = 30  # hours, after which a steady loss has shown a whole day
-_SETTLING_SHARE, _SETTLING_HOURS = 0.25, 12 * 24  # of its life, and at most, for which a slow loss must keep its place
-_UPDATE_GROWTH = 1.5  # factor on the flow that is told as an update
+_PIPES_TRIED = 40  # likeliest pipes that are tried as the one to report; a budget of time
+# Our estimates, which benchmarks/monitor.py measures together:
+_REPORT_PROBABILITY = 0.9  # that a loss is within reach of one pipe, at which it is reported
+_STEADY_REPORT_PROBABILITY = 0.7  # the same once waiting will no longer narrow it
+_STEADY_HOURS = 30  # after which a steady loss has been seen at all times of day
+_SETTLING_SHARE, _SETTLING_HOURS = 0.25, 12 * 24  # a slow loss must stay put for this share of its age, or so long
+_UPDATE_GROWTH = 1.5  # the factor on the flow that is worth an update
 _MOVE_GAIN = 0.02  # of probability, for which a report moves to another pipe
 
 
@@ -43,7 +44,7 @@ class Update:
 
 @dataclass(eq=False)
 class Report:
-    """`first_site`, `start` and `reported` never change."""
+    """A loss that has been reported at a pipe. `first_site`, `start` and `reported` never change."""
 
     change: int  # its position among the estimator's changes
     first_site: Site
@@ -55,7 +56,7 @@ class Report:
 
 
 def site_of(model: Model, loss: Change, flow: float) -> Site:
-    """Its link is the pipe from which a crew is likeliest to find the loss."""
+    """The pipe from which a crew is likeliest to find `loss`; equations 3 and 4 in docs/methods/monitoring.md."""
     links, probabilities = loss.causes, loss.probabilities
     distances = graph.link_distances(model, links[:_PIPES_TRIED])[:, links]
     best = int(np.argmax(np.clip(2 - distances / REACH, 0, 2) * (distances <= REACH) @ probabilities))
@@ -63,6 +64,7 @@ def site_of(model: Model, loss: Change, flow: float) -> Site:
 
 
 def search_area(loss: Change) -> Array:
+    """The likeliest links that together hold 90% of the probability."""
     return loss.causes[: np.searchsorted(np.cumsum(loss.probabilities), _AREA_PROBABILITY) + 1]
 
 
@@ -71,16 +73,17 @@ def flow_at(loss: Change, times: Array, start: float, end: float | None) -> Arra
 
 
 def volume(loss: Change, start: float, end: float | None, last: float) -> float:
+    """The m³ lost from `start` to `end`, or to the `last` reading; equation 6 in docs/methods/monitoring.md."""
     times = np.linspace(start, max(min(last, np.inf if end is None else end - 1), start), 2000)
     return float(np.trapezoid(flow_at(loss, times, start, end), times))
 
 
-def bring_up_to_date(
+def update_reports(
     model: Model, reports: list[Report], changes: list[Change], hour: int, narrowed: Container[int] = ()
 ) -> None:
-    """After a review that ended at `hour`: report the losses that can now be pinned, and note what is new of others.
+    """After a review that ended at `hour`, report the losses that can be placed, and update earlier reports.
 
-    Findings from the field have placed those whose positions are in `narrowed`, so they need not settle first.
+    Findings from the field have placed the losses whose positions are in `narrowed`, so those need not settle first.
     """
     now, reported = float(hour * HOUR), {one.change: one for one in reports}
     for at, loss in enumerate(changes):
@@ -89,19 +92,25 @@ def bring_up_to_date(
             _follow(model, reported[at], loss, flow, now, at in narrowed)
         elif is_running:
             site = site_of(model, loss, flow)
-            has_shown_all = hour - loss.start >= _PATIENCE and not loss.is_growing(hour)
+            has_shown_all = hour - loss.start >= _STEADY_HOURS and not loss.is_growing(hour)
             has_settled = at in narrowed or _has_settled(loss, hour)
-            if has_settled and site.within_reach >= (_LAST_CHANCE if has_shown_all else _SURE):
+            if has_settled and site.within_reach >= (
+                _STEADY_REPORT_PROBABILITY if has_shown_all else _REPORT_PROBABILITY
+            ):
                 reports.append(Report(at, site, float(loss.start * HOUR), now, site.link))
 
 
 def _has_settled(loss: Change, hour: int) -> bool:
-    """What first shows of a slow leak is much like drift, and like the errors of other leaks."""
+    """Whether a slow loss has kept its place for long enough; equation 5 in docs/methods/monitoring.md.
+
+    What first shows of a slow leak is much like a logger's drift, and like the errors of other leaks' signatures.
+    """
     return not loss.ramps or hour - loss.placed_since >= min(_SETTLING_SHARE * (hour - loss.start), _SETTLING_HOURS)
 
 
 def _follow(model: Model, report: Report, loss: Change, flow: float, now: float, is_narrowed: bool) -> None:
-    end = end_of(loss)
+    """Note whether a reported loss has been repaired, has resumed, has grown or has moved."""
+    end = end_or_withdrawal(loss)
     if (end is None) != (report.end is None):
         report.updates.append(Update(now, "resumed" if end is None else "repaired", report.link, flow * (end is None)))
     if end is None or report.end is None or abs(report.end - end * HOUR) >= HOUR:  # a listed time is more exact

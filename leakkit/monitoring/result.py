@@ -16,22 +16,33 @@ from leakkit.network import Network
 class Monitoring(Shown):
     """Every loss and report so far. Flows are in m³/s, lengths in m and volumes in m³.
 
+    A loss is a leak that has been confirmed. It gets a report once it can be placed near one pipe.
+
     Attributes:
-        losses: A row per confirmed loss, placed or not, numbered from 1: its `zone`, `start`, when it was
-            `confirmed`, when it `ended` (NaT while it runs), its last `flow`, the `volume` lost, the likeliest
-            `pipe`, the 90% `search_area` with its `search_length`, and `leak`, its number in `leaks` if it has one.
-            `is_withdrawn` marks one that proved to be another kind of change. `is_new` is as in `leaks`.
-        leaks: A row per report, numbered from 1. These columns never change: `pipe`, `start`, `reported`, `flow`,
-            the `probability` that the leak is within 280 m of the pipe, and the 90% `search_area` with its
-            `search_length`. These are what is known by now: `latest_pipe`, `latest_flow`, `repaired` (NaT while it
-            runs) and the `volume` lost. `is_new` marks the reports that no earlier run has delivered.
-        updates: News after a report: `time`, `leak`, `kind` ("grown", "moved", "repaired" or "resumed"), `pipe`
-            and `flow`.
+        net: The network, with any calibration applied.
+        since: The start of the first hour that was monitored, also by earlier runs on the same state.
+        until: The time of the last reading.
+        sensors: The labels of the sensors, in the order in which they first reported.
+        leaks: A row per report, numbered from 1. These columns never change: `pipe`, `start`, `reported`, `flow`, the
+            `probability` that the leak is within 280 m of the pipe, and the 90% `search_area` with its `search_length`.
+            These are what is known by now: `latest_pipe`, `latest_flow`, `repaired` (NaT while it runs) and the
+            `volume` lost. `is_new` marks the reports that no earlier run has delivered.
+        updates: News after a report, with its `time`, `leak`, `kind` ("grown", "moved", "repaired" or "resumed"),
+            `pipe` and `flow`.
         suspected: The running losses that cannot yet be placed well enough, and `since` when each shows.
-        flows: Each reported leak's estimated flow by day.
-        faults, changes: Sensors that failed, and changes that are no leak, as in `Detection`.
-        unwatched: When something could not be watched: `reason`, the `sensor` if it was just one, `start` and `end`.
-        data_findings: What looks wrong in this call's readings. The `warnings` say it too.
+        flows: Each reported leak's estimated flow, with a row per day and a column per report.
+        faults: Sensors that failed, as in `Detection`.
+        warnings: Sentences on what looks wrong in the readings, the calibration or the findings.
+        notes: Sentences on what was assumed, set aside or not watched.
+        data_findings: What looks wrong in this call's readings, each as a `Finding`. The `warnings` say it too.
+        losses: A row per confirmed loss, placed or not, numbered from 1. It has its `zone`, `start`, when it was
+            `confirmed`, when it `ended` (NaT while it runs), its last `flow`, the `volume` lost, the likeliest `pipe`
+            with its `probability` as in `leaks`, the 90% `search_area` with its `search_length`, and `leak`, its number
+            in `leaks` if it has one. `is_withdrawn` marks a loss that proved to be something else. `is_new` is as in
+            `leaks`.
+        changes: The changes that are no leak, as in `Detection`.
+        unwatched: The times in which something could not be watched, with the `reason`, the `sensor` if it was just
+            one, `start` and `end`.
     """
 
     net: Network

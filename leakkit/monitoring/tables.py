@@ -10,12 +10,12 @@ from leakkit.detection.result import event_tables
 from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.estimator import Estimator
 from leakkit.detection.sequential.hours import HOUR
-from leakkit.detection.sequential.telling import Telling, end_of
+from leakkit.detection.sequential.summary import Summary, end_or_withdrawal
 from leakkit.epanet.model import DAY
 from leakkit.monitoring.findings import Narrowed
 from leakkit.monitoring.reports import Site, flow_at, site_of, volume
 from leakkit.monitoring.result import Monitoring
-from leakkit.monitoring.state import State
+from leakkit.monitoring.state import MonitorState
 from leakkit.network import Network, graph
 
 _SITE = ("pipe", "flow", "probability", "search_area", "search_length")
@@ -24,12 +24,12 @@ _SITE = ("pipe", "flow", "probability", "search_area", "search_length")
 @dataclass(frozen=True)
 class Tables:
     net: Network
-    state: State
+    state: MonitorState
     estimator: Estimator
     known: Narrowed
 
     def result(self, warnings: tuple[str, ...], notes: tuple[str, ...]) -> Monitoring:
-        state, telling, changes = self.state, Telling(self.estimator), self.known.changes
+        state, summary, changes = self.state, Summary(self.estimator), self.known.changes
         days = np.append(np.arange(state.begun or self._last, self._last, DAY), self._last)
         numbered, losses = list(enumerate(state.leaks, 1)), self._losses()
         updates = [
@@ -38,7 +38,7 @@ class Tables:
         flows = {at: flow_at(changes[one.change], days, one.start, one.end) for at, one in numbered}
         suspected = losses.loc[losses["ended"].isna() & losses["leak"].isna(), [*_SITE, "start"]]
         earlier = [(one.sensor, one.kind, one.start, one.detected) for one in state.earlier_faults]
-        faults = event_tables(telling.events(), self._times([]))["faults"]
+        faults = event_tables(summary.events(), self._times([]))["faults"]
         if earlier:
             faults = pd.concat([self._table(earlier, tuple(faults), ("start", "detected")), faults], ignore_index=True)
         since, until = self._times([days[0], self._last])
@@ -53,10 +53,10 @@ class Tables:
             flows=pd.DataFrame(flows, self._times(days).rename("time"), leaks.index),
             faults=faults,
             warnings=warnings,
-            notes=(*telling.unwatched_notes(), *notes),
+            notes=(*summary.unwatched_notes(), *notes),
             losses=losses,
-            changes=telling.changes(),
-            unwatched=telling.unwatched(),
+            changes=summary.changes(),
+            unwatched=summary.unwatched(),
         )
 
     @property
@@ -77,12 +77,12 @@ class Tables:
     def _losses(self) -> pd.DataFrame:
         reports = {one.change: (number, one) for number, one in enumerate(self.state.leaks, 1)}
         changes, rows, zones = self.known.changes, [], self._zone_names()
-        places = [one for one in self.state.held_places if one.change not in self.known.positions]
+        places = [one for one in self.state.valid_refits if one.change not in self.known.positions]
         further = {one.change: one.own_area.tolist() for one in places}
-        told = sorted((one.alarm.told, at) for at, one in enumerate(changes) if one.alarm)
-        for number, (confirmed, at) in enumerate(told, 1):
-            loss, (leak, report), end = changes[at], reports.get(at, (None, None)), end_of(changes[at])
-            start, ended = (report.start, report.end) if report else (loss.told_start * HOUR, end and end * HOUR)
+        alarms = sorted((one.alarm.told, at) for at, one in enumerate(changes) if one.alarm)
+        for number, (confirmed, at) in enumerate(alarms, 1):
+            loss, (leak, report), end = changes[at], reports.get(at, (None, None)), end_or_withdrawal(changes[at])
+            start, ended = (report.start, report.end) if report else (loss.confirmed_start * HOUR, end and end * HOUR)
             site, zone, lost = (None, 0.0, 0.0, (), 0.0), None, 0.0
             if loss.is_loss:
                 found = site_of(self.net.model, loss, self._flow(loss))

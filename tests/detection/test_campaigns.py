@@ -9,7 +9,7 @@ import pytest
 import leakkit
 from leakkit.conditioning.conditions import condition
 from leakkit.detection.sequential.estimator import Estimator
-from leakkit.detection.sequential.telling import Telling
+from leakkit.detection.sequential.summary import Summary
 from tests import district
 from tests.detection.hourly import new_state
 
@@ -55,7 +55,7 @@ def test_any_split_of_a_campaign_gives_the_same_events():
         state = new_state(table)
         for part in np.split(np.arange(len(table)), cuts):
             Estimator(net, state).update(leakkit.Scada.from_si(table.iloc[part], net))
-        return [(one.kind, one.start, one.detected, one.sensor) for one in Telling(Estimator(net, state)).events()]
+        return [(one.kind, one.start, one.detected, one.sensor) for one in Summary(Estimator(net, state)).events()]
 
     assert events(500, 822, 830, 1001) == events()
 

@@ -12,7 +12,7 @@ import leakkit
 from leakkit import Leak, Scada
 from leakkit.detection.sequential.estimator import Estimator
 from leakkit.detection.sequential.state import ESTIMATOR_CLASSES
-from leakkit.detection.sequential.telling import Telling
+from leakkit.detection.sequential.summary import Summary
 from leakkit.epanet.library import package_folder
 from leakkit.network.loading import from_text
 from leakkit.storage.formats import MONITOR
@@ -149,7 +149,7 @@ def test_any_split_with_a_saved_state_gives_the_same_events(grid, burst, tmp_pat
         evidence |= part.evidence
         stored.write(tmp_path / "state", {"estimator": state})
         state = stored.read(tmp_path / "state", ESTIMATOR_CLASSES)["estimator"]
-    events, expected = ([(one.kind, one.start, one.detected) for one in Telling(run).events()] for run in (part, whole))
+    events, expected = ([(one.kind, one.start, one.detected) for one in Summary(run).events()] for run in (part, whole))
     assert len(expected) == 2
     assert events == expected
     assert evidence.keys() == whole.evidence.keys()

@@ -44,7 +44,7 @@ def test_errors_of_a_signature_are_integrated_out_and_taken_away_again():
     plain, wide = np.eye(4) + 0.5, np.eye(4) + 0.5 + np.diag(std**2)
     seen = Likelihood(np.linalg.solve(plain, residual), np.linalg.inv(plain))
     widened = seen.with_errors(np.diag(std))
-    score, information = widened.of(signature[:, None])
+    score, information = widened.project(signature[:, None])
     expected = stats.multivariate_normal(signature, wide).logpdf(residual) - stats.multivariate_normal(
         cov=plain
     ).logpdf(residual)

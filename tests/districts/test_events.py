@@ -5,7 +5,7 @@ import pytest
 import leakkit
 from leakkit.districts.events import one_inlet
 from leakkit.districts.hours import Clock
-from leakkit.districts.transfers import Steps
+from leakkit.districts.transfers import InflowSteps
 from tests.districts.inflows import frame, inflow, readings, step
 
 DAYS = 28
@@ -46,8 +46,10 @@ def test_a_meter_between_two_zones_that_jumps_is_no_leak():
 def matched(other, *, neighbours=(1,), copies=0):
     flows = [inflow(DAYS, seed=0) + step(DAYS, 20.5, 2.5), inflow(DAYS, leakage=8, seed=1) + other]
     flows += [inflow(DAYS, seed=2)] * copies
-    strangers = [at for at in range(1, len(flows)) if at not in neighbours]
-    return Steps(flows, Clock(readings({"A": flows[0]}))).matching_fall(0, 492, 24 * DAYS, neighbours, strangers)
+    possible_neighbours = [at for at in range(1, len(flows)) if at not in neighbours]
+    return InflowSteps(flows, Clock(readings({"A": flows[0]}))).matching_fall(
+        0, 492, 24 * DAYS, neighbours, possible_neighbours
+    )
 
 
 @pytest.mark.parametrize("other", [0, step(DAYS, 20.5, -1), step(DAYS, 20.5, -6), step(DAYS, 19.6, -2.5)])

@@ -11,7 +11,7 @@ MILE, FOOT, PSI, GALLON = 1.609344, 0.0003048, 0.70307, 3.785411784  # in km, m 
 
 
 def test_the_published_night_flow_example():
-    """2.5 L/s, 1,066 connections at 4.08 L/h and a factor of 17.97 h give 83.5 m³ a day; docs/guides/zones.md cites it."""
+    """2.5 L/s, 1,066 connections at 4.08 L/h and a factor of 17.97 h give 83.5 m³ a day; see docs/results/zones.md."""
     pressure = np.where(np.arange(24) < 6, 50, 50 * (17.97 - 6) / 18)  # the source gives only the factor
     columns = {"A": inflow(8, leakage=1.5), "pressure:A": np.tile(pressure, 8)}
     found = one_zone(columns, connections=1066, night_use_lps=1066 * 4.08 / 3600)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from leakkit.error_model.kalman import Filtered
-from leakkit.error_model.series import Part, Series
+from leakkit.error_model.series import Part, StateSpaceModel
 
 HOURS, DECAY = 30, np.array([1.0, 0.8, 1.0])
 
@@ -48,7 +48,10 @@ def test_innovations_are_the_readings_whitened_by_their_covariance(seed):
 def test_the_sizes_of_noise_and_of_wander_are_learnt():
     rng, hours = np.random.default_rng(0), 1500
     values = rng.normal(0, 3, (8, hours)) + np.cumsum(rng.normal(0, 2 / 24**0.5, (8, hours)), axis=1)
-    series, scales = Series([Part(np.ones((hours, 1)), 10.0, wander=1.0)], np.ones((hours, 1))), np.zeros((8, 2))
+    series, scales = (
+        StateSpaceModel([Part(np.ones((hours, 1)), 10.0, walk_std=1.0)], np.ones((hours, 1))),
+        np.zeros((8, 2)),
+    )
     for _ in range(15):
         scales = series.learnt(series.filtered(values, scales, np.zeros(hours), 0.0), scales, hours)
     np.testing.assert_allclose(np.exp(scales.mean(axis=0) / 2), [2, 3], rtol=0.15)

@@ -5,50 +5,54 @@ from collections.abc import Sequence
 import numpy as np
 
 _DAYS_A_YEAR = 365.25
-# Our estimates, which benchmarks/detect_inflows.py and monitor.py measure together.
-_COMMON_SHARE = 0.15  # of days whose peak is in the tail
-_PRIOR_LEVEL, _MOST_ABOVE_MEDIAN = (
-    1.5,
-    4.0,
-)  # log odds at which the tail begins, when the errors are as they were learnt
-_PRIOR_SCALE, _LARGEST_EXCESS = 0.9, 6.0  # log odds: the scale of the tail, and the most that one peak counts for it
-_LEVEL_DAYS, _SCALE_PEAKS = 20, 10  # of the past that weigh as much as each prior
-_ALARM_SHARE = 0.5  # of crossings that become an alarm
-_PASSING_DAYS, _PASSING_SCALE = 120, 1.5  # for which changes that passed count, and the log odds for e times too many
-_UNREST_DAYS, _UNREST_SCALE = 10, 8.0  # the same for weak changes
-_LEAST_LOG_ODDS = -1.5  # beyond the log of the days between false alarms, which is enough if the model is exact
+# Our estimates, which benchmarks/detect_inflows.py and monitor.py measure together. A peak is the highest evidence of
+# a day, and all evidence is in log odds.
+_TAIL_SHARE = 0.15  # of days whose peak counts as in the tail
+_PRIOR_THRESHOLD, _PRIOR_SCALE = 1.5, 0.9  # where the tail begins, and its mean excess, if the errors are as learnt
+_THRESHOLD_PRIOR_DAYS, _SCALE_PRIOR_PEAKS = 20, 10  # of the past that weigh as much as each of those priors
+_MAX_ABOVE_MEDIAN = 4.0  # the furthest above the median peak that the tail may begin
+_MAX_EXCESS = 6.0  # the most that one peak adds to the tail's mean excess
+_ALARM_SHARE = 0.5  # of the crossings of the level that become an alarm
+_FLOOR_LOG_ODDS = -1.5  # the lowest level, less the log of the days between false alarms; enough for an exact model
+_TRANSIENT_DAYS, _TRANSIENT_PENALTY = 120, 1.5  # the memory of losses that soon stopped, and their weight
+_WEAK_DAYS, _WEAK_PENALTY = 10, 8.0  # the same for losses that no gauge bears out
 
 
 def tail_level(peaks: Sequence[float], false_alarms: float) -> float:
-    """The level that `false_alarms` days a year exceed, from each past day's highest evidence and an exponential tail.
+    """The level that `false_alarms` days a year exceed, from an exponential tail fitted to past days' `peaks`.
 
     With the errors known, a day's peak exceeds a level about e times less often for each 1 that is added. Errors that
-    were learnt wrongly, or have heavy tails, raise the peaks and spread them, and both show long before an alarm does.
+    were learnt wrongly, or that have heavy tails, raise the peaks and spread them, and both show long before an alarm
+    does. This is equation 24 in docs/methods/detection.md.
     """
-    level, scale, days = _PRIOR_LEVEL, _PRIOR_SCALE, len(peaks)
+    level, scale, days = _PRIOR_THRESHOLD, _PRIOR_SCALE, len(peaks)
     if days:
-        median, common = np.quantile(peaks, [0.5, 1 - _COMMON_SHARE])
-        level += (min(common, median + _MOST_ABOVE_MEDIAN) - level) * days / (days + _LEVEL_DAYS)
-        excess = np.minimum(np.subtract(peaks, common), _LARGEST_EXCESS)
-        scale = (excess.clip(0).sum() + _SCALE_PEAKS * scale) / ((excess > 0).sum() + _SCALE_PEAKS)
-    return float(level + scale * np.log(max(_COMMON_SHARE * _DAYS_A_YEAR / false_alarms, 1)))
+        median, threshold = np.quantile(peaks, [0.5, 1 - _TAIL_SHARE])
+        level += (min(threshold, median + _MAX_ABOVE_MEDIAN) - level) * days / (days + _THRESHOLD_PRIOR_DAYS)
+        excess = np.minimum(np.subtract(peaks, threshold), _MAX_EXCESS)
+        scale = (excess.clip(0).sum() + _SCALE_PRIOR_PEAKS * scale) / ((excess > 0).sum() + _SCALE_PRIOR_PEAKS)
+    return float(level + scale * np.log(max(_TAIL_SHARE * _DAYS_A_YEAR / false_alarms, 1)))
 
 
 def alarm_level(peaks: Sequence[float], false_alarms: float) -> float:
-    least = np.log(_DAYS_A_YEAR / false_alarms) + _LEAST_LOG_ODDS
+    """The log odds above which a change is looked into; equation 25 in docs/methods/detection.md."""
+    least = np.log(_DAYS_A_YEAR / false_alarms) + _FLOOR_LOG_ODDS
     return float(max(tail_level(peaks, false_alarms / _ALARM_SHARE), least))
 
 
-def caution(days: int, false_alarms: float, passing: Sequence[float], weak: Sequence[float]) -> float:
-    """The log odds that a change in losses needs beyond the level. Earlier ones stand for the far end of the tail.
+def loss_penalty(days: int, false_alarms: float, transient: Sequence[float], weak: Sequence[float]) -> float:
+    """The log odds that a new leak or repair needs on top of the level; equation 26 in docs/methods/detection.md.
+
+    The peaks say little about the far end of the tail, so earlier doubtful losses stand in for it.
 
     Args:
-        days: Those that were watched.
-        passing: The days since each that soon stopped by itself, as most false ones do.
-        weak: The days since each that no gauge bears out. Those come in runs, as when gardens are first watered.
+        days: The number of days that were watched.
+        false_alarms: The number a year that is accepted.
+        transient: The days since each loss that soon stopped by itself, as most false ones do.
+        weak: The days since each loss that no gauge bears out. Those come in runs, as when gardens are first watered.
     """
-    expected = false_alarms / _DAYS_A_YEAR * min(days, _PASSING_DAYS)
-    excess = max((1 + np.exp(-np.array(passing) / _PASSING_DAYS).sum()) / (1 + expected), 1)
+    expected = false_alarms / _DAYS_A_YEAR * min(days, _TRANSIENT_DAYS)
+    excess = max((1 + np.exp(-np.array(transient) / _TRANSIENT_DAYS).sum()) / (1 + expected), 1)
     return float(
-        _PASSING_SCALE * np.log(excess) + _UNREST_SCALE * np.log1p(np.exp(-np.array(weak) / _UNREST_DAYS).sum())
+        _TRANSIENT_PENALTY * np.log(excess) + _WEAK_PENALTY * np.log1p(np.exp(-np.array(weak) / _WEAK_DAYS).sum())
     )

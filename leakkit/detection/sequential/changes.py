@@ -9,12 +9,13 @@ from leakkit.detection.sequential.causes import END, LEAK, REPAIR, VOID
 from leakkit.error_model.series import DAY
 
 # Our estimates:
-_LEAK_HOURS, _OTHER_HOURS = 14 * DAY, 4 * DAY  # after which a sudden change has shown all that it will
-_REPAIR_HOURS = 21 * DAY  # after which a fall in losses is no passing one
-_PASSING_HOURS = 4 * DAY  # within which a leak is seldom repaired, unless it has been told
-_USE_HOURS, _HABIT_HOURS = 12, 21 * DAY  # the longest use that recurs daily, and by when the filter has learnt it
-_HABIT_SLACK = 3  # hours by which it may begin earlier or end later
-_LEAST_GROWTH = 1 / (120 * DAY)  # of its size in an hour, below which a change is steady
+_LEAK_DOUBT_HOURS, _OTHER_DOUBT_HOURS = 14 * DAY, 4 * DAY  # for which a burst, and any other step, is weighed again
+_REPAIR_FINAL_HOURS = 21 * DAY  # after which a fall in losses is taken to be for good
+_TRANSIENT_HOURS = 4 * DAY  # a leak that nobody knew of is seldom repaired sooner, so a shorter rise is a use
+_MAX_RECURRING_HOURS = 12  # the longest use that may recur each day, such as watering
+_RECURRENCE_MEMORY_HOURS = 21 * DAY  # after which the filter has learnt such a use
+_RECURRENCE_SLACK_HOURS = 3  # by which it may begin earlier or end later
+_MIN_GROWTH_PER_HOUR = 1 / (120 * DAY)  # as a share of its size, below which a change counts as steady
 
 
 @dataclass(eq=False)
@@ -40,68 +41,73 @@ class Jump:
 
 @dataclass(frozen=True)
 class Alarm:
-    """A loss as it was first told. It uses no later reading, and never changes."""
+    """A loss as it was when it was confirmed. It uses no later reading, and never changes."""
 
     start: int
-    told: int
+    told: int  # the hour at which it was confirmed
     flow: float
     growing: bool
-    sensor: str  # that shows it most clearly
+    sensor: str  # the one that shows it most clearly
 
 
 @dataclass(eq=False)
 class Change:
-    """Its size is in m³/s for a leak, and below 0 for a repair."""
+    """A known change. Its size is a step plus ramps: in m³/s for a leak, and below 0 for a repair."""
 
     kind: str  # one of those in causes.py
     start: int
     detected: int
     causes: Array  # those that it may be, the likeliest first
     probabilities: Array
-    factors: Array  # on the size, if it is that cause
+    factors: Array  # for each of those causes, the factor on the size
     misfit: float  # the share by which its signature proves to be wrong
     log_odds: float = 0.0  # against no change, when it was last weighed
     step: float = 0.0
     jump: Jump | None = None  # None for a gradual change
     ramps: list[Ramp] = field(default_factory=list)
-    is_listed: bool = False  # by the utility, so that its time and cause are not in doubt
+    is_listed: bool = False  # whether the utility has listed it, so that its time and cause are not in doubt
     undoes: int | None = None  # for an end: the position of the change that it ends
     placed_since: int = 0  # the hour since which every joint fit has given it much the same place and flow
     alarm: Alarm | None = None
-    end: int | None = None
+    end: int | None = None  # the hour at which it stopped
     ended: int | None = None  # when that became known, or when a loss proved to be something else
 
     @property
     def is_loss(self) -> bool:
+        """Whether it is a leak that has been confirmed."""
         return self.kind == LEAK and self.alarm is not None
 
     @property
-    def told_start(self) -> int:
+    def confirmed_start(self) -> int:
         """`start`, unless a later fit has put that after the alarm."""
         return self.alarm.start if self.alarm and self.start >= self.alarm.told else self.start
 
     @property
-    def has_passed(self) -> bool:
+    def is_transient(self) -> bool:
         """Whether it stopped so soon that it was most likely no leak."""
-        return self.end is not None and self.end - self.start < _PASSING_HOURS
+        return self.end is not None and self.end - self.start < _TRANSIENT_HOURS
 
     def may_recur_as(self, start: int, now: int) -> bool:
         """Whether it was a short use, such as watering, and a step from `start` to `now` keeps to its time of day."""
-        if self.end is None or self.end - self.start > _USE_HOURS or not 0 < start - self.end < _HABIT_HOURS:
+        if (
+            self.end is None
+            or self.end - self.start > _MAX_RECURRING_HOURS
+            or not 0 < start - self.end < _RECURRENCE_MEMORY_HOURS
+        ):
             return False
-        since = (start - self.start + _HABIT_SLACK) % DAY - _HABIT_SLACK
-        return self.kind == LEAK and since + now - start <= self.end - self.start + _HABIT_SLACK
+        since = (start - self.start + _RECURRENCE_SLACK_HOURS) % DAY - _RECURRENCE_SLACK_HOURS
+        return self.kind == LEAK and since + now - start <= self.end - self.start + _RECURRENCE_SLACK_HOURS
 
     def elapsed(self, hours: Array | float, ramp: Ramp) -> Array:
         """The hours for which `ramp` has risen by the end of each of `hours`."""
         return (np.minimum(np.add(hours, 1.0), np.inf if self.end is None else self.end) - ramp.start).clip(0)
 
     def grown(self, hours: Array | float) -> Array:
-        """What the ramps have added. It stays after the end, which is a jump of its own."""
+        """What the ramps have added by each of `hours`. It stays after the end, which is a change of its own."""
         return sum((one.rate * self.elapsed(hours, one) for one in self.ramps), np.zeros(np.shape(hours)))
 
     def reached(self, hours: Array | float) -> Array:
-        """The size, if it had not ended."""
+        """The size at each of `hours`, if it had not ended."""
         return self.step * np.greater_equal(hours, self.start) + self.grown(hours)
 
     def size_at(self, hours: Array | float) -> Array:
@@ -119,19 +125,21 @@ class Change:
 
     def can_change(self, now: int) -> bool:
         """Whether it may yet end or grow. An old leak that was repaired does not come back."""
-        is_final = self.kind in (END, VOID) or (self.kind == REPAIR and now - self.start > _REPAIR_HOURS)
+        is_final = self.kind in (END, VOID) or (self.kind == REPAIR and now - self.start > _REPAIR_FINAL_HOURS)
         return self.end is None and not self.is_listed and not is_final
 
     def has_outgrown(self, now: int) -> bool:
-        """Whether its growth says more of it than its first step does."""
+        """Whether it has grown by more than its first step, or had no step."""
         return self.jump is None or bool(abs(self.grown(now)) > abs(self.step))
 
     def is_growing(self, now: int) -> bool:
-        return self.end is None and abs(self.growth) > _LEAST_GROWTH * abs(float(self.size_at(now)))
+        return self.end is None and abs(self.growth) > _MIN_GROWTH_PER_HOUR * abs(float(self.size_at(now)))
 
     def is_in_doubt(self, now: int) -> bool:
         """Whether more readings can still tell what it is, or where."""
-        is_young = now - self.detected < (_LEAK_HOURS if self.kind == LEAK and self.end is None else _OTHER_HOURS)
+        is_young = now - self.detected < (
+            _LEAK_DOUBT_HOURS if self.kind == LEAK and self.end is None else _OTHER_DOUBT_HOURS
+        )
         return (
             self.kind != VOID and (is_young or self.is_growing(now)) and (not self.is_listed or self.undoes is not None)
         )

@@ -1,6 +1,7 @@
 """The estimator behind `detect` and `monitor`. It takes readings as they come, and can be resumed at any row.
 
-Every few days a review learns the errors and fits the known changes again. Until the next, each new hour is tested.
+Each new hour is tested for a change. Every few days, and after each change, a review learns the errors' variances and
+fits the known changes again.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -13,42 +14,46 @@ import pandas as pd
 
 from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions
-from leakkit.detection.sequential import review
-from leakkit.detection.sequential.alarm_level import alarm_level, caution
+from leakkit.detection.sequential import decisions
+from leakkit.detection.sequential.alarm_level import alarm_level, loss_penalty
 from leakkit.detection.sequential.causes import END, LEAK, REPAIR, SENSOR, VOID, Causes
 from leakkit.detection.sequential.changes import Change, Jump
-from leakkit.detection.sequential.conditioning import Channels, Problems, channels, usable
-from leakkit.detection.sequential.effects import Effects
+from leakkit.detection.sequential.channel_fit import build_channel_model
+from leakkit.detection.sequential.channel_model import ChannelModel
+from leakkit.detection.sequential.channels import Channels, HourlyProblems, to_channels, usable
 from leakkit.detection.sequential.evidence import log_sum
-from leakkit.detection.sequential.explaining import Finding, explain
+from leakkit.detection.sequential.explaining import Explanation, explain
 from leakkit.detection.sequential.health import away, frozen, reliable
 from leakkit.detection.sequential.hours import HOUR, Hours, seconds
-from leakkit.detection.sequential.layout import plan
-from leakkit.detection.sequential.operations import ANY_GAUGE_JUMP, as_changes, left_out
-from leakkit.detection.sequential.pipes import fitted_resistance
-from leakkit.detection.sequential.regrouping import Members, regroup
-from leakkit.detection.sequential.scan import LEAST_HOURS, SCANS, tested
+from leakkit.detection.sequential.joint_problem import JointSet, fit_jointly
+from leakkit.detection.sequential.layout import choose_layout
+from leakkit.detection.sequential.leak_effects import LeakEffects
+from leakkit.detection.sequential.operations import FREE_GAUGE_JUMP, as_changes, left_out
+from leakkit.detection.sequential.resistance import fitted_resistance
+from leakkit.detection.sequential.scan import MIN_CHANGE_HOURS, SCANS, run_scan
 from leakkit.detection.sequential.state import EstimatorState, Gap, Scales
-from leakkit.detection.sequential.survey import Survey, survey
 from leakkit.detection.sequential.window import Window
 from leakkit.error_model.series import DAY, WEEK
 from leakkit.network import Network
 from leakkit.network.holidays import are_holidays
 from leakkit.scada import Scada
 
-WINDOW_HOURS = 12 * WEEK
-_PEAK_DAYS = 365  # days whose evidence sets the alarm level: a year, for all seasons
-# Budgets of time. Hours between two reviews, surveys and fits of the pipes; and the rounds of a first learning.
-_REVIEW_HOURS, _SURVEY_HOURS, _FIT_HOURS, _FIRST_ROUNDS = 3 * DAY, 12 * DAY, 6 * WEEK, 5
-_REGROUP_HOURS = 60  # between two joint fits, unless one of their changes is new
-_LEARNING_HOURS = 3 * WEEK  # rows that further rounds of learning may cost in a review
+# Budgets of time:
+WINDOW_HOURS = 12 * WEEK  # of readings that are kept and filtered
+_REVIEW_HOURS = 3 * DAY  # the most between two reviews
+_CHANNEL_MODEL_HOURS = 12 * DAY  # after which the channel model is built again
+_PIPE_FIT_HOURS = 6 * WEEK  # the least between two fits of the pipes' resistance
+_JOINT_FIT_HOURS = 60  # the least between two joint fits, unless one of their changes is new
+_FIRST_ROUNDS = 5  # of learning, for scales that start from nothing
+_EXTRA_LEARNING_HOURS = 3 * WEEK  # that further rounds of learning may filter in one review, while the record is short
 # Our estimates:
-_WAITING_HOURS = 6  # between reviews while a silent meter stops the tests, so that it is soon done without
-_FIRST_HOURS = 16  # of readings before anything is tested
-_MOST_MISFIT = 2.0  # times their noise, over a day, beyond which the readings do not fit
-_LEVEL_MARGIN = 1.0  # log odds that the errors of signatures may cost a change that a scan has seen
-_WEAK_LOG_ODDS = 5.0  # below which the evidence for a change could be a heavy tail's
-_RETRY_LOG_ODDS = 2.0  # by which evidence that nothing accounted for must rise, to be looked at again
+_MAX_PEAK_DAYS = 365  # whose evidence sets the alarm level: a year, so that it covers all seasons
+_SILENT_METER_REVIEW_HOURS = 6  # between reviews while a silent meter stops the tests, so that it is soon dropped
+_REFERENCE_HOURS = 16  # of readings before anything is tested
+_MAX_RMS_INNOVATION = 2.0  # over a day, beyond which the readings are said not to fit the model
+_LEVEL_MARGIN_LOG_ODDS = 1.0  # by which a change may fall below the level once its signature's errors are allowed for
+_WEAK_LOG_ODDS = 5.0  # below which the evidence for a change could come from a heavy tail
+_RETRY_LOG_ODDS = 2.0  # by which evidence that no change explained must rise before it is looked at again
 
 
 class Estimator:
@@ -64,13 +69,13 @@ class Estimator:
         self.state, self.setup, self._zone, self._on_review = state, state.setup(net), zone, on_review
         self.causes = Causes.of(self.setup)
         self._listed = as_changes(net, self.causes, state.operations)
-        self._rows: Channels | None = None  # of the first of `state.hours`
+        self._rows: Channels | None = None  # the channels of as many of `state.hours` as are solved
         self.evidence: dict[int, tuple[float, float]] = {}  # by the hours tested: log odds of a leak, and alarm level
 
     def update(self, scada: Scada, advance: Callable[[int], None] = lambda _: None, stops: Iterable[int] = ()) -> None:
-        """Take in the hours that these rows close, with a review at each hour of `stops`, or as soon as it has passed.
+        """Take in the hours that these rows close. Rows no later than the last one seen are ignored.
 
-        Rows no later than the last one seen are ignored.
+        `advance` gets the number of hours done. There is a review at each hour of `stops`, or at once if it has passed.
         """
         hours = self._collect(scada)
         if not len(hours):
@@ -82,7 +87,7 @@ class Estimator:
         while first <= last:
             until = min([last, max(state.due, first), *(hour for hour in reviews if hour >= first)])
             window = self._window(until)
-            now, change = self._watch(window, first, until)
+            now, change = self._test_hours(window, first, until)
             self._note_gaps(window, np.arange(first, now + 1))
             if change or now >= state.due or now in reviews:
                 evidence = state.rejected
@@ -92,12 +97,12 @@ class Estimator:
             first = now + 1
 
     def end(self, at: int, hour: int, now: int) -> None:
-        """Take the utility's word that the loss at position `at` was repaired in `hour`."""
+        """End the loss at position `at` in `hour`, because the utility has listed its repair."""
         changes, loss = self.state.changes, self.state.changes[at]
         hour = max(hour, loss.start + 1)
         where = {name: getattr(loss, name) for name in ("causes", "probabilities", "factors", "misfit")}
-        told = {"step": -float(loss.reached(hour)), "jump": Jump(ANY_GAUGE_JUMP, 1.0), "undoes": at}
-        changes.append(Change(END, hour, now, **where, **told, is_listed=True))  # type: ignore[arg-type]
+        fall = {"step": -float(loss.reached(hour)), "jump": Jump(FREE_GAUGE_JUMP, 1.0), "undoes": at}
+        changes.append(Change(END, hour, now, **where, **fall, is_listed=True))  # type: ignore[arg-type]
         loss.end, loss.ended = hour, now
 
     @property
@@ -111,11 +116,11 @@ class Estimator:
         hours = hours[np.isin(hours.number, numbers) & ~left_out(state.operations, hours.number)]
         if not (state.layout and usable(self.setup, state.layout.used, state.layout.stores, hours).any()):
             return None
-        found = Problems(self.setup, state.layout.used, state.layout.stores, hours).conditions
+        found = HourlyProblems(self.setup, state.layout.used, state.layout.stores, hours).conditions
         return found.with_read_gauges() if len(found) else None
 
     def times(self, hours: Array | Sequence[float]) -> pd.DatetimeIndex:
-        """NaN becomes NaT."""
+        """Hours since 1970 as times in the readings' zone. NaN becomes NaT."""
         microseconds = np.round(np.asarray(hours, dtype=float) * HOUR, 3) * 1e6
         index = pd.DatetimeIndex(pd.to_datetime(np.round(microseconds), unit="us"), name="time").as_unit("us")
         return index if self._zone is None else index.tz_localize("UTC").tz_convert(self._zone)
@@ -142,52 +147,58 @@ class Estimator:
         return interruptions
 
     def _channels(self, first: int, last: int) -> Channels:
-        """Those of the hours from `first` to `last`. Each is solved by itself, so some are solved ahead."""
+        """The channels of the hours `first` to `last`. Hours are independent, so a week is solved in advance."""
         state = self.state
         assert state.layout is not None
         zero, done = int(state.hours.number[0]), len(self._rows) if self._rows else 0
         if last - zero >= done:
-            more = channels(self.setup, state.layout, state.hours[done : last - zero + 1 + WEEK])
-            self._rows = self._rows.joined(more) if self._rows else more
+            later = to_channels(self.setup, state.layout, state.hours[done : last - zero + 1 + WEEK])
+            self._rows = self._rows.joined(later) if self._rows else later
         assert self._rows is not None
         return self._rows[max(first - zero, 0) : last - zero + 1]
 
     def _window(self, until: int) -> Window | None:
         state = self.state
-        if not (state.layout and state.survey) or state.reviewed is None:
+        if not (state.layout and state.channel_model) or state.reviewed is None:
             return None
         rows = self._channels(state.reviewed - WINDOW_HOURS, until)
         past, scales = state.reviewed + 1 - int(rows.number[0]), [one.values for one in state.scales]
         rows = replace(rows, values=np.where(left_out(state.operations, rows.number)[:, None], np.nan, rows.values))
         listed = [one for one in self._listed if one.start <= until]
-        return Window(rows, past, are_holidays(state.country, rows.day), state.survey, state.changes + listed, scales)
+        return Window(
+            rows, past, are_holidays(state.country, rows.day), state.channel_model, state.changes + listed, scales
+        )
 
-    def _watch(self, window: Window | None, first: int, last: int) -> tuple[int, Change | None]:
-        """Test each hour until one shows a change. Gives that hour, or else `last`."""
+    def _test_hours(self, window: Window | None, first: int, last: int) -> tuple[int, Change | None]:
+        """Test each hour until one shows a change; equation 22 in docs/methods/detection.md.
+
+        Returns that hour and the change, or else `last` and None.
+        """
         if window is None:
             return last, None
         state = self.state
         for hours in np.split(span := np.arange(first, last + 1), np.flatnonzero(span[1:] % DAY == 0) + 1):
-            level, more = alarm_level(state.peaks, state.false_alarms), self._caution(int(hours[0]))
+            level, penalty = alarm_level(state.peaks, state.false_alarms), self._penalty(int(hours[0]))
             leak, every = np.full((2, len(SCANS), len(hours)), -np.inf)
             for at, scan in enumerate(SCANS):
                 is_due = (hours + 1) % scan.every == 0
-                found = tested(window, self.causes, scan, hours[is_due] - window.hours[0])
-                leak[at, is_due], every[at, is_due] = log_sum(found.leak, 1), log_sum(found.any(more), 1)
+                found = run_scan(window, self.causes, scan, hours[is_due] - window.hours[0])
+                leak[at, is_due], every[at, is_due] = log_sum(found.leak, 1), log_sum(found.any(penalty), 1)
             for at, now in enumerate(hours.tolist()):
                 if np.isfinite(every[0, at]):
-                    self.evidence[now] = float(leak[:, at].max()), level + more
+                    self.evidence[now] = float(leak[:, at].max()), level + penalty
                     state.peak = max(float(leak[:2, at].max()), -np.inf if state.peak is None else state.peak)
-                change = self._tested(window, now, float(every[:, at].max()), level, more)
+                change = self._accepted_change(window, now, float(every[:, at].max()), level, penalty)
                 if (now + 1) % DAY == 0:
                     if state.peak is not None and now >= state.quiet_from:
-                        state.peaks = [*state.peaks[1 - _PEAK_DAYS :], state.peak]
+                        state.peaks = [*state.peaks[1 - _MAX_PEAK_DAYS :], state.peak]
                     state.peak = None
                 if change:
                     return now, change
         return last, None
 
-    def _caution(self, now: int) -> float:
+    def _penalty(self, now: int) -> float:
+        """The `loss_penalty` for the day of the hour `now`."""
         state, today = self.state, now - now % DAY
         losses = [one for one in state.changes if one.kind in (LEAK, REPAIR)]
         denied = [
@@ -195,29 +206,34 @@ class Estimator:
             for one in state.changes
             if one.kind == VOID and one.jump and not one.step and one.causes[0] < len(self.causes.pipes)
         ]
-        passing = [max(today - one.start, 0) / DAY for one in losses if one.has_passed]
+        transient = [max(today - one.start, 0) / DAY for one in losses if one.is_transient]
         # Customers can do anything to a zone's total. Only the gauges show that the water leaves at one place.
-        has_gauges = state.survey is not None and state.survey.has_gauges
+        has_gauges = state.channel_model is not None and state.channel_model.has_gauges
         weak = denied + [one for one in losses if one.log_odds < _WEAK_LOG_ODDS or not has_gauges]
-        return caution(
-            len(state.peaks), state.false_alarms, passing, [max(today - one.detected, 0) / DAY for one in weak]
+        return loss_penalty(
+            len(state.peaks), state.false_alarms, transient, [max(today - one.detected, 0) / DAY for one in weak]
         )
 
-    def _tested(self, window: Window, now: int, evidence: float, level: float, more: float) -> Change | None:
+    def _accepted_change(
+        self, window: Window, now: int, evidence: float, level: float, penalty: float
+    ) -> Change | None:
+        """The change that accounts for `evidence`, if that is above `level` and still is once it is explained."""
         state = self.state
         if evidence <= max(level, -np.inf if state.rejected is None else state.rejected + _RETRY_LOG_ODDS):
             return None
-        finding = explain(window, self.causes, window.row(now), more)
-        if finding is None or finding.log_odds < level - _LEVEL_MARGIN:
+        explanation = explain(window, self.causes, window.row(now), penalty)
+        if explanation is None or explanation.log_odds < level - _LEVEL_MARGIN_LOG_ODDS:
             state.rejected = evidence
-        elif now + 1 - finding.start >= LEAST_HOURS and not self._may_be_habit(finding, now):
+        elif now + 1 - explanation.start >= MIN_CHANGE_HOURS and not self._may_be_recurring_use(explanation, now):
             state.quiet_from, state.rejected = now + DAY, evidence
-            return review.take_in(finding, state.changes, now + 1)
+            return decisions.add_change(explanation, state.changes, now + 1)
         return None
 
-    def _may_be_habit(self, finding: Finding, now: int) -> bool:
-        """Then it is left in the readings, for the filter to learn, unless it goes on."""
-        return finding.best.kind == LEAK and any(one.may_recur_as(finding.start, now) for one in self.state.changes)
+    def _may_be_recurring_use(self, explanation: Explanation, now: int) -> bool:
+        """Whether it keeps to the hours of an earlier short use. If so, it is left for the filter to learn."""
+        return explanation.best.kind == LEAK and any(
+            one.may_recur_as(explanation.start, now) for one in self.state.changes
+        )
 
     def _note_gaps(self, window: Window | None, hours: Array) -> None:
         """Note which of `hours` were not watched, and why."""
@@ -226,86 +242,93 @@ class Estimator:
             rows, own = hours - window.hours[0], state.hours[hours - state.hours.number[0]]
             is_whole = usable(self.setup, state.layout.used, state.layout.stores, own)
             is_read = window.is_read[:, rows].any(axis=0) | (is_whole & window.is_onset[rows])
-            cases = left_out(state.operations, hours), ~is_whole, ~is_read, window.misfit[rows] > _MOST_MISFIT
+            cases = (
+                left_out(state.operations, hours),
+                ~is_whole,
+                ~is_read,
+                window.rms_innovation[rows] > _MAX_RMS_INNOVATION,
+            )
             reasons = np.select(cases, ["operation", "readings", "unsolved", "misfit"], "")
         for hour, reason in zip(hours.tolist(), reasons.tolist(), strict=True):
             gap = next((one for one in reversed(state.gaps) if one.sensor is None), None)
             if gap and gap.end is None and gap.reason != reason:
                 gap.end = hour
-                if hour - gap.start < LEAST_HOURS:  # too short to hide a change
+                if hour - gap.start < MIN_CHANGE_HOURS:  # too short to hide a change
                     state.gaps.remove(gap)
             if reason and (gap is None or gap.end is not None):
                 state.gaps.append(Gap(reason, None, hour, hour + 1))
 
     def _review(self, window: Window | None, now: int, change: Change | None, sensors_changed: bool) -> None:
+        """Learn the variances, fit the known changes again, and set the hour of the next review."""
         state = self.state
         if window and not change:
             state.scales = [Scales(one) for one in window.learnt(window.row(now))]
-            self._estimate(window, now, None)
+            self._refit_changes(window, now, None)
         state.reviewed = now
-        self._prepare(now, sensors_changed, change)
+        self._update_channel_model(now, sensors_changed, change)
         if change and (window := self._window(now)):
-            self._estimate(window, now, change)
-        young = _LEARNING_HOURS // (now + 1 - int(state.hours.number[0]))
-        for _ in range(min(young, _FIRST_ROUNDS) if state.scales else _FIRST_ROUNDS):
+            self._refit_changes(window, now, change)
+        rounds = _EXTRA_LEARNING_HOURS // (now + 1 - int(state.hours.number[0]))
+        for _ in range(min(rounds, _FIRST_ROUNDS) if state.scales else _FIRST_ROUNDS):
             if window := self._window(now):
                 state.scales = [Scales(one) for one in window.learnt(window.row(now))]
-        # Much is learnt while the record or a change is young, so each review waits as long again as that has lasted.
-        # In its first hours a burst can pass for a sensor's jump.
+        # Much is learnt while the record or a change is young, so reviews then come sooner. Sensors' jumps count too,
+        # because in its first hours a burst can pass for one.
         ages = [now - one.start for one in state.changes if one.kind in (LEAK, SENSOR) and one.end is None]
         state.due = now + int(np.clip(min([(now - int(state.hours.number[0])) / 4, *ages]), 4, _REVIEW_HOURS))
         is_any_read = np.isfinite(state.hours.mean[now - int(state.hours.number[0])]).any()
         if is_any_read and any(one.end is None and one.reason == "readings" for one in state.gaps):
-            state.due = min(state.due, now + _WAITING_HOURS)
+            state.due = min(state.due, now + _SILENT_METER_REVIEW_HOURS)
         spare = max(now - WINDOW_HOURS - int(state.hours.number[0]), 0)
         state.hours, self._rows = state.hours[spare:], self._rows[spare:] if self._rows else None
         self._on_review(now + 1)
 
-    def _estimate(self, window: Window, now: int, new: Change | None) -> None:
-        state, end, effects = self.state, window.row(now), cache(lambda: self._effects(window.survey, now))
+    def _refit_changes(self, window: Window, now: int, new: Change | None) -> None:
+        state, end, effects = self.state, window.row(now), cache(lambda: self._effects(window.channel_model, now))
         level = alarm_level(state.peaks, state.false_alarms)
-        review.estimate(window, effects, self.causes, state.sensors, end, level)
-        if members := Members.of(window, now):
+        decisions.weigh_again(window, effects, self.causes, state.sensors, end, level)
+        if members := JointSet.of(window, now):
             has_news = new in members.sized or any(one.kind != LEAK and one.is_in_doubt(now) for one in members.jumps)
-            if has_news or now - state.regrouped >= _REGROUP_HOURS:
+            if has_news or now - state.regrouped >= _JOINT_FIT_HOURS:
                 state.regrouped = now
-                leads = regroup(window, effects(), self.causes, members, end, level, state.changes)
-                review.tell_growing(window, state.sensors, leads, now, level + self._caution(now))
+                kind_log_odds_of = fit_jointly(window, effects(), self.causes, members, end, level, state.changes)
+                decisions.confirm_growing(window, state.sensors, kind_log_odds_of, now, level + self._penalty(now))
 
-    def _effects(self, known: Survey, now: int) -> Effects:
+    def _effects(self, known: ChannelModel, now: int) -> LeakEffects:
         state, rows = self.state, self._channels(now - WEEK, now)
         assert state.layout is not None
         hours = state.hours[np.isin(state.hours.number, rows.number)]
-        return Effects(self.setup, state.layout, known, hours, rows, state.resistance, state.changes)
+        return LeakEffects(self.setup, state.layout, known, hours, rows, state.resistance, state.changes)
 
-    def _prepare(self, now: int, sensors_changed: bool, change: Change | None) -> None:
-        """Keep the choice of sensors, the fitted pipes and the survey up to date."""
+    def _update_channel_model(self, now: int, sensors_changed: bool, change: Change | None) -> None:
+        """Keep the choice of sensors, the fitted pipes and the channel model up to date."""
         state, setup = self.state, self.setup
         hours = state.hours[: now + 1 - int(state.hours.number[0])]
-        if len(hours) < _FIRST_HOURS or not np.isfinite(hours.mean[-6:]).any():
+        if len(hours) < _REFERENCE_HOURS or not np.isfinite(hours.mean[-6:]).any():
             return
         before = state.layout.used if state.layout else np.zeros(len(state.sensors), dtype=bool)
         out = [str(one.sensor) for one in state.gaps if one.detected <= now + 1 and (one.end is None or one.end > now)]
         # A valve goes on modulating when its logger falls silent, so it must stay free.
         used = reliable(hours, before, setup.optional, np.isin(state.sensors, out)) | (before & setup.at_outlet)
-        if (used != before).any() or self._lacks_anchor(hours):
-            state.layout, state.survey, self._rows = plan(setup, used, hours), None, None
+        if (used != before).any() or self._lost_permanent_gauge(hours):
+            state.layout, state.channel_model, self._rows = choose_layout(setup, used, hours), None, None
         if not state.layout:
             return
         leaks = [one for one in state.changes if one.kind == LEAK]
-        if change in leaks and change and (state.fitted is None or now - state.fitted > _FIT_HOURS):
+        if change in leaks and change and (state.fitted is None or now - state.fitted > _PIPE_FIT_HOURS):
             earlier = self.conditions(hours.number[: max(change.start - int(hours.number[0]), 2 * DAY)][-WEEK:])
             found = fitted_resistance(earlier, leaks) if earlier else None
             state.resistance, state.fitted = state.resistance if found is None else found, now
-        old, lasts = state.survey, min(_SURVEY_HOURS, len(hours) / 3)
+        old, lasts = state.channel_model, min(_CHANNEL_MODEL_HOURS, len(hours) / 3)
         if not old or state.fitted == now or sensors_changed or now - old.made >= lasts:
             rows = self._channels(now - WINDOW_HOURS, now)
-            new = survey(setup, self.causes, state.layout, hours, rows, state.resistance, state.changes)
-            state.survey = self._effects(new, now).with_secants() if new else old
+            new = build_channel_model(setup, self.causes, state.layout, hours, rows, state.resistance, state.changes)
+            state.channel_model = self._effects(new, now).with_secants() if new else old
         state.scales = state.scales if old else []
 
-    def _lacks_anchor(self, hours: Hours) -> bool:
-        layout, known = self.state.layout, self.state.survey
+    def _lost_permanent_gauge(self, hours: Hours) -> bool:
+        """Whether a gauge to which the demands are fitted has just fallen silent."""
+        layout, known = self.state.layout, self.state.channel_model
         if not (layout and known):
             return False
-        return bool((away(hours) & self.setup.optional)[known.sensor[: layout.gauges][layout.is_anchor]].any())
+        return bool((away(hours) & self.setup.optional)[known.sensor[: layout.gauges][layout.is_permanent]].any())

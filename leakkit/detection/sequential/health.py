@@ -8,21 +8,21 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.detection.sequential.hours import Hours
 from leakkit.epanet.model import Model
+from leakkit.error_model.series import WEEK
 from leakkit.network.sensors import Sensor
 
-# These are our estimates.
-_DEAD_HOURS = 12  # of silence
-_STUCK_HOURS = 6  # without a change
-_LEARNING_HOURS = 24  # of readings that show how a sensor behaves
-_LEAST_READ_SHARE = 0.7  # of hours in which a meter or a level must be read, as hours without it are lost
-_LEAST_ANCHOR_SHARE = 0.95  # of hours in which a gauge must be read for the others to be judged against it
-_AWAY_HOURS = 3  # of silence after which it no longer is: fewer than any change needs for an alarm
-_WEEK = 168
+# Our estimates:
+_DEAD_HOURS = 12  # of silence, after which a sensor can count as dead
+_STUCK_HOURS = 6  # without a change, after which it can count as stuck
+_LEARNING_HOURS = 24  # of readings that must show how it behaves before it is judged
+_MIN_READ_SHARE = 0.7  # of hours in which a meter or a level must be read to be used, as hours without it are lost
+_MIN_PERMANENT_SHARE = 0.95  # of hours in which a gauge must be read for demands to be fitted to it
+_AWAY_HOURS = 3  # of silence, after which demands are not fitted to it; fewer than any change needs for an alarm
 
 
 @dataclass(eq=False)
 class Health:
-    """A count for each sensor."""
+    """Counts of hours, with an entry for each sensor."""
 
     read: Array  # hours with a reading
     silent: Array  # hours since the last
@@ -45,7 +45,11 @@ class Health:
             setattr(self, name, np.pad(values, (0, count)))
 
     def step(self, mean: Array, frozen: Array) -> tuple[list[tuple[str, int, int]], Array, Array]:
-        """Take an hour. Gives new faults as (kind, sensor, hours), the readings to distrust, and the sensors back."""
+        """Take in one hour.
+
+        Returns the new faults as (kind, sensor, hours so far), the sensors whose readings look stuck, and those that
+        work again.
+        """
         read = np.isfinite(mean)
         moved = read & ~frozen
         sound = moved & ~self.faulty
@@ -63,7 +67,7 @@ class Health:
 
 
 def frozen(model: Model, sensors: Sequence[Sensor], hours: Hours) -> Array:
-    """Hours × sensors that did not move, other than at rest: no flow, or a tank that is full or empty."""
+    """Hours × sensors: whether a reading did not move at all. No flow, or a full or empty tank, does not count."""
     still = hours.blur == 0
     for at, sensor in enumerate(sensors):
         values = hours.mean[:, at]
@@ -79,12 +83,16 @@ def frozen(model: Model, sensors: Sequence[Sensor], hours: Hours) -> Array:
 
 
 def reliable(history: Hours, used: Array, optional: Array, faulty: Array) -> Array:
-    """The sensors to use from now on. Gaps in an `optional` one lose nothing else; a general outage changes nothing."""
-    read = np.isfinite(history.mean[-_WEEK:])
-    heard = np.isfinite(history.rate[-_WEEK:]).sum(axis=1)
+    """The sensors to use from now on.
+
+    A gap in an `optional` sensor costs no other reading, so such a sensor is kept more readily. An outage of all
+    sensors changes nothing.
+    """
+    read = np.isfinite(history.mean[-WEEK:])
+    heard = np.isfinite(history.rate[-WEEK:]).sum(axis=1)
     read = read[heard >= heard.max() / 2]
     share, lately = read.mean(axis=0), read[-_DEAD_HOURS:].any(axis=0)
-    needed = np.where(used, share >= _LEAST_READ_SHARE / 2, share >= _LEAST_READ_SHARE) & lately
+    needed = np.where(used, share >= _MIN_READ_SHARE / 2, share >= _MIN_READ_SHARE) & lately
     return np.where(optional, (share > 0.05) & (lately | ~faulty), needed)
 
 
@@ -94,11 +102,12 @@ def away(history: Hours) -> Array:
     return np.asarray(~read.any(axis=0) & read.any(axis=1).all())
 
 
-def anchors(history: Hours, optional: Array) -> Array:
+def permanent_sensors(history: Hours, optional: Array) -> Array:
     """The sensors to which each hour's demands are fitted: those that have been there all along.
 
-    Every gauge has an error of its own. If one that comes or goes had a say, it would shift what is left at the others.
+    Every gauge has an offset of its own. If a gauge that comes or goes took part in the fit, it would shift what is
+    left at all the others.
     """
     read = np.isfinite(history.mean)
     share = read[read.any(axis=1)].mean(axis=0)
-    return ~optional | ((share >= _LEAST_ANCHOR_SHARE) & ~away(history))
+    return ~optional | ((share >= _MIN_PERMANENT_SHARE) & ~away(history))

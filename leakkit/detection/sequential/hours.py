@@ -8,13 +8,14 @@ import pandas as pd
 
 from leakkit._types import Array
 
-HOUR = 3600
-_LONGEST_STEP = 1.5 * HOUR  # over which two readings are joined by a straight line
-_HELD = {"status": np.inf, "setting": np.inf, "demand": 6 * HOUR}  # how long a reading stands without a new one
+HOUR = 3600  # s
+# Our estimates:
+_MAX_INTERPOLATED_SECONDS = 1.5 * HOUR  # the longest step over which two readings are joined by a straight line
+_HELD_SECONDS = {"status": np.inf, "setting": np.inf, "demand": 6 * HOUR}  # that a reading stands without a new one
 
 
 def seconds(index: pd.DatetimeIndex) -> Array:
-    """Since 1970, in UTC if the times have a zone."""
+    """The times as seconds since 1970, in UTC if they have a zone."""
     return index.as_unit("us").asi8 / 1e6
 
 
@@ -34,7 +35,7 @@ class Rows:
 
 @dataclass(eq=False)
 class Hours(Rows):
-    """After the first two, each is hours × sensors, with NaN where there was no reading."""
+    """Hourly readings. `mean`, `rate` and `blur` are hours × sensors, with NaN where there was no reading."""
 
     number: Array  # of whole hours since 1970
     wall: Array  # the local clock at the hour's start, in seconds since 1970
@@ -70,7 +71,7 @@ class Collector:
         self.last_time = _widened(self.last_time, count, -np.inf)
 
     def add(self, times: Array, values: Array, kinds: Array) -> tuple[Array, Array]:
-        """The numbers of the hours that these readings close, and their mean, rate and blur."""
+        """Take in readings. Returns the numbers of the hours that they close, and those hours' mean, rate and blur."""
         latest = max(self.times.max(initial=-np.inf), self.last_time.max(initial=-np.inf))
         new = (times > latest) & np.isfinite(values).any(axis=1)
         times, values = np.r_[self.times, times[new]], np.r_[self.values, values[new]]
@@ -96,11 +97,14 @@ def _widened(values: Array, more: int, fill: float) -> Array:
 
 
 def _reduce(times: Array, values: Array, numbers: Array, kind: str) -> Array:
-    """Each hour spans from the sensor's last reading before it to its last one in it, so that balances close."""
+    """One sensor's mean, rate and blur in each of the hours `numbers`; equation 1 in docs/methods/detection.md.
+
+    An hour spans from the sensor's last reading before it to its last reading in it, so that water balances close.
+    """
     hour = np.ceil(times[1:] / HOUR).astype(np.int64) - 1 - numbers[0]
     inside, span = hour >= 0, np.diff(times)
     hour, span, before, after = hour[inside], span[inside], values[:-1][inside], values[1:][inside]
-    linked = span <= _LONGEST_STEP
+    linked = span <= _MAX_INTERPOLATED_SECONDS
     span, before = np.where(linked, span, 1.0), np.where(linked, before, after)
 
     def total(terms: Array) -> Array:
@@ -114,10 +118,10 @@ def _reduce(times: Array, values: Array, numbers: Array, kind: str) -> Array:
     mean = total(span * (before + after) / 2) / covered
     rate = np.where(covered > HOUR / 2, total(after - before) / covered, np.nan)
     blur = np.where(np.isfinite(rate), (high - low) / total(linked * 1.0).clip(1), np.nan)
-    if kind in _HELD:
+    if kind in _HELD_SECONDS:
         ends = (numbers + 1) * HOUR
         last, first = (np.searchsorted(times, edge, "right") - 1 for edge in (ends, ends - HOUR))
-        mean = np.where(np.isnan(mean) & (ends - times[last] <= _HELD[kind]), values[last], mean)
+        mean = np.where(np.isnan(mean) & (ends - times[last] <= _HELD_SECONDS[kind]), values[last], mean)
         if kind == "status":  # an hour in which it changed fits neither state
             mean = np.where(np.abs(values[last] - values[first]) > 0, 0.5, mean)
     return np.array([mean, rate, blur])

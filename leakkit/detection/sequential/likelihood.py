@@ -16,12 +16,16 @@ class Likelihood:
     information: Array
     constant: float = 0.0
 
-    def of(self, signatures: Array) -> tuple[Array, Array]:
+    def project(self, signatures: Array) -> tuple[Array, Array]:
+        """The score and the information of the size of each column of `signatures`."""
         information = np.einsum("ic,ic->c", signatures, self.information @ signatures)
         return self.score @ signatures, information.clip(1e-30)
 
     def with_errors(self, errors: Array) -> "Likelihood":
-        """If the signature also has errors, one of unit variance for each place in the last axis."""
+        """With errors of the signature integrated out; equation 28 in docs/methods/detection.md.
+
+        Each entry along the last axis of `errors` is one error, with a standard normal factor.
+        """
         if not errors.size:
             return self
         errors = errors.reshape(len(self.score), -1)
@@ -33,7 +37,7 @@ class Likelihood:
         return Likelihood(self.score - own @ cross, self.information - cross.T @ cross, constant)
 
     def without_errors(self, std: Array) -> "Likelihood":
-        """The reverse, for independent errors of these deviations."""
+        """Undo `with_errors`, for independent errors with these standard deviations."""
         return Likelihood(*_without_errors(self.score, self.information, std))
 
 
@@ -56,16 +60,17 @@ class JointLikelihood:
         return cls(flat.reshape(score.shape), kept, blocks[..., :0])
 
     def less(self, effect: Array) -> "JointLikelihood":
-        """Of what is left, once `effect` is taken out."""
+        """The likelihood of a further effect, once `effect` is taken out."""
         flat = effect.reshape(len(effect), -1, 1)
         moved = (self.blocks @ flat - self.shared @ (self.shared.mT @ flat).sum(axis=0)).reshape(effect.shape)
         constant = self.constant + float(np.vdot(self.score - moved / 2, effect))
         return JointLikelihood(self.score - moved, self.blocks, self.shared, constant)
 
     def with_errors(self, own: Array, shared: Array) -> tuple["JointLikelihood", Array]:
-        """With an error of unit variance along each effect in the last axis; and the likeliest `shared` errors.
+        """With errors integrated out, and the likeliest values of the `shared` errors.
 
-        Each series has those of `own` for itself. It must have no shared errors yet.
+        Each entry along the last axis is an effect with a standard normal factor. Each series has its own factors on
+        `own`, and all share those on `shared`. This likelihood must have no shared errors yet.
         """
         own, shared, score = (one.reshape(*self.blocks.shape[:2], -1) for one in (own, shared, self.score))
         weighted = own.mT @ self.blocks
@@ -81,7 +86,7 @@ class JointLikelihood:
         return JointLikelihood(score, blocks, cross, constant), (inverse.T @ white)[:, 0]
 
     def along(self, moves: Array) -> Likelihood:
-        """Of the signatures of changes whose sizes make these `moves` (changes × pieces), one after the other."""
+        """The likelihood of the signatures, one after the other, of changes that make `moves` (changes × pieces)."""
         series, _, terms = self.score.shape
         weights = np.kron(moves, np.eye(terms))
         own = (weights @ self.blocks @ weights.T).reshape(series, len(moves), terms, len(moves), terms)
@@ -90,7 +95,7 @@ class JointLikelihood:
         shared = (weights @ self.shared).reshape(series, len(moves), terms, -1).swapaxes(0, 1).reshape(size, -1)
         return Likelihood((moves @ self.score).swapaxes(0, 1).ravel(), information - shared @ shared.T)
 
-    def of(self, signatures: Array, moves: Array) -> tuple[Array, Array]:
+    def project(self, signatures: Array, moves: Array) -> tuple[Array, Array]:
         """Signatures × changes: the score and the information of each of `signatures` with each of `moves`."""
         (series, pieces, terms), count = self.score.shape, signatures.shape[-1]
         flat, pairs = signatures.reshape(-1, count).T, (signatures[:, :, None] * signatures[:, None]).reshape(-1, count)

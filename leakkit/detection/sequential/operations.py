@@ -24,9 +24,9 @@ _HEADINGS |= dict.fromkeys(("id", "node", "junction", "link", "pipe", "valve"), 
 _KINDS = {WORK: WORK, "planned work": WORK, "valve": WORK, "setting": WORK, "sensor": WORK}
 _KINDS |= {FLUSHING: FLUSHING, "flush": FLUSHING, "hydrant": FLUSHING, DEMAND: DEMAND, "known demand": DEMAND}
 # Our estimates:
-_SHORT_HOURS = 12  # up to which an operation's hours are simply left out
-_DEMAND_MISFIT = 0.3  # of a known demand's signature
-ANY_GAUGE_JUMP = 100.0  # in multiples of the gauges' noise
+_SHORT_HOURS = 12  # the hours of an operation up to this long are simply left out
+_DEMAND_MISFIT = 0.3  # the share by which a known demand's signature may be wrong
+FREE_GAUGE_JUMP = 100.0  # in multiples of the gauges' noise: so large that any jump is allowed
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,10 @@ def _operation(net: Network, scada: Scada, place: str, row: pd.Series) -> Operat
 
 
 def as_changes(net: Network, causes: Causes, operations: Sequence[Operation]) -> list[Change]:
-    """Work lets the gauges jump, but not the zones' totals, so that it hides no leak. A known flow is taken out."""
+    """The changes that the listed operations make.
+
+    Work lets the gauges jump, but not the zones' totals, so that it cannot hide a leak. A known flow is taken out.
+    """
     changes = []
     for one in operations:
         pipes = _pipes(net, causes, one.element)
@@ -107,7 +110,7 @@ def as_changes(net: Network, causes: Causes, operations: Sequence[Operation]) ->
             ]
             changes.append(Change(DEMAND, one.start, one.start, *where, ramps=ramps, is_listed=True))
         if one.kind == WORK:
-            changes += [Change(WORK, at, at, *where, jump=Jump(ANY_GAUGE_JUMP, 0.0), is_listed=True) for at in edges]
+            changes += [Change(WORK, at, at, *where, jump=Jump(FREE_GAUGE_JUMP, 0.0), is_listed=True) for at in edges]
     return changes
 
 
@@ -118,7 +121,7 @@ def left_out(operations: Sequence[Operation], hours: Array) -> Array:
 
 
 def _pipes(net: Network, causes: Causes, element: str) -> Array:
-    """Those at `element`, or else all."""
+    """The pipes that meet `element`, or all pipes if it names none."""
     links, is_pipe = net.model.links, causes.rate[: len(net.link_ids)] > 0
     nodes = net.node_ids.get_indexer([element])
     if nodes[0] < 0 and element in net.link_ids:

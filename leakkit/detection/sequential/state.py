@@ -7,11 +7,11 @@ import numpy as np
 
 from leakkit._types import Array
 from leakkit.detection.sequential.changes import Alarm, Change, Jump, Ramp
-from leakkit.detection.sequential.conditioning import Layout, Setup
+from leakkit.detection.sequential.channel_model import ChannelModel
+from leakkit.detection.sequential.channels import Layout, Setup
 from leakkit.detection.sequential.health import Health
 from leakkit.detection.sequential.hours import Collector, Hours
 from leakkit.detection.sequential.operations import Operation
-from leakkit.detection.sequential.survey import Survey
 from leakkit.network import Network
 from leakkit.network.calendar import Moment, wall_time
 from leakkit.network.schedule import dated
@@ -23,7 +23,7 @@ from leakkit.storage.schema import Classes
 class Gap:
     """A time in which a sensor, or the whole network, was not watched."""
 
-    reason: str  # "dead" or "stuck" for a sensor; else a key of `telling._REASONS`
+    reason: str  # "dead" or "stuck" for a sensor; for the network, one of the reasons in summary.py
     sensor: str | None
     start: int
     detected: int
@@ -39,6 +39,8 @@ class Scales:
 
 @dataclass(eq=False)
 class EstimatorState:
+    """The names of these fields, and of the fields of what they hold, are the keys of the stored state."""
+
     sensors: list[str]
     accuracy: list[float]
     false_alarms: float
@@ -50,18 +52,26 @@ class EstimatorState:
     fitted: int | None = None  # the hour of that fit
     country: str | None = None
     layout: Layout | None = None
-    survey: Survey | None = None
+    survey: ChannelModel | None = None  # `channel_model`, under its name in the state file
     scales: list[Scales] = field(default_factory=list)
     changes: list[Change] = field(default_factory=list)
     operations: list[Operation] = field(default_factory=list)
     gaps: list[Gap] = field(default_factory=list)
-    reviewed: int | None = None  # the last hour that has shaped the model
+    reviewed: int | None = None  # the hour of the last review, which is the last that has shaped the model
     regrouped: int = 0  # the hour of the last joint fit
     due: int = 0  # the hour of the next review
-    peaks: list[float] = field(default_factory=list)
-    peak: float | None = None  # today's
+    peaks: list[float] = field(default_factory=list)  # each past day's highest log odds of a leak
+    peak: float | None = None  # today's highest so far
     rejected: float | None = None  # the highest evidence since the last review that no change could account for
     quiet_from: int = 0  # the hour from which the last change no longer shows in the evidence
+
+    @property
+    def channel_model(self) -> ChannelModel | None:
+        return self.survey
+
+    @channel_model.setter
+    def channel_model(self, model: ChannelModel | None) -> None:
+        self.survey = model
 
     @classmethod
     def empty(cls, false_alarms: float, origin: Moment | None) -> "EstimatorState":
@@ -76,14 +86,24 @@ class EstimatorState:
         self.collector.add_sensors(count)
         self.health.add_sensors(count)
         self.hours = self.hours.with_sensors(count)
-        self.layout, self.survey, self.due = None, None, 0
+        self.layout, self.channel_model, self.due = None, None, 0
 
     def setup(self, net: Network) -> Setup:
         return Setup(dated(net), find_sensors(net, self.sensors), np.array(self.accuracy), self.origin)
 
 
 ESTIMATOR_CLASSES: Classes = {
-    **{"estimator": EstimatorState, "collector": Collector, "health": Health, "hours": Hours, "layout": Layout},
-    **{"survey": Survey, "scales": Scales, "changes": Change, "ramps": Ramp, "jump": Jump, "alarm": Alarm, "gaps": Gap},
+    "estimator": EstimatorState,
+    "collector": Collector,
+    "health": Health,
+    "hours": Hours,
+    "layout": Layout,
+    "survey": ChannelModel,
+    "scales": Scales,
+    "changes": Change,
+    "ramps": Ramp,
+    "jump": Jump,
+    "alarm": Alarm,
+    "gaps": Gap,
     "operations": Operation,
 }

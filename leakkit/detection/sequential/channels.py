@@ -24,19 +24,20 @@ from leakkit.network import Network
 from leakkit.network.calendar import model_seconds
 from leakkit.network.sensors import Sensor
 
-# These were set while the detector was developed on BattLeDIM's 2018 (benchmarks/detect_official.py).
-_MOST_ZONES = 12
-_ZONE_STD_SHARES = 0.5, 0.05  # of a zone's demand before the readings: shares of its own mean and of the network's
-_BALANCED_WIDENING = 30  # factor on that for a zone whose total the readings determine
+# These were set while the detector was developed on BattLeDIM's 2018 (benchmarks/detect_official.py):
+_MAX_ZONES = 12  # whose demands are fitted separately
+_ZONE_STD_SHARES = 0.5, 0.05  # the prior std of a zone's demand is these shares of its own mean and of the network's
+_BALANCED_WIDENING = 30  # the factor on that std for a zone whose total the readings determine
 _GAUGE_SIZE_SHARES = {"flow": 0.1, "storage": 0.02}  # of the network's demand; fixed, so that hours can be compared
-NO_WEIGHT = 1e8  # m², as the variance of a gauge that has no say in the fit of an hour
-_NEW_YEAR_1970 = 3 * 24  # hours after a Monday's start
+
+NO_WEIGHT_VARIANCE = 1e8  # m²: so large that a gauge with it has no say in the fit of an hour
+_EPOCH_WEEK_HOUR = 3 * 24  # 1 January 1970 began so many hours after a Monday
 _VALUES_AT_ONCE = 4_000_000  # a memory budget
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """What never changes."""
+    """The network and its sensors, which stay the same from hour to hour."""
 
     net: Network
     sensors: Sequence[Sensor]
@@ -50,7 +51,7 @@ class Setup:
 
     @cached_property
     def at_outlet(self) -> Array:
-        """The sensors that tell what a boundary delivers."""
+        """The sensors that read the pressure which a pump or valve delivers."""
         series = dict.fromkeys(self.sensors, np.zeros(0))
         outlets = outlet_sensors(Readings(self.net, pd.DatetimeIndex([]), np.zeros(0), series, {})).values()
         return np.array([one in outlets for one in self.sensors])
@@ -60,45 +61,50 @@ class Setup:
 class Layout:
     """How hours become channels. It stays fixed while the same sensors are in use, so that hours can be compared."""
 
-    used: Array  # by sensor
-    stores: Array  # by sensor: a level that is read often enough to give its tank's inflow
-    inputs: list[str]
-    unknown: Array  # by input
-    spread: Array  # of each zone's demand and each unknown input, before the readings
+    used: Array  # by sensor: whether it is in use
+    stores: Array  # by sensor: whether it is a level that is read often enough to give its tank's inflow
+    inputs: list[str]  # the boundary values, such as tank levels and pump flows
+    unknown: Array  # by input: whether no sensor gives it, so that it is fitted
+    spread: Array  # the prior standard deviation of each zone's demand and each unknown input
     errors: Array  # gauges × gauges: the covariance of all that the model may have wrong
     balanced: Array  # the zones whose total the readings determine
     exposure: Array  # balanced zones × sensors: the effect of a pump's meter on the total
-    importance: Array  # of each column of `Channels.state` to the gauges
+    importance: Array  # for each column of `Channels.state`: how far a unit of it moves the gauges
 
     @property
     def gauges(self) -> int:
         return len(self.errors)
 
     @property
-    def is_anchor(self) -> Array:
-        """The gauges to which demands and unknown inputs are fitted; see `health.anchors`."""
-        return self.errors.diagonal() < NO_WEIGHT
+    def is_permanent(self) -> Array:
+        """The gauges to which demands and unknown inputs are fitted; see `health.permanent_sensors`."""
+        return self.errors.diagonal() < NO_WEIGHT_VARIANCE
 
     @property
     def freedom(self) -> Array:
-        """`spread`, but with balanced zones left wholly to the readings, or a season would show at the gauges."""
+        """`spread`, but so wide for balanced zones that the readings alone set their totals.
+
+        Otherwise a seasonal change in demand would show at the gauges.
+        """
         return self.spread * np.where(np.isin(np.arange(len(self.spread)), self.balanced), _BALANCED_WIDENING, 1)
 
 
 @dataclass(eq=False)
 class Channels(Rows):
+    """The channels of some hours, and the hydraulic state of each hour."""
+
     number: Array
     week_hour: Array  # from Monday 00:00 by the local clock
     day: Array  # by that clock, since 1970
     values: Array  # what is left at each gauge, and then each balanced zone's unmetered demand
     pattern: Array  # the model's demand in each balanced zone
     blur: Array  # the variance of its total that comes from not knowing when a pump switched
-    state: Array  # what the model's errors depend on: demands and boundary values
+    state: Array  # what the model's errors depend on: the zones' totals first, then boundary values
     load: Array  # all demand, over the model's mean
 
 
-class Problems:
-    """The usable ones of some hours, as hydraulic problems."""
+class HourlyProblems:
+    """The usable ones of some hours, each as a steady hydraulic problem with its measured boundary values."""
 
     def __init__(self, setup: Setup, used: Array, stores: Array, hours: Hours) -> None:
         rows = np.flatnonzero(usable(setup, used, stores, hours))
@@ -120,15 +126,22 @@ class Problems:
         return np.searchsorted(numbers, self.conditions.index.as_unit("s").asi8 // HOUR)
 
     def fit(self, unknown: Sequence[int]) -> RowFit:
-        """A zone's excess is shared out alike in all hours, or a steady leak would take on the customers' patterns."""
+        """A fit of the zones' demands and of the inputs at the positions `unknown`.
+
+        A zone's excess demand is shared among its junctions in the same way in all hours. Otherwise a steady leak would
+        take on the customers' daily patterns.
+        """
         fit = RowFit(self.predict, self.demand, unknown, self.members)
         fit.shares = demand_shares(self.conditions, self.members, np.tile(self._usual, (len(self.demand), 1)))
         return fit
 
     def solved(self, layout: Layout) -> tuple[RowFit, Array, Array]:
-        """The fit of each hour's zone demands and unknown inputs, their changes, and the residuals left."""
+        """Fit each hour; equation 2 in docs/methods/detection.md.
+
+        Returns the fit, the changes to the zones' demands and unknown inputs, and the residuals left at the gauges.
+        """
         fit = self.fit([self.names.index(name) for name in np.array(layout.inputs)[layout.unknown]])
-        is_linear = not fit.inputs and (self.conditions.kinds != "pressure").any()  # flows nearly are, in demand
+        is_linear = not fit.inputs and (self.conditions.kinds != "pressure").any()  # flows are nearly linear
         return fit, *fit.solve(layout.errors, layout.spread, 2 if is_linear else 3, layout.freedom)
 
 
@@ -142,7 +155,7 @@ def _readings(setup: Setup, used: Array, stores: Array, hours: Hours) -> Reading
 
 
 def _with_sensor_gauges(conditions: Conditions, setup: Setup, readings: Readings) -> tuple[Conditions, list[int]]:
-    """With one gauge for each sensor that has one, in the sensors' order, and those sensors' positions."""
+    """`conditions` with at most one gauge for each sensor, in the sensors' order, and those sensors' positions."""
     demand, found, levels = np.abs(setup.net.model.demands.base).sum() or 1e-2, {}, iter(readings.rates)
     for gauge in (one for one in conditions.gauges if one.kind != "lift"):
         sensor = next(levels) if gauge.kind == "storage" else gauge.terms[0][0]
@@ -154,7 +167,7 @@ def _with_sensor_gauges(conditions: Conditions, setup: Setup, readings: Readings
 
 
 def _open_where_metered(conditions: Conditions) -> Conditions:
-    """A tank at its limit has not shut if the meter beside it shows a flow. It spills, and its level tells nothing."""
+    """Reopen a tank at its limit if the meter beside it shows a flow. It spills, so its level tells nothing."""
     model, at_limit, observed = conditions.net.model, conditions.at_limit.copy(), conditions.observed.copy()
     element = np.array([gauge.terms[0][0].index for gauge in conditions.gauges])
     for at in np.flatnonzero(conditions.kinds == "flow"):
@@ -184,18 +197,18 @@ def _balanced_at_limits(conditions: Conditions) -> Conditions:
 
 
 def usable(setup: Setup, used: Array, stores: Array, hours: Hours) -> Array:
-    """The hours that have every boundary value and meter."""
+    """Which hours have a reading of every boundary value and meter that is in use."""
     read, optional = np.isfinite(hours.mean), setup.optional
     complete = read[:, used & ~optional].all(axis=1) & np.isfinite(hours.rate[:, stores]).all(axis=1)
     return np.asarray(complete & read[:, used].any(axis=1))
 
 
-def channels(setup: Setup, layout: Layout, hours: Hours) -> Channels:
-    """A row for each of `hours`; NaN for those that cannot be used."""
+def to_channels(setup: Setup, layout: Layout, hours: Hours) -> Channels:
+    """The channels of each of `hours`, with NaN for an hour that cannot be used."""
     count, zones = len(hours), len(layout.balanced)
     made = Channels(
         hours.number,
-        (hours.wall // HOUR + _NEW_YEAR_1970) % 168,
+        (hours.wall // HOUR + _EPOCH_WEEK_HOUR) % 168,
         hours.wall // (24 * HOUR),
         np.full((count, layout.gauges + zones), np.nan),
         np.zeros((count, zones)),
@@ -211,7 +224,7 @@ def channels(setup: Setup, layout: Layout, hours: Hours) -> Channels:
 
 
 def _fill(made: Channels, rows: Array, setup: Setup, layout: Layout, hours: Hours) -> None:
-    problems = Problems(setup, layout.used, layout.stores, hours[rows])
+    problems = HourlyProblems(setup, layout.used, layout.stores, hours[rows])
     rows, zones = rows[problems.rows], len(problems.members)
     if not len(rows):
         return
@@ -229,8 +242,8 @@ def _fill(made: Channels, rows: Array, setup: Setup, layout: Layout, hours: Hour
 
 
 def _members(zone: Array, demand: Array) -> Array:
-    """Zones × junctions, for the zones with demand, largest first. The smallest share the last."""
+    """Zones × junctions: 1 for the junctions with demand, largest zone first. The smallest zones share the last row."""
     totals = np.bincount(zone, demand)
-    rank = np.argsort(np.argsort(-totals, kind="stable")).clip(max=_MOST_ZONES - 1)
-    count = min(int((totals > 0).sum()), _MOST_ZONES)
+    rank = np.argsort(np.argsort(-totals, kind="stable")).clip(max=_MAX_ZONES - 1)
+    count = min(int((totals > 0).sum()), _MAX_ZONES)
     return (rank[zone] == np.arange(count)[:, None]) * (demand > 0) * 1.0

@@ -10,7 +10,7 @@ from leakkit.detection.problem import Alarms, Event, Problem
 from leakkit.detection.sequential.estimator import Estimator
 from leakkit.detection.sequential.operations import read_operations
 from leakkit.detection.sequential.state import EstimatorState
-from leakkit.detection.sequential.telling import Telling
+from leakkit.detection.sequential.summary import Summary
 from leakkit.errors import ScadaError
 from leakkit.network.holidays import country_code
 from leakkit.scada import Scada
@@ -20,7 +20,7 @@ _HOUR = pd.Timedelta(hours=1)
 
 
 def find(problem: Problem, *, country: str | None = None, operations: Any = None) -> Alarms:
-    """`country` and `operations` are as for `monitor`."""
+    """The default method of `detect`. `country` and `operations` are as for `monitor`."""
     net, scada, index, notes = problem.net, problem.scada, problem.scada.readings.index, list[str]()
     if not scada.sensors["kind"].isin(("pressure", "head", "level", "flow")).any():
         raise ScadaError("Detecting leaks needs a pressure sensor, a flow meter or a tank level.")
@@ -41,13 +41,13 @@ def find(problem: Problem, *, country: str | None = None, operations: Any = None
     evidence = evidence.assign(threshold=evidence["threshold"].ffill().bfill()).set_axis(
         estimator.times(evidence.index + 1)
     )
-    telling = Telling(estimator)
-    events = [_named(event, scada) for event in telling.events()]
-    return Alarms(events, evidence, (*notes, *telling.unwatched_notes()), changes=telling.changes())
+    summary = Summary(estimator)
+    events = [_stuck_if_set_aside(event, scada) for event in summary.events()]
+    return Alarms(events, evidence, (*notes, *summary.unwatched_notes()), changes=summary.changes())
 
 
-def _named(event: Event, scada: Scada) -> Event:
-    """The reader sets a stuck sensor's readings aside, and then it looks dead."""
+def _stuck_if_set_aside(event: Event, scada: Scada) -> Event:
+    """Call a dead sensor stuck if the reader set its readings aside as stuck, which makes it look dead."""
     aside = scada.set_aside
     if event.kind != "dead" or event.start is None or aside.empty:
         return event

@@ -1,4 +1,4 @@
-"""What the estimator knows, in the user's words: the changes that are no leak, and what could not be watched."""
+"""What the estimator knows, as the user's events and tables: alarms, other changes, and what could not be watched."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,8 +14,8 @@ from leakkit.detection.sequential.estimator import Estimator
 from leakkit.detection.sequential.state import Gap
 from leakkit.network import graph
 
-_UNEXPLAINED_MISFIT = 1.0  # of its best signature, beyond which a change has no name. Our estimate
-_REASONS = {
+_UNEXPLAINED_MISFIT = 1.0  # of a valve's signature, beyond which the change is "unexplained" (our estimate)
+_UNWATCHED_REASONS = {
     "reference": "the first readings are the reference, and a leak that ran then is not found",
     "readings": "a meter or level that the test needs had no readings",
     "unsolved": "the model has no solution for the readings",
@@ -25,7 +25,7 @@ _REASONS = {
 
 
 @dataclass(frozen=True)
-class Telling:
+class Summary:
     estimator: Estimator
 
     def events(self) -> list[Event]:
@@ -33,11 +33,13 @@ class Telling:
         state, found = self.estimator.state, []
         for one in state.changes:
             if alarm := one.alarm:
-                start, told, ended = self._times(alarm.start, alarm.told, end_of(one))
-                found.append(Event(LEAK, start, told, alarm.flow, alarm.sensor, alarm.growing, ended))
+                start, detected, ended = self._times(alarm.start, alarm.told, end_or_withdrawal(one))
+                found.append(Event(LEAK, start, detected, alarm.flow, alarm.sensor, alarm.growing, ended))
             undoes_leak = one.undoes is not None and state.changes[one.undoes].is_loss
             if (one.kind == END and undoes_leak) or (one.kind == REPAIR and one.end is None and one.log_odds > 0):
-                sensor = state.sensors[state.survey.clearest(one.causes[0])] if state.survey else None
+                sensor = (
+                    state.sensors[state.channel_model.clearest_sensor(one.causes[0])] if state.channel_model else None
+                )
                 start, detected = self._times(one.start, one.detected)
                 found.append(Event(REPAIR, start, detected, abs(one.step), sensor, False))
         for one in self._others(SENSOR, SETTING):
@@ -49,20 +51,24 @@ class Telling:
         return found
 
     def changes(self) -> pd.DataFrame:
+        """The table of the changes that are no leak."""
         others = self._others(VALVE, SETTING, SENSOR)
         table = {"kind": [self._name(one) for one in others], "element": [self._element(one) for one in others]}
         times = {name: [getattr(one, name) for one in others] for name in ("start", "detected", "end")}
         return self._table(table, times).rename(columns={"end": "ended"})
 
     def unwatched(self) -> pd.DataFrame:
+        """The table of the times in which a sensor, or the network, was not watched."""
         gaps = sorted(self.estimator.state.gaps, key=lambda one: one.start)
         table: dict[str, list] = {"reason": [one.reason for one in gaps], "sensor": [one.sensor for one in gaps]}
         return self._table(table, {name: [getattr(one, name) for one in gaps] for name in ("start", "end")})
 
     def unwatched_notes(self) -> tuple[str, ...]:
         """A sentence for each reason for which the whole network went unwatched."""
-        by_reason = {reason: [one for one in self.estimator.state.gaps if one.reason == reason] for reason in _REASONS}
-        return tuple(f"{self._when(gaps)}, {_REASONS[reason]}." for reason, gaps in by_reason.items() if gaps)
+        by_reason = {
+            reason: [one for one in self.estimator.state.gaps if one.reason == reason] for reason in _UNWATCHED_REASONS
+        }
+        return tuple(f"{self._when(gaps)}, {_UNWATCHED_REASONS[reason]}." for reason, gaps in by_reason.items() if gaps)
 
     def _when(self, gaps: Sequence[Gap]) -> str:
         last = int(self.estimator.state.hours.number[-1]) + 1
@@ -77,7 +83,7 @@ class Telling:
         state = self.estimator.state
         found = [one for one in state.changes if one.kind in kinds and one.log_odds > 0 and not one.is_listed]
         # Only a gauge can tell a meter's drift from a slow change in use.
-        return [one for one in found if one.jump or (state.survey and state.survey.has_gauges)]
+        return [one for one in found if one.jump or (state.channel_model and state.channel_model.has_gauges)]
 
     def _name(self, change: Change) -> str:
         if change.kind == VALVE and change.misfit > _UNEXPLAINED_MISFIT:
@@ -100,6 +106,6 @@ class Telling:
         return pd.DataFrame(columns | {name: pd.Series(self._times(*hours)) for name, hours in times.items()})
 
 
-def end_of(loss: Change) -> int | None:
-    """When it stopped, or proved to be something else."""
+def end_or_withdrawal(loss: Change) -> int | None:
+    """The hour at which a loss stopped, or at which it proved to be something else."""
     return loss.ended if loss.end is None else loss.end

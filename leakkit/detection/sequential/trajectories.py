@@ -1,6 +1,6 @@
-"""The courses that a leak's flow may take over a window, as straight lines between a few points in time.
+"""The trajectories that a leak's flow may follow over a window, as straight lines between a few points in time.
 
-A leak bursts at a known jump, or grows from an onset to a peak. It may stop at a known fall. Times are in hours.
+A leak either bursts at a known jump, or grows from an onset to a peak. It may stop at a known fall. Times are in hours.
 """
 
 from collections.abc import Iterable
@@ -14,27 +14,29 @@ from leakkit.detection.sequential.hours import Rows
 from leakkit.error_model.series import DAY
 
 # A budget of time: the days between points, up to each age in days. Each spacing divides the next, so points stay put.
-_SPACINGS = ((1, 4), (2, 12), (4, 36), (8, np.inf))
+_SPACINGS_DAYS = ((1, 4), (2, 12), (4, 36), (8, np.inf))
 # Our estimates:
-_GROWTH_RATE = 0.3  # of leaks that grow, beside bursts
-_GROWTH_HOURS = 2 * DAY, 200 * DAY  # the shortest and longest time from onset to peak
-_POWERS = (1, 2)  # of the time since the onset: a crack that lengthens, and a hole that widens
+_GROWTH_RATE = 0.3  # of leaks that grow, relative to that of bursts
+_REPAIR_RATE = 0.3  # of repairs of leaks that were never seen, relative to that of bursts
+_GROWTH_HOURS = 2 * DAY, 200 * DAY  # the shortest and the longest time from onset to peak
+_POWERS = (1, 2)  # of the time since the onset: for a crack that lengthens, and for a hole that widens
 _EARLIER_HOURS = DAY * np.array([128, 64, 32, 16, 8, 3])  # before the window, at which an older leak may have begun
-_REPAIR_RATE = 0.3  # of repairs of leaks that were never seen, beside bursts
 
 
 @dataclass(eq=False)
-class Courses(Rows):
-    reached: Array  # courses × points: the flow as a share of the largest, if it had not stopped
+class Trajectories(Rows):
+    """Possible flows over a `Timeline`, with a row for each."""
+
+    reached: Array  # rows × points: the flow as a share of the largest, if it had not stopped
     flow: Array  # the same, with its stop
-    log_rate: Array  # beside that of bursts in one day
+    log_rate: Array  # of its prior, relative to the rate of bursts in one day
     rise: Array  # the hour of its burst, or 0
     fall: Array  # the hour of its stop, or 0
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """`times` holds each of the `rises` and `falls` twice: just before it, and just after."""
+    """The points in time of a joint fit. Each of `rises` and `falls` has two: just before it, and just after."""
 
     times: Array
     rises: list[int]
@@ -44,7 +46,7 @@ class Timeline:
     def of(cls, first: int, last: int, rises: list[int], falls: list[int], spans: Iterable[Array]) -> "Timeline":
         """Each of `spans` is a known growth's onset and peak, which get points of their own if it was fast."""
         knots = {first, last, *rises, *falls}
-        for days, age in _SPACINGS:
+        for days, age in _SPACINGS_DAYS:
             grid = np.arange(last // (days * DAY), first // (days * DAY), -1) * days * DAY
             knots |= set(grid[(last - grid <= age * DAY) & (last - grid >= DAY / 2)].tolist())
         for onset, peak in spans:
@@ -54,7 +56,7 @@ class Timeline:
         return cls(np.sort([*knots, *{*rises, *falls}]), rises, falls)
 
     def is_after(self, hour: float) -> Array:
-        """By point, for the jump in `hour`."""
+        """For each point, whether it comes after the jump in `hour`."""
         return (self.times > hour) | ((self.times == hour) & (np.diff(self.times, prepend=-1) == 0))
 
     def columns(self, hours: Array) -> Array:
@@ -62,7 +64,8 @@ class Timeline:
         ages, lengths = hours[:, None] + 1.0 - self.times[:-1], np.diff(self.times)
         return (ages / lengths.clip(1)).clip(0, 1)
 
-    def courses(self) -> Courses:
+    def trajectories(self) -> Trajectories:
+        """Every trajectory on these points, with its prior rate; equation 32 in docs/methods/detection.md."""
         first, knots = self.times[0], np.unique(self.times)
         onsets = np.r_[first - _EARLIER_HOURS, knots[:-1]]
         # Each point stands for the times that are nearest to it, and the last for all later ones.
@@ -75,11 +78,11 @@ class Timeline:
         reached = np.vstack([*(shares**power for power in _POWERS), *steps])
         rates = np.r_[np.tile(rates, len(_POWERS)), _REPAIR_RATE / END_RATE, np.full(len(self.rises), 1 / DAY)]
         rise = np.r_[np.zeros(len(reached) - len(self.rises), dtype=int), np.array(self.rises, dtype=int)]
-        found = running = Courses(reached, reached, np.log(rates), rise, 0 * rise)
+        found = running = Trajectories(reached, reached, np.log(rates), rise, 0 * rise)
         for hour in self.falls:
             after = self.is_after(hour)
             # One that still grew at its stop counts as having peaked there.
             own = running[running.reached[:, ~after][:, -1] == 1]
             log_rate = own.log_rate + np.log(END_RATE / DAY)
-            found = found.joined(Courses(own.reached, own.reached * ~after, log_rate, own.rise, own.fall + hour))
+            found = found.joined(Trajectories(own.reached, own.reached * ~after, log_rate, own.rise, own.fall + hour))
         return found

@@ -11,8 +11,9 @@ from leakkit.detection.sequential.hours import HOUR
 from leakkit.error_model.fit import Emitter, Fit
 from leakkit.errors import HydraulicError
 
-# Budgets of time. The second is scenarios × links² that a fit may hand back to EPANET: about half a minute.
-_MOST_STATES, EPANET_BUDGET = 16, 3e9
+# Budgets of time:
+_MAX_STATES = 16  # hydraulic states at which the fit is linearised
+EPANET_BUDGET = 3e9  # scenarios × links² that a fit may hand back to EPANET: about half a minute
 
 
 def fitted_resistance(conditions: Conditions, leaks: Sequence[Change]) -> Array | None:
@@ -21,7 +22,7 @@ def fitted_resistance(conditions: Conditions, leaks: Sequence[Change]) -> Array 
         return None
     numbers = conditions.index.as_unit("s").asi8 // HOUR
     flows = [(int(one.causes[0]), one.size_at(numbers).clip(0)) for one in leaks]
-    fit = Fit(conditions, np.zeros(len(conditions), dtype=bool), exponent=0.0, most_states=_MOST_STATES, lasting=True)
+    fit = Fit(conditions, np.zeros(len(conditions), dtype=bool), exponent=0.0, most_states=_MAX_STATES, lasting=True)
     fit.predict.most_by_epanet = EPANET_BUDGET / len(conditions.net.link_ids) ** 2
     fit.set_leaks(tuple(Emitter(link, flow.max(), flow / flow.max(), True) for link, flow in flows if flow.any()))
     try:
