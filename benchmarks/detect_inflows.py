@@ -9,18 +9,19 @@ a median of 8 hours for those of 50%. And more steps found than by the CUSUM at 
 """
 
 import argparse
+import time
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
-from monitor_years import REFERENCE
+from figures import REFERENCE, record
 
 import leakkit
 from leakkit.districts.events import one_inlet
 
 SHARES, WEEK, DAY = (0.1, 0.2, 0.5), pd.Timedelta(weeks=1), pd.Timedelta(days=1)
+CUSUM_LEVELS = (13, 11, 9, 7, 5, 3.5)
 Method = Callable[[pd.Series], pd.DatetimeIndex]
 
 
@@ -78,14 +79,30 @@ def measured(method: Method, flow: pd.Series) -> dict[str, object]:
     return found
 
 
-def summary(name: str, method: Method) -> dict[str, object]:
-    table = inflows()
-    each = pd.DataFrame(Parallel(-1)(delayed(measured)(method, table[one]) for one in table), table.columns)
-    row: dict[str, object] = {"method": name, "alarms a year": each["alarms"].sum() / each["years"].sum()}
-    row["most in one district"] = (each["alarms"] / each["years"]).max()
-    for share in each.columns[2:]:
-        row[f"found of {share}"] = np.isfinite(np.concatenate(each[share].tolist())).mean()
-    return row | {"hours for 50%": np.median(np.nan_to_num(np.concatenate(each["50%"].tolist()), nan=np.inf))}
+def summary(name: str, setting: float, method: Callable[[float, pd.Series], pd.DatetimeIndex]) -> dict[str, object]:
+    table, start = inflows(), time.process_time()
+    each = pd.DataFrame([measured(partial(method, setting), table[one]) for one in table], table.columns)
+    delays = {share: np.concatenate(each[share].tolist()) for share in each.columns[2:]}
+    row = {
+        "method": name,
+        "setting": setting,
+        "years": each["years"].sum(),
+        "alarms": each["alarms"].sum(),
+        "alarms_a_year": each["alarms"].sum() / each["years"].sum(),
+        "most_in_one_district": (each["alarms"] / each["years"]).max(),
+        "steps": len(delays["50%"]),
+        "found": {share: np.isfinite(hours).mean() for share, hours in delays.items()},
+        # A step that is missed counts as the latest. With over half of them missed there is no median.
+        "median_hours": {share: _median(hours) for share, hours in delays.items()},
+        "cpu_seconds": time.process_time() - start,
+    }
+    record(f"{name} {setting:g}", **row)
+    return row
+
+
+def _median(hours: np.ndarray) -> float | None:
+    median = np.median(np.nan_to_num(hours, nan=np.inf))
+    return median if np.isfinite(median) else None
 
 
 def plot(table: pd.DataFrame, path: str) -> None:
@@ -93,27 +110,27 @@ def plot(table: pd.DataFrame, path: str) -> None:
 
     figure = Figure((9, 3.2), layout="constrained")
     for axes, share in zip(figure.subplots(1, len(SHARES), sharey=True), SHARES, strict=True):
-        for name, rows in table.groupby(table["method"].str.split().str[0], sort=False):
-            axes.plot(rows["alarms a year"], 100 * rows[f"found of {share:.0%}"], "o-", label=name)
+        for name, rows in table.groupby("method", sort=False):
+            found = [100 * one[f"{share:.0%}"] for one in rows["found"]]
+            style = {"marker": ".", "color": "0.45"} if name == "CUSUM" else {"marker": "D", "zorder": 3}
+            axes.plot(rows["alarms_a_year"], found, label=name, **style)
         axes.set(
-            title=f"Steps of {share:.0%} of the mean flow", xlabel="Alarms a year, untouched", xlim=0, ylim=(0, 101)
+            title=f"Steps of {share:.0%} of the mean flow", xlabel="Alarms a year, untouched", xlim=0, ylim=(0, 103)
         )
     figure.axes[0].set_ylabel("Steps found (%)")
-    figure.axes[-1].legend()
+    figure.axes[-1].legend(loc="lower right")
     figure.savefig(path)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--rates", type=float, nargs="*", default=[0.1, 0.3, 1, 3, 10])
+    parser.add_argument("--rates", type=float, nargs="*", default=[0.1, 0.3, 1, 3, 10], help="false alarms a year")
     parser.add_argument("--zones", action="store_true", help="measure `zones` in place of `detect`")
     parser.add_argument("--plot", help="the file for a chart of both methods")
     given = parser.parse_args()
-    rows = [
-        summary(f"leakkit at {rate:g}", partial(by_zones if given.zones else by_detect, rate)) for rate in given.rates
-    ]
-    rows += [summary(f"CUSUM at {level:g}", partial(by_cusum, level)) for level in (13, 11, 9, 7, 5, 3.5)]
-    print(pd.DataFrame(rows).round(2).to_string(index=False))
+    name, method = ("zones", by_zones) if given.zones else ("detect", by_detect)
+    rows = [summary(name, rate, method) for rate in given.rates]
+    rows += [summary("CUSUM", level, by_cusum) for level in CUSUM_LEVELS]
     if given.plot:
         plot(pd.DataFrame(rows), given.plot)
 

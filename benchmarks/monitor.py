@@ -1,13 +1,13 @@
 """`monitor` on simulated years, against their true leaks, and its cost beside EPANET's.
 
-    python benchmarks/monitor.py --folder DIR [--calibrate] [rough-1 operated-1 2018 L-Town-1 C-Town-1 ...]
+    python benchmarks/monitor.py [--folder DIR] [--calibrate] [rough-1 operated-1 2018 L-Town-1 C-Town-1 ...]
 
 monitor_years.py describes the years. Each takes up to five minutes to simulate, and is kept in the folder.
-Losses are paired with leaks one to one. A loss tells a leak if it was confirmed while the leak ran, and the leak is
-within 300 m of its search area. A leak is placed if a report hits it by the BattLeDIM rule.
+Losses are paired with leaks one to one. A leak is detected if a loss was confirmed while it ran, and it is
+within 300 m of that loss's search area. A leak is placed if a report hits it by the BattLeDIM rule.
 
-Targets. Rough years: 80% told, 60% placed, 2 false reports. Ten operated years: 4 to 17 losses. L-Town: 90% placed,
-2 false reports. C-Town: 80% told. Cost: 5 plain EPANET runs of the same period.
+Targets. Rough years: 80% detected, 60% placed, 2 false reports. Ten operated years: 4 to 17 losses. L-Town: 90%
+placed, 2 false reports. C-Town: 80% detected. Cost: 5 plain EPANET runs of the same period.
 """
 
 import argparse
@@ -21,6 +21,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from epanet_loop import three_networks
+from figures import CACHE, record
 from monitor_years import DAY, START, year
 from scipy.optimize import linear_sum_assignment
 
@@ -52,7 +53,7 @@ def plain_year(path: Path) -> float:
     return (time.process_time() - start) * 365 / _TIMED_DAYS
 
 
-def told(net: leakkit.Network, losses: pd.DataFrame, leaks: pd.DataFrame, reach: float = 300) -> int:
+def detected(net: leakkit.Network, losses: pd.DataFrame, leaks: pd.DataFrame, reach: float = 300) -> int:
     """The most leaks that can each be paired with a loss of its own."""
     metres = graph.link_distances(net.model, net.link_ids.get_indexer(leaks["pipe"]), through_valves=True)
     pairs = np.zeros((len(leaks), len(losses)), dtype=bool)
@@ -78,7 +79,7 @@ def named(changes: pd.DataFrame, true: pd.DataFrame) -> int:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("years", nargs="*", default=YEARS)
-    parser.add_argument("--folder", type=Path, required=True)
+    parser.add_argument("--folder", type=Path, default=CACHE / "years")
     parser.add_argument("--days", type=int, default=365, help="monitor only the first of them")
     parser.add_argument("--calibrate", action="store_true", help="on the first week, which has no leak")
     given = parser.parse_args()
@@ -90,21 +91,29 @@ def main() -> None:
         start = time.process_time()
         found = leakkit.monitor(made.net, scada, calibration=calibration)
         seconds = time.process_time() - start
+        losses = {"losses": len(found.losses), "withdrawn": found.losses["is_withdrawn"].sum()}
+        memory = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+        record(name, **losses, reports=len(found.leaks), changes=len(found.changes), cpu_seconds=seconds, gb=memory)
         if made.leaks.empty:
-            changes = f"{named(found.changes, made.changes)} of {len(made.changes)} changes named"
-            print(f"{name}: {len(found.losses)} losses; {changes}; {len(found.changes)} told")
+            record(name, true_changes=len(made.changes), named_changes=named(found.changes, made.changes))
             continue
-        counts = [told(made.net, found.losses, made.leaks, reach) for reach in (300, np.inf)]
-        print(f"{name}: {len(found.losses)} losses tell {counts[0]} of {len(made.leaks)} leaks; by time {counts[1]}")
-        print(f"  {found.losses['is_withdrawn'].sum()} losses were withdrawn")
+        near, anywhere = (detected(made.net, found.losses, made.leaks, reach) for reach in (300, np.inf))
         result = score(made.net, found, made.leaks, leak_flows=made.flows, since=found.since, until=found.until)
         epanet = plain_year(three_networks()["C-Town" if name.startswith("C") else "L-Town"]) * given.days / 365
-        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        print(
-            f"  {result}; {result.repeats} repeats; {result.share:.0%} of the perfect score; {seconds:.0f} s, "
-            f"{seconds / epanet:.1f} EPANET runs; peak {memory:.2f} GB"
+        record(
+            name,
+            leaks=len(made.leaks),
+            detected=near,
+            detected_by_time=anywhere,
+            placed=result.hits,
+            false_reports=result.false_reports,
+            repeats=result.repeats,
+            euros=result.euros,
+            perfect_euros=result.perfect,
+            share=result.share,
+            epanet_runs=seconds / epanet,
+            missed=result.leaks["pipe"][~result.leaks["found"]].tolist(),
         )
-        print("  Missed:", ", ".join(result.leaks["pipe"][~result.leaks["found"]]) or "none", flush=True)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@
 FOLDER is what field_data.py wrote. Each Stoke Lane week is run untouched, and with simulated bursts of 3 L/s from its
 fourth night, at random points of all pipe length. Its weeks have no labels, so a loss in one may be real.
 
-Targets. Stoke Lane: every burst told within two days, 80% in the area, and one loss at most in the untouched weeks.
+Targets. Stoke Lane: every burst confirmed in two days, 80% in the area, and one loss at most in the untouched weeks.
 Hanoi: bursts within three days, growing leaks before 5% of demand, 1.5 false losses a year. BATADAL: 2 losses at most.
 """
 
@@ -15,8 +15,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from figures import REFERENCE, record
 from locate_field import fitted, hourly
-from monitor_years import REFERENCE
 
 import leakkit
 
@@ -43,23 +43,36 @@ def burst_effect(network: Path, path: Path, start: pd.Timestamp, number: int) ->
 
 def stoke_lane(folder: Path, bursts: int) -> None:
     (folder / "effects").mkdir(exist_ok=True)
-    net, rows = leakkit.load(network := folder / "stoke_lane.inp"), []
+    net, rows, untouched = leakkit.load(network := folder / "stoke_lane.inp"), [], []
     for path in sorted(folder.glob("stoke_lane_20*.csv")):
         week = hourly(path)
-        print(f"{path.name}, untouched: {len(monitored(net, week, folder))} losses", flush=True)
+        untouched.append(len(monitored(net, week, folder)))
         start = week.index[0].normalize() + pd.Timedelta(days=3, hours=2)
         for number in range(bursts):
             pipe, effect = burst_effect(network, path, start, number)
             losses = monitored(net, week + effect.reindex(week.index, fill_value=0), folder)
-            row = {"week": path.stem[-5:], "pipe": pipe, "losses": len(losses), "hours": np.nan, "in_area": False}
+            row = {"week": path.stem[-10:], "losses": len(losses), "hours": np.nan, "in_area": False}
             for one in losses[losses["confirmed"] > start].head(1).itertuples():
                 row |= {"hours": (one.confirmed - start) / HOUR, "in_area": pipe in one.search_area}
                 row |= {"area_m": one.search_length, "flow_lps": 1e3 * one.flow, "runs": pd.isna(one.ended)}
             rows.append(row)
-    table = pd.DataFrame(rows)
-    print(table.round(1).to_string())
-    print(f"Of {len(table)} bursts: {(table['hours'] <= 48).sum()} in two days, {table['in_area'].sum()} in the area.")
-    print(table[["hours", "area_m", "flow_lps"]].describe().loc[["50%", "max"]].round(1).to_string())
+    table = pd.DataFrame(rows).reindex(columns=["week", "losses", "hours", "in_area", "area_m", "flow_lps", "runs"])
+    record("Stoke Lane, untouched", weeks=len(untouched), losses=sum(untouched), by_week=untouched)
+    for name, own in [("Stoke Lane, bursts", table), *table.groupby("week")]:
+        record(
+            name,
+            bursts=len(own),
+            confirmed=own["hours"].count(),
+            in_two_days=(own["hours"] <= 48).sum(),
+            median_hours=own["hours"].median(),
+            most_hours=own["hours"].max(),
+            in_area=own["in_area"].sum(),
+            median_area_m=own["area_m"].median(),
+            with_further_loss=(own["losses"] > 1).sum(),
+            still_running=own["runs"].eq(True).sum(),
+            median_flow_lps=own["flow_lps"].median(),
+            flows_lps=own["flow_lps"].dropna().tolist(),
+        )
 
 
 def hanoi() -> None:
@@ -67,16 +80,16 @@ def hanoi() -> None:
     truth = pd.read_csv(REFERENCE / "hanoi" / "leaks.csv", dtype={"node": str}, parse_dates=["start", "peak", "end"])
     for path in sorted((REFERENCE / "hanoi").glob("year_*.csv")):
         scada = leakkit.read_scada(path, net)
-        losses, true = leakkit.monitor(net, scada).losses, 0
+        losses, leaks = leakkit.monitor(net, scada).losses, []
         for leak in truth[truth["year"] == int(path.stem[5:])].itertuples():
-            told = losses["confirmed"][losses["confirmed"].between(leak.start, leak.end)].min()
-            true += pd.notna(told)
+            confirmed = losses["confirmed"][losses["confirmed"].between(leak.start, leak.end)].min()
             # The hole widens steadily, and at most has the model's pressure.
-            share = min((told - leak.start) / max(leak.peak - leak.start, HOUR), 1)
+            share = min((confirmed - leak.start) / max(leak.peak - leak.start, HOUR), 1)
             hole = leakkit.Leak(junction=leak.node, diameter=leak.diameter_m * np.nan_to_num(share, nan=1))
             flow = leakkit.solve(net, leaks=hole).leaks.iloc[0] / scada.readings["flow:1"].mean()
-            print(f"{path.stem}: {leak.type}, told after {(told - leak.start) / HOUR:.0f} h, at {flow:.1%} of demand")
-        print(f"{path.stem}: {len(losses) - true} other losses", flush=True)
+            leaks.append({"type": leak.type, "hours": (confirmed - leak.start) / HOUR, "share_of_demand": flow})
+        true = sum(pd.notna(one["hours"]) for one in leaks)
+        record(f"Hanoi {path.stem[5:]}", leaks=leaks, false_losses=len(losses) - true)
 
 
 def batadal(folder: Path) -> None:
@@ -84,7 +97,10 @@ def batadal(folder: Path) -> None:
     found = leakkit.monitor(
         net, leakkit.read_scada(folder / "batadal.csv", net, sensors=folder / "batadal_sensors.csv")
     )
-    print(f"BATADAL: {len(found.losses)} losses and {len(found.changes)} other changes. {found.answer}")
+    withdrawn = found.losses["is_withdrawn"].sum()
+    record(
+        "BATADAL", losses=len(found.losses), withdrawn=withdrawn, reports=len(found.leaks), changes=len(found.changes)
+    )
 
 
 def main() -> None:

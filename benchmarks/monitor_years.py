@@ -1,13 +1,13 @@
 """Simulated years with overlapping leaks, for the monitoring benchmark. Each is kept in a folder once it is made."""
 
 import math
-import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from figures import REFERENCE
 
 import leakkit
 from leakkit.hydraulics.scenario import midpoint_elevation
@@ -16,7 +16,6 @@ from leakkit.network.editing import edited_text
 from leakkit.network.loading import from_text
 from leakkit.simulation.sensors import default_sensors
 
-REFERENCE = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"))
 START, DAY = pd.Timestamp("2018-01-01"), 86400
 ERRORS = {"closed": 1, "season": 0.15, "daily_cv": 0.02, "town_cv": 0.02}
 _PRESSURES = (1, 4, 31, 54, 105, 114, 163, 188, 215, 229, 288, 296, 332, 342, 410, 415, 429, 458, 469, 495, 506, 516)

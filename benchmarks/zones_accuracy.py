@@ -9,6 +9,7 @@ import argparse
 
 import numpy as np
 import pandas as pd
+from figures import record
 from simulated_zones import District, district, times
 
 import leakkit
@@ -33,15 +34,16 @@ def measured(districts: dict[str, District], **known: bool) -> dict[str, object]
     true = np.array([one.leakage[LAST_WEEK].mean() for one in districts.values()]) / 1e3
     off = (table["n1"] - [one.n1 for one in districts.values()]).dropna()
     is_leaky = (table["night_leakage"] > 4 * table["night_use"])[off.index]
-    return known | {
-        "in interval": ((table["leakage_low"] <= true) & (true <= table["leakage_high"])).mean(),
-        "median error": (table["leakage"] / true - 1).abs().median(),
-        "median width": ((table["leakage_high"] - table["leakage_low"]) / true).median(),
-        "N1 fitted": len(off) / len(table),
-        "N1 within 0.15": (off.abs() <= 0.15).mean(),
-        "where leakage is over 4 times night use": (off[is_leaky].abs() <= 0.15).mean(),
-        "N1 median error": off.abs().median(),
-        "N1 within 2 std": (off.abs() <= 2 * table["n1_std"][off.index]).mean(),
+    return {
+        "districts": len(table),
+        "in_interval": ((table["leakage_low"] <= true) & (true <= table["leakage_high"])).mean(),
+        "median_error": (table["leakage"] / true - 1).abs().median(),
+        "median_width": ((table["leakage_high"] - table["leakage_low"]) / true).median(),
+        "n1_fitted": len(off) / len(table),
+        "n1_close": (off.abs() <= 0.15).mean(),
+        "n1_close_if_leaky": (off[is_leaky].abs() <= 0.15).mean(),
+        "n1_median_error": off.abs().median(),
+        "n1_within_2_std": (off.abs() <= 2 * table["n1_std"][off.index]).mean(),
     }
 
 
@@ -51,9 +53,9 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
     districts = {f"Z{at}": district(given.seed * given.count + at, DAYS, reduced_on=14) for at in range(given.count)}
-    cases = [(False, False), (True, False), (True, True)]
-    rows = [measured(districts, logger=logger, night_use=night_use) for logger, night_use in cases]
-    print(pd.DataFrame(rows).round(3).to_string(index=False))
+    cases = {"counts": (False, False), "logger": (True, False), "night use": (True, True)}
+    for name, (logger, night_use) in cases.items():
+        record(name, **measured(districts, logger=logger, night_use=night_use))
 
 
 if __name__ == "__main__":

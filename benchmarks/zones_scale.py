@@ -1,9 +1,10 @@
 """`leakkit zones` on 50 and on 500 simulated districts, of two years at 15 minutes, with two jobs.
 
-    python benchmarks/zones_scale.py FOLDER [--counts 50 500] [--events-since TIME]
+    python benchmarks/zones_scale.py [--counts 50 500] [--no-events] [--folder DIR]
 
-Each district has a flow and a pressure column. The files and reports stay in FOLDER. Targets: 500 fit in 4 GB, and take
-at most twelve times as long as 50. Time is the CPU time of all processes, and memory the peak of their sum.
+Each district has a flow and a pressure column. The files and reports stay in the folder. Time is the CPU time of all
+processes, and memory the peak of their sum. With the search for events, 500 districts take over two CPU hours.
+Targets: 500 fit in 4 GB, and take at most twelve times as long as 50.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import pandas as pd
 import psutil
+from figures import CACHE, record
 from simulated_zones import district, times
 
 DAYS = 730
@@ -44,22 +46,20 @@ def measured(folder: Path, options: list[str]) -> dict[str, float]:
     if job.returncode:
         sys.exit(f"leakkit zones failed in {folder}.")
     page = (folder / "out" / "report.html").stat().st_size
-    return {"CPU seconds": sum(seconds.values()), "GB": peak / 1e9, "report MB": page / 1e6}
+    return {"cpu_seconds": sum(seconds.values()), "gb": peak / 1e9, "report_mb": page / 1e6}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("--folder", type=Path, default=CACHE / "zones")
     parser.add_argument("--counts", type=int, nargs="+", default=[50, 500])
-    parser.add_argument("--events-since")
-    given, rows = parser.parse_args(), {}
+    parser.add_argument("--no-events", action="store_true", help="leave out the search for events")
+    given = parser.parse_args()
+    options = ["--events-since", "2030-01-01"] if given.no_events else []  # long after the last reading
     for count in given.counts:
         if not (given.folder / str(count) / "zones.csv").exists():
             write(given.folder / str(count), count)
-        options = ["--events-since", given.events_since] if given.events_since else []
-        rows[count] = measured(given.folder / str(count), options)
-    table = pd.DataFrame(rows).T.rename_axis("zones")
-    print(table.assign(ratio=table["CPU seconds"] / table["CPU seconds"].iloc[0]).round(2).to_string())
+        record(str(count), zones=count, years=DAYS / 365, **measured(given.folder / str(count), options))
 
 
 if __name__ == "__main__":

@@ -13,10 +13,11 @@ from itertools import permutations, product
 import numpy as np
 import pandas as pd
 from detect_inflows import inflows
+from figures import record
 
 import leakkit
 from leakkit.districts.hours import Clock
-from leakkit.districts.transfers import Steps
+from leakkit.districts.transfers import InflowSteps
 
 WEEK = 168
 
@@ -30,10 +31,10 @@ def trials(table: pd.DataFrame, clock: Clock, rose: int, fell: int, share: float
         flows = table.to_numpy().T.copy()
         flows[rose] += step
         flows[fell] -= step * (kind == "transfer")
-        steps = Steps(list(flows), clock)
+        steps = InflowSteps(list(flows), clock)
         for start in starts[np.isfinite(flows[[rose, fell]][:, starts]).all(axis=0)]:
             match = steps.matching_fall(rose, start, start + WEEK, [], others)
-            yield {"kind": kind, "share": share, "told as a transfer": bool(match and match.is_sure)}
+            yield {"kind": kind, "share": share, "is_transfer": bool(match and match.is_sure)}
 
 
 def main() -> None:
@@ -41,8 +42,8 @@ def main() -> None:
     clock = Clock(leakkit.read_scada(table.iloc[:, :1].fillna(0), units={"flow": "m3/s"}))
     cases = product(permutations(range(5), 2), (0.2, 0.5), (4, 7, 10, 13))
     rows = [row for pair, share, first in cases for row in trials(table, clock, *pair, share, first)]
-    groups = pd.DataFrame(rows).groupby(["kind", "share"])
-    print(groups.mean().round(3).assign(count=groups.size()).to_string())
+    for (kind, share), own in pd.DataFrame(rows).groupby(["kind", "share"]):
+        record(f"{kind} {share:.0%}", steps=len(own), called_transfer=own["is_transfer"].mean())
 
 
 if __name__ == "__main__":
