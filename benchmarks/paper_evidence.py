@@ -22,6 +22,8 @@ from leakkit.evaluation import pipes_away
 # The thesis's four leaky pipes, and ours. Its layout is not available, so the pairing is arbitrary.
 LEAKY = {3: "P-03", 12: "P-08", 17: "P-14", 19: "P-19"}
 UNOPTIMISED = [f"flow:P-{number:02}" for number in (4, 15, 26, 29, 31)]
+# The thesis knows its pumps. Without these readings, locate would fit each speed to the pressure at the pump's outlet.
+PUMP_SPEEDS = pd.Series({"setting:P-01": 1.0, "setting:P-52": 1.0})
 COUNTS = ["exact", "one_away", "two_away", "further"]
 
 
@@ -41,6 +43,8 @@ def snapshot(
     state = leakkit.solve(NET, demands=demands, leaks=[leakkit.Leak(pipe=pipe, flow=LEAK_FLOW)])
     row = pd.concat([state.pressure.add_prefix("pressure:"), state.flow.add_prefix("flow:")])[sensors]
     row = row * random.normal(1, sigma, len(row))
+    if sensors[0].startswith("pressure:"):
+        row = pd.concat([row, PUMP_SPEEDS])
     if with_demands:
         row = pd.concat([row, demands.add_prefix("demand:")])
     return leakkit.Scada.from_si(pd.DataFrame([row], pd.to_datetime(["2024-01-01"])), NET)
