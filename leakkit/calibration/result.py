@@ -82,7 +82,10 @@ class Calibration(Shown):
     def to_dict(self) -> dict[str, Any]:
         """What `leakkit calibrate --json` prints, in L/s and m."""
         kind, size = self.flags["kind"], self.flags["size"]
-        flow, offset = 1e3 * size.where(kind.isin(("leak", "meter", "outflow"))), size.where(kind == "elevation")
+        # A "meter" flag may be on a logged setting, whose offset is no flow.
+        is_setting = size == self.offsets["offset"].reindex("setting:" + self.flags["element"]).to_numpy()
+        flow = 1e3 * size.where(kind.isin(("leak", "meter", "outflow")) & ~is_setting)
+        offset = size.where(kind == "elevation")
         content = {"network": self.net.name} | named(self, "since", "until", "fitted_rows", "left_out_rows")
         content |= {"freedom": self.freedom, "pressure_error_m": self.pressure_error}
         content["mean_demand_lps"] = 1e3 * self.junctions[["before", "after"]].sum()

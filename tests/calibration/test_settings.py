@@ -39,3 +39,10 @@ def test_a_calibration_leaves_a_setting_that_has_since_been_changed():
     fitted = leakkit.calibrate(net, leakkit.Scada.from_si(table, net))
     later, _ = leakkit.calibration.result.calibrated(district.network(controls(45, 25)), None, fitted)
     assert later.model.working_settings(net.find("link", ["V"])[0]) == pytest.approx([25, 41], abs=0.2)
+
+
+def test_the_offset_of_a_logged_setting_is_not_given_as_a_flow():
+    net, table = district.network(controls(45, 45)), district.measured(district.text(controls(45, 45)), 2)
+    fitted = leakkit.calibrate(net, leakkit.Scada.from_si(table.assign(**{"setting:V": 48.0}), net))
+    (flag,) = [one for one in fitted.to_dict()["flags"] if one["element"] == "V"]
+    assert (flag["kind"], flag["flow_lps"]) == ("meter", None)
