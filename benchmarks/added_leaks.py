@@ -80,11 +80,11 @@ class FittedModel:
             error = self._solve(rows)[0][:, nodes] - logged[rows]
             return np.r_[(error - np.nanmedian(error, axis=0))[np.isfinite(logged[rows])], _PRIOR_WEIGHT * logs]
 
-        def slopes(logs: np.ndarray) -> np.ndarray:
+        def jacobian(logs: np.ndarray) -> np.ndarray:
             return optimize.approx_fprime(logs, errors, 0.02)
 
         start = np.zeros(_DISTRICTS)
-        fit = optimize.least_squares(errors, start, slopes, (-1.5, 0.7), loss="soft_l1", f_scale=0.1, max_nfev=12)
+        fit = optimize.least_squares(errors, start, jacobian, (-1.5, 0.7), loss="soft_l1", f_scale=0.1, max_nfev=12)
         return float(np.median(np.abs(errors(fit.x)[:-_DISTRICTS])))
 
     def _solve(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

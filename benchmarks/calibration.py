@@ -1,58 +1,60 @@
-"""How much calibration cuts the pressure error, and what it flags. All but `official` are simulated.
+"""How much calibration cuts the pressure error, and what it flags, on simulated readings. `official` is BattLeDIM's.
 
 python benchmarks/calibration.py official|week|rough|flags [--network L-Town] [--seeds 3] [--first-seed 100]
 """
 
 import argparse
-import os
 import time
 import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from figures import REFERENCE, record
 
 import leakkit
-from leakkit import Leak, Network, Scada
+from leakkit import Calibration, Leak, Network, Scada
 
-REFERENCE = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"))
 NO_LEAK = REFERENCE / "battledim" / "windows" / "noleak.csv"
 DAY = 86400
 
 
+def calibration(row: str, net: Network, scada: Scada, **period: object) -> Calibration:
+    """Calibrate, and record the errors, the freedom, the flags and the time."""
+    started = time.process_time()
+    result = leakkit.calibrate(net, scada, **period)
+    (before, after), flags = result.pressure_error, result.flags["kind"] + " " + result.flags["element"]
+    record(row, before_m=before, after_m=after, freedom=result.freedom, flags=flags.tolist())
+    record(row, seconds=time.process_time() - started)
+    return result
+
+
+def link_flags(result: Calibration, kind: str, true: list[str]) -> dict[str, int]:
+    """The links that are truly of this kind, the flags of that kind, and how many of those links the flags name."""
+    flags = result.flags[result.flags["kind"] == kind]
+    exact = set(flags["element"]) & set(true)
+    among = set(true).intersection(link for links in flags["alternatives"] for link in links) - exact
+    return {"links": len(true), "flags": len(flags), "exact": len(exact), "as_alternative": len(among)}
+
+
 def official() -> None:
     net = leakkit.load("L-Town")
-    result = leakkit.calibrate(net, leakkit.read_scada(NO_LEAK, net), until="2018-01-02")
-    before, after = 100 * result.pressure_error
-    print(f"Second day of noleak.csv: {before:.2f} cm RMS before, {after:.2f} cm after; {len(result.flags)} flags")
+    calibration("official", net, leakkit.read_scada(NO_LEAK, net), until="2018-01-02")
 
 
 def week(net: Network, sensors: list[str] | int, seed: int) -> None:
     """Seven days are fitted, and the next three judge the fit."""
     town = leakkit.simulate(net, sensors=sensors, duration=10 * DAY, season=0.1, closed=1, seed=seed)
-    started = time.process_time()
-    result = leakkit.calibrate(net, town.scada, until=town.scada.readings.index[0] + pd.Timedelta(days=7))
-    before, after = 100 * result.pressure_error
-    print(
-        f"seed {seed}: {before:.1f} cm before, {after:.1f} cm after, ratio {after / before:.2f}; "
-        f"{time.process_time() - started:.0f} s; closed {town.closed[0]}; {flagged(result)}"
-    )
+    result = calibration(str(seed), net, town.scada, until=town.scada.readings.index[0] + pd.Timedelta(days=7))
+    record(str(seed), closed=link_flags(result, "closed", list(town.closed)))
 
 
 def rough(net: Network, sensors: list[str] | int, seed: int) -> None:
     """The same in a rough town, by the hour."""
     town = leakkit.simulate(net, sensors=sensors, duration=10 * DAY, step=3600, rough=True, seed=seed)
-    started = time.process_time()
-    result = leakkit.calibrate(net, town.scada, until=town.scada.readings.index[0] + pd.Timedelta(days=7))
-    before, after = 100 * result.pressure_error
-    is_height = result.flags["kind"] == "elevation"
-    print(
-        f"seed {seed}: {before:.1f} cm before, {after:.1f} cm after; {result.freedom}; "
-        f"{time.process_time() - started:.0f} s; closed {town.closed}; throttled {list(town.throttled.index)}; "
-        f"{is_height.sum()} elevations; {flagged(replace(result, flags=result.flags[~is_height]))}",
-        flush=True,
-    )
+    result = calibration(str(seed), net, town.scada, until=town.scada.readings.index[0] + pd.Timedelta(days=7))
+    record(str(seed), closed=link_flags(result, "closed", list(town.closed)))
+    record(str(seed), throttled=link_flags(result, "throttled", list(town.throttled.index)))
 
 
 def flags(net: Network, sensors: list[str] | int, seed: int) -> None:
@@ -64,23 +66,18 @@ def flags(net: Network, sensors: list[str] | int, seed: int) -> None:
     sensor = random.choice(right.readings.filter(like="pressure:").columns)
     moved = replace(right, readings=right.readings.assign(**{sensor: right.readings[sensor] + 1.0}))
     main, pipe, flow = looped_main(net, random), random.choice(net.pipe_ids), 0.06 * net.demands_at(9 * 3600).sum()
-    cases: dict[str, Scada] = {
-        "no fault": right,
-        f"{sensor} 1 m high": moved,
-        f"{main} closed": leakkit.simulate(net, closed=[main], **settings).scada,
-        f"{1e3 * flow:.1f} L/s leak on {pipe}": leakkit.simulate(
-            net, leaks=Leak(pipe=pipe, flow=flow), **settings
-        ).scada,
+    # The readings of each fault, the kinds of flag that are right for it, and its place.
+    cases = {
+        "none": (right, [], ""),
+        "elevation": (moved, ["elevation"], sensor.partition(":")[2]),
+        "closed": (leakkit.simulate(net, closed=[main], **settings).scada, ["closed"], main),
+        "leak": (leakkit.simulate(net, leaks=Leak(pipe=pipe, flow=flow), **settings).scada, ["leak", "outflow"], pipe),
     }
-    for name, scada in cases.items():
-        started, result = time.process_time(), leakkit.calibrate(net, scada)
-        before, after = 100 * result.pressure_error
-        leaks = result.flags["element"][result.flags["kind"] == "leak"]
-        away = "".join(
-            f", {metres:,.0f} m away" for metres in net.distances(pipe, through_valves=True).loc[pipe, leaks]
-        )
-        cost = f"{before:.1f} to {after:.1f} cm, {time.process_time() - started:.0f} s"
-        print(f"seed {seed}, {name}: {flagged(result)}{away}; {cost}", flush=True)
+    for fault, (scada, kinds, place) in cases.items():
+        found = calibration(row := f"{fault} {seed}", net, scada).flags
+        own = found[found["kind"].isin(kinds)]
+        is_named = any(place in (one.element, *one.alternatives) for one in own.itertuples())
+        record(row, fault=fault, place=place, is_flagged=len(own) > 0, is_named=is_named, others=len(found) - len(own))
 
 
 def looped_main(net: Network, random: np.random.Generator) -> str:
@@ -93,14 +90,6 @@ def looped_main(net: Network, random: np.random.Generator) -> str:
         if net.zones([*cut, pipe])[links.loc[pipe, ["start", "end"]]].nunique() == 1:
             return str(pipe)
     raise SystemExit("No busy pipe has a way round.")
-
-
-def flagged(result: leakkit.Calibration) -> str:
-    told = [
-        f"{one.kind} {one.element} {'|'.join(one.alternatives)} p={one.probability:.2f} size={one.size:.3g}"
-        for one in result.flags.itertuples()
-    ]
-    return "; ".join(told) or "no flag"
 
 
 def main() -> None:

@@ -7,12 +7,11 @@ FOLDER is what field_data.py wrote.
 course   Exning and stkl are fitted on one day. WNTR's EPANET then runs calibrated.inp on the other days with the
          authors' demands and the measured source head. With --alone, `calibrate` is not given those other days.
 weeks    Each set is calibrated on all but its last two days, with the default holdout. Those two days, which the
-         calibration has never seen, give a second error.
+         calibration has never seen, give a second error. --only takes networks or the names of single files.
 batadal  The same for ten weeks of BATADAL's simulated C-Town, with the two days after each.
 """
 
 import argparse
-import os
 import re
 import tempfile
 import time
@@ -24,6 +23,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import wntr
+from figures import REFERENCE, record
 
 import leakkit
 from leakkit import Calibration, Network, Scada
@@ -32,7 +32,7 @@ from leakkit.calibration.hydrants import with_hydrants
 from leakkit.calibration.validation import Residuals
 from leakkit.conditioning.conditions import condition
 
-CTOWN = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"), "networks", "CTOWN.INP")
+CTOWN = REFERENCE / "networks" / "CTOWN.INP"
 UNSEEN_ROWS, WEEK_ROWS = 48, 168
 BRISTOL_ROWS = 72  # of its hours; the network is large, so one day is calibrated
 
@@ -67,16 +67,17 @@ def course(folder: Path, name: str, days: list[int] | None, alone: bool) -> None
         is_fitted, started = np.arange(len(index)) // 24 == day, time.process_time()
         period = {"since": index[24 * day], "until": index[24 * day] + pd.Timedelta(days=1)}
         result = leakkit.calibrate(net, rows(scada, is_fitted)) if alone else leakkit.calibrate(net, scada, **period)
-        told = summary(result, started)
+        record(row := f"{name} {day}", network=name, **summary(result, started))
         after = with_authors_demands(result.net.deck.source, *tables)
-        other = f"other days {rms(before[~is_fitted]):.2f} to {rms(after[~is_fitted]):.2f} m"
-        print(f"{name} day {day}: {other}, fitted day {rms(after[is_fitted]):.2f} m; {told}", flush=True)
+        others = {"other_before_m": rms(before[~is_fitted]), "other_after_m": rms(after[~is_fitted])}
+        record(row, **others, fitted_day_m=rms(after[is_fitted]))
 
 
 def weeks(folder: Path, names: list[str]) -> Iterator[tuple[str, Network, Scada]]:
-    for name in names:
+    for wanted in names:
+        name = wanted.partition("_2")[0]  # a file's name may end with a date
         net = leakkit.load(folder / f"{name}.inp")
-        for path in sorted([*folder.glob(f"{name}.csv"), *folder.glob(f"{name}_2*.csv")]):
+        for path in sorted([*folder.glob(f"{wanted}.csv"), *folder.glob(f"{wanted}_2*.csv")]):
             scada = leakkit.read_scada(path, net)
             hourly = np.flatnonzero(scada.readings.index.minute == 0)
             yield path.stem, net, rows(scada, hourly[:BRISTOL_ROWS] if name == "bristol" else hourly)
@@ -92,20 +93,26 @@ def batadal(folder: Path) -> Iterator[tuple[str, Network, Scada]]:
 def on_unseen_days(name: str, net: Network, scada: Scada) -> None:
     started = time.process_time()
     result = leakkit.calibrate(net, rows(scada, slice(-UNSEEN_ROWS)))
-    told, errors = summary(result, started), []
+    record(name, **summary(result, started))
+    errors = []
     for calibration in (None, result):
         conditions = with_hydrants(condition(*calibrated(net, scada, calibration)), pd.DataFrame())[-UNSEEN_ROWS:]
         errors.append(rms(Residuals(conditions).unscaled.filter(regex="^(pressure|head):")))
-    print(f"{name}: unseen days {errors[0]:.3f} to {errors[1]:.3f} m; {told}", flush=True)
+    record(name, unseen_before_m=errors[0], unseen_after_m=errors[1])
 
 
-def summary(result: Calibration, started: float) -> str:
+def summary(result: Calibration, started: float) -> dict:
     (before, after), factors = result.pressure_error, result.pipes["resistance"]
-    flags = ", ".join(result.flags["kind"] + " " + result.flags["element"]) or "no flag"
-    return (
-        f"own error {before:.3f} to {after:.3f} m; {result.freedom}; factors {factors.min():.2f} to "
-        f"{factors.max():.2f}; {flags}; {time.process_time() - started:.0f} s"
-    )
+    return {
+        "before_m": before,
+        "after_m": after,
+        "freedom": result.freedom,
+        "factors": [factors.min(), factors.max()],
+        "flags": (result.flags["kind"] + " " + result.flags["element"]).tolist(),
+        "throttled": (result.flags["kind"] == "throttled").sum(),
+        "junctions": result.net.n_junctions,
+        "seconds": time.process_time() - started,
+    }
 
 
 def rows(scada: Scada, which: np.ndarray | slice) -> Scada:

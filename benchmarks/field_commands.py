@@ -8,18 +8,18 @@ Each command must end without an error. No leak is known in these readings, so n
 
 import argparse
 import json
-import os
+import resource
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pandas as pd
 from field_data import BRISTOL_READINGS, WEEKS, blob, bristol_devices
+from figures import REFERENCE, record
 
 import leakkit
 
-CTOWN = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"), "networks", "CTOWN.INP")
+CTOWN = REFERENCE / "networks" / "CTOWN.INP"
 
 
 def bristol_exports(repo: Path, folder: Path) -> list[str | Path]:
@@ -44,12 +44,18 @@ def bristol_exports(repo: Path, folder: Path) -> list[str | Path]:
     return [*files.values(), "--sensors", folder / "bristol_sensors.csv"]
 
 
-def outcome(command: str, answer: dict) -> str:
+def outcome(command: str, answer: dict) -> dict:
     if command == "check":
-        return f"{answer['scada']['rows']:,} rows, {len(answer['scada']['sensors'])} sensors"
+        return {"rows": answer["scada"]["rows"], "sensors": len(answer["scada"]["sensors"])}
     if command == "locate":
-        return f"leak probability {answer['leak_probability']:.2f}"
-    return f"{len(answer['events'])} alarms"
+        return {"leak_probability": answer["leak_probability"], "misfit": answer["misfit"]}
+    return {"alarms": len(answer["events"])}
+
+
+def cpu_of_commands() -> float:
+    """The CPU seconds of all the commands that have ended so far."""
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return used.ru_utime + used.ru_stime
 
 
 def main() -> None:
@@ -69,14 +75,13 @@ def main() -> None:
     for name in given.only:
         arguments, since = sets[name]
         for command, more in (("check", []), ("detect", []), ("locate", ["--since", since])):
-            start, line = time.perf_counter(), [sys.executable, "-m", "leakkit", command, *arguments, *more, "--json"]
+            start, line = cpu_of_commands(), [sys.executable, "-m", "leakkit", command, *arguments, *more, "--json"]
             done = subprocess.run(line, capture_output=True, text=True)
             if done.returncode:
-                result = f"FAILED: {done.stderr[-300:]}"
-            else:
-                answer = json.loads(done.stdout)
-                result = f"{outcome(command, answer)}; {len(answer['data_findings'])} findings"
-            print(f"{name:9}{command:8}{time.perf_counter() - start:6.0f} s  {result}", flush=True)
+                sys.exit(f"{command} failed on {name}: {done.stderr[-1000:]}")
+            answer, seconds = json.loads(done.stdout), cpu_of_commands() - start
+            own = {f"{command}_findings": len(answer["data_findings"]), f"{command}_seconds": seconds}
+            record(name, **outcome(command, answer), **own)
 
 
 if __name__ == "__main__":

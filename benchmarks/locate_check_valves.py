@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from figures import record
 from locate_field import day_pairs, hourly, leak_effect, trial
 
 import leakkit
@@ -35,8 +36,8 @@ def main() -> None:
                 trial(nets[0], rows, day, None, None)  # loads the compiled code
             times.append([trial(net, rows, day, None, None)["seconds"] for net in nets])
     own, plain = np.transpose(times)
-    print(f"{len(own)} cases: {own.mean():.2f} s each, against {plain.mean():.2f} s with plain pipes")
-    print(f"Ratio {own.sum() / plain.sum():.2f}; in the worst case {(own / plain).max():.2f}")
+    ratios = {"ratio": own.sum() / plain.sum(), "worst_ratio": (own / plain).max()}
+    record("stoke_lane", cases=len(own), seconds=own.mean(), plain_seconds=plain.mean(), **ratios)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,9 @@
 
 FOLDER is what field_data.py wrote. The days have no labels, so one that is called a leak may hold a real event. The
 leaks lose 1 and 2 L/s in turn, at a random point of all pipe length. Their effects are kept in FOLDER.
+
+Targets: at most 10% of untouched days called a leak, at least 75% of the leaks seen and 80% in the 90% area, and a
+median area of at most 2,500 m.
 """
 
 import argparse
@@ -17,6 +20,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from added_leaks import FittedModel
+from figures import record
 
 import leakkit
 
@@ -61,7 +65,7 @@ def leak_effect(network: Path, path: Path, day: pd.Timestamp, number: int) -> tu
 
 
 def trial(net: leakkit.Network, rows: pd.DataFrame, since: pd.Timestamp, pipe: str | None, prior: str | None) -> dict:
-    start = time.perf_counter()
+    start = time.process_time()
     found = leakkit.locate(net, leakkit.read_scada(rows.round(3).reset_index(), net), since=since, prior=prior)
     return {
         "day": f"{since:%a %F}",
@@ -72,14 +76,12 @@ def trial(net: leakkit.Network, rows: pd.DataFrame, since: pd.Timestamp, pipe: s
         "area_m": found.search_area.length,
         "from_area_m": net.distances(pipe).iloc[0][list(found.search_area.pipes)].min() if pipe else np.nan,
         "misfit": found.misfit,
-        "seconds": time.perf_counter() - start,
+        "seconds": time.process_time() - start,
     }
 
 
-def trials(folder: Path, name: str, pairs: int, days: int, prior: str | None) -> Iterator[dict]:
-    network = folder / f"{name}.inp"
-    net = leakkit.load(network)
-    for number, (path, first, day) in enumerate(islice(day_pairs(folder, name, days), pairs)):
+def trials(network: Path, net: leakkit.Network, pairs: int, days: int, prior: str | None) -> Iterator[dict]:
+    for number, (path, first, day) in enumerate(islice(day_pairs(network.parent, network.stem, days), pairs)):
         rows = hourly(path)
         before, after = rows.loc[f"{first:%F}" : f"{first + (days - 1) * DAY:%F}"], rows.loc[f"{day:%F}"]
         pipe, effect = leak_effect(network, path, day, number)
@@ -98,16 +100,24 @@ def main() -> None:
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in given.only:
-        table = pd.DataFrame(trials(given.folder, name, given.pairs, given.reference_days, given.prior))
+        network = given.folder / f"{name}.inp"
+        net = leakkit.load(network)
+        table = pd.DataFrame(trials(network, net, given.pairs, given.reference_days, given.prior))
         calm, leaking = table[~table["has_leak"]], table[table["has_leak"]]
         if given.each:
             print(table.round(2).to_string(index=False))
-        print(f"{name}: {len(calm)} pairs of days, {table['seconds'].median():.0f} s each")
-        print(f"  Untouched, called a leak: {(calm['probability'] > 0.5).sum()} (target: at most 10%)")
-        print(f"  Added leak, seen:         {(leaking['probability'] > 0.5).sum()} (at least 75%)")
-        print(f"  In the 90% area:          {leaking['in_area'].sum()} (at least 80%)")
-        print(f"  Furthest from the area:   {leaking['from_area_m'].max():,.0f} m")
-        print(f"  Median area:              {leaking['area_m'].median():,.0f} m (at most 2,500)", flush=True)
+        record(
+            name,
+            pairs=len(calm),
+            false_alarms=(calm["probability"] > 0.5).sum(),
+            seen=(leaking["probability"] > 0.5).sum(),
+            in_area=leaking["in_area"].sum(),
+            furthest_from_area_m=leaking["from_area_m"].max(),
+            area_m=leaking["area_m"].median(),
+            pipes_m=net.links["length"].sum(),
+            junctions=net.n_junctions,
+            seconds=table["seconds"].median(),
+        )
 
 
 if __name__ == "__main__":

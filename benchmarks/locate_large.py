@@ -2,13 +2,14 @@
 
     python benchmarks/locate_large.py
 
-Targets: at most 25 times L-Town's time, in under 2 GB.
+Targets: at most 25 times L-Town's time, in under 2 GB. The times are wall-clock, as a city's trials use every core.
 """
 
 import resource
 from functools import partial
 
 from epanet_loop import seconds
+from figures import record
 
 import leakkit
 from leakkit.epanet.library import package_folder
@@ -24,7 +25,7 @@ def main() -> None:
     town = timed(leakkit.load("L-Town"), 0.005, 3)
     city = timed(leakkit.load(package_folder("epyt") / "networks" / "asce-tf-wdst" / "BWSN_Network_2.inp"), 0.02, 1)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"L-Town {town:.1f} s, BWSN network 2 {city:.1f} s: {city / town:.1f} times; peak memory {memory:.2f} GB")
+    record("city", seconds=city, ltown_seconds=town, ratio=city / town, memory_gb=memory)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ import warnings
 
 import pandas as pd
 from epanet_loop import three_networks
+from figures import record
 from monitor_years import SENSORS
 
 import leakkit
@@ -29,6 +30,7 @@ FLOWS = {"L-Town": (3e-3, 8e-3), "C-Town": (3e-3, 15e-3), "Net3": (10e-3, 50e-3)
 CHANGES = {"shut": rivals.SHUT, "opened": rivals.OPENED, "setting": rivals.SETTING}
 CHANGES |= {"jump": rivals.JUMP, "customer": rivals.CUSTOMER}
 FAR, SMALL = 2000, 1000  # m: an answer is badly wrong if all its area is this far off, and this short
+FIRST = 30  # cases whose figures are also given by themselves, for comparison with the smaller studies
 
 
 def cases(name: str, given: argparse.Namespace) -> Cases:
@@ -47,12 +49,13 @@ def cases(name: str, given: argparse.Namespace) -> Cases:
 
 
 def trial(net: leakkit.Network, case: Case, prior: str | None, calibrates: bool = False) -> dict:
-    start, scada, fitted = time.perf_counter(), case.scada, None
+    start, scada, fitted = time.process_time(), case.scada, None
     if calibrates:
         fitted = leakkit.calibrate(net, Scada.from_si(scada.readings[scada.readings.index < case.since], net))
         scada = Scada.from_si(scada.readings[case.since :], net)
     found = leakkit.locate(net, scada, since=case.since, prior=prior, calibration=fitted)
-    row = {"probability": found.leak_probability, "misfit": found.misfit, "seconds": time.perf_counter() - start}
+    row = {"probability": found.leak_probability, "misfit": found.misfit, "seconds": time.process_time() - start}
+    row["has_far_sensor"] = any(finding.kind == "far" for finding in found.data_findings)
     row |= {"warning": next(iter(found.warnings), "")[:60], "is_warned": bool(found.warnings)}
     if len(found.rivals):
         row |= {"rival": found.rivals.index[0], "rival_probability": found.rivals["probability"].iloc[0]}
@@ -67,20 +70,31 @@ def trial(net: leakkit.Network, case: Case, prior: str | None, calibrates: bool 
     return row
 
 
-def show(table: pd.DataFrame, study: str) -> None:
-    is_called = table["probability"] > 0.5
-    print(f"  Called a leak: {is_called.mean():.1%}; with a warning: {table['is_warned'].mean():.1%}")
+def summary(table: pd.DataFrame, study: str) -> dict:
+    is_called, is_warned = table["probability"] > 0.5, table["is_warned"]
+    figures = {"cases": len(table), "called": is_called.sum(), "warned": is_warned.sum()}
+    figures |= {"with_far_sensor": table["has_far_sensor"].sum(), "seconds": table["seconds"].median()}
     if study in CHANGES:
-        is_named = (table["rival"] == CHANGES[study]) & (table["rival_probability"] > 0.5)
-        print(f"  Called a {CHANGES[study]}: {is_named.mean():.1%}")
-    elif study != "none":
-        print(f"  In the 90% area: {table['in_area'].mean():.1%}; in the 50% area: {table['in_half'].mean():.1%}")
-        print(f"  As it is made of whole pipes, the 50% area has a probability of {table['half_holds'].mean():.1%}")
-        print(
-            f"  Median area: {table['area_m'].median():,.0f} m; median distance: {table['distance_m'].median():,.0f} m"
-        )
-        is_bad = (table["from_area_m"] > FAR) & (table["area_m"] < SMALL) & ~table["is_warned"] & is_called
-        print(f"  Over {FAR:,} m from an area of under {SMALL:,} m, with no warning: {is_bad.sum()}")
+        return figures | {"named": ((table["rival"] == CHANGES[study]) & (table["rival_probability"] > 0.5)).sum()}
+    if study == "none":
+        return figures
+    is_wrong = (table["from_area_m"] > FAR) & (table["area_m"] < SMALL) & ~is_warned & is_called
+    return (
+        figures
+        | {
+            "in_area": table["in_area"].sum(),
+            "in_half": table["in_half"].sum(),
+            "half_probability": table["half_holds"].mean(),  # it is above 0.5, as an area is made of whole pipes
+            "area_m": table["area_m"].median(),
+            "distance_m": table["distance_m"].median(),
+            "furthest_from_area_m": table["from_area_m"].max(),
+            "furthest_unwarned_m": table["from_area_m"][is_called & ~is_warned].max(),
+            "badly_wrong": is_wrong.sum(),
+            "first_cases": len(table[:FIRST]),
+            "first_in_area": table["in_area"][:FIRST].sum(),
+            "first_area_m": table["area_m"][:FIRST].median(),
+        }
+    )
 
 
 def main() -> None:
@@ -103,8 +117,8 @@ def main() -> None:
         )
         if given.each:
             print(table.round(2).to_string())
-        print(f"{name}, {given.study}: {len(table)} cases, {table['seconds'].median():.1f} s each")
-        show(table, given.study)
+        record(name, **summary(table, given.study), flows_lps=[1e3 * flow for flow in FLOWS[name]])
+        record(name, pipes_m=made.net.links["length"].sum())
 
 
 if __name__ == "__main__":

@@ -4,6 +4,9 @@ Each case is a day of hourly readings without the leak and a day with it, from i
 roughness and base demands off by up to 10%, and demand noise of 20%.
 
     python benchmarks/locate_simulated.py [--cases 300] [--angle 100] [--pairs 100] [--jobs 2] [--folder DIR] [STUDY...]
+
+Targets: a coverage of 0.85 to 0.97, at most half of the angle method's mean distance, and for pairs both leaks within
+300 m in at least 0.85 of the cases.
 """
 
 import argparse
@@ -11,6 +14,7 @@ from functools import partial
 from pathlib import Path
 
 from epanet_loop import three_networks
+from figures import record
 from monitor_years import SENSORS
 
 import leakkit
@@ -40,14 +44,10 @@ def main() -> None:
         net, is_pairs = leakkit.load(three_networks()[name]), study == "pairs"
         run = partial(compare, net, flows=flows, sensors=sensors, n_jobs=given.jobs, folder=given.folder)
         bayes = run({"bayes": {"method": "bayes", "leaks": len(flows)}}, count=given.pairs if is_pairs else given.cases)
-        print(f"{study}\n{bayes.summary[COLUMNS].round(3).to_string()}")
-        if is_pairs:
-            print("Target: both within 300 m in at least 0.85 of the cases.\n", flush=True)
-            continue
-        angle = run(["angle"], count=given.angle).cases["distance"].mean()
-        ours = bayes.cases["distance"][: given.angle].mean()
-        print(f"Coverage target: 0.85 to 0.97. Mean distance in the first {given.angle} cases: {ours:.0f} m,")
-        print(f"{ours / angle:.2f} of angle's {angle:.0f} m (target: at most 0.5).\n", flush=True)
+        record(study, **bayes.summary[COLUMNS].iloc[0])
+        if not is_pairs:
+            angle = run(["angle"], count=given.angle).cases["distance"].mean()
+            record(study, first_mean_distance=bayes.cases["distance"][: given.angle].mean(), angle_mean_distance=angle)
 
 
 if __name__ == "__main__":

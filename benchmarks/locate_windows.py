@@ -1,10 +1,13 @@
 """`locate` with its defaults on the official BattLeDIM windows, and on two days without a leak.
 
-python benchmarks/locate_windows.py
+    python benchmarks/locate_windows.py
+
+Targets: all 10 within 300 m, a mean distance of at most 40 m, at least 4 on the exact pipe and 8 in the area, a median
+area of at most 600 m, and a probability below 0.5 without a leak.
 """
 
 import pandas as pd
-from monitor_years import REFERENCE
+from figures import REFERENCE, record
 
 import leakkit
 
@@ -25,6 +28,8 @@ def main() -> None:
     for pipe, when in windows().items():
         found = leakkit.locate(net, leakkit.read_scada(FOLDER / "windows" / f"{pipe}.csv", net), **when)
         rows[pipe] = {
+            "side": "start" if "since" in when else "repair",
+            "leak_probability": found.leak_probability,
             "best": found.best,
             "distance_m": net.distances(pipe).iloc[0][found.best],
             "probability": found.candidates["probability"][pipe],
@@ -32,16 +37,20 @@ def main() -> None:
             "area_m": found.search_area.length,
             "misfit": found.misfit,
         }
+        record(pipe, **rows[pipe])
     table = pd.DataFrame.from_dict(rows, orient="index")
-    print(table.round(2).to_string())
-    distance = table["distance_m"]
-    print(f"Within 300 m:  {(distance <= 300).sum()} (target: 10)")
-    print(f"Mean distance: {distance.mean():.0f} m (at most 40)")
-    print(f"Exact pipe:    {(distance == 0).sum()} (at least 4)")
-    print(f"In the area:   {table['in_area'].sum()} (at least 8)")
-    print(f"Median area:   {table['area_m'].median():.0f} m (at most 600)")
+    record(
+        "all",
+        windows=len(table),
+        within_300_m=(table["distance_m"] <= 300).sum(),
+        mean_distance_m=table["distance_m"].mean(),
+        exact=(table["distance_m"] == 0).sum(),
+        in_area=table["in_area"].sum(),
+        area_m=table["area_m"].median(),
+        pipes_m=net.links["length"].sum(),
+    )
     calm = leakkit.locate(net, leakkit.read_scada(FOLDER / "windows" / "noleak.csv", net), since="2018-01-02 00:00")
-    print(f"No leak:       probability {calm.leak_probability:.2f} (below 0.5)")
+    record("no leak", probability=calm.leak_probability)
 
 
 if __name__ == "__main__":

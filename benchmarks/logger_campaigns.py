@@ -1,20 +1,20 @@
 """Detection and location while pressure loggers come and go, on simulated readings.
 
-    python benchmarks/logger_campaigns.py [--seeds N]
+    python benchmarks/logger_campaigns.py [--seeds 20] [--first 0]
 
 Each town runs for 24 days. The loggers change at a random hour of days 9 to 15, and a burst begins on day 22. The
 inlet meter runs throughout, except in the last campaign.
 """
 
 import argparse
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from figures import ROOT, record
 
 import leakkit
 
-NETWORK = Path(__file__).parents[1] / "tests" / "data" / "cases" / "operation" / "loggers_join_late.inp"
+NETWORK = ROOT / "tests" / "data" / "cases" / "operation" / "loggers_join_late.inp"
 LOGGERS = ["pressure:J34", "pressure:J41", "pressure:J05", "pressure:J50", "pressure:J55", "pressure:J22"]
 METER, DAY, BURST_DAY, BURST_FLOW = "flow:IN", 86400, 21, 0.003
 # The sensors before the change, and after it.
@@ -63,9 +63,9 @@ def main() -> None:
             area = located.search_area
             counts = (hours < 0).sum(), others, hours.between(0, 12).any(), pipe in area.pipes, len(area.pipes)
             rows.append((name, *counts))
-    columns = ["campaign", "false alarms", "other false events", "told in 12 h", "in the area", "median pipes"]
-    totals = dict.fromkeys(columns[1:-1], "sum") | {"median pipes": "median"}
-    print(pd.DataFrame(rows, columns=columns).groupby("campaign", sort=False).agg(totals).to_string())
+    columns = ["campaign", "false_alarms", "other_false_events", "told_in_12_h", "in_area", "median_pipes"]
+    for name, own in pd.DataFrame(rows, columns=columns).groupby("campaign", sort=False):
+        record(str(name), districts=len(own), **own[columns[1:-1]].sum(), median_pipes=own["median_pipes"].median())
 
 
 if __name__ == "__main__":

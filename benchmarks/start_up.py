@@ -14,6 +14,7 @@ from functools import partial
 
 import numpy as np
 from epanet_loop import seconds
+from figures import record
 from locate_windows import FOLDER, windows
 
 from leakkit.cli import main as command
@@ -40,8 +41,8 @@ def main() -> None:
         partial(run, [sys.executable, "-c", "import numpy, pandas, scipy, numba"]),
     ]
     whole, running, imports = np.min([[seconds(work, 1) for work in works] for _ in range(REPEATS)], axis=0)
-    print(f"The command takes {whole:.2f} s, and {running:.2f} s in a running Python; the imports take {imports:.2f} s")
-    print(f"Start-up is {(whole - running) / imports:.2f} times the imports")
+    start_up = whole - running
+    record("locate", whole_s=whole, running_s=running, imports_s=imports, start_up_s=start_up, ratio=start_up / imports)
 
 
 if __name__ == "__main__":
