@@ -121,7 +121,10 @@ def _losses(fit: CalibrationFit, faults: Sequence[Fault]) -> list[tuple[str, flo
 
 
 def _to_metered_means(result: Calibration, fit: CalibrationFit, validator: Validator) -> Array | None:
-    """The factor on each junction's demand that gives its zone the mean that the meters show, if any is needed."""
+    """The factor on each junction's demand that gives its zone the mean that the meters show, if any is needed.
+
+    See equation 6 in docs/methods/calibration.md.
+    """
     residuals = validator.on_fitted_rows(result, fit.steady_leaks())
     conditions, is_known = residuals.conditions, np.isfinite(residuals.excess)
     members = Balances(conditions).members.copy()

@@ -77,6 +77,10 @@ class Demands:
         return table("junctions", zip(fit.conditions.net.junction_ids, before, after, deviation, strict=True))
 
     def _fit_classes(self) -> None:
+        """Change the base demands and patterns of the unmetered customers.
+
+        See equation 5 in docs/methods/calibration.md.
+        """
         fit, customers = self._fit, self._fit.model.customers
         loads, last = fit.conditions.points.factors @ customers.loads, len(customers.shapes) - 1
         steady = fit.estimate("class steady", "total steady")[0]

@@ -173,6 +173,10 @@ def _next_fault(fit: CalibrationFit) -> tuple[Fault, CalibrationFit] | None:
 
 
 def _best(odds: dict[_Candidate, float]) -> tuple[Fault, CalibrationFit] | None:
+    """The likeliest candidate and its fit, if the odds of its kind are high enough.
+
+    See equation 12 in docs/methods/calibration.md.
+    """
     best = max(odds, key=odds.__getitem__)
     if not special.logsumexp([value for one, value in odds.items() if one.kind == best.kind]) > _KEEP_LOG_ODDS:
         return None
@@ -182,7 +186,10 @@ def _best(odds: dict[_Candidate, float]) -> tuple[Fault, CalibrationFit] | None:
 
 
 class _Screen:
-    """Scores every candidate fault cheaply, by regressing the residual on its effect under the fitted error model."""
+    """Scores every candidate fault cheaply, by regressing the residual on its effect under the fitted error model.
+
+    See equations 10 and 11 in docs/methods/calibration.md.
+    """
 
     def __init__(self, fit: CalibrationFit) -> None:
         self._fit, self._linear, self._model = fit, fit.linear, fit.conditions.net.model

@@ -74,7 +74,10 @@ class CalibrationFit(Fit):
         return at_ceiling or self.slow_scales.get(NOISE, 0.0) > _POOR_NOISE_SCALE
 
     def friction(self) -> tuple[Array, Array]:
-        """The log factor on each pipe's resistance within its limits, and its derivative against the fitted errors."""
+        """The log factor on each pipe's resistance within its limits, and its derivative against the fitted errors.
+
+        See equation 1 in docs/methods/calibration.md.
+        """
         total = super().resistance()
         for name, links in (("group resistance", self.assumed.groups), ("district resistance", self.model.districts)):
             total = total + links @ np.broadcast_to(self.estimate(name)[0], links.shape[1])
@@ -157,6 +160,8 @@ class CalibrationFit(Fit):
         """The mean and standard deviation of sums of errors. `parts` has a matrix of sums × causes for some sources.
 
         An error that varies with the state counts with its mean over the rows, or with its `peak`.
+
+        See equation 4 in docs/methods/calibration.md.
         """
         slow, share = self.linear.slow, np.bincount(self.state) / len(self.state)
         mean: Any = 0.0
@@ -231,7 +236,10 @@ class CalibrationFit(Fit):
         self.model.assumed = replace(self.assumed, throttles=dict(zip(old, new.tolist(), strict=True)))
 
     def _shorten_step(self) -> None:
-        """Take only a part of a step that is long, or that turns back on the last (Aitken's relaxation)."""
+        """Take only a part of a step that is long, or that turns back on the last (Aitken's relaxation).
+
+        See equation 3 in docs/methods/calibration.md.
+        """
         before, friction = self._step_start
         step = self.friction()[0] - friction
         turn = step - self._last_step

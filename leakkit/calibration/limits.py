@@ -48,6 +48,8 @@ def soft_clip(values: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """`values` as they are up to most of a limit, and from there bent smoothly toward it. Also the derivatives.
 
     Clipping would hide from the fit that a pipe at its limit can explain no more.
+
+    See equation 2 in docs/methods/calibration.md.
     """
     limit = np.where(values > 0, high, low)
     beyond = np.maximum(values / limit - _LINEAR_SHARE, 0) / (1 - _LINEAR_SHARE)

@@ -32,7 +32,7 @@ class Offset:
 
     @property
     def probability(self) -> float:
-        """That it is far beyond what was expected."""
+        """The probability that it is far beyond what was expected; equation 14 in docs/methods/calibration.md."""
         return float(special.ndtr((abs(self.value) - _FLAG_RATIO * self.expected) / max(self.std, 1e-300)))
 
     @property

@@ -78,7 +78,10 @@ def _slot(seconds: Array, width: int, weekends: bool) -> Array:
 
 
 def _smoothed_and_halved(values: Array, slot: Array, width: int) -> Array:
-    """Each slot's correction, smoothed over hours and then halved, because one day cannot tell a pattern from noise."""
+    """Each slot's correction, smoothed over hours and then halved, because one day cannot tell a pattern from noise.
+
+    See equation 8 in docs/methods/calibration.md.
+    """
     rows = np.bincount(slot, minlength=math.ceil(DAY / width))
     mean, seen = np.bincount(slot, values, len(rows)) / rows.clip(1), np.flatnonzero(rows)
     variance, autocovariance = mean @ mean / len(seen), mean @ np.roll(mean, 1) / len(seen)
@@ -91,14 +94,20 @@ def _smoothed_and_halved(values: Array, slot: Array, width: int) -> Array:
 
 
 def _beyond_noise(values: Array, slot: Array, slots: int) -> Array:
-    """Each slot's mean, as far as the means are too large to be one day's noise."""
+    """Each slot's mean, as far as the means are too large to be one day's noise.
+
+    See equation 9 in docs/methods/calibration.md.
+    """
     rows = np.bincount(slot, minlength=slots)
     mean = np.bincount(slot, values, slots) / rows.clip(1)
     return mean * max(1 - _DAY_NOISE**2 * np.count_nonzero(rows) / max(mean @ mean, 1e-300), 0)
 
 
 def _shrunk_means(values: Array, slot: Array, day: Array, slots: int) -> Array:
-    """A one-way random-effects estimate, in which each day gives each slot one number."""
+    """A one-way random-effects estimate, in which each day gives each slot one number.
+
+    See equation 7 in docs/methods/calibration.md.
+    """
     cells, cell = np.unique(day * slots + slot, return_inverse=True)
     means, slot = np.bincount(cell, values) / np.bincount(cell), cells % slots
     days = np.bincount(slot, minlength=slots)

@@ -68,7 +68,10 @@ class ValvePredictor(Predictor):
 def loss_coefficient(
     conditions: Conditions, link: int, log_factor: float, states: Points, demand: Array, resistance: Array
 ) -> float:
-    """The loss coefficient to add to `link` in place of its `log_factor`."""
+    """The loss coefficient to add to `link` in place of its `log_factor`.
+
+    See equation 13 in docs/methods/calibration.md.
+    """
     links = conditions.net.model.links
     if not links.is_pipe[link]:
         return _added_loss(links.setting[link], log_factor)

@@ -93,7 +93,10 @@ class Validation:
         return float(np.sqrt(self.unscaled * self.metered))
 
     def improves(self, before: "Validation") -> bool:
-        """Whether it does no harm, and either error is clearly smaller than `before`."""
+        """Whether it does no harm, and either error is clearly smaller than `before`.
+
+        See equation 16 in docs/methods/calibration.md.
+        """
         cost, gain = self.metered**2 - before.metered**2, before.unscaled**2 - self.unscaled**2
         if not (max(self.unscaled, self.without_leaks) < before.unscaled and cost < _MAX_METERED_RISE_SHARE * gain):
             return False
@@ -170,6 +173,7 @@ class Validator:
         return Validation(errors[0], errors[1], errors[2], squares, (unscaled**2).mean() ** 0.5, residuals, *unit)
 
     def _rms(self, residuals: pd.DataFrame) -> float:
+        """The error of these residuals; equation 15 in docs/methods/calibration.md."""
         assert self._solvable is not None
         wanted = self._solvable.reindex_like(residuals).eq(True).to_numpy()
         if (wanted & residuals.isna().to_numpy()).sum() > _MOST_LOST_SHARE * wanted.sum():

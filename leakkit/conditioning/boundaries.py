@@ -169,7 +169,10 @@ def _set_by_outlets(readings: Readings, inputs: list[Input], outlets: dict[Key, 
 
 
 def _above_model(readings: Readings, outlet: Sensor, boundaries: list[Input]) -> Array:
-    """The head by which `outlet` exceeds what the model delivers. Of valves side by side, the highest sets it."""
+    """The head by which `outlet` exceeds what the model delivers. Of valves side by side, the highest sets it.
+
+    See equation 6 in docs/methods/conditioning.md.
+    """
     heads = [head for one in boundaries if (head := _delivered_head(readings.net.model, one)) is not None]
     change = readings.head(outlet.index) - np.max(heads, axis=0)
     # Rows that were made as means must not depend on one another.

@@ -55,6 +55,7 @@ class Diagnosis:
         self._net, self._table, self._measured, self._modelled = net, table, measured, modelled
 
     def cause(self, sensor: Sensor) -> Finding | None:
+        """The finding for `sensor`, or None if it is near the model."""
         row, ids = self._table.loc[sensor.label], (sensor.label,)
         measured, modelled, is_flow = row["measured"], row["modelled"], sensor.kind in ("flow", "demand")
         if not abs(modelled) > 0:
@@ -78,6 +79,7 @@ class Diagnosis:
         elevation = self._net.model.nodes.elevation[sensor.index] if sensor.kind == "pressure" else np.nan
         if abs(measured - elevation - modelled) < MAX_HEAD_DIFFERENCE:
             return Finding("head", f"{text} It looks like a head; if so, name it head:{sensor.element}.", ids)
+        # Other units are tested by equation 15 in docs/methods/conditioning.md.
         others = [name for name in _USUAL_UNITS if name in factors and name != row["unit"] and ratio > 0]
         misfit = {name: abs(np.log(ratio * factors[name] / written)) for name in others if not row["stated"]}
         limit = _MAX_UNIT_LOG_RATIO["flow" if is_flow else "head"]

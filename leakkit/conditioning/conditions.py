@@ -164,7 +164,10 @@ class Conditions:
         return replace(self, points=replace(self.points, regime=numbers.ravel()), regimes=regimes)
 
     def demands(self, points: Points) -> Array:
-        """Points × junctions, by the model's patterns and the customer meters."""
+        """Points × junctions, by the model's patterns and the customer meters.
+
+        See equation 2 in docs/methods/conditioning.md.
+        """
         demand = np.ascontiguousarray((self.net.model.base_demands @ points.factors.T).T)
         demand[:, self.metered] = points.meters
         return demand
@@ -252,7 +255,10 @@ def _by_tank(net: Network, at_limit: Array) -> dict[int, int]:
 
 
 def _pattern_factors(readings: Readings, observed: Array, given: Array) -> Array:
-    """The patterns at each row's time, or their mean over the step after or before it if the readings follow that."""
+    """The patterns at each row's time, or their mean over the step after or before it if the readings follow that.
+
+    See equation 3 in docs/methods/conditioning.md.
+    """
     model, time = readings.net.model, readings.time
     step = readings.duration or (float(np.median(np.diff(readings.elapsed))) if len(time) > 1 else 0.0)
 

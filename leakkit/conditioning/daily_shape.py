@@ -19,7 +19,10 @@ _MIN_FOLLOWING = 1 / 3  # of all sensors
 
 
 def hours_late(readings: Readings) -> int:
-    """By how many hours most sensors follow the model's demand too late; 0 unless that is clear."""
+    """By how many hours most sensors follow the model's demand too late; 0 unless that is clear.
+
+    See equation 16 in docs/methods/conditioning.md.
+    """
     model, rows = readings.net.model, spread_rows(len(readings), _MAX_ROWS)
     hours = (readings.time[rows] // _HOUR % _HOURS).astype(int)
     demand = _hourly_changes(model.factors(readings.time[rows]) @ model.base_demands.sum(axis=0), hours)

@@ -101,7 +101,10 @@ def _mean_inflow(readings: Readings, boundary: Boundaries, tank: Sensor) -> list
 
 
 def _inflows(readings: Readings, boundary: Boundaries, tank: Sensor) -> list[Array]:
-    """A tank's inflow from its change of level around, after and before each row, if no link feeding it switched."""
+    """A tank's inflow from its change of level around, after and before each row, if no link feeding it switched.
+
+    See equation 7 in docs/methods/conditioning.md.
+    """
     model, clock, at = readings.net.model, readings.elapsed, tank.index - readings.net.n_junctions
     if len(clock) < 3:
         return [np.full(len(clock), np.nan)]

@@ -107,7 +107,10 @@ class Operation:
         return Scenario(unmeasured.time, head=head, initial=unmeasured.initial, held=held)
 
     def _status(self, link: int) -> Array | None:
-        """1 or 0 for each row: the logged status, and in its gaps what a pump's speed or the flow shows."""
+        """1 or 0 for each row: the logged status, and in its gaps what a pump's speed or the flow shows.
+
+        See equation 5 in docs/methods/conditioning.md.
+        """
         readings, links, flow = self._readings, self._model.links, self.switching_flow(link)
         is_pump, status = links.kind[link] == "pump", np.full(len(readings), np.nan)
         if (logged := readings.get("status", link)) is not None:

@@ -71,7 +71,10 @@ class Prediction:
 
 @dataclass(eq=False)
 class Predictor:
-    """Solves points of `conditions` on the batch path, around one EPANET solution for each regime."""
+    """Solves points of `conditions` on the batch path, around one EPANET solution for each regime.
+
+    See equation 1 in docs/methods/conditioning.md.
+    """
 
     conditions: Conditions
     law: str | None = None
@@ -254,6 +257,7 @@ class Predictor:
         jacobian.midpoint_pressure[chosen] = np.nan_to_num(gradient.midpoint_pressure)
 
     def _subtract_curves(self, result: Prediction, inputs: Array) -> None:
+        """Take each pump's curve off its lift; equation 8 in docs/methods/conditioning.md."""
         for at, _ in self._lifts:
             gauge = self.conditions.gauges[at]
             column = self._column["flow", gauge.link]
@@ -265,7 +269,10 @@ class Predictor:
 
 
 def with_resistance(model: Model, resistance: Array) -> tuple[str, Array]:
-    """The property of the links that changes their resistance by these log factors, and its new values."""
+    """The property of the links that changes their resistance by these log factors, and its new values.
+
+    See equation 4 in docs/methods/conditioning.md.
+    """
     # Darcy-Weisbach roughness has no fixed power, and none at all in laminar flow.
     name, power = _RESISTANCE_POWERS.get(model.options.head_loss, ("diameter", -5.0))
     return name, getattr(model.links, name) * np.exp(resistance / power)

@@ -25,7 +25,10 @@ class Zones:
         self.unmetered[:, tanks] = False
 
     def balance(self, flows: Array) -> Array:
-        """Rows × zones: inflow less outflow and storage, from rows × (meters, then tanks). NaN if it is not known."""
+        """Rows × zones: inflow less outflow and storage, from rows × (meters, then tanks). NaN if it is not known.
+
+        See equation 9 in docs/methods/conditioning.md.
+        """
         return np.where(self.unmetered.any(axis=1), np.nan, self.inflow(flows))
 
     def inflow(self, flows: Array) -> Array:
@@ -69,7 +72,10 @@ def unmetered_demands(conditions: Conditions) -> Array:
 
 
 def demand_shares(conditions: Conditions, members: Array, demand: Array) -> Array:
-    """Rows × junctions: each junction's share of its zone's unmetered `demand`. `members` is zones × junctions."""
+    """Rows × junctions: each junction's share of its zone's unmetered `demand`. `members` is zones × junctions.
+
+    See equation 10 in docs/methods/conditioning.md.
+    """
     usual = unmetered_demands(conditions)
     use = (np.maximum(demand, 0) + _MEAN_DEMAND_WEIGHT * usual) * (usual > 0)
     totals = use @ members.T @ members

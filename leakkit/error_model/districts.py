@@ -16,6 +16,8 @@ def district_weights(model: Model, count: int) -> Array:
     """Nodes × districts: how much each node belongs to each of at most `count`, whose centres are spread along pipes.
 
     Each row has a length of 1, so that independent unit errors of the districts give every node a variance of 1.
+
+    See equation 12 in docs/methods/error-model.md.
     """
     metres = partial(graph.node_distances, model, through_valves=True)
     centres = farthest_first(lambda at: metres(np.array([at]))[0], min(count, len(model.nodes.id)))

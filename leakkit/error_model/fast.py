@@ -16,7 +16,7 @@ _MIN_SCALE = -6.0  # a twentieth of the expected deviation
 _MIN_FAMILY = 3  # errors from which a family's scales have a common mean
 _FAMILY_SCALE_STD, _LONE_SCALE_STD = 1.2, 2.5  # of a scale about its family's mean, and about 0 if it has none
 _FAMILY_SHRINKAGE = 0.15  # the weight, in members, that draws a family's mean toward 0
-_ROW_MISFIT_LIMIT = (2.5, 20.0, 0.05)  # a, b and c of equation 10
+_ROW_MISFIT_LIMIT = (2.5, 20.0, 0.05)  # a, b and c of equation 10 in docs/methods/error-model.md
 _OUTLIER_SCORE_RATIO = 5.0  # times a gauge's median score, which is 3.4 standard deviations
 _MIN_ROWS_TO_WEIGH, _MIN_ROWS_FOR_OUTLIERS = 4, 6  # fewer give no reliable median
 
@@ -35,7 +35,10 @@ class FastErrors:
     pooled: Array  # states × pools × gauges × gauges: the covariances, as expected
 
     def covariance(self, state: Array, unknown: Array, scales: Array) -> tuple[Array, Array]:
-        """For each of some rows: the covariance of its readings (equation 2), and the variance of each single error."""
+        """For each of some rows: the covariance of its readings, and the variance of each single error.
+
+        See equation 2 in docs/methods/error-model.md.
+        """
         factors, count, single = np.exp(scales), self.single.shape[-1], self.single[state]
         variance = np.where(unknown, self.unknown_std**2, self.std[state] ** 2 * factors[:count])
         pooled = np.einsum("p,spij->sij", factors[count:], self.pooled)[state]
@@ -63,7 +66,7 @@ class RowErrors:
         return total, score
 
     def estimates(self, scales: Array, residual: Array) -> tuple[Array, Array]:
-        """Each row's most probable single errors (equation 9), and its score."""
+        """Each row's most probable single errors, and its score; equation 9 in docs/methods/error-model.md."""
         single, score = np.zeros(self.unknown.shape), np.zeros(residual.shape)
         for state, rows, precision, variance in self._cells(scales):
             score[rows] = residual[rows] @ precision
@@ -71,7 +74,10 @@ class RowErrors:
         return single, score
 
     def learn(self, scales: Array, residual: Array, weight: Array, family: Array, free: float) -> Array:
-        """Better scales, by equation 7. `free` is the share of the degrees of freedom that the slow errors leave."""
+        """Better scales. `free` is the share of the degrees of freedom that the slow errors leave.
+
+        See equation 7 in docs/methods/error-model.md.
+        """
         rows = np.unique(np.linspace(0, len(residual) - 1, _ROWS_TO_LEARN_FROM).astype(int))
         cells, cell = np.unique(self._cell[rows], return_inverse=True)
         first, cell_weight = self._first[cells], np.eye(len(cells))[cell].T * weight[rows]
@@ -109,7 +115,10 @@ class RowErrors:
 
 
 def robust_weights(chi2: Array, counts: Array, period: Array) -> Array:
-    """Weights that fade out the rows that fit far worse than the others of their period; equation 10."""
+    """Weights that fade out the rows that fit far worse than the others of their period.
+
+    See equation 10 in docs/methods/error-model.md.
+    """
     weight, misfit = np.ones(len(chi2)), chi2 / np.maximum(counts, 1)
     a, b, c = _ROW_MISFIT_LIMIT
     for one in np.unique(period):

@@ -45,7 +45,7 @@ class Linearisation:
     sensitivities: dict[str, Array]  # see `ErrorModel.sensitivities`
     groups: Groups
     slow: SlowErrors
-    means: Array  # of the residuals, by equation 4; normal with mean 0 if the fitted leaks are right
+    means: Array  # of the residuals, by group; normal with mean 0 if the fitted leaks are right
     states: Points
     demand: Array
     resistance: Array
@@ -140,7 +140,10 @@ class Fit:
             self.step()
 
     def step(self, rounds: int = _ROUNDS) -> None:
-        """One Gauss-Newton step, with `rounds` updates of the slow errors' scales. With 0, no scale is learnt."""
+        """One Gauss-Newton step, with `rounds` updates of the slow errors' scales. With 0, no scale is learnt.
+
+        See equation 1 in docs/methods/error-model.md.
+        """
         residual, seen, rows = self._linearise()
         slow, means = self.linear.slow, self.linear.means
         self.slow_scales = self._learnt_scales(rounds)
@@ -235,7 +238,10 @@ class Fit:
         return slow.learn(scales | shifts, means, rounds, held=scales.keys() - shifts)
 
     def _linearise(self) -> tuple[Array, Array, RowErrors]:
-        """Set `linear`. Return each row's residual (equation 3), which readings it has, and its fast errors."""
+        """Set `linear`. Return each row's residual, which readings it has, and its fast errors.
+
+        See equation 3 in docs/methods/error-model.md.
+        """
         model, residual = self.model, self._observed - self._without_overshoots(self._solve_rows_backtracking())
         seen = np.isfinite(residual)
         if not seen.any():

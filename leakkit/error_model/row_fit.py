@@ -68,7 +68,10 @@ class RowFit:
 
 
 def gain(jacobian: Array, errors: Array, std: Array, seen: Array) -> tuple[Array, Array]:
-    """For each row, the matrices F and B of the Gauss-Newton step F·residual − B·change, under a normal prior."""
+    """For each row, the matrices F and B of the Gauss-Newton step F·residual − B·change, under a normal prior.
+
+    See equation 11 in docs/methods/conditioning.md.
+    """
     both = seen[:, :, None] & seen[:, None, :]
     weighted = np.linalg.solve(np.where(both, errors, np.eye(len(errors))), jacobian * seen[:, :, None] * std)
     posterior = np.linalg.inv((jacobian * std).mT @ weighted + np.eye(len(std)))

@@ -29,7 +29,10 @@ _STRAY_DENSITY = 1e-3  # per m, of levels that are neither
 
 
 def with_shut_tanks(conditions: Conditions, suspect: Array) -> Conditions:
-    """`conditions`, with each tank near a limit shut or open as its level and the row's other readings show."""
+    """`conditions`, with each tank near a limit shut or open as its level and the row's other readings show.
+
+    See equation 14 in docs/methods/conditioning.md.
+    """
     near, prior = _level_log_odds(conditions)
     guess = np.where(near != 0, near * (prior > 0), conditions.at_limit)
     if (guess != conditions.at_limit).any(axis=1).mean() < _SETTLED_SHARE:
@@ -73,6 +76,8 @@ def plateau_log_odds(margin: Array) -> Array:
 
     A tank that has shut stays at one level, and one that has not passes all levels alike. The odds are averaged over
     where that plateau is, how noisy, and how large a share of the rows.
+
+    See equations 12 and 13 in docs/methods/conditioning.md.
     """
     steps, at, counts = np.unique(np.round(margin / _NOISE_STDS[0]), return_inverse=True, return_counts=True)
     share, plateau, noise, level = np.ix_(_SHUT_SHARES, _PLATEAUS, _NOISE_STDS, steps * _NOISE_STDS[0])

@@ -16,6 +16,8 @@ def emitter_jacobian(
     """States × gauges × links: the derivatives against the coefficient of an emitter in the middle of each link.
 
     With an `exponent` of 0 the coefficient is the flow.
+
+    See equation 1 in docs/methods/bayes.md.
     """
     pressure = jacobian.midpoint_pressure[states][:, links]
     return jacobian.midpoint[states][:, :, links] * (np.maximum(pressure, 0) ** exponent * (pressure != 0))[:, None]

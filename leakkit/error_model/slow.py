@@ -32,7 +32,7 @@ class Source:
     min_scale: float = -9.0  # 1% of the expected deviation, at which the source no longer matters
     family: str = ""  # the scales of a family are expected to be alike
     basis: Array | None = None  # causes × factors, if the causes are wrong alike: the factors are then independent
-    correlation: Array | None = None  # groups × groups, for an error that lasts only for a time; equation 11
+    correlation: Array | None = None  # groups × groups, for an error that lasts only for a time
 
     @property
     def scale(self) -> str:
@@ -40,7 +40,10 @@ class Source:
 
 
 class Groups:
-    """Turns values of states × gauges into group means whose fast errors have unit variance; equation 4."""
+    """Turns values of states × gauges into group means whose fast errors have unit variance.
+
+    See equation 4 in docs/methods/error-model.md.
+    """
 
     def __init__(self, precision: Array, group: Array) -> None:
         self.group, self._member = group, np.eye(group.max() + 1)[group].T
@@ -105,7 +108,10 @@ class SlowErrors:
         return other
 
     def covariance(self, scales: Scales, without: Collection[str] = ()) -> Array:
-        """Equation 5, less the terms of the scales named in `without`."""
+        """That of the group means, less the terms of the scales named in `without`.
+
+        See equation 5 in docs/methods/error-model.md.
+        """
         factors = np.exp(self._values(scales)) * [name not in without for name in self.names]
         covariance = self._sum.total(factors)
         if NOISE not in without:
@@ -113,7 +119,10 @@ class SlowErrors:
         return covariance
 
     def log_evidence(self, scales: Scales, means: Array, without: Collection[str] = ()) -> float:
-        """The log of the marginal likelihood times the prior of `scales`, but for a constant; equation 6."""
+        """The log of the marginal likelihood times the prior of `scales`, but for a constant.
+
+        See equation 6 in docs/methods/error-model.md.
+        """
         factor = cholesky(self.covariance(scales, without))
         white = linalg.solve_triangular(factor, means, lower=True)
         values, std = self._values(scales), np.array([*self._scale_std.values()])
@@ -129,7 +138,10 @@ class SlowErrors:
         ceiling: Scales | None = None,
         held: Collection[str] = (),
     ) -> dict[str, float]:
-        """The scales after `rounds` updates by equation 7. Those in `held` stay as they are."""
+        """The scales after `rounds` updates. Those in `held` stay as they are.
+
+        See equation 7 in docs/methods/error-model.md.
+        """
         values, std = self._values(scales), np.array([*self._scale_std.values()])
         free = (std > 0) & ~np.isin(self.names, list(held))
         highest = [(ceiling or {}).get(name, MAX_SCALE) for name in self.names]
@@ -150,7 +162,10 @@ class SlowErrors:
         return dict(zip(self.names, values.tolist(), strict=True))
 
     def estimates(self, scales: Scales, means: Array) -> tuple[dict[str, Array], float]:
-        """Each source's most probable errors (equation 8), and the degrees of freedom that they all take up."""
+        """Each source's most probable errors, and the degrees of freedom that they all take up.
+
+        See equation 8 in docs/methods/error-model.md.
+        """
         precision = inverse(self.covariance(scales))
         score = precision @ means
         by_state = self._groups.to_states(score)

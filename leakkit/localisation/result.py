@@ -213,7 +213,10 @@ def search_area(net: Network, ranking: Ranking, candidates: pd.DataFrame, level:
 
 
 def shortest_area(probability: Array, length: Array, links: Array, level: float) -> Array:
-    """Those of `links` that hold one leak with the probability `level`, by falling probability per metre."""
+    """Those of `links` that hold one leak with the probability `level`, by falling probability per metre.
+
+    See equation 23 in docs/methods/bayes.md.
+    """
     order = links[np.argsort(-probability[links] / length[links], kind="stable")]
     return order[_shortest(probability[order], length[order], level - 1e-12)]
 

@@ -22,7 +22,7 @@ class GoodnessOfFit:
 
 
 def assess_fit(contrast: Contrast, leaks: tuple[Emitter, ...], residual: Array) -> GoodnessOfFit:
-    """How well `leaks` fit, which leave `residual`."""
+    """How well `leaks` fit, which leave `residual`; equation 16 in docs/methods/bayes.md."""
     misfit, whole = contrast.likelihood.misfit(residual), contrast.likelihood.misfit(contrast.null_residual)
     explained = float(np.clip(1 - (misfit / whole) ** 2, 0, 1)) if whole > 0 else 0.0
     return GoodnessOfFit(explained, misfit, _readings(contrast, leaks))

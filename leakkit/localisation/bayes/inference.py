@@ -74,7 +74,7 @@ def _ranked(problem: Problem, exponent: float) -> tuple[Ranking, float]:
             if problem.fewer and found[-1].log_odds < _MIN_FURTHER_LOG_ODDS:
                 break
     log_odds = np.cumsum([one.log_odds for one in found])
-    if problem.fewer:
+    if problem.fewer:  # equation 22 in docs/methods/bayes.md
         log_prior = special.log_softmax(np.log(_FURTHER_LEAK_PRIOR) * np.arange(len(found)))
         counts = special.softmax([0, *(log_odds + log_prior)])
         best = found[int(np.argmax(counts[1:]))]
@@ -146,6 +146,8 @@ def _log_odds(contrast: Contrast, found: Posterior, prior: Array, sizes: SizePri
     """The log odds against one leak fewer. For the first leak that includes its rivals, which are returned too.
 
     Their `log_weight` is then on the scale on which all that is no leak adds up to 1.
+
+    See equation 20 in docs/methods/bayes.md.
     """
     count, rivals = found.links.shape[1], list[Rival]()
     if count == 1:
@@ -179,6 +181,9 @@ def _warnings(best: Explanation, rivals: pd.DataFrame) -> tuple[str, ...]:
 
 
 def _excess_misfit(goodness: GoodnessOfFit) -> float:
-    """The misfit as a multiple of the most that a right explanation leaves, or 1 if it is within that."""
+    """The misfit as a multiple of the most that a right explanation leaves, or 1 if it is within that.
+
+    See equation 17 in docs/methods/bayes.md.
+    """
     most = _MAX_MISFIT + _MISFIT_SCATTER / len(goodness.readings) ** 0.5
     return max(goodness.misfit / most, 1.0) if goodness.explained < _WELL_EXPLAINED_SHARE else 1.0

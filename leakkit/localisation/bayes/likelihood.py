@@ -21,6 +21,8 @@ _RELEARN_ROUNDS = 4  # a budget of time
 class Likelihood:
     """The suspect groups' means, given the reference ones, in coordinates in which their errors are independent.
 
+    See equations 2 and 3 in docs/methods/bayes.md.
+
     Args:
         linear: The linearised fit.
         states: The suspect states.
@@ -64,11 +66,14 @@ class Likelihood:
         return self._transform @ self._linear.groups.of(values, self._states)[self._first :]
 
     def residual_after(self, changes: Array) -> Array:
-        """Coordinates × k: the residual that is left by each of k `changes` to the fitted readings."""
+        """Coordinates × k: the residual that is left by each of k `changes` to the fitted readings.
+
+        See equation 4 in docs/methods/bayes.md.
+        """
         return self.residual[:, None] - self.project(changes)
 
     def log_evidence(self, residual: Array) -> float:
-        """The log likelihood of one residual, averaged over the shift scales."""
+        """The log likelihood of one residual, averaged over the shift scales; equation 6 in docs/methods/bayes.md."""
         return float(special.logsumexp(self._log_terms(residual)))
 
     def likeliest_precision(self, residual: Array) -> Array:
@@ -84,7 +89,7 @@ class Likelihood:
         return left
 
     def misfit(self, residual: Array) -> float:
-        """The size of a residual, as a multiple of the noise."""
+        """The size of a residual, as a multiple of the noise; equation 16 in docs/methods/bayes.md."""
         # A lasting change shows in as many directions as there are gauges; in the others there is only noise.
         return float(np.mean(residual[-self._n_gauges :] ** 2) ** 0.5)
 
@@ -99,4 +104,5 @@ class Likelihood:
         return int(np.argmax(self._log_terms(residual)))
 
     def _log_terms(self, residual: Array) -> Array:
+        """The log likelihood plus the log prior of each shift scale; equation 5 in docs/methods/bayes.md."""
         return self.log_norm - 0.5 * self.precision @ residual**2

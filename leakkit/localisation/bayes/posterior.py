@@ -53,6 +53,7 @@ class Posterior:
 
     @cached_property
     def log_probability(self) -> Array:
+        """Of each set, given this number of leaks; equation 18 in docs/methods/bayes.md."""
         plain, tempered = (special.log_softmax(self.tempered(power).log_weight) for power in (1, _TEMPERING_POWER))
         return np.logaddexp(np.log(1 - self.tempered_share) + plain, np.log(self.tempered_share) + tempered)
 

@@ -60,7 +60,10 @@ class _Weighed:
 
 
 def weigh_rivals(contrast: Contrast) -> list[Rival]:
-    """Weigh each kind of rival that is possible with this network and these sensors."""
+    """Weigh each kind of rival that is possible with this network and these sensors.
+
+    See equation 19 in docs/methods/bayes.md.
+    """
     found = [kind(contrast) for kind in (_shut_valve, _opened_valve, _changed_setting, _sensor_jump, _large_customer)]
     return [one for one in found if one is not None]
 

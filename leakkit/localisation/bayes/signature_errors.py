@@ -21,7 +21,10 @@ _SENSORS_DESCRIBED = 10  # of more pressure sensors, the steps describe only a p
 
 
 def step_error(pipe_error_ratio: float) -> float:
-    """The deviation of a step as a share of its size, if the pipes' error is this multiple of the expected one."""
+    """The deviation of a step as a share of its size, if the pipes' error is this multiple of the expected one.
+
+    See equation 12 in docs/methods/bayes.md.
+    """
     return min(RESISTANCE * (pipe_error_ratio - 1), _MAX_STEP_ERROR)
 
 
@@ -30,6 +33,8 @@ def largest_steps(signatures: Array, is_pressure: Array, losses: Array | None = 
 
     `losses` (states × gauges) is the head that is lost on the way to each sensor anyway, as the reference rows have
     shown. A step's square then counts only by the leak's share of all the loss between its two sensors.
+
+    See equation 11 in docs/methods/bayes.md.
     """
     # One more gauge, which does not change, stands for the source.
     change = np.pad(np.nan_to_num(signatures) * is_pressure[:, None], ((0, 0), (0, 1), (0, 0)))
@@ -53,6 +58,8 @@ def with_shared_pipe_errors(fit: Fit, replaced: Sequence[int], pipe_error_ratio:
     A leak draws water through pipes that are poorly known. Leaks nearby draw through much the same pipes, so all
     candidates share that allowance. But a large allowance would let any other explanation imitate the leak. So where
     the pipes prove very uncertain, a part of it is taken off and left to each candidate's own `largest_steps`.
+
+    See equation 10 in docs/methods/bayes.md.
     """
     described = _SENSORS_DESCRIBED / max(int((fit.conditions.kinds == "pressure").sum()), _SENSORS_DESCRIBED)
     linear, share = fit.linear, described * (1 - (_MAX_SHARED_RATIO / pipe_error_ratio) ** 2)

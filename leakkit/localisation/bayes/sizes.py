@@ -36,7 +36,7 @@ _FLAT_INFORMATION = 0.25  # gives a flat likelihood a width of 2 in the log of a
 
 @dataclass(frozen=True)
 class SizePrior:
-    """Leak flows (m³/s) are log-uniform from `low` to `high`."""
+    """Leak flows (m³/s) are log-uniform from `low` to `high`; equation 7 in docs/methods/bayes.md."""
 
     low: float
     high: float
@@ -52,7 +52,10 @@ class SizePrior:
 
 @dataclass(frozen=True, eq=False)
 class Tangents:
-    """Residuals as linear in the coefficients: intercept[:, s] − jacobian[:, s] @ coefficients, for each set s."""
+    """Residuals as linear in the coefficients: intercept[:, s] − jacobian[:, s] @ coefficients, for each set s.
+
+    See equation 13 in docs/methods/bayes.md.
+    """
 
     intercept: Array  # coordinates × sets
     jacobian: Array  # coordinates × sets × leaks
@@ -72,7 +75,10 @@ class LeakPositions:
 
     @property
     def position_log_prior(self) -> Array:
-        """Positions × pipes. A short pipe counts mostly by its middle, where the errors are fitted."""
+        """Positions × pipes. A short pipe counts mostly by its middle, where the errors are fitted.
+
+        See equation 9 in docs/methods/bayes.md.
+        """
         middle = np.minimum(_MAX_MIDDLE_SHARE, _MIDDLE_LENGTH / self.length)
         return np.log(
             np.where(_RELATIVE_POSITIONS[:, None] == 0, middle, (1 - middle) / (len(_RELATIVE_POSITIONS) - 1))
@@ -85,6 +91,8 @@ def integrate_size(
     """The log evidence and the mean coefficient of each single cause. A leak may lie anywhere along its one of `pipes`.
 
     The terms are positions × shift scales × causes.
+
+    See equation 15 in docs/methods/bayes.md.
     """
     positions, spreads, moves, log_prior = np.ones((1, 1)), np.zeros((1, 1)), [], np.zeros((1, 1, 1))
     if pipes is not None:
@@ -122,7 +130,10 @@ def integrate_size(
 
 
 def _at_positions(products: Array, positions: Array, spreads: Array, low: Array, high: Array) -> tuple[Array, ...]:
-    """The information, score and constant at each of `positions`, with a normal error of each integrated out."""
+    """The information, score and constant at each of `positions`, with a normal error of each integrated out.
+
+    See equation 8 in docs/methods/bayes.md.
+    """
     pairs = (positions, positions), (positions, spreads), (spreads, spreads)
     information, shared, spread = (
         np.einsum("xi,xj,scij->xsc", *pair, products[..., 1:, 1:], optimize=True) for pair in pairs
@@ -158,7 +169,10 @@ def _less_signature_errors(products: Array, count: int, low: Array, high: Array)
 
 
 def _integrated_out(products: Array, count: int, std: Array) -> tuple[Array, Array]:
-    """As `_less_signature_errors`, for errors with the given standard deviations; by the Woodbury identity."""
+    """As `_less_signature_errors`, for errors with the given standard deviations; by the Woodbury identity.
+
+    See equation 14 in docs/methods/bayes.md.
+    """
     cross = products[..., count:, :count] * std[..., None]
     covariance = np.eye(cross.shape[-2]) + products[..., count:, count:] * std[..., None] * std[..., None, :]
     left = products[..., :count, :count] - cross.mT @ np.linalg.solve(covariance, cross)
@@ -181,7 +195,10 @@ def integrate_sizes(likelihood: Likelihood, tangents: Tangents, prior: SizePrior
 
 
 def laplace(information: Array, score: Array, unit_flows: Array, prior: SizePrior) -> tuple[Array, Array]:
-    """Laplace's approximation to the log of the likelihood's mean over the prior, less the constant, and the best c."""
+    """Laplace's approximation to the log of the likelihood's mean over the prior, less the constant, and the best c.
+
+    See equation 21 in docs/methods/bayes.md.
+    """
     unit, count = np.maximum(unit_flows, 1e-12), score.shape[1]
     low, high = prior.low / unit, prior.high / unit
     eye, diagonal = np.eye(count), np.einsum("ckk->ck", information) + 1e-30
