@@ -101,7 +101,7 @@ def night_words(plan: Plan) -> dict[str, list[str]]:
         then = f"over {1e3 * step['threshold']:.1f}: {above}, else {below}" if above != below else above
         close = ", ".join(valves[link] for link in step["close"])
         rows.append((str(number), ", ".join(step["open"]), close, *falls, then))
-    headings = ("Step", "Open", "ShutLinks", "Fall with the leak (L/s)", "Without", "Then")
+    headings = ("Step", "Open", "Shut", "Fall with the leak (L/s)", "Without", "Then")
     return {heading: [row[at] for row in rows] for at, heading in enumerate(headings)}
 
 

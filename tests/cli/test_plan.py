@@ -39,6 +39,11 @@ def test_a_planned_step_comes_back_as_a_finding(cli):
     assert "not used" in cli("monitor", *GIVEN[:2], "--findings", "found.csv").err
 
 
+def test_the_night_is_printed_as_a_crew_reads_it(cli):
+    headings = next(line for line in cli("plan", *GIVEN).out.splitlines() if line.lstrip().startswith("Step"))
+    assert " ".join(headings.split()) == "Step Open Shut Fall with the leak (L/s) Without Then"
+
+
 def test_locate_names_the_valves_of_the_likeliest_segment(cli):
     links = field.district().links
     pd.DataFrame({"link": links.index, "node": links["start"]}).to_csv("valves.csv", index=False)
