@@ -30,7 +30,7 @@ def report_html(page: Page, wgs84: Geometry | None = None, background: Backgroun
     figures = [_figure(figure, background) for figure in page.figures.values()]
     tables = [_table(_with_positions(table, wgs84)) for table in page.tables if len(table)]
     first = 1 if page.tables and len(page.tables[0]) else 0
-    notes = page.notes or (["No data was set aside."] if page.facts and not page.notices else [])
+    notes = page.notes or (["None."] if page.facts and not page.notices else [])
     return _document(
         page.title,
         tag(

@@ -122,7 +122,7 @@ def _losses(found: Monitoring) -> Table:
         "Search area (m)": formatting.numbers(losses["search_length"], ",.0f"),
         "Leak": ["not located" if pd.isna(number) else str(number) for number in losses["leak"]],
     }
-    caption = "A loss is water that is known to be escaping. It is reported as a leak once it is located well enough."
+    caption = "A loss is a confirmed rise in leakage. It is reported as a leak once it is located well enough."
     return Table("Every loss", columns, parts.link_places(found.net, losses["pipe"]).tolist(), caption)
 
 

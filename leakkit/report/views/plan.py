@@ -81,8 +81,8 @@ def _step_table(plan: Plan) -> Table:
     columns["Without"] = [one.replace(" ", "\N{NO-BREAK SPACE}") for one in columns["Without"]]
     meters = " or ".join(dict.fromkeys(steps["meters"]))
     caption = (
-        f"Watch the net inflow, {meters}. Compare it in each step with its value while all valves were open. A fall "
-        "close to that with the leak puts the leak in the part that is cut off. Open all valves at the end."
+        f"Watch the net inflow, {meters}. In each step, note its fall from the value with all valves open. The larger "
+        "of the two expected falls means that the leak is in the part cut off. Open all valves at the end."
     )
     title = f"Step tests from {steps['time'].iloc[0]:%H:%M}" if len(steps) else "Step tests"
     return Table(title, columns, caption=caption)

@@ -80,7 +80,8 @@ def thresholds(result: "ThresholdRatios") -> Page:
     answer = (
         f"The median junction alarms in {own} of leak-free scenarios with {rules['own']}, and {fleet} with the fleet's."
     )
-    title = f"The threshold test on simulated demands in {formatting.file_name(net.name)}"
+    sides = "two" if result.two_sided else "one"
+    title = f"The {sides}-sided threshold test on simulated demands in {formatting.file_name(net.name)}"
     return Page(title, answer, {"histogram": chart, **maps}, net=net)
 
 
