@@ -13,7 +13,7 @@ from importlib import metadata
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import pandas as pd
+from figures import record
 from playwright.sync_api import Page, sync_playwright
 
 import leakkit
@@ -46,11 +46,10 @@ def frame_costs(page: Page) -> dict[str, float]:
     costs["drag_ms"] = cost(lambda step: page.mouse.move(690 - 5 * step, 330))
     page.mouse.up()
     costs["zoom_ms"] = cost(lambda step: page.mouse.wheel(0, -40 if step < STEPS / 2 else 40))
-    return costs | {"afresh_after_pause_ms": cost(lambda _: page.evaluate("window.held?.()"), 5)}
+    return costs | {"redraw_ms": cost(lambda _: page.evaluate("window.held?.()"), 5)}
 
 
 def main() -> None:
-    rows = {}
     warnings.simplefilter("ignore", leakkit.LeakkitWarning)  # BWSN 2 has junctions that are cut off
     with TemporaryDirectory() as folder, sync_playwright() as playwright:
         browser, path = playwright.chromium.launch(executable_path=shutil.which("chromium")), Path(folder, "map.html")
@@ -59,13 +58,11 @@ def main() -> None:
             leakkit.write_report(state, path)  # the first call imports
             start = time.process_time()
             leakkit.write_report(state, path)
-            rows[name] = {"links": len(state.flow), "write_s": time.process_time() - start}
+            record(name, links=len(state.flow), write_s=time.process_time() - start, size_mb=path.stat().st_size / 1e6)
             page = browser.new_page(viewport={"width": 1200, "height": 800})
             page.goto(path.as_uri())
             page.wait_for_selector("canvas[data-at]")
-            rows[name] |= {"size_mb": path.stat().st_size / 1e6} | frame_costs(page)
-    table = pd.DataFrame(rows)
-    print(table.assign(ratio=table["BWSN 2"] / table["L-Town"]).round(2))
+            record(name, browser=browser.version, **frame_costs(page))
 
 
 if __name__ == "__main__":
