@@ -186,7 +186,8 @@ def test_tables_and_plots_are_in_litres(loop, tmp_path, duration):
     summary = pd.read_csv(tmp_path / "summary.csv").iloc[-1]
     assert (summary["sensor"], summary["max"]) == ("flow_lps:in", pytest.approx(found.summary["max"].iloc[-1] * 1e3))
     ax = found.plot("flow:in", ax=Figure().subplots())
-    assert "flow_lps:in" in (ax.get_xlabel(), ax.get_ylabel())
+    label, (low, high) = (ax.get_ylabel(), ax.get_ylim()) if duration else (ax.get_xlabel(), ax.get_xlim())
+    assert (ax.get_title("left"), label, low < summary["median"] < high) == ("flow:in", "Flow (L/s)", True)
 
 
 def wait_for_chunks(folder, count):
