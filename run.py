@@ -3,8 +3,9 @@
     python run.py demo          any leakkit command
     python run.py test          the tests, shuffled; --randomly-seed=N gives another order
     python run.py test-lowest   the same, with the lowest version of each dependency that pyproject.toml allows
+    python run.py docs          builds the manual as a site in build/site; any warning or dead link is an error
 
-Further arguments of the last two go to pytest. The first use makes a virtual environment in .venv or .venv-lowest.
+Further arguments of the tests go to pytest. The first use makes a virtual environment in .venv or .venv-lowest.
 """
 
 import hashlib
@@ -23,6 +24,7 @@ PYTEST = [
     "--no-loadscope-reorder",  # or xdist would sort the shuffled files by their number of tests
     "--randomly-dont-reset-seed",  # reseeding before each test would hide code that draws from a global generator
 ]
+SPHINX = ["-m", "sphinx", "--quiet", "--fresh-env", "--fail-on-warning", "-d", "build/doctrees", "docs", "build/site"]
 
 
 def check_python() -> None:
@@ -69,6 +71,8 @@ def environment(name: str, extras: str = "", *pins: str) -> Path:
 
 def main() -> int:
     check_python()
+    if sys.argv[1:2] == ["docs"]:
+        return subprocess.run([environment(".venv", "[dev]"), *SPHINX, *sys.argv[2:]], cwd=ROOT).returncode
     if sys.argv[1:2] == ["test"]:
         python = environment(".venv", "[dev]")
     elif sys.argv[1:2] == ["test-lowest"]:

@@ -5,6 +5,7 @@
 
 A page marks each table as <!-- table: NAME --> ... <!-- end -->. Its Jinja template is the block NAME in
 benchmarks/tables/PAGE.jinja, in which each run of runs.toml is a variable that holds the rows which it recorded.
+A line that starts with %% is a statement.
 """
 
 import argparse
@@ -17,7 +18,8 @@ import jinja2
 
 HERE = Path(__file__).parent
 RESULTS = HERE / "results"
-PAGES = {page.stem: page for page in (HERE.parent / "README.md", *sorted(HERE.parent.glob("docs/results/*.md")))}
+_WITH_TABLES = ("README.md", "docs/benchmarks.md", "docs/results/*.md")
+PAGES = {page.stem: page for pattern in _WITH_TABLES for page in sorted(HERE.parent.glob(pattern))}
 TABLE = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
@@ -50,16 +52,18 @@ FILTERS = {"n": number, "sig": significant, "pct": percent, "span": span}
 
 
 def recorded(*folders: Path) -> dict[str, dict]:
+    """Each run's figures under its name, and all that is stored of each under "runs"."""
     files = [path for folder in folders for path in sorted(folder.glob("*.json"))]
-    return {path.stem: json.loads(path.read_text(encoding="utf-8"))["figures"] for path in files}
+    runs = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in files}
+    return {name: run["figures"] for name, run in runs.items()} | {"runs": runs}
 
 
 def template(page: str) -> jinja2.Template:
-    loader = jinja2.FileSystemLoader(HERE / "tables")
-    jinja = jinja2.Environment(loader=loader, undefined=jinja2.StrictUndefined, keep_trailing_newline=True)
-    jinja.line_statement_prefix = "%%"
+    jinja = jinja2.Environment(undefined=jinja2.StrictUndefined, line_statement_prefix="%%")
     jinja.filters.update(FILTERS)
-    return jinja.get_template(f"{page}.jinja")
+    text = (HERE / "tables" / f"{page}.jinja").read_text(encoding="utf-8")
+    # A line statement would swallow the blank line after it, which is what ends a table in Markdown.
+    return jinja.from_string(re.sub(r"(?m)^(%%.*\n)\n", r"\1{{ '' }}\n", text))
 
 
 def table(page: str, name: str, figures: dict[str, dict]) -> str:

@@ -1,4 +1,4 @@
-"""The manual's examples run, its links lead somewhere, and it names the whole interface."""
+"""The manual's examples run, its links lead somewhere, it names the whole interface, and the code its equations."""
 
 import os
 import re
@@ -13,7 +13,9 @@ import leakkit
 from leakkit import cli
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+DOCS = ROOT / "docs"
+ALL_PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "networks" / "README.md", *sorted(DOCS.rglob("*.md"))]
+PAGES = [page for page in ALL_PAGES if page.parent.name != "tutorials"]  # test_tutorials.py runs those
 START = "2024-01-02"
 # The examples are of a realistic size, which would take minutes.
 SMALLER = {"count=100": "count=1", "10_000": "64", "--count 100000": "--count 64", "--count 10 ": "--count 2 "}
@@ -50,8 +52,8 @@ def files(ltown, scada, tmp_path, monkeypatch):
     Path("repairs.csv").write_text("pipe,time\np158,2024-01-02 06:00\n")
     Path("reports.csv").write_text("pipe,time\np158,2024-01-02 06:00\n")
     Path("leaks.csv").write_text("pipe,start,end,flow_lps\np158,2024-01-02,2024-01-09,5\n")
-    Path("zones.csv").write_text(next(blocks(ROOT / "docs/guides/zones.md", "csv")))
-    Path("findings.csv").write_text(next(blocks(ROOT / "docs/guides/field-tests.md", "csv")))
+    Path("zones.csv").write_text(next(blocks(DOCS / "guides/zones.md", "csv")))
+    Path("findings.csv").write_text(next(blocks(DOCS / "guides/field-tests.md", "csv")))
     is_flow = scada.readings.columns.str.startswith("flow:")
     scada.readings.loc[:, ~is_flow].to_csv("pressures.csv")
     (1e3 * scada.readings.loc[:, is_flow]).to_excel("flows.xlsx")
@@ -65,8 +67,6 @@ def test_commands_run(page, files, capsys):
             cli.main(arguments)
         out, err = capsys.readouterr()
         assert (stop.value.code, bool(out)) == (0, True), (arguments, err)
-        if page.name == "first-leak.md" and arguments[0] == "locate":
-            assert "The likeliest pipe is p158" in out
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if any(blocks(page, "python"))], ids=lambda page: page.name)
@@ -77,7 +77,7 @@ def test_python_examples_run_and_leave_their_input(page, files, ltown, scada):
     assert Path("town.inp").read_text() == ltown.deck.source
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         path = page.parent / target if target else page
@@ -88,8 +88,36 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_manual_names_every_page_command_and_function():
-    readme, api = (path.read_text(encoding="utf-8") for path in (PAGES[0], ROOT / "docs" / "api.md"))
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    index, api = ((DOCS / name).read_text(encoding="utf-8") for name in ("index.md", "api.md"))
+    pages = [path for path in DOCS.rglob("*") if path.suffix in (".md", ".rst", ".ipynb") and path.stem != "index"]
+    pages = [page.relative_to(DOCS).as_posix() for page in pages if ".ipynb_checkpoints" not in page.parts]
+    assert [page for page in pages if f"]({page})" not in index] == []
     names = [*leakkit.__all__, *cli.COMMANDS]
     assert [name for name in names if not re.search(rf"`{name}\b", api)] == []
     assert all(hasattr(leakkit, name) for name in leakkit.__all__)
+
+
+def source_text():
+    """The package's text, with comments and docstrings that run over several lines joined."""
+    text = "\n".join(path.read_text(encoding="utf-8") for path in (ROOT / "leakkit").rglob("*.py"))
+    return re.sub(r"\s*\n\s*(# )?", " ", text)
+
+
+def test_the_code_names_only_pages_that_exist():
+    assert [page for page in set(re.findall(r"docs/[\w/-]+\.md", source_text())) if not (ROOT / page).exists()] == []
+
+
+@pytest.mark.parametrize("page", sorted(DOCS.glob("methods/*.md")), ids=lambda page: page.name)
+def test_equations_are_numbered_in_order_and_the_code_points_to_each(page):
+    text = page.read_text(encoding="utf-8")
+    numbers = [int(number) for number in re.findall(r"\\tag{(\d+)}", text)]
+    assert numbers == list(range(1, text.count("$$") // 2 + 1))
+    named = set()
+    for listed in re.findall(rf"[Ee]quations? (\d[\d, andto]*) in docs/methods/{page.name}", source_text()):
+        for first, last in re.findall(r"(\d+)(?: to (\d+))?", listed):
+            named |= set(range(int(first), int(last or first) + 1))
+    assert (named, bool(numbers)) == (set(numbers), True)
+
+
+def test_the_citation_gives_the_present_version():
+    assert f"\nversion: {leakkit.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")

@@ -40,7 +40,7 @@ _METHODS = {
 
 
 def documented_paths():
-    text = "\n".join(path.read_text(encoding="utf-8") for path in [_ROOT / "README.md", *_ROOT.glob("docs/*.md")])
+    text = "\n".join(path.read_text(encoding="utf-8") for path in [_ROOT / "README.md", *_ROOT.glob("docs/**/*.md")])
     paths = {*re.findall(r"\bleakkit(?:\.\w+)+", text)}
     paths |= {f"leakkit.{path}" for path in re.findall(r"`(evaluation\.\w+)", text)}
     for module, names in re.findall(r"from (leakkit[\w.]*) import (.+)", text):
