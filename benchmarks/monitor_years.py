@@ -79,7 +79,7 @@ def random_changes(net: leakkit.Network, seed: int) -> list[leakkit.Change]:
     is_open = links.kind != "pump"
     while len(changes) < 6:
         pipe, start = random.choice(np.flatnonzero(links.is_pipe)), random.uniform(14, 310) * DAY
-        if is_open[pipe] and graph.has_way_round(net.model, is_open, pipe):
+        if is_open[pipe] and graph.has_alternative_supply(net.model, is_open, pipe):
             is_open[pipe], end = False, start + random.uniform(7, 42) * DAY
             changes += [leakkit.Change(kind, net.link_ids[pipe], at) for kind, at in (("shut", start), ("opened", end))]
     for valve in random.choice(net.link_ids[links.kind == "prv"], 3):

@@ -13,7 +13,7 @@ from figures import REFERENCE, record
 import leakkit
 from leakkit.evaluation import compare
 from leakkit.hydraulics.engine import engine
-from leakkit.hydraulics.kernel.system import fitting_spans
+from leakkit.hydraulics.kernel.system import quadratic_fit_flows
 from leakkit.hydraulics.response import Changes, respond
 from leakkit.hydraulics.scenario import Scenario
 from leakkit.network.sensors import find_sensors
@@ -90,7 +90,7 @@ def quadratic_errors(net: leakkit.Network) -> None:
     def resistance(roughness: np.ndarray, diameter: np.ndarray) -> np.ndarray:
         return (10.6668 * links.length / roughness**POWER / diameter**4.871)[pipes]
 
-    (head, flow), span = solved("quadratic"), fitting_spans(net)[pipes]
+    (head, flow), span = solved("quadratic"), quadratic_fit_flows(net)[pipes]
     loss, within = abs(head[:, links.start[pipes]] - head[:, links.end[pipes]]), abs(flow) <= span
     with np.errstate(divide="ignore", invalid="ignore"):
         model, real = resistance(links.roughness, links.diameter), resistance(**off)

@@ -33,7 +33,7 @@ import leakkit
 from leakkit.epanet.model import DAY
 from leakkit.localisation import bayes
 from leakkit.localisation.field.tables import read_findings, valve_entry
-from leakkit.localisation.field.updating import updated
+from leakkit.localisation.field.updating import with_findings
 from leakkit.localisation.field.weighing import Evidence
 from leakkit.localisation.locating import Investigation, Question, investigate
 from leakkit.localisation.result import shortest_area
@@ -120,7 +120,7 @@ def three_steps(town: Town, found: Investigation, way: str, random: np.random.Ge
             written = shut if way == IDS_ONLY else map(valve_entry, shut, shut.values())
             rows.append({"time": step.time, "kind": "step", "elements": " ".join(written), "flow_lps": 1e3 * fall})
             entries = read_findings(net, town.scada, pd.DataFrame(rows), [])
-            ranking = updated(found.ranking, found.prior, Evidence(entries, found.valves, found.night))[0]
+            ranking = with_findings(found.ranking, found.prior, Evidence(entries, found.valves, found.night))[0]
             belief = replace(belief, probability=ranking.probability, flow=np.nan_to_num(ranking.flow))
             blind = blind.given(space.rater_at[step.time].likelihoods(step)[int(fall <= row["threshold"])])
         area = shortest_area(ranking.probability, belief.length, belief.order, LEVEL)

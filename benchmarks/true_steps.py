@@ -12,7 +12,7 @@ from leakkit.network import Network, graph
 from leakkit.network.calendar import model_seconds
 from leakkit.simulation.cases import Case
 from leakkit.simulation.changes import ChangeSet
-from leakkit.simulation.running import TownEngine
+from leakkit.simulation.town_engine import TownEngine
 
 
 def true_fall(case: Case, shut: dict[str, str | None], time: pd.Timestamp) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from leakkit._types import Array
-from leakkit.detection.sequential.evidence import of_any_size
+from leakkit.detection.sequential.evidence import log_bayes_heavy_tailed
 
 
 def window_evidence(residuals: Array, signatures: Array, covariance: Array, *, size: float) -> Array:
@@ -26,5 +26,5 @@ def window_evidence(residuals: Array, signatures: Array, covariance: Array, *, s
         return white.reshape(*white.shape[:-3], -1, white.shape[-1])
 
     residual, signature = stacked(np.nan_to_num(residuals)[..., None]), stacked(signatures)
-    odds = of_any_size((signature * residual).sum(axis=-2), (signature**2).sum(axis=-2), size)
+    odds = log_bayes_heavy_tailed((signature * residual).sum(axis=-2), (signature**2).sum(axis=-2), size)
     return special.logsumexp(odds, axis=-1) - np.log(odds.shape[-1])

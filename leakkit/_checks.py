@@ -55,7 +55,7 @@ def method_function(
     return found
 
 
-def respelled(name: str, value: Any, old_name: str, old_value: Any) -> Any:
+def with_alias(name: str, value: Any, old_name: str, old_value: Any) -> Any:
     """The value of an option that may also be given by its earlier name. Both are None by default."""
     if value is not None and old_value is not None:
         raise OptionError(f"Give {name}= or {old_name}=, not both: they are the same option.")
@@ -74,7 +74,7 @@ def warn(message: str) -> None:
     warnings.warn(message, LeakkitWarning, stacklevel=level)
 
 
-def some(names: Iterable[object], most: int = 5) -> str:
+def first_few(names: Iterable[object], most: int = 5) -> str:
     """The first few of `names`, for a message."""
     names = [str(name) for name in names]
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""

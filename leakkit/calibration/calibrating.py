@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from leakkit._checks import number, some
+from leakkit._checks import first_few, number
 from leakkit._progress import progress
 from leakkit.calibration import rows
 from leakkit.calibration.building import unchanged
@@ -27,7 +27,7 @@ from leakkit.errors import NetworkError, ScadaError
 from leakkit.network import Network, load
 from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
-from leakkit.scada.data import read_rows
+from leakkit.scada.data import rows_with_readings
 
 _NOTEWORTHY_FACTOR = 4.0  # a resistance that changes by more is near its limit, and gets a note. Our estimate
 _PROGRESS_STEPS = 4  # for the progress bar
@@ -79,7 +79,7 @@ def calibrate(
     net = load(net)
     if not len(net.pipe_ids):
         raise NetworkError(f"{net.name} has no pipes to calibrate.")
-    read_rows(scada)
+    rows_with_readings(scada)
     names, shared = pipe_groups(net, groups, encoding=scada._encoding)
     by_pipe = isinstance(groups, str) and groups == "pipe"
     deviation = number("resistance_deviation", resistance_deviation, 0, 2, above=True)
@@ -118,8 +118,8 @@ def calibrate(
 
 def _on_hydrants(draws: pd.DataFrame) -> list[str]:
     note = (
-        f"The short draws at {some(draws.columns)} are taken as hydrant tests, in {draws.any(axis=1).sum():,} rows. "
-        "They are no part of the calibrated demands."
+        f"The short draws at {first_few(draws.columns)} are taken as hydrant tests, in {draws.any(axis=1).sum():,} "
+        "rows. They are no part of the calibrated demands."
     )
     return [note] if draws.size else []
 
@@ -139,9 +139,11 @@ def _notes(
             (result.until - result.since).total_seconds() < ONE_DAY
         ),
         f"The search stopped at {faults} faults. Mend those in the model, and calibrate again.": faults == MAX_FAULTS,
-        f"Not flagged, as the rows left out do not confirm it: {some(dict.fromkeys(unconfirmed))}.": len(unconfirmed)
+        f"Not flagged, as the rows left out do not confirm it: {first_few(dict.fromkeys(unconfirmed))}.": len(
+            unconfirmed
+        )
         > 0,
-        f"The resistance of {some(far)} rose more than fourfold. Check their diameters and valves.": len(far) > 0,
+        f"The resistance of {first_few(far)} rose more than fourfold. Check their diameters and valves.": len(far) > 0,
         f"The patterns count from {origin}. Give the same --pattern-origin with this calibration.": origin is not None,
     }
     return [note for note, applies in notes.items() if applies]

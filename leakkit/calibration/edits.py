@@ -9,8 +9,8 @@ import pandas as pd
 
 from leakkit.conditioning.prediction import with_resistance
 from leakkit.network import Network, edited_text
+from leakkit.network.control_settings import with_ordered_settings
 from leakkit.network.loading import from_text
-from leakkit.network.resetting import with_ordered_settings
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,7 +75,7 @@ def fitted_with_faults(conditions: WithHydrants, assumed: Assumptions) -> tuple[
         gross.append(candidates)
         statuses = candidates[0].fit.assumed.statuses
     fit, faults = CalibrationFit(conditions, replace(assumed, statuses=statuses)), []
-    fit.settle()
+    fit.initialise()
     fit.converge()
     for candidates in gross:
         fault, fit = _retested(fit, candidates)
@@ -287,7 +287,9 @@ class _Screen:
         """The links that water has a way round. Customers would have reported the closure of their only supply."""
         is_open = self._is_open.copy()
         is_open[self._imposed] = False
-        return (link for link in links[:_MAX_SCREENED].tolist() if graph.has_way_round(self._model, is_open, link))
+        return (
+            link for link in links[:_MAX_SCREENED].tolist() if graph.has_alternative_supply(self._model, is_open, link)
+        )
 
     def _z_values(self, columns: Array) -> tuple[Array, Array]:
         """Regress the residual on each column alone. Return the z-values and the coefficients."""

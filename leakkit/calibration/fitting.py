@@ -14,7 +14,7 @@ from leakkit.calibration.errors import Assumptions, CalibrationErrors
 from leakkit.calibration.hydrants import WithHydrants
 from leakkit.calibration.limits import max_scales, resistance_limits, soft_clip
 from leakkit.calibration.throttles import ValvePredictor, throttle_limits
-from leakkit.conditioning.conditions import Conditions, Points, averager
+from leakkit.conditioning.conditions import Conditions, Points, averaging_matrix
 from leakkit.conditioning.grouping import group, standardised
 from leakkit.conditioning.prediction import Jacobian, Leaks, Prediction, Predictor
 from leakkit.error_model.covariance import cholesky
@@ -209,7 +209,7 @@ class CalibrationFit(Fit):
         state[is_test] = len(self.group) + own
         kept, self.state = np.unique(state, return_inverse=True)
         groups = np.r_[self.group, self.group.max() + 1 + np.arange(own.max() + 1)]
-        self.group, self.state_means = np.unique(groups[kept], return_inverse=True)[1], averager(self.state)
+        self.group, self.state_means = np.unique(groups[kept], return_inverse=True)[1], averaging_matrix(self.state)
 
     def _applied(self, cause: str, state: Array | slice) -> Array:
         errors = super()._applied(cause, state)

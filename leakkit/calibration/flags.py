@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._types import Array
 from leakkit.calibration.edits import boundary_label
 from leakkit.calibration.faults import Fault
@@ -68,7 +68,7 @@ def _of_link(result: Calibration, fit: CalibrationFit, fault: Fault) -> _Row:
     ids = fit.conditions.net.link_ids
     ranked = sorted(fault.alternatives, key=lambda link: -fault.alternatives[link])
     pipe, others = ids[fault.index], tuple(ids[link] for link in ranked if fault.alternatives[link] >= _MIN_ALTERNATIVE)
-    instead = f" It may be {some(others)} instead." if others else ""
+    instead = f" It may be {first_few(others)} instead." if others else ""
     kind = "Pipe" if fit.conditions.net.model.links.is_pipe[fault.index] else "Valve"
     if fault.kind == "throttled":
         loss = float(result.boundaries["change"][f"loss:{pipe}"])
@@ -100,7 +100,7 @@ def _of_offset(one: Offset) -> _Row:
         flag, text = "meter", f"The setting of {element} reads {size:.3g} too {side} (SI units)."
     else:
         flag, way = "elevation", "below" if one.value > 0 else "above"
-        text = f"{one.label} reads {size:.2f} m too {side}, as a sensor that far {way} the model's elevation does."
+        text = f"{one.label} reads {size:.2f} m too {side}. It may sit that far {way} its elevation in the model."
     return flag, element, one.probability, one.value, (), text
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.errors import OptionError, ScadaError
 from leakkit.network import Network
-from leakkit.scada.side_tables.tables import find_listed, read_table
+from leakkit.scada.side_tables.tables import find_ids, read_table
 
 NAMES = ("pipe", "diameter", "roughness", "all")
 _MAX_CLASSES = 12  # of diameter or roughness; more distinct values are binned. Our choice
@@ -53,13 +53,15 @@ def _given(net: Network, groups: Any, encoding: str | None) -> pd.Series:
     if isinstance(groups, str | os.PathLike | pd.DataFrame):
         columns = ("pipe", "group")
         table = read_table(groups, required=columns, text=columns, numbers=(), aliases=_ALIASES, encoding=encoding)
-        table["pipe"] = net.link_ids[find_listed(net, "pipe", table["pipe"], OptionError)]
+        table["pipe"] = net.link_ids[find_ids(net, "pipe", table["pipe"], OptionError)]
         table = table.drop_duplicates(["pipe", "group"])
         for place, pipe in table["pipe"][table["pipe"].duplicated()].items():
             raise ScadaError(f"{place}: pipe {pipe} is in more than one group.", [pipe])
         groups = dict(zip(table["pipe"], table["group"], strict=True))
     if not hasattr(groups, "items"):
-        raise OptionError(f"groups must be one of {some(NAMES)}, a table, or a mapping; got {type(groups).__name__}.")
+        raise OptionError(
+            f"groups must be one of {first_few(NAMES)}, a table, or a mapping; got {type(groups).__name__}."
+        )
     names = pd.Series({str(pipe): "" if pd.isna(group) else str(group) for pipe, group in groups.items()}, dtype=object)
     net.find("pipe", names.index)
     return names.reindex(net.pipe_ids, fill_value="")  # those that are not listed form one more group

@@ -108,7 +108,7 @@ class ModelSelection:
         )
         fit = CalibrationFit(full.fit.conditions, replace(assumed, moves_demand=False, background=False))
         fit.set_leaks(full.fit.leaks)
-        fit.settle()
+        fit.initialise()
         fit, faults = with_more_faults(fit.converge(), known)
         return self._confirmed("pipes", fit, faults, faults[len(known) :])
 
@@ -185,4 +185,4 @@ def _reason(full: Validation, best: Candidate | None, before: Validation) -> str
     if (freedom := best.result.freedom if best else "none") in ("none", "measured") or best is None:
         return f"{text} No fit, with any freedom, is clearly better than none. So {_FREEDOM_WORDS[freedom]}."
     less = _FREEDOM_WORDS[best.result.freedom] + _PATTERN_SHARES.get(best.pattern_share, "")
-    return f"{text} With less freedom it is {best.validation}. So {less}."
+    return f"{text} With fewer things fitted it is {best.validation}. So in the calibrated model, {less}."

@@ -37,10 +37,10 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             finally:
                 sys.stdout.flush()
     except LeakkitError as error:
-        _output.tell(f"Error: {error}")
+        _output.print_message(f"Error: {error}")
         sys.exit(_BAD_INPUT)
     except MemoryError:
-        _output.tell("Error: there is not enough memory for this. Ask for fewer rows, sensors or scenarios.")
+        _output.print_message("Error: there is not enough memory for this. Ask for fewer rows, sensors or scenarios.")
         sys.exit(_BAD_INPUT)
     except KeyboardInterrupt:
         sys.exit(_INTERRUPTED)
@@ -61,8 +61,10 @@ def _application() -> typer.Typer:
     )
     app.callback()(_top)
     for name in COMMANDS:
-        function = name.replace("-", "_")
-        app.command(name)(expanded(getattr(import_module(f"leakkit.cli.{function}"), function)))
+        module = name.replace("-", "_")
+        function = getattr(import_module(f"leakkit.cli.{module}"), module)
+        summary = (function.__doc__ or "").partition("\n")[0]  # which typer would cut short
+        app.command(name, short_help=summary)(expanded(function))
     return app
 
 
@@ -89,7 +91,7 @@ def _show_warnings_plainly() -> None:
             usual(message, category, *place, **more)
         elif str(message) not in shown:
             shown.add(str(message))
-            _output.tell(f"Warning: {message}")
+            _output.print_message(f"Warning: {message}")
 
     warnings.showwarning = show
     warnings.simplefilter("always", LeakkitWarning)

@@ -1,6 +1,6 @@
 """Arguments and options that commands share.
 
-A command's parameter whose type is a dataclass, such as `reading: Reading`, stands for an option per field.
+A command's parameter whose type is a dataclass, such as `reading: ReadOptions`, stands for an option per field.
 """
 
 import dataclasses
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from leakkit.scada import Scada
 
 
-def takes(value: str, text: str) -> Any:
+def value_option(value: str, text: str) -> Any:
     """An option that is named after its parameter, and takes a value."""
     return Option(metavar=value, help=text)
 
@@ -50,23 +50,25 @@ EpanetVersion = Annotated[
     ),
 ]
 Operations = Annotated[
-    str | None, takes("FILE", "A table of planned work, flushing and known demands, so that they raise no alarm.")
+    str | None,
+    value_option("FILE", "A table of planned work, flushing and known demands, so that they raise no alarm."),
 ]
 Findings = Annotated[
     str | None,
-    takes("FILE", "A table of results from the field: step tests, searches, acoustic alarms and leaks found."),
+    value_option("FILE", "A table of results from the field: step tests, searches, acoustic alarms and leaks found."),
 ]
 ValveTable = Annotated[
-    str | None, takes("FILE", "A table of isolation valves, with the columns link and node. By default the model's.")
+    str | None,
+    value_option("FILE", "A table of isolation valves, with the columns link and node. By default the model's."),
 ]
-Since = Annotated[str | None, takes("TIME", "When the leak started, such as 2024-01-02T03:00.")]
-Level = Annotated[float, takes("P", "The probability with which the search area should hold the leak.")]
+Since = Annotated[str | None, value_option("TIME", "When the leak started, such as 2024-01-02T03:00.")]
+Level = Annotated[float, value_option("P", "The probability with which the search area should hold the leak.")]
 Pipes = Annotated[
-    list[str] | None, takes("ID", "Consider only these pipes. Repeat the option, or separate IDs with commas.")
+    list[str] | None, value_option("ID", "Consider only these pipes. Repeat the option, or separate IDs with commas.")
 ]
 Prior = Annotated[
     str | None,
-    takes(
+    value_option(
         "length|equal|FILE",
         "How likely each pipe is to leak before the readings are seen: by its length, all equally, or as in a table "
         "with the columns pipe and weight.",
@@ -74,15 +76,17 @@ Prior = Annotated[
 ]
 Country = Annotated[
     str | None,
-    takes("CODE", "The country whose public holidays apply, such as IT or GB-ENG. By default that of --timezone."),
+    value_option(
+        "CODE", "The country whose public holidays apply, such as IT or GB-ENG. By default that of --timezone."
+    ),
 ]
 CalibrationFile = Annotated[
     str | None, Option("--calibration", metavar="FILE", help="The calibration.json that calibrate wrote for NETWORK.")
 ]
 DateOrder = Annotated[
-    str | None, takes("dmy|mdy|ymd", "The order of day, month and year in a date such as 05/10/2018.")
+    str | None, value_option("dmy|mdy|ymd", "The order of day, month and year in a date such as 05/10/2018.")
 ]
-DecimalMark = Annotated[str | None, takes(".|,", "The decimal mark in numbers: a point or a comma.")]
+DecimalMark = Annotated[str | None, value_option(".|,", "The decimal mark in numbers: a point or a comma.")]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON, for other programs.")]
 Out = Annotated[Path | None, Option("--out", metavar="DIR", help="Write the results as files into this folder.")]
 Seed = Annotated[
@@ -112,12 +116,12 @@ _MAX_COMMAS = 31  # in an ID, which EPANET limits to that many characters
 
 
 @dataclasses.dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """How to read a network and its SCADA exports."""
 
     sensors: Annotated[
         str | None,
-        takes(
+        value_option(
             "FILE",
             "A table that says which node or link each SCADA tag measures. Its columns are tag and element, and "
             "optionally kind, unit, accuracy, factor, offset and time_offset_min.",
@@ -125,22 +129,22 @@ class Reading:
     ] = None
     unit: Annotated[
         list[str] | None,
-        takes("KIND=UNIT", "The unit of a kind of reading or of one column, such as flow=L/s or n1=bar."),
+        value_option("KIND=UNIT", "The unit of a kind of reading or of one column, such as flow=L/s or n1=bar."),
     ] = None
-    timezone: Annotated[str | None, takes("ZONE", "The utility's time zone, such as Europe/Nicosia.")] = None
+    timezone: Annotated[str | None, value_option("ZONE", "The utility's time zone, such as Europe/Nicosia.")] = None
     date_order: DateOrder = None
     decimal: DecimalMark = None
     encoding: Encoding = None
     missing: Annotated[
         list[str] | None,
-        takes("VALUE", "A value or quality flag that marks a missing reading, such as -7 or Quality=1."),
+        value_option("VALUE", "A value or quality flag that marks a missing reading, such as -7 or Quality=1."),
     ] = None
     ignore: Annotated[
-        list[str] | None, takes("COLUMN", "A column, tag or sheet to leave out. A * matches any text.")
+        list[str] | None, value_option("COLUMN", "A column, tag or sheet to leave out. A * matches any text.")
     ] = None
     pattern_origin: Annotated[
         str | None,
-        takes("TIME", "A date and time at which the model's patterns start. By default they start on a Monday."),
+        value_option("TIME", "A date and time at which the model's patterns start. By default they start on a Monday."),
     ] = None
     epanet: EpanetVersion = None
 
@@ -151,12 +155,17 @@ class Reading:
         """The network and its readings, for a command that draws a map and tells the notes itself."""
         net = self.network(name)
         _output.check_crs(crs, net, out)
-        return net, self.scada(paths, net, tell=False)
+        return net, self.scada(paths, net, print_notes=False)
 
     def scada(
-        self, paths: Iterable[str], net: "Network | None", *, tell: bool = True, kinds: dict[str, str] | None = None
+        self,
+        paths: Iterable[str],
+        net: "Network | None",
+        *,
+        print_notes: bool = True,
+        kinds: dict[str, str] | None = None,
     ) -> "Scada":
-        """The readings. `tell` puts the notes on what was set aside or assumed on standard error."""
+        """The readings. `print_notes` puts the notes on what was set aside or assumed on standard error."""
         from leakkit.scada import read_scada
 
         scada = read_scada(
@@ -172,7 +181,7 @@ class Reading:
             ignore=self.ignore or (),
             kinds=kinds,
         )
-        _output.tell_notes(scada.notes if tell else ())
+        _output.print_notes(scada.notes if print_notes else ())
         return scada
 
     def arguments(self) -> list[str]:
@@ -315,3 +324,13 @@ def _size(key: str, text: Any) -> float:
     with suppress(ValueError):
         text = float(text)
     return number(key, text, 0)
+
+
+def leak_flow(leak_lps: float) -> float:
+    """--leak-lps in m³/s."""
+    return number("--leak-lps", leak_lps, 0, 10_000, above=True) / 1e3
+
+
+def start_seconds(time_h: float) -> int:
+    """--time-h in s."""
+    return round(3600 * number("--time-h", time_h, 0))

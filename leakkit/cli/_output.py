@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from leakkit.network import Network
 
 PAGE = "report.html"
+MAX_ROWS = 40  # of a printed table: about a screen
 Crs = Annotated[
     str | None,
     Option(
@@ -32,25 +33,25 @@ Crs = Annotated[
 ]
 
 
-def say(*lines: str) -> None:
+def print_result(*lines: str) -> None:
     """Print lines of the result."""
     print(visible("\n".join(lines)))
 
 
-def say_written(files: Sequence[Path]) -> None:
+def print_written(files: Sequence[Path]) -> None:
     if files:
-        say(f"Wrote {', '.join(map(str, files))}.")
+        print_result(f"Wrote {', '.join(map(str, files))}.")
 
 
-def tell(text: str) -> None:
+def print_message(text: str) -> None:
     """Print what is not the result, on standard error."""
     print(visible(text), file=sys.stderr)
 
 
-def tell_notes(notes: Iterable[str], warnings: Iterable[str] = ()) -> None:
+def print_notes(notes: Iterable[str], warnings: Iterable[str] = ()) -> None:
     for kind, texts in (("Note", notes), ("Warning", warnings)):
         for text in texts:
-            tell(f"{kind}: {text}")
+            print_message(f"{kind}: {text}")
 
 
 def print_json(content: Any) -> None:
@@ -70,9 +71,9 @@ def print_table(columns: Mapping[str, str], rows: Iterable[Sequence[Any]]) -> No
         print(("  " + "  ".join(cells)).rstrip())
 
 
-def say_rest(count: int, shown: int, ending: str) -> None:
+def print_rest(count: int, shown: int, ending: str) -> None:
     if count > shown:
-        say(f"  And {count - shown:,} more{ending}.")
+        print_result(f"  And {count - shown:,} more{ending}.")
 
 
 def out_files(out: Path | None, names: Iterable[str], inputs: Iterable[str | Path | None]) -> list[Path]:
@@ -123,6 +124,6 @@ def save(result: Any, out: Path, geojson: str | None = None, crs: str | None = N
 
 def print_changes(changes: Any) -> None:
     if changes is not None and len(changes):
-        say("", "Changes that are not leaks:")
+        print_result("", "Changes that are not leaks:")
         columns = dict.fromkeys(("Change", "Likeliest at", "Start", "Detected", "Ended"), "")
         print_table(columns, changes.itertuples(index=False))

@@ -9,7 +9,7 @@ import re
 from pathlib import Path
 from typing import Any, get_args
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.errors import OptionError
 
 _NAMES_FILES = re.compile(r"\b(NETWORK|SCADA|FILE|DIR|LEAKS|REPORTS)\b")
@@ -29,7 +29,7 @@ def expand(value: Any) -> Any:
     if isinstance(value, str):
         found = _matches(value)
         if len(found) > 1:
-            raise OptionError(f"{value} must name one file, but matches {some(found)}.")
+            raise OptionError(f"{value} must name one file, but matches {first_few(found)}.")
         return found[0]
     return value
 

@@ -7,12 +7,11 @@ from typing import Annotated, Any
 from typer import Option
 
 from leakkit._checks import number
-from leakkit.cli._options import takes
+from leakkit.cli._options import leak_flow, value_option
 from leakkit.errors import OptionError
 
-DemandCv = Annotated[float, takes("SHARE", "Each demand's coefficient of variation.")]
-StartHour = Annotated[float, takes("HOURS", "The model time at which the step starts.")]
-MAX_LISTED_JUNCTIONS = 40  # in a printed table: about a screen
+DemandCv = Annotated[float, value_option("SHARE", "Each demand's coefficient of variation.")]
+StartHour = Annotated[float, value_option("HOURS", "The model time at which the step starts.")]
 _DEFAULT_LEAK_LPS = 3.0  # as for `place` and the threshold method of `detect`
 
 
@@ -24,8 +23,10 @@ def two_sided_flag(text: str) -> Any:
 class LeakSizeOptions:
     """The size of the leak that is put at each junction in turn."""
 
-    leak_lps: Annotated[float | None, takes("Q", "Each leak's fixed outflow [3].")] = None
-    coefficient_lps: Annotated[float | None, takes("C", "Or make each leak an emitter that loses C L/s at 1 m.")] = None
+    leak_lps: Annotated[float | None, value_option("Q", "Each leak's fixed outflow [3].")] = None
+    coefficient_lps: Annotated[
+        float | None, value_option("C", "Or make each leak an emitter that loses C L/s at 1 m.")
+    ] = None
 
     def arguments(self) -> dict[str, Any]:
         """`leak_flow` or `leak_coefficient`, in SI units."""
@@ -34,16 +35,6 @@ class LeakSizeOptions:
         if self.leak_lps is not None:
             raise OptionError("Give --leak-lps or --coefficient-lps, not both.")
         return {"leak_coefficient": number("--coefficient-lps", self.coefficient_lps, 0, 1000, above=True) / 1e3}
-
-
-def leak_flow(leak_lps: float) -> float:
-    """--leak-lps in m³/s."""
-    return number("--leak-lps", leak_lps, 0, 10_000, above=True) / 1e3
-
-
-def start_seconds(time_h: float) -> int:
-    """--time-h in s."""
-    return round(3600 * number("--time-h", time_h, 0))
 
 
 def parse_hours(text: str) -> tuple[int, int]:

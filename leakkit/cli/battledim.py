@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument
 
 from leakkit.cli import _output
-from leakkit.cli._options import CalibrationFile, Json, Out, takes
+from leakkit.cli._options import CalibrationFile, Json, Out, value_option
 from leakkit.cli.score import FILES, LEAK_LIST, LeakFlows, Since, Until, present
 
 
@@ -13,7 +13,7 @@ def battledim(
     leaks: Annotated[str, Argument(metavar="LEAKS", help=LEAK_LIST)],
     data: Annotated[
         str | None,
-        takes("DIR|URL", "Where the competition's SCADA files are. By default they are downloaded from Zenodo."),
+        value_option("DIR|URL", "Where the competition's SCADA files are. By default they are downloaded from Zenodo."),
     ] = None,
     leak_flows: LeakFlows = None,
     since: Since = None,

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from leakkit.cli import _output
-from leakkit.cli._options import Json, NetworkName, Out, Reading, ScadaFiles, takes
+from leakkit.cli._options import Json, NetworkName, Out, ReadOptions, ScadaFiles, value_option
 
 if TYPE_CHECKING:
     from leakkit.calibration import Calibration
@@ -16,14 +16,14 @@ _MAPS = ("pipes.geojson", _output.PAGE)
 def calibrate(
     network: NetworkName,
     scada: ScadaFiles,
-    reading: Reading,
-    since: Annotated[str | None, takes("TIME", "The start of the period to fit.")] = None,
+    reading: ReadOptions,
+    since: Annotated[str | None, value_option("TIME", "The start of the period to fit.")] = None,
     until: Annotated[
-        str | None, takes("TIME", "The end of that period. All other rows are used to test the fit.")
+        str | None, value_option("TIME", "The end of that period. All other rows are used to test the fit.")
     ] = None,
     groups: Annotated[
         str,
-        takes(
+        value_option(
             "NAME|FILE",
             "Which pipes share one factor on their resistance: pipe (each has its own), diameter, roughness, all, or a "
             "table with the columns pipe and group.",
@@ -31,7 +31,7 @@ def calibrate(
     ] = "pipe",
     resistance_deviation: Annotated[
         float,
-        takes(
+        value_option(
             "S",
             "How far a pipe's resistance is expected to be off, as the standard deviation of its logarithm. 0.25 "
             "means about 25%.",
@@ -39,7 +39,9 @@ def calibrate(
     ] = 0.25,
     holdout: Annotated[
         float,
-        takes("SHARE", "The share of the rows that is kept to test the fit, if --since and --until leave out none."),
+        value_option(
+            "SHARE", "The share of the rows that is kept to test the fit, if --since and --until leave out none."
+        ),
     ] = 0.2,
     out: Out = None,
     crs: _output.Crs = None,
@@ -71,7 +73,7 @@ def calibrate(
         _output.print_json(result.to_dict())
     else:
         _show(result, files)
-    _output.tell_notes(result.notes)
+    _output.print_notes(result.notes)
 
 
 def _save(result: "Calibration", files: list[Path]) -> None:
@@ -87,16 +89,16 @@ def _save(result: "Calibration", files: list[Path]) -> None:
 
 def _show(result: "Calibration", files: list[Path]) -> None:
     period = f"{result.since:%Y-%m-%d %H:%M} to {result.until:%Y-%m-%d %H:%M}"
-    _output.say(f"Calibrated {result.net.name} on {result.fitted_rows:,} rows from {period}.")
+    _output.print_result(f"Calibrated {result.net.name} on {result.fitted_rows:,} rows from {period}.")
     if result.pressure_error.notna().all():
         before, after = result.pressure_error
-        _output.say(
+        _output.print_result(
             f"Pressure error on {result.left_out_rows:,} rows left out: {before:.3f} m RMS before, {after:.3f} m after."
         )
     factors, demand = result.pipes["resistance"], 1e3 * result.junctions.sum()
     if result.freedom == "none":
-        _output.say("No fit improves the model, so the calibration leaves it as it is.")
-    _output.say(
+        _output.print_result("No fit improves the model, so the calibration leaves it as it is.")
+    _output.print_result(
         f"Pipe resistance is {factors.min():.2f} to {factors.max():.2f} times the model's.",
         f"Mean demand is {demand['after']:,.1f} L/s, and was {demand['before']:,.1f} L/s.",
         *(f"Flag: {message}" for message in result.flags["message"]),

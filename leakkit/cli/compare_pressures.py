@@ -4,8 +4,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from leakkit.cli import _output
-from leakkit.cli._options import Json, NetworkName, OptionalScadaFiles, Out, Reading, Seed, listed, parse_leak, takes
-from leakkit.cli._published import MAX_LISTED_JUNCTIONS, DemandCv, StartHour, start_seconds
+from leakkit.cli._options import (
+    Json,
+    NetworkName,
+    OptionalScadaFiles,
+    Out,
+    ReadOptions,
+    Seed,
+    listed,
+    parse_leak,
+    start_seconds,
+    value_option,
+)
+from leakkit.cli._published import DemandCv, StartHour
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -18,18 +29,18 @@ _FILES = ("junctions.csv", "with_leak.csv", "without_leak.csv", _output.PAGE)
 
 def compare_pressures(
     network: NetworkName,
-    reading: Reading,
+    reading: ReadOptions,
     scada: OptionalScadaFiles = None,
     leak: Annotated[
-        str | None, takes("KEY=VALUE,...", "The leak, as pipe=p158,flow_lps=5; see simulate. Required.")
+        str | None, value_option("KEY=VALUE,...", "The leak, as pipe=p158,flow_lps=5; see simulate. Required.")
     ] = None,
-    sensor: Annotated[list[str] | None, takes("ID,...", "The junctions to compare. By default all.")] = None,
+    sensor: Annotated[list[str] | None, value_option("ID,...", "The junctions to compare. By default all.")] = None,
     time_h: StartHour = 0.0,
-    at: Annotated[str | None, takes("TIME", "With SCADA, the time at which the step starts.")] = None,
-    count: Annotated[int, takes("N", "The number of demand realisations with the leak, and without.")] = 1000,
+    at: Annotated[str | None, value_option("TIME", "With SCADA, the time at which the step starts.")] = None,
+    count: Annotated[int, value_option("N", "The number of demand realisations with the leak, and without.")] = 1000,
     demand_cv: DemandCv = 0.3,
     level_tolerance: Annotated[
-        float, takes("SHARE", "How closely tank levels must match, as a share of their range.")
+        float, value_option("SHARE", "How closely tank levels must match, as a share of their range.")
     ] = 0.01,
     seed: Seed = 0,
     out: Out = None,
@@ -73,7 +84,7 @@ def compare_pressures(
         _output.print_json(content | {"files": files})
     else:
         _print(content, table)
-        _output.say_written(files)
+        _output.print_written(files)
 
 
 def _write(found: "PressureComparison", table: "pd.DataFrame", junctions: Path, *samples: Path) -> None:
@@ -85,11 +96,11 @@ def _write(found: "PressureComparison", table: "pd.DataFrame", junctions: Path, 
 
 
 def _print(content: dict[str, Any], table: "pd.DataFrame") -> None:
-    _output.say(
+    _output.print_result(
         f"Median pressures in {content['count']:,} simulated realisations with a leak of {content['leak_lps']:.3g} L/s "
         "and as many without, clearest first:"
     )
     columns = {"Junction": "", "With the leak (m)": ".3f", "Without (m)": ".3f", "Drop (m)": ".3f"}
-    clearest = table.sort_values("t", key=abs, ascending=False, kind="stable")[:MAX_LISTED_JUNCTIONS]
+    clearest = table.sort_values("t", key=abs, ascending=False, kind="stable")[: _output.MAX_ROWS]
     _output.print_table(columns | {"t": ".1f", "p-value": ".2g"}, clearest.itertuples())
-    _output.say_rest(len(table), MAX_LISTED_JUNCTIONS, "; --json and --out give all")
+    _output.print_rest(len(table), _output.MAX_ROWS, "; --json and --out give all")

@@ -23,7 +23,7 @@ def demo(seed: Seed = 0, out: Out = None, as_json: Json = False) -> None:
     case = Cases(net, [_FLOW], sensors=_PRESSURE_SENSORS, step=900, mean_over=3600, seed=seed)[0]
     (pipe,), (flow,) = case.pipes, case.flows
     if not as_json:
-        _output.say(
+        _output.print_result(
             f"Simulated two days of {len(case.scada.sensors)} sensors in an L-Town whose pipes and demands differ from "
             f"the model's.\nOn {case.since:%Y-%m-%d %H:%M} a leak of {1e3 * flow:.1f} L/s opens in pipe {pipe}.\n"
         )
@@ -37,7 +37,7 @@ def demo(seed: Seed = 0, out: Out = None, as_json: Json = False) -> None:
         _output.print_json({"truth": truth} | found.to_dict())
     else:
         locate.show(found, files)
-        _output.say(
+        _output.print_result(
             f"The likeliest pipe is {f'{distance:,.0f} m from' if distance else 'the one with'} the simulated leak."
         )
-    _output.tell_notes(found.notes, found.warnings)
+    _output.print_notes(found.notes, found.warnings)

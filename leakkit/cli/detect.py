@@ -12,13 +12,14 @@ from leakkit.cli._options import (
     NetworkName,
     Operations,
     Out,
-    Reading,
+    ReadOptions,
     ScadaFiles,
     Seed,
-    takes,
+    leak_flow,
+    value_option,
 )
 from leakkit.cli._output import PAGE, save
-from leakkit.cli._published import leak_flow, parse_hours, two_sided_flag
+from leakkit.cli._published import parse_hours, two_sided_flag
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -39,23 +40,41 @@ class MethodOptions:
     operations: Operations = None
     country: Country = None
     thresholds: Annotated[
-        str | None, takes("own|fleet", "threshold: a leak's drop at the sensor, or the fleet's largest.")
+        str | None,
+        value_option(
+            "own|fleet", "threshold: use a leak's drop at its own junction, or its largest drop at any sensor."
+        ),
     ] = None
-    leak_lps: Annotated[float | None, takes("Q", "threshold: the leak that sets them [3].")] = None
+    leak_lps: Annotated[
+        float | None, value_option("Q", "threshold: the size of the leak that sets the thresholds [3].")
+    ] = None
     two_sided: Annotated[bool | None, two_sided_flag("threshold: count a rise in pressure too.")] = None
-    hours: Annotated[str | None, takes("FROM-TO", "sign: the hours of the night [1-6].")] = None
-    interval: Annotated[int | None, takes("HOURS", "sign: between observation pairs [1].")] = None
-    nights: Annotated[int | None, takes("N", "sign: the nights in one test [9].")] = None
-    significance: Annotated[float | None, takes("LEVEL", "sign: of each sensor's test [0.01].")] = None
-    demand_cv: Annotated[float | None, takes("SHARE", "sign: each demand's variation [0.3].")] = None
-    realisations: Annotated[int | None, takes("N", "sign: in each no-leak distribution [150].")] = None
-    level_tolerance: Annotated[
-        float | None, takes("SHARE", "sign: how closely tank levels must match, of their range [0.01].")
+    hours: Annotated[str | None, value_option("FROM-TO", "sign: the hours of the night that are tested [1-6].")] = None
+    interval: Annotated[
+        int | None, value_option("HOURS", "sign: the time between the pairs of rows that are tested [1].")
     ] = None
-    history: Annotated[list[str] | None, takes("FILE", "sign: leak-free readings, in place of the model.")] = None
-    history_until: Annotated[str | None, takes("TIME", "sign: use the readings before TIME as --history.")] = None
+    nights: Annotated[int | None, value_option("N", "sign: the number of nights in one test [9].")] = None
+    significance: Annotated[
+        float | None, value_option("LEVEL", "sign: the significance level of each sensor's test [0.01].")
+    ] = None
+    demand_cv: Annotated[float | None, value_option("SHARE", "sign: each demand's coefficient of variation [0.3].")] = (
+        None
+    )
+    realisations: Annotated[
+        int | None, value_option("N", "sign: the number of simulated pressures that each reading is set against [150].")
+    ] = None
+    level_tolerance: Annotated[
+        float | None,
+        value_option("SHARE", "sign: how closely tank levels must match, as a share of their range [0.01]."),
+    ] = None
+    history: Annotated[list[str] | None, value_option("FILE", "sign: leak-free readings, in place of the model.")] = (
+        None
+    )
+    history_until: Annotated[str | None, value_option("TIME", "sign: use the readings before TIME as --history.")] = (
+        None
+    )
 
-    def arguments(self, method: str, net: "Network", reading: "Reading") -> dict[str, Any]:
+    def arguments(self, method: str, net: "Network", reading: "ReadOptions") -> dict[str, Any]:
         """The keyword arguments for `detect`."""
         given = {name: value for name, value in vars(self).items() if value not in (None, [])}
         for name in given:
@@ -77,10 +96,10 @@ class MethodOptions:
 def detect(
     network: NetworkName,
     scada: ScadaFiles,
-    reading: Reading,
+    reading: ReadOptions,
     options: MethodOptions,
-    method: Annotated[str, takes("NAME", "sequential, threshold or sign.")] = "sequential",
-    false_alarms: Annotated[float, takes("N", "False alarms to accept in a year.")] = 1.0,
+    method: Annotated[str, value_option("NAME", "sequential, or the published threshold or sign test.")] = "sequential",
+    false_alarms: Annotated[float, value_option("N", "False alarms to accept in a year.")] = 1.0,
     calibration: CalibrationFile = None,
     seed: Seed = 0,
     out: Out = None,
@@ -102,7 +121,7 @@ def detect(
         seed=seed,
         **own,
     )
-    _output.tell_notes(found.notes[len(data.notes) :], found.warnings)
+    _output.print_notes(found.notes[len(data.notes) :], found.warnings)
     if out is not None:
         _write(found, *files[:-1])
         save(found, out)
@@ -128,11 +147,11 @@ def _write(found: "Detection", report: Path, events: Path, evidence: Path) -> No
 
 def _print(found: "Detection") -> None:
     count, span = len(found.events), f"from {found.since:%Y-%m-%d %H:%M} to {found.until:%Y-%m-%d %H:%M}"
-    _output.say(f"{count or 'No'} leak alarm{'s' * (count != 1)} {span}.")
+    _output.print_result(f"{count or 'No'} leak alarm{'s' * (count != 1)} {span}.")
     columns = {"Start": "", "Detected": "", "Flow (L/s)": ".1f", "Change": "", "Clearest at": ""}
     for title, table in (("", found.events), ("Repairs, or other falls in losses:", found.repairs)):
         if len(table):
-            _output.say(*["", title] if title else [""])
+            _output.print_result(*["", title] if title else [""])
             change = table["growing"].astype(object).map({True: "gradual", False: "sudden"})
             rows = zip(table["start"], table["detected"], table["flow"] * 1e3, change, table["sensor"], strict=True)
             if "ended" in table and table["ended"].notna().any():
@@ -142,9 +161,9 @@ def _print(found: "Detection") -> None:
             else:
                 _output.print_table(columns, rows)
     if (by_sensor := found.details.get("sensors")) is not None:
-        _output.say("", "The latest test:" if "p_value" in by_sensor else "Over all rows:")
+        _output.print_result("", "The latest test:" if "p_value" in by_sensor else "Over all rows:")
         _output.print_table({"sensor": "", **{name: _FORMATS[name] for name in by_sensor}}, by_sensor.itertuples())
     if len(found.faults):
-        _output.say("", "Sensor faults:")
+        _output.print_result("", "Sensor faults:")
         _output.print_table({"Sensor": "", "Fault": "", "Start": "", "Detected": ""}, found.faults.to_numpy())
     _output.print_changes(found.changes)

@@ -8,7 +8,17 @@ from typer import Argument
 
 from leakkit._checks import number, whole
 from leakkit.cli import _output
-from leakkit.cli._options import Encoding, EpanetVersion, Jobs, Json, Out, listed, load_network, split_names, takes
+from leakkit.cli._options import (
+    Encoding,
+    EpanetVersion,
+    Jobs,
+    Json,
+    Out,
+    listed,
+    load_network,
+    split_names,
+    value_option,
+)
 from leakkit.cli._published import LeakSizeOptions, parse_hours
 from leakkit.errors import OptionError
 
@@ -20,16 +30,20 @@ if TYPE_CHECKING:
 class Design:
     """What to simulate. None leaves the default of `run_experiment`."""
 
-    per_site: Annotated[int | None, takes("N", "Scenarios for each junction that leaks [10].")] = None
-    no_leak: Annotated[int | None, takes("N", "Scenarios without a leak [1000].")] = None
-    nights: Annotated[int | None, takes("N", "The most nights of a schedule [9].")] = None
-    demand_cv: Annotated[float | None, takes("SHARE", "Each demand's hourly variation [0.3].")] = None
-    noise_m: Annotated[float | None, takes("S", "Noise of a pressure reading, in m [0].")] = None
-    realisations: Annotated[int | None, takes("N", "In each no-leak distribution [150].")] = None
-    level_tolerance: Annotated[
-        float | None, takes("SHARE", "How closely tank levels must match, of their range [0.01].")
+    per_site: Annotated[int | None, value_option("N", "Scenarios for each junction that leaks [10].")] = None
+    no_leak: Annotated[int | None, value_option("N", "Scenarios without a leak [1000].")] = None
+    nights: Annotated[int | None, value_option("N", "The most nights that one test may use [9].")] = None
+    demand_cv: Annotated[
+        float | None, value_option("SHARE", "Each demand's coefficient of variation, from hour to hour [0.3].")
     ] = None
-    seed: Annotated[int | None, takes("N", "The same seed gives the same result [0].")] = None
+    noise_m: Annotated[float | None, value_option("S", "Noise of a pressure reading, in m [0].")] = None
+    realisations: Annotated[
+        int | None, value_option("N", "The number of simulated pressures that each reading is set against [150].")
+    ] = None
+    level_tolerance: Annotated[
+        float | None, value_option("SHARE", "How closely tank levels must match, as a share of their range [0.01].")
+    ] = None
+    seed: Annotated[int | None, value_option("N", "The same seed gives the same result [0].")] = None
 
 
 def experiment(
@@ -39,12 +53,15 @@ def experiment(
     leak: LeakSizeOptions,
     design: Design,
     sensor: Annotated[
-        list[str] | None, takes("ID,...", "The junctions with a pressure sensor. By default all.")
+        list[str] | None, value_option("ID,...", "The junctions with a pressure sensor. By default all.")
     ] = None,
-    site: Annotated[list[str] | None, takes("ID,...", "The junctions that leak. By default all.")] = None,
-    hours: Annotated[str | None, takes("FROM-TO", "The hours of the night [1-6].")] = None,
-    interval: Annotated[list[int] | None, takes("HOURS", "An interval between pairs to judge [1, 2 and 3].")] = None,
-    significance: Annotated[float, takes("LEVEL", "Of each sensor's test.")] = 0.01,
+    site: Annotated[list[str] | None, value_option("ID,...", "The junctions that leak. By default all.")] = None,
+    hours: Annotated[str | None, value_option("FROM-TO", "The hours of the night [1-6].")] = None,
+    interval: Annotated[
+        list[int] | None,
+        value_option("HOURS", "The time between the pairs of rows that are tested. Repeat it for more [1, 2 and 3]."),
+    ] = None,
+    significance: Annotated[float, value_option("LEVEL", "The significance level of each sensor's test.")] = 0.01,
     jobs: Jobs = 1,
     out: Out = None,
     encoding: Encoding = None,
@@ -98,7 +115,7 @@ def _split(given: list[str] | None, known: "pd.Index | pd.Series") -> list[str] 
 
 
 def _print(content: dict[str, Any], table: "pd.DataFrame", files: list[Path]) -> None:
-    _output.say(
+    _output.print_result(
         f"{content['network']}: {content['leak_scenarios']:,} simulated scenarios with a leak and "
         f"{content['no_leak_scenarios']:,} without. The sign test on {len(content['sensors']):,} sensors at level "
         f"{content['significance']:g}:"
@@ -108,4 +125,4 @@ def _print(content: dict[str, Any], table: "pd.DataFrame", files: list[Path]) ->
     )
     columns = {"Interval (h)": "d", "Nights": "d", "Pairs": "d", "False positives": ".3f", "False negatives": ".3f"}
     _output.print_table({**columns, "": ""}, table.iloc[:, :5].assign(verdict=verdict).itertuples(index=False))
-    _output.say_written(files)
+    _output.print_written(files)

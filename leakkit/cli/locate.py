@@ -13,12 +13,12 @@ from leakkit.cli._options import (
     Out,
     Pipes,
     Prior,
-    Reading,
+    ReadOptions,
     ScadaFiles,
     Seed,
     Since,
     ValveTable,
-    takes,
+    value_option,
 )
 from leakkit.errors import OptionError
 
@@ -33,23 +33,25 @@ _MIN_RIVAL = 0.05  # the probability from which another explanation is printed
 def locate(
     network: NetworkName,
     scada: ScadaFiles,
-    reading: Reading,
+    reading: ReadOptions,
     since: Since = None,
     until: Annotated[
-        str | None, takes("TIME", "When it was repaired. By default it runs to the end of the readings.")
+        str | None, value_option("TIME", "When it was repaired. By default it runs to the end of the readings.")
     ] = None,
     method: Annotated[
-        str, takes("NAME", "bayes, or a published method: angle, regularised, poulakis or evidence.")
+        str, value_option("NAME", "bayes, or a published method: angle, regularised, poulakis or evidence.")
     ] = "bayes",
-    leaks: Annotated[str, takes("K|auto", "How many new leaks run at once. auto lets the readings decide.")] = "1",
-    max_leaks: Annotated[int, takes("K", "The largest number of leaks that --leaks auto tries.")] = 3,
+    leaks: Annotated[
+        str, value_option("K|auto", "How many new leaks run at once. auto lets the readings decide.")
+    ] = "1",
+    max_leaks: Annotated[int, value_option("K", "The largest number of leaks that --leaks auto tries.")] = 3,
     level: Level = 0.9,
     pipe: Pipes = None,
     prior: Prior = None,
     valves: ValveTable = None,
     findings: Findings = None,
     option: Annotated[
-        list[str] | None, takes("NAME=VALUE", "An option of the chosen method, such as exponent=1, in SI units.")
+        list[str] | None, value_option("NAME=VALUE", "An option of the chosen method, such as exponent=1, in SI units.")
     ] = None,
     calibration: CalibrationFile = None,
     seed: Seed = 0,
@@ -83,7 +85,7 @@ def locate(
         _output.print_json(found.to_dict())
     else:
         show(found, files)
-    _output.tell_notes(found.notes, found.warnings)
+    _output.print_notes(found.notes, found.warnings)
 
 
 def save(found: "Location", out: Path, crs: str | None = None) -> None:
@@ -97,28 +99,30 @@ def show(found: "Location", files: list[Path]) -> None:
     from leakkit.localisation.result import NEGLIGIBLE, percent
     from leakkit.localisation.rivals import rival_phrases
 
-    _output.say(found.answer)
+    _output.print_result(found.answer)
     if found.counts is not None:
-        _output.say("Number of leaks: " + ", ".join(f"{count} at {p:.0%}" for count, p in found.counts.items()) + ".")
+        _output.print_result(
+            "Number of leaks: " + ", ".join(f"{count} at {p:.0%}" for count, p in found.counts.items()) + "."
+        )
     if found.leak_probability is None or found.leak_probability >= NEGLIGIBLE or not found.reference_rows:
-        _output.say("")
+        _output.print_result("")
         _show_best(found)
         if isolation := found._isolation():
-            _output.say("", isolation)
+            _output.print_result("", isolation)
     if found.rivals is not None and len(likely := found.rivals[found.rivals["probability"] >= _MIN_RIVAL]):
-        _output.say("", "Other explanations:")
+        _output.print_result("", "Other explanations:")
         for chance, phrase in zip(likely["probability"], rival_phrases(likely), strict=True):
-            _output.say(f"  {percent(chance):>8}  {phrase}")
+            _output.print_result(f"  {percent(chance):>8}  {phrase}")
     if found.explained is not None and found.misfit is not None and (found.leak_probability or 0) >= 0.5:
-        _output.say(
+        _output.print_result(
             "",
             f"It explains {found.explained:.1%} of the change in the readings. What is left is {found.misfit:.1f} "
             "times the noise (about 1 is a good fit).",
         )
-    _output.say(
+    _output.print_result(
         f"Method {found.method}, on {found.suspect_rows:,} rows with the leak and {found.reference_rows:,} without it."
     )
-    _output.say_written(files)
+    _output.print_written(files)
 
 
 def _show_best(found: "Location") -> None:

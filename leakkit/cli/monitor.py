@@ -13,10 +13,10 @@ from leakkit.cli._options import (
     NetworkName,
     Operations,
     Out,
-    Reading,
+    ReadOptions,
     ScadaFiles,
     ValveTable,
-    takes,
+    value_option,
 )
 
 if TYPE_CHECKING:
@@ -28,18 +28,20 @@ FILES = ("leaks.csv", "updates.csv", "leaks.geojson", _output.PAGE, "losses.csv"
 def monitor(
     network: NetworkName,
     scada: ScadaFiles,
-    reading: Reading,
+    reading: ReadOptions,
     state: Annotated[
         Path | None,
-        takes("FILE", "A file that remembers what is known, so that the next run needs only the new readings."),
+        value_option("FILE", "A file that remembers what is known, so that the next run needs only the new readings."),
     ] = None,
-    repairs: Annotated[str | None, takes("FILE", "A table of your repairs, with the columns pipe and time.")] = None,
+    repairs: Annotated[
+        str | None, value_option("FILE", "A table of your repairs, with the columns pipe and time.")
+    ] = None,
     operations: Operations = None,
     findings: Findings = None,
     valves: ValveTable = None,
     country: Country = None,
     calibration: CalibrationFile = None,
-    false_alarms: Annotated[float, takes("N", "How many false alarms to accept in a year.")] = 1.0,
+    false_alarms: Annotated[float, value_option("N", "How many false alarms to accept in a year.")] = 1.0,
     out: Out = None,
     crs: _output.Crs = None,
     as_json: Json = False,
@@ -62,7 +64,7 @@ def monitor(
             _output.print_json(found.to_dict())
         else:
             show(found, files)
-        _output.tell_notes(found.notes, found.warnings)
+        _output.print_notes(found.notes, found.warnings)
         sys.stdout.flush()  # a full disk or a closed pipe must show before the news counts as delivered
 
     monitoring.monitor(
@@ -93,7 +95,7 @@ def save(found: "Monitoring", out: Path, crs: str | None = None) -> None:
 
 
 def show(found: "Monitoring", files: list[Path]) -> None:
-    _output.say(found.answer)
+    _output.print_result(found.answer)
     if len(found.leaks):
         columns = {"Pipe": "", "Start": "", "Reported": "", "Flow (L/s)": ".1f", "Search (m)": ",.0f", "Since then": ""}
         rows = [
@@ -102,16 +104,16 @@ def show(found: "Monitoring", files: list[Path]) -> None:
         ]
         _output.print_table(columns, rows)
     if len(unplaced := found.losses[found.losses["leak"].isna() & ~found.losses["is_withdrawn"]]):
-        _output.say("", "Losses that could not be narrowed to a pipe:")
+        _output.print_result("", "Losses that could not be narrowed to a pipe:")
         columns = {"Zone": "", "Start": "", "Ended": "", "Flow (L/s)": ".1f", "Search (m)": ",.0f", "Around": ""}
         shown = unplaced.assign(flow=1e3 * unplaced["flow"])[
             ["zone", "start", "ended", "flow", "search_length", "pipe"]
         ]
         _output.print_table(columns, shown.itertuples(index=False))
     for one in found.faults[found.faults["kind"].isin(["dead", "stuck"])].itertuples():
-        _output.say(f"Sensor {one.sensor}: {one.kind} from {one.start:%Y-%m-%d %H:%M}.")
+        _output.print_result(f"Sensor {one.sensor}: {one.kind} from {one.start:%Y-%m-%d %H:%M}.")
     _output.print_changes(found.changes)
-    _output.say_written(files)
+    _output.print_written(files)
 
 
 def _latest_news(leak: Any) -> str:

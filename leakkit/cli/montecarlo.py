@@ -3,9 +3,20 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from leakkit._checks import number, some, warn
+from leakkit._checks import first_few, number, warn
 from leakkit.cli import _options, _output
-from leakkit.cli._options import Jobs, Json, NetworkName, OptionalScadaFiles, Out, Reading, Seed, SensorNames, takes
+from leakkit.cli._options import (
+    Jobs,
+    Json,
+    NetworkName,
+    OptionalScadaFiles,
+    Out,
+    ReadOptions,
+    Seed,
+    SensorNames,
+    start_seconds,
+    value_option,
+)
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -14,45 +25,48 @@ if TYPE_CHECKING:
     from leakkit.network import Network
     from leakkit.sampling.montecarlo.result import MonteCarlo
 
-_MAX_SHOWN = 40  # sensors printed, about a screenful
-
 
 def montecarlo(
     network: NetworkName,
-    reading: Reading,
+    reading: ReadOptions,
     scada: OptionalScadaFiles = None,
-    count: Annotated[int, takes("N", "The number of scenarios.")] = 1000,
+    count: Annotated[int, value_option("N", "The number of scenarios.")] = 1000,
     sensor: SensorNames = None,
     time_h: Annotated[
-        float, takes("HOURS", "The model time at which each scenario is solved, or at which its run starts.")
+        float, value_option("HOURS", "The model time at which each scenario is solved, or at which its run starts.")
     ] = 0.0,
-    duration_h: Annotated[float, takes("HOURS", "Make each scenario an extended-period run of this length.")] = 0.0,
-    step_min: Annotated[float, takes("MINUTES", "The time after which new demands are drawn.")] = 60.0,
+    duration_h: Annotated[
+        float, value_option("HOURS", "Make each scenario an extended-period run of this length.")
+    ] = 0.0,
+    step_min: Annotated[float, value_option("MINUTES", "The time after which new demands are drawn.")] = 60.0,
     leak: Annotated[
         list[str] | None,
-        takes("KEY=VALUE,...", "A leak in every scenario, such as pipe=p158,flow_lps=5. See simulate for the keys."),
+        value_option(
+            "KEY=VALUE,...", "A leak in every scenario, such as pipe=p158,flow_lps=5. See simulate for the keys."
+        ),
     ] = None,
     demand_cv: Annotated[
-        float, takes("SHARE", "The standard deviation of each demand, as a share of that demand.")
+        float, value_option("SHARE", "The standard deviation of each demand, as a share of that demand.")
     ] = 0.3,
-    correlation: Annotated[float, takes("SHARE", "The correlation between any two demands, from 0 to 1.")] = 0.0,
+    correlation: Annotated[float, value_option("SHARE", "The correlation between any two demands, from 0 to 1.")] = 0.0,
     correlation_length_m: Annotated[
-        float | None, takes("M", "Make nearby demands vary together, over about this distance along pipes.")
+        float | None, value_option("M", "Make nearby demands vary together, over about this distance along pipes.")
     ] = None,
     groups: Annotated[
-        str | None, takes("FILE", "A table with the columns junction and group. The demands of a group vary together.")
+        str | None,
+        value_option("FILE", "A table with the columns junction and group. The demands of a group vary together."),
     ] = None,
     at: Annotated[
         str | None,
-        takes("TIME", "With SCADA, the start of the time step that scenarios must match. By default the last."),
+        value_option("TIME", "With SCADA, the start of the time step that scenarios must match. By default the last."),
     ] = None,
     level_tolerance: Annotated[
-        float, takes("SHARE", "How closely tank levels must match, as a share of their range.")
+        float, value_option("SHARE", "How closely tank levels must match, as a share of their range.")
     ] = 0.01,
     seed: Seed = 0,
     jobs: Jobs = 1,
     scheduler: Annotated[
-        str | None, takes("ADDRESS", "Run on the Dask cluster whose scheduler has this address.")
+        str | None, value_option("ADDRESS", "Run on the Dask cluster whose scheduler has this address.")
     ] = None,
     out: Out = None,
     as_json: Json = False,
@@ -73,7 +87,7 @@ def montecarlo(
         net,
         count,
         sensors=_options.listed(net, sensor) or (None if data is None else data.readings.columns),
-        time=round(3600 * number("--time-h", time_h, 0)),
+        time=start_seconds(time_h),
         duration=round(3600 * number("--duration-h", duration_h, 0)),
         step=round(60 * number("--step-min", step_min, 1 / 60)),
         leaks=[_options.parse_leak(text) for text in leak or ()],
@@ -98,30 +112,32 @@ def montecarlo(
         _print(result, summary_table(result), files)
 
 
-def _groups(path: str, net: "Network", reading: Reading) -> "pd.Series":
-    from leakkit.scada.side_tables.tables import find_listed, read_table
+def _groups(path: str, net: "Network", reading: ReadOptions) -> "pd.Series":
+    from leakkit.scada.side_tables.tables import find_ids, read_table
 
     names, aliases = ["junction", "group"], {"node": "junction", "id": "junction", "zone": "group"}
     table = read_table(path, required=names, text=names, numbers=(), aliases=aliases, encoding=reading.encoding)
     if table.empty:
         raise OptionError(f"{path}: the table names no junction.")
-    table["junction"] = net.node_ids[find_listed(net, "junction", table["junction"], OptionError)]
+    table["junction"] = net.node_ids[find_ids(net, "junction", table["junction"], OptionError)]
     if len(alone := table["junction"][table["group"] == ""]):
-        warn(f"{path}: no group is given for {some(alone)}, so each such demand moves on its own.")
+        warn(f"{path}: no group is given for {first_few(alone)}, so each such demand moves on its own.")
     return table[table["group"] != ""].set_index("junction")["group"]
 
 
 def _print(result: "MonteCarlo", table: "pd.DataFrame", files: list[Path]) -> None:
-    _output.say(f"Solved {result.count - len(result.failed):,} of {result.count:,} scenarios.")
+    _output.print_result(f"Solved {result.count - len(result.failed):,} of {result.count:,} scenarios.")
     if len(result.rejected):
         causes = ", ".join(f"{count:,} for {cause}" for cause, count in result.rejected.items() if count)
-        _output.say(
+        _output.print_result(
             f"{result.acceptance:.1%} of the realisations agreed with the readings. Rejected: {causes or 'none'}."
         )
     if "time_s" in table:
         table = table[table["time_s"] == table["time_s"].max()]
-        _output.say(f"At the end, {table['time_s'].max() / 3600:g} h:")
+        _output.print_result(f"At the end, {table['time_s'].max() / 3600:g} h:")
     columns = {"Sensor": "", **dict.fromkeys(("Mean", "Std", "5%", "Median", "95%"), ".3f")}
-    _output.print_table(columns, table[["sensor", "mean", "std", "p05", "median", "p95"]][:_MAX_SHOWN].to_numpy())
-    _output.say_rest(len(table), _MAX_SHOWN, "; --json and --out give all")
-    _output.say_written(files[:2])
+    _output.print_table(
+        columns, table[["sensor", "mean", "std", "p05", "median", "p95"]][: _output.MAX_ROWS].to_numpy()
+    )
+    _output.print_rest(len(table), _output.MAX_ROWS, "; --json and --out give all")
+    _output.print_written(files[:2])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from leakkit.cli import _options, _output
-from leakkit.cli._options import CalibrationFile, Encoding, EpanetVersion, Json, NetworkName, Out, Seed, takes
+from leakkit.cli._options import CalibrationFile, Encoding, EpanetVersion, Json, NetworkName, Out, Seed, value_option
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -44,25 +44,28 @@ class Sites:
 def place(
     network: NetworkName,
     sites: Sites,
-    count: Annotated[int | None, takes("N", "How many new sensors to place.")] = None,
+    count: Annotated[int | None, value_option("N", "How many new sensors to place.")] = None,
     method: Annotated[
-        str, takes("NAME", "distance, or a published method: structural, expansion, entropy or detection.")
+        str, value_option("NAME", "distance, or a published method: structural, expansion, entropy or detection.")
     ] = "distance",
-    leak_lps: Annotated[float, takes("Q", "The size of leak to design for, in L/s.")] = 3.0,
+    leak_lps: Annotated[float, value_option("Q", "The size of leak to design for, in L/s.")] = 3.0,
     demand_cv: Annotated[
-        float, takes("SHARE", "The standard deviation of each junction's demand, as a share of it.")
+        float, value_option("SHARE", "The standard deviation of each junction's demand, as a share of it.")
     ] = 0.2,
-    noise_m: Annotated[float, takes("M", "The standard deviation of the noise in a pressure reading, in m.")] = 0.01,
+    noise_m: Annotated[
+        float, value_option("M", "The standard deviation of the noise in a pressure reading, in m.")
+    ] = 0.01,
     kinds: Annotated[
-        str | None, takes("KIND,...", "The kinds of sensor to place: pressure (the default), flow or pressure,flow.")
+        str | None,
+        value_option("KIND,...", "The kinds of sensor to place: pressure (the default), flow or pressure,flow."),
     ] = None,
     cost: Annotated[
         list[str] | None,
-        takes("KIND=COST", "The cost of a kind of sensor or of one site, such as flow=5. All others cost 1."),
+        value_option("KIND=COST", "The cost of a kind of sensor or of one site, such as flow=5. All others cost 1."),
     ] = None,
-    budget: Annotated[float | None, takes("COST", "The most that the new sensors may cost.")] = None,
+    budget: Annotated[float | None, value_option("COST", "The most that the new sensors may cost.")] = None,
     option: Annotated[
-        list[str] | None, takes("NAME=VALUE", "An option of the chosen method, such as direction=backward.")
+        list[str] | None, value_option("NAME=VALUE", "An option of the chosen method, such as direction=backward.")
     ] = None,
     score: Annotated[
         bool,
@@ -126,7 +129,7 @@ def place(
         _show(found, leak_lps)
     if scores is not None:
         _output.print_table({"Objective": "", "Score": ",.6g"}, scores.items())
-    _output.say_written(written)
+    _output.print_written(written)
 
 
 def _read(net: "Network", given: list[str] | None, encoding: str | None) -> list[str] | None:
@@ -158,13 +161,13 @@ def _write(files: list[Path], content: dict[str, Any], found: "Placement | None"
 
 def _show(found: "Placement", leak_lps: float) -> None:
     beside = f", beside {len(found.installed)} installed" if len(found.installed) else ""
-    _output.say(f"New sensors on {found.net.name} by {found.method}, for leaks of {leak_lps:g} L/s{beside}:")
+    _output.print_result(f"New sensors on {found.net.name} by {found.method}, for leaks of {leak_lps:g} L/s{beside}:")
     _output.print_table({"Kind": "", "Element": "", "Cost": ",.6g"}, found.sensors.itertuples(index=False))
-    _output.say("What each number of new sensors achieves:")
+    _output.print_result("What each number of new sensors achieves:")
     figures = list(found.figures.index)
     _output.print_table({"Sensors": "d", **dict.fromkeys(figures, ",.6g")}, found.curve[figures].itertuples())
     if found.one_more is not None:
         before, after = found.figures.iloc[0], found.one_more[found.objective]
         site = found.one_more["sensors"][-1]
-        _output.say(f"One more, at {site}, would take {found.objective} from {before:,.6g} to {after:,.6g}.")
-    _output.tell_notes(found.notes)
+        _output.print_result(f"One more, at {site}, would take {found.objective} from {before:,.6g} to {after:,.6g}.")
+    _output.print_notes(found.notes)

@@ -14,11 +14,11 @@ from leakkit.cli._options import (
     Out,
     Pipes,
     Prior,
-    Reading,
+    ReadOptions,
     ScadaFiles,
     Seed,
     Since,
-    takes,
+    value_option,
 )
 from leakkit.errors import OptionError
 
@@ -31,30 +31,30 @@ FILES = ("steps.csv", "sequence.csv", "route.csv", "plan.geojson", _output.PAGE)
 def plan(
     network: NetworkName,
     scada: ScadaFiles,
-    reading: Reading,
+    reading: ReadOptions,
     since: Since = None,
     valves: Annotated[
         str | None,
-        takes(
+        value_option(
             "FILE|pipes",
             "A table of isolation valves, with the columns link and node, or the word pipes if any pipe can be shut. "
             "By default the model's valves.",
         ),
     ] = None,
     findings: Findings = None,
-    max_valves: Annotated[int, takes("N", "The largest number of valves to shut in one step.")] = 6,
+    max_valves: Annotated[int, value_option("N", "The largest number of valves to shut in one step.")] = 6,
     max_demand_lps: Annotated[
-        float | None, takes("FLOW", "The largest customer demand that a step may cut off, in L/s.")
+        float | None, value_option("FLOW", "The largest customer demand that a step may cut off, in L/s.")
     ] = None,
     keep: Annotated[
-        list[str] | None, takes("ID", "A junction that must stay supplied. Repeat it, or separate with commas.")
+        list[str] | None, value_option("ID", "A junction that must stay supplied. Repeat it, or separate with commas.")
     ] = None,
     min_pressure_m: Annotated[
-        float, takes("M", "The pressure that every junction must keep, unless it is cut off.")
+        float, value_option("M", "The pressure that every junction must keep, unless it is cut off.")
     ] = 10.0,
-    hours: Annotated[str, takes("H-H", "The hours at which a test may begin, such as 23-3 or 1,2.")] = "0-4",
+    hours: Annotated[str, value_option("H-H", "The hours at which a test may begin, such as 23-3 or 1,2.")] = "0-4",
     start: Annotated[
-        str | None, takes("ID", "The node at which the listening route begins. By default the best one.")
+        str | None, value_option("ID", "The node at which the listening route begins. By default the best one.")
     ] = None,
     level: Level = 0.9,
     pipe: Pipes = None,
@@ -65,9 +65,13 @@ def plan(
     crs: _output.Crs = None,
     background: Annotated[
         str | None,
-        takes("IMAGE|URL", "A street map for the report: an image with a world file, or tiles at .../{z}/{x}/{y}."),
+        value_option(
+            "IMAGE|URL", "A street map for the report: an image with a world file, or tiles at .../{z}/{x}/{y}."
+        ),
     ] = None,
-    credit: Annotated[str | None, takes("TEXT", "The owner of the background map, to be named under it.")] = None,
+    credit: Annotated[
+        str | None, value_option("TEXT", "The owner of the background map, to be named under it.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Plan step tests and a listening route.
@@ -108,7 +112,7 @@ def plan(
         _output.print_json(found.to_dict())
     else:
         show(found, files)
-    _output.tell_notes(found.notes, found.warnings)
+    _output.print_notes(found.notes, found.warnings)
 
 
 def _hours(text: str) -> list[int]:
@@ -136,14 +140,16 @@ def save(found: "Plan", out: Path, crs: str | None, background: str | None, cred
 
 
 def show(found: "Plan", files: list[Path]) -> None:
-    from leakkit.planning.result import night_words, rated_tests
+    from leakkit.planning.result import rated_tests, sequence_columns
 
-    _output.say(found.answer)
+    _output.print_result(found.answer)
     if len(found.sequence):
-        _output.say("", f"A night of steps. Watch {' and '.join(dict.fromkeys(found.sequence['meters']))}:")
-        words = night_words(found)
+        _output.print_result("", f"A night of steps. Watch {' and '.join(dict.fromkeys(found.sequence['meters']))}:")
+        words = sequence_columns(found)
         _output.print_table(dict.fromkeys(words, ""), zip(*words.values(), strict=True))
     if tests := rated_tests(found):
-        _output.say("", f"The expected search is {found.search:,.0f} m of pipe. Each test would shorten it to:")
+        _output.print_result(
+            "", f"The expected search is {found.search:,.0f} m of pipe. Each test would shorten it to:"
+        )
         _output.print_table({"Search (m)": ",.0f", "Test": ""}, tests)
-    _output.say_written(files)
+    _output.print_written(files)

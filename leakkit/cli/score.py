@@ -15,7 +15,7 @@ from leakkit.cli._options import (
     NetworkName,
     Out,
     load_network,
-    takes,
+    value_option,
 )
 
 if TYPE_CHECKING:
@@ -25,10 +25,10 @@ FILES = ("scored_reports.csv", "scored_leaks.csv")
 LEAK_LIST = "A table of the true leaks, with the columns pipe, start, end, peak, and diameter_m or flow_lps."
 LeakFlows = Annotated[
     str | None,
-    takes("FILE", "A table of each true leak's flow over time. By default flows are modelled from the sizes."),
+    value_option("FILE", "A table of each true leak's flow over time. By default flows are modelled from the sizes."),
 ]
-Since = Annotated[str | None, takes("TIME", "The start of the period to score.")]
-Until = Annotated[str | None, takes("TIME", "The end of that period.")]
+Since = Annotated[str | None, value_option("TIME", "The start of the period to score.")]
+Until = Annotated[str | None, value_option("TIME", "The end of that period.")]
 
 
 def score(
@@ -78,11 +78,11 @@ def present(result: "Score", files: list[Path], as_json: bool) -> None:
     if as_json:
         _output.print_json(result.to_dict())
         return
-    _output.say(f"{result}.", f"Scored from {result.since:%Y-%m-%d %H:%M} to {result.until:%Y-%m-%d %H:%M}.")
+    _output.print_result(f"{result}.", f"Scored from {result.since:%Y-%m-%d %H:%M} to {result.until:%Y-%m-%d %H:%M}.")
     if len(result.reports):
-        _output.say("")
+        _output.print_result("")
         columns = {"Pipe": "", "Reported": "", "Outcome": "", "Leak": "", "Distance (m)": ",.0f", "EUR": ",.0f"}
         _output.print_table(columns, result.reports.drop(columns="saved").itertuples(index=False))
     if len(missed := result.leaks["pipe"][~result.leaks["found"]]):
-        _output.say("", f"Not found: {', '.join(missed)}.")
-    _output.say_written(files)
+        _output.print_result("", f"Not found: {', '.join(missed)}.")
+    _output.print_written(files)

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from leakkit._checks import number
 from leakkit.cli import _output
 from leakkit.cli._options import (
     Encoding,
@@ -13,9 +12,11 @@ from leakkit.cli._options import (
     NetworkName,
     Out,
     SensorNames,
+    leak_flow,
     listed,
     load_network,
-    takes,
+    start_seconds,
+    value_option,
 )
 from leakkit.errors import OptionError
 
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MAX_VALUES = 10**8  # in the table; a memory budget of 0.8 GB
-_LISTED_SENSORS = 40  # about a screen
 
 
 def sensitivity(
@@ -37,13 +37,15 @@ def sensitivity(
             "each pipe's resistance.",
         ),
     ] = "outflow",
-    time_h: Annotated[float, takes("HOURS", "The model time at which the network is solved.")] = 0.0,
+    time_h: Annotated[float, value_option("HOURS", "The model time at which the network is solved.")] = 0.0,
     method: Annotated[
-        str, takes("adjoint|differences", "Exact derivatives, or differences between EPANET runs.")
+        str, value_option("adjoint|differences", "Exact derivatives, or differences between EPANET runs.")
     ] = "adjoint",
-    leak_lps: Annotated[float | None, takes("Q", "The size of the leak in L/s, for --method differences.")] = None,
+    leak_lps: Annotated[
+        float | None, value_option("Q", "The size of the leak in L/s, for --method differences.")
+    ] = None,
     law: Annotated[
-        str | None, takes("cheng|quadratic", "Use this head-loss law in place of the network's own.")
+        str | None, value_option("cheng|quadratic", "Use this head-loss law in place of the network's own.")
     ] = None,
     encoding: Encoding = None,
     epanet: EpanetVersion = None,
@@ -71,9 +73,9 @@ def sensitivity(
         [one.label for one in sensors],
         against=against,
         method=method,
-        step=None if leak_lps is None else number("--leak-lps", leak_lps, 0, 10_000, above=True) / 1e3,
+        step=None if leak_lps is None else leak_flow(leak_lps),
         law=law,
-        time=round(3600 * number("--time-h", time_h, 0)),
+        time=start_seconds(time_h),
     )
     per, size = ("log_resistance", 1.0) if against == "resistance" else ("lps", 1e-3)
     table = matrix.T * [file_unit(net, one)[1] * size for one in sensors]
@@ -86,14 +88,14 @@ def sensitivity(
         _output.print_json({**named, "values": table.to_numpy().T, "files": files})
         return
     _print(table)
-    _output.say(f"Wrote {files[0]}." if files else "--out and --json give the whole table.")
+    _output.print_result(f"Wrote {files[0]}." if files else "--out and --json give the whole table.")
 
 
 def _print(table: "pd.DataFrame") -> None:
-    _output.say(f"{table.shape[1]:,} sensors against {len(table):,} {table.index.name}s.")
+    _output.print_result(f"{table.shape[1]:,} sensors against {len(table):,} {table.index.name}s.")
     rows = []
-    for name, column in table.iloc[:, :_LISTED_SENSORS].items():
+    for name, column in table.iloc[:, : _output.MAX_ROWS].items():
         most = column.abs().idxmax() if column.notna().any() else None
         rows.append((name, column.median(), column.get(most), most))
     _output.print_table({"Sensor": "", "Median": ".3g", "Largest": ".3g", "At": ""}, rows)
-    _output.say_rest(table.shape[1], _LISTED_SENSORS, "")
+    _output.print_rest(table.shape[1], _output.MAX_ROWS, "")

@@ -22,7 +22,7 @@ from leakkit.cli._options import (
     load_network,
     pairs,
     parse_leak,
-    takes,
+    value_option,
 )
 from leakkit.errors import OptionError
 
@@ -120,11 +120,13 @@ def simulate(
             help="Use N well-spread pressure sensors, besides every tank level, source flow and pump flow.",
         ),
     ] = None,
-    start: Annotated[str, takes("TIME", "The time of the first row.")] = "2024-01-01",
-    days: Annotated[float, takes("DAYS", "How long to simulate.")] = 2.0,
-    step_min: Annotated[float, takes("MINUTES", "The time between readings.")] = 5.0,
-    mean_over_min: Annotated[float | None, takes("MINUTES", "Write the mean of the readings over this time.")] = None,
-    close: Annotated[list[str] | None, takes("PIPE", "A pipe that is closed, though open in the model.")] = None,
+    start: Annotated[str, value_option("TIME", "The time of the first row.")] = "2024-01-01",
+    days: Annotated[float, value_option("DAYS", "How long to simulate.")] = 2.0,
+    step_min: Annotated[float, value_option("MINUTES", "The time between readings.")] = 5.0,
+    mean_over_min: Annotated[
+        float | None, value_option("MINUTES", "Write the mean of the readings over this time.")
+    ] = None,
+    close: Annotated[list[str] | None, value_option("PIPE", "A pipe that is closed, though open in the model.")] = None,
     seed: Seed = 0,
     encoding: Encoding = None,
     epanet: EpanetVersion = None,
@@ -170,15 +172,15 @@ def simulate(
     if as_json:
         _output.print_json({"files": files} | made.to_dict())
         return
-    _output.say(f"Simulated {len(readings):,} rows of {readings.shape[1]:,} sensors on {net.name}.")
+    _output.print_result(f"Simulated {len(readings):,} rows of {readings.shape[1]:,} sensors on {net.name}.")
     if len(leaks):
         rows = zip(made.leak_flows.columns, leaks["start"], leaks["end"], leaks["flow"] * 1e3, strict=True)
         _output.print_table({"Leak": "", "Start": "", "End": "", "Flow (L/s)": ".2f"}, rows)
     if len(made.changes):
         _output.print_table({"Change": "", "At": "", "Start": ""}, made.changes[["kind", "element", "start"]].values)
     if len(made.old_leaks):
-        _output.say(f"Old leaks: {len(made.old_leaks):,}, which lose {made.old_leaks.sum() * 1e3:.2f} L/s.")
-    _output.say_written(files)
+        _output.print_result(f"Old leaks: {len(made.old_leaks):,}, which lose {made.old_leaks.sum() * 1e3:.2f} L/s.")
+    _output.print_written(files)
 
 
 def _parse_change(net: "Network", text: str, seconds: Callable[[str, str], float], start: float) -> "Change":

@@ -3,15 +3,19 @@
 from typing import TYPE_CHECKING, Annotated, Any
 
 from leakkit.cli import _output
-from leakkit.cli._options import Encoding, EpanetVersion, Json, NetworkName, Out, Seed, listed, load_network, takes
-from leakkit.cli._published import (
-    MAX_LISTED_JUNCTIONS,
-    DemandCv,
-    LeakSizeOptions,
-    StartHour,
+from leakkit.cli._options import (
+    Encoding,
+    EpanetVersion,
+    Json,
+    NetworkName,
+    Out,
+    Seed,
+    listed,
+    load_network,
     start_seconds,
-    two_sided_flag,
+    value_option,
 )
+from leakkit.cli._published import DemandCv, LeakSizeOptions, StartHour, two_sided_flag
 from leakkit.errors import OptionError
 
 if TYPE_CHECKING:
@@ -21,11 +25,13 @@ if TYPE_CHECKING:
 def threshold_ratios(
     network: NetworkName,
     leak: LeakSizeOptions,
-    sensor: Annotated[list[str] | None, takes("ID,...", "The junctions with a pressure sensor. Required.")] = None,
+    sensor: Annotated[
+        list[str] | None, value_option("ID,...", "The junctions with a pressure sensor. Required.")
+    ] = None,
     two_sided: Annotated[bool, two_sided_flag("Count a rise in pressure too.")] = False,
     time_h: StartHour = 0.0,
     demand_cv: DemandCv = 0.3,
-    count: Annotated[int, takes("N", "The number of scenarios without a leak.")] = 30_000,
+    count: Annotated[int, value_option("N", "The number of scenarios without a leak.")] = 30_000,
     seed: Seed = 0,
     out: Out = None,
     encoding: Encoding = None,
@@ -65,18 +71,20 @@ def threshold_ratios(
         _output.print_json(content | {"files": files})
     else:
         _print(content, table, count)
-        _output.say_written(files)
+        _output.print_written(files)
 
 
 def _print(content: dict[str, Any], table: "pd.DataFrame", count: int) -> None:
     sides = "two-sided" if content["two_sided"] else "one-sided"
-    _output.say(f"False positives of the {sides} threshold test, in {count:,} simulated scenarios without a leak:")
+    _output.print_result(
+        f"False positives of the {sides} threshold test, in {count:,} simulated scenarios without a leak:"
+    )
     shares = {"Any of the sensors": content["any_sensor"], "The median junction": content["median_false_positive"]}
     rows = [(name, share["own"], share["fleet"]) for name, share in shares.items()]
     _output.print_table({"": "", "Own thresholds": ".1%", "Fleet thresholds": ".1%"}, rows)
-    _output.say("", "The junctions with the fewest false positives:")
+    _output.print_result("", "The junctions with the fewest false positives:")
     columns = {"Junction": "", "Leak (L/s)": ".2f", "Own threshold (m)": ".4f", "Fleet threshold (m)": ".4f"}
     columns |= {"False positives, own": ".1%", "Fleet": ".1%"}
-    fewest = table.sort_values("own_false_positive", kind="stable")[:MAX_LISTED_JUNCTIONS]
+    fewest = table.sort_values("own_false_positive", kind="stable")[: _output.MAX_ROWS]
     _output.print_table(columns, fewest.itertuples())
-    _output.say_rest(len(table), MAX_LISTED_JUNCTIONS, "; --json and --out give all")
+    _output.print_rest(len(table), _output.MAX_ROWS, "; --json and --out give all")

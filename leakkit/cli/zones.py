@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from leakkit._checks import number
 from leakkit.cli import _output
-from leakkit.cli._options import Country, Jobs, Json, Out, Reading, ScadaFiles, takes
+from leakkit.cli._options import Country, Jobs, Json, Out, ReadOptions, ScadaFiles, value_option
 
 if TYPE_CHECKING:
     from leakkit.districts import ZoneRanking
@@ -29,26 +29,29 @@ _JOBS = 4  # each takes about 0.3 GB
 
 def zones(
     scada: ScadaFiles,
-    reading: Reading,
+    reading: ReadOptions,
     zones: Annotated[
         str | None,
-        takes(
+        value_option(
             "FILE",
             "A table of zones, with the columns zone, inflow and outflow, and optionally connections, mains_km, "
             "pressure_m and more. Without it or --network, each flow column is a zone.",
         ),
     ] = None,
-    network: Annotated[str | None, takes("NETWORK", "An EPANET model. Its flow meters divide it into zones.")] = None,
+    network: Annotated[
+        str | None, value_option("NETWORK", "An EPANET model. Its flow meters divide it into zones.")
+    ] = None,
     billed: Annotated[
-        str | None, takes("FILE", "A table with the columns zone, start, end and billed_m3, for a water balance.")
+        str | None,
+        value_option("FILE", "A table with the columns zone, start, end and billed_m3, for a water balance."),
     ] = None,
-    price: Annotated[float | None, takes("P", "What a cubic metre of water is worth, in any currency.")] = None,
+    price: Annotated[float | None, value_option("P", "What a cubic metre of water is worth, in any currency.")] = None,
     pressure_reduction_m: Annotated[
-        float | None, takes("M", "Estimate the saving if the pressure were this many metres lower.")
+        float | None, value_option("M", "Estimate the saving if the pressure were this many metres lower.")
     ] = None,
-    false_alarms: Annotated[float, takes("N", "How many false alarms to accept in a year, in each zone.")] = 1.0,
+    false_alarms: Annotated[float, value_option("N", "How many false alarms to accept in a year, in each zone.")] = 1.0,
     events_since: Annotated[
-        str | None, takes("TIME", "Look for new leaks only from this time on, which is faster.")
+        str | None, value_option("TIME", "Look for new leaks only from this time on, which is faster.")
     ] = None,
     country: Country = None,
     jobs: Jobs = _JOBS,
@@ -84,7 +87,7 @@ def zones(
     )
     if network is not None:
         found = replace(found, _locate=(network, *scada, *reading.arguments()))
-    _output.tell_notes(found.notes[len(data.notes) :], found.warnings)
+    _output.print_notes(found.notes[len(data.notes) :], found.warnings)
     if out is not None:
         _write(found, *files[:-1])
         _output.save(found, out)
@@ -92,7 +95,7 @@ def zones(
         _output.print_json(found.to_dict())
     else:
         _print(found)
-        _output.say_written(files)
+        _output.print_written(files)
 
 
 def _write(found: "ZoneRanking", report: Path, league: Path, nights: Path, *others: Path) -> None:
@@ -114,28 +117,28 @@ def _print(found: "ZoneRanking") -> None:
     from leakkit.districts.result import change_rows, event_rows, league_table, what_is_missing
 
     table = league_table(found)[list(_COLUMNS)].dropna(axis="columns", how="all")
-    _output.say(found.answer, "", "Flows are in L/s.")
+    _output.print_result(found.answer, "", "Flows are in L/s.")
     _output.print_table(dict(_COLUMNS[name] for name in table), table.head(_SHOWN_ZONES).itertuples(index=False))
-    _output.say_rest(len(table), _SHOWN_ZONES, "; --out writes them all")
-    _output.say("Recoverable is 0 where a rise could be ordinary variation.", *what_is_missing(found))
+    _output.print_rest(len(table), _SHOWN_ZONES, "; --out writes them all")
+    _output.print_result("Recoverable is 0 where a rise could be ordinary variation.", *what_is_missing(found))
     events = event_rows(found).sort_values("detected", ascending=False, kind="stable")
     since = f"since {found.events_since:%Y-%m-%d}"
-    _output.say("", f"Leak alarms {since}, the latest first:" if len(events) else f"No leak alarms {since}.")
+    _output.print_result("", f"Leak alarms {since}, the latest first:" if len(events) else f"No leak alarms {since}.")
     if len(events):
         shown = events.head(_SHOWN_ROWS)
         columns = {"Zone": "", "Start": "", "Detected": "", "Flow (L/s)": ".2f", "Ended": ""}
         _output.print_table(columns, shown[["zone", "start", "detected", "flow_lps", "ended"]].itertuples(index=False))
-        _output.say_rest(len(events), _SHOWN_ROWS, "")
+        _output.print_rest(len(events), _SHOWN_ROWS, "")
         if commands := shown["locate"].dropna().tolist():
-            _output.say("", "To find each:", *(f"  {command}" for command in commands))
+            _output.print_result("", "To find each:", *(f"  {command}" for command in commands))
     if len(found.changes):
-        _output.say("", "Rises that point to a boundary valve or a meter, and not to a leak:")
+        _output.print_result("", "Rises that point to a boundary valve or a meter, and not to a leak:")
         rows = change_rows(found)[["zone", "neighbour", "start", "flow_lps", "ended"]].itertuples(index=False)
         _output.print_table({"Rose": "", "Fell": "", "Start": "", "Flow (L/s)": ".2f", "Ended": ""}, rows)
     if len(found.balances):
-        _output.say("", "Water balance, in m³:")
+        _output.print_result("", "Water balance, in m³:")
         volumes = ["system_input", "authorised", "apparent_losses", "real_losses", "non_revenue_water"]
         columns = dict.fromkeys(["Zone", "Start", "End"], "")
         columns |= {name.replace("_", " ").capitalize(): ",.0f" for name in volumes}
         _output.print_table(columns, found.balances[["zone", "start", "end", *volumes]].head(_SHOWN_ZONES).to_numpy())
-        _output.say_rest(len(found.balances), _SHOWN_ZONES, "")
+        _output.print_rest(len(found.balances), _SHOWN_ZONES, "")

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._text import counted
 from leakkit._types import Array
 from leakkit.network import Network, graph
@@ -142,7 +142,7 @@ class Diagnosis:
                 f"{side} head than the network: check its valves, pipes and demands on the way there."
             )
         if 2 * alike > len(near):
-            what = f"the setting of {some(self._net.link_ids[feeds])}" if len(feeds) else "the head of its source"
+            what = f"the setting of {first_few(self._net.link_ids[feeds])}" if len(feeds) else "the head of its source"
             return f"Most sensors in its pressure zone differ the same way, so check {what} in the model."
         return (
             "The difference is steady, so check the node that it is mapped to, and its elevation. An offset in the "

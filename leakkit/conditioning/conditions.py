@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._types import Array
 from leakkit.conditioning.boundaries import Boundaries, Input, boundaries, released_flows
 from leakkit.conditioning.gauges import Gauge, gauges
@@ -46,7 +46,7 @@ class Points:
 
     def mean(self, labels: Array) -> "Points":
         """A point for each label. Rows that share a label must share a regime."""
-        first, mean = np.unique(labels, return_index=True)[1], averager(labels)
+        first, mean = np.unique(labels, return_index=True)[1], averaging_matrix(labels)
         return Points(self.regime[first], self.time[first], mean @ self.factors, mean @ self.meters, mean @ self.inputs)
 
 
@@ -115,7 +115,7 @@ class Conditions:
         return np.array([one.low for one in self.inputs]), np.array([one.high for one in self.inputs])
 
     @cached_property
-    def is_rough(self) -> Array:
+    def is_poorly_known(self) -> Array:
         """The inputs that are poorly known, because no row measures them.
 
         A source's head or a PRV's setting is not among them if a logger at its outlet nearly fixes it.
@@ -173,7 +173,7 @@ class Conditions:
         return demand
 
 
-def averager(labels: Array) -> sparse.csr_array:
+def averaging_matrix(labels: Array) -> sparse.csr_array:
     """The matrix that takes the mean of the rows with each label."""
     return sparse.csr_array((1 / np.bincount(labels)[labels], (labels, np.arange(len(labels)))))
 
@@ -183,10 +183,10 @@ def condition(net: Network, scada: Scada, *, origin: Moment | None = None) -> Co
     return condition_rows(Readings.of(net, scada, origin))
 
 
-def running_notes(net: Network, scada: Scada, origin: Moment | None) -> tuple[str, ...]:
+def operation_notes(net: Network, scada: Scada, origin: Moment | None) -> tuple[str, ...]:
     """Notes on how the network is taken to have been run, for a method that does not keep its `Conditions`."""
     readings = Readings.of(net, scada, origin)
-    return _running_notes(readings.net, boundaries(readings).inputs)
+    return _operation_notes(readings.net, boundaries(readings).inputs)
 
 
 def condition_rows(readings: Readings) -> Conditions:
@@ -288,19 +288,19 @@ def _pattern_factors(readings: Readings, observed: Array, given: Array) -> Array
 
 
 def _notes(net: Network, inputs: tuple[Input, ...], unclear: int, rarely_read: Array) -> tuple[str, ...]:
-    notes = list(_running_notes(net, inputs))
+    notes = list(_operation_notes(net, inputs))
     for kind, what, ids in (("head", "level of", net.node_ids), ("flow", "flow through", net.link_ids)):
         names = [ids[one.index] for one in inputs if one.kind == kind and one.unknown.all() and not one.outlet]
         notes += [f"The {what} {', '.join(names)} is not measured, so it is estimated in each row."] if names else []
     if len(rarely_read):
-        unused = some(net.node_ids[rarely_read])
+        unused = first_few(net.node_ids[rarely_read])
         notes.append(f"The demand of {unused} is read in under half of the rows, so the model's is used throughout.")
     if unclear:
         notes.append(f"Rows left out because a link's status, or whether a tank had shut, is unclear: {unclear:,}.")
     return tuple(notes)
 
 
-def _running_notes(net: Network, inputs: tuple[Input, ...]) -> tuple[str, ...]:
+def _operation_notes(net: Network, inputs: tuple[Input, ...]) -> tuple[str, ...]:
     notes = list(schedule_notes(net))
     for one in inputs:
         if one.outlet:

@@ -13,7 +13,7 @@ from leakkit.network.calendar import Moment, model_seconds
 from leakkit.network.schedule import dated
 from leakkit.network.sensors import Sensor, find_sensors
 from leakkit.scada import Scada
-from leakkit.scada.data import read_rows
+from leakkit.scada.data import rows_with_readings
 
 Key = tuple[str, int]  # what is measured, and the index of the node or link
 HEAD_KINDS = ("pressure", "level", "head")  # if a tank has two sensors, the kind that comes later is used
@@ -49,7 +49,7 @@ class Readings:
     @classmethod
     def of(cls, net: Network, scada: Scada, origin: Moment | None = None) -> "Readings":
         """The rows and sensors of `scada` that hold any reading."""
-        read_rows(scada)
+        rows_with_readings(scada)
         net = dated(net)
         table = scada.aligned().dropna(axis="columns", how="all").dropna(how="all")
         index, sensors = pd.DatetimeIndex(table.index), find_sensors(net, table.columns)

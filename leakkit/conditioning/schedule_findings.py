@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.conditioning.boundaries import imposed_links
 from leakkit.conditioning.causes import Finding
 from leakkit.conditioning.operation import Operation
@@ -26,13 +26,15 @@ def _undated_cycles(model: Model, operation: Operation) -> Iterator[Finding]:
     seconds = {model.pattern_ids[at]: len(model.cycles[at]) * model.times.pattern_step for at in model.varying_patterns}
     if slipping := [name for name, cycle in seconds.items() if DAY % cycle and cycle % DAY]:
         text = (
-            f"The pattern {some(slipping)} lasts {seconds[slipping[0]] / 3600:g} hours, so it slips against the clock."
+            f"The pattern {first_few(slipping)} lasts {seconds[slipping[0]] / 3600:g} hours, so it slips against the "
+            "clock."
         )
         yield Finding("schedule", f"{text} Make it whole days. Otherwise {remedy}", tuple(slipping))
     once = [model.links.id[link] for link in timer_links(model) if not model.period and link not in operation.settings]
     if once:
         text = (
-            f"The model operates {some(once)} at times from its start (AT TIME) that do not repeat by the day or week."
+            f"The model operates {first_few(once)} at times from its start (AT TIME) that do not repeat by the day or "
+            "week."
         )
         yield Finding(
             "schedule", f"{text} They are counted from the Monday before the first row; {remedy}", tuple(once)
@@ -53,7 +55,7 @@ def _undetermined_links(readings: Readings, operation: Operation) -> Iterator[Fi
             is_known = link in operation.settings or (link in imposed and not any(one.is_rule for one in orders[link]))
         if rows.mean() < _LEAST_SHARE or is_known:
             continue
-        name, missing = net.link_ids[link], some(ruled.unmeasured)
+        name, missing = net.link_ids[link], first_few(ruled.unmeasured)
         cause = (
             f"they ask for {missing}, which is not measured" if missing else "the readings do not show when they acted"
         )

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._json import plain
 from leakkit.conditioning.causes import Finding
 from leakkit.conditioning.checks import compare_with_model
-from leakkit.conditioning.conditions import running_notes
+from leakkit.conditioning.conditions import operation_notes
 from leakkit.conditioning.readings import is_tank_level
 from leakkit.conditioning.zones import Zones
 from leakkit.epanet.model import DAY
@@ -50,7 +50,7 @@ def summarise(net: Network, scada: Scada | None, origin: Moment | None) -> Summa
     times = scada.readings.index
     readings = {"rows": len(times), "first": times[0], "last": times[-1], "step_s": _usual_step(times)}
     readings |= {"sensors": [_sensor(net, scada, one) for _, one in compared.iterrows()], "zones": _zones(net, scada)}
-    notes = [*scada.notes, *(note for note in running_notes(net, scada, origin) if note not in schedule_notes(net))]
+    notes = [*scada.notes, *(note for note in operation_notes(net, scada, origin) if note not in schedule_notes(net))]
     return Summary(network, readings | {"set_aside": scada.set_aside, "notes": notes}, of_model, of_data)
 
 
@@ -66,7 +66,7 @@ def _first_day(net: Network) -> tuple[dict[str, Any], tuple[Finding, ...]]:
         ("negative", negative[demand[negative] > 0], "The pressure falls below zero at {}, where there is demand."),
         ("negative", negative[demand[negative] <= 0], "The pressure falls below zero at {}, where there is no demand."),
     ):
-        findings += [Finding(kind, text.format(some(ids)), tuple(ids))] if len(ids) else []
+        findings += [Finding(kind, text.format(first_few(ids)), tuple(ids))] if len(ids) else []
     findings += [Finding("pattern", note) for note in pattern_notes(net)]
     if not demand.any():
         findings.append(Finding("no_demand", "The model has no demands."))

@@ -8,14 +8,14 @@ from leakkit._checks import method_function, number, whole
 from leakkit._types import PathLike
 from leakkit.calibration.result import Calibration, calibrated, calibration_warnings
 from leakkit.conditioning.checks import as_warnings, check_readings
-from leakkit.conditioning.conditions import running_notes
+from leakkit.conditioning.conditions import operation_notes
 from leakkit.detection.problem import Problem
 from leakkit.detection.result import Detection, event_tables
 from leakkit.network import Network
 from leakkit.network.calendar import Moment
 from leakkit.network.schedule import dated, schedule_notes
 from leakkit.scada import Scada
-from leakkit.scada.data import read_rows
+from leakkit.scada.data import rows_with_readings
 
 # Each is a module of this package, or of `published`, with a function `find(problem, **options) -> Alarms`.
 METHODS = ("sequential", "threshold", "sign")
@@ -58,11 +58,11 @@ def detect(
     net, scada = calibrated(net, scada, calibration)
     rate = number("false_alarms", false_alarms, 0, 365, above=True)
     # The detector learns what is usual from the past, so it can work with a model that is far off.
-    readings, findings = read_rows(scada), check_readings(net, scada, origin, strict=False)
+    readings, findings = rows_with_readings(scada), check_readings(net, scada, origin, strict=False)
     # The matrices are small: more threads only slow them down and change the last digits.
     with threadpool_limits(1, "blas"):
         found = find(Problem(dated(net), scada, rate, origin, whole("seed", seed, 0)), **options)
-    assumed = running_notes(net, scada, origin) if method == "sequential" else schedule_notes(net)
+    assumed = operation_notes(net, scada, origin) if method == "sequential" else schedule_notes(net)
     return Detection(
         net=net,
         method=method,

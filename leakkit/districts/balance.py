@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._types import Array
 from leakkit.districts.hours import DAY, HOUR, Clock
 from leakkit.districts.table import ZONE_ALIASES, checked_number
@@ -45,7 +45,9 @@ def read_billed(
     if table.empty:
         notes.append("The table of billed volumes has no rows, so there is no water balance.")
     if unused := [name for name in table if name not in ["zone", "start", "end", *_NUMBERS]]:
-        notes.append(f"The billed volumes' column {some(unused)} is not used; only these are: {', '.join(_NUMBERS)}.")
+        notes.append(
+            f"The billed volumes' column {first_few(unused)} is not used; only these are: {', '.join(_NUMBERS)}."
+        )
     names, found = Spellings([zone.name for zone in zones]), dict[str, list[Period]]()
     for place, row in zip(table.index, table.to_dict("records"), strict=True):
         try:
@@ -89,7 +91,9 @@ def water_balance(zone: Zone, period: Period, inflow: Array, clock: Clock, unavo
     if row["real_losses"] < 0:
         zone.warnings.append(f"{name} has more use than supply. Check the meters, the volumes and the dates.")
     if np.isnan([period.stated["unauthorised_m3"], period.stated[_METER_ERROR]]).all():
-        zone.notes.append(f"{name} counts apparent losses as real. unauthorised_m3 and {_METER_ERROR} would part them.")
+        zone.notes.append(
+            f"{name} counts apparent losses as real. To tell them apart, give unauthorised_m3 or {_METER_ERROR}."
+        )
     ili = row["real_losses"] / seconds / unavoidable if row["real_losses"] >= 0 else np.nan
     known = {"zone": zone.name, "start": period.start, "end": period.end, "read_share": share}
     return known | row | {"system_input": supplied, "ili": ili}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._types import Array
 from leakkit.districts.averages import mean
 from leakkit.districts.zone import Zone
@@ -103,7 +103,7 @@ def hourly_values(zone: Zone, scada: Scada, clock: Clock, net: Network | None) -
     filled, zero = [clock.filled(one, DAY) for one in users], np.zeros(len(clock))
     gaps = [np.isnan(one) * whole for one, whole in zip(users, filled, strict=True)]
     if short := [label for label, one in zip(zone.large_users, users, strict=True) if np.isnan(one[-7 * DAY :]).any()]:
-        zone.notes.append(f"Gaps in the last week of {some(short)} were filled with the usual use at that hour.")
+        zone.notes.append(f"Gaps in the last week of {first_few(short)} were filled with the usual use at that hour.")
     metered = np.sqrt(sum((one**2 for one in [*flows.values(), *filled]), zero))
     return Hourly(total, sum(filled, zero), sum(gaps, zero), metered, _pressure(zone, scada, clock))
 

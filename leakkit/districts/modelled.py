@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._types import Array
 from leakkit.conditioning.zones import mean_demands
 from leakkit.districts.zone import Logger, Zone
@@ -84,7 +84,7 @@ class MeteredNetwork:
         is_source = (nodes.kind == "reservoir") | (self._demand < 0)
         for what, is_open in (("the level of", nodes.kind == "tank"), ("a meter on the supply from", is_source)):
             if (unread := inside & is_open & ~is_read).any():
-                zone.unread.append(f"{what} {some(self._net.node_ids[unread])}")
+                zone.unread.append(f"{what} {first_few(self._net.node_ids[unread])}")
         is_known = not np.isnan([zone.night_use, zone.connections, zone.households]).all()
         if not is_known and zone.large_users and not (inside & (self._demand > 0) & ~is_read).any():
             zone.night_use = 0.0  # every customer is logged

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import number, some, whole
+from leakkit._checks import first_few, number, whole
 from leakkit.detection.problem import Event
 from leakkit.detection.result import event_tables
 from leakkit.districts import balance
@@ -25,7 +25,7 @@ from leakkit.network import Network
 from leakkit.network.calendar import Moment
 from leakkit.network.holidays import country_code
 from leakkit.scada import Scada
-from leakkit.scada.data import faults_of, read_rows
+from leakkit.scada.data import faults_of, rows_with_readings
 from leakkit.scada.files.grid import Source
 
 
@@ -67,7 +67,7 @@ def zones(
     Example:
         >>> worst = leakkit.zones(scada, net=net).table.index[0]
     """
-    read_rows(scada)
+    rows_with_readings(scada)
     if not isinstance(net, Network | None):
         raise OptionError(f"net must be a network from leakkit.load; got {type(net).__name__}.")
     reduction = (
@@ -121,7 +121,7 @@ def zones(
 
 def _zones(scada: Scada, table: Source | None, net: Network | None, notes: list[str]) -> list[Zone]:
     if not scada.sensors["kind"].isin(["flow", "demand"]).any():
-        raise ScadaError(f"Zones need a flow meter, but the readings have only {some(scada.readings.columns)}.")
+        raise ScadaError(f"Zones need a flow meter, but the readings have only {first_few(scada.readings.columns)}.")
     network = MeteredNetwork(net, scada) if net else None
     if table is None:
         found = network.zones() if network else from_columns(scada)
@@ -142,7 +142,7 @@ def _zones(scada: Scada, table: Source | None, net: Network | None, notes: list[
     unused = [tag for label, tag in scada.sensors["tag"].items() if label not in used]
     if unused and not (net and table is None):
         advice = " If one is an inflow, head it flow:NAME." * (table is None)
-        notes.append(f"No zone uses the readings of {some(unused)}.{advice}")
+        notes.append(f"No zone uses the readings of {first_few(unused)}.{advice}")
     return found
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.districts.zone import Logger, Zone
 from leakkit.errors import ScadaError
 from leakkit.scada import Scada
@@ -43,7 +43,9 @@ def read_zone_rows(source: Source, encoding: str | None, decimal: str | None, no
     if table.empty:
         raise ScadaError(f"{'The table of zones' if isinstance(source, pd.DataFrame) else source}: it lists no zone.")
     if unused := [name for name in table if name not in [*_TEXT, *_NUMBERS]]:
-        notes.append(f"The zones' column {some(unused)} is not used; only these are: {', '.join([*_TEXT, *_NUMBERS])}.")
+        notes.append(
+            f"The zones' column {first_few(unused)} is not used; only these are: {', '.join([*_TEXT, *_NUMBERS])}."
+        )
     return table
 
 
@@ -108,7 +110,7 @@ class _Columns:
         for label, tag, element in scada.sensors[["tag", "element"]].itertuples():
             for name in {label, tag, element}:
                 self._labels.setdefault(name, []).append(label)
-        silent = [parse.element for name in scada._silent for parse in possible_parses(name)]
+        silent = [parse.element for name in scada._names_without_readings for parse in possible_parses(name)]
         self._spellings = Spellings([*self._labels, *silent])
 
     def listed(self, cell: str, column: str, place: str) -> Iterator[tuple[str, str | None]]:

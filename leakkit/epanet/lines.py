@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.epanet.deck import TOKEN
 
 NOT_HYDRAULIC = ("[TAGS]", "[ENERGY]", "[QUALITY]", "[SOURCES]", "[REACTIONS]", "[MIXING]", "[REPORT]")
@@ -80,7 +80,7 @@ class Draft:
         self._noted.setdefault(text, []).append(line.number)
 
     def notes(self, name: str) -> list[str]:
-        return [f"{name}, line {some(dict.fromkeys(numbers))}: {text}" for text, numbers in self._noted.items()]
+        return [f"{name}, line {first_few(dict.fromkeys(numbers))}: {text}" for text, numbers in self._noted.items()]
 
     def text(self) -> str:
         texts = [line.text for line in self.lines]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.conditioning.conditions import averager
+from leakkit.conditioning.conditions import averaging_matrix
 from leakkit.conditioning.grouping import spread_rows
 from leakkit.conditioning.readings import elapsed_seconds
 from leakkit.epanet.model import DAY
@@ -31,7 +31,7 @@ class Correlations:
     def of(cls, index: pd.DatetimeIndex, group: Array) -> "Correlations":
         members = [np.flatnonzero(group == one) for one in range(group.max() + 1)]
         rows = np.concatenate([one[spread_rows(len(one), _MAX_ROWS // len(members))] for one in members])
-        time, mean = elapsed_seconds(index)[rows], averager(group[rows])
+        time, mean = elapsed_seconds(index)[rows], averaging_matrix(group[rows])
         lag, is_weekend = np.abs(time[:, None] - time), np.asarray(index[rows].day_of_week >= 5)
         daily = np.exp(-0.5 * (np.sin(np.pi * lag / DAY) * DAY / (np.pi * _TIME_OF_DAY_SPAN)) ** 2)
         kernels = [*(np.exp(-lag / span) for span in (_HOURS_SPAN, _DAYS_SPAN, _WEEKS_SPAN)), daily]

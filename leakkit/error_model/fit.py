@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.conditioning.conditions import Conditions, Points, averager
+from leakkit.conditioning.conditions import Conditions, Points, averaging_matrix
 from leakkit.conditioning.prediction import Jacobian, Leaks, Prediction, Predictor
 from leakkit.error_model.fast import FastErrors, RowErrors, outliers, robust_weights
 from leakkit.error_model.lasting import LastingErrors
@@ -55,8 +55,8 @@ class Linearisation:
 class Fit:
     """The most probable errors and leak sizes. Rows marked in `suspect` may differ from the others by a shift.
 
-    Call `settle` first, and `approach` if the model may be far out. Each `step` then improves the estimates, also
-    after `set_leaks`.
+    Call `initialise` first, and `refine_pipes` if the model may be far out. Each `step` then improves the estimates,
+    also after `set_leaks`.
     """
 
     def __init__(
@@ -72,7 +72,7 @@ class Fit:
         self.conditions, self.suspect, self.exponent, self.lasting = conditions, suspect, exponent, lasting
         self.predict = Predictor(conditions)
         self.state, self.group = states_and_groups(conditions, suspect, most_states, by_time=lasting)
-        self.state_means = averager(self.state)  # states × rows
+        self.state_means = averaging_matrix(self.state)  # states × rows
         of_states = (
             conditions,
             conditions.points.mean(self.state),
@@ -106,9 +106,9 @@ class Fit:
         self.fast_scales = self.model.with_leaks(self.fast_scales, len(self.leaks), len(leaks))
         self.leaks = leaks
 
-    def settle(self, *, learn: bool = True) -> None:
+    def initialise(self, *, learn: bool = True) -> None:
         """Take the first steps, until the unmeasured inputs stop moving. With `learn`, one more learns the scales."""
-        std = np.array([one.std for one in self.conditions.inputs]) * self.conditions.is_rough
+        std = np.array([one.std for one in self.conditions.inputs]) * self.conditions.is_poorly_known
         self.slow_scales["background shift"] = _FREE_SHIFT_SCALE
         for _ in range(_MAX_FIRST_STEPS):
             before = self.fitted_inputs()
@@ -130,7 +130,7 @@ class Fit:
                 capped = [one.scale for one in self._sources if one.cause == "resistance" or one.name == "base demand"]
                 self._max_scales = {name: max(self.slow_scales[name], 0) + _CEILING_MARGIN for name in capped}
 
-    def approach(self) -> None:
+    def refine_pipes(self) -> None:
         """Take more steps while the change in the pipes' resistance still moves the pressures far from linearly."""
         for _ in range(_MAX_FIRST_STEPS):
             pressure, linear = self.conditions.kinds == "pressure", self.linear

@@ -41,8 +41,8 @@ def with_shut_tanks(conditions: Conditions, suspect: Array) -> Conditions:
     conditions = conditions.with_limits(guess)
     for _ in range(_MAX_ROUNDS):
         fit = Fit(conditions, suspect, most_states=states_needed(conditions))
-        fit.settle()
-        fit.approach()
+        fit.initialise()
+        fit.refine_pipes()
         before, at_limit = conditions.at_limit, conditions.at_limit.copy()
         for tank in np.flatnonzero(near.any(axis=0)):
             rows, flipped = np.flatnonzero(near[:, tank]), before.copy()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.conditioning.conditions import Conditions, averager
+from leakkit.conditioning.conditions import Conditions, averaging_matrix
 from leakkit.conditioning.grouping import group, standardised
 from leakkit.conditioning.readings import elapsed_seconds
 from leakkit.epanet.model import DAY
@@ -44,7 +44,7 @@ def states_and_groups(conditions: Conditions, suspect: Array, most: int, *, by_t
     keys = suspect * len(conditions.regimes) + points.regime
     state = group(np.c_[operation, readings * _LOAD_WEIGHT / np.sqrt(max(readings.shape[1], 1))], keys, most, weights)
     first = np.unique(state, return_index=True)[1]
-    features = np.c_[averager(state) @ operation, np.eye(len(conditions.regimes))[points.regime[first]]]
+    features = np.c_[averaging_matrix(state) @ operation, np.eye(len(conditions.regimes))[points.regime[first]]]
     return state, group(features, suspect[first].astype(int), int(count), np.bincount(state, weights))
 
 

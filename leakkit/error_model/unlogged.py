@@ -28,11 +28,11 @@ def with_inferred_inputs(conditions: Conditions, scada: Scada, suspect: Array, o
 
 
 def _with_statuses(conditions: Conditions, scada: Scada, suspect: Array, origin: Moment | None) -> Conditions:
-    unknown = np.flatnonzero(conditions.is_rough)
+    unknown = np.flatnonzero(conditions.is_poorly_known)
     if not len(unknown):
         return conditions
     fit = Fit(conditions, suspect, most_states=states_needed(conditions))
-    fit.settle(learn=False)
+    fit.initialise(learn=False)
     keys = [(conditions.inputs[at].kind, conditions.inputs[at].index) for at in unknown]
     guesses = pd.DataFrame(fit.fitted_inputs()[:, unknown], conditions.index, keys)
     statuses = {

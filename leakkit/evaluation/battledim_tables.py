@@ -20,7 +20,7 @@ from leakkit.scada.cells.spelling import split_unit
 from leakkit.scada.cells.times import NO_TIME, ORDERS, read_times
 from leakkit.scada.cells.unit_names import unit_named
 from leakkit.scada.files.grid import text
-from leakkit.scada.side_tables.tables import exact_ids, find_listed, read_table
+from leakkit.scada.side_tables.tables import exact_ids, find_ids, read_table
 from leakkit.scada.units import FLOWS
 from leakkit.storage.formats import SIMULATION
 
@@ -151,7 +151,7 @@ class TableReader:
             raise ScadaError(str(cause).replace("the DataFrame", name), cause.ids) from None
 
     def _pipes(self, table: pd.DataFrame) -> list[str]:
-        return self.net.link_ids[find_listed(self.net, "pipe", table["pipe"])].tolist()
+        return self.net.link_ids[find_ids(self.net, "pipe", table["pipe"])].tolist()
 
     def _times(self, table: pd.DataFrame, name: str, *, gaps: bool = False) -> pd.DatetimeIndex:
         if not len(table):

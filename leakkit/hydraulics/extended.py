@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import number, some, warn
+from leakkit._checks import first_few, number, warn
 from leakkit._progress import tracked
 from leakkit._shown import Shown
 from leakkit._types import Array
@@ -101,7 +101,9 @@ def run(
         spilling.update(_spilling(model, solution, tanks))
     warn_cut_off(net, cut_off)
     if spilling:
-        message = f"{net.name}: EPANET lets water into tank {some(net.node_ids[sorted(spilling)])} when it is full."
+        message = (
+            f"{net.name}: EPANET lets water into tank {first_few(net.node_ids[sorted(spilling)])} when it is full."
+        )
         warn(f"{message} That water is lost; a control on the inlet prevents it.")
     frames = [pd.DataFrame(table, times, ids, copy=False) for table, ids in zip(tables, columns, strict=True)]
     return Run(*frames, net=net)

@@ -91,7 +91,7 @@ def run_many(
     return stepper.traces
 
 
-def same_leaks(leaks: Sequence[Outflow], count: int) -> Changes:
+def repeat_leaks(leaks: Sequence[Outflow], count: int) -> Changes:
     """`count` scenarios that all have these leaks."""
     if not leaks:
         return Changes()
@@ -103,7 +103,7 @@ def same_leaks(leaks: Sequence[Outflow], count: int) -> Changes:
     return Changes(**tables, leak_exponent=min(exponents))
 
 
-def some_of(changes: Changes, rows: Array) -> Changes:
+def select_scenarios(changes: Changes, rows: Array) -> Changes:
     """These scenarios of `changes`, whose arrays each have a row per scenario."""
     tables: Any = {name: one[rows] for name, one in vars(changes).items() if isinstance(one, np.ndarray)}
     return replace(changes, **tables)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import choice, number, some, warn
+from leakkit._checks import choice, first_few, number, warn
 from leakkit._shown import Shown
 from leakkit._types import Array
 from leakkit.epanet.model import CLOSED, OPEN
@@ -187,4 +187,7 @@ def positions(net: Network, kind: str, ids: Iterable[str] | None) -> Array:
 
 def warn_cut_off(net: Network, cut_off: Array) -> None:
     if cut_off.any():
-        warn(f"{net.name}: closed links cut off {some(net.node_ids[cut_off])} from every source; heads there are NaN.")
+        warn(
+            f"{net.name}: closed links cut off {first_few(net.node_ids[cut_off])} from every source; heads there are "
+            "NaN."
+        )

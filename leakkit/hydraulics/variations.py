@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._types import Array
 from leakkit.epanet.model import AT_LIMIT
 from leakkit.errors import OptionError
@@ -80,7 +80,7 @@ class Variations:
         columns = usual if names is None or names.equals(ids) else net.find(kind, names)
         if columns is not usual and len(np.unique(columns)) < len(columns):
             twice = pd.Index(names)[pd.Index(columns).duplicated()]
-            raise OptionError(f"{name} has more than one column for {some(twice)}.", map(str, twice))
+            raise OptionError(f"{name} has more than one column for {first_few(twice)}.", map(str, twice))
         if name == "diameters" and len(pumps := net.link_ids[columns[net.model.links.kind[columns] == "pump"]]):
             raise OptionError(f"{pumps[0]} is a pump, which has no diameter.", pumps)
         table = _numbers(name, values)

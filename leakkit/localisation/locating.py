@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from leakkit._checks import method_function, number, some, whole
+from leakkit._checks import first_few, method_function, number, whole
 from leakkit._types import Array, PathLike
 from leakkit.calibration.result import Calibration, calibrated, calibration_warnings
 from leakkit.conditioning.checks import as_warnings, check_readings
@@ -20,7 +20,7 @@ from leakkit.errors import OptionError, ScadaError
 from leakkit.localisation.field.night_use import NightUse
 from leakkit.localisation.field.segments import segment_table
 from leakkit.localisation.field.tables import Entry, is_disturbed, read_findings, read_valves
-from leakkit.localisation.field.updating import findings_table, updated, while_running
+from leakkit.localisation.field.updating import entries_during_leak, findings_table, with_findings
 from leakkit.localisation.field.weighing import Evidence
 from leakkit.localisation.problem import Problem, Ranking, link_prior, split_rows
 from leakkit.localisation.result import Location, candidate_table, combination_table, search_area
@@ -28,7 +28,7 @@ from leakkit.network import Network
 from leakkit.network.calendar import Moment
 from leakkit.network.valves import PIPES, Valves
 from leakkit.scada import Scada
-from leakkit.scada.data import read_rows
+from leakkit.scada.data import rows_with_readings
 
 # Each is a module of this package, or of `published`, with a function `rank(problem, **options) -> Ranking`.
 METHODS = ("bayes", "angle", "regularised", "poulakis", "evidence")
@@ -146,7 +146,7 @@ def investigate(
 ) -> Investigation:
     """The work of `locate`, by the function `rank` of a `method`."""
     since, until, calibration, origin = asked.since, asked.until, asked.calibration, asked.origin
-    read_rows(scada)
+    rows_with_readings(scada)
     net, scada = calibrated(net, scada, calibration)
     level = number("level", asked.level, 0, 1, above=True)
     prior = "length" if asked.prior is None and method == "bayes" else asked.prior
@@ -172,11 +172,11 @@ def investigate(
         ranking = rank(Problem(conditions, suspect, weights, count, fewer, whole("seed", seed, 0)))
         found = Investigation(conditions, suspect, weights, ranking, valves, entries, scada, origin)
         start, end = (None if time is None else scada.moment(time) for time in (since, until))
-        weighed, used = None, while_running(entries, start, end, field_notes)
+        weighed, used = None, entries_during_leak(entries, start, end, field_notes)
         if ranking.probability is None and (entries or asked.valves is not None):
             raise OptionError(f"The {method} method gives no probabilities, which --findings and --valves need.")
         if used:
-            found.ranking, weighed = updated(ranking, weights, Evidence(used, valves, found.night))
+            found.ranking, weighed = with_findings(ranking, weights, Evidence(used, valves, found.night))
     ranking, segments = found.ranking, None
     if ranking.probability is not None and valves.source != PIPES:
         segments = segment_table(net, valves, ranking.probability)
@@ -225,9 +225,9 @@ def _notes_on_missing_periods(conditions: Conditions, suspect: Array) -> list[st
     before, during = read[~suspect].any(axis=0), read[suspect].any(axis=0)
     if len(late := conditions.labels[during & ~before & ~surveyed(conditions, suspect)]):
         notes.append(
-            f"{some(late)}: no reference rows. A leak and an error in height look alike there, so it tells less. "
+            f"{first_few(late)}: no reference rows. A leak and an error in height look alike there, so it tells less. "
             "If its height was surveyed, give its accuracy in the sensor table (--sensors)."
         )
     if len(early := conditions.labels[before & ~during]):
-        notes.append(f"{some(early)}: no readings while the leak runs.")
+        notes.append(f"{first_few(early)}: no readings while the leak runs.")
     return notes

@@ -15,7 +15,7 @@ from leakkit.errors import OptionError
 from leakkit.network import Network
 from leakkit.network.calendar import Moment
 from leakkit.scada import Scada
-from leakkit.scada.side_tables.tables import find_listed, read_table
+from leakkit.scada.side_tables.tables import find_ids, read_table
 
 _MIN_ROWS = 3  # other rows that a period must keep for an ambiguous one to be left out; our estimate
 
@@ -28,7 +28,7 @@ class Problem:
     suspect: Array  # the rows in which the leak runs; the others, if any, are the reference
     prior: Array  # adds up to 1, and is 0 for links that are no candidates
     leaks: int = 1
-    fewer: bool = False  # whether `leaks` is only the most there can be
+    allows_fewer_leaks: bool = False  # whether `leaks` is only the most there can be
     seed: int = 0
     most_by_epanet: float = np.inf  # see `Predictor`
 
@@ -140,5 +140,5 @@ def _read_weights(net: Network, path: PathLike, encoding: str | None, decimal: s
         raise OptionError(f"{path}: the table lists no pipe.")
     for place, row in table.iterrows():
         number(f"{place}: the weight of {row['pipe']}", row["weight"], 0)
-    table["pipe"] = net.link_ids[find_listed(net, "pipe", table["pipe"], OptionError)]
+    table["pipe"] = net.link_ids[find_ids(net, "pipe", table["pipe"], OptionError)]
     return table.groupby("pipe")["weight"].sum()

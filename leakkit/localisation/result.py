@@ -12,7 +12,7 @@ from leakkit._shown import Shown
 from leakkit._text import counted
 from leakkit._types import Array
 from leakkit.conditioning.causes import Finding
-from leakkit.localisation.field.segments import valve_words
+from leakkit.localisation.field.segments import valve_labels
 from leakkit.localisation.problem import Ranking
 from leakkit.localisation.rivals import NOTEWORTHY, in_file_units, rival_phrases
 from leakkit.network import Network
@@ -149,7 +149,7 @@ class Location(Shown):
         text += f" (probability {percent(best['probability'])}). "
         if not best["shut"]:
             return text + "No known valve isolates it."
-        valves = ", ".join(valve_words(best["shut"], best["at"]))
+        valves = ", ".join(valve_labels(best["shut"], best["at"]))
         return text + f"To isolate it, shut {valves}. That cuts off {best['cut_off_length']:,.0f} m."
 
     def candidate_rows(self) -> pd.DataFrame:

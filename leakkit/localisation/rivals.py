@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 
 SHUT, OPENED, SETTING = "shut valve", "opened valve", "changed setting"
 JUMP, CUSTOMER = "sensor jump", "large customer"
@@ -39,5 +39,5 @@ def rival_phrases(rivals: pd.DataFrame) -> list[str]:
 def rival_warning(rivals: pd.DataFrame) -> str:
     """On the likeliest."""
     others = rivals["other_places"].iloc[0]
-    elsewhere = f" It could also be at {some(others)}." if others else ""
+    elsewhere = f" It could also be at {first_few(others)}." if others else ""
     return f"The change may be no leak, but {rival_phrases(rivals)[0]}.{elsewhere} {_WORDS[rivals.index[0]][1]}"

@@ -16,8 +16,8 @@ from leakkit.detection.sequential.operations import FLUSHING, Operation
 from leakkit.error_model.series import WEEK
 from leakkit.errors import ScadaError
 from leakkit.localisation.field.night_use import NightUse
-from leakkit.localisation.field.tables import DISTURBED, FOUND, STEP, Entry
-from leakkit.localisation.field.weighing import Evidence, OtherLeak, with_doubt
+from leakkit.localisation.field.tables import FOUND, STEP, STEP_TEST_MARGIN, Entry
+from leakkit.localisation.field.weighing import Evidence, OtherLeak, mixed_with_prior
 from leakkit.monitoring.repairs import SAME_REPAIR_HOURS
 from leakkit.monitoring.state import MonitorState
 from leakkit.network.valves import Valves
@@ -47,7 +47,11 @@ class FieldWork:
 
     def operations(self) -> list[Operation]:
         """The hours of the step tests, which are not watched."""
-        spans = [(one.time - DISTURBED, one.time + DISTURBED) for one in self.entries if one.kind == STEP and one.time]
+        spans = [
+            (one.time - STEP_TEST_MARGIN, one.time + STEP_TEST_MARGIN)
+            for one in self.entries
+            if one.kind == STEP and one.time
+        ]
         return [Operation.between(FLUSHING, _hour(start), _hour(end)) for start, end in spans]
 
     def narrowed(self, state: MonitorState, estimator: Estimator, until: float = np.inf) -> Narrowed:
@@ -67,7 +71,7 @@ class FieldWork:
             loss, evidence = losses[at], self._evidence_of(own[at], estimator)
             flow = max(*(float(loss.reached(_hour(one.time))) for one in own[at]), 1e-9)
             others = [OtherLeak(where[other], partial(_flow, one)) for other, one in losses.items() if other != at]
-            leaks = with_doubt(first[at], np.full(size, flow), estimator.causes.rate[:size])
+            leaks = mixed_with_prior(first[at], np.full(size, flow), estimator.causes.rate[:size])
             weighed = evidence.weigh(leaks, others, partial(_share, loss, flow))
             where[at] = np.bincount(leaks.links[:, 0], np.exp(weighed.leaks.log_probability), size)
             causes = likeliest(where[at])

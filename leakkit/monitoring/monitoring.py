@@ -16,7 +16,7 @@ from leakkit._progress import progress
 from leakkit._types import PathLike
 from leakkit.calibration.result import Calibration, another_network, calibrated, calibration_warnings
 from leakkit.conditioning.checks import as_warnings, check_readings
-from leakkit.conditioning.conditions import running_notes
+from leakkit.conditioning.conditions import operation_notes
 from leakkit.detection.sequential.hours import HOUR, seconds
 from leakkit.detection.sequential.operations import Operation, read_operations
 from leakkit.detection.sequential.state import EstimatorState
@@ -33,7 +33,7 @@ from leakkit.network import Network, load
 from leakkit.network.calendar import Moment, wall_time
 from leakkit.network.holidays import country_code
 from leakkit.scada import Scada
-from leakkit.scada.data import read_rows
+from leakkit.scada.data import rows_with_readings
 from leakkit.storage.files import only_writer
 from leakkit.storage.formats import MONITOR
 from leakkit.storage.hashing import digest, fingerprint
@@ -85,7 +85,7 @@ def monitor(
     Example:
         >>> answer = leakkit.monitor(net, scada, state="town.state").answer
     """
-    read_rows(scada)
+    rows_with_readings(scada)
     given = load(net)
     net, scada = calibrated(given, scada, calibration)
     zero = None if origin is None else wall_time("--pattern-origin (origin=)", origin).isoformat()
@@ -104,7 +104,7 @@ def monitor(
             raise ScadaError("Monitoring needs a pressure sensor or a flow meter, and these readings have neither.")
         rows = len(new.readings)
         checked = check_readings(net, new, zero, strict=rows >= _MIN_ROWS_TO_REFUSE) if rows else ()
-        notes += running_notes(net, new, zero) if rows else ()
+        notes += operation_notes(net, new, zero) if rows else ()
         if saved.estimator is None:
             saved.estimator = EstimatorState.empty(rate, zero)
         _take_settings(
@@ -159,7 +159,7 @@ def _resume(net: Network, path: PathLike | None, fresh: MonitorState) -> Monitor
 
 
 def _new_rows(saved: MonitorState, scada: Scada) -> tuple[Scada, tuple[str, ...]]:
-    readings = read_rows(scada)
+    readings = rows_with_readings(scada)
     zoned = readings.index.tz is not None
     if saved.zoned not in (None, zoned):
         raise ScadaError("Either all readings' times have a zone or none has; see --timezone (timezone=).")

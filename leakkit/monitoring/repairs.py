@@ -8,15 +8,15 @@ import numpy as np
 from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.hours import HOUR
 from leakkit.epanet.model import Model
-from leakkit.monitoring.reports import REACH, site_of
+from leakkit.monitoring.reports import REACH_M, site_of
 from leakkit.network import Network, graph
 from leakkit.scada import Scada
-from leakkit.scada.side_tables.tables import find_listed, read_table
+from leakkit.scada.side_tables.tables import find_ids, read_table
 
 _HEADINGS = dict.fromkeys(("end", "repaired", "repair", "fixed", "completed", "date", "timestamp"), "time")
 _HEADINGS |= dict.fromkeys(("link", "id", "pipe id", "link id"), "pipe")
 # Our estimates:
-_MAX_DISTANCE_M = 1.5 * REACH  # from a loss's pipe, within which a listed repair ends that loss
+_MAX_DISTANCE_M = 1.5 * REACH_M  # from a loss's pipe, within which a listed repair ends that loss
 SAME_REPAIR_HOURS = 8 * 24  # after the readings showed a repair, within which a listed one is the same
 
 
@@ -44,7 +44,7 @@ def read_repairs(net: Network, scada: Scada, source: Any, notes: list[str]) -> l
     for place, pipe in table["pipe"][table["time"] == ""].items():
         notes.append(f"{place}: left out the repair{f' of {pipe}' * bool(pipe)}, which has no time.")
     table = table[table["time"] != ""]
-    for (place, row), link in zip(table.iterrows(), find_listed(net, "pipe", table["pipe"]).tolist(), strict=True):
+    for (place, row), link in zip(table.iterrows(), find_ids(net, "pipe", table["pipe"]).tolist(), strict=True):
         time = scada.moment(row["time"], f"{place}: the time")
         repairs.add(Repair(link, time.timestamp()))
         if time > scada.readings.index.max():

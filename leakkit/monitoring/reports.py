@@ -12,7 +12,7 @@ from leakkit.detection.sequential.summary import end_or_withdrawal
 from leakkit.epanet.model import Model
 from leakkit.network import graph
 
-REACH = 280.0  # m of pipe around the reported one that a crew searches: BattLeDIM's 300 m, less a margin
+REACH_M = 280.0  # m of pipe around the reported one that a crew searches: BattLeDIM's 300 m, less a margin
 _AREA_PROBABILITY = 0.9  # of a search area, as in `locate`
 _PIPES_TRIED = 40  # likeliest pipes that are tried as the one to report; a budget of time
 # Our estimates, which benchmarks/monitor.py measures together:
@@ -59,8 +59,8 @@ def site_of(model: Model, loss: Change, flow: float) -> Site:
     """The pipe from which a crew is likeliest to find `loss`; equations 3 and 4 in docs/methods/monitoring.md."""
     links, probabilities = loss.causes, loss.probabilities
     distances = graph.link_distances(model, links[:_PIPES_TRIED])[:, links]
-    best = int(np.argmax(np.clip(2 - distances / REACH, 0, 2) * (distances <= REACH) @ probabilities))
-    return Site(int(links[best]), flow, float((distances[best] <= REACH) @ probabilities), search_area(loss).tolist())
+    best = int(np.argmax(np.clip(2 - distances / REACH_M, 0, 2) * (distances <= REACH_M) @ probabilities))
+    return Site(int(links[best]), flow, float((distances[best] <= REACH_M) @ probabilities), search_area(loss).tolist())
 
 
 def search_area(loss: Change) -> Array:

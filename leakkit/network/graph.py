@@ -27,7 +27,7 @@ def cut_off(model: Model, is_open: Array) -> Array:
     return ~np.isin(labels, labels[model.n_junctions :])
 
 
-def has_way_round(model: Model, is_open: Array, link: int) -> bool:
+def has_alternative_supply(model: Model, is_open: Array, link: int) -> bool:
     """Whether every node keeps its supply when `link` is closed too."""
     without = is_open & (np.arange(len(is_open)) != link)
     return bool(cut_off(model, without).sum() == cut_off(model, is_open).sum())

@@ -6,7 +6,7 @@ links stay, since the links can be opened.
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.epanet.lines import NOT_HYDRAULIC, Draft, Line, rule_clauses
 from leakkit.epanet.model import Model
 from leakkit.errors import NetworkError
@@ -25,12 +25,13 @@ def without_islands(source: str, model: Model, name: str) -> tuple[str, list[str
     nodes = [model.nodes.id[at] for at in np.flatnonzero(isolated)]
     links = [model.links.id[at] for at in np.flatnonzero(isolated[model.links.start])]
     if len(nodes) == model.n_junctions:
-        raise NetworkError(f"{name}: no link joins the junctions ({some(nodes)}) to a tank or reservoir.", nodes)
+        raise NetworkError(f"{name}: no link joins the junctions ({first_few(nodes)}) to a tank or reservoir.", nodes)
     draft = Draft(source)
     _remove(draft, set(nodes), set(links))
     demand = model.demands.base[isolated[model.demands.node]].sum() * 1e3
     note = (
-        f"{name}: junctions {some(nodes)} and link{'s' * (len(links) > 1)} {some(links)} are isolated, with no path "
+        f"{name}: junctions {first_few(nodes)} and link{'s' * (len(links) > 1)} {first_few(links)} are isolated, with "
+        "no path "
         f"to a tank or reservoir, and are left out{f', with {demand:.3g} L/s of base demand' if demand else ''}."
     )
     return draft.text(), [note, *draft.notes(name)]
@@ -47,7 +48,7 @@ def closed_off_demand(model: Model, name: str) -> list[str]:
     border = closed & (cut_off[model.links.start] != cut_off[model.links.end])
     links = [model.links.id[at] for at in np.flatnonzero(border)]
     return [
-        f"{name}: closed links ({some(links)}) cut off {some(junctions)} for good, yet EPANET draws "
+        f"{name}: closed links ({first_few(links)}) cut off {first_few(junctions)} for good, yet EPANET draws "
         f"{1e3 * demands.base[behind].sum():.3g} L/s of base demand through them. Open a link, or remove the demand."
     ]
 

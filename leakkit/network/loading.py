@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from leakkit import _files
-from leakkit._checks import choice, some, warn
+from leakkit._checks import choice, first_few, warn
 from leakkit.epanet import legacy, versions
 from leakkit.epanet.deck import Deck, prepare
 from leakkit.epanet.library import package_folder
@@ -78,7 +78,9 @@ def from_text(text: str, name: str) -> Network:
     """The network in a text that EPANET 2.3 accepts, less its isolated pieces."""
     deck = prepare(text, name)
     if deck.short_lines:
-        warn(f"{name}, line {some(deck.short_lines)}: a link lacks values; EPANET leaves it out or takes defaults.")
+        warn(
+            f"{name}, line {first_few(deck.short_lines)}: a link lacks values; EPANET leaves it out or takes defaults."
+        )
     if versions.marked_version(text) == "2.2":
         deck = prepare(versions.as_old_version_reads(text), name)
     whole = _opened(deck, text)
@@ -125,7 +127,9 @@ def _warn_of_power(net: Network) -> None:
     pumps = [links.id[at] for at in (links.kind == "pump").nonzero()[0] if at not in links.curves]
     is_old = versions.marked_version(net.deck.source) == "2.2"
     if pumps and not net.units.customary and not is_old and round(metric_power()[0], 1) != 1:
-        message = f"{net.name}: this EPANET runs pump {some(pumps)} at {metric_power()[0]:.2f} times its POWER in kW."
+        message = (
+            f"{net.name}: this EPANET runs pump {first_few(pumps)} at {metric_power()[0]:.2f} times its POWER in kW."
+        )
         warn(f'{message} Give it a head curve, or give --epanet 2.2 (epanet="2.2"), which runs it at its power.')
 
 

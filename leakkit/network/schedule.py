@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._types import Array
 from leakkit.epanet.model import DAY, WEEK, Model, Schedule
 from leakkit.network.network import Network
@@ -42,7 +42,7 @@ def pattern_notes(net: Network) -> list[str]:
     cut = [at for at in model.varying_patterns if len(model.cycles[at]) < len(model.patterns[at])]
     if not cut:
         return []
-    names, count = some(model.pattern_ids[at] for at in cut), len(model.patterns[cut[0]])
+    names, count = first_few(model.pattern_ids[at] for at in cut), len(model.patterns[cut[0]])
     return [
         f"Midnight comes twice in the pattern {names}: {count} values, where {count - 1} fill whole days. The last "
         "value is left out, so that the pattern repeats with the clock."
@@ -53,7 +53,7 @@ def timer_notes(net: Network) -> list[str]:
     model = dated(net).model
     if not model.period:
         return []
-    names, every = some(model.links.id[link] for link in timer_links(model)), _PERIODS[model.period]
+    names, every = first_few(model.links.id[link] for link in timer_links(model)), _PERIODS[model.period]
     return [f"The model operates {names} at times from its start (AT TIME). Those are repeated every {every}."]
 
 

@@ -50,7 +50,7 @@ class Valves:
         return cls(model, free[:, None] & (place[:, None] == np.arange(3)), PIPES)
 
     @property
-    def ways(self) -> Array:
+    def shut_end_probabilities(self) -> Array:
         """The probabilities of the three ways in which a pipe may have been shut, if its valve has no known place.
 
         It was shut at its end, at its start, or at whichever end leaves it cut off. The numbers are our estimates. A
@@ -171,8 +171,11 @@ def by_part(model: Model, *, links: Array) -> Array:
     return np.r_[np.zeros(len(model.nodes.id)), np.repeat(links / 2, 2)]
 
 
-def by_way(halves: Array) -> Array:
-    """Whether a leak in a link is cut off in each of `Valves.ways`, from whether each half is (the last axis)."""
+def by_shut_end(halves: Array) -> Array:
+    """Whether a leak in a link is cut off, from whether each half of the link is (the last axis).
+
+    There is an answer for each case of `Valves.shut_end_probabilities`.
+    """
     return np.concatenate([halves, halves.all(axis=-1, keepdims=True)], axis=-1)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import wntr
 from wntr.network import controls
 
-from leakkit._checks import some, warn
+from leakkit._checks import first_few, warn
 from leakkit._types import Array
 from leakkit.epanet.codes import Option
 from leakkit.epanet.deck import ID_LENGTH, Deck
@@ -54,7 +54,7 @@ class _Builder:
         for name, rule in zip(self._names([rule.name for rule in model.rules]), model.rules, strict=True):
             self._add_rule(name, rule)
         if leaky := [links.id[at] for at in np.flatnonzero((links.leak_area > 0) | (links.leak_expansion > 0))]:
-            self.notes.append(f"WNTR has no [LEAKAGE], so the background leakage of {some(leaky)} is left out.")
+            self.notes.append(f"WNTR has no [LEAKAGE], so the background leakage of {first_few(leaky)} is left out.")
         if model.has_emitters and not model.options.emitter_backflow:
             self.notes.append("WNTR cannot stop emitters from drawing water in at negative pressure.")
         wn.reset_initial_values()
@@ -73,7 +73,7 @@ class _Builder:
             seen.add(name)
             names.append(name)
         if changed:
-            self.notes.append(f"WNTR cannot hold some IDs, so they are changed: {some(changed)}.")
+            self.notes.append(f"WNTR cannot hold some IDs, so they are changed: {first_few(changed)}.")
         return names
 
     def _set_options(self) -> None:

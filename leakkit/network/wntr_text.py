@@ -10,7 +10,7 @@ from typing import Any
 from wntr.epanet.util import FlowUnits, HydParam, from_si
 from wntr.network import Link, LinkStatus, controls
 
-from leakkit._checks import some, warn
+from leakkit._checks import first_few, warn
 from leakkit.epanet.model import DAY
 from leakkit.epanet.power import metric_power
 from leakkit.epanet.units import GRAVITY
@@ -170,7 +170,9 @@ class _Writer:
             if any(getattr(junction, what) is not None for what in _PRESSURE_OPTIONS):
                 own.append(name)
         if own and self._hydraulic.demand_model in ("PDA", "PDD"):
-            self.notes.append(f"EPANET has one required pressure for all junctions; those of {some(own)} are left out.")
+            self.notes.append(
+                f"EPANET has one required pressure for all junctions; those of {first_few(own)} are left out."
+            )
 
     def _patterns(self) -> _Rows:
         time = self._wn.options.time

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import choice, number, some, whole
+from leakkit._checks import choice, first_few, number, whole
 from leakkit._types import Array, PathLike
 from leakkit.detection.published.experiment import Experiment, read_experiment, run_experiment
 from leakkit.detection.published.sign.schedule import NIGHT_HOURS, Schedule
 from leakkit.detection.published.sign.statistics import SIGNIFICANCE
 from leakkit.errors import OptionError
 from leakkit.network import Network, graph
-from leakkit.placement.problem import Choice, Problem, Step, with_one_more
+from leakkit.placement.problem import Choice, Problem, ScoredLayout, with_one_more
 from leakkit.search import subsets
 from leakkit.search.padds import SELECTIONS, padds
 from leakkit.storage.hashing import fingerprint
@@ -42,7 +42,7 @@ def choose(
 ) -> Choice:
     """Search the Pareto front among the `keep` best candidates, and take the layout nearest to no errors at all."""
     if meters := [one.label for one in problem.candidates if one.on_link]:
-        raise OptionError(f"The detection method places pressure sensors only, not {some(meters)}.")
+        raise OptionError(f"The detection method places pressure sensors only, not {first_few(meters)}.")
     keep, evaluations = whole("keep", keep, 1), whole("evaluations", evaluations, 1)
     choice("selection", selection, SELECTIONS)
     schedule: dict[str, Any] = {"hours": hours, "interval": interval, "nights": nights}
@@ -57,8 +57,8 @@ def choose(
     front["sensors"] = [tuple(problem.candidates[at].label for at in kept[one]) for one in layouts]
     chosen = _best_by_size(fleet, limits, layouts)
 
-    def step(layout: list[int]) -> Step:
-        return Step(kept[layout].tolist(), fleet.figures(layout))
+    def step(layout: list[int]) -> ScoredLayout:
+        return ScoredLayout(kept[layout].tolist(), fleet.figures(layout))
 
     curve = [step(one) for one in chosen]
     best = 1 + int(np.argmin([fleet.error(one) for one in chosen[1:]]))
@@ -131,7 +131,7 @@ class Objective:
             raise OptionError("The experiment needs scenarios without a leak, and with one in the area to watch.")
         installed = [one.element for one in problem.measuring if not one.on_link]
         if unseen := [name for name in installed if name not in table.columns]:
-            raise OptionError(f"The experiment did not observe the sensors at {some(unseen)}.", unseen)
+            raise OptionError(f"The experiment did not observe the sensors at {first_few(unseen)}.", unseen)
         self._candidates = problem.candidates
         self.installed_alarm = self.table[installed].any(axis=1).to_numpy()
 
@@ -160,7 +160,9 @@ def _experiment(
         raise OptionError(f"experiment must be an Experiment or its file; got {given!r}.")
     found = given if isinstance(given, Experiment) else read_experiment(given)
     if len(strange := found.sensors.difference(net.junction_ids)):
-        raise OptionError(f"The experiment is of {found.network}. {net.name} has no junction {some(strange)}.", strange)
+        raise OptionError(
+            f"The experiment is of {found.network}. {net.name} has no junction {first_few(strange)}.", strange
+        )
     notes = ["The leak, the demand variation and the sensor noise are those of the stored experiment."]
     if found._fingerprint != fingerprint(net, exact=True):
         notes.append(f"The experiment was run on a network file ({found.network}) that differs from this one.")

@@ -10,7 +10,7 @@ from leakkit._checks import choice, whole
 from leakkit._progress import progress, tracked
 from leakkit._types import Array
 from leakkit.errors import OptionError
-from leakkit.placement.problem import Choice, Problem, Step, with_one_more
+from leakkit.placement.problem import Choice, Problem, ScoredLayout, with_one_more
 from leakkit.placement.reduction import reduced
 from leakkit.search.subsets import Limits, best_first, local_search, local_steps
 
@@ -50,8 +50,8 @@ def best_layouts(
             details["reduced_candidates"] = [problem.candidates[at].label for at in sites]
         layouts = _exact_layouts(objective, limits, sites)
 
-    def step(layout: list[int]) -> Step:
-        return Step(layout, objective.figures(layout))
+    def step(layout: list[int]) -> ScoredLayout:
+        return ScoredLayout(layout, objective.figures(layout))
 
     curve = [step(layout) for layout in ([[], *layouts] if problem.measuring else layouts)]
     # Of layouts that are equally good, this takes the one with the fewest sensors.

@@ -36,7 +36,7 @@ class Problem:
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class ScoredLayout:
     """A layout, as positions in `Problem.candidates`, and its figures together with the installed sensors."""
 
     layout: Sequence[int]
@@ -47,16 +47,18 @@ class Step:
 class Choice:
     """What a method found. See `Placement` for the meanings."""
 
-    best: Step
-    curve: Sequence[Step]  # at most one for each number of new sensors, in rising order
-    one_more: Step | None = None
+    best: ScoredLayout
+    curve: Sequence[ScoredLayout]  # at most one for each number of new sensors, in rising order
+    one_more: ScoredLayout | None = None
     front: pd.DataFrame | None = None
     by_pipe: pd.Series | None = None
     notes: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)  # fit for JSON
 
 
-def with_one_more(layout: Sequence[int], sites: int, extend: Extend, step: Callable[[list[int]], Step]) -> Step | None:
+def with_one_more(
+    layout: Sequence[int], sites: int, extend: Extend, step: Callable[[list[int]], ScoredLayout]
+) -> ScoredLayout | None:
     """The `step` of `layout` with the best of the other sites added, whatever that costs."""
     others = np.setdiff1d(np.arange(sites), layout)
     return step([*layout, int(others[extend(layout, others).argmin()])]) if len(others) else None

@@ -6,7 +6,7 @@ import numpy as np
 
 from leakkit._types import Array
 from leakkit.placement.problem import Problem
-from leakkit.placement.signals import at_most, busy_state, leak_signals, sensor_noise
+from leakkit.placement.signals import busy_state, leak_signals, random_sample, sensor_noise
 from leakkit.search.ecm import evidential_c_means
 
 REDUCE_TO = 25  # candidates for an exact search (the paper's section 4.3)
@@ -20,7 +20,7 @@ def sensitivities(problem: Problem) -> tuple[Array, Array]:
     The sensors are the candidates and then the installed ones. This is equation 13 in docs/methods/placement.md.
     """
     sensors, state = (*problem.candidates, *problem.measuring), busy_state(problem.net)
-    leaks = at_most(problem.junctions, _MAX_LEAKS, problem.seed)
+    leaks = random_sample(problem.junctions, _MAX_LEAKS, problem.seed)
     signal = leak_signals(problem.net, state, sensors, leaks, problem.leak_flow, at_junctions=True)
     signal = np.ascontiguousarray((signal / sensor_noise(problem, [state], sensors)).T)
     return leaks, np.where(np.abs(signal) < _MIN_SIGNAL, 0.0, signal)

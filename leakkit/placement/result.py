@@ -10,7 +10,7 @@ from leakkit._json import named, plain
 from leakkit._shown import Shown
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
-from leakkit.placement.problem import Choice, Problem, Step
+from leakkit.placement.problem import Choice, Problem, ScoredLayout
 
 _KEYS = ("sensors", "method", "installed", "objective", "figures", "curve", "one_more", "front", "notes", "details")
 
@@ -90,6 +90,6 @@ def _table(sensors: Iterable[Sensor]) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="sensor"), ["kind", "element"])
 
 
-def _row(problem: Problem, step: Step) -> dict[str, Any]:
+def _row(problem: Problem, step: ScoredLayout) -> dict[str, Any]:
     cost = float(problem.limits.costs[list(step.layout)].sum())
     return {**step.figures, "cost": cost, "sensors": tuple(problem.candidates[at].label for at in step.layout)}

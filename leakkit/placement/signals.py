@@ -64,7 +64,7 @@ def sensor_noise(problem: Problem, states: Sequence[Solution], sensors: Sequence
     return np.array([by_kind[one.kind][one.index] if one.kind in by_kind else pressure for one in sensors])
 
 
-def at_most(items: Array, most: int, seed: int) -> Array:
+def random_sample(items: Array, most: int, seed: int) -> Array:
     """All of `items`, or `most` of them drawn at random."""
     return items if len(items) <= most else np.sort(np.random.default_rng(seed).choice(items, most, replace=False))
 

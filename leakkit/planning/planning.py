@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from leakkit._checks import as_tuple, number, some, whole
+from leakkit._checks import as_tuple, first_few, number, whole
 from leakkit._progress import progress
 from leakkit._types import PathLike
 from leakkit.calibration.result import Calibration
 from leakkit.errors import OptionError
 from leakkit.localisation import bayes
-from leakkit.localisation.field.weighing import with_doubt
+from leakkit.localisation.field.weighing import mixed_with_prior
 from leakkit.localisation.locating import Investigation, Question, investigate
 from leakkit.network import Network
 from leakkit.network.calendar import Moment
@@ -137,7 +137,9 @@ def plan_from(found: Investigation, limits: StepLimits, hours: Iterable[int], st
     tables = StepTables(found, space, area.level)
     notes = [*location.notes, *_notes(found, states_at(time), limits, bool(choices), search.failures)]
     if sources := list(dict.fromkeys(name for one in (*choices, *sequence) for name in tables.unmetered_sources(one))):
-        notes.append(f"No flow meter reads the outflow of {some(sources)}. A step test needs one there for the night.")
+        notes.append(
+            f"No flow meter reads the outflow of {first_few(sources)}. A step test needs one there for the night."
+        )
     if left := len(set(area.pipes) - set(route["link"])):
         notes.append(f"The route leaves out {left:,} of the search area's {len(area.pipes):,} pipes.")
     steps, night = tables.steps(choices), tables.sequence(sequence)
@@ -153,7 +155,7 @@ def current_belief(found: Investigation) -> Belief:
     assert ranking.probability is not None
     assert ranking.flow is not None
     if found.location.findings is None or found.location.findings.empty:
-        ranking = with_doubt(ranking.probability, ranking.flow, found.prior).ranking(len(length))
+        ranking = mixed_with_prior(ranking.probability, ranking.flow, found.prior).ranking(len(length))
     return Belief(np.asarray(ranking.probability), np.nan_to_num(np.asarray(ranking.flow)), length)
 
 
@@ -198,8 +200,8 @@ def _notes(found: Investigation, night: NightStates, limits: StepLimits, has_ste
     pressures = [np.where(one.cut_off, np.inf, one.head - net.model.nodes.elevation) for one in night.states]
     if len(low := net.junction_ids[np.min(pressures, axis=0)[: net.n_junctions] < limits.pressure]):
         notes.append(
-            f"The pressure at {some(low)} is under {limits.pressure:g} m anyway. A step may lower it there by at most "
-            f"{FURTHER_FALL_M:g} m."
+            f"The pressure at {first_few(low)} is under {limits.pressure:g} m anyway. A step may lower it there by at "
+            f"most {FURTHER_FALL_M:g} m."
         )
     if not has_steps and failures:
         notes.append(f"The steps that were tried do not keep a pressure of {limits.pressure:g} m (--min-pressure).")

@@ -8,7 +8,7 @@ import pandas as pd
 from leakkit._json import named, plain, with_units
 from leakkit._shown import Shown
 from leakkit._text import counted
-from leakkit.localisation.field.segments import valve_words
+from leakkit.localisation.field.segments import valve_labels
 from leakkit.localisation.result import Location, percent
 from leakkit.planning.measurements import LOGGER
 
@@ -60,7 +60,7 @@ class Plan(Shown):
             texts.append(f"No new leak shows (probability {chance}), so this plan holds only if there is one.")
         if len(self.steps):
             step = self.steps.iloc[0]
-            valves = valve_words(step["shut"], step["at"])
+            valves = valve_labels(step["shut"], step["at"])
             texts.append(f"At {step['time']:%H:%M}, shut {', '.join(valves)}.")
             texts.append(
                 f"That cuts off {step['cut_off_length']:,.0f} m of pipe, which holds the leak with probability "
@@ -91,11 +91,11 @@ class Plan(Shown):
         return f"<Plan: {counted(len(self.steps), 'step test')} to choose from, and a route of {walk:,.0f} m>"
 
 
-def night_words(plan: Plan) -> dict[str, list[str]]:
+def sequence_columns(plan: Plan) -> dict[str, list[str]]:
     """The night's sequence as a crew reads it, by heading."""
     rows = []
     for number, step in plan.sequence.iterrows():
-        valves = dict(zip(step["shut"], valve_words(step["shut"], step["at"]), strict=True))
+        valves = dict(zip(step["shut"], valve_labels(step["shut"], step["at"]), strict=True))
         falls = [f"{1e3 * step[f'fall_{one}']:.1f} ± {1e3 * step[f'std_{one}']:.1f}" for one in _OUTCOMES]
         above, below = ("listen" if pd.isna(one) else f"step {one}" for one in step[["if_inside", "if_outside"]])
         then = f"over {1e3 * step['threshold']:.1f}: {above}, else {below}" if above != below else above
@@ -108,7 +108,7 @@ def night_words(plan: Plan) -> dict[str, list[str]]:
 def rated_tests(plan: Plan) -> list[tuple[float, str]]:
     """Every test of the plan, best first, as the search that it leaves and what to do."""
     tests = [
-        (one.search, f"At {one.time:%H:%M}, shut {', '.join(valve_words(one.shut, one.at))}")
+        (one.search, f"At {one.time:%H:%M}, shut {', '.join(valve_labels(one.shut, one.at))}")
         for one in plan.steps.itertuples()
     ]
     for one in plan.measurements.itertuples():

@@ -9,7 +9,7 @@ import pandas as pd
 
 from leakkit._types import Array
 from leakkit.localisation.field.night_use import Use, use_std
-from leakkit.network.valves import Supply, Valves, by_part, by_way
+from leakkit.network.valves import Supply, Valves, by_part, by_shut_end
 from leakkit.planning.belief import Belief, binary_information
 from leakkit.planning.decision import error_rates
 from leakkit.planning.limits import StepLimits
@@ -65,8 +65,11 @@ class StepRater:
 
     def likelihoods(self, step: Step) -> tuple[Array, Array]:
         """By link, the chance that the meter puts a leak there inside, and that it puts it outside."""
-        ways, chosen = by_way(self.cut_off(step.shut)[self.supply.of_half]), self.valves.link[self.valves.has_choice]
-        inside = ways @ self.valves.ways
+        ways, chosen = (
+            by_shut_end(self.cut_off(step.shut)[self.supply.of_half]),
+            self.valves.link[self.valves.has_choice],
+        )
+        inside = ways @ self.valves.shut_end_probabilities
         inside[chosen] = ways[chosen, -1]  # these pipes are shut at the end that the plan names
         chance = inside * (1 - step.false_negative) + (1 - inside) * step.false_positive
         return chance, 1 - chance
@@ -114,7 +117,7 @@ class StepRater:
         # the lesser of that with such pipes outside and that with a share of them inside.
         on_border = (cut_off[:, supply.of_half[:, 0]] != cut_off[:, supply.of_half[:, 1]]) @ belief.probability
         places = np.array([1 - inside - on_border / 2, on_border, inside - on_border / 2]).clip(0)[..., None]
-        sides = [np.array([0, share, 1])[:, None, None] for share in (0, self.valves.ways[0])]
+        sides = [np.array([0, share, 1])[:, None, None] for share in (0, self.valves.shut_end_probabilities[0])]
         says_inside = [false_positive + one * (1 - false_negative - false_positive) for one in sides]
         information = np.min([binary_information(places, one) for one in says_inside], 0)
         information[np.maximum(demand, modelled) > self.limits.demand] = -np.inf

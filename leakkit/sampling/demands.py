@@ -19,7 +19,7 @@ from leakkit.errors import OptionError
 from leakkit.hydraulics.stepping import MAX_TIME
 from leakkit.network import Network, graph, load
 
-USUAL_CV = 0.3  # the thesis's chapter 4, which cites Filion et al. (2007)
+DEFAULT_DEMAND_CV = 0.3  # the thesis's chapter 4, which cites Filion et al. (2007)
 _MAX_EXACT_JUNCTIONS = 1500  # whose correlation by distance is worked out; any others follow them. A time budget
 _MAX_VALUES = 10**9  # a memory budget
 
@@ -32,7 +32,7 @@ def sample_demands(
     count: int,
     *,
     time: float = 0,
-    demand_cv: Spread = USUAL_CV,
+    demand_cv: Spread = DEFAULT_DEMAND_CV,
     correlation: float = 0.0,
     correlation_length: float | None = None,
     groups: Groups | None = None,

@@ -12,7 +12,7 @@ import numpy as np
 
 from leakkit._types import Array
 from leakkit.hydraulics.changes import Changes
-from leakkit.hydraulics.runs import Traces, run_many, same_leaks
+from leakkit.hydraulics.runs import Traces, repeat_leaks, run_many
 from leakkit.hydraulics.scenario import Outflow
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor, at_junctions
@@ -233,6 +233,6 @@ class _Trials:
 
     def _traces(self, steps: Array, demand: Array, reports: list[int], sensors: list[Sensor]) -> Traces:
         def loading(runs: Array, *_: Array) -> Changes:
-            return replace(same_leaks(self._leaks, len(runs)), demand=demand[runs])
+            return replace(repeat_leaks(self._leaks, len(runs)), demand=demand[runs])
 
         return run_many(self._net, self._observed.starts.take(steps), np.array(reports), loading, sensors)

@@ -50,7 +50,9 @@ class Scada(Shown):
     _encoding: str | None = field(default=None, kw_only=True)  # as given, so that side tables are read alike
     _decimal: str | None = field(default=None, kw_only=True)
     _faults: tuple[Fault, ...] = field(default=(), kw_only=True)
-    _silent: frozenset[str] = field(default=frozenset(), kw_only=True)  # names in the files with no usable reading
+    _names_without_readings: frozenset[str] = field(
+        default=frozenset(), kw_only=True
+    )  # names in the files with no usable reading
 
     def __repr__(self) -> str:
         index = self.readings.index
@@ -210,7 +212,7 @@ def faults_of(scada: Scada) -> list[Fault]:
     return [fault for fault in scada._faults if fault.sensor in scada.readings.columns]
 
 
-def read_rows(scada: Scada) -> pd.DataFrame:
+def rows_with_readings(scada: Scada) -> pd.DataFrame:
     """The rows of a user's argument `scada` that hold any reading. It raises an error if there are none."""
     if not isinstance(scada, Scada):
         raise OptionError(f"scada must be what leakkit.read_scada returns; got {type(scada).__name__}.")

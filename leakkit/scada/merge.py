@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.times import NO_TIME, SECOND
 from leakkit.scada.records import Record
@@ -39,10 +39,10 @@ def _joined(parts: list[Record], axis: TimeAxis, log: ReadLog) -> Record:
     for part in parts:
         stated = {name: value for name, value in vars(part.channel.adjustment).items() if value is not None}
         channel = replace(channel, adjustment=replace(channel.adjustment, **stated))
-    record = Record(channel, some(dict.fromkeys(part.source for part in parts)), times, values)
+    record = Record(channel, first_few(dict.fromkeys(part.source for part in parts)), times, values)
     record.set_aside_times = [times for part in parts for times in part.set_aside_times]
     if not (np.diff(times) > 0).all():
-        _settle_repeats(record, some(dict.fromkeys(part.channel.tag for part in parts)), axis, log)
+        _settle_repeats(record, first_few(dict.fromkeys(part.channel.tag for part in parts)), axis, log)
     return record
 
 

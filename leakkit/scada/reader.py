@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import choice, some
+from leakkit._checks import choice, first_few
 from leakkit._types import Array
 from leakkit.errors import OptionError, ScadaError
 from leakkit.network import Network
@@ -121,10 +121,15 @@ def read_scada(
     axis = choose_axis(traces, tz, log)
     mark_sentinels(traces, missing_numbers)
     adjust_values(traces)
-    order, read = options.date_order or shared_date_order(traces), some(dict.fromkeys(trace.source for trace in traces))
+    order, read = (
+        options.date_order or shared_date_order(traces),
+        first_few(dict.fromkeys(trace.source for trace in traces)),
+    )
     with naming_memory_errors(read):
         scada = _assemble(_records(traces, axis, net, log), axis, log, order, read)
-    return replace(scada, _encoding=encoding, _decimal=decimal, _silent=scada._silent | names.empty)
+    return replace(
+        scada, _encoding=encoding, _decimal=decimal, _names_without_readings=scada._names_without_readings | names.empty
+    )
 
 
 def _records(traces: list[Trace], axis: TimeAxis, net: Network | None, log: ReadLog) -> list[Record]:
@@ -183,7 +188,7 @@ def _kinds(kinds: Mapping[str, str] | None, net: Network | None) -> dict[str, st
 def _assemble(records: list[Record], axis: TimeAxis, log: ReadLog, order: str | None, sources: str) -> Scada:
     """The records as one table. It empties `records`, to free their memory as the table fills."""
     if silent := [record.channel for record in records if not len(record.times)]:
-        log.notes.append(f"Left out {some(one.tag for one in silent)}, with no usable reading.")
+        log.notes.append(f"Left out {first_few(one.tag for one in silent)}, with no usable reading.")
     records[:] = [record for record in records if len(record.times)]
     records.sort(key=lambda record: column_order(record.channel.sensor))
     set_aside = log.table(axis.tz)
@@ -215,7 +220,9 @@ def _assemble(records: list[Record], axis: TimeAxis, log: ReadLog, order: str | 
         _offsets=axis.offsets,
         _date_order=order,
         _faults=faults,
-        _silent=frozenset(name for one in silent for name in (one.tag, one.sensor.element, one.sensor.label)),
+        _names_without_readings=frozenset(
+            name for one in silent for name in (one.tag, one.sensor.element, one.sensor.label)
+        ),
     )
 
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.errors import OptionError, ScadaError
 from leakkit.network.sensors import KINDS, Sensor, default_unit
 from leakkit.scada import units as unit_table
@@ -72,14 +72,14 @@ class NameResolver:
         """Report the options that matched nothing, since each is probably a slip."""
         if self._unused_units:
             raise OptionError(
-                f"--unit (units=) names {some(self._unused_units.values())}, which is neither a column nor a kind "
+                f"--unit (units=) names {first_few(self._unused_units.values())}, which is neither a column nor a kind "
                 f"({', '.join(KINDS)})."
             )
         if self.elements.isolated:
-            names = some(dict.fromkeys(self.elements.isolated))
+            names = first_few(dict.fromkeys(self.elements.isolated))
             self.notes.append(f"Left out the readings of {names}, with no path to a tank or reservoir in the model.")
         if self._unused_ignores:
-            self.notes.append(f"Nothing matches --ignore {some(self._unused_ignores.values())}.")
+            self.notes.append(f"Nothing matches --ignore {first_few(self._unused_ignores.values())}.")
 
     def resolve(self, headings: Sequence[Heading], titles: Sequence[str], source: str) -> list[Channel]:
         """A channel for each heading of one table. `titles` are the names of its sheet and its file."""
@@ -88,8 +88,8 @@ class NameResolver:
             hint = self.elements.suggest(unknown[0], self._table)
             garbled = "" if "".join(unknown).isascii() else " If the letters are garbled, give --encoding (encoding=)."
             raise ScadaError(
-                f"{source}: {some(map(repr, unknown))} {'is' if len(unknown) == 1 else 'are'} unknown: no element of "
-                f"{self._name_source} and no tag of a sensor table has such a name.{hint} Map tags "
+                f"{source}: {first_few(map(repr, unknown))} {'is' if len(unknown) == 1 else 'are'} unknown: no element "
+                f"of {self._name_source} and no tag of a sensor table has such a name.{hint} Map tags "
                 f"to elements with --sensors (sensors=), or leave them out with --ignore (ignore=).{garbled}",
                 unknown,
             )

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.errors import ScadaError
 from leakkit.network.sensors import KINDS, Sensor
 from leakkit.scada import units
@@ -33,12 +33,12 @@ def read_sensor_table(
     source: Source, elements: NetworkIds, log: ReadLog, *, encoding: str | None, decimal: str | None
 ) -> dict[str, SensorRow]:
     """The table's rows by tag, checked against the network."""
-    kinds: dict[str, Any] = {"text": _TEXT, "numbers": _NUMBERS, "small": ["accuracy"]}
+    kinds: dict[str, Any] = {"text": _TEXT, "numbers": _NUMBERS, "below_thousand": ["accuracy"]}
     kinds |= {"required": ["element"], "aliases": _ALIASES}
     table = read_table(source, encoding=encoding, decimal=decimal, notes=log.notes, **kinds)
     if unused := [name for name in table if name not in _TEXT + _NUMBERS]:
         used = ", ".join(_TEXT + _NUMBERS)
-        log.notes.append(f"The sensor table's column {some(unused)} is not used; only these are: {used}.")
+        log.notes.append(f"The sensor table's column {first_few(unused)} is not used; only these are: {used}.")
     entries: dict[str, SensorRow] = {}
     for place, row in zip(table.index, table.to_dict("records"), strict=True):
         tag, unit, accuracy = row.get("tag") or row["element"], row.get("unit", ""), row.get("accuracy", math.nan)

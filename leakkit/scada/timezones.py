@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import some, suggest
+from leakkit._checks import first_few, suggest
 from leakkit._types import Array
 from leakkit.errors import OptionError, ScadaError
 from leakkit.scada.cells.times import DAY, NO_TIME, Timestamps
@@ -153,7 +153,7 @@ def _note_converted_times(tables: list[Timestamps], tz: dt.tzinfo, log: ReadLog)
                 places.append(stamps.stated_at)
     if places:
         log.notes.append(
-            f"The time zone in {some(dict.fromkeys(places), 3)} is not the local clock, {tz} (--timezone), "
+            f"The time zone in {first_few(dict.fromkeys(places), 3)} is not the local clock, {tz} (--timezone), "
             "so those times were converted."
         )
 

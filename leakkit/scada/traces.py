@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._text import counted
 from leakkit._types import Array
 from leakkit.scada.cells.times import NO_TIME, Timestamps
@@ -61,7 +61,9 @@ class ReadLog:
             when = "" if pd.isna(first) else f", at {first:%Y-%m-%d %H:%M}"
             if last > first:
                 when = f", between {first:%Y-%m-%d %H:%M} and {last:%Y-%m-%d %H:%M}"
-            said.append(f"Set aside {counted(count, 'reading')} of {some(group['sensor'].unique())}{when}: {reason}.")
+            said.append(
+                f"Set aside {counted(count, 'reading')} of {first_few(group['sensor'].unique())}{when}: {reason}."
+            )
         return tuple(dict.fromkeys(said + self.notes))
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.errors import ScadaError
 from leakkit.network.sensors import KINDS, Sensor
 from leakkit.scada import units
@@ -68,13 +68,13 @@ def check_stated_units(traces: Sequence[Trace], log: ReadLog) -> None:
     if flows := [one for one in unstated if one.channel.sensor.kind in ("flow", "demand")]:
         tags = list(dict.fromkeys(one.channel.tag for one in flows))
         raise ScadaError(
-            f"{flows[0].source}: no unit is given for {some(tags)}, and there is no network to take one from. Give it "
-            f"with --unit {flows[0].channel.sensor.kind}=L/s (units=) or the like, or use --ignore (ignore=).",
+            f"{flows[0].source}: no unit is given for {first_few(tags)}, and there is no network to take one from. "
+            f"Give it with --unit {flows[0].channel.sensor.kind}=L/s (units=) or the like, or use --ignore (ignore=).",
             tags,
         )
     if unstated:
         tags = list(dict.fromkeys(one.channel.tag for one in unstated))
-        log.notes.append(f"{some(tags)}: no unit is given, so m was assumed. --unit (units=) gives another.")
+        log.notes.append(f"{first_few(tags)}: no unit is given, so m was assumed. --unit (units=) gives another.")
 
 
 def _parsed(name: str, other_unit: str) -> ParsedName:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit import _files
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._json import plain
 from leakkit._shown import Shown
 from leakkit._types import PathLike
@@ -47,7 +47,9 @@ class Simulation(Shown):
 
     def __repr__(self) -> str:
         rows, sensors = self.scada.readings.shape
-        return f"<Simulation: {rows:,} rows of {sensors} sensors; leaks: {some(self.leak_flows.columns) or 'none'}>"
+        return (
+            f"<Simulation: {rows:,} rows of {sensors} sensors; leaks: {first_few(self.leak_flows.columns) or 'none'}>"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """What `leakkit simulate --json` prints, but for its `files`, in L/s and m."""

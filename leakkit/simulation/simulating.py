@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import as_tuple, flag, some, warn, whole
+from leakkit._checks import as_tuple, first_few, flag, warn, whole
 from leakkit._progress import tracked
 from leakkit._types import Array
 from leakkit.epanet.model import DAY
@@ -26,9 +26,9 @@ from leakkit.simulation.changes import Change, ChangeSet
 from leakkit.simulation.mismatch import Mismatch
 from leakkit.simulation.period import Period
 from leakkit.simulation.result import Simulation
-from leakkit.simulation.running import TownEngine
 from leakkit.simulation.sensors import chosen_sensors
 from leakkit.simulation.town import Town
+from leakkit.simulation.town_engine import TownEngine
 from leakkit.simulation.viable_town import viable_town
 
 MONDAY = "2024-01-01"
@@ -200,7 +200,7 @@ def run_town(
     if should_warn:
         warn_cut_off(net, cut_off)
         if (is_negative := is_negative & ~cut_off).any():
-            warn(f"{net.name}: the simulated pressure falls below zero at {some(net.node_ids[is_negative])}.")
+            warn(f"{net.name}: the simulated pressure falls below zero at {first_few(net.node_ids[is_negative])}.")
     rows = clock[:: period.per_row]
     measured = town.measured(exact, sensors, clock, period.step)
     change_set.add_jumps(measured, period.step)

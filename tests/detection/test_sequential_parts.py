@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 from leakkit.detection.sequential.alarm_level import tail_level
-from leakkit.detection.sequential.evidence import of_any_size, of_normal_size
+from leakkit.detection.sequential.evidence import log_bayes_heavy_tailed, log_bayes_normal
 from leakkit.detection.sequential.hours import Collector
 from leakkit.detection.sequential.likelihood import Likelihood
 
@@ -34,8 +34,10 @@ def test_bayes_factors_are_the_integral_over_sizes(seed):
         return np.log(integrate.quad(density, -30, 30, points=[0])[0])
 
     score, information = weighted @ residual, weighted @ signature
-    assert of_normal_size(score, information, -1, 4) == pytest.approx(integral(stats.norm(-1, 2).pdf))
-    assert of_any_size(score, information, 0.5) == pytest.approx(integral(stats.halfcauchy(0, 0.5).pdf), abs=0.7)
+    assert log_bayes_normal(score, information, -1, 4) == pytest.approx(integral(stats.norm(-1, 2).pdf))
+    assert log_bayes_heavy_tailed(score, information, 0.5) == pytest.approx(
+        integral(stats.halfcauchy(0, 0.5).pdf), abs=0.7
+    )
 
 
 def test_errors_of_a_signature_are_integrated_out_and_taken_away_again():

@@ -76,7 +76,7 @@ def test_the_size_of_drift_is_learnt():
     def learnt(drift):
         rows = conditions(10, drift_m=drift, demand_cv=0.05)
         fit = Fit(rows, np.asarray(rows.index >= "2024-01-09"), lasting=True)
-        fit.settle()
+        fit.initialise()
         fit.step()
         return np.exp(fit.slow_scales["logger drift"] / 2)
 

@@ -5,7 +5,7 @@ import pytest
 
 import leakkit
 from leakkit.calibration.groups import pipe_groups
-from leakkit.cli._options import Reading
+from leakkit.cli._options import ReadOptions
 from leakkit.cli.montecarlo import _groups
 from leakkit.evaluation.battledim_tables import TableReader
 from leakkit.localisation.problem import link_prior
@@ -32,7 +32,7 @@ def test_groups_of_pipes_and_of_junctions(net3, write):
     path = write("pipe,material\n123.0,żeliwo\n", encoding="cp1250")
     assert pipe_groups(net3, path, encoding="cp1250")[0]["123"] == "żeliwo"
     with pytest.warns(leakkit.LeakkitWarning, match="no group is given for 35"):
-        groups = _groups(str(write("node,zone\n15.0,north\n35,\n")), net3, Reading())
+        groups = _groups(str(write("node,zone\n15.0,north\n35,\n")), net3, ReadOptions())
     assert groups.to_dict() == {"15": "north"}
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from leakkit import LeakkitWarning, ScadaError, load
-from leakkit.scada.side_tables.tables import find_listed, read_table
+from leakkit.scada.side_tables.tables import find_ids, read_table
 
 PRIORS = {"required": ["pipe"], "text": ["pipe"], "numbers": ["weight"], "aliases": {"link": "pipe"}}
 
@@ -52,7 +52,7 @@ def test_refusals(write, text, message):
 
 def test_a_wrong_id_is_told_with_its_line(write, ltown):
     def find(rows):
-        return find_listed(ltown, "pipe", read_table(write(f"pipe,weight\n{rows}"), **PRIORS)["pipe"])
+        return find_ids(ltown, "pipe", read_table(write(f"pipe,weight\n{rows}"), **PRIORS)["pipe"])
 
     assert ltown.link_ids[find("p7,1\np2,1\n")].tolist() == ["p7", "p2"]
     assert len(find("")) == 0
@@ -187,7 +187,7 @@ def test_ids_as_a_spreadsheet_left_them(write):
     net = load(write(f"[JUNCTIONS]\n7 0 1\n[RESERVOIRS]\nR 50\n[PIPES]\n{pipes}", "net.inp"))
 
     def find(*names):
-        return net.link_ids[find_listed(net, "pipe", read_table(write("\n".join(["pipe", *names])), **PRIORS)["pipe"])]
+        return net.link_ids[find_ids(net, "pipe", read_table(write("\n".join(["pipe", *names])), **PRIORS)["pipe"])]
 
     assert find("7", "123.0", "MAIN", "01").tolist() == ["007", "123", "Main", "01"]
     with pytest.raises(ScadaError, match="line 2: '1' could be 01 or 001"):

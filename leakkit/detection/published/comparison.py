@@ -17,17 +17,17 @@ from leakkit.detection.published.sign.statistics import TIE_TOLERANCE
 from leakkit.detection.published.simulated_steps import state_sensors, steps_of_runs
 from leakkit.errors import HydraulicError, OptionError, ScadaError
 from leakkit.hydraulics.leaks import Leak, LeakSet
-from leakkit.hydraulics.runs import Starts, run_many, same_leaks
+from leakkit.hydraulics.runs import Starts, repeat_leaks, run_many
 from leakkit.hydraulics.scenario import Outflow
 from leakkit.hydraulics.snapshot import scenario_at
 from leakkit.network import Network, load
 from leakkit.network.calendar import Moment
 from leakkit.network.schedule import dated
-from leakkit.sampling.demands import USUAL_CV, DemandNoise
+from leakkit.sampling.demands import DEFAULT_DEMAND_CV, DemandNoise
 from leakkit.sampling.observed_steps import ObservedSteps, observe_steps
 from leakkit.sampling.realisations import LEVEL_TOLERANCE, realise, why_unmatched
 from leakkit.scada import Scada
-from leakkit.scada.data import read_rows
+from leakkit.scada.data import rows_with_readings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,7 +97,7 @@ def compare_pressures(
     at: Moment | None = None,
     origin: Moment | None = None,
     count: int = 1000,
-    demand_cv: float = USUAL_CV,
+    demand_cv: float = DEFAULT_DEMAND_CV,
     level_tolerance: float = LEVEL_TOLERANCE,
     seed: int = 0,
 ) -> PressureComparison:
@@ -151,7 +151,7 @@ def compare_pressures(
 
 def _model_step(net: Network, time: float, leaks: tuple[Outflow, ...]) -> ObservedSteps:
     starts, seconds, demand = Starts.of(net, [scenario_at(net, time)]), pair_seconds(net), net.demands_at(time)
-    loaded = replace(same_leaks(leaks, 1), demand=demand[None])
+    loaded = replace(repeat_leaks(leaks, 1), demand=demand[None])
     traces = run_many(net, starts, np.array([0, seconds]), lambda *_: loaded, state_sensors(net))
     if traces.failed.any():
         raise HydraulicError(f"{net.name} has no solution with this leak at {time:g} s.")
@@ -159,6 +159,6 @@ def _model_step(net: Network, time: float, leaks: tuple[Outflow, ...]) -> Observ
 
 
 def _read_step(net: Network, scada: Scada, at: Moment, origin: Moment | None) -> ObservedSteps:
-    read_rows(scada)
+    rows_with_readings(scada)
     seconds = pair_seconds(net, scada.aligned().index)
     return observe_steps(net, scada, [scada.moment(at, "at")], seconds, origin)

@@ -24,14 +24,14 @@ from leakkit.errors import HydraulicError
 from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.engine import carried_settings
 from leakkit.hydraulics.response import respond
-from leakkit.hydraulics.runs import Starts, run_many, some_of
+from leakkit.hydraulics.runs import Starts, run_many, select_scenarios
 from leakkit.hydraulics.scenario import Scenario
 from leakkit.hydraulics.snapshot import scenario_at
 from leakkit.hydraulics.stepping import steps
 from leakkit.network import Network, graph, load
 from leakkit.network.calendar import model_seconds, pattern_cycle
 from leakkit.network.sensors import Sensor
-from leakkit.sampling.demands import USUAL_CV, DemandNoise
+from leakkit.sampling.demands import DEFAULT_DEMAND_CV, DemandNoise
 
 _THRESHOLDS = ("own", "fleet")
 _ALARM_GAP = pd.Timedelta(days=1)  # an exceedance is a new alarm after this long without one: a cycle of demand
@@ -137,7 +137,7 @@ def threshold_ratios(
     leak_coefficient: float | None = None,
     two_sided: bool = False,
     time: float = 0,
-    demand_cv: float = USUAL_CV,
+    demand_cv: float = DEFAULT_DEMAND_CV,
     count: int = 30_000,
     seed: int = 0,
 ) -> ThresholdRatios:
@@ -205,5 +205,5 @@ class _Step:
 
     def _end(self, changes: Changes) -> tuple[Array, Array]:
         starts, reports = self._starts.take(np.zeros(len(changes), dtype=int)), np.array([0, pair_seconds(self._net)])
-        traces = run_many(self._net, starts, reports, lambda runs, *_: some_of(changes, runs), self._sensors)
+        traces = run_many(self._net, starts, reports, lambda runs, *_: select_scenarios(changes, runs), self._sensors)
         return traces.readings[:, 1], traces.leak_flow[:, 1]

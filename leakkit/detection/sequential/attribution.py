@@ -9,7 +9,7 @@ from leakkit._types import Array
 from leakkit.detection.sequential.causes import END, GROWTH, LEAK, REPAIR, SENSOR, SETTING, VALVE, Causes
 from leakkit.detection.sequential.changes import Change
 from leakkit.detection.sequential.channel_model import ChannelModel
-from leakkit.detection.sequential.evidence import log_sum, of_any_size
+from leakkit.detection.sequential.evidence import log_bayes_heavy_tailed, log_sum
 from leakkit.detection.sequential.likelihood import Likelihood
 from leakkit.detection.sequential.scan import end_variance, known_change_odds
 from leakkit.detection.sequential.signature_errors import signature_errors
@@ -101,7 +101,7 @@ def weigh_kind(
         score, information = score + known[0], information + known[1]
         sign = np.sign(score) if len(signs) > 1 else signs[0]
         size = sign * np.maximum(sign * score, 0.1 * np.sqrt(information)) / (information + usual**-2 / 100)
-        return of_any_size(sign * score, information, usual) + np.log(rate), size
+        return log_bayes_heavy_tailed(sign * score, information, usual) + np.log(rate), size
 
     logs, sizes = with_misfits(likelihood, channel_model, channel_model.signatures[..., members], odds, kind)
     total, by_cause = float(log_sum(logs)), log_sum(logs, 0)

@@ -10,7 +10,7 @@ from leakkit.detection.sequential.attribution import MISFIT_PRIOR, MISFITS, Hypo
 from leakkit.detection.sequential.causes import END_RATE, LEAK, SENSOR, Causes
 from leakkit.detection.sequential.channel_model import ChannelModel
 from leakkit.detection.sequential.components import Component, PastEstimate
-from leakkit.detection.sequential.evidence import log_sum, of_any_size
+from leakkit.detection.sequential.evidence import log_bayes_heavy_tailed, log_sum
 from leakkit.detection.sequential.leak_effects import LeakEffects
 from leakkit.detection.sequential.likelihood import JointLikelihood, Likelihood
 from leakkit.detection.sequential.trajectories import Trajectories
@@ -149,7 +149,9 @@ class Candidates:
             ] = -np.inf
         site, trajectory = np.nonzero(odds > odds.max() - _NEAR_LOG_ODDS)
         score, information, usual = score[site, trajectory], information[site, trajectory], self.usual[sites[site]]
-        odds = of_any_size(score, information, usual) + np.log(rates[site]) + trajectories.log_rate[trajectory]
+        odds = (
+            log_bayes_heavy_tailed(score, information, usual) + np.log(rates[site]) + trajectories.log_rate[trajectory]
+        )
         shares = np.bincount(trajectory, np.exp(odds - log_sum(odds)))
         picked = int(shares.argmax())
         at = int(np.where(trajectory == picked, odds, -np.inf).argmax())

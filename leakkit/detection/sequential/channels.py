@@ -158,7 +158,7 @@ def _with_sensor_gauges(conditions: Conditions, setup: Setup, readings: Readings
     """`conditions` with at most one gauge for each sensor, in the sensors' order, and those sensors' positions."""
     demand, found, levels = np.abs(setup.net.model.demands.base).sum() or 1e-2, {}, iter(readings.rates)
     for gauge in (one for one in conditions.gauges if one.kind != "lift"):
-        sensor = next(levels) if gauge.kind == "storage" else gauge.terms[0][0]
+        sensor = next(levels) if gauge.kind == "storage" else gauge.sensor
         size = gauge.size if gauge.kind == "pressure" else demand * _GAUGE_SIZE_SHARES[gauge.kind]
         found[setup.sensors.index(sensor)] = replace(gauge, label=sensor.label, size=size)
     gauges = tuple(found[at] for at in sorted(found))
@@ -169,7 +169,7 @@ def _with_sensor_gauges(conditions: Conditions, setup: Setup, readings: Readings
 def _open_where_metered(conditions: Conditions) -> Conditions:
     """Reopen a tank at its limit if the meter beside it shows a flow. It spills, so its level tells nothing."""
     model, at_limit, observed = conditions.net.model, conditions.at_limit.copy(), conditions.observed.copy()
-    element = np.array([gauge.terms[0][0].index for gauge in conditions.gauges])
+    element = np.array([gauge.sensor.index for gauge in conditions.gauges])
     for at in np.flatnonzero(conditions.kinds == "flow"):
         for tank, sign in ((model.links.start[element[at]], -1), (model.links.end[element[at]], 1)):
             if tank >= model.n_junctions:

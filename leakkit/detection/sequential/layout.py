@@ -25,7 +25,7 @@ def choose_layout(setup: Setup, used: Array, history: Hours) -> Layout | None:
         return None
     conditions = problems.conditions
     unknown = np.flatnonzero(conditions.unknown.all(axis=0)).tolist()
-    std = np.array([one.std for one in conditions.inputs]) * np.where(conditions.is_rough, 1, _OUTLET_WIDENING)
+    std = np.array([one.std for one in conditions.inputs]) * np.where(conditions.is_poorly_known, 1, _OUTLET_WIDENING)
     spread = np.r_[problems.zone_spread, std[unknown]]
     linear = Linearisation(problems.fit(unknown), np.zeros((len(conditions), len(spread))))
     if not linear.is_solved.any():

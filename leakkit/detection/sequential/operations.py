@@ -59,6 +59,7 @@ def read_operations(net: Network, scada: Scada, source: Any, notes: list[str]) -
         required=("start",),
         text=("kind", "element"),
         numbers=("flow_lps",),
+        below_thousand=("flow_lps",),
         times=("start", "end"),
         aliases=_HEADINGS,
         usual_order=scada._date_order,

@@ -26,8 +26,8 @@ def fitted_resistance(conditions: Conditions, leaks: Sequence[Change]) -> Array 
     fit.predict.most_by_epanet = EPANET_BUDGET / len(conditions.net.link_ids) ** 2
     fit.set_leaks(tuple(Emitter(link, flow.max(), flow / flow.max(), True) for link, flow in flows if flow.any()))
     try:
-        fit.settle()
-        fit.approach()
+        fit.initialise()
+        fit.refine_pipes()
     except HydraulicError:
         return None
     resistance, is_pipe = np.array(fit.resistance()), conditions.net.model.links.is_pipe

@@ -8,7 +8,7 @@ import numpy as np
 from leakkit._types import Array
 from leakkit.detection.sequential.causes import END_RATE, LEAK, REPAIR, SENSOR, Causes
 from leakkit.detection.sequential.changes import Change
-from leakkit.detection.sequential.evidence import log_sum, of_any_size, of_normal_size
+from leakkit.detection.sequential.evidence import log_bayes_heavy_tailed, log_bayes_normal, log_sum
 from leakkit.detection.sequential.window import Window
 from leakkit.error_model.series import DAY
 
@@ -104,7 +104,7 @@ def run_scan(window: Window, causes: Causes, scan: Scan, ends: Array) -> ScanOdd
     score, information, count = score / reach, information / reach**2, len(channel_model.sites)
     usual, kind = causes.usual_sizes(channel_model.demand), causes.kind[channel_model.sites]
     rise, fall = (
-        of_any_size(sign * score[:, :count], information[:, :count], usual[channel_model.sites])
+        log_bayes_heavy_tailed(sign * score[:, :count], information[:, :count], usual[channel_model.sites])
         + np.log(channel_model.site_rates)
         for sign in (1, -1)
     )
@@ -133,11 +133,11 @@ def known_change_odds(
     """
     size, age = change.reached(start - 1), start - change.start
     if is_ramp:
-        odds = of_normal_size(score, information, 0.0, change.reached(now) ** 2)
+        odds = log_bayes_normal(score, information, 0.0, change.reached(now) ** 2)
         rate = np.where(change.is_growing(int(np.max(now))), *_GROWTH_RATES)
         can_be = (age >= 0) & (change.kind == LEAK) & bool(change.ramps)
     else:
-        odds = of_normal_size(score, information, -size, end_variance(change, start))
+        odds = log_bayes_normal(score, information, -size, end_variance(change, start))
         # An old leak that was repaired does not come back, so only a young fall in losses can end.
         rate = END_RATE * (change.kind != REPAIR) + _EARLY_END_RATE * np.exp(-age.clip(0) / _EARLY_END_HOURS) + 1e-300
         # If it is thought to have grown much since `start`, its end would have left more than a step.

@@ -81,7 +81,7 @@ class System:
             self.outlets,
             table[~is_on_pressure],
             table[is_on_pressure],
-            fitting_spans(net)[reduced.graph.pipes["parent"]] if law == "quadratic" else np.empty(0),
+            quadratic_fit_flows(net)[reduced.graph.pipes["parent"]] if law == "quadratic" else np.empty(0),
         )
         self.constants = Constants(
             law=_LAWS.index(law if law == "cheng" else model.options.head_loss),
@@ -327,7 +327,7 @@ def join_outputs(outputs: Sequence[Array]) -> Array:
     return np.concatenate([one.view("u1") for one in outputs]).view(tables.OUTPUT)
 
 
-def fitting_spans(net: Network) -> Array:
+def quadratic_fit_flows(net: Network) -> Array:
     """The flow up to which the quadratic law is fitted in each link (m³/s).
 
     It is twice the model's flow at time 0, and at least the flow at _LEAST_FIT_VELOCITY.

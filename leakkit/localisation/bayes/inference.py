@@ -65,16 +65,16 @@ def _ranked(problem: Problem, exponent: float) -> tuple[Ranking, float]:
     fit.predict.most_by_epanet = problem.most_by_epanet
     found: list[Explanation] = []
     with progress("Locating", problem.leaks + 1) as advance:
-        fit.settle()
-        fit.approach()
+        fit.initialise()
+        fit.refine_pipes()
         advance(1)
         for movable in range(problem.leaks):
             found.append(add_leak(fit, problem.prior, movable))
             advance(1)
-            if problem.fewer and found[-1].log_odds < _MIN_FURTHER_LOG_ODDS:
+            if problem.allows_fewer_leaks and found[-1].log_odds < _MIN_FURTHER_LOG_ODDS:
                 break
     log_odds = np.cumsum([one.log_odds for one in found])
-    if problem.fewer:  # equation 22 in docs/methods/bayes.md
+    if problem.allows_fewer_leaks:  # equation 22 in docs/methods/bayes.md
         log_prior = special.log_softmax(np.log(_FURTHER_LEAK_PRIOR) * np.arange(len(found)))
         counts = special.softmax([0, *(log_odds + log_prior)])
         best = found[int(np.argmax(counts[1:]))]
@@ -88,7 +88,7 @@ def _ranked(problem: Problem, exponent: float) -> tuple[Ranking, float]:
     ranking = replace(
         Combinations(sets.links[order], sets.flows[order], sets.log_probability[order]).ranking(len(problem.prior)),
         leak_probability=float(1 - counts[0]),
-        counts=counts if problem.fewer else None,
+        counts=counts if problem.allows_fewer_leaks else None,
         rivals=rivals,
         warnings=_warnings(best, rivals),
         details={"exponent": exponent},

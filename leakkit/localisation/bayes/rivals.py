@@ -91,7 +91,7 @@ def _shut_valve(contrast: Contrast) -> Rival | None:
             break
         at = order[~done[order]][:count]
         done[at] = True
-        if len(at := at[[graph.has_way_round(net.model, is_open, pipe) for pipe in pipes[at]]]):
+        if len(at := at[[graph.has_alternative_supply(net.model, is_open, pipe) for pipe in pipes[at]]]):
             shut = _SHUT_LOG_RESISTANCE * (np.arange(len(is_open)) == pipes[at, None])
             effects = np.dstack([contrast.trials.effect_without_leaks(resistance=one) for one in shut])
             weighed.put(at, _weigh(contrast, effects, _CLOSURE_SIZES, is_uncertain=True))

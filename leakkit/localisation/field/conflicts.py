@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._types import Array
 from leakkit.localisation.field.tables import CORRELATOR, FOUND, NOISE, SEARCHED, STEP, Entry
 
@@ -37,7 +37,7 @@ def conflict_warnings(
     while left:
         one = left.pop(0)
         if others := [other for other in left if not (favoured[one] & favoured[other]).any()]:
-            named = some(f"the {_WORDS[other.kind]} of {other.place}" for other in others)
+            named = first_few(f"the {_WORDS[other.kind]} of {other.place}" for other in others)
             text = f"The {_WORDS[one.kind]} of {one.place} and {named} contradict one another"
             verdict = "Check them." if is_believed[one] else f"Check {one.place}, which was given little weight."
             found[one, *others] = f"{text}, unless there are more leaks. {verdict}"

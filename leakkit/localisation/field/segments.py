@@ -41,6 +41,6 @@ def valve_names(net: Network, links: Array, nodes: Array) -> tuple[tuple[str, ..
     return tuple(at), tuple(at.values())
 
 
-def valve_words(links: tuple[str, ...], nodes: tuple[str | None, ...]) -> list[str]:
+def valve_labels(links: tuple[str, ...], nodes: tuple[str | None, ...]) -> list[str]:
     """Each valve as a crew reads it, such as "p53 at n235"."""
     return [link if node is None else f"{link} at {node}" for link, node in zip(links, nodes, strict=True)]

@@ -11,7 +11,7 @@ from scipy import special
 from leakkit._types import Array
 from leakkit.localisation.field.night_use import NightUse, use_std
 from leakkit.localisation.field.tables import Entry
-from leakkit.network.valves import Supply, Valves, by_way
+from leakkit.network.valves import Supply, Valves, by_shut_end
 
 # All our estimates. The errors have heavy tails, so each is a mixture of normal errors, given as (size, weight).
 USE_SCALES = ((0.6, 0.6), (1.2, 0.35), (3.0, 0.05))  # factors on `use_std`
@@ -28,7 +28,7 @@ _MAX_WRONG_SETS, _ALWAYS_TRIED_WRONG = 300, 2
 class StepResults:
     """Step tests that were made. Flows are in m³/s."""
 
-    inside: Array  # steps × links × `Valves.ways`: whether a leak in the link was cut off
+    inside: Array  # steps × links × `Valves.shut_end_probabilities`: whether a leak in the link was cut off
     excess: Array  # each step's fall, less the use that it was expected to cut off
     use_covariance: Array  # steps × steps, of the error in that use
     other_covariance: Array  # the same for the meter's noise and other leaks
@@ -54,7 +54,7 @@ class StepResults:
         np.fill_diagonal(correlation, 1)
         halves = parts[:, len(valves.model.nodes.id) :].reshape(len(parts), -1, 2)
         return cls(
-            by_way(halves),
+            by_shut_end(halves),
             np.array([one.flow for one in entries]) - unmetered - metered,
             correlation * np.outer(std, std),
             np.diag(noise**2),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import some, suggest
+from leakkit._checks import first_few, suggest
 from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.network import Network
@@ -17,10 +17,10 @@ from leakkit.network.valves import END, MIDDLE, MODEL, PIPES, START, TABLE, Valv
 from leakkit.scada import Scada
 from leakkit.scada.side_tables.spellings import Spellings
 from leakkit.scada.side_tables.table_header import fold
-from leakkit.scada.side_tables.tables import find_listed, read_table
+from leakkit.scada.side_tables.tables import find_ids, read_table
 
 STEP, SEARCHED, CORRELATOR, NOISE, FOUND = KINDS = ("step", "searched", "correlator", "noise", "found")
-DISTURBED = pd.Timedelta(hours=1)  # before and after a step test, in which valves may be shut: our estimate
+STEP_TEST_MARGIN = pd.Timedelta(hours=1)  # before and after a step test, in which valves may be shut: our estimate
 _KIND_ALIASES = {kind: kind for kind in KINDS} | {"steptest": STEP, "leak": FOUND, "leakfound": FOUND}
 _KIND_ALIASES |= dict.fromkeys(("search", "listened", "sounded"), SEARCHED)
 _KIND_ALIASES |= dict.fromkeys(("alarm", "noiselogger"), NOISE)
@@ -58,8 +58,8 @@ def read_valves(net: Network, scada: Scada, source: Any, notes: list[str]) -> Va
     if table.empty:
         raise ScadaError(f"{'valves' if isinstance(source, pd.DataFrame) else source}: the table lists no valve.")
     names = table.get("node", pd.Series("", table.index))
-    links, nodes, is_named = find_listed(net, "link", table["link"]), np.full(len(table), -1), (names != "").to_numpy()
-    nodes[is_named] = find_listed(net, "node", names[is_named])
+    links, nodes, is_named = find_ids(net, "link", table["link"]), np.full(len(table), -1), (names != "").to_numpy()
+    nodes[is_named] = find_ids(net, "node", names[is_named])
     ends = model.links.start[links], model.links.end[links]
     position = np.select([~is_named, nodes == ends[0], nodes == ends[1]], [MIDDLE, START, END], -1)
     for row in np.flatnonzero(position < 0):
@@ -68,10 +68,14 @@ def read_valves(net: Network, scada: Scada, source: Any, notes: list[str]) -> Va
     at = np.zeros((len(net.link_ids), 3), dtype=bool)
     at[links, position] = True
     if unplaced := list(table["link"][~is_named & model.links.is_pipe[links]]):
-        notes.append(f"The valve table gives no node for {some(unplaced)}, so the valve may be anywhere along each.")
+        notes.append(
+            f"The valve table gives no node for {first_few(unplaced)}, so the valve may be anywhere along each."
+        )
     own = Valves.of_model(model)
     if own.source == MODEL and len(unlisted := np.setdiff1d(own.link, links)):
-        notes.append(f"The valve table does not list the model's {some(net.link_ids[unlisted])}, so they are not used.")
+        notes.append(
+            f"The valve table does not list the model's {first_few(net.link_ids[unlisted])}, so they are not used."
+        )
     return Valves(model, at, TABLE)
 
 
@@ -84,7 +88,7 @@ def read_findings(net: Network, scada: Scada, source: Any, notes: list[str]) -> 
         required=("kind", "elements"),
         text=("kind", "elements"),
         numbers=("flow_lps",),
-        small=("flow_lps",),
+        below_thousand=("flow_lps",),
         times=("time",),
         aliases=_FINDING_HEADINGS,
         usual_order=scada._date_order,
@@ -105,7 +109,9 @@ def read_findings(net: Network, scada: Scada, source: Any, notes: list[str]) -> 
 def is_disturbed(index: pd.Index, entries: Sequence[Entry]) -> Array:
     """The rows of readings in which valves may have been shut for a step test."""
     times = [one.time for one in entries if one.kind == STEP]
-    return np.any([np.zeros(len(index), dtype=bool), *(abs(index - time) <= DISTURBED for time in times)], axis=0)
+    return np.any(
+        [np.zeros(len(index), dtype=bool), *(abs(index - time) <= STEP_TEST_MARGIN for time in times)], axis=0
+    )
 
 
 def _entry(scada: Scada, ids: "_ElementNames", place: str, row: dict[Any, Any]) -> Entry:

@@ -9,12 +9,12 @@ from scipy import special
 
 from leakkit._types import Array
 from leakkit.localisation.field.tables import FOUND, Entry
-from leakkit.localisation.field.weighing import Evidence, Posterior, sets_mixed_with_prior, with_doubt
+from leakkit.localisation.field.weighing import Evidence, Posterior, mixed_with_prior, sets_mixed_with_prior
 from leakkit.localisation.problem import Combinations, Ranking
 from leakkit.localisation.rivals import NOTEWORTHY, rival_warning
 
 
-def while_running(
+def entries_during_leak(
     entries: Sequence[Entry], start: pd.Timestamp | None, end: pd.Timestamp | None, notes: list[str]
 ) -> list[Entry]:
     """The entries that can speak of a leak that ran from `start` to `end`.
@@ -32,12 +32,12 @@ def while_running(
     return kept
 
 
-def updated(ranking: Ranking, prior: Array, evidence: Evidence) -> tuple[Ranking, Posterior]:
+def with_findings(ranking: Ranking, prior: Array, evidence: Evidence) -> tuple[Ranking, Posterior]:
     """The `ranking` after the findings. `prior` is each link's probability before any readings."""
     assert ranking.probability is not None
     assert ranking.flow is not None
     sets = ranking.combinations and sets_mixed_with_prior(ranking.combinations, prior)
-    posterior = evidence.weigh(sets or with_doubt(ranking.probability, ranking.flow, prior))
+    posterior = evidence.weigh(sets or mixed_with_prior(ranking.probability, ranking.flow, prior))
     order = np.argsort(-posterior.leaks.log_probability, kind="stable")
     new = Combinations(*(values[order] for values in vars(posterior.leaks).values())).ranking(len(prior))
     ranking = replace(ranking, score=new.score, probability=new.probability, flow=new.flow)

@@ -40,7 +40,7 @@ class OtherLeak:
     flow: Callable[[Entry], float]
 
 
-def with_doubt(probability: Array, flow: Array, prior: Array) -> Combinations:
+def mixed_with_prior(probability: Array, flow: Array, prior: Array) -> Combinations:
     """A leak in each link that the `prior` allows, with a little of the prior mixed in so that none is ruled out.
 
     This is equation 16 in docs/methods/field-tests.md. The readings say little about the flow of an unlikely leak, so
@@ -82,10 +82,12 @@ class Evidence:
 
         `others` run at the same time. A growing leak had only this `share` of its flow at the time of a step test.
         """
-        # There is a row for each hypothesis and each of `Valves.ways`, and a last row for no leak at all.
-        count, size, ways = len(leaks.links), len(self._valves.at), len(self._valves.ways)
+        # There is a row for each hypothesis and each end at which a pipe may be shut, and a last row for no leak.
+        count, size, ways = len(leaks.links), len(self._valves.at), len(self._valves.shut_end_probabilities)
         links, flows = (np.vstack([*[one] * ways, 0 * one[:1]]) for one in (leaks.links, leaks.flows))
-        before = np.add.outer(np.log(self._valves.ways), special.log_softmax(leaks.log_probability)).ravel()
+        before = np.add.outer(
+            np.log(self._valves.shut_end_probabilities), special.log_softmax(leaks.log_probability)
+        ).ravel()
 
         def log_missed(searches: list[Entry]) -> Array:
             return np.log(np.where(flows > 0, listening.miss_probabilities(searches, size)[links], 1)).sum(axis=1)

@@ -5,7 +5,7 @@ See docs/methods/published-location.md.
 
 import numpy as np
 
-from leakkit._checks import number, respelled
+from leakkit._checks import number, with_alias
 from leakkit._types import Array
 from leakkit.localisation.problem import Problem, Ranking
 from leakkit.localisation.published.ranking import by_link, require_one_leak, with_goodness_of_fit
@@ -25,7 +25,7 @@ def rank(
     The signatures are those of a leak of `leak_flow` (m³/s) or `leak_lps`, and by default of the size that fits best.
     """
     require_one_leak(problem, "angle")
-    flow = respelled("leak_flow", leak_flow, "leak_lps", leak_lps)
+    flow = with_alias("leak_flow", leak_flow, "leak_lps", leak_lps)
     if flow is not None:
         name, unit = ("leak_flow", 1) if leak_lps is None else ("leak_lps", 1e3)
         flow = number(name, flow, 0, above=True) / unit

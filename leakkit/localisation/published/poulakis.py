@@ -19,7 +19,7 @@ from leakkit.localisation.published.sizes import fit_sets
 
 def rank(problem: Problem, *, match_totals: bool = True) -> Ranking:
     """Each set of pipes' posterior at its most probable flows; equation 15 in docs/methods/published-location.md."""
-    if problem.fewer:
+    if problem.allows_fewer_leaks:
         raise OptionError(
             "The poulakis method cannot weigh numbers of leaks, so --leaks (leaks=) must be a number. Use bayes."
         )

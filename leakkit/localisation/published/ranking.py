@@ -19,8 +19,8 @@ _MIN_SQUARED_CHANGE = 0.5  # the mean square of that change, in units of each se
 
 
 def require_one_leak(problem: Problem, method: str, reason: str = "assumes exactly one leak") -> None:
-    if problem.leaks > 1 or problem.fewer:
-        asked, others = ("'auto'", "bayes") if problem.fewer else (problem.leaks, "bayes or poulakis")
+    if problem.leaks > 1 or problem.allows_fewer_leaks:
+        asked, others = ("'auto'", "bayes") if problem.allows_fewer_leaks else (problem.leaks, "bayes or poulakis")
         raise OptionError(f"The {method} method {reason}, so --leaks (leaks=) cannot be {asked}. Use {others}.")
 
 

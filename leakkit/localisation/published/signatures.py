@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.conditioning.conditions import averager
+from leakkit.conditioning.conditions import averaging_matrix
 from leakkit.conditioning.grouping import group
 from leakkit.conditioning.prediction import Jacobian, Leaks, Predictor
 from leakkit.error_model import signatures
@@ -47,7 +47,7 @@ class Signatures:
         self.residuals, self.net, self._zones = residuals, residuals.conditions.net, residuals.zones
         conditions = residuals.conditions
         self.state = group(operating_features(conditions, residuals.excess), conditions.points.regime, _MAX_STATES)
-        mean = averager(self.state)
+        mean = averaging_matrix(self.state)
         self._points = conditions.points.mean(self.state)
         self._demand = matched_demands(conditions, residuals.zones, self._points, mean @ residuals.excess)
         # Each state has its own EPANET solution, so that few scenarios differ from it in a status.
@@ -184,7 +184,7 @@ class Signatures:
         return np.eye(len(root)) - moved @ np.linalg.pinv(root[:, None] * moved, rtol=1e-6) * root
 
     def _means(self, values: Array) -> Array:
-        mean = averager(self.state)
+        mean = averaging_matrix(self.state)
         return mean @ (self.weight * values) / np.maximum(mean @ self.weight, 1e-300)
 
     def _projected_rows(self) -> Array:

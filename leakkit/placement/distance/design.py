@@ -10,7 +10,7 @@ from leakkit._progress import progress
 from leakkit._types import Array
 from leakkit.placement.distance.signal_model import SignalModel, signal_model
 from leakkit.placement.distance.surrogate import SIZE_PRECISION, Surrogate
-from leakkit.placement.problem import Choice, Problem, Step, sample_note, with_one_more
+from leakkit.placement.problem import Choice, Problem, ScoredLayout, sample_note, with_one_more
 from leakkit.search.subsets import best_first, local_search, local_steps
 
 _ROWS = 24  # a day of hourly readings
@@ -51,8 +51,8 @@ class SimulatedLeaks:
         shape = (len(signals.shared), signals.shared.shape[2], self._repeats * len(self._leaks))
         self._draws = np.random.default_rng([seed, 3]).standard_normal(shape, dtype=np.float32)
 
-    def step(self, layout: Sequence[int]) -> Step:
-        return Step(layout, self.figures(layout))
+    def step(self, layout: Sequence[int]) -> ScoredLayout:
+        return ScoredLayout(layout, self.figures(layout))
 
     def figures(self, layout: Sequence[int]) -> dict[str, float]:
         """The mean distance is equation 5 in docs/methods/placement.md."""

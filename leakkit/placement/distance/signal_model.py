@@ -20,7 +20,7 @@ from leakkit.hydraulics.scenario import Solution
 from leakkit.network import graph
 from leakkit.network.sensors import Sensor
 from leakkit.placement.problem import Problem
-from leakkit.placement.signals import at_most, day_states, finite_distances, leak_signals, sensor_noise
+from leakkit.placement.signals import day_states, finite_distances, leak_signals, random_sample, sensor_noise
 
 # Time and memory budgets:
 STATES = 4  # hours that stand for the day. The compiled loop in surrogate.py is written for four
@@ -61,7 +61,7 @@ def signal_model(problem: Problem, rows: int) -> SignalModel:
     inflows = dict.fromkeys(Sensor("demand", one.element, one.index) for one in tanks)
     sensors = (*problem.candidates, *problem.measuring, *inflows)
     outside = np.setdiff1d(np.flatnonzero(model.links.is_pipe), problem.pipes)
-    parts = [(len(part), at_most(part, _MAX_PIPES, problem.seed)) for part in (problem.pipes, outside)]
+    parts = [(len(part), random_sample(part, _MAX_PIPES, problem.seed)) for part in (problem.pipes, outside)]
     pipes = np.concatenate([taken for _, taken in parts])
     states = day_states(net, STATES)
     # This is equation 1 in docs/methods/placement.md. Each of T states has 1/T of the rows, and so T times this

@@ -11,8 +11,8 @@ from leakkit._types import Array
 from leakkit.errors import OptionError
 from leakkit.placement.entropy.estimates import SIMULATED_READINGS, AsymptoticEstimate, SamplingEstimate
 from leakkit.placement.entropy.samples import Groups, Prior
-from leakkit.placement.problem import Choice, Problem, Step, sample_note, with_one_more
-from leakkit.placement.signals import at_most, busy_state
+from leakkit.placement.problem import Choice, Problem, ScoredLayout, sample_note, with_one_more
+from leakkit.placement.signals import busy_state, random_sample
 from leakkit.search.subsets import backward, local_search, local_steps
 
 # The defaults are those of the thesis's case studies.
@@ -69,8 +69,8 @@ def choose(
     def shrink(layout: Sequence[int]) -> Array:
         return sign * estimator.values_after([*installed, *layout], np.array(layout), -1)
 
-    def step(layout: Sequence[int]) -> Step:
-        return Step(layout, objective.figures(layout))
+    def step(layout: Sequence[int]) -> ScoredLayout:
+        return ScoredLayout(layout, objective.figures(layout))
 
     with progress("Placing sensors", n_sites if direction == "backward" else local_steps(limits, 0)) as tick:
         if direction == "backward":
@@ -107,7 +107,10 @@ class Objective:
             raise OptionError(f"The sampling estimate needs integration=montecarlo; got {integration!r}.")
         net, error = problem.net, number("error", error, 0, 1)
         prior = Prior(problem, busy_state(net), number("size_cv", size_cv, 0, 1, above=True), groups)
-        sensors, pipes = (*problem.candidates, *problem.measuring), at_most(problem.pipes, _MAX_PIPES, problem.seed)
+        sensors, pipes = (
+            (*problem.candidates, *problem.measuring),
+            random_sample(problem.pipes, _MAX_PIPES, problem.seed),
+        )
         # The number does not depend on the sensors, so that a layout has the same figure wherever it is scored.
         within_budget = _DEFAULT_VALUES // (len(pipes) * (net.n_junctions + len(net.link_ids)))
         default = _SAMPLES if is_sampled else int(np.clip(within_budget, _MIN_SAMPLES, _SAMPLES))

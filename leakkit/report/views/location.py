@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._types import Array
-from leakkit.localisation.field.segments import valve_words
+from leakkit.localisation.field.segments import valve_labels
 from leakkit.localisation.result import NEGLIGIBLE, Location
 from leakkit.localisation.rivals import CUSTOMER, NOTEWORTHY, OPENED, SHUT, rival_phrases
 from leakkit.report import formatting, style
@@ -178,7 +178,7 @@ def _segments(found: Location, best: pd.DataFrame) -> Table:
         "Length (m)": formatting.numbers(best["length"], ",.0f"),
         "Pipes": [formatting.name_list(pipes, 4) for pipes in best["pipes"]],
         "To isolate it, shut": [
-            ", ".join(valve_words(one.shut, one.at)) or formatting.MISSING for one in best.itertuples()
+            ", ".join(valve_labels(one.shut, one.at)) or formatting.MISSING for one in best.itertuples()
         ],
         "Pipe cut off (m)": formatting.numbers(best["cut_off_length"].where(best["shut"].map(bool)), ",.0f"),
     }

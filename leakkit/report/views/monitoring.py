@@ -3,7 +3,7 @@
 import pandas as pd
 
 from leakkit._json import with_units
-from leakkit.monitoring.reports import REACH
+from leakkit.monitoring.reports import REACH_M
 from leakkit.monitoring.result import Monitoring
 from leakkit.report import formatting, style
 from leakkit.report.content import Chart, Features, Figure, Layer, Map, Page, Series, Table
@@ -141,7 +141,7 @@ def _reports(found: Monitoring) -> Table:
         "Reported": formatting.times(leaks["reported"]),
         "Pipe": list(leaks["pipe"]),
         "Flow (L/s)": formatting.numbers(1e3 * leaks["flow"], ",.1f"),
-        f"Probability within {REACH:.0f} m": [formatting.probability(one) for one in leaks["probability"]],
+        f"Probability within {REACH_M:.0f} m": [formatting.probability(one) for one in leaks["probability"]],
         "Search area (m)": formatting.numbers(leaks["search_length"], ",.0f"),
         "Pipes to search": [formatting.name_list(pipes, most=12) for pipes in leaks["search_area"]],
     }

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from leakkit._json import with_units
-from leakkit.planning.result import Plan, night_words, rated_tests
+from leakkit.planning.result import Plan, rated_tests, sequence_columns
 from leakkit.report import formatting, style
 from leakkit.report.content import Chart, Features, Layer, Map, Page, Series, Table
 from leakkit.report.views import parts
@@ -76,7 +76,7 @@ def _map(plan: Plan) -> Map:
 
 
 def _step_table(plan: Plan) -> Table:
-    steps, columns = plan.sequence, night_words(plan)
+    steps, columns = plan.sequence, sequence_columns(plan)
     columns |= {"Cuts off (m)": formatting.numbers(steps["cut_off_length"], ",.0f"), "Fall seen": [""] * len(steps)}
     columns["Without"] = [one.replace(" ", "\N{NO-BREAK SPACE}") for one in columns["Without"]]
     meters = " or ".join(dict.fromkeys(steps["meters"]))

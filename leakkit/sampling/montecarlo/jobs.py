@@ -12,7 +12,7 @@ from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.hydraulics.changes import Changes
 from leakkit.hydraulics.leaks import LeakSet
-from leakkit.hydraulics.runs import Starts, run_many, same_leaks
+from leakkit.hydraulics.runs import Starts, repeat_leaks, run_many
 from leakkit.hydraulics.scenario import Scenario
 from leakkit.network import Network
 from leakkit.network.sensors import Sensor
@@ -122,5 +122,5 @@ class _Loading:
             np.array([[getattr(leak, name) for leak in leaks] for leaks in outflows])[which]
             for name in ("flow", "coefficient")
         )
-        sites = same_leaks(max(outflows, key=lambda leaks: sum(leak.coefficient for leak in leaks)), len(runs))
+        sites = repeat_leaks(max(outflows, key=lambda leaks: sum(leak.coefficient for leak in leaks)), len(runs))
         return replace(sites, demand=demand, leak_flow=flow, leak_coefficient=coefficient)

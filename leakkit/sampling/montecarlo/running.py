@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import number, respelled, warn, whole
+from leakkit._checks import number, warn, whole, with_alias
 from leakkit._progress import progress
 from leakkit._types import Array, PathLike
 from leakkit.errors import OptionError
@@ -21,7 +21,7 @@ from leakkit.network import Network, load
 from leakkit.network.calendar import Moment
 from leakkit.network.schedule import dated
 from leakkit.network.sensors import at_junctions, column_name, distinct_sensors, file_unit
-from leakkit.sampling.demands import USUAL_CV, DemandNoise, Groups, Spread
+from leakkit.sampling.demands import DEFAULT_DEMAND_CV, DemandNoise, Groups, Spread
 from leakkit.sampling.montecarlo.jobs import Job
 from leakkit.sampling.montecarlo.result import Layout, MonteCarlo, collect
 from leakkit.sampling.montecarlo.store import ANY_HASH, HASH_VERSION, FolderStore, MemoryStore
@@ -29,7 +29,7 @@ from leakkit.sampling.montecarlo.workers import compute
 from leakkit.sampling.observed_steps import ObservedSteps, observe_steps
 from leakkit.sampling.realisations import LEVEL_TOLERANCE
 from leakkit.scada import Scada
-from leakkit.scada.data import read_rows
+from leakkit.scada.data import rows_with_readings
 from leakkit.storage.formats import MONTECARLO_RUN
 from leakkit.storage.hashing import digest, fingerprint
 from leakkit.storage.schema import conform
@@ -50,7 +50,7 @@ def montecarlo(
     duration: float = 0,
     step: float = 3600,
     leaks: Leak | Iterable[Leak] = (),
-    demand_cv: Spread = USUAL_CV,
+    demand_cv: Spread = DEFAULT_DEMAND_CV,
     correlation: float = 0.0,
     correlation_length: float | None = None,
     groups: Groups | None = None,
@@ -95,7 +95,7 @@ def montecarlo(
     Example:
         >>> summary = leakkit.montecarlo(net, 100, sensors=["pressure:123", "flow:60"]).summary
     """
-    net, origin = load(net), respelled("origin", origin, "pattern_origin", pattern_origin)
+    net, origin = load(net), with_alias("origin", origin, "pattern_origin", pattern_origin)
     net = net if scada is None else dated(net)
     placed, step = LeakSet(net, leaks), int(number("step", step, 1, MAX_TIME))
     if n_jobs is not None and whole("n_jobs", n_jobs) == 0:
@@ -167,7 +167,7 @@ def _observed(
     net: Network, scada: Scada, at: Moment | None, step: int, origin: Moment | None
 ) -> tuple[ObservedSteps, pd.DataFrame]:
     """The step to match, and its rows of the readings."""
-    read_rows(scada)
+    rows_with_readings(scada)
     table, length = scada.aligned(), pd.Timedelta(seconds=step)
     moment = table.index[-1] - length if at is None else scada.moment(at, "--at (at=)")
     observed = observe_steps(net, scada, [moment], step, origin)

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._types import Array
 from leakkit.network import Network
 from leakkit.scada.cells.times import DAY, HOUR, MINUTE
@@ -51,7 +51,7 @@ def correct_clocks(records: Sequence[Record], net: Network | None, axis: TimeAxi
     diagnosed = [_diagnose(suspect, in_minority, net, axis) for suspect in suspects]
     corrected = {one.record for one in diagnosed if one.sure}
     for record, references, sure, doubtful, jump_spans in diagnosed:
-        others = some(reference.channel.tag for reference in references)
+        others = first_few(reference.channel.tag for reference in references)
         if doubtful and not corrected.issuperset(references):
             _report_suspicion(record, others, doubtful, axis, log)
         if sure:
@@ -176,7 +176,7 @@ def _describe_periods(record: Record, periods: list[Period], axis: TimeAxis) -> 
         part = f"{abs(period.lag) / MINUTE:g} min {'behind' if period.lag > 0 else 'ahead'}"
         part += f" from {axis.format(period.first)}" * bool(period.first > record.times[0])
         parts.append(part + f" until {axis.format(period.end)}" * bool(period.end <= record.times[-1]))
-    return some(parts)
+    return first_few(parts)
 
 
 def _report_suspicion(record: Record, others: str, periods: list[Period], axis: TimeAxis, log: ReadLog) -> None:

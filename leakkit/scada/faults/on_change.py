@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._text import counted
 from leakkit._types import Array
 from leakkit.network import Network
@@ -74,10 +74,10 @@ def hold_values(records: Sequence[Record], net: Network | None, log: ReadLog) ->
             outages[record.channel.tag] = len(set(np.searchsorted(record.times, starts + step).tolist()) - {0})
             rows = np.arange(phase + (record.times[0] - phase) // step * step, end + 1, step)
             _hold(record, starts + step, rows, step)
-    note = f"{some(outages)}: values are logged only on change, so each was held until the next, at steps of "
+    note = f"{first_few(outages)}: values are logged only on change, so each was held until the next, at steps of "
     note += f"{step / MINUTE:.4g} min. They can be off by the logger's deadband."
     if broken := [tag for tag, count in outages.items() if count]:
-        note += f" No value was held through {counted(sum(outages.values()), 'likely outage')} of {some(broken)}."
+        note += f" No value was held through {counted(sum(outages.values()), 'likely outage')} of {first_few(broken)}."
     log.notes.append(note)
 
 

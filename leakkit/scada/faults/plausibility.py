@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.errors import ScadaError
 from leakkit.network import Network
 from leakkit.scada import units
@@ -111,7 +111,7 @@ def _message(outside: list[TraceMedian], net: Network | None, *, whole: bool) ->
     key = kind if whole else channel.sensor.label
     side = "low" if first.size < first.range.low else "high"
     text = (
-        f"{first.source}: the {kind} of {some(one.channel.tag for one in outside)} is too {side} for "
+        f"{first.source}: the {kind} of {first_few(one.channel.tag for one in outside)} is too {side} for "
         f"{net.name if net else 'a district'} in {channel.unit} "
         f"({channel.tag} reads about {first.size / channel.to_si:.4g})."
     )

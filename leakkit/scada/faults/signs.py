@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._types import Array
 from leakkit.network import Network
 from leakkit.scada.cells.times import HOUR
@@ -120,7 +120,7 @@ def _correct_by_balance(two_way: dict[Record, list[Zone]], log: ReadLog) -> None
             _reverse(record, np.True_, f"The sign of {record.channel.tag} was reversed, as {cause}.", log)
             del unsettled[record]
     for record in suspects:
-        others = some(_neighbours(record, two_way[record]).values()) or "the model"
+        others = first_few(_neighbours(record, two_way[record]).values()) or "the model"
         detail = f"A zone beside it gives out more water than it gets, so it or {others} is wrong. {_HOW_TO_STATE_SIGN}"
         unsigned = ", or the meter unsigned" if record.values.min() >= 0 else ""
         record.report_suspicion("reversed", f"The sign of {record.channel.tag} may be reversed{unsigned}.", detail, log)

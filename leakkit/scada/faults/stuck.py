@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._types import Array
 from leakkit.network import Network, graph
 from leakkit.scada.cells.times import DAY, HOUR
@@ -62,7 +62,9 @@ def set_aside_stuck(records: Sequence[Record], net: Network | None, log: ReadLog
             elif record.channel.sensor.kind != "level":
                 steady.append(record.channel.tag)
     if steady:
-        log.notes.append(f"Kept {some(steady)}, although the reading never changes; --ignore (ignore=) leaves it out.")
+        log.notes.append(
+            f"Kept {first_few(steady)}, although the reading never changes; --ignore (ignore=) leaves it out."
+        )
 
 
 def _moves(values: Array) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._types import Array
 from leakkit.scada.faults.balances import MAX_REMAINING_MISFIT, Zone, balance_of, rms
 from leakkit.scada.faults.interpolation import Interpolator
@@ -59,7 +59,7 @@ def restore_signs(record: Record, zones: list[Zone], log: ReadLog) -> bool:
         return True
     record.values = signs * record.values + 0.0
     record.set_aside(is_unclear, "an unsigned flow whose direction is not known", log)
-    tanks = some(tank.record.channel.sensor.element for tank in zone.tanks)
+    tanks = first_few(tank.record.channel.sensor.element for tank in zone.tanks)
     note = f"{tag} is unsigned, so its direction was taken from the rise and fall of {tanks}. {HOW_TO_KEEP_SIGNS}"
     record.report_correction("unsigned", f"{tag} logs its flow without a sign.", note, log)
     return True

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._types import Array, PathLike
 from leakkit.errors import ScadaError
 from leakkit.scada.files import limits
@@ -48,7 +48,7 @@ class Grid:
 
     def listing(self, rows: Array) -> str:
         """Some rows for a message, as "lines 4, 7"."""
-        return f"{self.row_noun}{'s' * (len(rows) > 1)} {some(self.row_numbers()[rows])}"
+        return f"{self.row_noun}{'s' * (len(rows) > 1)} {first_few(self.row_numbers()[rows])}"
 
     def row_numbers(self) -> Array:
         return np.arange(len(self)) + self.first_row if self.numbers is None else self.numbers

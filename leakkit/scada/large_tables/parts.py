@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.times import NO_TIME
@@ -106,7 +106,7 @@ class BlockInParts:
             if note in self._rows:
                 count, rows = self._counts[f"row {note}"], self._rows[note]
                 log.entries.append((ALL_SENSORS, f"row {note}", count, NO_TIME, NO_TIME, grid.source))
-                listed = some(rows) + (f" and {count - len(rows):,} more" if count > len(rows) else "")
+                listed = first_few(rows) + (f" and {count - len(rows):,} more" if count > len(rows) else "")
                 note = f"{grid.source}: set aside {grid.row_noun}{'s' * (count > 1)} {listed}: {note}."
             log.notes.append(note)
         return self._joiner.traces()

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._text import counted
 from leakkit._types import Array
 from leakkit.errors import ScadaError
@@ -88,7 +88,7 @@ def set_rows_aside(block: Block, positions: Array, reason: str, log: ReadLog) ->
     if len(positions):
         grid = block.grid
         log.set_aside(ALL_SENSORS, f"row {reason}", np.full(len(positions), NO_TIME), grid.source)
-        rows = some(np.sort(block.rows[positions]) + grid.first_row)
+        rows = first_few(np.sort(block.rows[positions]) + grid.first_row)
         log.notes.append(f"{grid.source}: set aside {grid.row_noun}{'s' * (len(positions) > 1)} {rows}: {reason}.")
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.scada.cells.numbers import GAP, MARKED, NUMBER, STATE, TEXT
 from leakkit.scada.channels import Channel
 from leakkit.scada.layouts import loggers, stated_units, vendors
@@ -27,7 +27,7 @@ def read_block(block: Block, names: NameResolver, options: ReadOptions, log: Rea
     empty = [one for one in found if np.isnan(one.numbers.values).all() and not names.is_sensor(one.heading.name)]
     if empty:
         names.empty.update(one.heading.name for one in empty)
-        log.notes.append(f"{block.grid.source}: left out {some(o.heading.name for o in empty)}, with no readings.")
+        log.notes.append(f"{block.grid.source}: left out {first_few(o.heading.name for o in empty)}, with no readings.")
     found = [one for one in found if one not in empty]
     channels = _channels(block, found, names, log)
     return [_trace(block, one, channel) for one, channel in zip(found, channels, strict=True)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.numbers import GAP, Cells, is_number, is_reading
 from leakkit.scada.cells.spelling import (
@@ -139,7 +139,7 @@ def read_long(
     flagged = flagged_rows(block, dict.fromkeys(flags, has_reading), options.flags, options.missing_words, log)
     used = [*values, *described, *flags, *(at for at in rest if roles[at] in ("timezone", "beside mean"))]
     if skipped := [header[at] for at in rest if at not in used and header[at]]:
-        log.notes.append(f"{source}: left out the column {some(skipped)}.")
+        log.notes.append(f"{source}: left out the column {first_few(skipped)}.")
     bad = {}
     for at in values:
         masks = [flagged[flag] for flag in flags if _qualifies(header[flag], header[at], [header[v] for v in values])]
@@ -160,7 +160,7 @@ def read_long(
                 if len(values) == 1 or (column.types[own] != GAP).any():
                     found.append(make_series(block, at, heading, stamps, own, column, bad[at]))
     if extremes:
-        tags = some(dict.fromkeys(one.name for one in extremes))
+        tags = first_few(dict.fromkeys(one.name for one in extremes))
         log.notes.append(f"{source}: left out the rows of {tags} that hold a minimum, a maximum or the like.")
     return found
 
@@ -230,7 +230,7 @@ def _value_columns(block: Block, tag: int, roles: dict[int, str | None], log: Re
         values = [at for at in values if header[at] or at > tag or len(values) == 1]
     are_typed = {simplified(header[at]) for at in values} <= _TYPED_VALUES
     if not values or (len(values) > 1 and not are_typed and not all(kind_and_unit(parts[at][0])[0] for at in values)):
-        listed = some(header[at] or f"column {at + 1}" for at in values)
+        listed = first_few(header[at] or f"column {at + 1}" for at in values)
         cause = f"{listed} could each hold the readings" if values else "no column holds readings"
         raise ScadaError(f"{source}: {cause}. Name one column 'value', and leave out others with --ignore (ignore=).")
     for at in roles:
@@ -238,10 +238,12 @@ def _value_columns(block: Block, tag: int, roles: dict[int, str | None], log: Re
             damage.refuse_unnamed(block, at)
     if beside := [at for at, (_, named) in parts.items() if named and at not in values]:
         roles |= dict.fromkeys(beside, "beside mean")
-        read, others = some(header[at] for at in values), some(header[at] for at in beside)
+        read, others = first_few(header[at] for at in values), first_few(header[at] for at in beside)
         log.notes.append(f"{source}: read the column {read}, and left out {others}.")
     if biased := [header[at] for at in values if parts[at][1] in ("minimum", "maximum")]:
-        log.notes.append(f"{source}: the readings are those under {some(biased)}; means would fit the model better.")
+        log.notes.append(
+            f"{source}: the readings are those under {first_few(biased)}; means would fit the model better."
+        )
     return values
 
 

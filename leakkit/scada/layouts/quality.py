@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.spelling import split_label
@@ -122,11 +122,11 @@ def _faulty(source: str, flags: _FlagColumns, log: ReadLog) -> set[str]:
         how = f", read as {flags.scheme.name}," if flags.scheme and flags.codes else ""
         log.notes.append(
             f"{source}: under {flags.label}{how} readings are flagged "
-            f"{some(f'{flag} ({verdicts[flag]})' for flag in faulty)}. {flags.ignore_option()} keeps them."
+            f"{first_few(f'{flag} ({verdicts[flag]})' for flag in faulty)}. {flags.ignore_option()} keeps them."
         )
     if unknown := [flag for flag, verdict in verdicts.items() if verdict is None]:
         log.notes.append(
-            f"{source}: kept readings whose quality flag is not known ({some(unknown)} under {flags.label}). "
+            f"{source}: kept readings whose quality flag is not known ({first_few(unknown)} under {flags.label}). "
             f"If a flag means bad, say so as in {flags.missing_option(unknown[-1])}."
         )
     return set(faulty)
@@ -151,7 +151,8 @@ def _refuse_ambiguous_codes(source: str, flags: _FlagColumns, seen: _SeenCodes) 
         written = [own.get(code, str(code)) for code in sorted(seen.codes)]
         others = "" if len(own) == len(written) else ", with those of the tables before it,"
         raise ScadaError(
-            f"{source}: the quality flags under {flags.label}{others} are {some(written, 8)}, and systems differ on "
+            f"{source}: the quality flags under {flags.label}{others} are {first_few(written, 8)}, and systems differ "
+            "on "
             f"which means good. Name each bad flag, as in {flags.missing_option(written[-1])}, or keep all readings "
             f"with {flags.ignore_option()}.",
             list(flags.headings.values()),

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._text import counted
 from leakkit._types import Array
 from leakkit.errors import ScadaError
@@ -59,7 +59,7 @@ def make_series(
         numbers.values[unknown], numbers.types[unknown] = np.nan, TEXT
         units = [unit for unit in units if unit_named(unit)]
         if len(units) > 1 or (units and unit_named(heading.unit) not in (None, unit_named(units[0]))):
-            listed = some(dict.fromkeys([*filter(unit_named, [heading.unit]), *units]))
+            listed = first_few(dict.fromkeys([*filter(unit_named, [heading.unit]), *units]))
             raise ScadaError(f"{block.grid.source}: the readings of {heading.name} mix units ({listed}).")
         heading.unit = units[0] if units else heading.unit
     unread = rows[numbers.types == TEXT]

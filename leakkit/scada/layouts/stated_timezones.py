@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.spelling import split_unit
 from leakkit.scada.cells.times import NO_TIME, Timestamps
@@ -97,7 +97,7 @@ def _above_header(block: Block, names: NameResolver, log: ReadLog) -> tuple[dt.t
     zones = {zone: place for zone, place in zones.items() if not isinstance(zone, dt.timezone)} or zones
     if len(zones) > 1:
         raise ScadaError(
-            f"{list(zones.values())[1]}: the file gives the time zones {some(zones)}. "
+            f"{list(zones.values())[1]}: the file gives the time zones {first_few(zones)}. "
             "Leave out the line that is wrong by giving its key to --ignore (ignore=)."
         )
     return next(iter(zones.items()), None)
@@ -119,7 +119,9 @@ def _apply_column(block: Block, position: int, stamps: Timestamps, log: ReadLog)
     named = {zone for zone in zones if zone and zone.utcoffset(None) is None}
     place = f"{block.grid.source}, column {block.header[position]}"
     if len(named) > 1:
-        raise ScadaError(f"{place}: the rows are in the time zones {some(sorted(map(str, named)))}. Export each alone.")
+        raise ScadaError(
+            f"{place}: the rows are in the time zones {first_few(sorted(map(str, named)))}. Export each alone."
+        )
     offsets = [zone.utcoffset(None) if zone else None for zone in zones]
     own = np.array([NO_TIME if ahead is None else ahead // _MICROSECOND for ahead in offsets])[codes]
     stamps.offset = np.where((stamps.offset == NO_TIME) & (stamps.wall != NO_TIME), own, stamps.offset)
@@ -128,7 +130,7 @@ def _apply_column(block: Block, position: int, stamps: Timestamps, log: ReadLog)
     unknown = [words for (words,), zone in zip(labels, zones, strict=True) if words and not zone]
     if unknown := [words for words in unknown if not means_local(words)]:
         log.notes.append(
-            f"{place}: the time zone {some(unknown)} is not known, so those times were read as the local clock, "
+            f"{place}: the time zone {first_few(unknown)} is not known, so those times were read as the local clock, "
             "which --timezone (timezone=) gives."
         )
 

@@ -4,7 +4,7 @@ import contextlib
 import re
 from collections.abc import Sequence
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.numbers import is_number
 from leakkit.scada.cells.spelling import split_unit
@@ -39,8 +39,8 @@ def apply_table_units(
             fitting = [(one, unit) for one, unit in fitting if unit_stated(unit) not in LENGTHS] or fitting
         if len({unit_stated(unit) for _, unit in fitting}) > 1:
             raise ScadaError(
-                f"{fitting[0][0].place}: {channel.tag} could be in {some(unit for _, unit in fitting)}. Put its unit "
-                "in its heading, and leave out that line by giving its key to --ignore (ignore=).",
+                f"{fitting[0][0].place}: {channel.tag} could be in {first_few(unit for _, unit in fitting)}. Put its "
+                "unit in its heading, and leave out that line by giving its key to --ignore (ignore=).",
                 [channel.tag],
             )
         for one, unit in fitting[:1]:
@@ -52,8 +52,8 @@ def apply_table_units(
     for one in statements:
         if one.place not in used:
             log.notes.append(
-                f"{one.place}: the unit {some(one.values)} suits no column, and was not used. --unit (units=) gives "
-                "the unit of a column or a kind."
+                f"{one.place}: the unit {first_few(one.values)} suits no column, and was not used. --unit (units=) "
+                "gives the unit of a column or a kind."
             )
     return bool(used)
 
@@ -109,7 +109,7 @@ def note_scaling(block: Block, names: NameResolver, log: ReadLog) -> None:
         numbers = filter(is_number, re.findall(r"[^\s:=;]+", " ".join(one.values)))
         if changing := [value for value in numbers if not re.fullmatch(rf"[-+]?{neutral}([.,]0*)?", value)]:
             log.notes.append(
-                f"{one.place}: a scaling by {some(changing)} was not applied. If the readings still need it, "
+                f"{one.place}: a scaling by {first_few(changing)} was not applied. If the readings still need it, "
                 "give it as factor or offset in the sensor table (--sensors)."
             )
 
@@ -125,7 +125,7 @@ def note_mentioned_units(block: Block, channels: Sequence[Channel], names: NameR
         for word in [word for word in words if unit_named(word) not in (None, *LENGTHS)]:
             if other := [c for c in assumed if _fits(one, word, c) and c.unit != unit_named(word)]:
                 log.notes.append(
-                    f"{one.place} mentions {word}, but {some(channel.tag for channel in other)} was read in "
+                    f"{one.place} mentions {word}, but {first_few(channel.tag for channel in other)} was read in "
                     f"{other[0].unit}{', the unit of the network file' * bool(names.net)}. "
                     "--unit (units=) gives another."
                 )

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit._types import Array
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.spelling import role, split_label, split_statistic, statistic, words_of
@@ -161,7 +161,7 @@ def measured_times(
     source, name = block.grid.source, _name(block, chosen)
     if others := [_name(block, group) for group in groups if group != chosen]:
         log.notes.append(
-            f"{source}: the times are those under {name}{why}, not {some(others)}; "
+            f"{source}: the times are those under {name}{why}, not {first_few(others)}; "
             "--ignore (ignore=) leaves a column of times out."
         )
     if _heading_rank(block, chosen) == _PROCESSED and not block.header[chosen[0]].startswith("_"):

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.numbers import is_number
 from leakkit.scada.cells.times import DAY, ORDERS, SPREADSHEET_1970, is_date, read_times
@@ -71,7 +71,7 @@ def _without_wincc_events(block: Block, position: int, log: ReadLog) -> Block:
     if not is_event.any():
         return block
     events = sorted(name for (name,), event in zip(labels, is_event, strict=True) if event)
-    log.notes.append(f"{block.grid.source}: left out the rows about WinCC's runtime ({some(events)}).")
+    log.notes.append(f"{block.grid.source}: left out the rows about WinCC's runtime ({first_few(events)}).")
     return block.changed(rows=block.rows[~is_event[codes]])
 
 
@@ -79,7 +79,7 @@ def _note_ignition_numbers(block: Block, position: int, names: NameResolver, log
     if like_ids := sorted({tag for tag in block.sample[position] if names.elements.like(tag)}):
         log.notes.append(
             f"{block.grid.source}: tagid is Ignition's own number for a tag, but the network has such IDs too "
-            f"({some(like_ids)}). Make sure that the sensor table (--sensors) maps every tagid."
+            f"({first_few(like_ids)}). Make sure that the sensor table (--sensors) maps every tagid."
         )
 
 

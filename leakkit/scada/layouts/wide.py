@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from leakkit._checks import some
+from leakkit._checks import first_few
 from leakkit.errors import ScadaError
 from leakkit.scada.cells.numbers import Cells, is_number
 from leakkit.scada.cells.spelling import kind_and_unit, role, split_label, split_statistic, split_unit
@@ -78,9 +78,11 @@ def read_wide(
             found.append(make_series(block, at, headings[at][0], stamps, rows, column, bad))
             found[-1].unit_place = headings[at][1]
     if columns.statistics:
-        log.notes.append(f"{source}: read the means, and left out {some(header[at] for at in columns.statistics)}.")
+        log.notes.append(
+            f"{source}: read the means, and left out {first_few(header[at] for at in columns.statistics)}."
+        )
     if skipped := [header[at] for at in columns.others if header[at]]:
-        log.notes.append(f"{source}: left out the column {some(dict.fromkeys(skipped))}.")
+        log.notes.append(f"{source}: left out the column {first_few(dict.fromkeys(skipped))}.")
     return found
 
 
@@ -234,5 +236,5 @@ def _names_beside_kind(stem: str) -> list[str]:
 def _only_unit(block: Block, position: int) -> str:
     units = [unit for (unit,) in block.groups([position])[1] if unit]
     if len(units) > 1:
-        raise ScadaError(f"{block.grid.source}: the column {block.header[position]} mixes units ({some(units)}).")
+        raise ScadaError(f"{block.grid.source}: the column {block.header[position]} mixes units ({first_few(units)}).")
     return units[0] if units else ""

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import choice, some, warn
+from leakkit._checks import choice, first_few, warn
 from leakkit._types import Array
 from leakkit.errors import LeakkitError, OptionError, ScadaError
 from leakkit.network import Network
@@ -27,7 +27,7 @@ def read_table(
     numbers: Sequence[str] | None = None,
     times: Sequence[str] = (),
     aliases: Mapping[str, str] | None = None,
-    small: Sequence[str] = (),
+    below_thousand: Sequence[str] = (),
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
@@ -48,7 +48,7 @@ def read_table(
         times: Columns that must hold times, perhaps with the date and the time of day apart. They become ISO 8601
             text, with the offset from UTC if there is one. An empty cell is "".
         aliases: Other headers for a column, as {"node": "element"}.
-        small: Columns that never reach a thousand, in which 1,234 therefore has decimals.
+        below_thousand: Columns that never reach a thousand, in which 1,234 therefore has decimals.
         date_order: The order of day and month, which the dates must have.
         usual_order: That of the readings, which the dates are taken to have unless they show another.
         notes: Gets a sentence on each thing that was left out or assumed. Without it, they are warnings.
@@ -68,14 +68,14 @@ def read_table(
             table = _texts(found, required)
             table |= read_time_columns(found, clocks, date_order, usual_order, said)
             numeric = [name for name in table if (name not in [*text, *times] if numbers is None else name in numbers)]
-            table |= _numbers(found, numeric, small, decimal, said, strict=numbers is not None)
+            table |= _numbers(found, numeric, below_thousand, decimal, said, strict=numbers is not None)
             parts.append(pd.DataFrame(table, pd.Index([found.grid.place(row) for row in found.rows], name="place")))
     for note in dict.fromkeys(said):
         (warn if notes is None else notes.append)(note)
     return pd.concat([part for part in parts if len(part)] or parts[:1])
 
 
-def find_listed(net: Network, kind: str, ids: pd.Series, error: type[LeakkitError] = ScadaError) -> Array:
+def find_ids(net: Network, kind: str, ids: pd.Series, error: type[LeakkitError] = ScadaError) -> Array:
     """`net.find` for a column of `read_table`, whatever case or leading zeros a spreadsheet left the IDs with.
 
     The `error` gives the line of the first ID that is wrong.
@@ -134,10 +134,10 @@ def _texts(found: SideTable, required: Sequence[str]) -> dict[str, object]:
     """Each named column as text. Missing or repeated columns, and cells without a heading, are refused."""
     grid, names, rows = found.grid, found.names, found.rows
     if absent := [name for name in required if name not in names]:
-        present = some(filter(None, found.headings), 8) or "none"
-        raise ScadaError(f"{grid.source}: no column is named {some(absent)}; found {present}.", absent)
+        present = first_few(filter(None, found.headings), 8) or "none"
+        raise ScadaError(f"{grid.source}: no column is named {first_few(absent)}; found {present}.", absent)
     if twice := [name for name, count in Counter(names).items() if name and count > 1]:
-        raise ScadaError(f"{grid.source}: more than one column is named {some(twice)}.", twice)
+        raise ScadaError(f"{grid.source}: more than one column is named {first_few(twice)}.", twice)
     last = max((position for position, heading in enumerate(found.headings) if heading), default=-1)
     for column in grid.columns[last + 1 :]:
         if len(extra := rows[[bool(cell_text(cell)) for cell in column.iloc[rows]]]):
@@ -147,12 +147,18 @@ def _texts(found: SideTable, required: Sequence[str]) -> dict[str, object]:
 
 
 def _numbers(
-    found: SideTable, names: list[str], small: Sequence[str], decimal: str | None, notes: list[str], *, strict: bool
+    found: SideTable,
+    names: list[str],
+    below_thousand: Sequence[str],
+    decimal: str | None,
+    notes: list[str],
+    *,
+    strict: bool,
 ) -> dict[str, Array]:
     """Those of the columns `names` that hold nothing but numbers, as all must if `strict`."""
     grid, rows = found.grid, found.rows
     columns = {name: grid.columns[found.names.index(name)].iloc[rows] for name in names}
-    cells = [Cells(column, below_thousand=name in small) for name, column in columns.items()]
+    cells = [Cells(column, below_thousand=name in below_thousand) for name, column in columns.items()]
     parsed = read_numbers(cells, lambda at: grid.place(rows[at]), decimal=decimal, separator=grid.separator)
     values = {}
     for name, column in zip(names, parsed, strict=True):

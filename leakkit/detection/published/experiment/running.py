@@ -18,7 +18,7 @@ from leakkit.detection.published.sign.statistics import REALISATIONS
 from leakkit.errors import HydraulicError
 from leakkit.hydraulics.dispatch import threads
 from leakkit.network import Network, load
-from leakkit.sampling.demands import USUAL_CV, DemandNoise
+from leakkit.sampling.demands import DEFAULT_DEMAND_CV, DemandNoise
 from leakkit.sampling.realisations import LEVEL_TOLERANCE
 from leakkit.storage.hashing import fingerprint
 
@@ -37,7 +37,7 @@ def run_experiment(
     sensors: Names | None = None,
     hours: Sequence[int] = NIGHT_HOURS,
     nights: int = NIGHTS,
-    demand_cv: float = USUAL_CV,
+    demand_cv: float = DEFAULT_DEMAND_CV,
     noise_m: float = 0.0,
     realisations: int = REALISATIONS,
     level_tolerance: float = LEVEL_TOLERANCE,

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from leakkit._checks import number, some, whole
+from leakkit._checks import first_few, number, whole
 from leakkit._types import Array
 from leakkit.conditioning.operation import Operation
 from leakkit.conditioning.readings import Readings
@@ -25,7 +25,7 @@ from leakkit.detection.published.sign.statistics import (
 from leakkit.errors import OptionError, ScadaError
 from leakkit.network.calendar import Moment
 from leakkit.network.sensors import Sensor
-from leakkit.sampling.demands import USUAL_CV, DemandNoise
+from leakkit.sampling.demands import DEFAULT_DEMAND_CV, DemandNoise
 from leakkit.sampling.observed_steps import ObservedSteps, observe_steps
 from leakkit.sampling.realisations import LEVEL_TOLERANCE
 from leakkit.scada import Scada
@@ -41,7 +41,7 @@ def find(
     nights: int = NIGHTS,
     significance: float = SIGNIFICANCE,
     history: Scada | Moment | None = None,
-    demand_cv: float = USUAL_CV,
+    demand_cv: float = DEFAULT_DEMAND_CV,
     realisations: int = REALISATIONS,
     level_tolerance: float = LEVEL_TOLERANCE,
 ) -> Alarms:
@@ -78,7 +78,7 @@ def _split_history(scada: Scada, history: Scada | Moment | None) -> tuple[Scada,
         return scada, None
     if isinstance(history, Scada):
         if len(missing := scada.readings.columns.difference(history.readings.columns)):
-            raise ScadaError(f"The history has no readings of {some(missing)}.", missing)
+            raise ScadaError(f"The history has no readings of {first_few(missing)}.", missing)
         return scada, replace(history, readings=history.readings[scada.readings.columns], sensors=scada.sensors)
     before = scada.readings.index < scada.moment(history, "--history-until (history=)")
     if before.all() or not before.any():
@@ -172,8 +172,8 @@ def _test_nights(pairs: _Pairs, residuals: pd.DataFrame, level: float, notes: li
     table = pd.DataFrame(columns, residuals.columns)
     if len(dependent := table.index[table["runs_z"].abs() > _RUNS_CRITICAL_Z]):
         notes.append(
-            f"By the runs test the signs are not independent at {some(dependent)}. Chance gives that at one sensor in "
-            "twenty, and so does a leak that begins; otherwise their p-values cannot be trusted."
+            f"By the runs test the signs are not independent at {first_few(dependent)}. Chance gives that at one "
+            "sensor in twenty, and so does a leak that begins; otherwise their p-values cannot be trusted."
         )
     least = p_values.min(axis=1).clip(1e-300)
     evidence = pd.DataFrame({"leak": -np.log10(least), "threshold": -np.log10(level)}, times)

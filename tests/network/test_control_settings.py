@@ -1,9 +1,9 @@
 import pytest
 
 import leakkit
+from leakkit.network.control_settings import with_ordered_settings
 from leakkit.network.editing import edited_text
 from leakkit.network.loading import from_text
-from leakkit.network.resetting import with_ordered_settings
 
 HEAVY = """[RESERVOIRS]
 R 80
