@@ -1,6 +1,6 @@
 """PADDS on four pipe-sizing problems of Wang et al. 2015: least cost against greatest network resilience.
 
-    python benchmarks/pipe_sizing.py full [TLN HAN]     # the paper's budgets. Target: 0.98 on TLN and HAN
+    python benchmarks/pipe_sizing.py full [TLN HAN]     # the thesis's budgets. Target: 0.98 on TLN and HAN
     python benchmarks/pipe_sizing.py short [--trials 3] # a hundredth of them, beside pymoo's NSGA-II
 
 The figure is the hypervolume of the front found over that of the best known front, both scaled so that the latter
@@ -8,12 +8,12 @@ spans the unit square, with the reference point (1, 1).
 """
 
 import argparse
-import os
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from figures import REFERENCE, record
 
 import leakkit
 from leakkit.hydraulics.engine import engine
@@ -23,7 +23,7 @@ from leakkit.network.sensors import Sensor
 from leakkit.search.padds import SELECTIONS, padds
 from leakkit.search.pareto import front_rows
 
-FOLDER = Path(os.environ.get("LEAKKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared"), "design-benchmarks")
+FOLDER = REFERENCE / "design-benchmarks"
 BUDGETS = {"TLN": 100_000, "HAN": 600_000, "MOD": 2_000_000, "BIN": 2_000_000}
 LEAST_PRESSURE = {"TLN": 30.0, "HAN": 30.0, "MOD": 20.0, "BIN": 20.0}
 
@@ -111,7 +111,6 @@ def main() -> None:
     given = parser.parse_args()
     is_full = given.budget == "full"
     chains = given.chains or (64 if is_full else 8)
-    print(f"{'':5}{'method':13}{'budget':>8}{'mean':>8}{'worst':>8}{'effective size':>16}{'CPU s a trial':>15}")
     for name in given.problems or list(BUDGETS)[: 2 if is_full else 4]:
         problem, budget = Sizing(name), BUDGETS[name] // (1 if is_full else 100)
         for method in [*SELECTIONS, *([] if is_full else ["NSGA-II"])]:
@@ -121,8 +120,16 @@ def main() -> None:
                     front = padds(problem, problem.options, budget, selection=method, chains=chains, seed=seed)
                     sizes.append(front.effective_size)
                 scores.append(problem.score(front.objectives if sizes else nsga2(problem, budget, seed)))
-            seconds, size = (time.process_time() - start) / given.trials, f"{np.mean(sizes):.0f}" if sizes else "-"
-            print(f"{name:5}{method:13}{budget:8}{np.mean(scores):8.4f}{min(scores):8.4f}{size:>16}{seconds:15.1f}")
+            record(
+                f"{name} {method}",
+                evaluations=budget,
+                chains=chains,
+                trials=given.trials,
+                mean=np.mean(scores),
+                worst=min(scores),
+                effective_size=np.mean(sizes) if sizes else None,
+                cpu_s=(time.process_time() - start) / given.trials,
+            )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Leaks missed by `sign` and by the default's evidence, on the scenarios of the stored experiments.
 
-    python benchmarks/sign_against_default.py [Net3 C-Town Net3-small C-Town-small] [--count N] [--stream N]
+    python benchmarks/sign_against_default.py [light published-35 C-Town] [--count N] [--stream N]
 
 Target: at 5% false positives for the whole fleet, the default misses fewer. The goal is half as many.
 
@@ -14,18 +14,20 @@ both from three earlier weeks.
 """
 
 import argparse
+import time
 from copy import deepcopy
 
 import numpy as np
 import pandas as pd
-from stored_experiments import network, numbered, stored
+from figures import record
+from stored_experiments import numbered, stored
 from window_evidence import window_evidence
 
 import leakkit
 from leakkit.conditioning.conditions import condition
 from leakkit.conditioning.prediction import Predictor
 from leakkit.detection.published.experiment.scenarios import Scenarios
-from leakkit.detection.published.pressures import LeakSize
+from leakkit.detection.published.inputs import LeakSize
 from leakkit.detection.sequential.estimator import Estimator
 from leakkit.detection.sequential.state import EstimatorState
 from leakkit.error_model.scales import instruments
@@ -33,16 +35,17 @@ from leakkit.network import graph
 from leakkit.network.sensors import find_sensors
 from leakkit.sampling.demands import DemandNoise
 
-FALSE_POSITIVES, AT_ONCE, ROUNDS, ACCURACY_M = 0.05, 20, 3, 0.001
+NIGHTS = {"light": 7, "published-35": 7, "C-Town": 3}  # by experiment; Net3's lake pump is scheduled for one week only
+FALSE_POSITIVES, SCENARIOS_AT_ONCE, LINEARISATIONS, ACCURACY_M = 0.05, 20, 3, 0.001
 START = pd.Timestamp("2024-01-01")
 NO_ALARMS = 1e-6  # a year, so that the evidence can rise freely
 USUAL_LEAK = 0.003  # m³/s; the default is not told the size of the experiment's leaks
 
 
 def fleets(name: str, net: leakkit.Network, observed: pd.Index) -> list[list[str]]:
-    """The paper's five sensors of chapter 3 on Net3, and as many as it has candidates in chapter 7, spread evenly."""
+    """The thesis's five sensors of chapter 3 on Net3, and as many as it has candidates in chapter 7, spread evenly."""
     spread = list(observed[np.linspace(8, len(observed) - 1, 14).astype(int)])
-    return [numbered(net, 15, 33, 50, 62, 75) if name.startswith("Net3") else spread[::3], spread]
+    return [numbered(net, 15, 33, 50, 62, 75) if name != "C-Town" else spread[::3], spread]
 
 
 def operation(net: leakkit.Network) -> list[str]:
@@ -97,14 +100,14 @@ def evidence(net: leakkit.Network, given: dict, values: np.ndarray, labels: list
     nominal, predict, gauges = rows.demands(rows.points), Predictor(rows), len(rows.gauges)
     noise, spread, demand = instruments(rows).noise, given["demand_cv"] * nominal, nominal
     # Demands stray too far for one straight line, so the slopes are taken again at those that the readings imply.
-    for _ in range(ROUNDS):
+    for _ in range(LINEARISATIONS):
         solved = predict(rows.points, demand=demand, jacobian=True)
-        slopes = solved.jacobian.outflow
-        causes = np.concatenate([slopes * spread[:, None], solved.jacobian.inputs * noise[gauges:]], axis=2)
+        jacobian = solved.jacobian.outflow
+        causes = np.concatenate([jacobian * spread[:, None], solved.jacobian.inputs * noise[gauges:]], axis=2)
         covariance = causes @ causes.transpose(0, 2, 1) + np.diag(noise[:gauges] ** 2)
-        residuals = rows.observed - solved.readings + np.einsum("tgj,tj->tg", slopes, demand - nominal)
-        pull = np.linalg.solve(covariance, np.nan_to_num(residuals)[..., None])[..., 0]
-        demand = nominal + spread**2 * np.einsum("tgj,tg->tj", slopes, pull)
+        residuals = rows.observed - solved.readings + np.einsum("tgj,tj->tg", jacobian, demand - nominal)
+        weighted = np.linalg.solve(covariance, np.nan_to_num(residuals)[..., None])[..., 0]
+        demand = nominal + spread**2 * np.einsum("tgj,tg->tj", jacobian, weighted)
     signatures = solved.jacobian.midpoint[..., net.model.links.is_pipe]
     scenario = (rows.index - START).days // 14
     parts = (scenario == one for one in range(len(values)))
@@ -113,16 +116,15 @@ def evidence(net: leakkit.Network, given: dict, values: np.ndarray, labels: list
 
 def missed(statistic: np.ndarray, leaking: np.ndarray) -> float:
     """Counts are whole, so scenarios at the alarm level itself alarm with the chance that makes exactly 5%."""
-    quiet, wet = statistic[~leaking], statistic[leaking]
-    level = np.quantile(quiet, 1 - FALSE_POSITIVES, method="inverted_cdf")
-    chance = (FALSE_POSITIVES - (quiet > level).mean()) / (quiet == level).mean()
-    return 1 - (wet > level).mean() - chance * (wet == level).mean()
+    no_leak, leak = statistic[~leaking], statistic[leaking]
+    level = np.quantile(no_leak, 1 - FALSE_POSITIVES, method="inverted_cdf")
+    chance = (FALSE_POSITIVES - (no_leak > level).mean()) / (no_leak == level).mean()
+    return 1 - (leak > level).mean() - chance * (leak == level).mean()
 
 
 def compare(name: str, count: int, stream: int) -> None:
-    net, found = network(name), stored(name)
+    (net, found), nights = stored(name), NIGHTS[name]
     given, (few, many) = found.settings, fleets(name, net, found.sensors)
-    nights = min(given["nights"], 7)  # Net3's lake pump is scheduled for one week only
     labels = [*dict.fromkeys(f"pressure:{one}" for one in few + many), *operation(net)]
     leaking = found.scenarios.dropna()["site"] != ""
     leaking = leaking.groupby(leaking).head(count)
@@ -131,27 +133,27 @@ def compare(name: str, count: int, stream: int) -> None:
     for form, fleet, most in (("window", few, count), ("window", many, count), ("stream", many, stream)):
         if not len(kinds := leaking.groupby(leaking).head(most)):
             continue
+        start = time.process_time()
         used = [*(f"pressure:{one}" for one in fleet), *operation(net)]
         own = values[leaking.index.get_indexer(kinds.index)][..., [labels.index(one) for one in used]]
         if form == "stream":
             odds = streamed(net, given, own, used)
         else:
-            blocks = np.array_split(own, -(-len(own) // AT_ONCE))
+            blocks = np.array_split(own, -(-len(own) // SCENARIOS_AT_ONCE))
             odds = np.concatenate([evidence(net, given, block, used) for block in blocks])
         least = found.p_values(fleet, nights=nights).loc[kinds.index].min(axis=1).to_numpy()
         sign, ours = missed(-least, kinds.to_numpy()), missed(odds, kinds.to_numpy())
-        sizes = f"{len(fleet):8}{nights:7}{kinds.sum():7}{(~kinds).sum():9}"
-        print(f"{name:13}{form:8}{sizes}{sign:8.3f}{ours:9.3f}{ours / sign:7.2f}", flush=True)
+        counts = {"sensors": len(fleet), "nights": nights, "leaks": kinds.sum(), "no_leak": (~kinds).sum()}
+        record(f"{name} {form} {len(fleet)}", **counts, sign=sign, default=ours, cpu_s=time.process_time() - start)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("networks", nargs="*", default=["Net3", "C-Town"])
+    parser.add_argument("experiments", nargs="*", default=list(NIGHTS))
     parser.add_argument("--count", type=int, default=276, help="the most scenarios of each kind")
     parser.add_argument("--stream", type=int, default=92, help="how many of those the detector is run on")
     arguments = parser.parse_args()
-    print(f"{'':21}{'sensors':>8}{'nights':>7}{'leaks':>7}{'no leak':>9}{'sign':>8}{'default':>9}{'ratio':>7}")
-    for name in arguments.networks:
+    for name in arguments.experiments:
         compare(name, arguments.count, arguments.stream)
 
 

@@ -1,8 +1,9 @@
-"""Jahanpour's findings on Net3 and C-Town beside ours, on simulated scenarios (see stored_experiments.py).
+"""Our figures for the tables of Jahanpour's thesis, on simulated scenarios (see stored_experiments.py).
 
     python benchmarks/sign_findings.py [threshold comparison level trends schedules placement]
 
 Targets: one sensor's false-positive ratio matches the binomial level, and PADDS finds the enumerated front.
+The thesis's own figures stand in tables/jahanpour.jinja.
 """
 
 import itertools
@@ -10,148 +11,185 @@ import sys
 
 import numpy as np
 import pandas as pd
-from stored_experiments import EDC, SIZES, network, numbered, stored
+from figures import record
+from stored_experiments import EDC, GPM, PSI, network, numbered, sampled_junctions, stored
 
 import leakkit
-from leakkit.detection.published.sign.statistics import TIE, exact_level, runs_z
+from leakkit.detection.published.sign.statistics import exact_level, runs_z
 from leakkit.network import graph
 from leakkit.search.pareto import front_rows
 
-PSI = 0.3048 / 0.4333
-# Table 5-5, by interval and nights: false positives and false negatives at levels of 0.01 and then 0.1.
-TABLE_5_5 = {
-    (1, 1): (0.000, 1.000, 0.996, 0.021),
-    (1, 2): (0.255, 0.234, 0.995, 0.031),
-    (1, 3): (0.512, 0.106, 0.998, 0.036),
-    (1, 4): (0.562, 0.088, 0.991, 0.029),
-    (1, 5): (0.575, 0.080, 0.986, 0.042),
-    (1, 6): (0.610, 0.079, 0.974, 0.042),
-    (1, 7): (0.588, 0.080, 1.000, 0.036),
-    (1, 8): (0.549, 0.083, 0.987, 0.037),
-    (1, 9): (0.521, 0.082, 0.976, 0.037),
-    (2, 2): (0.000, 1.000, 0.803, 0.087),
-    (2, 3): (0.261, 0.238, 1.000, 0.028),
-    (2, 4): (0.288, 0.151, 0.999, 0.033),
-    (2, 5): (0.260, 0.120, 0.976, 0.046),
-    (2, 6): (0.297, 0.111, 0.944, 0.053),
-    (2, 7): (0.274, 0.112, 0.989, 0.037),
-    (2, 8): (0.253, 0.107, 0.988, 0.039),
-    (2, 9): (0.236, 0.108, 0.955, 0.044),
-    (3, 3): (0.000, 1.000, 0.592, 0.135),
-    (3, 4): (0.254, 0.220, 0.801, 0.062),
-    (3, 5): (0.076, 0.285, 0.918, 0.045),
-    (3, 6): (0.211, 0.161, 0.965, 0.041),
-    (3, 7): (0.351, 0.113, 0.985, 0.042),
-    (3, 8): (0.145, 0.142, 0.850, 0.061),
-    (3, 9): (0.219, 0.110, 0.887, 0.048),
+LEVELS, NIGHTS = (0.01, 0.1), (2, 3, 5, 7, 9)
+RATIOS = ["false_positive", "false_negative"]
+DISTANCES_M = (0, 500, 1000, 2000, 4000, 8000, np.inf)
+# By the thesis's table: the experiment, the candidates kept, PADDS's evaluations, interval, nights and level.
+FRONTS = {
+    "7-1": ("light", 14, 4000, 1, 9, 0.01),
+    "7-2": ("light", 14, 4000, 1, 9, 0.1),
+    "7-3": ("C-Town", 13, 1000, 1, 9, 0.01),
+    "7-4": ("C-Town", 13, 1000, 3, 5, 0.01),
+    "7-5": ("C-Town", 13, 1000, 3, 9, 0.01),
+    "7-6": ("C-Town", 13, 1000, 3, 5, 0.005),
 }
-
-
-def show(title: str, table: pd.DataFrame) -> None:
-    print(f"\n{title}\n{table.round(4).to_string()}")
+THESIS_LAYOUTS = {16: (47,), 12: (47, 85), 8: (47, 55, 85), 1: (45, 46, 47, 48, 55, 74, 85)}  # by row of table 7-1
 
 
 def threshold() -> None:
-    net, rows = network("Net3"), {}
-    for size, hour in itertools.product((5, 35), (0, 1)):
+    """Chapter 3, with the thesis's five sensors."""
+    for name, hour, sides in itertools.product(("light", "published"), (0, 1), (1, 2)):
+        net = network(name)
         fleet = numbered(net, 15, 33, 50, 62, 75)
-        found = leakkit.threshold_ratios(net, fleet, leak_coefficient=size * EDC, time=3600 * hour)
-        ratios = found.false_positives
-        rows[size, hour] = {
-            "mean leak L/s": found.leak_flow.mean() * 1e3,
-            "own: median": ratios["own"].median(),
-            "own: over 10%": (ratios["own"] > 0.1).mean(),
-            "fleet: median": ratios["fleet"].median(),
-            "fleet: over 15%": (ratios["fleet"] > 0.15).mean(),
-            "any of five": found.any_sensor["fleet"],
-        }
-    show("Chapter 3: false positives of the threshold test, by EDC and hour", pd.DataFrame(rows).T)
+        found = leakkit.threshold_ratios(net, fleet, leak_coefficient=5 * EDC, two_sided=sides == 2, time=3600 * hour)
+        record(
+            f"threshold {name} {hour} {sides}",
+            demand_lps=1e3 * net.demands_at(3600 * hour).sum(),
+            leak_lps=1e3 * found.leak_flow.agg(["min", "mean", "max"]),
+            median=found.false_positives.median(),
+            own_over_10=(found.false_positives["own"] > 0.1).mean(),
+            fleet_over_15=(found.false_positives["fleet"] > 0.15).mean(),
+            any_sensor=found.any_sensor,
+        )
+
+
+def compared(net: leakkit.Network, junction: str, coefficient: float, count: int, flow: float, head: float) -> dict:
+    """At the leak's own junction, in units of `flow` (m³/s) and `head` (m)."""
+    found = leakkit.compare_pressures(
+        net, leakkit.Leak(junction=junction, coefficient=coefficient), junction, count=count
+    )
+    with_leak, without, _, p_value = found.summary.loc[junction]
+    figures = {"leak": found.leak_flow / flow, "with_leak": with_leak / head, "without": without / head}
+    return figures | {"drop": (without - with_leak) / head, "p_value": p_value, "junction": junction}
 
 
 def comparison() -> None:
-    net, rows = network("Net3"), {}
-    for node, size in itertools.product(numbered(net, 14, 28, 61), (7, 15, 30)):
-        found = leakkit.compare_pressures(net, leakkit.Leak(junction=node, coefficient=size * EDC), node)
-        wet, dry, _, chance = found.summary.loc[node]
-        rows[node, size] = {"leak gpm": found.leak_flow / 6.30902e-5, "drop psi": (dry - wet) / PSI, "p": chance}
-    show("Table 4-2: the drop of the median at the leak, by junction and EDC", pd.DataFrame(rows).T)
+    """Tables 4-2, in gpm and psi, and 4-4, in L/s and m."""
+    for name, number, size in itertools.product(("light", "published"), (14, 28, 61), (7, 15, 30)):
+        net = network(name)
+        record(f"4-2 {name} {number} {size}", **compared(net, *numbered(net, number), size * EDC, 1000, GPM, PSI))
+    net = network("C-Town")
+    peak_lps = pd.Series(1e3 * net.demands_at(3600 * np.arange(24)).max(axis=0), net.junction_ids)
+    for size in (0.01, 0.05, 0.1):
+        for number in (207, 239, 69, 265):
+            row = compared(net, *numbered(net, number), size * 1e-3, 50, 1e-3, 1)
+            record(f"4-4 {number} {size}", **row, peak_demand_lps=peak_lps[row["junction"]])
+        table = pd.DataFrame([compared(net, one, size * 1e-3, 50, 1e-3, 1) for one in sampled_junctions(net)])
+        record(
+            f"4-4 sample {size}",
+            drop=table["drop"].quantile([0.1, 0.5, 0.9]).tolist(),
+            leak=table["leak"].median(),
+            significant=(table["p_value"] < 0.01).mean(),
+        )
+    record("4-4 demands", median_peak_lps=peak_lps[peak_lps > 0].median())
 
 
 def level() -> None:
-    """A sensor whose pressure ties with the median, as beside a tank, cannot alarm; it is counted apart."""
-    rows = {}
-    for name in ("Net3", "C-Town"):
-        found = stored(name)
-        quiet, pairs = (found.scenarios["site"] == "").to_numpy(), 5 * found.settings["nights"]
-        below = np.unpackbits(found._below[quiet], axis=2, count=pairs).astype(bool)
-        live, chance = below.mean(axis=(0, 2)) > 0.4, found.p_values()[quiet]
-        runs = np.array([[runs_z(signs) for signs in sensors] for sensors in below[:100, live]])
-        print(
-            f"{name}: {quiet.sum()} scenarios of {pairs} pairs. {(~live).sum()} of {len(live)} sensors often tie "
-            f"(within {TIE} m); the rest are below in {below[:, live].mean():.4f}. Runs test fails in "
-            f"{(np.abs(runs) > 1.96).mean():.3f}."
+    """A sensor whose pressure often ties with the median, as beside a tank, seldom alarms. It is left out."""
+    for name in ("light", "C-Town"):
+        found = stored(name)[1]
+        solved, pairs = found.scenarios.dropna(), 5 * found.settings["nights"]
+        no_leak = solved.index[solved["site"] == ""]
+        below = np.unpackbits(found._below[no_leak], axis=2, count=pairs).astype(bool)
+        untied, p_values = below.mean(axis=(0, 2)) > 0.4, found.p_values().loc[no_leak]
+        runs = np.array([[runs_z(signs) for signs in sensors] for sensors in below[:100, untied]])
+        record(
+            f"level {name}",
+            scenarios=len(no_leak),
+            unsolved=len(found.scenarios) - len(solved),
+            matched=np.bitwise_count(found._matched[solved.index]).sum() / (len(solved) * pairs),
+            mean_leak_lps=1e3 * solved["leak_flow"].drop(no_leak).mean(),
+            sensors=len(untied),
+            tied=(~untied).sum(),
+            below=below[:, untied].mean(),
+            runs_rejected=(np.abs(runs) > 1.96).mean(),
         )
-        for significance in (0.01, 0.1):
-            alarms, exact = (chance < significance).to_numpy()[:, live], exact_level(pairs, significance)
-            margin = 1.96 * np.sqrt(exact * (1 - exact) / len(alarms))
-            rows[name, significance] = {
-                "exact level": exact,
-                "mean of sensors": alarms.mean(),
-                "its 95% margin": 1.96 * alarms.mean(axis=1).std() / np.sqrt(len(alarms)),
-                "sensors within margin": (np.abs(alarms.mean(axis=0) - exact) <= margin).mean(),
-                "worst sensor": alarms.mean(axis=0).max(),
-                "all as one fleet": alarms.any(axis=1).mean(),
-            }
-    show("One sensor's false positives", pd.DataFrame(rows).T)
+        for significance in LEVELS:
+            alarms = (p_values < significance).to_numpy()[:, untied]
+            record(
+                f"level {name} {significance}",
+                exact=exact_level(pairs, significance),
+                mean=alarms.mean(),
+                margin=1.96 * alarms.mean(axis=1).std() / np.sqrt(len(alarms)),
+                worst=alarms.mean(axis=0).max(),
+            )
 
 
 def trends() -> None:
-    """Pooled over the leaks at all junctions, where the paper shows two."""
-    net, rows = network("Net3"), {}
-    for name, size in SIZES.items():
-        found = stored(name)
+    """Table 5-4 and figures 5-9 to 5-11: the misses of one sensor at level 0.01, by nights, leak size and distance."""
+    for name in ("light", "light-7", "light-10", "published", "published-35"):
+        net, found = stored(name)
         site = net.junction_ids.get_indexer(found.scenarios.dropna()["site"])
-        leaks = np.flatnonzero(site >= 0)
-        missed = {nights: found.p_values(nights=nights).to_numpy()[leaks] >= 0.01 for nights in (2, 3, 5, 7, 9)}
-        rows[size] = {nights: one[np.arange(len(leaks)), site[leaks]].mean() for nights, one in missed.items()}
-    show("False negatives of the sensor at the leak, by EDC and nights", pd.DataFrame(rows).T)
-    metres = graph.node_distances(net.model, site[leaks], through_valves=True)[:, : net.n_junctions]
-    bands = pd.cut(metres.ravel(), [-1, 0, 500, 1000, 2000, 4000, 8000, np.inf])
-    show(f"The same at EDC {size} and 9 nights, by metres", pd.Series(missed[9].ravel()).groupby(bands).mean())
+        leaks, site = site >= 0, site[site >= 0]
+        missed = {nights: found.p_values(nights=nights).to_numpy()[leaks] >= 0.01 for nights in NIGHTS}
+        at_leak = np.array([one[np.arange(len(site)), site] for one in missed.values()])
+        record(
+            f"misses {name}",
+            by_nights=at_leak.mean(axis=1),
+            leak_lps=1e3 * found.scenarios["leak_flow"].dropna()[leaks].mean(),
+        )
+        if name == "light":
+            for number in (14, 61):
+                record(f"misses at {number}", by_nights=at_leak[:, site == number - 1].mean(axis=1))
+            metres = graph.node_distances(net.model, site, through_valves=True)[:, : net.n_junctions]
+            bands = pd.cut(metres.ravel(), [-1, *DISTANCES_M])
+            record(
+                "misses by distance", shares=pd.Series(missed[9].ravel()).groupby(bands, observed=False).mean().tolist()
+            )
 
 
 def schedules() -> None:
-    columns, paper = {}, pd.DataFrame(TABLE_5_5).T
-    for at, significance in enumerate((0.01, 0.1)):
-        large, small = (
-            stored(name).schedules(significance=significance).set_index(["interval", "nights"])
-            for name in ("Net3", "Net3-5")
+    """Table 5-5 and figure 5-17: a sensor at every junction."""
+    for name, significance in itertools.product(("light", "published", "published-35", "C-Town"), LEVELS):
+        table = stored(name)[1].schedules(significance=significance)
+        table.index = [f"{row.interval} {row.nights}" for row in table.itertuples()]
+        record(
+            f"schedules {name} {significance}",
+            false_positive=table["false_positive"],
+            false_negative=table["false_negative"],
+            nearest_ideal=table["nearest_ideal"].idxmax().split(),
         )
-        columns[significance, "FP paper"], columns[significance, "FP"] = paper[2 * at], large["false_positive"]
-        columns[significance, "FN paper"] = paper[2 * at + 1]
-        columns[significance, "FN EDC 5"] = small["false_negative"]
-        columns[significance, "FN EDC 35"] = large["false_negative"]
-        print(f"Nearest the ideal at {significance}: {large.index[large['nearest_ideal']].tolist()}")
-    show("Table 5-5: sensors at all junctions", pd.DataFrame(columns))
+
+
+def every_layout(alarms: pd.DataFrame, no_leak: pd.Series) -> pd.DataFrame:
+    """By brute force. A layout is a whole number with a bit for each sensor, and so are a scenario's alarms."""
+    bits, layouts = alarms.to_numpy() @ 2 ** np.arange(alarms.shape[1]), np.arange(2 ** alarms.shape[1])
+
+    def alarm_share(scenarios: np.ndarray) -> np.ndarray:
+        patterns, counts = np.unique(scenarios, return_counts=True)
+        return (layouts[:, None] & patterns > 0) @ counts / len(scenarios)
+
+    ratios = {"false_positive": alarm_share(bits[no_leak]), "false_negative": 1 - alarm_share(bits[~no_leak])}
+    return pd.DataFrame(ratios).assign(count=np.bitwise_count(layouts))
+
+
+def as_set(points: np.ndarray | pd.DataFrame) -> set[tuple[float, float]]:
+    return set(map(tuple, np.asarray(points).round(9).tolist()))
 
 
 def placement() -> None:
-    net, found = network("Net3"), stored("Net3")
-    options = {"method": "detection", "experiment": found}
-    kept = list(leakkit.place(net, 1, evaluations=1, **options).details["dominance_order"])
-    alarms, quiet = (found.p_values(kept) < 0.01).to_numpy(), (found.scenarios["site"] == "").to_numpy()
-    raised = np.array(list(itertools.product((0, 1), repeat=len(kept))), dtype="f4") @ alarms.T > 0
-    points = np.c_[raised[:, quiet].mean(axis=1), 1 - raised[:, ~quiet].mean(axis=1)]
-    true = {tuple(point) for point in points[front_rows(points)].round(9).tolist()}
-    print(f"\n{len(points):,} layouts of {', '.join(kept)} give a front of {len(true)}.")
-    for selection in ("hypervolume", "hull"):
-        fronts = [
-            leakkit.place(net, len(kept), candidates=kept, selection=selection, seed=seed, **options).front
-            for seed in range(10)
-        ]
-        reached = [one[["false_positive", "false_negative"]].to_numpy().round(9).tolist() for one in fronts]
-        print(f"{selection}: the whole front in {sum(set(map(tuple, one)) == true for one in reached)} of 10 searches")
-    show("Table 7-1", fronts[0].assign(sensors=fronts[0]["sensors"].map(" ".join).str.replace("pressure:", "")))
+    """Tables 7-1 to 7-6. The first is searched ten times with each selection."""
+    for table, (name, keep, evaluations, interval, nights, significance) in FRONTS.items():
+        (net, found), schedule = stored(name), {"interval": interval, "nights": nights}
+        options = {"method": "detection", "experiment": found, "significance": significance, **schedule}
+        kept = list(leakkit.place(net, 1, keep=keep, evaluations=1, **options).details["dominance_order"])
+        alarms = found.p_values(kept, **schedule) < significance
+        layouts = every_layout(alarms, found.scenarios["site"][alarms.index] == "")
+        points = layouts[RATIOS].to_numpy()
+        true = as_set(points[front_rows(points)])
+        options |= {"candidates": kept, "evaluations": evaluations}
+        for selection in ("hypervolume", "hull") if table == "7-1" else ("hull",):
+            seeds = range(10 if table == "7-1" else 1)
+            fronts = [leakkit.place(net, keep, selection=selection, seed=seed, **options).front for seed in seeds]
+            reached = [len(true & as_set(one[RATIOS])) for one in fronts]
+            record(table, **{selection: reached})
+        layouts, best = layouts.sort_values(["false_negative", "false_positive", "count"]), []
+        for most in (1, 2, 3, keep):
+            layout = int(layouts.index[layouts["count"] <= most][0])
+            sensors = [name for bit, name in enumerate(alarms.columns) if layout >> bit & 1]
+            best.append({**layouts.loc[layout], "sensors": sensors})
+        record(table, points=len(true), candidates=alarms.columns, fewest_misses=best)
+    net, found = stored("light")
+    for row, numbers in THESIS_LAYOUTS.items():
+        record(f"7-1 row {row}", sensors=numbered(net, *numbers), **found.ratios(numbered(net, *numbers)))
 
 
 if __name__ == "__main__":
