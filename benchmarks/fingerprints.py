@@ -5,7 +5,7 @@ import hashlib
 from collections.abc import Iterable
 from pathlib import Path
 
-_SOURCES = (".py", ".js", ".css", ".inp")
+_SOURCES = (".py", ".js", ".css", ".inp", ".csv")
 
 
 def of_project(root: Path) -> dict[str, str]:
@@ -16,9 +16,10 @@ def of_project(root: Path) -> dict[str, str]:
 
 
 def of_part(part: Path) -> str:
-    files = [part] if part.is_file() else sorted(path for path in part.glob("*") if path.suffix in _SOURCES)
+    """Of a folder's own files, or of a script and any table that has its name."""
+    files = part.glob("*") if part.is_dir() else part.parent.glob(f"{part.stem}.*")
     digest = hashlib.sha256()
-    for path in files:
+    for path in sorted(path for path in files if path.suffix in _SOURCES):
         text = path.read_text(encoding="utf-8")
         digest.update(repr((path.name, _code(ast.parse(text)) if path.suffix == ".py" else text)).encode())
     return digest.hexdigest()[:10]

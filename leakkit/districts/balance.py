@@ -40,7 +40,7 @@ def read_billed(
     source: Source, zones: Sequence[Zone], scada: Scada, clock: Clock, notes: list[str]
 ) -> dict[str, list[Period]]:
     given: dict[str, Any] = {"encoding": scada._encoding, "decimal": scada._decimal, "usual_order": scada._date_order}
-    given |= {"text": ["zone"], "times": ["start", "end"], "numbers": _NUMBERS, "small": [_METER_ERROR]}
+    given |= {"text": ["zone"], "times": ["start", "end"], "numbers": _NUMBERS, "below_thousand": [_METER_ERROR]}
     table = read_table(source, required=["zone", "start", "end", _NUMBERS[0]], aliases=_ALIASES, notes=notes, **given)
     if table.empty:
         notes.append("The table of billed volumes has no rows, so there is no water balance.")

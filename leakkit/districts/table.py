@@ -38,7 +38,7 @@ _KINDS = {"inflow": _FLOWS, "outflow": _FLOWS, "large_users": _FLOWS[::-1], "pre
 
 
 def read_zone_rows(source: Source, encoding: str | None, decimal: str | None, notes: list[str]) -> pd.DataFrame:
-    columns: dict[str, Any] = {"text": _TEXT, "numbers": list(_NUMBERS), "small": _SMALL, "aliases": _ALIASES}
+    columns: dict[str, Any] = {"text": _TEXT, "numbers": list(_NUMBERS), "below_thousand": _SMALL, "aliases": _ALIASES}
     table = read_table(source, required=["zone", "inflow"], encoding=encoding, decimal=decimal, notes=notes, **columns)
     if table.empty:
         raise ScadaError(f"{'The table of zones' if isinstance(source, pd.DataFrame) else source}: it lists no zone.")

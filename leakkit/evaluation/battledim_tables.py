@@ -141,7 +141,7 @@ class TableReader:
             kinds: dict[str, Any] = {
                 "times": (*required[1:], *more),
                 "numbers": tuple(numbers),
-                "small": tuple(numbers),
+                "below_thousand": tuple(numbers),
             }
             table = read_table(
                 source, required=required, text=("pipe",), aliases=aliases, **kinds, **self._read_options
