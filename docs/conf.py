@@ -6,6 +6,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 from docutils import nodes
+from pygments.lexers.special import TextLexer
 from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
 
@@ -62,4 +63,5 @@ class CommandHelp(SphinxDirective):
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_menu)
     app.connect("doctree-read", keep_equation_numbers)
+    app.add_lexer("csv", TextLexer)
     app.add_directive("command-help", CommandHelp)

@@ -316,6 +316,6 @@ def test_a_bad_log_of_operations_is_refused_with_its_place(text, message, tmp_pa
 
 
 def test_a_flow_in_the_log_of_operations_with_three_decimals_is_not_ambiguous(tmp_path):
-    (tmp_path / "log.csv").write_text('start,element,flow_lps\n2024-01-01 05:00,j22,"1,250"\n')
+    (tmp_path / "log.csv").write_text('start,element,flow_lps\n2024-01-01 05:00,J2_2,"1,250"\n')
     (operation,) = read_operations(grid.town(), part(0, 1), tmp_path / "log.csv", [])
     assert operation.flow == pytest.approx(0.00125)
