@@ -1,5 +1,6 @@
 """Builds the manual as a site: `python run.py docs`. The pages are plain Markdown, which also reads well as files."""
 
+import os
 import re
 import subprocess
 import sys
@@ -26,7 +27,9 @@ default_role = "code"
 autodoc_typehints = "none"  # the docstrings give the units, which say more
 autodoc_class_signature = "separated"
 autodoc_default_options = {"members": True, "exclude-members": "__init__, __new__"}
-napoleon_use_ivar = True
+autodoc_member_order = "groupwise"
+napoleon_use_ivar, napoleon_use_param = True, False
+python_use_unqualified_type_names = True
 
 
 def add_menu(app: Sphinx, page: str, source: list[str]) -> None:
@@ -50,7 +53,8 @@ class CommandHelp(SphinxDirective):
 
     def run(self) -> list[nodes.Node]:
         def printed(*command: str) -> str:
-            return subprocess.check_output([sys.executable, "-m", "leakkit", *command, "--help"], encoding="utf-8")
+            arguments = [sys.executable, "-m", "leakkit", *command, "--help"]
+            return subprocess.check_output(arguments, encoding="utf-8", env=os.environ | {"COLUMNS": "100"})
 
         commands = re.findall(r"^  (\S+)", printed().partition("Commands:")[2], re.MULTILINE)
         sections = []

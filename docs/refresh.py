@@ -8,6 +8,7 @@ NAME is that of a tutorial or a notebook, without its suffix. The measured table
 import io
 import shutil
 import sys
+import textwrap
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -28,20 +29,26 @@ PICTURES = {
     "leaks": "monitor",
     "loggers": "place",
 }
-WIDTH = 900
+WIDTH, COLUMNS = 900, 95  # of a picture in pixels, and of a line of output
 
 
 def refresh_tutorial(page: Path) -> None:
     text = page.read_text(encoding="utf-8")
     with TemporaryDirectory() as folder:
         for output in reversed(list(follow(page, folder))):
-            lines, shown = output.printed.splitlines(), output.shown.splitlines()
+            lines, shown = wrapped(output.printed), output.shown.splitlines()
             if shown[-1] == "...":
                 lines[len(shown) - 1 :] = ["..."]
             text = text[: output.span[0]] + "".join(f"{line.rstrip()}\n" for line in lines) + text[output.span[1] :]
         for report in Path(folder).glob("*/report.html"):
             photograph(report, Path(__file__).with_name("pictures") / f"{PICTURES[report.parent.name]}.png")
     page.write_text(text, encoding="utf-8", newline="\n")
+
+
+def wrapped(printed: str) -> list[str]:
+    """Sentences are broken, as a terminal would break them. The rows of tables are indented, and stay whole."""
+    lines = printed.splitlines()
+    return [part for line in lines for part in ([line] if line[:1] in ("", " ") else textwrap.wrap(line, COLUMNS))]
 
 
 def photograph(report: Path, path: Path) -> None:
