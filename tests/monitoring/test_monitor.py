@@ -319,3 +319,10 @@ def test_a_flow_in_the_log_of_operations_with_three_decimals_is_not_ambiguous(tm
     (tmp_path / "log.csv").write_text('start,element,flow_lps\n2024-01-01 05:00,J2_2,"1,250"\n')
     (operation,) = read_operations(grid.town(), part(0, 1), tmp_path / "log.csv", [])
     assert operation.flow == pytest.approx(0.00125)
+
+
+@pytest.mark.parametrize(("written", "meant"), [("111.0", "111"), ("lake", "Lake"), ("10", "10")])
+def test_the_log_of_operations_takes_ids_as_a_spreadsheet_leaves_them(written, meant, net3):
+    scada = Scada.from_si(pd.DataFrame({"pressure:111": [40.0, 41.0]}, [START, START + HOUR]), net3)
+    log = pd.DataFrame({"start": ["2024-01-01 05:00"], "element": [written]})
+    assert [operation.element for operation in read_operations(net3, scada, log, [])] == [meant]

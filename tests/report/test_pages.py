@@ -96,6 +96,13 @@ def test_plots_hold_the_results_own_values():
         assert counts.sum() == len(sample)
 
 
+def test_a_pressure_that_rises_with_the_leak_is_not_said_to_drop():
+    found = result("PressureComparison")
+    opposite = dataclasses.replace(found, with_leak=found.without_leak, without_leak=found.with_leak)
+    verbs = [re.search(r"the median (\w+) by \d", page_of(one).answer)[1] for one in (found, opposite)]
+    assert verbs == ["drops", "rises"]
+
+
 def test_a_wrong_name_lists_the_right_ones():
     with pytest.raises(leakkit.OptionError, match="'pressure', 'head', 'demand', 'flow'; got 'speed'"):
         result("State").plot("speed")

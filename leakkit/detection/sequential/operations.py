@@ -15,6 +15,7 @@ from leakkit.detection.sequential.hours import HOUR
 from leakkit.errors import ScadaError
 from leakkit.network import Network
 from leakkit.scada import Scada
+from leakkit.scada.side_tables.spellings import Spellings
 from leakkit.scada.side_tables.tables import read_table
 
 FLUSHING = "flushing"
@@ -68,10 +69,11 @@ def read_operations(net: Network, scada: Scada, source: Any, notes: list[str]) -
     )
     for name in (one for one in table if "flow" in one.lower() and one != "flow_lps"):
         raise ScadaError(f"{table.index[0] if len(table) else source}: give {name!r} in L/s, in a column flow_lps.")
-    return [_operation(net, scada, str(place), row) for place, row in table.iterrows()]
+    ids = Spellings(list(dict.fromkeys([*net.node_ids, *net.link_ids])))
+    return [_operation(net, scada, ids, str(place), row) for place, row in table.iterrows()]
 
 
-def _operation(net: Network, scada: Scada, place: str, row: pd.Series) -> Operation:
+def _operation(net: Network, scada: Scada, ids: Spellings, place: str, row: pd.Series) -> Operation:
     if not row["start"]:
         raise ScadaError(f"{place}: the operation has no start.")
     start, end = (
@@ -88,9 +90,9 @@ def _operation(net: Network, scada: Scada, place: str, row: pd.Series) -> Operat
         raise ScadaError(f"{place}: the operation ends before it starts.")
     if kind != WORK and end is None and not flow:
         raise ScadaError(f"{place}: a {kind} needs an end or a flow_lps, or no later leak could be told from it.")
-    if element and element not in net.node_ids and element not in net.link_ids:
+    if element and not ids.like(element):
         raise ScadaError(f"{place}: {net.name} has no node or link {element!r}.", [element])
-    return Operation.between(kind, start, end, element, flow or None)
+    return Operation.between(kind, start, end, element and ids.one(element, place, "node or link"), flow or None)
 
 
 def as_changes(net: Network, causes: Causes, operations: Sequence[Operation]) -> list[Change]:

@@ -48,10 +48,11 @@ def pressures(result: "PressureComparison") -> Page:
         "Student's t": formatting.numbers(clearest["t"], ",.1f"),
         "p-value": formatting.numbers(clearest["p_value"].clip(1e-300)),
     }
-    drop = formatting.number(clearest["drop"].iloc[0])
+    drop = clearest["drop"].iloc[0]
+    change = f"{'rises' if drop < 0 else 'drops'} by {formatting.number(abs(drop))} m"
     return Page(
         f"Pressures with and without a simulated leak in {formatting.file_name(result.net.name)}",
-        f"A leak of {1e3 * result.leak_flow:.3g} L/s shows most clearly at {best}, where the median drops by {drop} m.",
+        f"A leak of {1e3 * result.leak_flow:.3g} L/s shows most clearly at {best}, where the median {change}.",
         {
             "histogram": figure_named(best),
             "map": parts.value_map(result.net, "Drop in the median pressure", places, summary["drop"], "m"),
