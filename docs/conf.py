@@ -10,6 +10,7 @@ from docutils import nodes
 from pygments.lexers.special import TextLexer
 from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
+from sphinx.util.logging import getLogger
 
 import leakkit
 
@@ -48,6 +49,13 @@ def keep_equation_numbers(app: Sphinx, document: nodes.document) -> None:
         equation[:] = [nodes.Text(rf"\[{equation.astext()}\]")]
 
 
+def warn_of_false_types(app: Sphinx, document: nodes.document) -> None:
+    """Our docstrings state no types, but napoleon takes the text before a colon in a first line for one."""
+    for field in document.findall(nodes.field):
+        if field[0].astext().lower() in ("type", "return type"):
+            getLogger(__name__).warning(f'The colon after "{field[1].astext()}" garbles a docstring.', location=field)
+
+
 class CommandHelp(SphinxDirective):
     """A section for each command, with what its `--help` prints."""
 
@@ -67,5 +75,6 @@ class CommandHelp(SphinxDirective):
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_menu)
     app.connect("doctree-read", keep_equation_numbers)
+    app.connect("doctree-read", warn_of_false_types)
     app.add_lexer("csv", TextLexer)
     app.add_directive("command-help", CommandHelp)

@@ -40,7 +40,7 @@ class Network(Shown):
 
     @property
     def units(self) -> Units:
-        """The units of the file: `.flow`, `.pressure` and `.length`."""
+        """The units of the file, as `.flow`, `.pressure` and `.length`."""
         return self.model.units
 
     @property
@@ -50,7 +50,7 @@ class Network(Shown):
 
     @cached_property
     def node_ids(self) -> pd.Index:
-        """The IDs of all nodes: junctions first, then reservoirs and tanks."""
+        """The IDs of all nodes, with the junctions first, then reservoirs and tanks."""
         return pd.Index(self.model.nodes.id, name="node")
 
     @cached_property

@@ -98,7 +98,8 @@ def test_plots_hold_the_results_own_values():
 
 def test_a_pressure_that_rises_with_the_leak_is_not_said_to_drop():
     found = result("PressureComparison")
-    opposite = dataclasses.replace(found, summary=found.summary.assign(drop=-found.summary["drop"]))
+    swapped = {"median_with_leak": "median_without_leak", "median_without_leak": "median_with_leak"}
+    opposite = dataclasses.replace(found, summary=found.summary.rename(columns=swapped))
     verbs = [re.search(r"the median (\w+) by \d", page_of(one).answer)[1] for one in (found, opposite)]
     assert verbs == ["drops", "rises"]
 
