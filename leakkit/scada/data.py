@@ -72,7 +72,7 @@ class Scada(Shown):
             accuracy: Standard deviations in SI, by column, sensor label or kind.
 
         Returns:
-            The readings in order of time, with columns named as `pressure:n1`.
+            The readings in order of time, with each column named by its kind and its element.
 
         Raises:
             ScadaError: A time is missing or repeated, or two columns hold one sensor.
