@@ -25,10 +25,9 @@ from tempfile import TemporaryDirectory
 
 import fingerprints
 import tables
+from figures import ROOT
 
 from leakkit._files import write_text
-
-ROOT = Path(__file__).parents[1]
 
 
 @dataclass(frozen=True)

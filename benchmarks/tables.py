@@ -12,9 +12,12 @@ import argparse
 import json
 import re
 import sys
+from functools import cache
 from pathlib import Path
 
 import jinja2
+
+from leakkit._files import write_text
 
 HERE = Path(__file__).parent
 RESULTS = HERE / "results"
@@ -58,6 +61,7 @@ def recorded(*folders: Path) -> dict[str, dict]:
     return {name: run["figures"] for name, run in runs.items()} | {"runs": runs}
 
 
+@cache
 def template(page: str) -> jinja2.Template:
     jinja = jinja2.Environment(undefined=jinja2.StrictUndefined, line_statement_prefix="%%")
     jinja.filters.update(FILTERS)
@@ -89,7 +93,7 @@ def write() -> list[str]:
     figures, problems = recorded(RESULTS), []
     for page, path in PAGES.items():
         text, missing = filled(page, figures)
-        path.write_text(text, encoding="utf-8", newline="\n")
+        write_text(path, text)
         problems += missing
     return problems
 

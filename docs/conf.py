@@ -13,6 +13,7 @@ from sphinx.util.docutils import SphinxDirective
 from sphinx.util.logging import getLogger
 
 import leakkit
+from leakkit.cli import COMMANDS
 
 project, release, author = "leakkit", leakkit.__version__, "The leakkit authors"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
@@ -60,13 +61,12 @@ class CommandHelp(SphinxDirective):
     """A section for each command, with what its `--help` prints."""
 
     def run(self) -> list[nodes.Node]:
-        def printed(*command: str) -> str:
-            arguments = [sys.executable, "-m", "leakkit", *command, "--help"]
+        def printed(command: str) -> str:
+            arguments = [sys.executable, "-m", "leakkit", command, "--help"]
             return subprocess.check_output(arguments, encoding="utf-8", env=os.environ | {"COLUMNS": "100"})
 
-        commands = re.findall(r"^  (\S+)", printed().partition("Commands:")[2], re.MULTILINE)
         sections = []
-        for name, text in zip(commands, ThreadPoolExecutor().map(printed, commands), strict=True):
+        for name, text in zip(COMMANDS, ThreadPoolExecutor().map(printed, COMMANDS), strict=True):
             title = nodes.title(text=f"leakkit {name}")
             sections.append(nodes.section("", title, nodes.literal_block(text, text, language="text"), ids=[name]))
         return sections

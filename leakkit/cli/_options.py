@@ -89,6 +89,9 @@ DateOrder = Annotated[
 DecimalMark = Annotated[str | None, value_option(".|,", "The decimal mark in numbers: a point or a comma.")]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON, for other programs.")]
 Out = Annotated[Path | None, Option("--out", metavar="DIR", help="Write the results as files into this folder.")]
+LevelTolerance = Annotated[
+    float, value_option("SHARE", "How closely tank levels must match, as a share of their range.")
+]
 Seed = Annotated[
     int,
     Option("--seed", metavar="N", min=0, help="The seed of the random numbers. The same seed gives the same result."),

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from leakkit.cli import _output
 from leakkit.cli._options import (
     Json,
+    LevelTolerance,
     NetworkName,
     OptionalScadaFiles,
     Out,
@@ -39,9 +40,7 @@ def compare_pressures(
     at: Annotated[str | None, value_option("TIME", "With SCADA, the time at which the step starts.")] = None,
     count: Annotated[int, value_option("N", "The number of demand realisations with the leak, and without.")] = 1000,
     demand_cv: DemandCv = 0.3,
-    level_tolerance: Annotated[
-        float, value_option("SHARE", "How closely tank levels must match, as a share of their range.")
-    ] = 0.01,
+    level_tolerance: LevelTolerance = 0.01,
     seed: Seed = 0,
     out: Out = None,
     as_json: Json = False,

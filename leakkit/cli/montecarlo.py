@@ -8,6 +8,7 @@ from leakkit.cli import _options, _output
 from leakkit.cli._options import (
     Jobs,
     Json,
+    LevelTolerance,
     NetworkName,
     OptionalScadaFiles,
     Out,
@@ -60,9 +61,7 @@ def montecarlo(
         str | None,
         value_option("TIME", "With SCADA, the start of the time step that scenarios must match. By default the last."),
     ] = None,
-    level_tolerance: Annotated[
-        float, value_option("SHARE", "How closely tank levels must match, as a share of their range.")
-    ] = 0.01,
+    level_tolerance: LevelTolerance = 0.01,
     seed: Seed = 0,
     jobs: Jobs = 1,
     scheduler: Annotated[
