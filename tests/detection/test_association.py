@@ -7,7 +7,7 @@ import pytest
 
 from leakkit.detection.sequential.association import Association
 from leakkit.detection.sequential.attribution import Hypothesis
-from leakkit.detection.sequential.causes import LEAK, VOID
+from leakkit.detection.sequential.causes import DISMISSED, LEAK
 from leakkit.detection.sequential.changes import Alarm, Change, Ramp
 from leakkit.detection.sequential.components import Component, PastEstimate
 from leakkit.detection.sequential.trajectories import Timeline, Trajectories
@@ -50,7 +50,7 @@ def test_a_loss_goes_on_elsewhere_in_its_zone_but_not_in_another():
     (moved,) = enter(confirmed_loss(1000), component(1, rising(0, 0.005)))
     assert moved.is_loss and moved.causes.tolist() == [1] and moved.size_at(1999) == pytest.approx(0.005)
     old, new = enter(confirmed_loss(1000), component(2, rising(0, 0.005)))
-    assert old.kind == VOID and new.kind == LEAK and not new.is_loss
+    assert old.kind == DISMISSED and new.kind == LEAK and not new.is_loss
 
 
 def test_fits_do_not_wear_away_what_ran_before_the_window():

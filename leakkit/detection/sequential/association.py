@@ -5,7 +5,7 @@ from scipy import optimize
 
 from leakkit._types import Array
 from leakkit.detection.sequential.attribution import Hypothesis
-from leakkit.detection.sequential.causes import END, LEAK, REPAIR, SENSOR, VOID
+from leakkit.detection.sequential.causes import DISMISSED, END, LEAK, REPAIR, SENSOR
 from leakkit.detection.sequential.changes import Change, Jump, Ramp
 from leakkit.detection.sequential.components import Component
 from leakkit.detection.sequential.trajectories import Timeline
@@ -35,39 +35,39 @@ class Association:
 
         Returns each growing leak's log odds against a drifting sensor.
         """
-        kept = [at for at, one in enumerate(found) if not self._is_remnant(one, known)]
+        kept = [at for at, one in enumerate(found) if not self._has_dwindled(one, known)]
         found, sizes = [found[at] for at in kept], [sizes[at] for at in kept]
-        owners: dict[Component, Change] = {}
+        change_of: dict[Component, Change] = {}
         for one in found:
             if one.past:
-                owners[one] = self._changes[one.past.change]
-                self._unmatched.remove(owners[one])
+                change_of[one] = self._changes[one.past.change]
+                self._unmatched.remove(change_of[one])
         for one in found:
             if one.rise:
-                owners[one] = self._at_jump(one.rise)
+                change_of[one] = self._at_jump(one.rise)
         falls = {one: self._at_jump(one.fall) for one in found if one.fall}
-        growing = [one for one in found if one not in owners and not one.is_unknown_repair]
-        owners |= self._matched(growing, {one: known[one] for one in self._unmatched if one.kind in (LEAK, SENSOR)})
+        growing = [one for one in found if one not in change_of and not one.is_unknown_repair]
+        change_of |= self._matched(growing, {one: known[one] for one in self._unmatched if one.kind in (LEAK, SENSOR)})
         for one, size in zip(found, sizes, strict=True):
-            if one in owners:
-                old = known.get(owners[one])
-                self._write(owners[one], one, size)
-                if not (old and owners[one].placed_since and _resemblance(one, old) > _SAME_RESEMBLANCE):
-                    owners[one].placed_since = self._now
+            if one in change_of:
+                old = known.get(change_of[one])
+                self._write(change_of[one], one, size)
+                if not (old and change_of[one].placed_since and _resemblance(one, old) > _SAME_RESEMBLANCE):
+                    change_of[one].placed_since = self._now
             if one in falls:
-                _set_cause(falls[one], one.best, END if one in owners else REPAIR)
+                _set_cause(falls[one], one.best, END if one in change_of else REPAIR)
                 falls[one].step, falls[one].end = -float(size[-1]), None
-                falls[one].undoes = self._changes.index(owners[one]) if one in owners else None
+                falls[one].undoes = self._changes.index(change_of[one]) if one in change_of else None
         for change in self._unmatched:
             self._drop(change)
         # A second leak in one hour has no jump of its own by which it could be confirmed.
         return {
             change: one.kind_log_odds
-            for one, change in owners.items()
+            for one, change in change_of.items()
             if one.is_leak and change.jump in (None, _NO_JUMP)
         }
 
-    def _is_remnant(self, one: Component, known: dict[Change, Component]) -> bool:
+    def _has_dwindled(self, one: Component, known: dict[Change, Component]) -> bool:
         """Whether it is an older loss that has shrunk below what would be confirmed, as its water is another's."""
         change = self._changes[one.past.change] if one.past and not one.fall else None
         if not (change and change.is_loss and change.alarm):
@@ -78,7 +78,7 @@ class Association:
 
     def _new(self, start: int, jump: Jump | None) -> Change:
         self._changes.append(
-            Change(VOID, start, self._now, np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), 0.0, jump=jump)
+            Change(DISMISSED, start, self._now, np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), 0.0, jump=jump)
         )
         return self._changes[-1]
 
@@ -95,9 +95,9 @@ class Association:
             [[_resemblance(one, known[change]) * (4 if change.alarm else 1) for change in known] for one in found]
         )
         pairs = zip(*optimize.linear_sum_assignment(scores.reshape(len(found), len(known)), maximize=True), strict=True)
-        owners = {found[at]: list(known)[to] for at, to in pairs if scores[at, to] > 0}
-        self._unmatched = [one for one in self._unmatched if one not in owners.values()]
-        return {one: owners.get(one) or self._new(self._now, None) for one in found}
+        change_of = {found[at]: list(known)[to] for at, to in pairs if scores[at, to] > 0}
+        self._unmatched = [one for one in self._unmatched if one not in change_of.values()]
+        return {one: change_of.get(one) or self._new(self._now, None) for one in found}
 
     def _write(self, change: Change, one: Component, sizes: Array) -> None:
         """Give `change` the trajectory, the `sizes` and the place of `one`."""
@@ -123,11 +123,11 @@ class Association:
             change.ramps += [Ramp(self._now - age, 0.0, _RATE_STD_SHARE * rate) for age in (_RATE_HOURS / 2, 0)]
 
     def _drop(self, change: Change) -> None:
-        """Void a change that the fit has no use for. A new fall stays, as the repair of an unknown leak."""
+        """Dismiss a change that the fit has no use for. A new fall stays, as the repair of an unknown leak."""
         if change.kind in (REPAIR, END) and self._now - change.detected < NEW_JUMP_HOURS:
-            change.kind, change.undoes = REPAIR if change.causes[0] < self._links else VOID, None
+            change.kind, change.undoes = REPAIR if change.causes[0] < self._links else DISMISSED, None
             return
-        change.kind, change.undoes, change.step, change.jump, change.ramps = VOID, None, 0.0, None, []
+        change.kind, change.undoes, change.step, change.jump, change.ramps = DISMISSED, None, 0.0, None, []
         change.end, change.ended = None, change.ended or self._now
 
 

@@ -11,7 +11,7 @@ from leakkit.network import graph
 
 LEAK, REPAIR, VALVE, SETTING, SENSOR = "leak", "repair", "valve", "setting", "sensor"
 END, GROWTH = "end", "growth"  # the end of a known change, and a new rate of growth of a known leak
-VOID = "void"  # a change that proved to be nothing, or a part of another
+DISMISSED = "void"  # a change that proved to be nothing, or a part of another; stored states hold this word
 WORK, DEMAND = "work", "demand"  # operations that the utility has listed
 # Our estimates. Rates are relative to that of new leaks in the whole network.
 _RATES = {VALVE: 0.1, SETTING: 0.1, SENSOR: 0.05}  # of all causes of each kind together

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from leakkit._types import Array
-from leakkit.detection.sequential.causes import END, LEAK, REPAIR, VOID
+from leakkit.detection.sequential.causes import DISMISSED, END, LEAK, REPAIR
 from leakkit.error_model.series import DAY
 
 # Our estimates:
@@ -125,7 +125,7 @@ class Change:
 
     def can_change(self, now: int) -> bool:
         """Whether it may yet end or grow. An old leak that was repaired does not come back."""
-        is_final = self.kind in (END, VOID) or (self.kind == REPAIR and now - self.start > _REPAIR_FINAL_HOURS)
+        is_final = self.kind in (END, DISMISSED) or (self.kind == REPAIR and now - self.start > _REPAIR_FINAL_HOURS)
         return self.end is None and not self.is_listed and not is_final
 
     def has_outgrown(self, now: int) -> bool:
@@ -141,5 +141,7 @@ class Change:
             _LEAK_DOUBT_HOURS if self.kind == LEAK and self.end is None else _OTHER_DOUBT_HOURS
         )
         return (
-            self.kind != VOID and (is_young or self.is_growing(now)) and (not self.is_listed or self.undoes is not None)
+            self.kind != DISMISSED
+            and (is_young or self.is_growing(now))
+            and (not self.is_listed or self.undoes is not None)
         )

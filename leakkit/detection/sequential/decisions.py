@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from leakkit.detection.sequential.attribution import Hypothesis
-from leakkit.detection.sequential.causes import END, GROWTH, LEAK, VOID, WORK, Causes
+from leakkit.detection.sequential.causes import DISMISSED, END, GROWTH, LEAK, WORK, Causes
 from leakkit.detection.sequential.changes import Alarm, Change, Jump, Ramp
 from leakkit.detection.sequential.evidence import log_sum
 from leakkit.detection.sequential.explaining import Explanation, explain_again, fitted_jump
@@ -98,7 +98,7 @@ def _decide(window: Window, causes: Causes, change: Change, kinds: list[Hypothes
     is_denied = best.log_odds < 0 and now - change.start >= DAY and not change.alarm
     if is_denied and change.jump and window.channel_model.has_gauges:
         # The gauges did jump, as they do when a pump first runs after a change. But no water came or went.
-        _adopt(change, replace(best, kind=VOID, size=0.0, known=None), window.changes, now + 1)
+        _adopt(change, replace(best, kind=DISMISSED, size=0.0, known=None), window.changes, now + 1)
         change.jump = Jump(change.jump.gauges, 0.0)
         return False
     _adopt(change, best, window.changes, now + 1)

@@ -16,7 +16,7 @@ from leakkit._types import Array
 from leakkit.conditioning.conditions import Conditions
 from leakkit.detection.sequential import decisions
 from leakkit.detection.sequential.alarm_level import alarm_level, loss_penalty
-from leakkit.detection.sequential.causes import END, LEAK, REPAIR, SENSOR, VOID, Causes
+from leakkit.detection.sequential.causes import DISMISSED, END, LEAK, REPAIR, SENSOR, Causes
 from leakkit.detection.sequential.changes import Change, Jump
 from leakkit.detection.sequential.channel_fit import build_channel_model
 from leakkit.detection.sequential.channel_model import ChannelModel
@@ -92,7 +92,7 @@ class Estimator:
             if change or now >= state.due or now in reviews:
                 evidence = state.rejected
                 self._review(window, now, change, now in interruptions)
-                state.rejected = evidence if change and change.kind == VOID else None
+                state.rejected = evidence if change and change.kind == DISMISSED else None
             advance(now + 1 - first)
             first = now + 1
 
@@ -204,7 +204,7 @@ class Estimator:
         denied = [
             one
             for one in state.changes
-            if one.kind == VOID and one.jump and not one.step and one.causes[0] < len(self.causes.pipes)
+            if one.kind == DISMISSED and one.jump and not one.step and one.causes[0] < len(self.causes.pipes)
         ]
         transient = [max(today - one.start, 0) / DAY for one in losses if one.is_transient]
         # Customers can do anything to a zone's total. Only the gauges show that the water leaves at one place.
