@@ -12,13 +12,13 @@ def test_every_table_is_what_the_stored_figures_give():
     figures = tables.recorded(tables.RESULTS)
     for page, path in tables.PAGES.items():
         text = path.read_text(encoding="utf-8")
-        assert tables.filled(page, figures)[0] == text, "run python benchmarks/tables.py"
+        assert tables.filled(page, figures) == (text, []), "run python benchmarks/tables.py"
         assert sorted(name for _, name, _ in tables.TABLE.findall(text)) == sorted(tables.template(page).blocks), page
 
 
-def test_every_result_has_its_run_and_every_run_its_script():
+def test_every_result_has_its_run_and_every_run_its_result_and_script():
     runs = rerun.listed()
-    assert {path.stem for path in tables.RESULTS.iterdir()} <= set(runs)
+    assert {path.stem for path in tables.RESULTS.iterdir()} == set(runs)
     assert [name for name, run in runs.items() if not (ROOT / "benchmarks" / run.command.split()[0]).exists()] == []
 
 
