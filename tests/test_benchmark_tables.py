@@ -16,9 +16,9 @@ def test_every_table_is_what_the_stored_figures_give():
         assert sorted(name for _, name, _ in tables.TABLE.findall(text)) == sorted(tables.template(page).blocks), page
 
 
-def test_every_result_has_its_run_and_every_run_its_result_and_script():
+def test_every_run_has_its_script_and_its_result():
     runs = rerun.listed()
-    assert {path.stem for path in tables.RESULTS.iterdir()} == set(runs)
+    assert sorted(runs) == sorted(path.stem for path in tables.RESULTS.iterdir())
     assert [name for name, run in runs.items() if not (ROOT / "benchmarks" / run.command.split()[0]).exists()] == []
 
 
