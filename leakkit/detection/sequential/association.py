@@ -77,6 +77,7 @@ class Association:
         )
 
     def _new(self, start: int, jump: Jump | None) -> Change:
+        """Add a change that counts as nothing until `_set_cause` gives it a kind."""
         self._changes.append(
             Change(DISMISSED, start, self._now, np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), 0.0, jump=jump)
         )
